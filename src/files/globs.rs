@@ -1,0 +1,118 @@
+//! Which paths below a directory some include and exclude globs take.
+
+use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::platform::as_path;
+
+/// Paths given to it are relative to the start, with `/` between their names.
+#[derive(Clone, Debug)]
+pub struct Globs {
+    /// `None` takes everything.
+    include: Option<GlobSet>,
+    reaches: Vec<Reach>,
+    exclude: GlobSet,
+    /// The directories that hold nothing but excluded files.
+    pruned: GlobSet,
+}
+
+/// Where an include glob can match, so that other directories are never listed.
+#[derive(Clone, Debug)]
+struct Reach {
+    /// The names that it begins with, up to the first that has a wildcard.
+    literal: Vec<String>,
+    /// How many names a match has at most.
+    depth: usize,
+}
+
+const WILDCARDS: [char; 5] = ['*', '?', '[', '{', '\\'];
+
+impl Globs {
+    pub fn new(includes: &[String], excludes: &[String]) -> Result<Globs> {
+        let (mut include, mut exclude, mut pruned) =
+            (GlobSetBuilder::new(), GlobSetBuilder::new(), GlobSetBuilder::new());
+        let mut reaches = Vec::new();
+        for given in includes {
+            let glob = tidy(given)?;
+            let names = glob.split('/').filter(|name| !name.is_empty());
+            let literal = names
+                .clone()
+                .take_while(|name| !name.contains(WILDCARDS))
+                .map(String::from)
+                .collect();
+            let takes_all_below = !glob.contains(WILDCARDS) || given.ends_with('/');
+            if !given.ends_with('/') {
+                add(&mut include, given, &glob)?;
+            }
+            if takes_all_below {
+                add(&mut include, given, format!("{glob}/**").trim_start_matches('/'))?;
+            }
+            // A class may match a slash.
+            let is_unbounded = takes_all_below || glob.contains("**") || glob.contains('[');
+            reaches.push(Reach {
+                literal,
+                depth: if is_unbounded { usize::MAX } else { names.count() },
+            });
+        }
+        for given in excludes {
+            let glob = tidy(given)?;
+            if !given.ends_with('/') {
+                add(&mut exclude, given, &glob)?;
+            }
+            add(&mut pruned, given, &glob)?;
+            if let Some(directory) = glob.strip_suffix("/**") {
+                add(&mut pruned, given, directory)?;
+            }
+        }
+        let build =
+            |set: GlobSetBuilder| set.build().map_err(|cause| Error::new(ErrorKind::Glob, cause));
+        let include = (!includes.is_empty()).then(|| build(include)).transpose()?;
+        Ok(Globs { include, reaches, exclude: build(exclude)?, pruned: build(pruned)? })
+    }
+
+    pub fn takes_everything(&self) -> bool {
+        self.include.is_none() && self.pruned.is_empty()
+    }
+
+    /// For a file in a directory that is entered.
+    pub fn takes_file(&self, path: &[u8]) -> bool {
+        self.include.as_ref().is_none_or(|include| include.is_match(as_path(path)))
+            && !self.exclude.is_match(as_path(path))
+    }
+
+    /// For a directory in a directory that is entered.
+    pub fn enters(&self, path: &[u8]) -> bool {
+        let names = || path.split(|&byte| byte == b'/');
+        let reaches = |reach: &Reach| {
+            names().count() < reach.depth
+                && names().zip(&reach.literal).all(|(name, literal)| name == literal.as_bytes())
+        };
+        (self.include.is_none() || self.reaches.iter().any(reaches))
+            && !self.pruned.is_match(as_path(path))
+    }
+}
+
+fn bad(glob: &str, cause: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Glob, format_args!("cannot use the glob `{glob}`: {cause}"))
+}
+
+/// Drops `.` and empty names, which no walked path has.
+fn tidy(glob: &str) -> Result<String> {
+    if glob.is_empty() {
+        return Err(bad(glob, "it is empty"));
+    }
+    if glob.starts_with('/') || glob.split('/').any(|name| name == "..") {
+        return Err(bad(glob, "it must be relative to the start directory, and stay below it"));
+    }
+    Ok(glob.split('/').filter(|name| !matches!(*name, "" | ".")).collect::<Vec<_>>().join("/"))
+}
+
+fn add(set: &mut GlobSetBuilder, given: &str, glob: &str) -> Result<()> {
+    let built = GlobBuilder::new(glob)
+        .literal_separator(true)
+        .backslash_escape(true)
+        .empty_alternates(true)
+        .build();
+    set.add(built.map_err(|cause| bad(given, cause.kind()))?);
+    Ok(())
+}

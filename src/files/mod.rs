@@ -1,0 +1,24 @@
+//! Sets of files: their identity under a root, finding them, remembering them, and what changed.
+
+mod cause;
+mod file_set;
+mod finder;
+mod gitignore;
+mod globs;
+mod known_listings;
+mod list;
+mod namer;
+mod report;
+mod spellings;
+mod survey;
+mod view;
+
+pub use cause::Cause;
+pub use file_set::{FileSet, FileSetIntoIter, FileSetIter};
+pub use finder::Files;
+pub use list::FileList;
+pub use namer::Namer;
+pub use report::ChangeReport;
+pub use spellings::StoredList;
+pub use survey::{Past, StoredFiles, Survey, Surveyor};
+pub use view::{Paths, PathsIter};

@@ -1,0 +1,121 @@
+//! Seams through which this repository's tests bend time and inject faults.
+//!
+//! They exist only with the `_test-hooks` feature in a build with debug assertions. In any other
+//! build each is an empty inline function.
+
+#[cfg(all(feature = "_test-hooks", debug_assertions))]
+pub use active::*;
+#[cfg(not(all(feature = "_test-hooks", debug_assertions)))]
+pub(crate) use inert::*;
+
+#[cfg(not(all(feature = "_test-hooks", debug_assertions)))]
+mod inert {
+    use std::{io, path::Path, time::SystemTime};
+
+    #[inline]
+    pub fn step(_name: &'static str, _path: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    #[inline]
+    pub fn now() -> SystemTime {
+        SystemTime::now()
+    }
+
+    #[inline]
+    pub fn blur(stat: crate::platform::Stat) -> crate::platform::Stat {
+        stat
+    }
+
+    #[cfg(unix)]
+    #[inline]
+    pub fn portable() -> bool {
+        false
+    }
+
+    #[inline]
+    pub fn inherit<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
+        work
+    }
+}
+
+#[cfg(all(feature = "_test-hooks", debug_assertions))]
+mod active {
+    use std::cell::RefCell;
+    use std::io;
+    use std::path::Path;
+    use std::sync::{Arc, LazyLock};
+    use std::time::{Duration, SystemTime};
+
+    use crate::platform::{Stat, Time};
+
+    /// Sees the name and path of a step before it is taken, and may fail it.
+    pub type OnStep = Arc<dyn Fn(&'static str, &Path) -> io::Result<()> + Send + Sync>;
+
+    /// What to bend, on this thread and on those that restamp starts from it.
+    #[derive(Clone, Default)]
+    #[expect(missing_debug_implementations)]
+    pub struct Hooks {
+        /// Rounds file times down to an even second, as FAT does.
+        pub coarse_times: bool,
+        /// Hides ctime and inode, as on Windows.
+        pub no_ctime: bool,
+        /// Uses `std` in place of the Unix calls. `RESTAMP_TEST_PORTABLE` sets it for a process.
+        pub portable: bool,
+        /// Added to the clock, so that files are old without a sleep.
+        pub clock_ahead: Duration,
+        /// Called before each step that locks, hashes, lists or changes the disk.
+        pub on_step: Option<OnStep>,
+    }
+
+    thread_local!(static CURRENT: RefCell<Hooks> = RefCell::default());
+
+    impl Hooks {
+        /// Runs `work` with these hooks in force.
+        pub fn apply<T>(self, work: impl FnOnce() -> T) -> T {
+            struct Restore(Hooks);
+            impl Drop for Restore {
+                fn drop(&mut self) {
+                    CURRENT.set(std::mem::take(&mut self.0));
+                }
+            }
+            let _restore = Restore(CURRENT.replace(self));
+            work()
+        }
+    }
+
+    pub(crate) fn step(name: &'static str, path: &Path) -> io::Result<()> {
+        let on_step = CURRENT.with_borrow(|hooks| hooks.on_step.clone());
+        on_step.map_or(Ok(()), |on_step| on_step(name, path))
+    }
+
+    pub(crate) fn now() -> SystemTime {
+        SystemTime::now() + CURRENT.with_borrow(|hooks| hooks.clock_ahead)
+    }
+
+    pub(crate) fn blur(mut stat: Stat) -> Stat {
+        CURRENT.with_borrow(|hooks| {
+            if hooks.coarse_times {
+                for time in [&mut stat.mtime, &mut stat.ctime] {
+                    *time = Time { seconds: time.seconds & !1, nanos: 0 };
+                }
+            }
+            if hooks.no_ctime {
+                (stat.ctime, stat.inode) = (Time::default(), 0);
+            }
+        });
+        stat
+    }
+
+    #[cfg_attr(not(unix), expect(dead_code))]
+    pub(crate) fn portable() -> bool {
+        static WHOLE_PROCESS: LazyLock<bool> =
+            LazyLock::new(|| std::env::var_os("RESTAMP_TEST_PORTABLE").is_some());
+        *WHOLE_PROCESS || CURRENT.with_borrow(|hooks| hooks.portable)
+    }
+
+    pub(crate) fn inherit<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
+        let hooks = CURRENT.with_borrow(Hooks::clone);
+        move || hooks.apply(work)
+    }
+}

@@ -1,0 +1,52 @@
+//! Skip work that is already done.
+//!
+//! Wrap a closure in a tracker. It stamps files, remembers the stamps in a [`CacheStore`], and
+//! tells the closure what changed since its last successful run.
+//!
+//! ```
+//! use restamp::{CacheDir, Files, Style, diff_inputs};
+//! use std::io;
+//! # let temp = tempfile::tempdir()?;
+//! # let project = temp.path();
+//!
+//! let cache = CacheDir::new(project, ".cache/lint")?;
+//! let sources = Files::new(project).include("**/*.rs").find()?;
+//! diff_inputs(&cache.store("sources"), Style::Hash, &sources, |report| -> io::Result<_> {
+//!     for file in report.changed() {
+//!         println!("linting {}", file.display());
+//!     }
+//!     Ok(())
+//! })?;
+//! # Ok::<(), io::Error>(())
+//! ```
+//!
+//! A closure followed by `?` must name its error type, as above. Any type that converts from
+//! [`Error`] will do: [`std::io::Error`], `anyhow::Error`, or your own.
+
+#![warn(missing_docs, missing_debug_implementations)]
+
+mod error;
+mod files;
+mod hooks;
+mod platform;
+mod progress;
+mod stamp;
+mod store;
+mod threads;
+mod track;
+mod value;
+
+pub use error::{Error, ErrorKind, Result};
+pub use files::{
+    Cause, ChangeReport, FileSet, FileSetIntoIter, FileSetIter, Files, Paths, PathsIter,
+};
+pub use progress::Progress;
+pub use stamp::{FileInfo, Style};
+pub use store::{CacheDir, CacheStore, Miss};
+pub use track::{FileFunction, cached, diff_inputs, diff_outputs, input_changed, last_output};
+pub use track::{output_changed, peek_inputs, timestamp};
+pub use value::Digest;
+
+#[cfg(all(feature = "_test-hooks", debug_assertions))]
+#[doc(hidden)]
+pub use hooks::{Hooks, OnStep};

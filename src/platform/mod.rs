@@ -1,0 +1,80 @@
+//! Everything that differs between operating systems.
+//!
+//! `portable` uses `std` alone. `unix` does the same jobs with fewer and cheaper system calls.
+
+mod paths;
+mod portable;
+mod stat;
+#[cfg(unix)]
+mod unix;
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+pub use paths::{
+    as_bytes, as_path, canonical, is_absolute, is_plain, join, key_bytes, representable,
+};
+pub use portable::{CAN_REMOVE_LOCKS, FileId, file_id, fill_at, is_absent, open_to_read, read_at};
+pub use stat::{FileKind, Stat, Time};
+
+use crate::hooks;
+
+/// Reaches files by keys that are absolute or relative to a base. Sorted keys are the cheapest.
+pub struct Cursor<'a> {
+    base: &'a Path,
+    #[cfg(unix)]
+    handles: Option<unix::Handles<'a>>,
+}
+
+impl<'a> Cursor<'a> {
+    pub fn new(base: &'a Path) -> Cursor<'a> {
+        Cursor {
+            base,
+            #[cfg(unix)]
+            handles: (!hooks::portable()).then(|| unix::Handles::new(base)),
+        }
+    }
+
+    pub fn path_of(&self, key: &[u8]) -> std::path::PathBuf {
+        join(self.base, key)
+    }
+
+    /// Does not follow a final link. `next` is the key that will be asked for after this one.
+    pub fn lstat(&mut self, key: &[u8], next: &[u8]) -> io::Result<Stat> {
+        #[cfg(unix)]
+        if let Some(handles) = &mut self.handles {
+            return handles.lstat(key, next).map(hooks::blur);
+        }
+        let _ = next;
+        lstat(&join(self.base, key))
+    }
+
+    /// As [`open_to_read`]. `next` is the key that will be asked for after this one.
+    pub fn open(&mut self, key: &[u8], next: &[u8]) -> io::Result<File> {
+        #[cfg(unix)]
+        if let Some(handles) = &mut self.handles {
+            return handles.open(key, next);
+        }
+        let _ = next;
+        open_to_read(&join(self.base, key))
+    }
+}
+
+pub fn stat(path: &Path) -> io::Result<Stat> {
+    path.metadata().map(|metadata| hooks::blur(portable::stat_of(&metadata)))
+}
+
+pub fn lstat(path: &Path) -> io::Result<Stat> {
+    path.symlink_metadata().map(|metadata| hooks::blur(portable::stat_of(&metadata)))
+}
+
+/// Gives `found` the name and kind of each entry, with no stat where the directory tells the kind.
+pub fn list(dir: &Path, found: impl FnMut(&[u8], FileKind)) -> io::Result<()> {
+    hooks::step("list", dir)?;
+    #[cfg(target_os = "linux")]
+    if !hooks::portable() {
+        return unix::list(dir, found);
+    }
+    portable::list(dir, found)
+}

@@ -1,0 +1,80 @@
+//! Paths as bytes. A *key* is a path whose separator is `/` on every system.
+
+use std::borrow::Cow;
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub fn as_bytes(path: &Path) -> &[u8] {
+    path.as_os_str().as_encoded_bytes()
+}
+
+/// Whether [`as_path`] can give these bytes back. On Windows that takes valid Unicode.
+pub fn representable(bytes: &[u8]) -> bool {
+    cfg!(unix) || str::from_utf8(bytes).is_ok()
+}
+
+#[cfg(unix)]
+pub fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(bytes))
+}
+
+/// Bytes that are not [`representable`] become a name that no file can have.
+#[cfg(not(unix))]
+pub fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(str::from_utf8(bytes).unwrap_or("<not Unicode>"))
+}
+
+pub fn key_bytes(path: &Path) -> Cow<'_, [u8]> {
+    let bytes = as_bytes(path);
+    if cfg!(windows) {
+        bytes.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect()
+    } else {
+        bytes.into()
+    }
+}
+
+pub fn is_absolute(key: &[u8]) -> bool {
+    key.first() == Some(&b'/') || (cfg!(windows) && key.get(1) == Some(&b':'))
+}
+
+/// Whether a spelling is already a key: no `.`, `..`, doubled or final separator.
+pub fn is_plain(path: &[u8]) -> bool {
+    if cfg!(windows)
+        && (path.first() == Some(&b'/') || path.contains(&b'\\') || path.contains(&b':'))
+    {
+        return false;
+    }
+    let Some((&first, rest)) = path.split_first() else { return false };
+    // Branch-free, so that it vectorises. Few paths have a dot or a slash after a slash.
+    let suspect = path.iter().zip(rest).fold(first == b'.', |suspect, (&before, &byte)| {
+        suspect | ((before == b'/') & ((byte == b'/') | (byte == b'.')))
+    });
+    if !suspect {
+        return path.last() != Some(&b'/');
+    }
+    let names = if first == b'/' { rest } else { path };
+    names.split(|&byte| byte == b'/').all(|name| !matches!(name, b"" | b"." | b".."))
+}
+
+/// The path of `key`. The key `.` is the base itself, and the empty key names nothing.
+pub fn join(base: &Path, key: &[u8]) -> PathBuf {
+    match key {
+        b"" => PathBuf::new(),
+        b"." if !base.as_os_str().is_empty() => base.to_owned(),
+        _ => base.join(as_path(key)),
+    }
+}
+
+/// As `fs::canonicalize`, less the `\\?\` that would keep it from matching callers' spellings.
+pub fn canonical(path: &Path) -> io::Result<PathBuf> {
+    let resolved = path.canonicalize()?;
+    if cfg!(windows)
+        && let Some(verbatim) = resolved.to_str().and_then(|text| text.strip_prefix(r"\\?\"))
+    {
+        return Ok(match verbatim.strip_prefix(r"UNC\") {
+            Some(share) => format!(r"\\{share}").into(),
+            None => verbatim.into(),
+        });
+    }
+    Ok(resolved)
+}

@@ -1,0 +1,130 @@
+//! File system access through `std`.
+
+use std::fs::{File, FileType, Metadata};
+use std::io;
+#[cfg(unix)]
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+use super::{FileKind, Stat, Time, as_bytes, representable};
+
+/// Tells one open file from another, however each was reached.
+#[cfg(unix)]
+pub type FileId = (u64, u64);
+#[cfg(not(unix))]
+pub type FileId = std::path::PathBuf;
+
+/// Whether [`file_id`] can tell that a file was deleted and made again, so that a lock may be.
+pub const CAN_REMOVE_LOCKS: bool = cfg!(unix);
+
+/// The identity of `file`, opened at `path`, or `None` if it has been deleted since.
+pub fn file_id(file: &File, path: &Path) -> io::Result<Option<FileId>> {
+    #[cfg(unix)]
+    {
+        let (metadata, _) = (file.metadata()?, path);
+        Ok((metadata.nlink() > 0).then(|| (metadata.dev(), metadata.ino())))
+    }
+    #[cfg(not(unix))]
+    match (path.canonicalize(), file) {
+        (Err(error), _) if is_absent(&error) => Ok(None),
+        (resolved, _) => resolved.map(Some),
+    }
+}
+
+/// Whether an error says that no file is there: none by that name, a path through a plain file,
+/// or a loop of links.
+pub fn is_absent(error: &io::Error) -> bool {
+    #[cfg(unix)]
+    const LINK_LOOP: i32 = rustix::io::Errno::LOOP.raw_os_error();
+    #[cfg(not(unix))]
+    const LINK_LOOP: i32 = 1921; // ERROR_CANT_RESOLVE_FILENAME
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+        || error.raw_os_error() == Some(LINK_LOOP)
+}
+
+/// Opens a file without waiting, should a FIFO have taken its place.
+pub fn open_to_read(path: &Path) -> io::Result<File> {
+    let mut options = File::options();
+    #[cfg(unix)]
+    options.custom_flags(rustix::fs::OFlags::NONBLOCK.bits() as i32);
+    options.read(true).open(path)
+}
+
+/// One read at an offset. Several threads may do so on one file.
+pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+    loop {
+        #[cfg(unix)]
+        let result = file.read_at(buffer, offset);
+        #[cfg(windows)]
+        let result = std::os::windows::fs::FileExt::seek_read(file, buffer, offset);
+        if !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Interrupted) {
+            return result;
+        }
+    }
+}
+
+/// Reads from `offset` until `buffer` is full or the file ends, and tells how much that was.
+pub fn fill_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+    let mut filled = 0;
+    while filled < buffer.len() {
+        match read_at(file, &mut buffer[filled..], offset + filled as u64)? {
+            0 => break,
+            count => filled += count,
+        }
+    }
+    Ok(filled)
+}
+
+#[cfg(unix)]
+pub fn stat_of(metadata: &Metadata) -> Stat {
+    Stat {
+        kind: kind_of(metadata.file_type()),
+        mode: (metadata.mode() & 0o7777) as u16,
+        size: metadata.len(),
+        mtime: Time { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 },
+        ctime: Time { seconds: metadata.ctime(), nanos: metadata.ctime_nsec() as u32 },
+        inode: metadata.ino(),
+    }
+}
+
+#[cfg(not(unix))]
+pub fn stat_of(metadata: &Metadata) -> Stat {
+    let created = metadata.created().map(Time::from).unwrap_or_default();
+    Stat {
+        kind: kind_of(metadata.file_type()),
+        mode: if metadata.permissions().readonly() { 0o444 } else { 0o644 },
+        size: metadata.len(),
+        mtime: metadata.modified().map(Time::from).unwrap_or_default(),
+        ctime: Time::default(),
+        inode: (created.seconds as u64) << 30 | u64::from(created.nanos),
+    }
+}
+
+fn kind_of(file_type: FileType) -> FileKind {
+    match file_type {
+        _ if file_type.is_file() => FileKind::File,
+        _ if file_type.is_dir() => FileKind::Dir,
+        _ if file_type.is_symlink() => FileKind::Link,
+        #[cfg(unix)]
+        _ if file_type.is_fifo() => FileKind::Fifo,
+        #[cfg(unix)]
+        _ if file_type.is_socket() => FileKind::Socket,
+        _ => FileKind::Device,
+    }
+}
+
+pub fn list(dir: &Path, mut found: impl FnMut(&[u8], FileKind)) -> io::Result<()> {
+    for entry in dir.read_dir()? {
+        let entry = entry?;
+        let name = entry.file_name();
+        if !representable(name.as_encoded_bytes()) {
+            return Err(io::Error::other(format!("the name {name:?} is not valid Unicode")));
+        }
+        match entry.file_type() {
+            Ok(file_type) => found(as_bytes(name.as_ref()), kind_of(file_type)),
+            Err(error) if is_absent(&error) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}

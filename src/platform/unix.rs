@@ -1,0 +1,142 @@
+//! File system access relative to directory handles, which spares the kernel most of each path.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
+
+use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
+
+use super::{FileKind, Stat, Time, as_bytes, is_absolute};
+
+/// Bounds the descriptors that one thread keeps open.
+const MOST_HANDLES: usize = 6;
+
+#[cfg(target_os = "linux")]
+const SEARCH_ONLY: OFlags = OFlags::PATH;
+#[cfg(not(target_os = "linux"))]
+const SEARCH_ONLY: OFlags = OFlags::RDONLY;
+
+/// Open handles to the directories above the last key.
+pub struct Handles<'a> {
+    base: &'a [u8],
+    /// The key of the innermost open directory, with its final slash.
+    prefix: Vec<u8>,
+    /// Each handle, with how much of `prefix` it stands for.
+    open: Vec<(usize, OwnedFd)>,
+    whole_path: Vec<u8>,
+}
+
+impl<'a> Handles<'a> {
+    pub fn new(base: &'a Path) -> Handles<'a> {
+        Handles {
+            base: as_bytes(base),
+            prefix: Vec::new(),
+            open: Vec::new(),
+            whole_path: Vec::new(),
+        }
+    }
+
+    #[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]
+    pub fn lstat(&mut self, key: &[u8], next: &[u8]) -> io::Result<Stat> {
+        self.approach(key, next);
+        let (dir, rest) = self.nearest(key);
+        let stat = rustix::fs::statat(dir, rest, AtFlags::SYMLINK_NOFOLLOW)?;
+        Ok(Stat {
+            kind: kind_of(FileType::from_raw_mode(stat.st_mode)),
+            mode: (stat.st_mode & 0o7777) as u16,
+            size: stat.st_size as u64,
+            mtime: Time { seconds: stat.st_mtime as i64, nanos: stat.st_mtime_nsec as u32 },
+            ctime: Time { seconds: stat.st_ctime as i64, nanos: stat.st_ctime_nsec as u32 },
+            inode: stat.st_ino as u64,
+        })
+    }
+
+    pub fn open(&mut self, key: &[u8], next: &[u8]) -> io::Result<File> {
+        self.approach(key, next);
+        let (dir, rest) = self.nearest(key);
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
+        Ok(rustix::fs::openat(dir, rest, flags, Mode::empty())?.into())
+    }
+
+    /// Closes the handles that `key` is not below, and opens its parent if `next` is below that too.
+    fn approach(&mut self, key: &[u8], next: &[u8]) {
+        while !self.open.is_empty()
+            && !(key.starts_with(&self.prefix) && key.len() > self.prefix.len())
+        {
+            self.close_innermost();
+        }
+        let name_start = key.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
+        let parent = &key[..name_start];
+        let already_open = !self.open.is_empty() && name_start == self.prefix.len();
+        if already_open || name_start == key.len() || next.is_empty() || !next.starts_with(parent) {
+            return;
+        }
+        if self.open.len() == MOST_HANDLES {
+            self.close_innermost();
+        }
+        let (dir, rest) = self.nearest(if parent.is_empty() { b"." } else { parent });
+        let flags = SEARCH_ONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        // On a failure the call on the longer path gives the error that counts.
+        if let Ok(handle) = rustix::fs::openat(dir, rest, flags, Mode::empty()) {
+            self.prefix.clear();
+            self.prefix.extend_from_slice(parent);
+            self.open.push((name_start, handle));
+        }
+    }
+
+    fn close_innermost(&mut self) {
+        self.open.pop();
+        self.prefix.truncate(self.open.last().map_or(0, |(length, _)| *length));
+    }
+
+    /// The innermost handle, and the way from it to `key`.
+    fn nearest<'s>(&'s mut self, key: &'s [u8]) -> (BorrowedFd<'s>, &'s [u8]) {
+        match self.open.last() {
+            Some((length, handle)) => (handle.as_fd(), &key[*length..]),
+            None if key.is_empty() || self.base.is_empty() || is_absolute(key) => (CWD, key),
+            None => {
+                self.whole_path.clear();
+                for part in [self.base, b"/", key] {
+                    self.whole_path.extend_from_slice(part);
+                }
+                (CWD, &self.whole_path)
+            }
+        }
+    }
+}
+
+fn kind_of(file_type: FileType) -> FileKind {
+    match file_type {
+        FileType::RegularFile => FileKind::File,
+        FileType::Directory => FileKind::Dir,
+        FileType::Symlink => FileKind::Link,
+        FileType::Fifo => FileKind::Fifo,
+        FileType::Socket => FileKind::Socket,
+        _ => FileKind::Device,
+    }
+}
+
+/// Lists a directory with no allocation.
+#[cfg(target_os = "linux")]
+pub fn list(dir: &Path, mut found: impl FnMut(&[u8], FileKind)) -> io::Result<()> {
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let handle = rustix::fs::open(dir, flags, Mode::empty())?;
+    let mut buffer = [std::mem::MaybeUninit::uninit(); 32 << 10];
+    let mut entries = rustix::fs::RawDir::new(&handle, &mut buffer);
+    while let Some(entry) = entries.next() {
+        let entry = entry?;
+        let name = entry.file_name().to_bytes();
+        let file_type = match entry.file_type() {
+            _ if matches!(name, b"." | b"..") => continue,
+            FileType::Unknown => match rustix::fs::statat(&handle, name, AtFlags::SYMLINK_NOFOLLOW)
+            {
+                Err(rustix::io::Errno::NOENT) => continue,
+                stat => FileType::from_raw_mode(stat?.st_mode),
+            },
+            known => known,
+        };
+        found(name, kind_of(file_type));
+    }
+    Ok(())
+}

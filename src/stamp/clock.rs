@@ -1,0 +1,36 @@
+//! The too-young rule.
+
+use crate::hooks;
+use crate::platform::{Stat, Time};
+
+/// FAT's tick, the coarsest in use, and a little for the kernel's clock lagging ours.
+const TICK: std::time::Duration = std::time::Duration::from_millis(2050);
+
+/// The moment just before some stats are taken.
+#[derive(Clone, Copy)]
+pub struct Clock {
+    tick_ago: Time,
+    tick_ahead: Time,
+}
+
+impl Clock {
+    pub fn now() -> Clock {
+        let now = hooks::now();
+        let tick_ago = now.checked_sub(TICK).unwrap_or(now).into();
+        Clock { tick_ago, tick_ahead: now.checked_add(TICK).unwrap_or(now).into() }
+    }
+
+    /// Whether the file could change again and keep this very stat.
+    pub fn is_young(&self, stat: &Stat) -> bool {
+        if !stat.has_ctime() {
+            return self.mtime_may_recur(stat);
+        }
+        // An mtime far ahead is harmless: the write that meets it will move the ctime.
+        stat.ctime > self.tick_ago || (self.tick_ago..=self.tick_ahead).contains(&stat.mtime)
+    }
+
+    /// Whether a later write could be given this same mtime.
+    pub fn mtime_may_recur(&self, stat: &Stat) -> bool {
+        stat.mtime > self.tick_ago
+    }
+}

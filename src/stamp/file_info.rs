@@ -1,0 +1,141 @@
+//! A file's stamp as a plain value.
+
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Keys, Scanner, Snapshot, Stamp, Style, walk};
+use crate::error::Result;
+use crate::platform::{self, FileKind, Time};
+use crate::value::{Digest, path_bytes};
+
+/// What a [`Style`] sees of one file, as a value to compare, to store or to use in a key.
+///
+/// It has no history and no root. So it hashes the file each time that it is made, its path
+/// counts as spelled, and under [`Style::LastModified`] it misses an edit that keeps the size and
+/// falls in the same tick of the file system's clock. Use [`Style::Hash`] here, or
+/// [`diff_inputs`](crate::diff_inputs), which has none of these limits.
+///
+/// ```
+/// use restamp::{FileInfo, Style};
+/// # let temp = tempfile::tempdir()?;
+/// # let config = temp.path().join("config.toml");
+///
+/// let before = FileInfo::new(&config, Style::Hash)?;
+/// assert!(!before.exists());
+/// std::fs::write(&config, "width = 80")?;
+/// assert_ne!(FileInfo::new(&config, Style::Hash)?, before);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct FileInfo {
+    #[serde(with = "path_bytes")]
+    path: PathBuf,
+    seen: Seen,
+    /// For a directory, a digest of the name and the `Seen` of everything below it.
+    below: Option<Digest>,
+}
+
+/// The parts of a stamp that a style looks at. Keys are made of it, so its shape is fixed.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Seen {
+    style: Style,
+    kind: FileKind,
+    executable: bool,
+    size: u64,
+    modified: Option<Time>,
+    link: u64,
+    hash: Option<Digest>,
+}
+
+impl Seen {
+    fn new(stamp: Stamp, style: Style) -> Seen {
+        let (stat, is_file) = (stamp.stat, stamp.stat.kind == FileKind::File);
+        Seen {
+            style,
+            kind: stat.kind,
+            executable: stat.is_executable(),
+            size: if is_file { stat.size } else { 0 },
+            modified: (is_file && style.sees_time()).then_some(stat.mtime),
+            link: if style.sees_time() { stamp.link } else { 0 },
+            hash: stamp.hash.map(if is_file && style == Style::Sha1 {
+                Digest::sha1
+            } else {
+                Digest::blake3
+            }),
+        }
+    }
+}
+
+impl FileInfo {
+    /// Stamps one file, or one directory with all that is below it. A missing file is no error.
+    ///
+    /// # Errors
+    /// If the file cannot be examined, or its style needs its content and it cannot be read.
+    pub fn new(path: impl AsRef<Path>, style: Style) -> Result<FileInfo> {
+        Ok(FileInfo::all([path], style)?.swap_remove(0))
+    }
+
+    /// Stamps many files in parallel. The result is sorted by path and has no path twice, so the
+    /// order of `files` plays no part in a key made of it.
+    ///
+    /// # Errors
+    /// As [`FileInfo::new`].
+    #[doc(alias = "FilesInfo")]
+    pub fn all(files: impl IntoIterator<Item: AsRef<Path>>, style: Style) -> Result<Vec<FileInfo>> {
+        let keyed = files.into_iter().map(|path| {
+            let tidy: PathBuf = path.as_ref().components().collect();
+            (platform::key_bytes(&tidy).into_owned(), path.as_ref().to_owned())
+        });
+        let mut keyed: Vec<_> = keyed.collect();
+        keyed.sort_by(|(a, a_path), (b, b_path)| {
+            a.cmp(b).then(a_path.as_os_str().cmp(b_path.as_os_str()))
+        });
+        keyed.dedup_by(|(a, _), (b, _)| a == b);
+        let keys: Keys = keyed.iter().map(|(key, _)| key).collect();
+        let scanner = Scanner { has_history: false, ..Scanner::new(Path::new(""), style) };
+        let snapshot = scanner.scan(&keys, None)?.snapshot;
+        let info = |(index, (_, path))| FileInfo {
+            path,
+            seen: Seen::new(snapshot.listed.stamp(index), style),
+            below: digest_below(&snapshot, index),
+        };
+        Ok(keyed.into_iter().enumerate().map(info).collect())
+    }
+
+    /// The path, as it was given.
+    #[doc(alias = "file")]
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Whether anything is at the path. A link that leads nowhere does not count.
+    pub fn exists(&self) -> bool {
+        self.seen.kind != FileKind::Missing
+    }
+
+    /// A plain file's modification time, in the styles `LastModified` and `Full`.
+    #[doc(alias = "lastModified")]
+    pub fn modified(&self) -> Option<SystemTime> {
+        self.seen.modified?.to_system()
+    }
+
+    /// The hash in the styles `Hash`, `Full` and `Sha1`: for a plain file what `b3sum` or `sha1sum`
+    /// prints, and for a directory a BLAKE3 digest of what the style sees below it.
+    pub fn hash(&self) -> Option<Digest> {
+        self.seen.hash.or(self.below).filter(|_| self.seen.style.sees_content())
+    }
+}
+
+fn digest_below(snapshot: &Snapshot, index: usize) -> Option<Digest> {
+    let (table, mut hasher) = (snapshot.below(index)?, blake3::Hasher::new());
+    let prefix = walk::prefix_of(snapshot.listed.keys.get(index));
+    for (key, stamp) in table.iter() {
+        hasher.update(&crate::store::record::pack(&(
+            &key[prefix.len()..],
+            Seen::new(stamp, snapshot.style),
+        )));
+    }
+    Some(Digest::blake3(hasher.finalize().into()))
+}

@@ -1,0 +1,68 @@
+//! The entries of one directory, in order, less restamp's own files.
+
+use std::io;
+use std::path::Path;
+
+use bytes::Bytes;
+
+use crate::platform::{self, FileKind};
+use crate::store::{names, tags};
+
+/// Entries in the order of their whole paths: a directory sorts as its name and a slash.
+#[derive(Clone, Default)]
+pub struct Listing {
+    /// For each entry its kind, its name and a zero byte.
+    pub packed: Bytes,
+    /// Whether files of restamp's were left out. Such a directory's stat moves with every commit.
+    pub holds_ours: bool,
+}
+
+impl Listing {
+    pub fn read(dir: &Path) -> io::Result<Listing> {
+        let (mut names, mut entries) = (Vec::with_capacity(1024), Vec::with_capacity(64));
+        let (mut holds_ours, mut lone_stores) = (false, Vec::new());
+        platform::list(dir, |name, kind| {
+            let suffix = names::suffix_of(name);
+            if suffix == Some(names::ALONE_LOCK) {
+                lone_stores.push(name[..name.len() - names::ALONE_LOCK.len()].to_vec());
+            }
+            if suffix.is_some() {
+                holds_ours = true;
+                return;
+            }
+            let start = names.len();
+            names.extend_from_slice(name);
+            if kind == FileKind::Dir {
+                names.push(b'/');
+            }
+            entries.push((start..names.len(), kind));
+        })?;
+        entries.sort_unstable_by(|(a, _), (b, _)| names[a.clone()].cmp(&names[b.clone()]));
+
+        let mut packed = Vec::with_capacity(names.len() + 2 * entries.len());
+        for (range, kind) in entries {
+            let name = &names[range.start..range.end - usize::from(kind == FileKind::Dir)];
+            // Tags never come without a lock beside them, so other directories cost no read.
+            if holds_ours
+                && kind == FileKind::File
+                && (lone_stores.iter().any(|store| store == name) || tags::is_ours(dir, name))
+            {
+                continue;
+            }
+            packed.push(kind as u8);
+            packed.extend_from_slice(name);
+            packed.push(0);
+        }
+        Ok(Listing { packed: packed.into(), holds_ours })
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (&[u8], FileKind)> {
+        let mut rest = &self.packed[..];
+        std::iter::from_fn(move || {
+            let kind = FileKind::from_byte(*rest.split_off_first()?);
+            let name = rest.split_off(..memchr::memchr(0, rest)?)?;
+            rest = &rest[1..];
+            Some((name, kind))
+        })
+    }
+}

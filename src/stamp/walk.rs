@@ -1,0 +1,137 @@
+//! A parallel walk of directory trees that yields keys in sorted order, with no sort of the whole.
+
+use super::{Keys, KeysBuilder};
+use crate::error::Result;
+use crate::threads;
+
+const DIRECTORIES_PER_THREAD: usize = 16;
+
+/// What a visitor makes of one directory. It must name entries in the order of a `Listing`.
+pub struct Visit<S> {
+    /// What the keys in this directory start with: nothing, or its own key and a slash.
+    pub prefix: Vec<u8>,
+    /// Whether the visitor left out files of restamp's.
+    pub holds_ours: bool,
+    names: KeysBuilder,
+    keeps_itself: bool,
+    /// The directories to enter, each after this many of `names`.
+    entered: Vec<(usize, Vec<u8>, S)>,
+}
+
+impl<S> Visit<S> {
+    pub fn keep(&mut self, name: &[u8]) {
+        self.keeps_itself |= name == b".";
+        self.names.push(name);
+    }
+
+    pub fn enter(&mut self, name: &[u8], state: S) {
+        self.entered.push((self.names.len(), [&self.prefix, name, b"/"].concat(), state));
+    }
+}
+
+/// The keys that were kept below one start.
+pub struct Tree {
+    pub keys: Keys,
+    /// Whether any directory in it holds files of restamp's.
+    pub holds_ours: bool,
+}
+
+struct Node {
+    prefix: Vec<u8>,
+    names: KeysBuilder,
+    /// Other nodes, each after this many of `names`.
+    children: Vec<(usize, usize)>,
+    holds_ours: bool,
+    /// Whether it holds nothing but restamp's files, and so is left out like them.
+    only_ours: bool,
+}
+
+/// Visits each start, given by its prefix, and every directory that a visit enters.
+pub fn walk<S: Send + Sync>(
+    starts: Vec<(Vec<u8>, S)>,
+    visitor: impl Fn(&mut Visit<S>, &S) -> Result<()> + Sync,
+) -> Result<Vec<Tree>> {
+    let (start_count, mut level, mut nodes) = (starts.len(), starts, Vec::<Node>::new());
+    while !level.is_empty() {
+        let workers = threads::workers_for(level.len(), DIRECTORIES_PER_THREAD);
+        let visits = threads::map(
+            level.len(),
+            workers,
+            || (),
+            |(), index| {
+                let (prefix, state) = &level[index];
+                let (prefix, names) = (prefix.clone(), KeysBuilder::with_capacity(32, 512));
+                let mut visit = Visit {
+                    prefix,
+                    holds_ours: false,
+                    names,
+                    keeps_itself: false,
+                    entered: Vec::new(),
+                };
+                visitor(&mut visit, state).map(|()| visit)
+            },
+        )?;
+        let next_level_start = nodes.len() + visits.len();
+        level.clear();
+        for Visit { prefix, holds_ours, names, keeps_itself, entered } in visits {
+            let children = entered.into_iter().map(|(after, prefix, state)| {
+                level.push((prefix, state));
+                (after, next_level_start + level.len() - 1)
+            });
+            let only_ours = names.len() == usize::from(keeps_itself);
+            nodes.push(Node { prefix, names, children: children.collect(), holds_ours, only_ours });
+        }
+    }
+    // Children come after their parents.
+    for index in (0..nodes.len()).rev() {
+        let children = || nodes[index].children.iter().map(|(_, child)| &nodes[*child]);
+        let holds_ours = nodes[index].holds_ours || children().any(|child| child.holds_ours);
+        let only_ours =
+            holds_ours && nodes[index].only_ours && children().all(|child| child.only_ours);
+        (nodes[index].holds_ours, nodes[index].only_ours) = (holds_ours, only_ours);
+    }
+    let tree = |start: usize| Tree {
+        keys: flatten(&nodes, start, start_count == 1),
+        holds_ours: nodes[start].holds_ours,
+    };
+    Ok((0..start_count).map(tree).collect())
+}
+
+fn flatten(nodes: &[Node], start: usize, takes_all: bool) -> Keys {
+    let expected = if takes_all { nodes } else { &nodes[start..=start] };
+    let bytes =
+        expected.iter().map(|node| node.names.bytes() + node.names.len() * node.prefix.len()).sum();
+    let mut keys =
+        KeysBuilder::with_capacity(expected.iter().map(|node| node.names.len()).sum(), bytes);
+    // Each node, with how many of its names and of its children are done.
+    let mut stack = vec![(start, 0, 0)];
+    while let Some((index, names_done, children_done)) = stack.pop() {
+        let node = &nodes[index];
+        let child = node.children.get(children_done);
+        let until = child.map_or(node.names.len(), |(after, _)| *after);
+        (names_done..until).for_each(|name| keys.push_joined(&node.prefix, node.names.get(name)));
+        if let Some(&(_, child)) = child {
+            stack.push((index, until, children_done + 1));
+            stack.extend((!nodes[child].only_ours).then_some((child, 0, 0)));
+        }
+    }
+    keys.finish()
+}
+
+/// What the keys inside the directory `key` start with.
+pub fn prefix_of(key: &[u8]) -> Vec<u8> {
+    match key {
+        b"." => Vec::new(),
+        _ if key.ends_with(b"/") => key.to_vec(),
+        _ => [key, b"/"].concat(),
+    }
+}
+
+/// The key of the directory whose entries start with `prefix`.
+pub fn directory_of(prefix: &[u8]) -> &[u8] {
+    match prefix {
+        b"" => b".",
+        b"/" => prefix,
+        _ => &prefix[..prefix.len() - 1],
+    }
+}

@@ -1,0 +1,233 @@
+//! A directory of stores.
+
+use std::fmt;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::address::{Address, Folder};
+use super::lock::{Access, Locks, Sharing};
+use super::settings::{Root, Settings};
+use super::transaction::Transaction;
+use super::{CacheStore, clear, disk, group, names};
+use crate::error::{Error, Result};
+use crate::progress::Progress;
+
+/// A directory of [`CacheStore`]s, and the root of the project that they describe.
+///
+/// Files under the root are recorded relative to it, so a project can be moved or copied along
+/// with its cache. A clone is cheap, and can be used from any thread.
+///
+/// ```
+/// # let temp = tempfile::tempdir()?;
+/// # let project = temp.path();
+/// let cache = restamp::CacheDir::new(project, ".cache")?.version("1");
+/// cache.store("greeting").write("hello")?;
+/// assert_eq!(cache.store("greeting").read()?, Some("hello".to_string()));
+/// assert_eq!(cache.sub("other").store("greeting").read::<String>()?, None);
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[doc(alias = "CacheStoreFactory")]
+#[derive(Clone)]
+pub struct CacheDir {
+    settings: Arc<Settings>,
+    /// The version of the `CacheDir` that this one is a `sub` of.
+    inherited_version: [u8; 32],
+    folder: Folder,
+    transaction: Option<Arc<Transaction>>,
+}
+
+impl CacheDir {
+    /// A cache in `dir` for the project at `root`. A relative `dir` is under `root`.
+    ///
+    /// `dir` is created when a store first needs it. It then gets a `CACHEDIR.TAG` and a
+    /// `.gitignore`, unless it is the root or already holds other files.
+    ///
+    /// # Errors
+    /// If `root` is not a directory, or something other than a directory is at `dir`.
+    pub fn new(root: impl AsRef<Path>, dir: impl AsRef<Path>) -> Result<CacheDir> {
+        let root = Root::new(root.as_ref())?;
+        let top = root.given.join(dir);
+        if top.metadata().is_ok_and(|metadata| !metadata.is_dir()) {
+            return Err(Error::io("keep a cache in", &top, io::ErrorKind::NotADirectory.into()));
+        }
+        Ok(CacheDir {
+            settings: Arc::new(Settings { root: Some(root), ..Settings::default() }),
+            inherited_version: [0; 32],
+            folder: Folder { top: top.into(), prefix: String::new() },
+            transaction: None,
+        })
+    }
+
+    /// Makes every record that was written under another version a miss.
+    ///
+    /// Change it when your work changes, or when a stored type keeps its shape and changes its
+    /// meaning. A [`sub`](CacheDir::sub) keeps its parent's version in addition to its own.
+    #[must_use]
+    pub fn version(mut self, version: impl fmt::Display) -> CacheDir {
+        let digest = blake3::keyed_hash(&self.inherited_version, version.to_string().as_bytes());
+        Arc::make_mut(&mut self.settings).version = digest.into();
+        self
+    }
+
+    /// Fails with [`ErrorKind::LockTimeout`](crate::ErrorKind::LockTimeout) after waiting this
+    /// long for a lock. By default there is no limit.
+    #[must_use]
+    pub fn lock_timeout(mut self, timeout: Duration) -> CacheDir {
+        Arc::make_mut(&mut self.settings).lock_timeout = Some(timeout);
+        self
+    }
+
+    /// Calls `on_progress` as a tracker hashes files. A run that hashes none never calls it.
+    ///
+    /// Calls come from several threads, but one at a time.
+    #[must_use]
+    pub fn on_progress(
+        mut self,
+        on_progress: impl Fn(Progress) + Send + Sync + 'static,
+    ) -> CacheDir {
+        Arc::make_mut(&mut self.settings).on_progress = Some(Arc::new(on_progress));
+        self
+    }
+
+    /// The store called `name`. Any string will do, and different names never share a file.
+    #[doc(alias = "make")]
+    pub fn store(&self, name: &str) -> CacheStore {
+        self.store_at(self.folder.store(&names::stem(name)))
+    }
+
+    fn store_at(&self, address: Address) -> CacheStore {
+        CacheStore {
+            settings: self.settings.clone(),
+            address,
+            transaction: self.transaction.clone(),
+        }
+    }
+
+    /// A directory of stores within this one, with the same root and options.
+    pub fn sub(&self, name: &str) -> CacheDir {
+        CacheDir {
+            inherited_version: self.settings.version,
+            folder: self.folder.sub(name),
+            ..self.clone()
+        }
+    }
+
+    /// Runs `work` with a handle whose stores all commit together if it succeeds, and stay as they
+    /// were if it fails, panics or is killed. Use one whenever you nest trackers.
+    ///
+    /// - Reads through the handle see its writes.
+    /// - What a tracker had in flight stays changed after a rollback.
+    /// - If one of the records is later damaged, lost or cleared on its own, all are misses.
+    /// - It locks this directory and every `sub` of it. Transactions on separate `sub`s run side by side.
+    /// - A transaction on the handle commits into the outer one, or rolls back alone.
+    ///
+    /// ```
+    /// # let temp = tempfile::tempdir()?;
+    /// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;
+    /// use std::io;
+    ///
+    /// let failed = cache.transaction(|cache| -> io::Result<()> {
+    ///     cache.store("first").write(&1)?;
+    ///     Err(io::Error::other("the second step failed"))
+    /// });
+    /// assert!(failed.is_err());
+    /// assert_eq!(cache.store("first").read::<i32>()?, None);
+    /// # Ok::<(), io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// The closure's own, or a failure to lock or to commit. Using `self` inside the closure, or
+    /// the handle after it, is [`ErrorKind::Misuse`](crate::ErrorKind::Misuse). A thread that you
+    /// start yourself cannot be told from an unrelated one: given `self`, it waits its turn.
+    pub fn transaction<O, E: From<Error>>(
+        &self,
+        work: impl FnOnce(&CacheDir) -> Result<O, E>,
+    ) -> Result<O, E> {
+        struct EndOnDrop(Arc<Transaction>);
+        impl Drop for EndOnDrop {
+            fn drop(&mut self) {
+                self.0.end();
+            }
+        }
+        let locks = self.lock_exclusively()?;
+        let open = EndOnDrop(Arc::new(Transaction::begin(
+            self.folder.clone(),
+            self.transaction.clone(),
+            &locks,
+        )));
+        let output = work(&CacheDir { transaction: Some(open.0.clone()), ..self.clone() })?;
+        open.0.commit(&self.settings)?;
+        Ok(output)
+    }
+
+    /// Forgets every store in this directory and its `sub`s. Only restamp's own files are removed.
+    ///
+    /// # Errors
+    /// If the directory cannot be locked, or a file cannot be removed.
+    #[doc(alias = "clean")]
+    pub fn clear(&self) -> Result<()> {
+        let Some(transaction) = &self.transaction else {
+            if !disk::exists(&self.folder.top) {
+                return Ok(());
+            }
+            let locks = self.lock_exclusively()?;
+            locks.permit_writing()?;
+            return clear::remove_everything(&self.folder, &self.settings);
+        };
+        let mut keys = clear::stored_keys(&self.folder)?;
+        keys.extend(
+            transaction
+                .written_keys()?
+                .into_iter()
+                .filter(|key| key.starts_with(&self.folder.prefix)),
+        );
+        keys.iter().try_for_each(|key| self.store_at(self.folder.store_by_key(key)).clear())
+    }
+
+    fn lock_exclusively(&self) -> Result<Locks<'_>> {
+        let mut locks = Locks::new(&self.settings, Access::Write);
+        lock_down_to(&mut locks, &self.folder, self.transaction.as_deref(), Sharing::Exclusive)?;
+        // What a killed process left.
+        let stray = group::temp(&self.folder);
+        if disk::exists(&stray)
+            && group::lock(&self.folder, &self.settings)
+                .is_ok_and(|_lock| disk::remove(&stray).is_err())
+        {
+            tracing::debug!(path = %stray.display(), "a temporary file stays on disk");
+        }
+        Ok(locks)
+    }
+}
+
+/// Locks `folder`, after the folders above it that the transaction, if any, does not hold already.
+pub(super) fn lock_down_to(
+    locks: &mut Locks,
+    folder: &Folder,
+    transaction: Option<&Transaction>,
+    sharing: Sharing,
+) -> Result<()> {
+    let (mut depth, mut first_level) = (0, 0);
+    if let Some(transaction) = transaction {
+        transaction.ensure_open()?;
+        (depth, first_level) = (transaction.depth, transaction.folder.level());
+        if let Some(refusal) = &transaction.refusal {
+            locks.refuse_writing(refusal.duplicate());
+        }
+    }
+    for outer in folder.chain().take(folder.level()).skip(first_level) {
+        locks.folder(&outer, depth, Sharing::Shared)?;
+    }
+    locks.folder(folder, depth, sharing)
+}
+
+impl fmt::Debug for CacheDir {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CacheDir")
+            .field("root", &self.settings.root.as_ref().map(|root| &root.given))
+            .field("dir", &self.folder.path())
+            .field("in_transaction", &self.transaction.is_some())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,117 @@
+//! The place for one tracker's record.
+
+use std::fmt;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::address::Address;
+use super::settings::{Root, Settings};
+use super::transaction::Transaction;
+use super::{Access, Kind, Slot};
+use crate::error::{Error, IoContext, Result};
+use crate::progress::OnProgress;
+
+/// The place where one tracker keeps its record, or where you keep one value.
+///
+/// Get one from [`CacheDir::store`](crate::CacheDir::store), and give each tracker its own. A
+/// tracker holds the store's lock until its closure returns, so other threads and processes wait
+/// their turn. Using the store inside that closure is [`ErrorKind::Misuse`](crate::ErrorKind::Misuse).
+///
+/// A record that is damaged, or that does not fit what is asked for, counts as absent. A `tracing`
+/// warning gives the [`Miss`](crate::Miss).
+///
+/// ```
+/// # let temp = tempfile::tempdir()?;
+/// let store = restamp::CacheStore::new(temp.path().join("answer"))?;
+/// assert_eq!(store.read::<u32>()?, None);
+/// store.write(&42)?;
+/// assert_eq!(store.read::<u32>()?, Some(42));
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct CacheStore {
+    pub(super) settings: Arc<Settings>,
+    pub(super) address: Address,
+    pub(super) transaction: Option<Arc<Transaction>>,
+}
+
+impl CacheStore {
+    /// A store that stands alone, in `file`, with its lock beside it.
+    ///
+    /// It has no root, so it records absolute paths and does not move with a project.
+    ///
+    /// # Errors
+    /// If `file` is a directory or a special file.
+    pub fn new(file: impl AsRef<Path>) -> Result<CacheStore> {
+        const ACTION: &str = "keep a store in";
+        let file = file.as_ref();
+        let absolute = std::path::absolute(file).cannot(ACTION, file)?;
+        let names_a_directory =
+            file.file_name().is_none() || file.as_os_str().as_encoded_bytes().ends_with(b"/");
+        if names_a_directory || file.metadata().is_ok_and(|metadata| !metadata.is_file()) {
+            let cause = io::Error::new(io::ErrorKind::InvalidInput, "it is not a plain file");
+            return Err(Error::io(ACTION, file, cause));
+        }
+        Ok(CacheStore {
+            settings: Arc::default(),
+            address: Address::Alone(absolute),
+            transaction: None,
+        })
+    }
+
+    /// The value that [`write`](CacheStore::write) or [`last_output`](crate::last_output) stored.
+    ///
+    /// # Errors
+    /// Only from locking: a record that cannot be used is `None`.
+    pub fn read<T: DeserializeOwned>(&self) -> Result<Option<T>> {
+        Ok(Slot::open(self, Kind::Value, Access::Read)?.value(0))
+    }
+
+    /// Replaces the record with `value`, in one step. An equal value is not written again.
+    ///
+    /// # Errors
+    /// If the value does not serialise, nests more than 256 levels deep, or cannot be written.
+    pub fn write<T: Serialize + ?Sized>(&self, value: &T) -> Result<()> {
+        let mut slot = Slot::open_quietly(self, Kind::Value, Access::Write)?;
+        slot.commit(vec![slot.encode(value)?])
+    }
+
+    /// Forgets the record, so that the next run is a first run.
+    ///
+    /// Outside a transaction, this also forgets the records that one committed together with it.
+    ///
+    /// # Errors
+    /// If the store cannot be locked, or its files cannot be removed.
+    #[doc(alias = "delete", alias = "clean")]
+    pub fn clear(&self) -> Result<()> {
+        Slot::open_quietly(self, Kind::Value, Access::Write)?.clear()
+    }
+
+    pub(crate) fn root(&self) -> Option<&Root> {
+        self.settings.root.as_ref()
+    }
+
+    pub(crate) fn on_progress(&self) -> Option<&OnProgress> {
+        self.settings.on_progress.as_ref()
+    }
+
+    /// The directory that holds this store's files, and perhaps a user's.
+    pub(crate) fn directory(&self) -> &Path {
+        match &self.address {
+            Address::Inside { folder, .. } => &folder.top,
+            Address::Alone(file) => file.parent().unwrap_or(file),
+        }
+    }
+}
+
+impl fmt::Debug for CacheStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CacheStore")
+            .field("file", &self.address.record())
+            .field("in_transaction", &self.transaction.is_some())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,60 @@
+use bytes::Bytes;
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::error::Error;
+use crate::store::{Access, CacheStore, Kind, Slot};
+
+/// Runs `work` unless the last run had an equal input and succeeded, and then gives that result.
+///
+/// It remembers one input: 1, 1, 3, 1 run the work three times. To remember them all, use a
+/// [cached task](crate::task). Only a 256-bit digest of the input is stored. Order counts in it,
+/// except within a `HashMap` or `HashSet`. A hashed map under `#[serde(flatten)]` cannot be
+/// recognised, and may cost a needless run.
+///
+/// ```
+/// # let temp = tempfile::tempdir()?;
+/// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;
+/// use std::io;
+///
+/// let mut runs = 0;
+/// for input in [1, 1, 3, 1] {
+///     let double = restamp::cached(&cache.store("double"), input, |input| -> io::Result<_> {
+///         runs += 1;
+///         Ok(2 * input)
+///     })?;
+///     assert_eq!(double, 2 * input);
+/// }
+/// assert_eq!(runs, 3);
+/// # Ok::<(), io::Error>(())
+/// ```
+///
+/// # Errors
+/// The closure's own, which is never cached; an input or result that does not serialise; or a
+/// [lock](CacheStore) that cannot be had. A cache that cannot be written is only a warning.
+#[doc(alias = "Cache")]
+pub fn cached<I, O, E>(
+    store: &CacheStore,
+    input: I,
+    work: impl FnOnce(I) -> Result<O, E>,
+) -> Result<O, E>
+where
+    I: Serialize,
+    O: Serialize + DeserializeOwned,
+    E: From<Error>,
+{
+    let mut slot = Slot::open(store, Kind::Cached, Access::Write)?;
+    let key = slot.digest(&input)?;
+    if slot.is_current(&key)
+        && let Some(output) = slot.value(1)
+    {
+        return Ok(output);
+    }
+    if let Err(error) = slot.mark(Bytes::new())
+        && slot.forget_on_disk().is_err()
+    {
+        tracing::warn!(%error, "the cache cannot note this run, and keeps its last result");
+    }
+    let output = work(input)?;
+    slot.offer(vec![key, slot.encode(&output)?])?;
+    Ok(output)
+}

@@ -1,0 +1,64 @@
+use std::path::Path;
+
+use super::diff_inputs::open_and_survey;
+use super::in_flight;
+use crate::error::Error;
+use crate::files::{ChangeReport, Surveyor};
+use crate::stamp::Style;
+use crate::store::{Access, CacheStore, Kind};
+
+/// Always runs `work`, with a report of how `files` differ from what the last successful run left.
+///
+/// It stores stamps taken **after** the work, so the work's own writes are no change next time.
+/// It cannot tell who wrote a file: **an outside edit during the work passes as the work's own.**
+/// [`PerFile`](crate::PerFile) narrows that window to each file's own work.
+///
+/// It deletes nothing. It costs two stats a file, and hashes the files whose stat moved.
+///
+/// ```
+/// # let temp = tempfile::tempdir()?;
+/// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;
+/// # let notes = temp.path().join("notes.txt");
+/// use restamp::Style;
+/// use std::{fs, io};
+///
+/// let shout = || {
+///     restamp::diff_outputs(&cache.store("shout"), Style::Hash, [&notes], |report| -> io::Result<_> {
+///         for file in report.changed() {
+///             fs::write(file, fs::read_to_string(file)?.to_uppercase())?;
+///         }
+///         Ok(report.changed().len())
+///     })
+/// };
+/// fs::write(&notes, "hello")?;
+/// assert_eq!((shout()?, shout()?), (1, 0));
+/// # Ok::<(), io::Error>(())
+/// ```
+///
+/// # Errors
+/// As [`diff_inputs`](crate::diff_inputs).
+#[doc(alias = "diffOutputs")]
+pub fn diff_outputs<O, E: From<Error>>(
+    store: &CacheStore,
+    style: Style,
+    files: impl IntoIterator<Item: AsRef<Path>>,
+    work: impl FnOnce(&ChangeReport) -> Result<O, E>,
+) -> Result<O, E> {
+    let surveyor = Surveyor::new(store)?;
+    let (mut slot, mut survey) =
+        open_and_survey(store, &surveyor, Kind::DiffOutputs, Access::Write, style, files)?;
+    if survey.report.has_changes() {
+        in_flight::mark(&mut slot, &[survey.report.modified().to_list()])?;
+    }
+    let output = work(&survey.report)?;
+    let after = surveyor.scanner(style).scan(&survey.list.keys, Some(&survey.snapshot))?;
+    survey.snapshot = after.snapshot;
+    if after.changes.is_empty() {
+        in_flight::store_unchanged(&mut slot, survey.is_new || after.is_new, || {
+            survey.to_sections()
+        })?;
+    } else {
+        slot.commit(survey.to_sections())?;
+    }
+    Ok(output)
+}

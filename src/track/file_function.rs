@@ -1,0 +1,227 @@
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use serde::Serialize;
+
+use super::in_flight;
+use super::remove_outputs::Protected;
+use crate::error::{Error, Result};
+use crate::files::{Cause, ChangeReport, FileList, Namer, Past, StoredFiles, Surveyor};
+use crate::stamp::{Snapshot, Style};
+use crate::store::{Access, CacheStore, Kind, Miss, Slot, record};
+use crate::value::{self, ValueError};
+
+/// Work that makes output files from input files, and is skipped while neither has changed.
+///
+/// The closure gets a report on the inputs, and one on the outputs that it returned last time. It
+/// returns **all** its outputs, not only those that it made again. It runs the first time, even
+/// with no inputs, and after any run that failed.
+///
+/// A skipped run costs one stat for each input and output. An input that the work itself writes
+/// counts as changed next time: for that job use [`PerFile`](crate::PerFile).
+///
+/// ```
+/// # let temp = tempfile::tempdir()?;
+/// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;
+/// # let source = temp.path().join("page.md");
+/// use restamp::{FileFunction, Style};
+/// use std::{fs, io};
+///
+/// fs::write(&source, "hello")?;
+/// let mut runs = 0;
+/// for _ in 0..2 {
+///     let render = FileFunction::new(&cache.store("render")).inputs(Style::Hash).key("theme 1");
+///     let pages = render.run([&source], |inputs, outputs| -> io::Result<_> {
+///         runs += 1;
+///         let mut pages = Vec::new();
+///         for source in inputs.checked() {
+///             let page = source.with_extension("html");
+///             if inputs.changed().contains(source) || outputs.modified().contains(&page) {
+///                 fs::write(&page, format!("<p>{}</p>", fs::read_to_string(source)?))?;
+///             }
+///             pages.push(page);
+///         }
+///         Ok(pages)
+///     })?;
+///     assert_eq!(pages, [source.with_extension("html")]);
+/// }
+/// assert_eq!(runs, 1);
+/// # Ok::<(), io::Error>(())
+/// ```
+#[derive(Clone)]
+#[must_use = "call `run` to do the work"]
+pub struct FileFunction {
+    store: CacheStore,
+    input_style: Style,
+    output_style: Style,
+    key: Result<[u8; 32], ValueError>,
+    removes_stale_outputs: bool,
+}
+
+/// What the record holds after its inputs and outputs: the key, and the outputs' indices in the
+/// order in which the work returned them.
+type Tail = ([u8; 32], Vec<usize>);
+
+impl FileFunction {
+    /// Stamps inputs by [`Style::LastModified`] and outputs by [`Style::Exists`], and has no key.
+    pub fn new(store: &CacheStore) -> FileFunction {
+        FileFunction {
+            store: store.clone(),
+            input_style: Style::LastModified,
+            output_style: Style::Exists,
+            key: Ok([0; 32]),
+            removes_stale_outputs: false,
+        }
+    }
+
+    /// What counts as a change to an input.
+    pub fn inputs(self, style: Style) -> FileFunction {
+        FileFunction { input_style: style, ..self }
+    }
+
+    /// What counts as a change to an output.
+    pub fn outputs(self, style: Style) -> FileFunction {
+        FileFunction { output_style: style, ..self }
+    }
+
+    /// Anything else that the outputs depend on, such as settings and your tool's version. A new
+    /// key makes every input modified. Each call adds to the key.
+    pub fn key<K: Serialize + ?Sized>(self, key: &K) -> FileFunction {
+        FileFunction { key: self.key.and_then(|so_far| value::extend_key(so_far, key)), ..self }
+    }
+
+    /// Whether a successful run deletes the outputs that the last one returned and it does not.
+    /// Off by default. It spares what [`clean`](FileFunction::clean) spares, and the new outputs.
+    pub fn remove_stale_outputs(self, remove: bool) -> FileFunction {
+        FileFunction { removes_stale_outputs: remove, ..self }
+    }
+
+    /// Runs `work` if the key, an input or an output changed. Gives its outputs, new or remembered.
+    ///
+    /// # Errors
+    /// The closure's own; a key that does not serialise; a file that cannot be examined, read or
+    /// removed; or a store that cannot be locked, or on a change cannot be written.
+    #[doc(alias = "cached")]
+    pub fn run<E: From<Error>>(
+        &self,
+        files: impl IntoIterator<Item: AsRef<Path>>,
+        work: impl FnOnce(&ChangeReport, &ChangeReport) -> Result<Vec<PathBuf>, E>,
+    ) -> Result<Vec<PathBuf>, E> {
+        let surveyor = Surveyor::new(&self.store)?;
+        let (namer, list) = (&surveyor.namer, surveyor.list(files)?);
+        let mut slot = Slot::open(&self.store, Kind::FileFunction, Access::Write)?;
+        let key = self.key.clone().map_err(|cause| slot.unfit("use the key for", cause))?;
+        let ([past_inputs, past_outputs], tail) = self.recall(&mut slot, namer);
+        let mut inputs = surveyor.survey(list, self.input_style, &past_inputs)?;
+        let outputs =
+            surveyor.survey(all_of(&past_outputs, namer), self.output_style, &past_outputs)?;
+
+        match tail {
+            Some((last_key, _)) if last_key != key => {
+                inputs.report = inputs.report.all_modified(Cause::Key)
+            }
+            Some(tail)
+                if !(slot.is_unfinished()
+                    || inputs.report.has_changes()
+                    || outputs.report.has_changes()) =>
+            {
+                let sections = || {
+                    sections_of(
+                        [(&inputs.list, &inputs.snapshot), (&outputs.list, &outputs.snapshot)],
+                        &tail,
+                    )
+                };
+                in_flight::store_unchanged(&mut slot, inputs.is_new || outputs.is_new, sections)?;
+                return Ok(tail
+                    .1
+                    .iter()
+                    .map(|&index| outputs.list.path(index).to_owned())
+                    .collect());
+            }
+            _ => {}
+        }
+        let modified =
+            &mut [inputs.report.modified().to_list(), outputs.report.modified().to_list()];
+        let made =
+            in_flight::work_on_inputs(&mut slot, &surveyor, &mut inputs, modified, |inputs| {
+                work(&inputs.report, &outputs.report)
+            })?;
+
+        let made_list = surveyor.list(&made)?;
+        let stale = outputs.list.without(&made_list);
+        if self.removes_stale_outputs && !stale.keys.is_empty() {
+            let mut protected = Protected::new(&self.store, namer);
+            protected.add_past(&past_inputs);
+            protected.add_snapshot(&inputs.snapshot);
+            protected.add_keys(&made_list.keys);
+            protected.remove_others(&stale)?;
+        }
+        let snapshot = surveyor
+            .scanner(self.output_style)
+            .scan(&made_list.keys, Some(&outputs.snapshot))?
+            .snapshot;
+        let tail = (key, made_list.indices_of(namer, &made)?);
+        slot.commit(sections_of(
+            [(&inputs.list, &inputs.snapshot), (&made_list, &snapshot)],
+            &tail,
+        ))?;
+        Ok(made)
+    }
+
+    /// Deletes the outputs that the last successful run returned, and forgets that run. Gives the
+    /// paths that it deleted.
+    ///
+    /// A directory goes with all that is in it. It never deletes an output that is also an input,
+    /// lies in one or holds one, nor one that holds the root or the cache.
+    ///
+    /// # Errors
+    /// If the store cannot be locked or written, or an output cannot be removed.
+    pub fn clean(&self) -> Result<Vec<PathBuf>> {
+        let namer = Namer::new(self.store.root())?;
+        let mut slot = Slot::open(&self.store, Kind::FileFunction, Access::Write)?;
+        let ([inputs, outputs], _) = self.recall(&mut slot, &namer);
+        let mut protected = Protected::new(&self.store, &namer);
+        protected.add_past(&inputs);
+        let removed = protected.remove_others(&all_of(&outputs, &namer))?;
+        slot.clear()?;
+        Ok(removed)
+    }
+
+    fn recall(&self, slot: &mut Slot, namer: &Namer) -> ([Past; 2], Option<Tail>) {
+        let (mut pasts, rest) =
+            in_flight::recall(slot, namer, [self.input_style, self.output_style]);
+        let outputs = pasts[1].stored.as_ref().map_or(0, |stored| stored.snapshot.listed.len());
+        let tail = rest.as_ref().and_then(|rest| record::unpack::<Tail>(rest.first()?));
+        let tail = tail.filter(|(_, order)| order.iter().all(|&index| index < outputs));
+        if rest.is_some() && tail.is_none() {
+            slot.reject(Miss::Damaged, "its outputs do not decode");
+            pasts.iter_mut().for_each(|past| past.miss = slot.miss());
+        }
+        (pasts, tail)
+    }
+}
+
+fn all_of(past: &Past, namer: &Namer) -> FileList {
+    past.stored.as_ref().map(|stored| stored.recall(namer)).unwrap_or_default()
+}
+
+fn sections_of(files: [(&FileList, &Snapshot); 2], tail: &Tail) -> Vec<Bytes> {
+    let mut sections = Vec::new();
+    files
+        .into_iter()
+        .for_each(|(list, snapshot)| StoredFiles::write(list, snapshot, &mut sections));
+    sections.push(record::pack(tail));
+    sections
+}
+
+impl fmt::Debug for FileFunction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FileFunction")
+            .field("store", &self.store)
+            .field("inputs", &self.input_style)
+            .field("outputs", &self.output_style)
+            .field("remove_stale_outputs", &self.removes_stale_outputs)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,36 @@
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::error::Error;
+use crate::store::{Access, CacheStore, Kind, Slot};
+
+/// Always runs `work`, with the result of its last successful run, and stores the new result.
+///
+/// The work gets `None` the first time, and when the record is damaged or holds another type. A
+/// result equal to the last is not written again.
+///
+/// ```
+/// # let temp = tempfile::tempdir()?;
+/// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;
+/// use std::io;
+///
+/// let count = || restamp::last_output(&cache.store("runs"), |last| -> io::Result<u32> { Ok(last.unwrap_or(0) + 1) });
+/// assert_eq!((count()?, count()?), (1, 2));
+/// # Ok::<(), io::Error>(())
+/// ```
+///
+/// # Errors
+/// The closure's own; a result that does not serialise; or a store that cannot be locked or written.
+#[doc(alias = "lastOutput", alias = "previous")]
+pub fn last_output<O, E>(
+    store: &CacheStore,
+    work: impl FnOnce(Option<O>) -> Result<O, E>,
+) -> Result<O, E>
+where
+    O: Serialize + DeserializeOwned,
+    E: From<Error>,
+{
+    let mut slot = Slot::open(store, Kind::Value, Access::Write)?;
+    let output = work(slot.value(0))?;
+    slot.commit(vec![slot.encode(&output)?])?;
+    Ok(output)
+}

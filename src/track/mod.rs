@@ -1,0 +1,21 @@
+//! The trackers. Each locks a store, compares, marks what is in flight, works and commits.
+
+mod cached;
+mod diff_inputs;
+mod diff_outputs;
+mod file_function;
+mod in_flight;
+mod input_changed;
+mod last_output;
+mod output_changed;
+mod remove_outputs;
+mod timestamp;
+
+pub use cached::cached;
+pub use diff_inputs::{diff_inputs, peek_inputs};
+pub use diff_outputs::diff_outputs;
+pub use file_function::FileFunction;
+pub use input_changed::input_changed;
+pub use last_output::last_output;
+pub use output_changed::output_changed;
+pub use timestamp::timestamp;

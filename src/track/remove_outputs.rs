@@ -1,0 +1,89 @@
+//! Deleting recorded outputs, and nothing that may be a source.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::{Path, PathBuf};
+
+use crate::error::Result;
+use crate::files::{FileList, Namer, Past};
+use crate::platform;
+use crate::stamp::{Keys, Snapshot};
+use crate::store::{CacheStore, disk};
+
+/// Paths that must survive, each under every spelling that a link on its way gives it.
+pub struct Protected<'a> {
+    namer: &'a Namer,
+    /// What is below these must survive too.
+    trees: BTreeSet<PathBuf>,
+    /// The root and the cache, below which outputs may well be.
+    directories: Vec<PathBuf>,
+    resolved_parents: HashMap<PathBuf, PathBuf>,
+}
+
+impl<'a> Protected<'a> {
+    pub fn new(store: &CacheStore, namer: &'a Namer) -> Protected<'a> {
+        let places = [namer.path_of(b"."), store.directory().to_owned()];
+        let resolved = places.iter().filter_map(|path| platform::canonical(path).ok());
+        let directories = resolved.chain(places.clone()).collect();
+        Protected { namer, trees: BTreeSet::new(), directories, resolved_parents: HashMap::new() }
+    }
+
+    pub fn add_past(&mut self, past: &Past) {
+        self.add_keys(&past.in_flight.keys);
+        past.stored.iter().for_each(|stored| self.add_snapshot(&stored.snapshot));
+    }
+
+    pub fn add_snapshot(&mut self, snapshot: &Snapshot) {
+        self.add_keys(&snapshot.listed.keys);
+        let below = snapshot.below.iter().flat_map(|(_, table)| table.iter());
+        below.filter(|(_, stamp)| stamp.link != 0).for_each(|(key, _)| self.add(key));
+    }
+
+    pub fn add_keys(&mut self, keys: &Keys) {
+        keys.iter().filter(|key| !key.is_empty()).for_each(|key| self.add(key));
+    }
+
+    fn add(&mut self, key: &[u8]) {
+        let mut path = platform::join(self.namer.base(), key);
+        loop {
+            let place = self.place_of(&path);
+            let target = place.read_link();
+            self.trees.insert(path);
+            let is_new = self.trees.insert(place.clone());
+            let Ok(target) = target else { return };
+            path = place.with_file_name(target);
+            // A loop of links.
+            if !is_new && self.trees.contains(&path) {
+                return;
+            }
+        }
+    }
+
+    /// Where the directory entry `path` really is. A final link is not followed.
+    fn place_of(&mut self, path: &Path) -> PathBuf {
+        let resolve = |path: &Path| platform::canonical(path).unwrap_or_else(|_| path.to_owned());
+        let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {
+            return resolve(path);
+        };
+        self.resolved_parents.entry(parent.to_owned()).or_insert_with(|| resolve(parent)).join(name)
+    }
+
+    fn covers(&self, path: &Path) -> bool {
+        path.ancestors().any(|above| self.trees.contains(above))
+            || self.trees.range(path.to_owned()..).next().is_some_and(|next| next.starts_with(path))
+            || self.directories.iter().any(|directory| directory.starts_with(path))
+    }
+
+    /// Deletes those of `outputs` that exist and are not protected, and gives their paths.
+    pub fn remove_others(&mut self, outputs: &FileList) -> Result<Vec<PathBuf>> {
+        let mut removed = Vec::new();
+        for (index, key) in outputs.keys.iter().enumerate() {
+            let path = platform::join(self.namer.base(), key);
+            let place = self.place_of(&path);
+            if disk::exists(&path) && !self.covers(&path) && !self.covers(&place) {
+                disk::remove_all(&path)?;
+                removed.push(outputs.path(index).to_owned());
+            }
+        }
+        Ok(removed)
+    }
+}

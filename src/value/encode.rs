@@ -1,0 +1,302 @@
+//! The serializer for keys and stored values.
+
+use serde::ser::{self, Serialize};
+
+use super::{MAX_DEPTH, ValueError, tag};
+
+type Outcome = Result<(), ValueError>;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    /// Includes the names of types, so that `Feet(1)` and `Metres(1)` differ.
+    Key,
+    Value,
+}
+
+pub(super) struct Encoder {
+    out: Vec<u8>,
+    purpose: Purpose,
+    depth: usize,
+}
+
+impl Encoder {
+    pub fn run<T: Serialize + ?Sized>(value: &T, purpose: Purpose) -> Result<Vec<u8>, ValueError> {
+        let mut encoder = Encoder { out: Vec::with_capacity(64), purpose, depth: 0 };
+        value.serialize(&mut encoder)?;
+        Ok(encoder.out)
+    }
+
+    fn number(&mut self, tag: u8, mut number: u128) {
+        self.out.push(tag);
+        while number >= 0x80 {
+            self.out.push(number as u8 | 0x80);
+            number >>= 7;
+        }
+        self.out.push(number as u8);
+    }
+
+    fn signed(&mut self, tag: u8, number: i128) {
+        self.number(tag, ((number << 1) ^ (number >> 127)) as u128);
+    }
+
+    fn text(&mut self, tag: u8, bytes: &[u8]) {
+        self.number(tag, bytes.len() as u128);
+        self.out.extend_from_slice(bytes);
+    }
+
+    fn type_name(&mut self, name: &str) -> &mut Encoder {
+        if self.purpose == Purpose::Key {
+            self.text(tag::TYPE_NAME, name.as_bytes());
+        }
+        self
+    }
+
+    fn variant(&mut self, name: &str, variant: &str) -> &mut Encoder {
+        self.type_name(name).text(tag::VARIANT, variant.as_bytes());
+        self
+    }
+
+    fn descend(&mut self) -> Outcome {
+        self.depth += 1;
+        if self.depth > MAX_DEPTH { Err(ValueError::too_deep()) } else { Ok(()) }
+    }
+
+    fn nested<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
+        self.descend()?;
+        value.serialize(&mut *self)?;
+        self.depth -= 1;
+        Ok(())
+    }
+
+    fn open(&mut self, tag: u8) -> Result<&mut Encoder, ValueError> {
+        self.out.push(tag);
+        self.descend()?;
+        Ok(self)
+    }
+
+    fn close(&mut self) -> Outcome {
+        self.out.push(tag::END);
+        self.depth -= 1;
+        Ok(())
+    }
+
+    fn collect<I: IntoIterator>(
+        &mut self,
+        tag: u8,
+        items: I,
+        mut write: impl FnMut(&mut Encoder, I::Item) -> Outcome,
+    ) -> Outcome {
+        self.open(tag)?;
+        if !has_random_order(std::any::type_name::<I>()) {
+            items.into_iter().try_for_each(|item| write(self, item))?;
+            return self.close();
+        }
+        let first = self.out.len();
+        let mut ranges = Vec::new();
+        for item in items {
+            let start = self.out.len() - first;
+            write(self, item)?;
+            ranges.push(start..self.out.len() - first);
+        }
+        let encoded = self.out.split_off(first);
+        ranges.sort_unstable_by_key(|range| &encoded[range.clone()]);
+        ranges.into_iter().for_each(|range| self.out.extend_from_slice(&encoded[range]));
+        self.close()
+    }
+}
+
+/// Serde does not mark hashed collections, but they hand themselves to `collect_map` or
+/// `collect_seq`, where the type's name shows. Only known types count: sorting an ordered one
+/// would make different keys equal.
+fn has_random_order(type_name: &str) -> bool {
+    let name = type_name.trim_start_matches('&');
+    ["std::collections::hash::", "hashbrown::map::", "hashbrown::set::"]
+        .iter()
+        .any(|module| name.starts_with(module))
+}
+
+macro_rules! scalars {
+    ($($method:ident($type:ty) => $write:ident($tag:ident);)*) => {$(
+        fn $method(self, value: $type) -> Outcome {
+            self.$write(tag::$tag, value.into());
+            Ok(())
+        }
+    )*};
+}
+
+// Left human-readable, as serde's buffer for `untagged` and `flatten` always claims to be. Types
+// with two forms, such as `IpAddr`, would otherwise not read back inside those.
+impl ser::Serializer for &mut Encoder {
+    type Ok = ();
+    type Error = ValueError;
+    type SerializeSeq = Self;
+    type SerializeTuple = Self;
+    type SerializeTupleStruct = Self;
+    type SerializeTupleVariant = Self;
+    type SerializeMap = Self;
+    type SerializeStruct = Self;
+    type SerializeStructVariant = Self;
+
+    scalars! {
+        serialize_u8(u8) => number(U8);
+        serialize_u16(u16) => number(U16);
+        serialize_u32(u32) => number(U32);
+        serialize_u64(u64) => number(U64);
+        serialize_u128(u128) => number(U128);
+        serialize_i8(i8) => signed(I8);
+        serialize_i16(i16) => signed(I16);
+        serialize_i32(i32) => signed(I32);
+        serialize_i64(i64) => signed(I64);
+        serialize_i128(i128) => signed(I128);
+        serialize_char(char) => number(CHAR);
+        serialize_bytes(&[u8]) => text(BYTES);
+    }
+
+    fn serialize_bool(self, value: bool) -> Outcome {
+        self.out.push(if value { tag::TRUE } else { tag::FALSE });
+        Ok(())
+    }
+
+    fn serialize_f32(self, value: f32) -> Outcome {
+        self.number(tag::F32, value.to_bits().into());
+        Ok(())
+    }
+
+    fn serialize_f64(self, value: f64) -> Outcome {
+        self.number(tag::F64, value.to_bits().into());
+        Ok(())
+    }
+
+    fn serialize_str(self, value: &str) -> Outcome {
+        self.text(tag::STR, value.as_bytes());
+        Ok(())
+    }
+
+    fn serialize_none(self) -> Outcome {
+        self.out.push(tag::NONE);
+        Ok(())
+    }
+
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Outcome {
+        self.out.push(tag::SOME);
+        self.nested(value)
+    }
+
+    fn serialize_unit(self) -> Outcome {
+        self.out.push(tag::UNIT);
+        Ok(())
+    }
+
+    fn serialize_unit_struct(self, name: &'static str) -> Outcome {
+        self.type_name(name).serialize_unit()
+    }
+
+    fn serialize_unit_variant(self, name: &'static str, _: u32, variant: &'static str) -> Outcome {
+        self.type_name(name).text(tag::UNIT_VARIANT, variant.as_bytes());
+        Ok(())
+    }
+
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(
+        self,
+        name: &'static str,
+        value: &T,
+    ) -> Outcome {
+        value.serialize(self.type_name(name))
+    }
+
+    fn serialize_newtype_variant<T: Serialize + ?Sized>(
+        self,
+        name: &'static str,
+        _: u32,
+        variant: &'static str,
+        value: &T,
+    ) -> Outcome {
+        self.variant(name, variant).nested(value)
+    }
+
+    fn serialize_seq(self, _: Option<usize>) -> Result<Self, ValueError> {
+        self.open(tag::SEQ)
+    }
+
+    fn serialize_tuple(self, _: usize) -> Result<Self, ValueError> {
+        self.open(tag::SEQ)
+    }
+
+    fn serialize_tuple_struct(self, name: &'static str, _: usize) -> Result<Self, ValueError> {
+        self.type_name(name).open(tag::SEQ)
+    }
+
+    fn serialize_tuple_variant(
+        self,
+        name: &'static str,
+        _: u32,
+        variant: &'static str,
+        _: usize,
+    ) -> Result<Self, ValueError> {
+        self.variant(name, variant).descend()?;
+        self.open(tag::SEQ)
+    }
+
+    fn serialize_map(self, _: Option<usize>) -> Result<Self, ValueError> {
+        self.open(tag::MAP)
+    }
+
+    fn serialize_struct(self, name: &'static str, _: usize) -> Result<Self, ValueError> {
+        self.type_name(name).open(tag::MAP)
+    }
+
+    fn serialize_struct_variant(
+        self,
+        name: &'static str,
+        _: u32,
+        variant: &'static str,
+        _: usize,
+    ) -> Result<Self, ValueError> {
+        self.variant(name, variant).descend()?;
+        self.open(tag::MAP)
+    }
+
+    fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Outcome {
+        self.collect(tag::SEQ, items, |encoder, item| item.serialize(encoder))
+    }
+
+    fn collect_map<K: Serialize, V: Serialize, I: IntoIterator<Item = (K, V)>>(
+        self,
+        entries: I,
+    ) -> Outcome {
+        self.collect(tag::MAP, entries, |encoder, (key, value)| {
+            key.serialize(&mut *encoder)?;
+            value.serialize(encoder)
+        })
+    }
+}
+
+/// `$variants` is 1 where the container is inside an enum variant, which is a level of its own.
+macro_rules! containers {
+    ($($name:ident { $($method:ident($($field:ident)?)),* } $variants:literal;)*) => {$(
+        impl ser::$name for &mut Encoder {
+            type Ok = ();
+            type Error = ValueError;
+
+            $(fn $method<T: Serialize + ?Sized>(&mut self, $($field: &'static str,)? value: &T) -> Outcome {
+                $(self.text(tag::STR, $field.as_bytes());)?
+                value.serialize(&mut **self)
+            })*
+
+            fn end(self) -> Outcome {
+                self.depth -= $variants;
+                self.close()
+            }
+        }
+    )*};
+}
+
+containers! {
+    SerializeSeq { serialize_element() } 0;
+    SerializeTuple { serialize_element() } 0;
+    SerializeTupleStruct { serialize_field() } 0;
+    SerializeTupleVariant { serialize_field() } 1;
+    SerializeMap { serialize_key(), serialize_value() } 0;
+    SerializeStruct { serialize_field(field) } 0;
+    SerializeStructVariant { serialize_field(field) } 1;
+}
