@@ -1,0 +1,236 @@
+//! The fixture that every test shares: a project in a temporary directory.
+
+#![allow(dead_code, reason = "each test binary uses a part of it")]
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime};
+use std::{fs, io, thread};
+
+use restamp::{CacheDir, CacheStore, ChangeReport, Hooks, Style};
+
+pub const ALL_STYLES: [Style; 5] =
+    [Style::Exists, Style::LastModified, Style::Hash, Style::Full, Style::Sha1];
+
+/// Names given to its methods are relative to its root. Its cache is in `.cache`.
+pub struct Project {
+    root: PathBuf,
+    _temp: tempfile::TempDir,
+}
+
+impl Project {
+    pub fn new() -> Project {
+        let temp = tempfile::tempdir().unwrap();
+        fs::set_permissions(temp.path(), fs::Permissions::from_mode(0o755)).unwrap();
+        let root = temp.path().canonicalize().unwrap().join("project");
+        fs::create_dir(&root).unwrap();
+        Project { root, _temp: temp }
+    }
+
+    pub fn with(files: &[(&str, &str)]) -> Project {
+        let project = Project::new();
+        files.iter().for_each(|(name, content)| drop(project.write(name, content)));
+        project
+    }
+
+    /// A copy with times and modes kept, cache included.
+    pub fn copy(&self) -> Project {
+        let copy = Project::new();
+        assert!(
+            Command::new("cp")
+                .arg("-a")
+                .arg(self.root.join("."))
+                .arg(&copy.root)
+                .status()
+                .unwrap()
+                .success()
+        );
+        copy
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.root.join(name)
+    }
+
+    /// A path beside the root, which is cleaned up with it.
+    pub fn outside(&self, name: &str) -> PathBuf {
+        self.root.with_file_name(name)
+    }
+
+    pub fn cache(&self) -> CacheDir {
+        CacheDir::new(&self.root, ".cache").unwrap()
+    }
+
+    pub fn store(&self, name: &str) -> CacheStore {
+        self.cache().store(name)
+    }
+
+    /// Writes a file in place, and makes its parents.
+    pub fn write(&self, name: impl AsRef<Path>, content: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.with_parents(name);
+        fs::write(&path, content).unwrap();
+        path
+    }
+
+    pub fn read(&self, name: impl AsRef<Path>) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    /// Whether anything is there, be it a dangling link.
+    pub fn exists(&self, name: impl AsRef<Path>) -> bool {
+        self.path(name).symlink_metadata().is_ok()
+    }
+
+    pub fn mkdir(&self, name: impl AsRef<Path>) {
+        fs::create_dir_all(self.path(name)).unwrap();
+    }
+
+    /// Removes a file, a link or a whole directory.
+    pub fn remove(&self, name: impl AsRef<Path>) {
+        let path = self.path(name);
+        if path.symlink_metadata().unwrap().is_dir() {
+            fs::remove_dir_all(path)
+        } else {
+            fs::remove_file(path)
+        }
+        .unwrap();
+    }
+
+    pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) {
+        fs::rename(self.path(from), self.with_parents(to)).unwrap();
+    }
+
+    /// Makes `name` a link to `target`, in place of any file or link.
+    pub fn link(&self, name: impl AsRef<Path>, target: impl AsRef<Path>) {
+        let path = self.with_parents(name);
+        let _ = fs::remove_file(&path);
+        std::os::unix::fs::symlink(target, path).unwrap();
+    }
+
+    pub fn chmod(&self, name: impl AsRef<Path>, mode: u32) {
+        fs::set_permissions(self.path(name), fs::Permissions::from_mode(mode)).unwrap();
+    }
+
+    pub fn mode(&self, name: impl AsRef<Path>) -> u32 {
+        self.path(name).metadata().unwrap().mode() & 0o7777
+    }
+
+    pub fn mtime(&self, name: impl AsRef<Path>) -> SystemTime {
+        self.path(name).metadata().unwrap().modified().unwrap()
+    }
+
+    pub fn set_mtime(&self, name: impl AsRef<Path>, time: SystemTime) {
+        filetime::set_file_mtime(self.path(name), time.into()).unwrap();
+    }
+
+    fn with_parents(&self, name: impl AsRef<Path>) -> PathBuf {
+        let path = self.path(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        path
+    }
+
+    /// A successful `diff_inputs` on the store `diff`, and its report.
+    pub fn diff(&self, style: Style, names: &[&str]) -> ChangeReport {
+        let files = names.iter().map(|name| self.path(name));
+        restamp::diff_inputs(&self.store("diff"), style, files, |report| {
+            io::Result::Ok(report.clone())
+        })
+        .unwrap()
+    }
+
+    /// Paths as text, relative to the root where they are under it.
+    pub fn names(&self, paths: impl IntoIterator<Item: AsRef<Path>>) -> Vec<String> {
+        let name = |path: &Path| {
+            path.strip_prefix(&self.root).unwrap_or(path).to_string_lossy().into_owned()
+        };
+        paths.into_iter().map(|path| name(path.as_ref())).collect()
+    }
+
+    /// Every entry below `dir` with its inode and ctime. Two are equal only if nothing was written.
+    pub fn disk_state(&self, dir: impl AsRef<Path>) -> BTreeMap<PathBuf, (u64, i64, i64)> {
+        let (mut state, mut waiting) = (BTreeMap::new(), vec![self.path(dir)]);
+        while let Some(path) = waiting.pop() {
+            let metadata = path.symlink_metadata().unwrap();
+            if metadata.is_dir() {
+                waiting.extend(path.read_dir().unwrap().map(|entry| entry.unwrap().path()));
+            }
+            state.insert(path, (metadata.ino(), metadata.ctime(), metadata.ctime_nsec()));
+        }
+        state
+    }
+
+    /// Runs `work` as the owner of the project and not as root, whom permissions do not stop.
+    pub fn unprivileged<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        if !rustix::process::geteuid().is_root() {
+            return work();
+        }
+        const NOBODY: u32 = 65534;
+        for path in self.disk_state("..").keys() {
+            std::os::unix::fs::lchown(path, Some(NOBODY), None).unwrap();
+        }
+        let as_nobody = || {
+            #[cfg(target_os = "linux")]
+            rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(NOBODY)).unwrap();
+            assert!(!rustix::process::geteuid().is_root(), "run the tests as an ordinary user");
+            work()
+        };
+        thread::scope(|scope| scope.spawn(as_nobody).join())
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
+    /// A command that runs an example in the root, after building it if need be.
+    pub fn example(&self, name: &str) -> Command {
+        static BUILT: Mutex<Vec<String>> = Mutex::new(Vec::new());
+        let mut built = BUILT.lock().unwrap();
+        if !built.iter().any(|built| built == name) {
+            let features =
+                [("watch", cfg!(feature = "watch")), ("remote", cfg!(feature = "remote"))];
+            let features = features
+                .iter()
+                .filter(|(_, on)| *on)
+                .map(|(feature, _)| format!("--features={feature}"));
+            let mut build = Command::new(env!("CARGO"));
+            build
+                .current_dir(env!("CARGO_MANIFEST_DIR"))
+                .args(["build", "--quiet", "--example", name])
+                .args(features);
+            assert!(build.status().unwrap().success(), "the example {name} does not build");
+            built.push(name.to_owned());
+        }
+        let test_binary = std::env::current_exe().unwrap();
+        let mut command =
+            Command::new(test_binary.ancestors().nth(2).unwrap().join("examples").join(name));
+        command.current_dir(&self.root);
+        command
+    }
+}
+
+/// Hooks under which every file is old enough to trust, with no sleep.
+pub fn later() -> Hooks {
+    Hooks { clock_ahead: Duration::from_secs(60), ..Hooks::default() }
+}
+
+/// Runs `work` under `hooks`, and also gives the name and path of each step that restamp took.
+pub fn steps<T>(hooks: Hooks, work: impl FnOnce() -> T) -> (T, Vec<(&'static str, PathBuf)>) {
+    let steps = Arc::new(Mutex::new(Vec::new()));
+    let seen = steps.clone();
+    let on_step = move |name, path: &Path| {
+        seen.lock().unwrap().push((name, path.to_owned()));
+        Ok(())
+    };
+    let output = Hooks { on_step: Some(Arc::new(on_step)), ..hooks }.apply(work);
+    let steps = steps.lock().unwrap().clone();
+    (output, steps)
+}
+
+/// The failure of a closure.
+pub fn fail<T>() -> io::Result<T> {
+    Err(io::Error::other("the work failed"))
+}
