@@ -50,3 +50,8 @@ pub use value::Digest;
 #[cfg(all(feature = "_test-hooks", debug_assertions))]
 #[doc(hidden)]
 pub use hooks::{Hooks, OnStep};
+
+/// Compiles the README's snippets as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
