@@ -61,9 +61,8 @@ impl<'a> Handles<'a> {
 
     /// Closes the handles that `key` is not below, and opens its parent if `next` is below that too.
     fn approach(&mut self, key: &[u8], next: &[u8]) {
-        while !self.open.is_empty()
-            && !(key.starts_with(&self.prefix) && key.len() > self.prefix.len())
-        {
+        let is_below = |prefix: &[u8]| key.len() > prefix.len() && key.starts_with(prefix);
+        while !self.open.is_empty() && !is_below(&self.prefix) {
             self.close_innermost();
         }
         let name_start = key.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
