@@ -31,7 +31,8 @@ fn main() -> ExitCode {
 }
 
 fn run(args: &Args) -> Result<()> {
-    let sources = Files::new(&args.sources).include("**/*.md").find()?;
+    let top = std::path::absolute(&args.sources)?;
+    let sources = Files::new(&top).include("**/*.md").find()?;
     fs::create_dir_all(&args.out).with_context(|| format!("cannot make {}", args.out.display()))?;
     // With OUT as the root, a copy of it is a cache of its own files, and not of the original's.
     let cache = CacheDir::new(&args.out, ".cache")?;
@@ -44,14 +45,22 @@ fn run(args: &Args) -> Result<()> {
         return Ok(());
     }
 
+    let count_of = |name: &Path| args.out.join(name).with_extension("lines");
     let mut counted = 0;
     let counts = count_all.run(&sources, |inputs, outputs| -> Result<_> {
+        // A run that failed returned no outputs, but may have written some.
+        for name in inputs.removed().iter().filter_map(|source| source.strip_prefix(&top).ok()) {
+            if count_of(name).exists() {
+                fs::remove_file(count_of(name))?;
+            }
+        }
         let mut counts = Vec::new();
         for source in inputs.checked() {
-            let name = source.strip_prefix(&args.sources).unwrap_or(source);
-            let count = args.out.join(name).with_extension("lines");
+            let name = source.strip_prefix(&top)?;
+            let count = count_of(name);
             // An output may also be new, lost or edited while its input is as it was.
-            if inputs.changed().contains(source) || !outputs.unmodified().contains(&count) {
+            let is_intact = outputs.unmodified().contains(&count) && count.exists();
+            if inputs.changed().contains(source) || !is_intact {
                 let lines = write_count(source, &count)
                     .with_context(|| format!("cannot count {}", source.display()))?;
                 println!("{}: {lines}", name.display());
