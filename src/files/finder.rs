@@ -71,14 +71,17 @@ impl Files {
     /// Whether to leave out `.git` and what git would ignore. Off by default.
     ///
     /// It reads the `.gitignore` files below the start, and in a repository those above it and
-    /// `.git/info/exclude`. It does not read git's index or the user's global rules.
+    /// `.git/info/exclude`. A repository below the start is entered, under its own rules alone.
+    /// The start is searched even if it is ignored itself. It does not read git's index or the
+    /// user's settings, and a rule that is not UTF-8 matches nothing.
     pub fn gitignore(mut self, obey: bool) -> Files {
         self.obeys_gitignore = obey;
         self
     }
 
     /// Keeps directory listings in `store`, which must be used for nothing else. A directory that
-    /// has not changed since then costs one stat and is not listed. The result is the same.
+    /// has not changed since then costs one stat and is not listed. The result is the same,
+    /// except where a directory's times do not follow its entries, as in `/proc`.
     pub fn remember(mut self, store: &CacheStore) -> Files {
         self.store = Some(store.clone());
         self
@@ -154,9 +157,16 @@ impl Walker<'_> {
             };
         let (parent_length, filters) =
             (path.len(), self.obeys_gitignore || !self.globs.takes_everything());
-        let has_rules =
-            self.obeys_gitignore && listing.entries().any(|(name, _)| name == b".gitignore");
-        let ignores = if has_rules { &ignores.inside(&dir, parent_length)? } else { ignores };
+        let mut ignores = ignores.clone();
+        if self.obeys_gitignore {
+            let has = |wanted: &[u8]| listing.entries().any(|(name, _)| name == wanted);
+            if parent_length > 0 && has(b".git") {
+                ignores = Ignores::of_repository(&dir, parent_length)?;
+            }
+            if has(b".gitignore") {
+                ignores = ignores.inside(&dir, parent_length)?;
+            }
+        }
         for (name, kind) in listing.entries() {
             let is_dir = kind == FileKind::Dir;
             if filters {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
+use super::git_rule;
 use crate::error::{IoContext, Result};
 use crate::platform;
 
@@ -29,11 +30,16 @@ impl Ignores {
             return Ok(Ignores::default());
         };
         let ancestors: Vec<_> = start.ancestors().take(levels + 1).collect();
-        let mut files = vec![(ancestors[levels], ".git/info/exclude")];
-        files.extend(ancestors[1..].iter().rev().map(|dir| (*dir, ".gitignore")));
-        files.into_iter().try_fold(Ignores::default(), |outer, (dir, name)| {
-            outer.with(&dir.join(name), 0, start.strip_prefix(dir).unwrap_or(&start).to_owned())
+        let mut files = vec![(ancestors[levels], exclude_file(ancestors[levels]))];
+        files.extend(ancestors[1..].iter().rev().map(|dir| (*dir, dir.join(".gitignore"))));
+        files.into_iter().try_fold(Ignores::default(), |outer, (dir, file)| {
+            outer.with(&file, 0, start.strip_prefix(dir).unwrap_or(&start).to_owned())
         })
+    }
+
+    /// The rules that a repository at `dir` starts with. Those above it do not reach into it.
+    pub fn of_repository(dir: &Path, strip: usize) -> Result<Ignores> {
+        Ignores::default().with(&exclude_file(dir), strip, PathBuf::new())
     }
 
     /// Adds the rules of `dir`, whose entries' paths begin with `strip` bytes that lead to it.
@@ -42,7 +48,8 @@ impl Ignores {
     }
 
     fn with(&self, file: &Path, strip: usize, prefix: PathBuf) -> Result<Ignores> {
-        if !file.is_file() {
+        // Git does not follow a `.gitignore` that is a link.
+        if !file.is_file() || (file.ends_with(".gitignore") && file.is_symlink()) {
             return Ok(self.clone());
         }
         let mut bytes = Vec::new();
@@ -50,9 +57,12 @@ impl Ignores {
             .and_then(|mut file| file.read_to_end(&mut bytes))
             .cannot("read", file)?;
         let mut builder = GitignoreBuilder::new(".");
-        for line in String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').lines() {
+        let text = String::from_utf8_lossy(&bytes);
+        let lines = text.trim_start_matches('\u{feff}').split('\n');
+        let lines = lines.map(|line| line.strip_suffix('\r').unwrap_or(line));
+        for line in lines.filter_map(git_rule::respell) {
             // As in git, a line that does not parse matches nothing.
-            if let Err(error) = builder.add_line(None, line) {
+            if let Err(error) = builder.add_line(None, &line) {
                 tracing::debug!(path = %file.display(), %error, "skipping a rule");
             }
         }
@@ -73,4 +83,14 @@ impl Ignores {
         });
         verdicts.find(|verdict| !verdict.is_none()).is_some_and(|verdict| verdict.is_ignore())
     }
+}
+
+/// In a submodule or a linked work tree, `.git` is a file that says where the real one is.
+fn exclude_file(top: &Path) -> PathBuf {
+    let pointer = |file: &Path, prefix: &str| {
+        let text = file.is_file().then(|| std::fs::read_to_string(file))?.ok()?;
+        Some(file.with_file_name(text.strip_prefix(prefix)?.trim_end()))
+    };
+    let own = pointer(&top.join(".git"), "gitdir: ").unwrap_or_else(|| top.join(".git"));
+    pointer(&own.join("commondir"), "").unwrap_or(own).join("info/exclude")
 }

@@ -101,6 +101,9 @@ fn tidy(glob: &str) -> Result<String> {
     if glob.is_empty() {
         return Err(bad(glob, "it is empty"));
     }
+    if glob.starts_with('!') {
+        return Err(bad(glob, "`!` does not negate: use an exclude, or `\\!` for that character"));
+    }
     if glob.starts_with('/') || glob.split('/').any(|name| name == "..") {
         return Err(bad(glob, "it must be relative to the start directory, and stay below it"));
     }

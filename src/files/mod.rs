@@ -3,6 +3,7 @@
 mod cause;
 mod file_set;
 mod finder;
+mod git_rule;
 mod gitignore;
 mod globs;
 mod known_listings;
