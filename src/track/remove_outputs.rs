@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use crate::error::Result;
 use crate::files::{FileList, Namer, Past};
-use crate::platform;
+use crate::platform::{self, FileKind};
+use crate::stamp::listing::Listing;
 use crate::stamp::{Keys, Snapshot};
 use crate::store::{CacheStore, disk};
 
@@ -34,16 +35,33 @@ impl<'a> Protected<'a> {
 
     pub fn add_snapshot(&mut self, snapshot: &Snapshot) {
         self.add_keys(&snapshot.listed.keys);
-        let below = snapshot.below.iter().flat_map(|(_, table)| table.iter());
-        below.filter(|(_, stamp)| stamp.link != 0).for_each(|(key, _)| self.add(key));
     }
 
     pub fn add_keys(&mut self, keys: &Keys) {
-        keys.iter().filter(|key| !key.is_empty()).for_each(|key| self.add(key));
+        for key in keys.iter().filter(|key| !key.is_empty()) {
+            let path = platform::join(self.namer.base(), key);
+            if path.is_dir() {
+                self.add_links_below(path.clone());
+            }
+            self.add(path);
+        }
     }
 
-    fn add(&mut self, key: &[u8]) {
-        let mut path = platform::join(self.namer.base(), key);
+    /// From the disk, since no snapshot has them under `Style::Exists` or for a run that failed.
+    fn add_links_below(&mut self, dir: PathBuf) {
+        let mut waiting = vec![dir];
+        while let Some(dir) = waiting.pop() {
+            for (name, kind) in Listing::read(&dir).unwrap_or_default().entries() {
+                match kind {
+                    FileKind::Dir => waiting.push(dir.join(platform::as_path(name))),
+                    FileKind::Link => self.add(dir.join(platform::as_path(name))),
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    fn add(&mut self, mut path: PathBuf) {
         loop {
             let place = self.place_of(&path);
             let target = place.read_link();
