@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::AcqRel};
 
 use blake3::hazmat::{self, ChainingValue, HasherExt, Mode};
 use sha1::Digest as _;
@@ -41,7 +43,12 @@ pub enum Content {
 
 enum Job {
     Files(Range<usize>),
-    Piece { file: usize, offset: u64 },
+    /// `unfinished` counts the file's pieces, which end in any order.
+    Piece {
+        file: usize,
+        offset: u64,
+        unfinished: Arc<AtomicU64>,
+    },
 }
 
 /// The content of each file, in order.
@@ -60,8 +67,12 @@ pub fn hash_all(scanner: &Scanner, files: &[Wanted]) -> Result<Vec<Content>> {
     };
     let done = threads::map(jobs.len(), workers, new_reader, |reader, index| match &jobs[index] {
         Job::Files(range) => reader.batch(&files[range.clone()]),
-        Job::Piece { file, offset } => {
-            reader.piece(&files[*file], *offset).map(|piece| vec![piece])
+        Job::Piece { file, offset, unfinished } => {
+            let piece = reader.piece(&files[*file], *offset)?;
+            if unfinished.fetch_sub(1, AcqRel) == 1 {
+                meter.advance(1, 0);
+            }
+            Ok(vec![piece])
         }
     })?;
 
@@ -89,10 +100,13 @@ fn plan(files: &[Wanted], style: Style) -> Vec<Job> {
     let (mut jobs, mut batch_bytes) = (Vec::new(), 0u64);
     for (index, file) in files.iter().enumerate() {
         if is_split(file, style) {
-            jobs.extend(
-                (0..file.size.div_ceil(PIECE_BYTES))
-                    .map(|n| Job::Piece { file: index, offset: n * PIECE_BYTES }),
-            );
+            let pieces = file.size.div_ceil(PIECE_BYTES);
+            let unfinished = Arc::new(AtomicU64::new(pieces));
+            jobs.extend((0..pieces).map(|n| Job::Piece {
+                file: index,
+                offset: n * PIECE_BYTES,
+                unfinished: unfinished.clone(),
+            }));
             continue;
         }
         batch_bytes = batch_bytes.saturating_add(file.size);
@@ -208,7 +222,7 @@ impl Reader<'_> {
             }
             Ok(Content::Hashed(hasher.finalize_non_root()))
         });
-        self.meter.advance(usize::from(end == wanted.size), end - start);
+        self.meter.advance(0, end - start);
         content.or_else(|error| self.explain(wanted.key, error))
     }
 
