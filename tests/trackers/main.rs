@@ -3,21 +3,25 @@
 #[path = "../common/mod.rs"]
 mod common;
 
-use common::Project;
-use restamp::{Cause, Style};
+mod cleaning;
+mod diffs;
+mod file_function;
+mod file_info;
+mod finding;
+mod gitignore;
+mod paths;
+mod progress;
+mod remembered_listings;
+mod report;
+mod styles;
+mod values;
 
-#[test]
-fn an_edit_is_reported_alone_and_once() {
-    for style in [Style::LastModified, Style::Hash, Style::Full, Style::Sha1] {
-        let project = Project::with(&[("a", "1"), ("b", "1"), ("dir/deep/c", "1")]);
-        let diff = || project.diff(style, &["dir", "b", "a"]);
-        assert_eq!(project.names(diff().added()), ["a", "b", "dir"]);
-        assert!(!diff().has_changes());
+use std::path::PathBuf;
 
-        project.write("dir/deep/c", "2");
-        let report = diff();
-        assert_eq!(project.names(report.modified()), ["dir"]);
-        assert_eq!(report.cause(project.path("dir")), Some(Cause::Content));
-        assert!(!diff().has_changes());
-    }
+use restamp::Hooks;
+
+/// The paths of the steps called `name` that `work` takes.
+fn paths_of_step<T>(name: &str, hooks: Hooks, work: impl FnOnce() -> T) -> Vec<PathBuf> {
+    let (_, steps) = common::steps(hooks, work);
+    steps.into_iter().filter(|(step, _)| *step == name).map(|(_, path)| path).collect()
 }
