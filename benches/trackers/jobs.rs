@@ -67,10 +67,14 @@ pub fn serve(args: &[OsString]) {
     let finder = list::finder(Path::new("."));
     match args.job {
         Job::Listed => track(&cache(), list::parse(&list()), args.modified),
-        Job::Walked => track(&cache(), &finder.find().unwrap(), args.modified),
+        Job::Walked => track(&cache(), finder.find().unwrap().iter(), args.modified),
         Job::Remembered => {
             let cache = cache();
-            track(&cache, &finder.remember(&cache.store("listings")).find().unwrap(), args.modified)
+            track(
+                &cache,
+                finder.remember(&cache.store("listings")).find().unwrap().iter(),
+                args.modified,
+            )
         }
         Job::StatFloor => floors::stat(&Vec::from_iter(list::parse(&list()))),
         Job::HashFloor => floors::hash(&Vec::from_iter(list::parse(&list()))),

@@ -1,7 +1,6 @@
 //! When a `FileFunction` runs, what it is told, and what it deletes.
 
 use std::io;
-use std::path::PathBuf;
 use std::time::UNIX_EPOCH;
 
 use restamp::{Cause, ChangeReport, FileFunction, Style};
@@ -150,7 +149,7 @@ fn cleaning_deletes_the_outputs_and_forgets_the_run() {
     project.remove("lost");
     assert_eq!(project.names(function.clean().unwrap()), ["dir", "link", "x"]);
     assert!(!project.exists("dir") && !project.exists("link") && project.exists("b"));
-    assert_eq!(function.clean().unwrap(), [PathBuf::new(); 0]);
+    assert!(function.clean().unwrap().is_empty());
     assert_eq!(run(&project, &function, &["a"], &[]).unwrap()[0].changed().len(), 1);
 }
 
