@@ -44,6 +44,10 @@ pub enum ErrorKind {
     LockTimeout,
     /// The call could only wait for itself, or used a transaction that has ended.
     Misuse,
+    /// A task names an input or output that cannot work, or did not write what it declared.
+    Task,
+    /// The tasks of a graph do not fit together, as with a cycle or a shared output.
+    Graph,
 }
 
 impl Error {

@@ -32,6 +32,7 @@ mod platform;
 mod progress;
 mod stamp;
 mod store;
+pub mod task;
 mod threads;
 mod track;
 mod value;

@@ -126,12 +126,16 @@ pub struct Walker<'a> {
 impl Walker<'_> {
     /// The files below the directory whose entries have `prefix`, each with that prefix.
     pub fn walk(&self, prefix: Vec<u8>) -> Result<Keys> {
+        self.walk_matching_from(prefix.len(), prefix)
+    }
+
+    /// As [`Walker::walk`], where the globs see each key from `start_length` on.
+    pub fn walk_matching_from(&self, start_length: usize, prefix: Vec<u8>) -> Result<Keys> {
         let ignores = if self.obeys_gitignore {
             Ignores::above(&self.directory(&prefix))?
         } else {
             Ignores::default()
         };
-        let start_length = prefix.len();
         let mut trees = walk::walk(vec![(prefix, ignores)], |visit, ignores| {
             self.visit(visit, ignores, start_length)
         })?;

@@ -25,7 +25,7 @@ struct Reach {
     depth: usize,
 }
 
-const WILDCARDS: [char; 5] = ['*', '?', '[', '{', '\\'];
+pub const WILDCARDS: [char; 5] = ['*', '?', '[', '{', '\\'];
 
 impl Globs {
     pub fn new(includes: &[String], excludes: &[String]) -> Result<Globs> {
@@ -72,6 +72,20 @@ impl Globs {
 
     pub fn takes_everything(&self) -> bool {
         self.include.is_none() && self.pruned.is_empty()
+    }
+
+    /// Whether a walk from the start would take the file at `path`.
+    pub fn takes(&self, path: &[u8]) -> bool {
+        self.takes_file(path) && self.enters_parents(path)
+    }
+
+    /// Whether a walk from the start would enter the directory at `path`.
+    pub fn reaches(&self, path: &[u8]) -> bool {
+        self.enters(path) && self.enters_parents(path)
+    }
+
+    fn enters_parents(&self, path: &[u8]) -> bool {
+        memchr::memchr_iter(b'/', path).all(|slash| self.enters(&path[..slash]))
     }
 
     /// For a file in a directory that is entered.

@@ -16,7 +16,8 @@ mod view;
 
 pub use cause::Cause;
 pub use file_set::{FileSet, FileSetIntoIter, FileSetIter};
-pub use finder::Files;
+pub use finder::{Files, Walker};
+pub use globs::{Globs, WILDCARDS};
 pub use list::FileList;
 pub use namer::Namer;
 pub use report::ChangeReport;

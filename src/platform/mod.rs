@@ -2,6 +2,7 @@
 //!
 //! `portable` uses `std` alone. `unix` does the same jobs with fewer and cheaper system calls.
 
+mod outputs;
 mod paths;
 mod portable;
 mod stat;
@@ -12,6 +13,9 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
+pub use outputs::{
+    create_file, make_executable, make_writable, open_to_touch, own_executable, symlink,
+};
 pub use paths::{
     as_bytes, as_path, canonical, is_absolute, is_plain, join, key_bytes, representable,
 };

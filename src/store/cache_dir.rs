@@ -186,6 +186,36 @@ impl CacheDir {
         keys.iter().try_for_each(|key| self.store_at(self.folder.store_by_key(key)).clear())
     }
 
+    pub(crate) fn root(&self) -> &Root {
+        self.settings.root.as_ref().expect("only a store that stands alone has no root")
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub(crate) fn path(&self) -> std::path::PathBuf {
+        self.folder.path()
+    }
+
+    /// Creates and tags the directory if it can, for a layer that keeps files of its own there.
+    pub(crate) fn create(&self) {
+        let top = Folder { top: self.folder.top.clone(), prefix: String::new() };
+        if !disk::exists(&super::lock::folder_lock(&top, 0)) {
+            let _ = Locks::new(&self.settings, Access::Write).folder(&top, 0, Sharing::Shared);
+        }
+    }
+
+    /// A cache in another directory, with this one's root and options, outside any transaction.
+    pub(crate) fn moved_to(&self, dir: &Path) -> CacheDir {
+        CacheDir {
+            settings: self.settings.clone(),
+            inherited_version: self.settings.version,
+            folder: Folder { top: dir.into(), prefix: String::new() },
+            transaction: None,
+        }
+    }
+
     fn lock_exclusively(&self) -> Result<Locks<'_>> {
         let mut locks = Locks::new(&self.settings, Access::Write);
         lock_down_to(&mut locks, &self.folder, self.transaction.as_deref(), Sharing::Exclusive)?;

@@ -14,15 +14,18 @@ use crate::{hooks, platform};
 pub struct Source {
     file: File,
     pub length: u64,
+    pub modified: Option<std::time::SystemTime>,
 }
 
 impl Source {
     pub fn open(path: &Path) -> Result<Option<Source>, Miss> {
         let opened = platform::open_to_read(path).and_then(|file| Ok((file.metadata()?, file)));
         match opened {
-            Ok((metadata, file)) if metadata.is_file() => {
-                Ok(Some(Source { file, length: metadata.len() }))
-            }
+            Ok((metadata, file)) if metadata.is_file() => Ok(Some(Source {
+                file,
+                length: metadata.len(),
+                modified: metadata.modified().ok(),
+            })),
             Ok(_) => Err(Miss::Foreign),
             Err(error) if platform::is_absent(&error) => Ok(None),
             Err(error) => {

@@ -47,6 +47,21 @@ impl Lock {
         }
     }
 
+    /// Takes the lock at `path` only if it exists and is free.
+    pub fn acquire_if_free(path: &Path, sharing: Sharing) -> Result<Option<Lock>> {
+        let Some(file) = open(path).cannot("open the lock", path)? else { return Ok(None) };
+        if try_lock(&file, path, sharing)? { Lock::held(file, path) } else { Ok(None) }
+    }
+
+    /// A lock file that was cleared meanwhile keeps nobody out.
+    fn held(file: File, path: &Path) -> Result<Option<Lock>> {
+        let Some(id) = platform::file_id(&file, path).cannot("lock", path)? else {
+            return Ok(None);
+        };
+        HELD_LOCKS.with_borrow_mut(|held| held.push(Clone::clone(&id)));
+        Ok(Some(Lock { file, id, _not_send: PhantomData }))
+    }
+
     fn acquire_existing(
         path: &Path,
         sharing: Sharing,
@@ -57,10 +72,8 @@ impl Lock {
             if !try_lock(&file, path, sharing)? {
                 wait(&file, path, sharing, timeout)?;
             }
-            // A lock file that was cleared meanwhile keeps nobody out.
-            if let Some(id) = platform::file_id(&file, path).cannot("lock", path)? {
-                HELD_LOCKS.with_borrow_mut(|held| held.push(Clone::clone(&id)));
-                return Ok(Some(Lock { file, id, _not_send: PhantomData }));
+            if let Some(lock) = Lock::held(file, path)? {
+                return Ok(Some(lock));
             }
         }
     }

@@ -23,6 +23,10 @@ impl Digest {
         Digest { padded: bytes, length: 32 }
     }
 
+    pub(crate) fn padded(&self) -> &[u8; 32] {
+        &self.padded
+    }
+
     pub(crate) fn sha1(padded: [u8; 32]) -> Digest {
         Digest { padded, length: SHA1_BYTES as u8 }
     }

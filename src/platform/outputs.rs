@@ -1,0 +1,65 @@
+//! Making files and links as a task left them, and finding the program that ran it.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// Creates a file that must not exist yet. Its mode follows the umask.
+pub fn create_file(path: &Path, executable: bool) -> io::Result<File> {
+    let mut options = File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, if executable { 0o777 } else { 0o666 });
+    let _ = executable;
+    options.write(true).create_new(true).open(path)
+}
+
+/// Lets whoever may read the file run it, or lets nobody.
+pub fn make_executable(path: &Path, executable: bool) -> io::Result<()> {
+    change_mode(path, |mode| if executable { mode | (mode & 0o444) >> 2 } else { mode & !0o111 })
+}
+
+/// Lets the owner change a directory.
+pub fn make_writable(dir: &Path) -> io::Result<()> {
+    change_mode(dir, |mode| mode | 0o700)
+}
+
+#[cfg(unix)]
+fn change_mode(path: &Path, change: impl FnOnce(u32) -> u32) -> io::Result<()> {
+    use std::os::unix::fs::PermissionsExt;
+    let mode = fs::metadata(path)?.permissions().mode();
+    fs::set_permissions(path, fs::Permissions::from_mode(change(mode)))
+}
+
+#[cfg(not(unix))]
+fn change_mode(path: &Path, _change: impl FnOnce(u32) -> u32) -> io::Result<()> {
+    fs::metadata(path).map(drop)
+}
+
+#[cfg(unix)]
+pub fn symlink(target: &Path, link: &Path) -> io::Result<()> {
+    std::os::unix::fs::symlink(target, link)
+}
+
+/// Windows needs to know what the link leads to, so make that first.
+#[cfg(windows)]
+pub fn symlink(target: &Path, link: &Path) -> io::Result<()> {
+    if link.with_file_name(target).is_dir() {
+        std::os::windows::fs::symlink_dir(target, link)
+    } else {
+        std::os::windows::fs::symlink_file(target, link)
+    }
+}
+
+/// On Linux, the file that is running even after a newer one has taken its name.
+pub fn own_executable() -> io::Result<PathBuf> {
+    let running = Path::new("/proc/self/exe");
+    if cfg!(target_os = "linux") && running.exists() {
+        return Ok(running.to_owned());
+    }
+    std::env::current_exe()
+}
+
+/// Opens a file so that its times can be set, which on Windows takes the right to write.
+pub fn open_to_touch(path: &Path) -> io::Result<File> {
+    if cfg!(windows) { File::options().write(true).open(path) } else { super::open_to_read(path) }
+}

@@ -1,0 +1,234 @@
+//! A task's outputs as they are on disk: whose each file is, and clearing away what is not wanted.
+
+use std::fs;
+use std::io;
+use std::path::Path;
+
+use super::bounds::{self, Bounds};
+use super::entry::{self, Blob, Content, Node};
+use super::trash::Trash;
+use super::tree::{self, Flat};
+use super::{Job, Site};
+use crate::error::{Error, IoContext, Result};
+use crate::hooks;
+use crate::platform::{self, FileKind};
+use crate::stamp::{Keys, Snapshot, Stamp};
+use crate::store::{disk, names};
+
+/// What is now at a task's outputs, and at those that it had last time.
+pub struct Present {
+    pub snapshot: Snapshot,
+    /// The places that are the task's today. The others it only used to declare.
+    owned: Keys,
+}
+
+impl Present {
+    /// `wanted` are the outputs that are about to be made, and were checked.
+    pub fn scan(
+        job: &Job,
+        recorded: &Snapshot,
+        cached: &Snapshot,
+        wanted: &Keys,
+    ) -> Result<Present> {
+        let (spec, mut bounds) = (job.spec, Bounds::new(job.site));
+        let (mut owned, mut former) = (Vec::from_iter(wanted.iter()), Vec::new());
+        for key in recorded.listed.keys.iter().filter(|key| tree::holder(wanted, key).is_none()) {
+            if bounds.check_in_area(spec, key, &Keys::default()).is_ok() {
+                owned.push(key);
+            } else if bounds.allows(key) {
+                former.push(key);
+            }
+        }
+        let owned = tree::outermost(owned);
+        let keys = tree::outermost(owned.iter().chain(former));
+        let snapshot = job.site.output_scanner().scan(&keys, Some(cached))?.snapshot;
+        let present = Present { snapshot, owned };
+        for (key, stamp) in
+            Flat::of(&present.snapshot).existing().filter(|(key, _)| present.owns(key))
+        {
+            check_file(job, key, stamp)?;
+        }
+        Ok(present)
+    }
+
+    fn owns(&self, key: &[u8]) -> bool {
+        tree::holder(&self.owned, key).is_some()
+    }
+
+    /// Takes away all that is not in `wanted`, and gives those nodes that are still to be made.
+    /// A file is deleted only if `is_recorded` says that a run wrote this very content.
+    pub fn clear_for<'a>(
+        &self,
+        job: &Job,
+        wanted: &'a [Node],
+        is_recorded: impl Fn(&[u8], &Stamp) -> bool,
+    ) -> Result<Vec<&'a Node>> {
+        let (present, mut trash) = (Flat::of(&self.snapshot), Trash::new(job.site, job.spec.id()));
+        let leads_to_wanted = |key: &[u8]| {
+            let prefix = [key, b"/"].concat();
+            let next = wanted.partition_point(|node| node.path < prefix);
+            wanted.get(next).is_some_and(|node| node.path.starts_with(&prefix))
+        };
+        for (key, stamp) in present.existing().rev() {
+            let (content, is_dir) = (entry::find(wanted, key), stamp.stat.kind == FileKind::Dir);
+            if content.is_some_and(|content| is_same(content, stamp))
+                || (is_dir && leads_to_wanted(key))
+            {
+                continue;
+            }
+            let path = job.site.path_of(key);
+            if !self.owns(key) && !leads_to_wanted(key) {
+                let is_wanted_elsewhere = job.spec.inputs.takes(key) || (job.is_claimed)(key);
+                if is_recorded(key, stamp) && !is_wanted_elsewhere {
+                    remove_if_possible(&path, is_dir);
+                }
+            } else if is_dir
+                || is_recorded(key, stamp)
+                || content.is_some_and(|content| has_bytes(content, stamp))
+            {
+                let is_inside =
+                    tree::parents(key).next_back().is_some_and(|parent| self.owns(parent));
+                match remove(&path, is_dir, is_inside) {
+                    Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {
+                        trash.take(key)?
+                    }
+                    removed => removed.cannot("remove", &path)?,
+                }
+            } else {
+                trash.take(key)?;
+            }
+        }
+        for (key, stamp) in present.existing() {
+            // A snapshot keeps no directory's stat where it left out files of restamp's.
+            if stamp.stat.kind == FileKind::Dir
+                && !stamp.stat.has_ctime()
+                && self.owned.find(key).is_some()
+            {
+                sweep_nested_caches(job.site, key, &mut trash)?;
+            }
+        }
+        let is_there = |node: &Node| {
+            present.get(&node.path).is_some_and(|stamp| is_same(&node.content, stamp))
+        };
+        Ok(wanted.iter().filter(|node| !is_there(node)).collect())
+    }
+}
+
+/// Refuses what only shows below an output.
+pub fn check_file(job: &Job, key: &[u8], stamp: &Stamp) -> Result<()> {
+    if let Some(why) = bounds::objection(key, &[]) {
+        return Err(job.spec.bad_output(key, why));
+    }
+    if stamp.stat.kind != FileKind::Dir && job.spec.inputs.takes(key) {
+        return Err(job.spec.reads_own_output(key));
+    }
+    Ok(())
+}
+
+/// Whether a run recorded this content at this place. A mode of the user's is no loss.
+pub fn is_in(recorded: &Flat, key: &[u8], stamp: &Stamp) -> bool {
+    let content = |stamp: &Stamp| (stamp.stat.kind, stamp.hash);
+    let is_torn = stamp.stat.kind == FileKind::File && stamp.hash.is_none();
+    !is_torn && recorded.get(key).is_some_and(|old| content(old) == content(stamp))
+}
+
+pub fn is_same(content: &Content, stamp: &Stamp) -> bool {
+    let is_executable = matches!(content, Content::File { is_executable: true, .. });
+    has_bytes(content, stamp) && (stamp.stat.is_executable() == is_executable || cfg!(windows))
+}
+
+pub fn has_bytes(content: &Content, stamp: &Stamp) -> bool {
+    match (content, stamp.stat.kind) {
+        (Content::Dir, FileKind::Dir) => true,
+        (Content::File { blob, .. }, FileKind::File) => stamp.hash == Some(blob.hash),
+        (Content::Link { target }, FileKind::Link) => {
+            stamp.hash == Some(blake3::hash(target).into())
+        }
+        _ => false,
+    }
+}
+
+/// `owns_parent` lets it mend a directory that the task made read-only.
+fn remove(path: &Path, is_dir: bool, owns_parent: bool) -> io::Result<()> {
+    hooks::step("remove", path)?;
+    let remove =
+        || disk::unless_absent(if is_dir { fs::remove_dir(path) } else { fs::remove_file(path) });
+    match (remove(), path.parent()) {
+        (Err(error), Some(parent))
+            if owns_parent && error.kind() == io::ErrorKind::PermissionDenied =>
+        {
+            platform::make_writable(parent).map_err(|_| error).and_then(|()| remove())
+        }
+        (removed, _) => removed,
+    }
+}
+
+fn remove_if_possible(path: &Path, is_dir: bool) {
+    if let Err(error) = remove(path, is_dir, false) {
+        tracing::debug!(path = %path.display(), %error, "a former output stays");
+    }
+}
+
+/// Deletes what a task recorded and nobody has changed since.
+pub fn remove_recorded(site: &Site, recorded: &Snapshot) -> Result<()> {
+    let mut bounds = Bounds::new(site);
+    let keys: Keys = recorded.listed.keys.iter().filter(|key| bounds.allows(key)).collect();
+    let present = site.output_scanner().scan(&keys, Some(recorded))?.snapshot;
+    let (present, recorded) = (Flat::of(&present), Flat::of(recorded));
+    for (key, stamp) in present.existing().rev().filter(|(key, stamp)| is_in(&recorded, key, stamp))
+    {
+        let path = site.path_of(key);
+        match remove(&path, stamp.stat.kind == FileKind::Dir, keys.find(key).is_none()) {
+            Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {}
+            removed => removed.cannot("remove", &path)?,
+        }
+    }
+    Ok(())
+}
+
+/// A tool that the task ran may keep a cache among the outputs, which a restore would make wrong.
+fn sweep_nested_caches(site: &Site, dir: &[u8], trash: &mut Trash) -> Result<()> {
+    let (mut waiting, mut found) = (vec![dir.to_vec()], Vec::new());
+    while let Some(dir) = waiting.pop() {
+        let path = site.path_of(&dir);
+        let listed = platform::list(&path, |name, kind| {
+            if names::suffix_of(name).is_some() {
+                found.push([&dir, &b"/"[..], name].concat());
+            } else if kind == FileKind::Dir {
+                waiting.push([&dir, &b"/"[..], name].concat());
+            }
+        });
+        disk::unless_absent(listed).cannot("list", &path)?;
+    }
+    found.iter().try_for_each(|key| trash.take(key))
+}
+
+/// What a run left, as an entry lists it.
+pub fn nodes_of(job: &Job, snapshot: &Snapshot) -> Result<Vec<Node>> {
+    let node = |(key, stamp): (&[u8], Stamp)| {
+        check_file(job, key, &stamp)?;
+        let content = match (stamp.stat.kind, stamp.hash) {
+            (FileKind::Dir, _) => Content::Dir,
+            (FileKind::File, Some(hash)) => Content::File {
+                blob: Blob { hash, size: stamp.stat.size },
+                is_executable: stamp.stat.is_executable(),
+            },
+            (FileKind::Link, _) => {
+                let path = job.site.path_of(key);
+                let target = path.read_link().cannot("read the link", &path)?;
+                Content::Link { target: platform::as_bytes(&target).to_vec() }
+            }
+            (FileKind::Missing, _) => {
+                return Err(job.spec.bad_output(key, "the work did not create it"));
+            }
+            (FileKind::File, None) => {
+                return Err(job
+                    .spec
+                    .bad_output(key, "it is still being written after the work returned"));
+            }
+            _ => return Err(job.spec.bad_output(key, "it is no file, directory or link")),
+        };
+        Ok::<_, Error>(Node { path: key.to_vec(), content })
+    };
+    Flat::of(snapshot).0.into_iter().map(node).collect()
+}
