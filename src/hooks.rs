@@ -64,9 +64,13 @@ mod active {
         pub portable: bool,
         /// Added to the clock, so that files are old without a sleep.
         pub clock_ahead: Duration,
+        /// Moments at which a minute passed at once, for the clock and for files' times alike.
+        pub leaps: Vec<SystemTime>,
         /// Called before each step that locks, hashes, lists or changes the disk.
         pub on_step: Option<OnStep>,
     }
+
+    const LEAP: Duration = Duration::from_secs(60);
 
     thread_local!(static CURRENT: RefCell<Hooks> = RefCell::default());
 
@@ -90,13 +94,16 @@ mod active {
     }
 
     pub(crate) fn now() -> SystemTime {
-        SystemTime::now() + CURRENT.with_borrow(|hooks| hooks.clock_ahead)
+        let ahead = |hooks: &Hooks| hooks.clock_ahead + LEAP * hooks.leaps.len() as u32;
+        SystemTime::now() + CURRENT.with_borrow(ahead)
     }
 
     pub(crate) fn blur(mut stat: Stat) -> Stat {
         CURRENT.with_borrow(|hooks| {
-            if hooks.coarse_times {
-                for time in [&mut stat.mtime, &mut stat.ctime] {
+            for time in [&mut stat.mtime, &mut stat.ctime] {
+                let leaps = hooks.leaps.iter().filter(|leap| Time::from(**leap) <= *time).count();
+                time.seconds += leaps as i64 * LEAP.as_secs() as i64;
+                if hooks.coarse_times {
                     *time = Time { seconds: time.seconds & !1, nanos: 0 };
                 }
             }

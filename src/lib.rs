@@ -27,6 +27,9 @@
 
 mod error;
 mod files;
+#[cfg(all(feature = "_test-hooks", debug_assertions))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod hooks;
 mod platform;
 mod progress;

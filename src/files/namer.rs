@@ -22,6 +22,8 @@ struct Places {
     root: Option<Root>,
     /// What the absolute keys below the root start with, the longer spelling first.
     root_prefixes: Vec<Vec<u8>>,
+    /// The keys of the directories in which a name may be the root's own.
+    root_parents: Vec<Vec<u8>>,
     working_directory: OnceLock<Result<PathBuf, io::ErrorKind>>,
 }
 
@@ -33,7 +35,10 @@ impl Namer {
             spellings.map(|path| prefix_of(&platform::key_bytes(path))).collect();
         root_prefixes.sort_by_key(|prefix| usize::MAX - prefix.len());
         root_prefixes.dedup();
-        Ok(Namer(Arc::new(Places { root, root_prefixes, working_directory: OnceLock::new() })))
+        let parents = root.iter().flat_map(|root| [root.given.parent(), root.resolved.parent()]);
+        let key = |parent| under_root(&root_prefixes, &platform::key_bytes(parent)).to_vec();
+        let root_parents = parents.flatten().map(key).collect();
+        Ok(Namer(Arc::new(Places { root, root_prefixes, root_parents, ..Places::default() })))
     }
 
     /// With no root, for paths that are only compared, and so need no true working directory.
@@ -66,6 +71,7 @@ impl Namer {
             namer: self,
             parent: None,
             prefix: Vec::new(),
+            may_hold_root: false,
             whole: Vec::new(),
             real: HashMap::new(),
         }
@@ -85,7 +91,7 @@ impl Namer {
             ));
         }
         if path.is_absolute() && platform::is_plain(bytes) {
-            return Ok(self.under_root(bytes).to_vec());
+            return Ok(under_root(&self.0.root_prefixes, bytes).to_vec());
         }
         let mut absolute = if path.is_absolute() {
             PathBuf::new()
@@ -103,7 +109,7 @@ impl Namer {
                 other => absolute.push(other),
             }
         }
-        Ok(self.under_root(&platform::key_bytes(&absolute)).to_vec())
+        Ok(under_root(&self.0.root_prefixes, &platform::key_bytes(&absolute)).to_vec())
     }
 
     fn working_directory(&self, wanted_for: &Path) -> Result<&Path> {
@@ -115,17 +121,16 @@ impl Namer {
             .as_deref()
             .map_err(|kind| Error::io("find the working directory for", wanted_for, (*kind).into()))
     }
+}
 
-    fn under_root<'a>(&self, absolute: &'a [u8]) -> &'a [u8] {
-        let relative = self.0.root_prefixes.iter().find_map(|prefix| {
-            match absolute.strip_prefix(&prefix[..]) {
-                Some([]) => Some(&b"."[..]),
-                None if prefix[..prefix.len() - 1] == *absolute => Some(&b"."[..]),
-                rest => rest,
-            }
+fn under_root<'a>(root_prefixes: &[Vec<u8>], absolute: &'a [u8]) -> &'a [u8] {
+    let relative =
+        root_prefixes.iter().find_map(|prefix| match absolute.strip_prefix(&prefix[..]) {
+            Some([]) => Some(&b"."[..]),
+            None if prefix[..prefix.len() - 1] == *absolute => Some(&b"."[..]),
+            rest => rest,
         });
-        relative.unwrap_or(absolute)
-    }
+    relative.unwrap_or(absolute)
 }
 
 /// Names paths, and does the work once for each run of them that share a directory.
@@ -134,6 +139,7 @@ pub struct NameCursor<'a> {
     /// The last directory as spelled, with its final slash, and the prefix of the keys in it.
     parent: Option<Vec<u8>>,
     prefix: Vec<u8>,
+    may_hold_root: bool,
     whole: Vec<u8>,
     real: HashMap<PathBuf, bool>,
 }
@@ -149,11 +155,7 @@ impl NameCursor<'_> {
             if self.parent.as_deref() != Some(parent) {
                 self.enter(parent)?;
             }
-            // From outside the root, the name could be the root's own.
-            let may_be_root = |root: &Vec<u8>| root.len() == self.prefix.len() + name.len() + 1;
-            if !platform::is_absolute(&self.prefix)
-                || !self.namer.0.root_prefixes.iter().any(may_be_root)
-            {
+            if !self.may_hold_root {
                 return Ok((&self.prefix, name));
             }
         }
@@ -163,7 +165,9 @@ impl NameCursor<'_> {
 
     fn enter(&mut self, parent: &[u8]) -> Result<()> {
         let directory = platform::as_path(crate::stamp::walk::directory_of(parent));
-        self.prefix = prefix_of(&self.namer.resolve(directory, &mut self.real)?);
+        let key = self.namer.resolve(directory, &mut self.real)?;
+        self.may_hold_root = self.namer.0.root_parents.contains(&key);
+        self.prefix = prefix_of(&key);
         parent.clone_into(self.parent.get_or_insert_default());
         Ok(())
     }

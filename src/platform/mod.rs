@@ -19,7 +19,9 @@ pub use outputs::{
 pub use paths::{
     as_bytes, as_path, canonical, is_absolute, is_plain, join, key_bytes, representable,
 };
-pub use portable::{CAN_REMOVE_LOCKS, FileId, file_id, fill_at, is_absent, open_to_read, read_at};
+pub use portable::{
+    CAN_REMOVE_LOCKS, FileId, file_id, fill_at, is_absent, is_at, open_to_read, read_at,
+};
 pub use stat::{FileKind, Stat, Time};
 
 use crate::hooks;

@@ -21,13 +21,22 @@ pub const CAN_REMOVE_LOCKS: bool = cfg!(unix);
 pub fn file_id(file: &File, path: &Path) -> io::Result<Option<FileId>> {
     #[cfg(unix)]
     {
-        let (metadata, _) = (file.metadata()?, path);
-        Ok((metadata.nlink() > 0).then(|| (metadata.dev(), metadata.ino())))
+        let metadata = file.metadata()?;
+        // Some file systems count no links, and a second link may be all that is left.
+        let is_there = metadata.nlink() == 1 || is_at(file, path)?;
+        Ok(is_there.then(|| (metadata.dev(), metadata.ino())))
     }
     #[cfg(not(unix))]
-    match (path.canonicalize(), file) {
-        (Err(error), _) if is_absent(&error) => Ok(None),
-        (resolved, _) => resolved.map(Some),
+    is_at(file, path)?.then(|| path.canonicalize()).transpose()
+}
+
+/// Whether `path` still leads to `file`. Where files have no identity, whether it leads to any.
+pub fn is_at(file: &File, path: &Path) -> io::Result<bool> {
+    match (path.metadata(), file.metadata()?) {
+        (Err(error), _) if is_absent(&error) => Ok(false),
+        #[cfg(unix)]
+        (Ok(named), open) => Ok((named.dev(), named.ino()) == (open.dev(), open.ino())),
+        (named, _) => named.map(|_| true),
     }
 }
 

@@ -16,6 +16,8 @@ pub struct Part<'a> {
     /// The indices in `old` of the keys that are gone.
     removed: Vec<usize>,
     pub links: Links,
+    /// Whether the keys were found in a directory. One that vanished since then is no entry of it.
+    pub is_found: bool,
     /// Whether a directory's stat is kept, to spare listing it next time.
     pub keeps_directory_stats: bool,
     /// The files that their old stamp does not vouch for, ascending.
@@ -56,6 +58,7 @@ impl<'a> Part<'a> {
             old_indices,
             removed,
             links,
+            is_found: false,
             keeps_directory_stats: false,
             fresh: Vec::new(),
         }
@@ -126,7 +129,7 @@ impl<'a> Part<'a> {
                 {
                     moved.push(*index);
                 }
-            } else {
+            } else if stamp.exists() || !self.is_found {
                 added.push(*index);
             }
             if style == Style::LastModified
@@ -150,6 +153,9 @@ impl<'a> Part<'a> {
                 Table::new(self.keys.clone(), stamps)
             }
         };
+        if let Some(old) = self.old.filter(|_| self.is_found) {
+            self.removed.retain(|&index| old.stamp(index).exists());
+        }
         Outcome { table, is_new, added, removed: self.removed, changes, moved }
     }
 }
@@ -165,7 +171,7 @@ impl Fresh {
             Content::Hashed(hash) => self.stamp.hash = Some(hash),
             Content::Unsteady(hash) => (self.stamp.hash, self.stamp.young) = (Some(hash), true),
             Content::Torn => self.stamp.young = true,
-            Content::Vanished => self.stamp = Stamp::default(),
+            Content::Vanished => self.stamp = Stamp { link: self.stamp.link, ..Stamp::default() },
         }
     }
 }

@@ -61,7 +61,7 @@ impl<'a> Scanner<'a> {
             let links = if self.links == Links::Never { Links::Never } else { Links::ToFiles };
             for (tree, (_, old)) in below::find(self.base, &wanted)?.into_iter().zip(wanted) {
                 let mut part = Part::new(tree.keys, old, links);
-                part.keeps_directory_stats = !tree.holds_ours;
+                (part.is_found, part.keeps_directory_stats) = (true, !tree.holds_ours);
                 parts.push(part);
             }
             self.stat(&mut parts[1..], clock)?;

@@ -169,7 +169,7 @@ impl CacheDir {
     #[doc(alias = "clean")]
     pub fn clear(&self) -> Result<()> {
         let Some(transaction) = &self.transaction else {
-            if !disk::exists(&self.folder.top) {
+            if !clear::has_anything(&self.folder) {
                 return Ok(());
             }
             let locks = self.lock_exclusively()?;

@@ -10,7 +10,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::address::Address;
 use super::settings::{Root, Settings};
 use super::transaction::Transaction;
-use super::{Access, Kind, Slot};
+use super::{Access, Kind, Slot, disk};
 use crate::error::{Error, IoContext, Result};
 use crate::progress::OnProgress;
 
@@ -87,6 +87,12 @@ impl CacheStore {
     /// If the store cannot be locked, or its files cannot be removed.
     #[doc(alias = "delete", alias = "clean")]
     pub fn clear(&self) -> Result<()> {
+        // Locking to write would create a cache, only to find it empty.
+        if !disk::exists(&self.address.lock())
+            && Slot::open_quietly(self, Kind::Value, Access::Read)?.is_empty()
+        {
+            return Ok(());
+        }
         Slot::open_quietly(self, Kind::Value, Access::Write)?.clear()
     }
 

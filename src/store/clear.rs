@@ -63,10 +63,21 @@ pub fn stored_keys(folder: &Folder) -> Result<BTreeSet<String>> {
     Ok(keys)
 }
 
+/// Whether there may be something to clear.
+pub fn has_anything(folder: &Folder) -> bool {
+    disk::exists(&folder.path()) || outer_homes(folder).next().is_some()
+}
+
+/// The folders above this one whose groups may hold records of its stores.
+fn outer_homes(folder: &Folder) -> impl Iterator<Item = Folder> {
+    let outer = folder.chain().take(folder.level());
+    outer.filter(|outer| homes::may_hold(outer, |key| key.starts_with(&folder.prefix)))
+}
+
 /// The caller holds the folder's lock exclusively.
 pub fn remove_everything(folder: &Folder, settings: &Settings) -> Result<()> {
     let below = |key: &str| key.starts_with(&folder.prefix);
-    for outer in folder.chain().take(folder.level()).filter(|outer| homes::may_hold(outer, below)) {
+    for outer in outer_homes(folder) {
         Group::edit(&outer, settings, |group| group.drop_cohorts(below))?;
     }
     let (files, own_lock) = (own_files(folder)?, lock::folder_lock(folder, 0));

@@ -15,6 +15,8 @@ use crate::platform::{self, FileId};
 use crate::threads::HELD_LOCKS;
 
 const LONGEST_POLL: Duration = Duration::from_millis(20);
+/// How often a lock file is sought before giving up. Only a `clear` makes a second time needed.
+const MOST_ATTEMPTS: usize = 1000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -39,12 +41,13 @@ pub struct Lock {
 impl Lock {
     /// Waits for the lock at `path`, which is created if need be.
     pub fn acquire(path: &Path, sharing: Sharing, timeout: Option<Duration>) -> Result<Lock> {
-        loop {
+        for _ in 0..MOST_ATTEMPTS {
             if let Some(lock) = Lock::acquire_existing(path, sharing, timeout)? {
                 return Ok(lock);
             }
             create(path)?;
         }
+        Err(never_there(path))
     }
 
     /// Takes the lock at `path` only if it exists and is free.
@@ -67,16 +70,26 @@ impl Lock {
         sharing: Sharing,
         timeout: Option<Duration>,
     ) -> Result<Option<Lock>> {
-        loop {
+        for _ in 0..MOST_ATTEMPTS {
             let Some(file) = open(path).cannot("open the lock", path)? else { return Ok(None) };
             if !try_lock(&file, path, sharing)? {
                 wait(&file, path, sharing, timeout)?;
+                // Meanwhile the cache may have been moved away, and another made in its place.
+                if !platform::is_at(&file, path).cannot("lock", path)? {
+                    continue;
+                }
             }
             if let Some(lock) = Lock::held(file, path)? {
                 return Ok(Some(lock));
             }
         }
+        Err(never_there(path))
     }
+}
+
+fn never_there(path: &Path) -> Error {
+    let cause = "it is a link that leads nowhere, or something keeps removing it";
+    Error::at(ErrorKind::Io, "lock", path, cause)
 }
 
 impl Drop for Lock {
@@ -105,7 +118,11 @@ fn open(path: &Path) -> io::Result<Option<File>> {
 fn create(path: &Path) -> Result<()> {
     let create = || {
         hooks::step("create", path)?;
-        File::options().append(true).create(true).open(path).map(drop)
+        // Anew or not at all, so that a link in its place makes no file elsewhere.
+        match File::create_new(path) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            _ => Ok(()),
+        }
     };
     let created = create().or_else(|error| match error.kind() {
         io::ErrorKind::NotFound => disk::create_parent(path).and_then(|()| create()),

@@ -4,6 +4,7 @@
 //! A record names the last mark that it settles. That makes replacing the record the one step
 //! that commits a run; removing the marks afterwards only tidies up.
 
+use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::time::SystemTime;
 
@@ -12,7 +13,8 @@ use bytes::Bytes;
 use super::address::Address;
 use super::record::{self, Kind, MarkId, Record};
 use super::{Miss, disk};
-use crate::error::Result;
+use crate::error::{IoContext, Result};
+use crate::hooks;
 
 #[derive(Clone)]
 pub struct Mark {
@@ -53,6 +55,17 @@ pub fn write(address: &Address, marks: &[Mark]) -> Result<()> {
     let notes = marks.iter().map(|mark| mark.note.clone());
     let sections = std::iter::once(record::pack(&index)).chain(notes).collect();
     Record::plain(Kind::Marks, sections).write(&address.marks(), &address.temp())
+}
+
+/// Leaves an empty file, which takes no space and makes the store a miss until the next commit.
+pub fn spoil(address: &Address, is_locked: bool) -> Result<()> {
+    let path = address.marks();
+    if is_locked {
+        return disk::replace(&path, &address.temp(), std::iter::empty());
+    }
+    // The temporary file, and any marks that are there, may be another writer's.
+    hooks::step("create", &path).and_then(|()| File::create_new(&path)).cannot("create", &path)?;
+    Ok(())
 }
 
 /// Removes marks that a stored record has settled. A failure costs nothing but the space.

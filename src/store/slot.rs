@@ -66,7 +66,9 @@ impl<'a> Slot<'a> {
             (None, None) => Reader::default().find(address),
         };
         let marks = marks::read(address);
-        let miss = found.as_ref().err().or(marks.as_ref().err()).copied();
+        let tentative = written.is_some();
+        // A write settles marks that cannot be read, as it does any others.
+        let miss = found.as_ref().err().or(marks.as_ref().err()).copied().filter(|_| !tentative);
         let (record, marks) = (found.unwrap_or_default(), marks.unwrap_or_default());
         let settles = written
             .as_ref()
@@ -74,7 +76,6 @@ impl<'a> Slot<'a> {
             .or(record.as_ref().map(|record| record.settles));
         let settled =
             marks.iter().position(|mark| Some(mark.id) == settles).map_or(0, |index| index + 1);
-        let tentative = written.is_some();
 
         if access == Access::Write && locks.permit_writing().is_ok() {
             // What a killed process left.
@@ -172,10 +173,19 @@ impl<'a> Slot<'a> {
         Ok(())
     }
 
-    /// For a full disk, where a mark cannot be written but the record that it doubts can be removed.
+    /// Makes the record a miss without writing a byte, for a full disk that takes no mark.
     pub fn forget_on_disk(&mut self) -> Result<()> {
+        let address = &self.store.address;
+        if self.is_unfinished() || (self.is_empty() && !self.tentative) {
+            return Ok(());
+        }
         self.record = None;
-        homes::remove(&self.store.address, &self.store.settings)
+        if let Some(transaction) = &self.store.transaction {
+            transaction.forget(address.key())?;
+        }
+        // Removing comes second, since it takes along all that was committed with the record.
+        let spoiled = marks::spoil(address, self.locks.permit_writing().is_ok());
+        spoiled.or_else(|_| homes::remove(address, &self.store.settings))
     }
 
     /// Replaces the record and settles every mark. An equal record is not written again.
@@ -221,9 +231,13 @@ impl<'a> Slot<'a> {
         self.marks.last().map_or(0, |mark| mark.id)
     }
 
+    /// Whether the store holds nothing at all.
+    pub(super) fn is_empty(&self) -> bool {
+        self.record.is_none() && self.miss.is_none() && self.marks.is_empty()
+    }
+
     pub fn clear(self) -> Result<()> {
-        let address = &self.store.address;
-        let is_empty = self.record.is_none() && self.miss.is_none() && self.marks.is_empty();
+        let (address, is_empty) = (&self.store.address, self.is_empty());
         if let Some(transaction) = &self.store.transaction {
             let write = Write { record: None, settles: self.last_mark(), need: Need::Required };
             return if is_empty { Ok(()) } else { transaction.write(address.key(), write) };

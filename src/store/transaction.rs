@@ -110,6 +110,19 @@ impl Transaction {
         })
     }
 
+    /// Drops all that this transaction and those around it know of a store, so that neither a
+    /// commit nor an inner rollback brings its record back.
+    pub fn forget(&self, key: &str) -> Result<()> {
+        self.with_writes(|writes| writes.remove(key))?;
+        match &self.outer {
+            Some(outer) => outer.forget(key),
+            None => {
+                lock(&self.seen).stores.insert(key.to_owned(), Ok(None));
+                Ok(())
+            }
+        }
+    }
+
     /// Ends the transaction, if it has not ended, and gives up its writes.
     pub fn end(&self) -> BTreeMap<String, Write> {
         lock(&self.writes).take().unwrap_or_default()

@@ -1,0 +1,130 @@
+//! The bodies of the targets in `fuzz/`, which need the crate's insides. Each panics on a fault.
+//!
+//! Like the hooks, they exist only with the `_test-hooks` feature and debug assertions.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize, de::IgnoredAny};
+
+use crate::files::{FileList, Namer, Past, StoredFiles, StoredList, Surveyor};
+use crate::stamp::Style;
+use crate::store::record::Record;
+use crate::store::{CacheDir, Root};
+use crate::{platform, value};
+
+/// Divides an input into sections.
+const SEPARATOR: &[u8] = b"\xfe\xfd";
+
+/// Reads `data` as a frame, then again with its length and checksum made right.
+pub fn record(data: &[u8]) {
+    for frame in [data.to_vec(), seal(data)] {
+        if let Ok(record) = Record::parse(frame.clone().into()) {
+            assert_eq!(record.to_bytes(), frame);
+        }
+    }
+}
+
+/// The frame whose content, from its kind on, is `body`.
+pub fn seal(body: &[u8]) -> Vec<u8> {
+    let start = b"restamp\0\x01\0\0\0";
+    let length = (start.len() + 32 + 8 + body.len()) as u64;
+    let checked = [&length.to_le_bytes(), body].concat();
+    [&start[..], blake3::hash(&checked).as_bytes(), &checked].concat()
+}
+
+/// Reads `data` as the sections of a sound record of files, and compares `root` with it.
+pub fn snapshot(root: &Path, data: &[u8]) {
+    let (mut sections, mut start) = (Vec::new(), 0);
+    for end in memchr::memmem::find_iter(data, SEPARATOR).chain([data.len()]) {
+        sections.push(Bytes::copy_from_slice(&data[start..end]));
+        start = end + SEPARATOR.len();
+    }
+    let store = CacheDir::new(root, "unused").unwrap().store("unused");
+    let surveyor = Surveyor::new(&store).unwrap();
+    let mut rest = &sections[..];
+    let Some(stored) = StoredFiles::read(&mut rest) else { return };
+    assert_eq!(stored.recall(&surveyor.namer).len(), stored.snapshot.listed.len());
+
+    let (style, list) = (stored.snapshot.style, entries_of(root, &surveyor));
+    let in_flight = StoredList::read(&mut rest).map(|list| list.recall(&surveyor.namer));
+    let past = Past { stored: Some(stored), miss: None, in_flight: in_flight.unwrap_or_default() };
+    if let Ok(survey) = surveyor.survey(list, style, &past) {
+        let report = &survey.report;
+        assert_eq!(report.modified().iter().count(), report.modified().len());
+        let written = StoredFiles::read(&mut &survey.to_sections()[..]).unwrap();
+        assert_eq!(written.snapshot, survey.snapshot);
+    }
+}
+
+/// A sound input for [`snapshot`], to start from.
+pub fn snapshot_of(root: &Path, style: Style) -> Vec<u8> {
+    let store = CacheDir::new(root, "unused").unwrap().store("unused");
+    let surveyor = Surveyor::new(&store).unwrap();
+    let survey = surveyor.survey(entries_of(root, &surveyor), style, &Past::default()).unwrap();
+    let mut sections = survey.to_sections();
+    StoredList::write(&survey.list, &mut sections);
+    sections.join(SEPARATOR)
+}
+
+fn entries_of(root: &Path, surveyor: &Surveyor) -> FileList {
+    surveyor.list(root.read_dir().unwrap().map(|entry| entry.unwrap().path())).unwrap()
+}
+
+/// Every shape in serde's data model but floats, which have no `Eq`.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Shape {
+    Unit,
+    Unsigned(u8, u16, u32, u64, u128),
+    Signed(i8, i16, i32, i64, i128),
+    Text(char, String),
+    Nothing(()),
+    Maybe(Option<Option<Box<Shape>>>),
+    List(Vec<Shape>),
+    Sorted(BTreeMap<i64, Shape>),
+    Hashed(HashMap<String, Shape>),
+    Fields { flag: bool, inner: Box<Shape> },
+    Path(#[serde(with = "value::path_bytes")] std::path::PathBuf),
+}
+
+/// Decodes `data` as it is, and makes of it a value that must come back whole with an equal key.
+pub fn value(data: &[u8]) {
+    let _ = value::decode::<IgnoredAny>(data);
+    // The maker of values has no limit on nesting of its own.
+    let made = postcard::from_bytes::<Shape>(&data[..data.len().min(600)]);
+    for shape in [made.ok(), value::decode(data).ok()].into_iter().flatten() {
+        let Ok(encoded) = value::encode(&shape) else { continue };
+        let back: Shape = value::decode(&encoded).unwrap();
+        assert_eq!(back, shape);
+        assert_eq!(value::encode(&back).unwrap(), encoded);
+        assert_eq!(value::key_digest(&back).unwrap(), value::key_digest(&shape).unwrap());
+        assert!(value::decode::<IgnoredAny>(&encoded[..encoded.len() - 1]).is_err());
+    }
+}
+
+/// The digest that a tracker would store, for tests of more keys than a disk would take.
+pub fn key_digest(key: &impl Serialize) -> [u8; 32] {
+    value::key_digest(key).unwrap()
+}
+
+/// Names each line of `data` as a path under `root`, and checks the keys against the kernel.
+pub fn paths(root: &Path, data: &[u8]) {
+    let namer = Namer::new(Some(&Root::new(root).unwrap())).unwrap();
+    let lines = data.split(|&byte| byte == b'\n');
+    let paths: Vec<_> = lines.map(|line| root.join(platform::as_path(line))).collect();
+    let Ok(list) = FileList::new(&namer, &paths) else { return };
+    assert!(list.keys.iter().is_sorted_by(|a, b| a < b));
+
+    let mut sections = Vec::new();
+    StoredList::write(&list, &mut sections);
+    assert_eq!(StoredList::read(&mut &sections[..]).unwrap().recall(&namer), list);
+    for path in &paths {
+        let key = namer.key(path).unwrap();
+        assert!(list.keys.find(&key).is_some(), "{path:?} has one key alone and one in a list");
+        if let Ok(file) = platform::canonical(path) {
+            let keyed = platform::canonical(&platform::join(namer.base(), &key));
+            assert_eq!(keyed.ok(), Some(file), "the key of {path:?} names another file");
+        }
+    }
+}
