@@ -1,0 +1,149 @@
+//! Caches that this format's first release wrote must open whole in every later one.
+//!
+//! To cover a new kind of record, add a line to `SAMPLES`, run
+//! `cargo test --test hazards -- --ignored write_the_missing_samples`, and commit the new
+//! directory. Never rewrite a sample that has been released.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
+use std::{fs, io};
+
+use restamp::{CacheDir, CacheStore, Cause, FileFunction, FileInfo, Style};
+use serde_json::json;
+
+use crate::common::{ALL_STYLES, Project, fail, later};
+use crate::support::{Tracker, cache_files, count, warnings, works};
+
+/// Uses the cache, and tells whether it found all that an earlier call left there.
+type Sample = fn(&Project) -> bool;
+
+const SAMPLES: &[(&str, Sample)] = &[
+    ("value", value),
+    ("alone", |project| count(&CacheStore::new(project.path(".cache/n")).unwrap()).unwrap() == 2),
+    ("cached", |project| !works(&project.cache().version(1).sub("s").version(2).store("c"), "key")),
+    ("input-changed", input_changed),
+    ("output-changed", output_changed),
+    ("timestamp", timestamp),
+    ("diff-inputs", |project| quiet_in_every_style(project, Tracker::DiffInputs)),
+    ("diff-outputs", |project| quiet_in_every_style(project, Tracker::DiffOutputs)),
+    ("file-function", file_function),
+    ("marks", marks),
+    ("group", group),
+];
+
+/// The project of every sample. Git keeps no times, so the files are made here.
+fn project() -> Project {
+    let files = [("a", "first"), ("dir/b", "second"), ("dir/deep/c", "third")];
+    let project = Project::with(&files);
+    for (name, _) in files {
+        project.set_mtime(name, UNIX_EPOCH + Duration::from_secs(1_000_000_000));
+    }
+    project.chmod("dir/b", 0o755);
+    project.link("link", "a");
+    project.link("dir/link", "deep");
+    project
+}
+
+fn listed(project: &Project) -> [PathBuf; 4] {
+    ["a", "absent", "dir", "link"].map(|name| project.path(name))
+}
+
+fn value(project: &Project) -> bool {
+    let value = (json!({"a": [null, true, -1, 0.5, "text"]}), Some(None::<u8>), u128::MAX, 'é');
+    let (store, value) = (project.store("value"), (value, Style::Full, Ok::<_, ()>(1u8)));
+    let found = store.read().unwrap();
+    store.write(&value).unwrap();
+    found == Some(value)
+}
+
+fn input_changed(project: &Project) -> bool {
+    restamp::input_changed(&project.store("input"), "key", |new, _| io::Result::Ok(!new)).unwrap()
+}
+
+/// This also holds the shape of a `FileInfo`, and the digest of a directory.
+fn output_changed(project: &Project) -> bool {
+    let without_path = |info: FileInfo| {
+        let mut fields = serde_json::to_value(info).unwrap();
+        fields["path"].take();
+        fields.sort_all_objects();
+        fields
+    };
+    let stamp = || -> restamp::Result<Vec<_>> {
+        Ok(FileInfo::all(listed(project), Style::Full)?.into_iter().map(without_path).collect())
+    };
+    restamp::output_changed(&project.store("output"), stamp, |new, _| Ok(!new)).unwrap()
+}
+
+fn timestamp(project: &Project) -> bool {
+    restamp::timestamp(&project.store("time"), |last| io::Result::Ok(last.is_some())).unwrap()
+}
+
+fn quiet_in_every_style(project: &Project, tracker: Tracker) -> bool {
+    let is_quiet = |style| {
+        let store = project.store(&format!("{style:?}"));
+        !tracker.run(&store, style, &listed(project), |_| Ok(())).unwrap().unwrap().has_changes()
+    };
+    ALL_STYLES.map(is_quiet) == [true; 5]
+}
+
+fn file_function(project: &Project) -> bool {
+    let (outputs, mut ran) = (vec![project.path("dir/b"), project.path("a")], false);
+    let function = FileFunction::new(&project.store("function")).key("one").key(&2u8);
+    let returned = function.outputs(Style::Hash).run([project.path("link")], |_, _| {
+        ran = true;
+        io::Result::Ok(outputs.clone())
+    });
+    returned.unwrap() == outputs && !ran
+}
+
+fn marks(project: &Project) -> bool {
+    let was_in_flight = project.diff(Style::Hash, &["a"]).cause(project.path("a"));
+    let other_style = |_: &_| fail::<()>();
+    restamp::diff_inputs(&project.store("diff"), Style::Full, listed(project), other_style)
+        .unwrap_err();
+    was_in_flight == Some(Cause::Unfinished)
+}
+
+fn group(project: &Project) -> bool {
+    let both = |cache: &CacheDir| -> restamp::Result<_> {
+        Ok([count(&cache.store("a"))?, count(&cache.sub("sub").store("b"))?])
+    };
+    project.cache().transaction(both).unwrap() == [2, 2]
+}
+
+fn stored(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/hazards/format-1").join(name)
+}
+
+fn copy_files(from: &Path, files: impl IntoIterator<Item = PathBuf>, to: &Path) {
+    for file in files.into_iter().filter(|path| path.is_file()) {
+        let copy = to.join(file.strip_prefix(from).unwrap());
+        fs::create_dir_all(copy.parent().unwrap()).unwrap();
+        fs::copy(file, copy).unwrap();
+    }
+}
+
+#[test]
+fn caches_of_format_1_open_whole() {
+    for (name, finds_all) in SAMPLES {
+        assert!(!finds_all(&project()), "{name} needs no cache");
+        let project = project();
+        let files = project.disk_state(stored(name)).into_keys();
+        copy_files(&stored(name), files, &project.path(".cache"));
+        let (found, warned) = warnings(|| finds_all(&project));
+        assert!(found, "{name} does not open: {warned}");
+    }
+}
+
+#[test]
+#[ignore = "it writes into the repository"]
+fn write_the_missing_samples() {
+    for (name, finds_all) in SAMPLES.iter().filter(|(name, _)| !stored(name).exists()) {
+        let project = project();
+        assert!(!later().apply(|| finds_all(&project)));
+        let mut files = cache_files(&project, "");
+        let skipped = ["-lock", ".gitignore", "CACHEDIR.TAG"];
+        files.retain(|path| !skipped.iter().any(|end| path.to_string_lossy().ends_with(end)));
+        copy_files(&project.path(".cache"), files, &stored(name));
+    }
+}

@@ -1,0 +1,21 @@
+//! Never stale and never needless, under crashes, races, odd files and damage.
+//!
+//! `docs/guarantees.md` names the test that holds each promise.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod concurrency;
+mod crashes;
+mod damage;
+mod format;
+mod fuzzed;
+mod keys;
+mod model;
+mod odd_files;
+mod stale;
+mod support;
+mod transactions;
+mod unwritable;
+mod values;
+mod world;
