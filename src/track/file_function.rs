@@ -93,6 +93,9 @@ impl FileFunction {
 
     /// Whether a successful run deletes the outputs that the last one returned and it does not.
     /// Off by default. It spares what [`clean`](FileFunction::clean) spares, and the new outputs.
+    ///
+    /// A run that fails returns no outputs, so what only it wrote is not known. Its inputs are:
+    /// those that have left the list since are in the next report's [`removed`](ChangeReport::removed).
     pub fn remove_stale_outputs(self, remove: bool) -> FileFunction {
         FileFunction { removes_stale_outputs: remove, ..self }
     }
