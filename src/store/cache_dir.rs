@@ -73,6 +73,9 @@ impl CacheDir {
 
     /// Fails with [`ErrorKind::LockTimeout`](crate::ErrorKind::LockTimeout) after waiting this
     /// long for a lock. By default there is no limit.
+    ///
+    /// Stores that a transaction committed share a file. For their turn to write it, which comes
+    /// soon, they wait at least 10 s.
     #[must_use]
     pub fn lock_timeout(mut self, timeout: Duration) -> CacheDir {
         Arc::make_mut(&mut self.settings).lock_timeout = Some(timeout);

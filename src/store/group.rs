@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +16,8 @@ use super::record::{self, Kind, Record};
 use super::settings::Settings;
 use super::{Miss, names};
 use crate::error::{Error, ErrorKind, Result};
+
+const LEAST_WAIT: Duration = Duration::from_secs(10);
 
 /// Records that were ever in one transaction share a cohort.
 type Cohort = u64;
@@ -152,5 +155,7 @@ pub fn temp(folder: &Folder) -> PathBuf {
 
 /// Guards [`temp`] and the group. It is held briefly, and no other lock is taken under it.
 pub fn lock(folder: &Folder, settings: &Settings) -> Result<Lock> {
-    Lock::acquire(&folder.file("folder", names::LOCK), Sharing::Exclusive, settings.lock_timeout)
+    // A caller who will not wait for a store still wants to commit beside another store's commit.
+    let timeout = settings.lock_timeout.map(|timeout| timeout.max(LEAST_WAIT));
+    Lock::acquire(&folder.file("folder", names::LOCK), Sharing::Exclusive, timeout)
 }

@@ -106,10 +106,10 @@ fn threads_that_want_one_result_work_once() {
 }
 
 #[test]
-fn separate_stores_in_one_group_lose_no_update() {
+fn separate_stores_in_one_group_lose_no_update_and_do_not_time_out() {
     let project = Project::new();
     let store = |cache: &CacheDir, index: u32| cache.sub(&index.to_string()).store("count");
-    let cache = project.cache();
+    let cache = project.cache().lock_timeout(Duration::ZERO);
     cache.transaction(|cache| (0..WORKERS).try_for_each(|at| store(cache, at).write(&0))).unwrap();
     on_threads(|index| (0..ROUNDS).for_each(|_| _ = count(&store(&cache, index)).unwrap()));
     (0..WORKERS).for_each(|index| assert_eq!(store(&cache, index).read().unwrap(), Some(ROUNDS)));
