@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 use std::{fs, io};
 
-use restamp::{CacheDir, CacheStore, Cause, FileFunction, FileInfo, Style};
+use restamp::{CacheDir, CacheStore, Cause, FileFunction, FileInfo, Files, Style};
 use serde_json::json;
 
 use crate::common::{ALL_STYLES, Project, fail, later};
@@ -27,6 +27,7 @@ const SAMPLES: &[(&str, Sample)] = &[
     ("diff-inputs", |project| quiet_in_every_style(project, Tracker::DiffInputs)),
     ("diff-outputs", |project| quiet_in_every_style(project, Tracker::DiffOutputs)),
     ("file-function", file_function),
+    ("listings", listings),
     ("marks", marks),
     ("group", group),
 ];
@@ -96,6 +97,14 @@ fn file_function(project: &Project) -> bool {
     returned.unwrap() == outputs && !ran
 }
 
+/// A listing holds only for the directory that it was made of, so this one need only decode.
+fn listings(project: &Project) -> bool {
+    let was_there = project.exists(".cache");
+    let files = Files::new(project.path("dir")).remember(&project.store("listings"));
+    let (_, warned) = warnings(|| files.find().unwrap());
+    was_there && warned.is_empty()
+}
+
 fn marks(project: &Project) -> bool {
     let was_in_flight = project.diff(Style::Hash, &["a"]).cause(project.path("a"));
     let other_style = |_: &_| fail::<()>();
@@ -130,8 +139,7 @@ fn caches_of_format_1_open_whole() {
         let project = project();
         let files = project.disk_state(stored(name)).into_keys();
         copy_files(&stored(name), files, &project.path(".cache"));
-        let (found, warned) = warnings(|| finds_all(&project));
-        assert!(found, "{name} does not open: {warned}");
+        assert!(finds_all(&project), "{name} does not open");
     }
 }
 
