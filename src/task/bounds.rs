@@ -1,6 +1,7 @@
 //! Where an output may be. Everything that restamp deletes or restores passes through here first.
 
-use super::{Site, Spec, tree};
+use super::tree::{self, Flat};
+use super::{Site, Spec};
 use crate::error::{IoContext, Result};
 use crate::platform::{self, FileKind};
 use crate::stamp::{Keys, Snapshot};
@@ -72,13 +73,28 @@ impl<'a> Bounds<'a> {
         Ok(())
     }
 
+    /// Refuses an input that is one of the outputs by way of a link.
+    pub fn check_linked_inputs(&mut self, spec: &Spec, inputs: &Snapshot) -> Result<()> {
+        for (key, stamp) in Flat::of(inputs).0 {
+            let real = match stamp.stat.kind {
+                FileKind::File | FileKind::Dir if stamp.link != 0 => {
+                    let target = platform::canonical(&self.site.path_of(key)).ok();
+                    target.and_then(|target| self.site.key(&target).ok())
+                }
+                _ => self.resolve(key).ok(),
+            };
+            if let Some(real) = real.filter(|real| tree::holder(&spec.outputs, real).is_some()) {
+                return Err(spec.reads_own_output(&real));
+            }
+        }
+        Ok(())
+    }
+
     /// Checks an output that a closure or a stored entry names. What is in its way is no objection
     /// if it is one of `replaced`.
     pub fn check_in_area(&mut self, spec: &Spec, key: &[u8], replaced: &Keys) -> Result<()> {
         spec.check_output(key, &self.caches)?;
-        let Some(area) = spec.area_of(key) else {
-            return Err(spec.bad_output(key, "it is not below an area that the task names"));
-        };
+        let area = spec.area_of(key).ok_or_else(|| spec.in_no_area(key))?;
         let key = tree::holder(replaced, key).map_or(key, |index| replaced.get(index));
         let real = self.resolve(key).map_err(|why| spec.bad_output(key, why))?;
         if real == key {

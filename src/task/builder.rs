@@ -153,7 +153,9 @@ impl Task {
     /// Keeps the outputs and [`Context::cache_dir`] from one run to the next, so that the work can
     /// redo only a part. The result must be what a run from nothing would give.
     ///
-    /// Both are cleared all the same after a restore, an altered output, a new version or a force.
+    /// Both are cleared all the same unless they are just as one run left them, as after a restore,
+    /// a kill or an edit, and on a new version or a force. Trackers see only files, so a task that
+    /// has any also starts afresh when a named input, a variable or a used task's value changes.
     pub fn incremental(mut self, incremental: bool) -> Task {
         self.is_incremental = incremental;
         self

@@ -131,7 +131,10 @@ impl TaskCache {
     pub(crate) fn create(&self) {
         if !disk::exists(self.states()) {
             self.0.dir.create();
-            self.0.store_parent.iter().for_each(|dir| self.0.dir.moved_to(dir).create());
+        }
+        if let Some(dir) = self.0.store_parent.as_ref().filter(|_| !disk::exists(&self.store().dir))
+        {
+            self.0.dir.moved_to(dir).create();
         }
     }
 

@@ -2,11 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use globset::{GlobBuilder, GlobMatcher};
-
 use super::state::{Home, State};
 use super::{Site, TaskCache, outputs, split_id};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::Result;
 use crate::store::disk;
 
 impl TaskCache {
@@ -31,10 +29,10 @@ impl TaskCache {
     /// # Errors
     /// If the cache cannot be locked, or a file cannot be removed.
     pub fn clean(&self, module: &str, task: &str) -> Result<Vec<String>> {
-        let (module, task, site) = (pattern(module)?, pattern(task)?, Site::new(self)?);
+        let site = Site::new(self)?;
         let is_chosen = |id: &String| {
             let (its_module, its_name) = split_id(id);
-            module.is_match(its_module) && task.is_match(its_name)
+            matches(module, its_module) && matches(task, its_name)
         };
         let states = Home::all(self)?.into_iter().filter_map(|home| home.read().ok().flatten());
         let mut ids: BTreeSet<_> =
@@ -64,17 +62,11 @@ impl TaskCache {
     }
 }
 
-fn pattern(text: &str) -> Result<GlobMatcher> {
-    let mut pieces: Vec<_> = text.split(['%', '*']).map(globset::escape).collect();
-    // Two stars in a row would be a glob's own `**`.
-    let last = pieces.len() - 1;
-    let mut index = 0..;
-    pieces.retain(|piece| {
-        index.next().is_some_and(|index| !piece.is_empty() || index == 0 || index == last)
-    });
-    let glob = GlobBuilder::new(&pieces.join("*")).backslash_escape(false).build();
-    let bad = |cause| {
-        Error::new(ErrorKind::Glob, format_args!("cannot use the pattern `{text}`: {cause}"))
-    };
-    Ok(glob.map_err(bad)?.compile_matcher())
+/// Whether `pattern` matches the whole of `text`.
+fn matches(pattern: &str, text: &str) -> bool {
+    let mut pieces = pattern.split(['%', '*']);
+    let Some(rest) = text.strip_prefix(pieces.next().unwrap_or_default()) else { return false };
+    let Some(last) = pieces.next_back() else { return rest.is_empty() };
+    let rest = pieces.try_fold(rest, |rest, piece| Some(rest.split_once(piece)?.1));
+    rest.is_some_and(|rest| rest.ends_with(last))
 }

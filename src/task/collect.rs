@@ -5,7 +5,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::disk_store::{BLOBS, ENTRIES, TEMPORARY};
+use super::disk_store::{BLOBS, ENTRIES, RUNNING, TEMPORARY};
 use super::fingerprint::Hash;
 use super::state::Home;
 use super::{DiskStore, Entry, TaskCache, trash};
@@ -139,9 +139,21 @@ impl TaskCache {
         let in_place: HashSet<_> = states.map(|stored| stored.state.head.key).collect();
         let removed =
             self.remove_entries(|entries| self.store().choose(entries, retention, &in_place))?;
-        let trash_bytes = self.trash_bytes()?;
-        trash::folders(self).iter().try_for_each(|folder| disk::remove_all(folder))?;
-        Ok(Statistics { trash_bytes, ..removed })
+        Ok(Statistics { trash_bytes: self.empty_trash()?, ..removed })
+    }
+
+    fn empty_trash(&self) -> Result<u64> {
+        let folders = trash::folders(self);
+        if !folders.iter().any(|folder| disk::exists(folder)) {
+            return Ok(0);
+        }
+        let _lock = self.lock_alone(&trash::lock_path(self))?;
+        let bytes = self.trash_bytes()?;
+        folders.iter().try_for_each(|folder| disk::remove_all(folder)).map(|()| bytes)
+    }
+
+    fn lock_alone(&self, path: &Path) -> Result<Lock> {
+        Lock::acquire(path, Sharing::Exclusive, self.dir().settings().lock_timeout)
     }
 
     /// Removes the entries for which `choose` gives true, and then every blob that none needs.
@@ -153,11 +165,7 @@ impl TaskCache {
         if !disk::exists(&store.dir) {
             return Ok(removed);
         }
-        let _lock = Lock::acquire(
-            &store.lock_path(),
-            Sharing::Exclusive,
-            self.dir().settings().lock_timeout,
-        )?;
+        let _lock = self.lock_alone(&store.lock_path())?;
         let (entries, mut needed) = (store.entries()?, HashSet::new());
         // Entries first, so that a kill leaves none without its blobs.
         for (entry, is_chosen) in entries.iter().zip(choose(&entries)) {
@@ -175,18 +183,30 @@ impl TaskCache {
                 (removed.blobs, removed.bytes) = (removed.blobs + 1, removed.bytes + stat.size);
             }
         }
-        disk::remove_all(&store.dir.join(TEMPORARY))?;
-        for folder in
-            [ENTRIES, BLOBS].into_iter().filter_map(|folder| store.dir.join(folder).read_dir().ok())
-        {
-            // Those that still hold anything stay.
-            folder.flatten().for_each(|shard| drop(std::fs::remove_dir(shard.path())));
-        }
+        store.remove_leftovers()?;
         Ok(removed)
     }
 }
 
 impl DiskStore {
+    /// What killed processes left, and empty shards. The caller holds the store's lock alone.
+    fn remove_leftovers(&self) -> Result<()> {
+        disk::remove_all(&self.dir.join(TEMPORARY))?;
+        for (path, _) in files_below(&self.dir.join(RUNNING))? {
+            if platform::CAN_REMOVE_LOCKS
+                && let Ok(Some(_unused)) = Lock::acquire_if_free(&path, Sharing::Exclusive)
+            {
+                disk::remove(&path)?;
+            }
+        }
+        let folders = [ENTRIES, BLOBS].map(|folder| self.dir.join(folder).read_dir());
+        for shard in folders.into_iter().flatten().flatten().flatten() {
+            // One that still holds anything stays.
+            let _ = std::fs::remove_dir(shard.path());
+        }
+        Ok(())
+    }
+
     pub(super) fn entries(&self) -> Result<Vec<Listed>> {
         let list = |(path, stat): (PathBuf, Stat)| {
             let entry =
@@ -244,7 +264,7 @@ fn total_size(files: &[(PathBuf, Stat)]) -> u64 {
 }
 
 /// All but the directories, following no link.
-fn files_below(dir: &Path) -> Result<Vec<(PathBuf, Stat)>> {
+pub(super) fn files_below(dir: &Path) -> Result<Vec<(PathBuf, Stat)>> {
     let (mut waiting, mut files) = (vec![dir.to_owned()], Vec::new());
     while let Some(dir) = waiting.pop() {
         let listed = platform::list(&dir, |name, kind| {

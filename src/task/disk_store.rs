@@ -1,5 +1,6 @@
 //! The content-addressed store on disk.
 
+use std::collections::{BTreeSet, HashSet};
 use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read};
@@ -19,6 +20,7 @@ use crate::{hooks, platform};
 
 pub(super) const BLOBS: &str = "blobs";
 pub(super) const ENTRIES: &str = "entries";
+pub(super) const RUNNING: &str = "running";
 pub(super) const TEMPORARY: &str = "temp";
 
 /// Entries and blobs in a directory, which any number of checkouts and processes may share.
@@ -115,7 +117,7 @@ impl DiskStore {
         existing: Existing,
         source: impl Fn(&[u8], Blob) -> PathBuf + Sync,
     ) -> Result<()> {
-        let mut seen = std::collections::HashSet::new();
+        let mut seen = HashSet::new();
         let files: Vec<_> = entry.files().filter(|(_, blob)| seen.insert(blob.hash)).collect();
         let temporary = self.dir.join(TEMPORARY);
         fs::create_dir_all(&temporary).cannot("create", &temporary)?;
@@ -156,6 +158,22 @@ impl DiskStore {
         touch(&self.path(ENTRIES, key));
     }
 
+    /// Reads every blob of `entry`, since damage seldom stops at one file. Best effort.
+    pub(super) fn drop_damaged_blobs(&self, entry: &Entry) {
+        let hashes: BTreeSet<_> = entry.files().map(|(_, blob)| blob.hash).collect();
+        let mut buffer = vec![0; blobs::BUFFER_BYTES];
+        for hash in hashes {
+            let path = self.path(BLOBS, &hash);
+            // One that cannot be opened may be sound.
+            let Ok(file) = platform::open_to_read(&path) else { continue };
+            let is_sound = file.metadata().is_ok_and(|metadata| metadata.is_file())
+                && blobs::pour(file, io::sink(), &mut buffer, None).is_ok_and(|it| it == hash);
+            if !is_sound {
+                let _ = disk::remove_all(&path);
+            }
+        }
+    }
+
     fn take_from(&self, other: &DiskStore, entry: &Entry) -> Result<()> {
         self.add_files(entry, Existing::Keep, |_, blob| other.path(BLOBS, &blob.hash))
     }
@@ -173,9 +191,7 @@ impl Store for DiskStore {
         let Some(entry) = self.read_entry(key.padded())? else { return Ok(None) };
         if let Err(error) = local.take_from(self, &entry) {
             // So that the run which follows publishes a sound one.
-            if let Some(damaged) = error.path().filter(|path| path.starts_with(&self.dir)) {
-                let _ = fs::remove_file(damaged);
-            }
+            self.drop_damaged_blobs(&entry);
             return Err(error.into());
         }
         self.note_use(key.padded());

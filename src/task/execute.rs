@@ -9,171 +9,125 @@ use serde::Serialize;
 use super::bounds::{self, Bounds};
 use super::disk_store::Existing;
 use super::entry::{self, Label, Node};
-use super::fingerprint::{self, shared_key};
-use super::job::{Done, Look};
+use super::fingerprint::shared_key;
+use super::incremental::Start;
+use super::job::Done;
+use super::look::Look;
 use super::outputs::{self, Present};
 use super::reason::FirstFew;
 use super::state::{Ending, Head, State, lock_if_writable};
-use super::tree::{self, Flat};
+use super::tree;
 use super::{CacheLevel, Context, Entry, Event, Job, Outcome, Reason, Status};
 use crate::error::{Error, ErrorKind, Result};
-use crate::stamp::{Keys, Snapshot, Stamp};
+use crate::stamp::{Keys, Scanner, Snapshot};
 use crate::store::lock::{Lock, Sharing};
-use crate::store::{CacheDir, disk};
 use crate::threads;
 use crate::value::{self, Digest};
 
 impl Job<'_> {
     pub(super) fn execute<T: Serialize, E: From<Error>>(
         &self,
-        mut look: Look,
-        half_restored: Vec<Entry>,
+        look: Look,
         lock: &Result<Lock>,
         work: impl FnOnce(&Context) -> Result<T, E>,
     ) -> Result<Done<T>, E> {
-        let kept = self.prepare(&mut look, &half_restored, lock.is_ok())?;
-        let (input_keys, kept_keys) = (&look.inputs.listed.keys, &kept.listed.keys);
-        let context =
-            Context::new(self, &look.reason, self.private_cache(&look), input_keys, kept_keys)?;
+        let (id, start) = (self.spec.id(), self.prepare(&look)?);
+        let context = Context::new(self, &look, &start)?;
         let key = Digest::blake3(look.key);
-        self.site.cache.emit(&Event::Started { id: self.spec.id(), key, reason: &look.reason });
-        let start = Instant::now();
+        self.site.cache.emit(&Event::Started { id, key, reason: &look.reason });
+        let began = Instant::now();
         let returned = panic::catch_unwind(AssertUnwindSafe(|| work(&context)));
-        let (cost, (messages, named)) = (start.elapsed(), context.finish());
+        let (cost, (messages, named)) = (began.elapsed(), context.finish());
 
-        let roots =
-            tree::outermost(self.spec.outputs.iter().chain(named.iter().map(|key| &key[..])));
-        let mut state = State {
-            head: Head {
-                cost,
-                can_continue: self.spec.task.is_incremental,
-                ..look.head(self.spec.id())
-            },
-            inputs: look.inputs.clone(),
-            ..State::blank(self.spec.id())
-        };
+        let roots = tree::outermost(self.spec.outputs.iter().chain(named.iter()));
+        let footing = self.footing(&look).filter(|_| start.is_resumable);
+        let head = Head { cost, messages, footing, ..look.head(id) };
+        let mut state = State { head, inputs: look.inputs.clone(), ..State::blank(id) };
         let finished = returned.map(|returned| {
             let value = returned?;
-            state.head.messages = messages;
-            self.finish(&value, &mut state, &roots, &kept, &look.reason)?;
+            state.value = self.encode(&value)?;
+            let nodes = self.take_stock(&mut state, &roots, &start.kept)?;
+            self.cache_if_sound(&mut state, nodes, &look.reason);
             Ok::<_, E>(value)
         });
         if !matches!(finished, Ok(Ok(_))) {
-            self.record_failure(state.clone(), &look, &roots, &kept, lock);
+            self.record_failure(state.clone(), &look, &roots, &start.kept, lock);
         }
         let value = finished.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
         Ok(Done { value, state, status: Status::Ran, reason: look.reason })
     }
 
-    /// Clears the outputs and the private cache, unless the task can carry on from them. Gives the
-    /// outputs that it kept.
-    fn prepare(
-        &self,
-        look: &mut Look,
-        half_restored: &[Entry],
-        can_write: bool,
-    ) -> Result<Snapshot> {
-        let recorded = look.recorded();
-        let restored_roots: Vec<_> = half_restored.iter().map(Entry::roots).collect();
-        let wanted =
-            tree::outermost(restored_roots.iter().chain([&self.spec.outputs]).flat_map(Keys::iter));
-        let present = Present::scan(self, &recorded, &look.outputs, &wanted)?;
-        let can_continue = look.last().is_some_and(|last| {
-            let (then, now) = (&last.head.fingerprint, &look.fingerprint);
-            last.head.can_continue
-                && (then.version, then.declaration) == (now.version, now.declaration)
-                && tree::differences(&recorded, &present.snapshot).is_empty()
-        });
-        let kept = if can_continue && self.spec.task.is_incremental && look.reason != Reason::Forced
-        {
-            present.snapshot
-        } else {
-            self.give_up_continuing(look, can_write);
-            disk::remove_all(&look.home.private_dir())?;
-            let recorded = Flat::of(&recorded);
-            present.clear_for(self, &[], |key: &[u8], stamp: &Stamp| {
-                let mut restored =
-                    half_restored.iter().filter_map(|entry| entry::find(entry.nodes(), key));
-                outputs::is_in(&recorded, key, stamp)
-                    || restored.any(|content| outputs::has_bytes(content, stamp))
-            })?;
-            tree::empty_snapshot()
+    /// Clears the outputs and the private cache, unless the task can carry on from them.
+    fn prepare(&self, look: &Look) -> Result<Start> {
+        let present =
+            Present::scan(self, &look.earlier_places(), &look.outputs, &self.spec.outputs)?;
+        let start = match self.resume(look, &present.snapshot) {
+            Some(start) => start,
+            None => {
+                present.clear_for(self, &[], &look.recorded())?;
+                self.start_afresh(look)
+            }
         };
         bounds::prepare(self.site, self.spec)?;
-        Ok(kept)
+        Ok(start)
     }
 
-    fn private_cache(&self, look: &Look) -> CacheDir {
-        // Trackers inside see files. What they cannot see must not leave them with a hit.
-        let unseen = fingerprint::digest(&(&look.fingerprint.values, &look.fingerprint.variables));
-        self.site.cache.dir().moved_to(&look.home.private_dir()).version(Digest::blake3(unseen))
-    }
-
-    /// Takes stock of a run that succeeded, and stores it if it may be.
-    fn finish(
-        &self,
-        value: &impl Serialize,
-        state: &mut State,
-        roots: &Keys,
-        kept: &Snapshot,
-        reason: &Reason,
-    ) -> Result<()> {
-        let encoded = value::encode(value).map_err(|cause| {
+    fn encode(&self, value: &impl Serialize) -> Result<Bytes> {
+        value::encode(value).map(Bytes::from).map_err(|cause| {
             Error::new(
                 ErrorKind::Value,
                 format_args!("cannot store the value of the task `{}`: {cause}", self.spec.id()),
             )
-        })?;
-        state.value = Bytes::from(encoded);
+        })
+    }
+
+    /// Stamps and lists what a successful run left at `roots`.
+    fn take_stock(&self, state: &mut State, roots: &Keys, kept: &Snapshot) -> Result<Vec<Node>> {
         // The work may have put a link on the way to an output.
         let mut bounds = Bounds::new(self.site);
-        if let Some(strayed) = roots.iter().find(|root| !bounds.allows(root)) {
-            return Err(self
-                .spec
-                .bad_output(strayed, "a link on the way leads where no output may be"));
+        for root in roots.iter() {
+            if self.spec.outputs.find(root).is_none() {
+                bounds.check_in_area(self.spec, root, &Keys::default())?;
+            } else if !bounds.allows(root) {
+                let why = "a link on the way leads where no output may be";
+                return Err(self.spec.bad_output(root, why));
+            }
         }
         state.outputs = self.site.output_scanner().scan(roots, Some(kept))?.snapshot;
         let nodes = outputs::nodes_of(self, &state.outputs)?;
-        self.remove_unnamed(roots, kept)?;
-
+        // What an incremental task kept, and did not name again.
+        if kept.listed.keys.iter().any(|key| tree::holder(roots, key).is_none()) {
+            Present::scan(self, &kept.listed.keys, &state.outputs, roots)?
+                .clear_for(self, &nodes, kept)?;
+        }
         state.head.output_hash = entry::output_hash(&state.value, &nodes);
-        if self.spec.level == CacheLevel::Off && self.spec.task.is_reproducible {
-            return Ok(());
+        Ok(nodes)
+    }
+
+    /// Lets the result stand for its key, unless the inputs moved under the run.
+    fn cache_if_sound(&self, state: &mut State, nodes: Vec<Node>, reason: &Reason) {
+        let is_off = self.spec.level == CacheLevel::Off;
+        if is_off && self.spec.task.is_reproducible {
+            return;
         }
         if let Some(moved) = self.moved_inputs(&state.inputs) {
             self.warn(format_args!("the result is not cached: {moved} changed while the task ran"));
-            return Ok(());
+            return;
         }
         if !self.spec.task.is_reproducible {
             state.head.output_hash = state.head.key;
         }
-        if self.spec.level != CacheLevel::Off {
-            state.head.ending = Ending::Cached;
-            let is_doubted =
-                matches!(reason, Reason::EntryDamaged | Reason::Forced | Reason::Cleaned);
-            if let Err(error) = self.store(
-                state,
-                nodes,
-                if is_doubted { Existing::Replace } else { Existing::Keep },
-            ) {
-                self.warn(format_args!("the result is not cached: {error}"));
-            }
+        if is_off {
+            return;
         }
-        Ok(())
-    }
-
-    /// Removes the outputs that an incremental task kept, and did not name again.
-    fn remove_unnamed(&self, roots: &Keys, kept: &Snapshot) -> Result<()> {
-        if kept.listed.keys.iter().all(|key| tree::holder(roots, key).is_some()) {
-            return Ok(());
+        state.head.ending = Ending::Cached;
+        let existing = match reason {
+            Reason::EntryDamaged | Reason::Forced | Reason::Cleaned => Existing::Replace,
+            _ => Existing::Keep,
+        };
+        if let Err(error) = self.store(state, nodes, existing) {
+            self.warn(format_args!("the result is not cached: {error}"));
         }
-        let present = Present::scan(self, kept, kept, roots)?;
-        let wanted = outputs::nodes_of(
-            self,
-            &self.site.output_scanner().scan(roots, Some(&present.snapshot))?.snapshot,
-        )?;
-        let kept = Flat::of(kept);
-        present.clear_for(self, &wanted, |key, stamp| outputs::is_in(&kept, key, stamp)).map(drop)
     }
 
     /// What the work may have read in another state than the key says.
@@ -191,20 +145,20 @@ impl Job<'_> {
         if !moved.is_empty() {
             return Some(FirstFew("input", &moved).to_string());
         }
-        let mut used = self.spec.task.used.iter().chain(self.dependencies.iter().copied());
-        used.find(|used| self.has_moved(used)).map(|used| format!("the outputs of `{}`", used.id()))
+        let used = self.used().find(|used| self.has_moved(used))?;
+        Some(format!("the outputs of `{}`", used.id()))
     }
 
     fn has_moved(&self, used: &Outcome) -> bool {
         let mut rechecked = threads::lock(&used.details.rechecked);
         let last = rechecked.as_ref().unwrap_or(&used.details.state.outputs);
-        let scanner =
-            crate::stamp::Scanner { base: &used.details.root, ..self.site.output_scanner() };
-        let Ok(scan) = scanner.scan(&last.listed.keys, Some(last)) else { return true };
-        if scan.changes.is_empty() {
-            *rechecked = Some(scan.snapshot);
+        let scanner = Scanner { base: &used.details.root, ..self.site.output_scanner() };
+        match scanner.scan(&last.listed.keys, Some(last)) {
+            // A move must show to every user, since each may have been reading meanwhile.
+            Ok(scan) if scan.moved.is_empty() => *rechecked = Some(scan.snapshot),
+            _ => return true,
         }
-        !scan.moved.is_empty()
+        false
     }
 
     fn store(&self, state: &State, nodes: Vec<Node>, existing: Existing) -> Result<()> {

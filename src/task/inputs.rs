@@ -106,13 +106,22 @@ impl Inputs {
 
     /// Whether a file at `key` would be an input.
     pub fn takes(&self, key: &[u8]) -> bool {
+        self.names(key) || self.searches.iter().any(|search| search.takes(key))
+    }
+
+    /// Whether `key` is a named file, or lies in a named directory.
+    fn names(&self, key: &[u8]) -> bool {
         tree::holder(&self.files, key).is_some()
             || (self.files.find(b".").is_some() && tree::is_within(key, b"."))
-            || self.searches.iter().any(|search| search.takes(key))
     }
 
     pub fn overlap(&self, key: &[u8]) -> Overlap {
-        if self.takes(key) || tree::below(&self.files, key).next().is_some() {
+        if self.takes(key) { Overlap::Certain } else { self.overlap_with_dir(key) }
+    }
+
+    /// For what is known to be a directory, which a glob that matches its name does not take.
+    pub fn overlap_with_dir(&self, key: &[u8]) -> Overlap {
+        if self.names(key) || tree::below(&self.files, key).next().is_some() {
             return Overlap::Certain;
         }
         self.searches.iter().map(|search| search.overlap(key)).max().unwrap_or(Overlap::None)

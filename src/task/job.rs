@@ -6,16 +6,12 @@ use std::time::{Duration, Instant};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::bounds::Bounds;
-use super::disk_store::touch;
-use super::fingerprint::{self, Fingerprint, Hash};
-use super::lookup::Lookup;
+use super::disk_store::{RUNNING, touch};
+use super::look::Look;
 use super::outcome::Details;
-use super::state::{Ending, Head, Home, State, Stored, lock_if_writable};
-use super::{
-    CacheLevel, Context, Event, Forecast, KeptLocal, Outcome, Reason, Site, Spec, Status, tree,
-};
+use super::state::{Home, State, lock_if_writable};
+use super::{Context, Event, Forecast, KeptLocal, Outcome, Reason, Site, Spec, Status, tree};
 use crate::error::{Error, Result};
-use crate::stamp::Snapshot;
 use crate::store::lock::{Lock, Sharing};
 use crate::{hooks, platform, value};
 
@@ -30,44 +26,6 @@ pub struct Job<'a> {
     pub is_forced: bool,
     /// Whether another task reads or writes a path, which this one must then leave alone.
     pub is_claimed: &'a (dyn Fn(&[u8]) -> bool + Sync),
-}
-
-/// The task's last state beside how things are now.
-pub(super) struct Look {
-    pub home: Home,
-    pub last: Option<Stored>,
-    pub fingerprint: Fingerprint,
-    pub key: Hash,
-    pub inputs: Snapshot,
-    /// The newest stamps of the recorded outputs.
-    pub outputs: Snapshot,
-    /// Whether either snapshot is worth storing in place of the last one.
-    pub has_new_stamps: bool,
-    pub reason: Reason,
-}
-
-impl Look {
-    pub fn last(&self) -> Option<&State> {
-        self.last.as_ref().map(|stored| &stored.state)
-    }
-
-    /// The outputs as the last run or restore left them.
-    pub fn recorded(&self) -> Snapshot {
-        self.last().map_or_else(tree::empty_snapshot, |last| last.outputs.clone())
-    }
-
-    pub fn may_use_store(&self) -> bool {
-        !matches!(self.reason, Reason::Forced | Reason::CacheOff | Reason::Cleaned)
-    }
-
-    pub fn head(&self, id: &str) -> Head {
-        Head {
-            id: id.to_owned(),
-            key: self.key,
-            fingerprint: self.fingerprint.clone(),
-            ..Head::default()
-        }
-    }
 }
 
 /// A result, before it is handed out.
@@ -132,94 +90,52 @@ impl<'a> Job<'a> {
             Ok(done) => return Ok(done),
             Err(look) => look,
         };
-        Bounds::new(self.site).check_declared(self.spec, &look.recorded())?;
+        // A refusal leaves no trace. But a task that has a lock may be running, and what it has
+        // made so far must not be judged.
+        if !look.home.has_lock() {
+            self.check_bounds(&look)?;
+        }
         let lock = look.home.lock(&self.site.cache)?;
-        if look.home.checksum() != look.last.as_ref().map(|last| last.checksum) {
+        if self.is_outdated(&look) {
             look = match self.use_in_place(self.look()?, lock.as_ref().ok()) {
                 Ok(done) => return Ok(done),
                 Err(look) => look,
             };
         }
         let _turn = self.wait_for_other_checkouts(&look)?;
-        let done = match self.look_up(&mut look, lock.is_ok())? {
-            Lookup::Hit(done) => done,
-            Lookup::Miss { half_restored } => self.execute(*look, half_restored, &lock, work)?,
+        self.check_bounds(&look)?;
+        let done = match self.look_up(&mut look)? {
+            Some(done) => done,
+            None => self.execute(*look, &lock, work)?,
         };
         self.save(&done.state, &lock);
         Ok(done)
     }
 
+    fn check_bounds(&self, look: &Look) -> Result<()> {
+        if self.spec.outputs.is_empty() && self.spec.areas.is_empty() {
+            return Ok(());
+        }
+        let mut bounds = Bounds::new(self.site);
+        bounds.check_declared(self.spec, &look.recorded())?;
+        bounds.check_linked_inputs(self.spec, &look.inputs)
+    }
+
+    /// The tasks whose results this one takes in.
+    pub(super) fn used(&self) -> impl Iterator<Item = &Outcome> {
+        self.spec.task.used.iter().chain(self.dependencies.iter().copied())
+    }
+
     pub(super) fn save(&self, state: &State, lock: &Result<Lock>) {
         let home = Home::of(&self.site.cache, self.spec.id());
-        if let Err(error) = lock.as_ref().map_err(Error::duplicate).and_then(|_| home.write(state))
-        {
-            self.warn(format_args!("the run is not recorded: {error}"));
+        match lock.as_ref().map_err(Error::duplicate).and_then(|_| home.write(state)) {
+            Ok(()) => home.journal().discard(),
+            Err(error) => self.warn(format_args!("the run is not recorded: {error}")),
         }
     }
 
     pub(super) fn warn(&self, text: std::fmt::Arguments) {
         self.site.cache.warn(Some(self.spec.id()), text);
-    }
-
-    fn look(&self) -> Result<Box<Look>> {
-        let (site, spec, home) = (self.site, self.spec, Home::of(&self.site.cache, self.spec.id()));
-        let read = home.read().inspect_err(|miss| {
-            tracing::warn!(record = %home.record.display(), "cache miss: {miss}");
-        });
-        let is_damaged = read.is_err();
-        let last = read.ok().flatten().filter(|last| last.state.head.id == spec.id());
-        let state = last.as_ref().map(|last| &last.state);
-
-        let keys = spec.inputs.find(site.base())?;
-        let scan = site.input_scanner().scan(&keys, state.map(|state| &state.inputs))?;
-        let same_files =
-            scan.added.is_empty() && scan.removed.is_empty() && scan.changes.is_empty();
-        let files = match state {
-            Some(state) if same_files && !state.head.is_cleaned => state.head.fingerprint.files,
-            _ => fingerprint::digest_files(&scan.snapshot),
-        };
-        let fingerprint = Fingerprint::new(site, spec, self.dependencies, files);
-        let key = match state {
-            Some(state) if state.head.fingerprint == fingerprint => state.head.key,
-            _ => fingerprint.key(spec.id()),
-        };
-        let mut outputs = state.map_or_else(tree::empty_snapshot, |state| state.outputs.clone());
-        let mut has_new_stamps = scan.is_new;
-        let reason = match state {
-            _ if self.is_forced || spec.task.is_forced => Reason::Forced,
-            _ if spec.level == CacheLevel::Off => Reason::CacheOff,
-            None if is_damaged => Reason::EntryDamaged,
-            None => Reason::NoEarlierRun,
-            Some(state) if state.head.is_cleaned => Reason::Cleaned,
-            Some(state) => {
-                let files = [&state.inputs, &scan.snapshot];
-                match (fingerprint.change_from(&state.head.fingerprint, files), state.head.ending) {
-                    (Some(change), _) => change,
-                    (None, Ending::Failed) => Reason::LastRunFailed,
-                    (None, Ending::NotCached) => Reason::LastRunNotCached,
-                    (None, Ending::Cached) => {
-                        let now =
-                            site.output_scanner().scan(&outputs.listed.keys, Some(&outputs))?;
-                        (has_new_stamps, outputs) = (has_new_stamps || now.is_new, now.snapshot);
-                        if now.changes.is_empty() {
-                            Reason::Unchanged
-                        } else {
-                            Reason::OutputsAltered(tree::differences(&state.outputs, &outputs))
-                        }
-                    }
-                }
-            }
-        };
-        Ok(Box::new(Look {
-            home,
-            last,
-            fingerprint,
-            key,
-            inputs: scan.snapshot,
-            outputs,
-            has_new_stamps,
-            reason,
-        }))
     }
 
     /// Gives the look back unless it found everything in place.
@@ -259,13 +175,8 @@ impl<'a> Job<'a> {
         if !self.site.cache.shares_store() || !look.may_use_store() {
             return Ok(None);
         }
-        let path = self
-            .site
-            .cache
-            .store()
-            .dir
-            .join("running")
-            .join(&*blake3::Hash::from(look.key).to_hex());
+        let name = blake3::Hash::from(look.key).to_hex();
+        let path = self.site.cache.store().dir.join(RUNNING).join(&*name);
         let lock = lock_if_writable(&self.site.cache, &path, Sharing::Exclusive)?;
         Ok(lock.ok().map(|_lock| Turn { path, _lock }))
     }
@@ -285,7 +196,7 @@ impl<'a> Job<'a> {
         let (status, state) = if look.reason == Reason::Unchanged {
             (Status::UpToDate, look.last.take().map(|last| last.state))
         } else {
-            Bounds::new(self.site).check_declared(self.spec, &look.recorded())?;
+            self.check_bounds(&look)?;
             self.foresee_restore(&mut look)?
                 .map_or((Status::Ran, None), |state| (Status::Restored, Some(state)))
         };

@@ -4,7 +4,8 @@ use serde::de::DeserializeOwned;
 
 use super::entry;
 use super::fingerprint::shared_key;
-use super::job::{Done, Look};
+use super::job::Done;
+use super::look::Look;
 use super::outputs::{self, Present};
 use super::restore::{self, Failure};
 use super::state::{Ending, Head, State, lock_if_writable};
@@ -15,66 +16,56 @@ use crate::stamp::{Keys, Snapshot};
 use crate::store::lock::Sharing;
 use crate::value::{self, Digest};
 
-pub enum Lookup<T> {
-    Hit(Done<T>),
-    /// `half_restored` are entries whose files may be among the outputs by now.
-    Miss {
-        half_restored: Vec<Entry>,
-    },
-}
-
 impl Job<'_> {
-    pub(super) fn look_up<T: DeserializeOwned>(
-        &self,
-        look: &mut Look,
-        can_write: bool,
-    ) -> Result<Lookup<T>> {
-        let (cache, mut half_restored) = (&self.site.cache, Vec::new());
+    pub(super) fn look_up<T: DeserializeOwned>(&self, look: &mut Look) -> Result<Option<Done<T>>> {
         if !look.may_use_store() {
-            return Ok(Lookup::Miss { half_restored });
+            return Ok(None);
         }
-        let _no_collection = lock_if_writable(cache, &cache.store().lock_path(), Sharing::Shared)?;
-        for status in [Status::Restored, Status::Downloaded] {
-            let found = match status {
-                Status::Restored => cache.store().read_entry(&look.key),
-                _ => Ok(self.fetch(look)),
-            };
-            let restored = found.map_err(Failure::Entry).and_then(|found| {
-                let Some(entry) = found else { return Ok(None) };
-                let roots = self.check(look, &entry).map_err(Failure::Entry)?;
-                let value = value::decode(&entry.value).map_err(|cause| {
-                    Failure::Entry(Error::new(ErrorKind::Value, format_args!("its value: {cause}")))
-                })?;
-                self.give_up_continuing(look, can_write);
-                let present = Present::scan(self, &look.recorded(), &look.outputs, &roots)?;
-                let outputs = restore::restore(self, &entry, &roots, &present, &look.recorded());
-                let outputs = outputs.inspect_err(|_| half_restored.push(entry.clone()))?;
-                Ok(Some((value, entry, outputs)))
-            });
-            match restored {
-                Ok(None) => {}
-                Ok(Some((value, entry, outputs))) => {
-                    if status == Status::Restored {
-                        cache.store().note_use(&look.key);
-                    } else if let Err(error) = cache.store().write_entry(&look.key, &entry) {
-                        self.warn(format_args!("the download is not cached: {error}"));
-                    }
-                    let state = self.state_after(look, entry, outputs);
-                    return Ok(Lookup::Hit(Done {
-                        value,
-                        state,
-                        status,
-                        reason: look.reason.clone(),
-                    }));
-                }
-                Err(Failure::Entry(error)) => {
-                    self.warn(format_args!("a cached result cannot be used: {error}"));
-                    look.reason = Reason::EntryDamaged;
-                }
-                Err(Failure::Outputs(error)) => return Err(error),
+        let (cache, store) = (&self.site.cache, self.site.cache.store());
+        let _no_collection = lock_if_writable(cache, &store.lock_path(), Sharing::Shared)?;
+        let on_disk = store.read_entry(&look.key).map_err(Failure::Entry).transpose();
+        if let Some(entry) = on_disk {
+            let hit = entry.and_then(|entry| self.put_in_place(look, entry, Status::Restored));
+            if let Some(done) = self.unless_damaged(look, hit)? {
+                return Ok(Some(done));
             }
         }
-        Ok(Lookup::Miss { half_restored })
+        let Some(entry) = self.fetch(look) else { return Ok(None) };
+        let hit = self.put_in_place(look, entry, Status::Downloaded);
+        self.unless_damaged(look, hit)
+    }
+
+    fn put_in_place<T: DeserializeOwned>(
+        &self,
+        look: &Look,
+        entry: Entry,
+        status: Status,
+    ) -> Result<Done<T>, Failure> {
+        let roots = self.check(look, &entry).map_err(Failure::Entry)?;
+        let value = value::decode(&entry.value).map_err(|cause| {
+            Failure::Entry(Error::new(ErrorKind::Value, format_args!("its value: {cause}")))
+        })?;
+        let outputs = restore::restore(self, look, &entry, &roots)?;
+        let store = self.site.cache.store();
+        if status == Status::Restored {
+            store.note_use(&look.key);
+        } else if let Err(error) = store.write_entry(&look.key, &entry) {
+            self.warn(format_args!("the download is not cached: {error}"));
+        }
+        let state = self.state_after(look, entry, outputs);
+        Ok(Done { value, state, status, reason: look.reason.clone() })
+    }
+
+    fn unless_damaged<T>(&self, look: &mut Look, hit: Result<T, Failure>) -> Result<Option<T>> {
+        match hit {
+            Ok(hit) => Ok(Some(hit)),
+            Err(Failure::Outputs(error)) => Err(error),
+            Err(Failure::Entry(error)) => {
+                self.warn(format_args!("a cached result cannot be used: {error}"));
+                look.reason = Reason::EntryDamaged;
+                Ok(None)
+            }
+        }
     }
 
     fn fetch(&self, look: &Look) -> Option<Entry> {
@@ -93,17 +84,6 @@ impl Job<'_> {
             return Err(Error::new(ErrorKind::Value, "it is the result of another key"));
         }
         restore::check(self, entry, &look.recorded())
-    }
-
-    /// Before the outputs change behind the back of the task's own trackers.
-    pub(super) fn give_up_continuing(&self, look: &mut Look, can_write: bool) {
-        if let Some(last) = look.last.as_mut().filter(|last| last.state.head.can_continue) {
-            last.state.head.can_continue = false;
-            // Where this fails the outputs are about to stop matching, which has the same effect.
-            if can_write && let Err(error) = look.home.write(&last.state) {
-                tracing::debug!(%error, "the record is not refreshed");
-            }
-        }
     }
 
     fn state_after(&self, look: &Look, entry: Entry, outputs: Snapshot) -> State {
@@ -133,7 +113,7 @@ impl Job<'_> {
             .ok()
             .and_then(Option::as_ref)
             .map_or(&self.spec.outputs, |(roots, _)| roots);
-        let present = Present::scan(self, &look.recorded(), &look.outputs, roots)?.snapshot;
+        let present = Present::scan(self, &look.earlier_places(), &look.outputs, roots)?.snapshot;
         let present = Flat::of(&present);
         let can_make = |node: &entry::Node| match node.content {
             entry::Content::File { blob, .. } => {

@@ -41,6 +41,7 @@
 //! A task's relative paths and globs are relative to the project's root, so that its key is the
 //! same from any directory and in any checkout. [`Context::path`] gives the path to open.
 
+mod areas;
 mod blobs;
 mod bounds;
 mod builder;
@@ -53,9 +54,12 @@ pub(crate) mod entry;
 mod event;
 mod execute;
 mod fingerprint;
+mod incremental;
 mod inputs;
 mod job;
+mod journal;
 mod log;
+mod look;
 mod lookup;
 mod outcome;
 mod outputs;

@@ -13,7 +13,7 @@ use crate::error::{Error, IoContext, Result};
 use crate::hooks;
 use crate::platform::{self, FileKind};
 use crate::stamp::{Keys, Snapshot, Stamp};
-use crate::store::{disk, names};
+use crate::store::disk;
 
 /// What is now at a task's outputs, and at those that it had last time.
 pub struct Present {
@@ -23,16 +23,12 @@ pub struct Present {
 }
 
 impl Present {
-    /// `wanted` are the outputs that are about to be made, and were checked.
-    pub fn scan(
-        job: &Job,
-        recorded: &Snapshot,
-        cached: &Snapshot,
-        wanted: &Keys,
-    ) -> Result<Present> {
+    /// `wanted` are the outputs that are about to be made, and were checked. `earlier` are the
+    /// places of earlier runs' outputs, and `cached` only spares hashing.
+    pub fn scan(job: &Job, earlier: &Keys, cached: &Snapshot, wanted: &Keys) -> Result<Present> {
         let (spec, mut bounds) = (job.spec, Bounds::new(job.site));
         let (mut owned, mut former) = (Vec::from_iter(wanted.iter()), Vec::new());
-        for key in recorded.listed.keys.iter().filter(|key| tree::holder(wanted, key).is_none()) {
+        for key in earlier.iter().filter(|key| tree::holder(wanted, key).is_none()) {
             if bounds.check_in_area(spec, key, &Keys::default()).is_ok() {
                 owned.push(key);
             } else if bounds.allows(key) {
@@ -56,55 +52,40 @@ impl Present {
     }
 
     /// Takes away all that is not in `wanted`, and gives those nodes that are still to be made.
-    /// A file is deleted only if `is_recorded` says that a run wrote this very content.
+    /// A file is deleted only if this very content is `recorded`, or is about to be made again.
     pub fn clear_for<'a>(
         &self,
         job: &Job,
         wanted: &'a [Node],
-        is_recorded: impl Fn(&[u8], &Stamp) -> bool,
+        recorded: &Snapshot,
     ) -> Result<Vec<&'a Node>> {
-        let (present, mut trash) = (Flat::of(&self.snapshot), Trash::new(job.site, job.spec.id()));
-        let leads_to_wanted = |key: &[u8]| {
-            let prefix = [key, b"/"].concat();
-            let next = wanted.partition_point(|node| node.path < prefix);
-            wanted.get(next).is_some_and(|node| node.path.starts_with(&prefix))
-        };
-        for (key, stamp) in present.existing().rev() {
-            let (content, is_dir) = (entry::find(wanted, key), stamp.stat.kind == FileKind::Dir);
-            if content.is_some_and(|content| is_same(content, stamp))
-                || (is_dir && leads_to_wanted(key))
-            {
-                continue;
-            }
-            let path = job.site.path_of(key);
-            if !self.owns(key) && !leads_to_wanted(key) {
-                let is_wanted_elsewhere = job.spec.inputs.takes(key) || (job.is_claimed)(key);
-                if is_recorded(key, stamp) && !is_wanted_elsewhere {
-                    remove_if_possible(&path, is_dir);
-                }
-            } else if is_dir
-                || is_recorded(key, stamp)
-                || content.is_some_and(|content| has_bytes(content, stamp))
-            {
-                let is_inside =
-                    tree::parents(key).next_back().is_some_and(|parent| self.owns(parent));
-                match remove(&path, is_dir, is_inside) {
-                    Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {
-                        trash.take(key)?
-                    }
-                    removed => removed.cannot("remove", &path)?,
-                }
-            } else {
-                trash.take(key)?;
-            }
-        }
+        let (present, recorded) = (Flat::of(&self.snapshot), Flat::of(recorded));
+        let mut trash = Trash::new(job.site, job.spec.id());
         for (key, stamp) in present.existing() {
             // A snapshot keeps no directory's stat where it left out files of restamp's.
             if stamp.stat.kind == FileKind::Dir
                 && !stamp.stat.has_ctime()
                 && self.owned.find(key).is_some()
             {
-                sweep_nested_caches(job.site, key, &mut trash)?;
+                sweep_nested_caches(job.site, key, &present, &mut trash)?;
+            }
+        }
+        for (key, stamp) in present.existing().rev() {
+            let (path, is_dir) = (|| job.site.path_of(key), stamp.stat.kind == FileKind::Dir);
+            match self.fate(job, key, stamp, wanted, &recorded) {
+                Fate::Keep => {}
+                Fate::Trash => trash.take(key)?,
+                Fate::DeleteIfPossible => remove_if_possible(&path(), is_dir),
+                Fate::Delete => {
+                    let owns_parent =
+                        tree::parents(key).next_back().is_some_and(|up| self.owns(up));
+                    match remove(&path(), is_dir, owns_parent) {
+                        Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {
+                            trash.take(key)?
+                        }
+                        removed => removed.cannot("remove", &path())?,
+                    }
+                }
             }
         }
         let is_there = |node: &Node| {
@@ -112,6 +93,38 @@ impl Present {
         };
         Ok(wanted.iter().filter(|node| !is_there(node)).collect())
     }
+
+    fn fate(&self, job: &Job, key: &[u8], stamp: &Stamp, wanted: &[Node], recorded: &Flat) -> Fate {
+        let (content, is_dir) = (entry::find(wanted, key), stamp.stat.kind == FileKind::Dir);
+        if content.is_some_and(|content| is_same(content, stamp)) {
+            return Fate::Keep;
+        }
+        let prefix = [key, b"/"].concat();
+        let next = wanted.get(wanted.partition_point(|node| node.path < prefix));
+        let is_on_the_way = next.is_some_and(|node| node.path.starts_with(&prefix))
+            || tree::below(&self.owned, key).next().is_some();
+        let is_recorded = is_in(recorded, key, stamp);
+        if is_dir && is_on_the_way {
+            Fate::Keep
+        } else if !self.owns(key) && !is_on_the_way {
+            let is_needed = job.spec.inputs.takes(key) || (job.is_claimed)(key);
+            if is_recorded && !is_needed { Fate::DeleteIfPossible } else { Fate::Keep }
+        } else if is_dir || is_recorded || content.is_some_and(|it| has_bytes(it, stamp)) {
+            Fate::Delete
+        } else {
+            Fate::Trash
+        }
+    }
+}
+
+/// What becomes of something that is present.
+enum Fate {
+    Keep,
+    Delete,
+    /// It was an output once, and is in nothing's way.
+    DeleteIfPossible,
+    /// It is in the way, and may be a user's.
+    Trash,
 }
 
 /// Refuses what only shows below an output.
@@ -126,7 +139,7 @@ pub fn check_file(job: &Job, key: &[u8], stamp: &Stamp) -> Result<()> {
 }
 
 /// Whether a run recorded this content at this place. A mode of the user's is no loss.
-pub fn is_in(recorded: &Flat, key: &[u8], stamp: &Stamp) -> bool {
+fn is_in(recorded: &Flat, key: &[u8], stamp: &Stamp) -> bool {
     let content = |stamp: &Stamp| (stamp.stat.kind, stamp.hash);
     let is_torn = stamp.stat.kind == FileKind::File && stamp.hash.is_none();
     !is_torn && recorded.get(key).is_some_and(|old| content(old) == content(stamp))
@@ -165,7 +178,7 @@ fn remove(path: &Path, is_dir: bool, owns_parent: bool) -> io::Result<()> {
 
 fn remove_if_possible(path: &Path, is_dir: bool) {
     if let Err(error) = remove(path, is_dir, false) {
-        tracing::debug!(path = %path.display(), %error, "a former output stays");
+        tracing::debug!(path = %path.display(), %error, "an unwanted output stays");
     }
 }
 
@@ -186,16 +199,29 @@ pub fn remove_recorded(site: &Site, recorded: &Snapshot) -> Result<()> {
     Ok(())
 }
 
+/// Removes those of `nodes` that a failed restore had made at `roots`.
+pub fn take_back(site: &Site, roots: &Keys, nodes: &[&Node]) {
+    let Ok(present) = site.output_scanner().scan(roots, None) else { return };
+    let present = Flat::of(&present.snapshot);
+    for Node { path, content } in nodes.iter().rev() {
+        if present.get(path).is_some_and(|stamp| has_bytes(content, stamp)) {
+            remove_if_possible(&site.path_of(path), *content == Content::Dir);
+        }
+    }
+}
+
 /// A tool that the task ran may keep a cache among the outputs, which a restore would make wrong.
-fn sweep_nested_caches(site: &Site, dir: &[u8], trash: &mut Trash) -> Result<()> {
+/// It is what a scan of `dir` leaves out.
+fn sweep_nested_caches(site: &Site, dir: &[u8], seen: &Flat, trash: &mut Trash) -> Result<()> {
     let (mut waiting, mut found) = (vec![dir.to_vec()], Vec::new());
     while let Some(dir) = waiting.pop() {
         let path = site.path_of(&dir);
         let listed = platform::list(&path, |name, kind| {
-            if names::suffix_of(name).is_some() {
-                found.push([&dir, &b"/"[..], name].concat());
+            let key = [&dir, &b"/"[..], name].concat();
+            if seen.get(&key).is_none() {
+                found.push(key);
             } else if kind == FileKind::Dir {
-                waiting.push([&dir, &b"/"[..], name].concat());
+                waiting.push(key);
             }
         });
         disk::unless_absent(listed).cannot("list", &path)?;

@@ -34,7 +34,7 @@ pub enum Reason {
     FilesChanged(Vec<PathBuf>),
     /// It declares other outputs.
     DeclarationChanged,
-    /// The last run failed.
+    /// The last run failed, or was cut short.
     LastRunFailed,
     /// The last run was not cached, since its inputs changed under it or caching was off.
     LastRunNotCached,

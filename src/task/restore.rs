@@ -6,13 +6,13 @@ use super::blobs::{self, Fault};
 use super::bounds::Bounds;
 use super::disk_store::BLOBS;
 use super::entry::{self, Content, Node};
+use super::look::Look;
 use super::outputs::{self, Present};
 use super::tree::{self, Flat};
 use super::{Entry, Job};
 use crate::error::{Error, IoContext, Result};
 use crate::platform::{self, FileKind};
 use crate::stamp::{Keys, Scanner, Snapshot, Stamp, Style, Table};
-use crate::store::disk;
 
 pub enum Failure {
     /// The entry cannot be used, so the task must run.
@@ -49,25 +49,23 @@ pub fn check(job: &Job, entry: &Entry, recorded: &Snapshot) -> Result<Keys> {
     }
 }
 
-/// Restores an entry that has `roots`, and gives the stamps of the result.
-pub fn restore(
-    job: &Job,
-    entry: &Entry,
-    roots: &Keys,
-    present: &Present,
-    recorded: &Snapshot,
-) -> Result<Snapshot, Failure> {
-    let recorded = Flat::of(recorded);
-    let missing = present
-        .clear_for(job, entry.nodes(), |key, stamp| outputs::is_in(&recorded, key, stamp))?;
-    for parent in
-        tree::sorted(roots.iter().filter_map(|root| tree::parents(root).next_back())).iter()
-    {
-        let dir = job.site.path_of(parent);
+/// Restores an entry that has `roots`, and gives the stamps of the result. After a failure, what
+/// it had made is gone again.
+pub fn restore(job: &Job, look: &Look, entry: &Entry, roots: &Keys) -> Result<Snapshot, Failure> {
+    let present = Present::scan(job, &look.earlier_places(), &look.outputs, roots)?;
+    let missing = present.clear_for(job, entry.nodes(), &look.recorded())?;
+    look.home.journal().add(roots.iter().filter(|root| job.spec.outputs.find(root).is_none()));
+    let parents = tree::sorted(roots.iter().filter_map(|root| tree::parents(root).next_back()));
+    for dir in parents.iter().map(|parent| job.site.path_of(parent)) {
         fs::create_dir_all(&dir).cannot("create", &dir)?;
     }
-    create(job, &missing)?;
-    stamps_after(job, entry, roots, &present.snapshot)
+    let restored =
+        create(job, &missing).and_then(|()| stamps_after(job, entry, roots, &present.snapshot));
+    if restored.is_err() {
+        outputs::take_back(job.site, roots, &missing);
+        job.site.cache.store().drop_damaged_blobs(entry);
+    }
+    restored
 }
 
 fn create(job: &Job, nodes: &[&Node]) -> Result<(), Failure> {
@@ -90,7 +88,6 @@ fn create(job: &Job, nodes: &[&Node]) -> Result<(), Failure> {
         let (from, to) = (store.path(BLOBS, &blob.hash), job.site.path_of(key));
         copier.copy(&from, &to, blob, *is_executable).map_err(|fault| match fault {
             Fault::Source(error) => {
-                let _ = disk::remove_all(&from);
                 Failure::Entry(Error::io(&format!("restore {} from", to.display()), &from, error))
             }
             // As when a name is too long here, or differs from another only in case.

@@ -129,7 +129,8 @@ impl<'a> Spec<'a> {
     /// What can be told of an output without looking at the disk.
     pub(super) fn check_output(&self, key: &[u8], caches: &[Vec<u8>]) -> Result<()> {
         self.check_name(key, caches)?;
-        match self.inputs.overlap(key) {
+        let is_dir = self.output_dirs.iter().any(|dir| dir == key);
+        match if is_dir { self.inputs.overlap_with_dir(key) } else { self.inputs.overlap(key) } {
             Overlap::Certain => Err(self.reads_own_output(key)),
             _ => Ok(()),
         }
@@ -141,6 +142,10 @@ impl<'a> Spec<'a> {
 
     pub(super) fn reads_own_output(&self, key: &[u8]) -> Error {
         self.bad_output(key, "the task's own inputs take it in, so it could never be a hit")
+    }
+
+    pub(super) fn in_no_area(&self, key: &[u8]) -> Error {
+        self.bad_output(key, "it is not below an area that the task names")
     }
 
     pub(super) fn bad_output(&self, key: &[u8], cause: impl Display) -> Error {

@@ -10,11 +10,12 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::fingerprint::{Fingerprint, Hash};
+use super::journal::Journal;
 use super::{TaskCache, tree};
 use crate::error::{ErrorKind, IoContext, Result};
 use crate::platform;
 use crate::stamp::Snapshot;
-use crate::store::disk::Source;
+use crate::store::disk::{self, Source};
 use crate::store::lock::{Lock, Sharing};
 use crate::store::record::{self, Record};
 use crate::store::{Kind, Miss, names};
@@ -33,8 +34,8 @@ pub struct Head {
     pub ending: Ending,
     /// Whether no stored result may be used until a run has succeeded.
     pub is_cleaned: bool,
-    /// Whether the task's private cache tells of these very outputs.
-    pub can_continue: bool,
+    /// For a run that an incremental task may carry on from, what must still be the same then.
+    pub footing: Option<Hash>,
     pub key: Hash,
     pub output_hash: Hash,
     /// How long the work took when it ran.
@@ -98,7 +99,7 @@ impl Home {
                 homes.push(Home { record: dir.join(platform::as_path(name)) });
             }
         });
-        crate::store::disk::unless_absent(listed).cannot("list", dir)?;
+        disk::unless_absent(listed).cannot("list", dir)?;
         Ok(homes)
     }
 
@@ -109,6 +110,10 @@ impl Home {
     /// Where the trackers inside the task keep their stores.
     pub fn private_dir(&self) -> PathBuf {
         self.beside(names::SUB)
+    }
+
+    pub fn journal(&self) -> Journal {
+        Journal::at(self.beside(names::MARKS))
     }
 
     pub fn read(&self) -> Result<Option<Stored>, Miss> {
@@ -130,6 +135,11 @@ impl Home {
         state.inputs.write(&mut sections);
         state.outputs.write(&mut sections);
         Record::plain(Kind::TaskState, sections).write(&self.record, &self.beside(names::TEMP))
+    }
+
+    /// Whether anyone has ever begun to run or restore the task.
+    pub fn has_lock(&self) -> bool {
+        disk::exists(&self.beside(names::LOCK))
     }
 
     pub fn lock_if_free(&self) -> Option<Lock> {

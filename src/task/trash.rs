@@ -6,8 +6,10 @@ use std::time::UNIX_EPOCH;
 use std::{fs, io};
 
 use super::reason::FirstFew;
+use super::state::lock_if_writable;
 use super::{Site, TaskCache, tree};
 use crate::error::{IoContext, Result};
+use crate::store::lock::{Lock, Sharing};
 use crate::store::{disk, names};
 use crate::{hooks, platform};
 
@@ -17,21 +19,30 @@ pub fn folders(cache: &TaskCache) -> [PathBuf; 2] {
     [cache.dir().path().join(&name), cache.dir().root().given.join(name)]
 }
 
+/// Builds share it while they move files to the trash. A collection holds it alone.
+pub fn lock_path(cache: &TaskCache) -> PathBuf {
+    cache.states().join("trash-lock")
+}
+
 /// One folder in the trash, in which files keep their paths. Dropping it warns of them.
 pub struct Trash<'a> {
     site: &'a Site,
     id: &'a str,
     folder: Option<PathBuf>,
     moved: Vec<PathBuf>,
+    no_collection: Option<Lock>,
 }
 
 impl<'a> Trash<'a> {
     pub fn new(site: &'a Site, id: &'a str) -> Trash<'a> {
-        Trash { site, id, folder: None, moved: Vec::new() }
+        Trash { site, id, folder: None, moved: Vec::new(), no_collection: None }
     }
 
     pub fn take(&mut self, key: &[u8]) -> Result<()> {
-        let from = self.site.path_of(key);
+        let (cache, from) = (&self.site.cache, self.site.path_of(key));
+        if self.folder.is_none() {
+            self.no_collection = lock_if_writable(cache, &lock_path(cache), Sharing::Shared)?.ok();
+        }
         let moved = self.folder().and_then(|folder| move_to(&from, &platform::join(folder, key)));
         moved.cannot("move to the trash", &from)?;
         self.moved.push(tree::to_path(key));

@@ -25,7 +25,7 @@ pub fn holder(keys: &Keys, key: &[u8]) -> Option<usize> {
 }
 
 /// Those of the sorted `keys` that lie below `dir`.
-pub fn below<'a>(keys: &'a Keys, dir: &[u8]) -> impl Iterator<Item = usize> + use<'a> {
+pub fn below<'a>(keys: &'a Keys, dir: &[u8]) -> impl Iterator<Item = usize> + Clone + use<'a> {
     let prefix = prefix_of(dir);
     (keys.lower_bound(&prefix)..keys.len())
         .take_while(move |&index| keys.get(index).starts_with(&prefix))
