@@ -47,6 +47,7 @@ pub use files::{
 pub use progress::Progress;
 pub use stamp::{FileInfo, Style};
 pub use store::{CacheDir, CacheStore, Miss};
+pub use track::{Analysis, FileResults, Findings, PerFile, Redo, RedoReason};
 pub use track::{FileFunction, cached, diff_inputs, diff_outputs, input_changed, last_output};
 pub use track::{output_changed, peek_inputs, timestamp};
 pub use value::Digest;

@@ -50,6 +50,7 @@ impl Cause {
             Change::Time => Cause::Time,
             Change::Doubted(Doubt::EditedDuringRun) => Cause::EditedDuringRun,
             Change::Doubted(Doubt::Unfinished) => Cause::Unfinished,
+            Change::Doubted(Doubt::Key) => Cause::Key,
         }
     }
 }

@@ -6,6 +6,7 @@ mod finder;
 mod git_rule;
 mod gitignore;
 mod globs;
+mod indexed;
 mod known_listings;
 mod list;
 mod namer;

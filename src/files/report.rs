@@ -5,6 +5,7 @@ use std::path::Path;
 
 use super::view::{Paths, Set};
 use super::{Cause, FileList, Namer};
+use crate::stamp::Snapshot;
 
 /// How many files `Display` names.
 const MOST_SHOWN: usize = 10;
@@ -38,6 +39,8 @@ pub struct ChangeReport {
     pub(super) list: FileList,
     pub(super) statuses: Vec<Status>,
     counts: [usize; Set::ALL.len()],
+    /// What the checked files were like, in a report that a tracker made.
+    pub(crate) snapshot: Option<Snapshot>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -74,7 +77,7 @@ impl ChangeReport {
                 .filter(|set| set.holds(run[0]))
                 .for_each(|set| counts[set as usize] += run.len());
         }
-        ChangeReport { namer, list, statuses, counts }
+        ChangeReport { namer, list, statuses, counts, snapshot: None }
     }
 
     pub(super) fn uniform(namer: Namer, list: FileList, status: Status) -> ChangeReport {
@@ -172,7 +175,8 @@ impl ChangeReport {
             .statuses
             .iter()
             .map(|status| Status { cause: status.cause.or(Some(cause)), ..*status });
-        ChangeReport::new(self.namer.clone(), self.list.clone(), statuses.collect())
+        let report = ChangeReport::new(self.namer.clone(), self.list.clone(), statuses.collect());
+        ChangeReport { snapshot: self.snapshot.clone(), ..report }
     }
 
     /// The union of two reports, set by set. A file that is modified in either is modified.

@@ -127,6 +127,7 @@ impl<'a> Surveyor<'a> {
             report =
                 report.union(&ChangeReport::uniform(self.namer.clone(), removed, Status::REMOVED));
         }
+        report.snapshot = Some(scan.snapshot.clone());
         Ok(Survey { list, snapshot: scan.snapshot, report, is_new: scan.is_new })
     }
 }

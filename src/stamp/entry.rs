@@ -22,6 +22,7 @@ pub struct Stamp {
 pub enum Doubt {
     EditedDuringRun = 1,
     Unfinished = 2,
+    Key = 3,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,6 +122,7 @@ impl Stamp {
             doubt: match flags >> DOUBT_SHIFT {
                 0 => None,
                 1 => Some(Doubt::EditedDuringRun),
+                3 => Some(Doubt::Key),
                 _ => Some(Doubt::Unfinished),
             },
             hash: rest.first_chunk().copied().filter(|_| flags & HASHED != 0),

@@ -96,6 +96,10 @@ impl CacheStore {
         Slot::open_quietly(self, Kind::Value, Access::Write)?.clear()
     }
 
+    pub(crate) fn is_in_transaction(&self) -> bool {
+        self.transaction.is_some()
+    }
+
     pub(crate) fn root(&self) -> Option<&Root> {
         self.settings.root.as_ref()
     }

@@ -1,5 +1,6 @@
 //! The trackers. Each locks a store, compares, marks what is in flight, works and commits.
 
+mod analysis;
 mod cached;
 mod diff_inputs;
 mod diff_outputs;
@@ -8,9 +9,11 @@ mod in_flight;
 mod input_changed;
 mod last_output;
 mod output_changed;
+mod per_file;
 mod remove_outputs;
 mod timestamp;
 
+pub use analysis::{Analysis, Findings, Redo, RedoReason};
 pub use cached::cached;
 pub use diff_inputs::{diff_inputs, peek_inputs};
 pub use diff_outputs::diff_outputs;
@@ -18,4 +21,5 @@ pub use file_function::FileFunction;
 pub use input_changed::input_changed;
 pub use last_output::last_output;
 pub use output_changed::output_changed;
+pub use per_file::{FileResults, PerFile};
 pub use timestamp::timestamp;

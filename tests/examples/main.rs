@@ -6,6 +6,7 @@ mod common;
 mod changes;
 mod count_lines;
 mod format;
+mod todo;
 
 use common::Project;
 
@@ -43,7 +44,7 @@ fn expect_error(project: &Project, command: &str, naming: &str) {
 #[test]
 fn each_has_help_and_refuses_an_unknown_option() {
     let project = Project::new();
-    for example in ["changes", "count_lines", "format"] {
+    for example in ["changes", "count_lines", "format", "todo"] {
         let help = run(&project, &format!("{example} --help"));
         assert_eq!(help.code, 0);
         assert!(help.lines.iter().any(|line| line.starts_with(&format!("Usage: {example}"))));

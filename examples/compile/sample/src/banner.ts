@@ -1,0 +1,3 @@
+export default function banner(title: string): string {
+  return `== ${title} ==`;
+}

@@ -1,0 +1,2 @@
+export * from "./area";
+export { circle, Kind, Shape, square } from "./shape";

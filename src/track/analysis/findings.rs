@@ -1,0 +1,73 @@
+//! What a caller learnt from working on one source.
+
+use std::path::PathBuf;
+
+use serde::Serialize;
+
+use super::graph::Role;
+use crate::value::{self, ValueError};
+
+/// What the work on one source made and read, for [`Redo::record`](crate::Redo::record).
+///
+/// Paths mean what they mean to `File::open`, and may be given more than once.
+///
+/// ```
+/// let mut findings = restamp::Findings::new();
+/// findings.product("out/main.js").interface(&["main"]);
+/// findings.looked_for("src/util.ts").reference("src/util/index.ts");
+/// ```
+#[derive(Clone, Debug, Default)]
+pub struct Findings {
+    pub(super) links: Vec<(PathBuf, Role)>,
+    pub(super) interface: Option<Result<[u8; 32], ValueError>>,
+    pub(super) has_failed: bool,
+}
+
+impl Findings {
+    /// Of a source that made nothing and refers to nothing.
+    pub fn new() -> Findings {
+        Findings::default()
+    }
+
+    /// A file or directory that the work made, and no other source makes. The source is due when
+    /// it is missing or altered, and it is stale once no source makes it.
+    pub fn product(&mut self, path: impl Into<PathBuf>) -> &mut Findings {
+        self.link(path, Role::Product)
+    }
+
+    /// A file that the work read. The source is due when that changes or is removed.
+    ///
+    /// It need not be a source. Any other file is stamped by content; if it was written just
+    /// before the run that first names it, the source is due once more, since the work may have
+    /// read either content.
+    #[doc(alias = "dependency", alias = "import")]
+    pub fn reference(&mut self, path: impl Into<PathBuf>) -> &mut Findings {
+        self.link(path, Role::Reference)
+    }
+
+    /// A file that the work would have read, had it been there. The source is due when it appears.
+    pub fn looked_for(&mut self, path: impl Into<PathBuf>) -> &mut Findings {
+        self.link(path, Role::Lookup)
+    }
+
+    /// All that other sources can learn from this one, **including what it passes on** from its
+    /// references. While that stays equal, a change spreads no further. With none, every change
+    /// spreads. Only a digest is stored, as of a key.
+    #[doc(alias = "api")]
+    pub fn interface<I: Serialize + ?Sized>(&mut self, interface: &I) -> &mut Findings {
+        self.interface = Some(value::key_digest(interface));
+        self
+    }
+
+    /// Keeps the source due, so that its errors come back in each run until they are mended. The
+    /// rest of the findings count as usual.
+    pub fn failed(&mut self) -> &mut Findings {
+        self.has_failed = true;
+        self
+    }
+
+    fn link(&mut self, path: impl Into<PathBuf>, role: Role) -> &mut Findings {
+        self.links.push((path.into(), role));
+        self
+    }
+}

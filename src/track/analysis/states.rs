@@ -1,0 +1,100 @@
+//! How far each file of an analysis has come, and the digest of its interface.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+
+/// The numbers are part of the stored format.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Standing {
+    #[default]
+    NoSource = 0,
+    Done = 1,
+    Failed = 2,
+    Unfinished = 3,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct State {
+    pub standing: Standing,
+    pub interface: Option<[u8; 32]>,
+}
+
+impl State {
+    const BYTES: usize = 33;
+
+    /// Of a source that is due, and whose referrers are too, whatever its interface turns out as.
+    pub const IN_DOUBT: State = State { standing: Standing::Unfinished, interface: None };
+
+    fn to_bytes(self) -> [u8; State::BYTES] {
+        let mut bytes = [self.standing as u8; State::BYTES];
+        bytes[1..].copy_from_slice(&self.interface.unwrap_or_default());
+        bytes
+    }
+
+    fn from_bytes(&[standing, interface @ ..]: &[u8; State::BYTES]) -> State {
+        let standing = match standing {
+            0 => Standing::NoSource,
+            1 => Standing::Done,
+            2 => Standing::Failed,
+            _ => Standing::Unfinished,
+        };
+        State { standing, interface: Some(interface).filter(|digest| *digest != [0; 32]) }
+    }
+}
+
+/// A state for each file of a graph.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct States {
+    pub bytes: Bytes,
+    /// How many are sources.
+    pub sources: usize,
+    /// The sources that are due whatever changes.
+    pub undone: BTreeSet<usize>,
+}
+
+impl States {
+    pub fn new(states: impl Iterator<Item = State>) -> States {
+        States::read(states.map(State::to_bytes).collect::<Vec<_>>().into_flattened().into())
+    }
+
+    pub fn read(bytes: Bytes) -> States {
+        let (mut sources, mut undone) = (0, BTreeSet::new());
+        for (file, state) in bytes.as_chunks().0.iter().map(State::from_bytes).enumerate() {
+            sources += usize::from(state.standing != Standing::NoSource);
+            if matches!(state.standing, Standing::Failed | Standing::Unfinished) {
+                undone.insert(file);
+            }
+        }
+        States { bytes, sources, undone }
+    }
+
+    pub fn is_for(&self, files: usize) -> bool {
+        files.checked_mul(State::BYTES) == Some(self.bytes.len())
+    }
+
+    pub fn get(&self, file: usize) -> State {
+        State::from_bytes(&self.bytes.as_chunks().0[file])
+    }
+
+    pub fn is_source(&self, file: usize) -> bool {
+        self.get(file).standing != Standing::NoSource
+    }
+
+    /// Gives some sources another state. It copies nothing unless one differs.
+    pub fn patch(&mut self, patches: impl Iterator<Item = (usize, State)>) {
+        let patches: Vec<_> = patches.filter(|(file, state)| self.get(*file) != *state).collect();
+        if patches.is_empty() {
+            return;
+        }
+        let mut bytes = Vec::from(std::mem::take(&mut self.bytes));
+        for (file, state) in patches {
+            bytes.as_chunks_mut().0[file] = state.to_bytes();
+            match state.standing {
+                Standing::Done => self.undone.remove(&file),
+                _ => self.undone.insert(file),
+            };
+        }
+        self.bytes = bytes.into();
+    }
+}

@@ -1,0 +1,200 @@
+//! The per-file tracker: its options, and the course of one run.
+
+mod ledger;
+mod memory;
+mod results;
+mod workers;
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::in_flight;
+use crate::error::Result;
+use crate::files::{Cause, Surveyor};
+use crate::progress::{OnProgress, Progress};
+use crate::stamp::Style;
+use crate::store::{Access, CacheStore, Kind, Slot};
+use crate::value::{self, ValueError};
+use ledger::{Ledger, Unlisted};
+use memory::Memory;
+pub use results::FileResults;
+use workers::Workers;
+
+/// Work on each file by itself, as in a linter, formatter or converter, redone only where the
+/// file changed.
+///
+/// The closure runs in parallel on the changed files, and [`run`](PerFile::run) gives every file's
+/// result, remembered or new. A result must depend on that file and the [key](PerFile::key) alone;
+/// for files that refer to each other, use [`Analysis`](crate::Analysis).
+///
+/// A file whose closure fails is tried again next time. The others keep their results, also after
+/// a panic, and after a kill up to the last [checkpoint](PerFile::checkpoint_every).
+///
+/// With no change it costs one stat and one decoded result a file, and writes nothing.
+///
+/// ```
+/// # let temp = tempfile::tempdir()?;
+/// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;
+/// # let (a, b) = (temp.path().join("a.txt"), temp.path().join("b.txt"));
+/// use restamp::PerFile;
+/// use std::{fs, io};
+///
+/// fs::write(&a, "one two")?;
+/// fs::write(&b, "three")?;
+/// let tracker = PerFile::new(&cache.store("words")).key("words 1.0");
+/// let count_words = || {
+///     tracker.run([&a, &b], |file| -> io::Result<usize> {
+///         Ok(fs::read_to_string(file)?.split_whitespace().count())
+///     })
+/// };
+/// assert_eq!(count_words()?.ran(), 2);
+///
+/// fs::write(&b, "three four five")?;
+/// let counts = count_words()?;
+/// assert_eq!((counts.ran(), counts.remembered(), counts.failed()), (1, 1, 0));
+/// assert_eq!(counts.into_values()?, [2, 3]);
+/// # Ok::<(), io::Error>(())
+/// ```
+#[derive(Clone)]
+#[must_use = "call `run` to do the work"]
+pub struct PerFile {
+    store: CacheStore,
+    style: Style,
+    key: Result<[u8; 32], ValueError>,
+    rewrites: bool,
+    is_subset: bool,
+    threads: usize,
+    checkpoint_every: Duration,
+    on_progress: Option<OnProgress>,
+}
+
+impl PerFile {
+    /// Stamps by [`Style::Hash`], has no key, and works on all cores.
+    pub fn new(store: &CacheStore) -> PerFile {
+        PerFile {
+            store: store.clone(),
+            style: Style::Hash,
+            key: Ok([0; 32]),
+            rewrites: false,
+            is_subset: false,
+            threads: 0,
+            checkpoint_every: Duration::from_secs(1),
+            on_progress: None,
+        }
+    }
+
+    /// What counts as a change to a file.
+    pub fn style(self, style: Style) -> PerFile {
+        PerFile { style, ..self }
+    }
+
+    /// Anything else that the results depend on, such as settings and your tool's version. A new
+    /// key redoes every file. Each call adds to the key.
+    pub fn key<K: Serialize + ?Sized>(self, key: &K) -> PerFile {
+        PerFile { key: self.key.and_then(|so_far| value::extend_key(so_far, key)), ..self }
+    }
+
+    /// Whether the closure writes the file that it is given, as a formatter does. Off by default.
+    ///
+    /// Each file is then stamped right after its own work, so those writes are no change. An
+    /// outside edit passes as the work's own only while that very file is being worked on.
+    ///
+    /// The result is remembered for the rewritten file. To count what this run rewrote, look only
+    /// at the files that the [report](FileResults::report) has as changed.
+    pub fn rewrites(self, rewrites: bool) -> PerFile {
+        PerFile { rewrites, ..self }
+    }
+
+    /// Whether a run is given only some of the files, as by a pre-commit hook. Off by default.
+    ///
+    /// The other files are then neither examined nor removed, and what is known of them is kept.
+    pub fn subset(self, is_subset: bool) -> PerFile {
+        PerFile { is_subset, ..self }
+    }
+
+    /// How many files are worked on at once. 0, the default, means one for each core. With 1 the
+    /// closure gets the files in the order of the results.
+    pub fn threads(self, threads: usize) -> PerFile {
+        PerFile { threads, ..self }
+    }
+
+    /// How often a long run stores its progress. The default is one second.
+    ///
+    /// A checkpoint writes the whole record. However short this is, the next one waits twenty
+    /// times as long as the last one took, so they cost at most a twentieth of one core. Inside a
+    /// [transaction](crate::CacheDir::transaction), which is all or nothing, there are none.
+    pub fn checkpoint_every(self, interval: Duration) -> PerFile {
+        PerFile { checkpoint_every: interval, ..self }
+    }
+
+    /// Calls `report`, one call at a time, before the work and after each file of it. A run with
+    /// nothing to do makes no call. The hashing before the work is reported to
+    /// [`CacheDir::on_progress`](crate::CacheDir::on_progress).
+    pub fn on_progress(self, report: impl Fn(Progress) + Send + Sync + 'static) -> PerFile {
+        PerFile { on_progress: Some(Arc::new(report)), ..self }
+    }
+
+    /// Runs `work` on each of `files` that changed, and gives the results of all.
+    ///
+    /// # Errors
+    /// The closure's own errors are **in the results**, each with its file. This fails on a key or
+    /// result that does not serialise; a file that cannot be examined or read; or a store that
+    /// cannot be locked, or on a change cannot be written.
+    pub fn run<O, E>(
+        &self,
+        files: impl IntoIterator<Item: AsRef<Path>>,
+        work: impl Fn(&Path) -> Result<O, E> + Sync,
+    ) -> Result<FileResults<O, E>>
+    where
+        O: Serialize + DeserializeOwned + Send,
+        E: Send,
+    {
+        let surveyor = Surveyor::new(&self.store)?;
+        let list = surveyor.list(files)?;
+        let mut slot = Slot::open(&self.store, Kind::PerFile, Access::Write)?;
+        let key = self.key.clone().map_err(|cause| slot.unfit("use the key for", cause))?;
+        let mut memory = Memory::recall(&mut slot, &surveyor.namer, self.style, key);
+        let mut results = memory.decode(&mut slot, &list);
+
+        let narrowed = self.is_subset.then(|| memory.past_of(&list));
+        let mut survey =
+            surveyor.survey(list, self.style, narrowed.as_ref().unwrap_or(&memory.past))?;
+        if memory.has_other_key() {
+            survey.report = survey.report.all_modified(Cause::Key);
+        }
+        let unlisted = if self.is_subset { Unlisted::Kept } else { Unlisted::Forgotten };
+        let mut ledger = Ledger::new(&memory, &survey, &surveyor.namer);
+        if !survey.report.has_changes() {
+            in_flight::store_unchanged(&mut slot, survey.is_new, || ledger.sections(unlisted))?;
+            return Ok(FileResults::new(survey, results, 0));
+        }
+
+        let modified = survey.report.modified().to_list().union(&memory.past.in_flight);
+        in_flight::mark(&mut slot, &[modified])?;
+        let due = ledger.due();
+        let workers = Workers { options: self, surveyor: &surveyor, survey: &survey };
+        let done = workers.run(&due, &mut slot, &mut ledger, work).map_err(|interruption| {
+            ledger.checkpoint(&mut slot);
+            interruption.into_error(&slot, &survey.list)
+        })?;
+        slot.commit(ledger.sections(unlisted))?;
+        due.iter().zip(done).for_each(|(&index, result)| results[index] = Some(result));
+        Ok(FileResults::new(survey, results, due.len()))
+    }
+}
+
+impl fmt::Debug for PerFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PerFile")
+            .field("store", &self.store)
+            .field("style", &self.style)
+            .field("rewrites", &self.rewrites)
+            .field("subset", &self.is_subset)
+            .field("threads", &self.threads)
+            .finish_non_exhaustive()
+    }
+}
