@@ -60,3 +60,7 @@ pub use hooks::{Hooks, OnStep};
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/incremental.md")]
+struct IncrementalPage;
