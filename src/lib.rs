@@ -25,11 +25,13 @@
 
 #![warn(missing_docs, missing_debug_implementations)]
 
+mod cancel;
 mod error;
 mod files;
 #[cfg(all(feature = "_test-hooks", debug_assertions))]
 #[doc(hidden)]
 pub mod fuzzing;
+pub mod graph;
 mod hooks;
 mod platform;
 mod progress;
@@ -39,7 +41,10 @@ pub mod task;
 mod threads;
 mod track;
 mod value;
+#[cfg(feature = "watch")]
+mod watch;
 
+pub use cancel::Cancel;
 pub use error::{Error, ErrorKind, Result};
 pub use files::{
     Cause, ChangeReport, FileSet, FileSetIntoIter, FileSetIter, Files, Paths, PathsIter,
@@ -51,6 +56,8 @@ pub use track::{Analysis, FileResults, Findings, PerFile, Redo, RedoReason};
 pub use track::{FileFunction, cached, diff_inputs, diff_outputs, input_changed, last_output};
 pub use track::{output_changed, peek_inputs, timestamp};
 pub use value::Digest;
+#[cfg(feature = "watch")]
+pub use watch::Watcher;
 
 #[cfg(all(feature = "_test-hooks", debug_assertions))]
 #[doc(hidden)]

@@ -112,6 +112,14 @@ impl Files {
         };
         keys.map(FileSet)
     }
+
+    #[cfg(feature = "watch")]
+    pub(crate) fn matcher(&self) -> Result<super::Matcher> {
+        let start =
+            std::path::absolute(Path::new(".").join(&self.start)).cannot("watch", &self.start)?;
+        let globs = Globs::new(&self.includes, &self.excludes)?;
+        Ok(super::Matcher::new(start, globs, self.obeys_gitignore))
+    }
 }
 
 #[derive(Clone, Copy)]

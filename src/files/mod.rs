@@ -9,6 +9,8 @@ mod globs;
 mod indexed;
 mod known_listings;
 mod list;
+#[cfg(feature = "watch")]
+mod matcher;
 mod namer;
 mod report;
 mod spellings;
@@ -20,6 +22,8 @@ pub use file_set::{FileSet, FileSetIntoIter, FileSetIter};
 pub use finder::{Files, Walker};
 pub use globs::{Globs, WILDCARDS};
 pub use list::FileList;
+#[cfg(feature = "watch")]
+pub use matcher::Matcher;
 pub use namer::Namer;
 pub use report::ChangeReport;
 pub use spellings::StoredList;

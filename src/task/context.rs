@@ -22,7 +22,23 @@ pub struct Context<'a> {
     input_keys: &'a Keys,
     messages: Mutex<Vec<String>>,
     /// `None` for a task with no area, which is spared the setting up.
-    areas: Option<Mutex<Areas<'a>>>,
+    areas: Option<Box<dyn SharedAreas + 'a>>,
+}
+
+/// Hides the lifetime inside the mutex, which would keep a `Context` from being lent for less.
+trait SharedAreas: Sync {
+    fn name(&self, key: Vec<u8>) -> Result<()>;
+    fn named(&self) -> Keys;
+}
+
+impl SharedAreas for Mutex<Areas<'_>> {
+    fn name(&self, key: Vec<u8>) -> Result<()> {
+        lock(self).name(key)
+    }
+
+    fn named(&self) -> Keys {
+        lock(self).named()
+    }
 }
 
 impl<'a> Context<'a> {
@@ -35,13 +51,13 @@ impl<'a> Context<'a> {
             cache_dir: &start.cache_dir,
             input_keys: &look.inputs.listed.keys,
             messages: Mutex::default(),
-            areas: areas.transpose()?.map(Mutex::new),
+            areas: areas.transpose()?.map(|areas| Box::new(Mutex::new(areas)) as _),
         })
     }
 
     /// The messages, and the outputs that the closure named.
     pub(super) fn finish(self) -> (Vec<String>, Keys) {
-        let named = self.areas.as_ref().map(|areas| lock(areas).named());
+        let named = self.areas.as_ref().map(|areas| areas.named());
         (std::mem::take(&mut lock(&self.messages)), named.unwrap_or_default())
     }
 
@@ -91,7 +107,7 @@ impl<'a> Context<'a> {
         let path = self.path(platform::as_path(&key));
         if tree::holder(&spec.outputs, &key).is_none() {
             let areas = self.areas.as_ref().ok_or_else(|| spec.in_no_area(&key))?;
-            lock(areas).name(key)?;
+            areas.name(key)?;
         }
         disk::create_parent(&path).cannot("create the directory of", &path)?;
         Ok(path)

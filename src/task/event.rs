@@ -41,6 +41,9 @@ pub enum Event<'a> {
         /// What happened.
         text: &'a str,
     },
+    /// A graph's run is waiting for another one that has a task in common with it.
+    #[non_exhaustive]
+    Waiting {},
     /// The task has a result, from a hit or a run.
     Finished(&'a Outcome),
     /// The task was refused, or its closure failed or panicked.

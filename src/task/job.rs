@@ -26,6 +26,8 @@ pub struct Job<'a> {
     pub is_forced: bool,
     /// Whether another task reads or writes a path, which this one must then leave alone.
     pub is_claimed: &'a (dyn Fn(&[u8]) -> bool + Sync),
+    /// The files that a watch saw saved, if it believes that nothing else happened to the inputs.
+    pub edited: &'a [Vec<u8>],
 }
 
 /// A result, before it is handed out.
@@ -38,7 +40,7 @@ pub(super) struct Done<T> {
 
 impl<'a> Job<'a> {
     pub(super) fn alone(site: &'a Site, spec: &'a Spec) -> Job<'a> {
-        Job { site, spec, dependencies: &[], is_forced: false, is_claimed: &|_| false }
+        Job { site, spec, dependencies: &[], is_forced: false, is_claimed: &|_| false, edited: &[] }
     }
 
     pub fn run<T, E>(&self, work: impl FnOnce(&Context) -> Result<T, E>) -> Result<Outcome<T>, E>

@@ -19,6 +19,8 @@ pub(super) struct Look {
     pub outputs: Snapshot,
     /// Whether either snapshot is worth storing in place of the last one.
     pub has_new_stamps: bool,
+    /// Whether only the files that a watch named were stamped.
+    is_hasty: bool,
     pub reason: Reason,
 }
 
@@ -38,7 +40,8 @@ impl Look {
     }
 
     pub fn may_use_store(&self) -> bool {
-        !matches!(self.reason, Reason::Forced | Reason::CacheOff | Reason::Cleaned)
+        !self.is_hasty
+            && !matches!(self.reason, Reason::Forced | Reason::CacheOff | Reason::Cleaned)
     }
 
     pub fn head(&self, id: &str) -> Head {
@@ -53,7 +56,7 @@ impl Look {
 
 impl Job<'_> {
     pub(super) fn look(&self) -> Result<Box<Look>> {
-        let (site, spec, home) = (self.site, self.spec, Home::of(&self.site.cache, self.spec.id()));
+        let (spec, home) = (self.spec, Home::of(&self.site.cache, self.spec.id()));
         let read = home.read().inspect_err(|miss| {
             tracing::warn!(record = %home.record.display(), "cache miss: {miss}");
         });
@@ -61,15 +64,12 @@ impl Job<'_> {
         let last = read.ok().flatten().filter(|last| last.state.head.id == spec.id());
         let state = last.as_ref().map(|last| &last.state);
 
-        let keys = spec.inputs.find(site.base())?;
-        let scan = site.input_scanner().scan(&keys, state.map(|state| &state.inputs))?;
-        let same_files =
-            scan.added.is_empty() && scan.removed.is_empty() && scan.changes.is_empty();
-        let files = match state {
-            Some(state) if same_files && !state.head.is_cleaned => state.head.fingerprint.files,
-            _ => fingerprint::digest_files(&scan.snapshot),
+        let hasty = state.and_then(|state| self.sure_miss_after_edits(state));
+        let is_hasty = hasty.is_some();
+        let (inputs, fingerprint, has_new_stamps) = match hasty {
+            Some((inputs, fingerprint)) => (inputs, fingerprint, true),
+            None => self.look_at_inputs(state)?,
         };
-        let fingerprint = Fingerprint::new(site, spec, self.dependencies, files);
         let key = match state {
             Some(state) if state.head.fingerprint == fingerprint => state.head.key,
             _ => fingerprint.key(spec.id()),
@@ -81,8 +81,9 @@ impl Job<'_> {
             last,
             fingerprint,
             key,
-            inputs: scan.snapshot,
-            has_new_stamps: scan.is_new,
+            inputs,
+            has_new_stamps,
+            is_hasty,
             reason: Reason::Unchanged,
         });
         match self.reason_before_outputs(&look, without_state) {
@@ -90,6 +91,20 @@ impl Job<'_> {
             None => self.look_at_outputs(&mut look)?,
         }
         Ok(look)
+    }
+
+    /// The inputs' stamps, the fingerprint, and whether the stamps differ from those of `state`.
+    fn look_at_inputs(&self, state: Option<&State>) -> Result<(Snapshot, Fingerprint, bool)> {
+        let keys = self.spec.inputs.find(self.site.base())?;
+        let scan = self.site.input_scanner().scan(&keys, state.map(|state| &state.inputs))?;
+        let same_files =
+            scan.added.is_empty() && scan.removed.is_empty() && scan.changes.is_empty();
+        let files = match state {
+            Some(state) if same_files && !state.head.is_cleaned => state.head.fingerprint.files,
+            _ => fingerprint::digest_files(&scan.snapshot),
+        };
+        let fingerprint = Fingerprint::new(self.site, self.spec, self.dependencies, files);
+        Ok((scan.snapshot, fingerprint, scan.is_new))
     }
 
     /// Whether a run or restore came between the look and now.

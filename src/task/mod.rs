@@ -50,6 +50,7 @@ mod clean;
 mod collect;
 mod context;
 mod disk_store;
+mod edits;
 pub(crate) mod entry;
 mod event;
 mod execute;

@@ -44,6 +44,12 @@ impl Summary {
         }
     }
 
+    /// Sets every count back to zero, as between the runs of a watch.
+    pub fn reset(&self) {
+        let Counts { disk_hits, remote_hits, runs, errors } = &*self.0;
+        [disk_hits, remote_hits, runs, errors].iter().for_each(|count| count.store(0, Relaxed));
+    }
+
     /// The tasks that were up to date, or were restored from disk.
     pub fn disk_hits(&self) -> usize {
         self.0.disk_hits.load(Relaxed)

@@ -91,8 +91,13 @@ pub fn identity(stamp: &Stamp) -> (FileKind, bool, Option<[u8; 32]>) {
 
 /// The paths that differ, less those below a directory that came or went.
 pub fn differences(old: &Snapshot, new: &Snapshot) -> Vec<PathBuf> {
-    let (old, new) = (Flat::of(old), Flat::of(new));
-    let differs = |key: &&[u8]| old.get(key).map(identity) != new.get(key).map(identity);
-    let keys = old.0.iter().chain(&new.0).map(|(key, _)| *key);
-    outermost(keys.filter(differs)).iter().map(to_path).collect()
+    let [mut old, mut new] = [old, new].map(|side| Flat::of(side).0.into_iter().peekable());
+    let mut differing = Vec::new();
+    while let Some(key) = [old.peek(), new.peek()].into_iter().flatten().map(|(key, _)| *key).min()
+    {
+        let [before, after] = [&mut old, &mut new]
+            .map(|side| side.next_if(|(next, _)| *next == key).map(|(_, stamp)| identity(&stamp)));
+        differing.extend((before != after).then_some(key));
+    }
+    outermost(differing).iter().map(to_path).collect()
 }

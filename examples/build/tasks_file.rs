@@ -1,0 +1,171 @@
+//! From `tasks.toml` to a graph.
+
+use std::collections::BTreeMap;
+use std::io::{self, BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use restamp::graph::{Context, Graph};
+use restamp::task::{CacheLevel, Task};
+use serde::Deserialize;
+use toml::Spanned;
+
+/// A string that knows where it stands, for the sake of error messages.
+type Text = Spanned<String>;
+
+pub struct TasksFile {
+    name: &'static str,
+    text: String,
+    modules: BTreeMap<Text, Module>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a module's table")]
+struct Module {
+    #[serde(default)]
+    deps: Vec<Text>,
+    #[serde(default)]
+    tasks: BTreeMap<Text, Recipe>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a task's table")]
+struct Recipe {
+    command: String,
+    #[serde(default)]
+    inputs: Vec<Text>,
+    #[serde(default)]
+    outputs: Vec<Text>,
+    #[serde(default)]
+    env: Vec<Text>,
+    #[serde(default)]
+    deps: Vec<Text>,
+    #[serde(default)]
+    transitive: bool,
+    #[serde(default)]
+    cache: Level,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Level {
+    #[default]
+    Shared,
+    Local,
+    Off,
+}
+
+impl TasksFile {
+    pub fn read(name: &'static str) -> Result<TasksFile> {
+        let bytes = std::fs::read(name).with_context(|| format!("cannot read {name}"))?;
+        let text = String::from_utf8(bytes).map_err(|error| {
+            let line = line_at(error.as_bytes(), error.utf8_error().valid_up_to());
+            anyhow!("{name}, line {line}: the text is not UTF-8")
+        })?;
+        // So that a command has the same key in a checkout with either line ending.
+        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+        let mut file = TasksFile { name, text, modules: BTreeMap::new() };
+        file.modules = toml::from_str(&file.text).map_err(|error| {
+            file.mistake(error.span().unwrap_or_default().start, error.message())
+        })?;
+        for name in file.modules.values().flat_map(|module| module.tasks.keys()) {
+            if name.get_ref().contains('/') {
+                bail!(file.mistake(name.span().start, "a task's name cannot have a `/`"));
+            }
+        }
+        Ok(file)
+    }
+
+    pub fn graph(&self) -> Graph<'_> {
+        let mut graph = Graph::new();
+        for (name, module) in &self.modules {
+            graph.module(name.get_ref(), module.deps.iter().map(Text::get_ref));
+        }
+        for (id, _, recipe) in self.recipes() {
+            let mut node = graph.add(recipe.task(id), |task| shell(&recipe.command, task));
+            for dependency in &recipe.deps {
+                node = node.depends_on(dependency.get_ref());
+            }
+            node.transitive(recipe.transitive);
+        }
+        graph
+    }
+
+    fn recipes(&self) -> impl Iterator<Item = (String, &Text, &Recipe)> {
+        self.modules.iter().flat_map(|(module, Module { tasks, .. })| {
+            tasks.iter().map(move |(name, recipe)| (format!("{module}/{name}"), name, recipe))
+        })
+    }
+
+    /// Gives one of the library's refusals the line of the first task or module that it names, or
+    /// of the very string in it that is at fault.
+    pub fn locate(&self, error: &restamp::Error) -> anyhow::Error {
+        let message = error.to_string();
+        let position = |name: &str| {
+            let forms = [format!("`{name}`"), format!(" {name} -> ")];
+            forms.iter().filter_map(|form| message.find(form)).min()
+        };
+        let tasks = self.recipes().map(|(id, name, recipe)| {
+            let lists = [&recipe.inputs, &recipe.outputs, &recipe.deps, &recipe.env];
+            (position(&id), name, Vec::from_iter(lists.into_iter().flatten()))
+        });
+        let modules = (self.modules.iter())
+            .map(|(name, module)| (position(name.get_ref()), name, Vec::from_iter(&module.deps)));
+        let named = tasks.chain(modules).filter(|(position, ..)| position.is_some());
+        let Some((_, name, strings)) = named.min_by_key(|(position, ..)| *position) else {
+            return anyhow!("{}: {message}", self.name);
+        };
+        let is_at_fault = |string: &&Text| {
+            position(string.get_ref()).is_some() || error.path() == Some(string.get_ref().as_ref())
+        };
+        self.mistake(strings.into_iter().find(is_at_fault).unwrap_or(name).span().start, &message)
+    }
+
+    fn mistake(&self, offset: usize, cause: &str) -> anyhow::Error {
+        anyhow!("{}, line {}: {cause}", self.name, line_at(self.text.as_bytes(), offset))
+    }
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
+}
+
+impl Recipe {
+    fn task(&self, id: String) -> Task {
+        let mut task = Task::new(id).input("command", &self.command).level(match self.cache {
+            Level::Shared => CacheLevel::Shared,
+            Level::Local => CacheLevel::Local,
+            Level::Off => CacheLevel::Off,
+        });
+        for glob in self.inputs.iter().map(Text::get_ref) {
+            task = match glob.strip_prefix('!') {
+                Some(excluded) => task.exclude_glob(excluded),
+                None => task.input_glob(glob),
+            };
+        }
+        for path in self.outputs.iter().map(Text::get_ref) {
+            task = if path.ends_with('/') { task.output_dir(path) } else { task.output(path) };
+        }
+        self.env.iter().fold(task, |task, name| task.env(name.get_ref()))
+    }
+}
+
+/// What the command prints goes through the task's log, so that a hit shows it again.
+fn shell(command: &str, task: &Context) -> Result<()> {
+    let (shell, flag) = if cfg!(windows) { ("cmd", "/C") } else { ("sh", "-c") };
+    let (printed, pipe) = io::pipe()?;
+    let mut child = Command::new(shell)
+        .args([flag, command])
+        .current_dir(task.root())
+        .stdin(Stdio::null())
+        .stdout(pipe.try_clone()?)
+        .stderr(pipe)
+        .spawn()
+        .with_context(|| format!("cannot start {shell}"))?;
+    for line in BufReader::new(printed).split(b'\n').map_while(Result::ok) {
+        task.log(String::from_utf8_lossy(&line));
+    }
+    let status = child.wait()?;
+    ensure!(status.success(), "its command ended with {status}");
+    Ok(())
+}

@@ -1,0 +1,109 @@
+//! What the closure of a graph's task is handed.
+
+use std::any::type_name;
+use std::fmt;
+use std::ops::Deref;
+use std::sync::OnceLock;
+
+use super::{AnyValue, Handle, Plan, TaskRef, refusal};
+use crate::error::Result;
+use crate::task::{self, Outcome, split_id};
+
+/// One task's view of a run in progress.
+pub struct Dependencies<'a> {
+    pub plan: &'a Plan<'a>,
+    pub task: usize,
+    pub results: &'a [OnceLock<(Outcome, AnyValue)>],
+}
+
+/// A [`task::Context`] that also gives the values of the task's dependencies.
+///
+/// It gives only those that the task depends on directly, since only those are in its key.
+pub struct Context<'a> {
+    pub(super) task: &'a task::Context<'a>,
+    pub(super) dependencies: &'a Dependencies<'a>,
+}
+
+impl Context<'_> {
+    /// The value of a dependency.
+    ///
+    /// # Errors
+    /// If this task does not [depend on](super::Node::depends_on) that one.
+    pub fn value<T: 'static>(&self, task: Handle<T>) -> Result<&T> {
+        self.value_of(task)
+    }
+
+    /// As [`value`](Context::value), for a dependency that is known by its id.
+    ///
+    /// # Errors
+    /// If this task does not depend on that one, or its value is no `T`.
+    pub fn value_of<T: 'static>(&self, task: impl Into<TaskRef>) -> Result<&T> {
+        self.typed(self.find(task.into())?)
+    }
+
+    /// The outcome of a dependency, which lists its outputs.
+    ///
+    /// # Errors
+    /// If this task does not depend on that one.
+    pub fn outcome(&self, task: impl Into<TaskRef>) -> Result<&Outcome> {
+        Ok(&self.result(self.find(task.into())?).0)
+    }
+
+    /// The id and value of each dependency that has this task's name, sorted by id. They are what a
+    /// [transitive](super::Node::transitive) task builds on.
+    ///
+    /// # Errors
+    /// If one of the values is no `T`.
+    pub fn namesakes<T: 'static>(&self) -> Result<Vec<(&str, &T)>> {
+        let Dependencies { plan, task, .. } = self.dependencies;
+        let name = split_id(self.id()).1;
+        let all = plan.edges.dependencies[*task].iter().map(|&index| (plan.graph.id(index), index));
+        let mut namesakes: Vec<_> = all.filter(|(id, _)| split_id(id).1 == name).collect();
+        namesakes.sort_unstable();
+        namesakes.into_iter().map(|(id, index)| Ok((id, self.typed(index)?))).collect()
+    }
+
+    /// Whether the run was [cancelled](Plan::cancel_on). Long work should then return an **error**:
+    /// a value would be cached as the whole result.
+    pub fn is_cancelled(&self) -> bool {
+        self.dependencies.plan.is_cancelled()
+    }
+
+    fn find(&self, wanted: TaskRef) -> Result<usize> {
+        let Dependencies { plan, task, .. } = self.dependencies;
+        let index = plan.edges.names.find(&wanted, Some(*task))?;
+        if plan.edges.dependencies[*task].binary_search(&index).is_err() {
+            return Err(refusal(format_args!(
+                "the task `{}` asks for the result of `{}`, and so needs `depends_on` it",
+                self.id(),
+                plan.graph.id(index)
+            )));
+        }
+        Ok(index)
+    }
+
+    fn result(&self, index: usize) -> &(Outcome, AnyValue) {
+        self.dependencies.results[index].get().expect("dependencies finish first")
+    }
+
+    fn typed<T: 'static>(&self, index: usize) -> Result<&T> {
+        let (outcome, value) = self.result(index);
+        value.downcast_ref().ok_or_else(|| {
+            refusal(format_args!("the value of `{}` is no `{}`", outcome.id(), type_name::<T>()))
+        })
+    }
+}
+
+impl<'a> Deref for Context<'a> {
+    type Target = task::Context<'a>;
+
+    fn deref(&self) -> &task::Context<'a> {
+        self.task
+    }
+}
+
+impl fmt::Debug for Context<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.task.fmt(f)
+    }
+}

@@ -1,0 +1,91 @@
+//! What a watch cares about. All paths are absolute.
+
+use std::path::{Path, PathBuf};
+
+use crate::files::Matcher;
+use crate::platform;
+use crate::store::{names, tags};
+
+pub trait Interest {
+    /// The files and directories that everything of interest is at or below.
+    fn places(&self) -> Vec<PathBuf>;
+
+    /// A directory that is taken to stay where it is, so that those above it need no watch.
+    fn top(&self) -> PathBuf {
+        std::env::current_dir().unwrap_or_default()
+    }
+
+    fn enters(&self, dir: &Path) -> bool;
+
+    fn takes(&self, file: &Path) -> bool;
+
+    /// Whether a change to `path` changes what is of interest.
+    fn reloads_for(&self, _path: &Path) -> bool {
+        false
+    }
+}
+
+/// A file, or all that is below a directory.
+impl Interest for PathBuf {
+    fn places(&self) -> Vec<PathBuf> {
+        vec![self.clone()]
+    }
+
+    fn enters(&self, dir: &Path) -> bool {
+        dir.starts_with(self)
+    }
+
+    fn takes(&self, file: &Path) -> bool {
+        file.starts_with(self)
+    }
+}
+
+impl Interest for Matcher {
+    fn places(&self) -> Vec<PathBuf> {
+        vec![self.start.clone()]
+    }
+
+    fn enters(&self, dir: &Path) -> bool {
+        self.enters(dir)
+    }
+
+    fn takes(&self, file: &Path) -> bool {
+        self.takes(file)
+    }
+
+    fn reloads_for(&self, path: &Path) -> bool {
+        self.reloads_for(path)
+    }
+}
+
+/// Several interests as one.
+pub struct Interests<'a>(pub Vec<&'a dyn Interest>);
+
+impl Interests<'_> {
+    pub fn places(&self) -> Vec<PathBuf> {
+        self.0.iter().flat_map(|interest| interest.places()).collect()
+    }
+
+    pub fn enters(&self, dir: &Path) -> bool {
+        self.0.iter().any(|interest| interest.enters(dir))
+    }
+
+    pub fn takes(&self, file: &Path) -> bool {
+        self.0.iter().any(|interest| interest.takes(file))
+    }
+
+    pub fn reloads_for(&self, path: &Path) -> bool {
+        // Each must hear of it.
+        self.0.iter().filter(|interest| interest.reloads_for(path)).count() > 0
+    }
+}
+
+/// Whether `path` is one of restamp's own files, which a walk leaves out.
+pub fn is_ours(path: &Path) -> bool {
+    let (Some(dir), Some(name)) = (path.parent(), path.file_name()) else { return false };
+    let name = platform::as_bytes(name.as_ref());
+    let lone_lock = [platform::as_bytes(path), names::ALONE_LOCK.as_bytes()].concat();
+    names::suffix_of(name).is_some()
+        || tags::is_ours(dir, name)
+        || platform::as_path(&lone_lock).exists()
+}

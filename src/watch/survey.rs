@@ -1,0 +1,86 @@
+//! Finding the files of interest by looking, where there are no events to go by.
+
+use std::path::{Path, PathBuf};
+
+use super::interest::Interests;
+use crate::error::Result;
+use crate::platform::{self, FileKind};
+use crate::stamp::listing::Listing;
+use crate::stamp::{Keys, Scanner, Snapshot, Style};
+
+/// Lists the directories of interest from `starts` on, a level at a time, and gives `found` every
+/// other entry. `before_listing` sees each level first.
+pub fn walk(
+    interests: &Interests,
+    starts: Vec<PathBuf>,
+    mut before_listing: impl FnMut(&[PathBuf]) -> Result<()>,
+    mut found: impl FnMut(&Path, &[u8], FileKind),
+) -> Result<()> {
+    let mut level = starts;
+    while !level.is_empty() {
+        before_listing(&level)?;
+        for dir in std::mem::take(&mut level) {
+            // One that cannot be listed is for the work to report.
+            for (name, kind) in Listing::read(&dir).unwrap_or_default().entries() {
+                if kind == FileKind::Dir {
+                    level.extend(
+                        Some(dir.join(platform::as_path(name))).filter(|dir| interests.enters(dir)),
+                    );
+                } else {
+                    found(&dir, name, kind);
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The stamps of all the files of interest, to compare later ones with.
+pub struct Survey {
+    style: Style,
+    last: Option<Snapshot>,
+}
+
+impl Survey {
+    pub fn new(style: Style) -> Survey {
+        Survey { style, last: None }
+    }
+
+    /// The files that changed since the last call, or `None` if that cannot be told.
+    pub fn changes(&mut self, interests: &Interests) -> Option<Vec<PathBuf>> {
+        let (dirs, mut files): (Vec<_>, _) =
+            interests.places().into_iter().partition(|place| place.is_dir());
+        let found = |dir: &Path, name: &[u8], _| {
+            files.extend(
+                Some(dir.join(platform::as_path(name))).filter(|file| interests.takes(file)),
+            );
+        };
+        walk(interests, dirs, |_| Ok(()), found).ok()?;
+        let mut keys: Vec<_> = files.iter().map(|file| platform::key_bytes(file)).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        let keys: Keys = keys.iter().collect();
+
+        let scanner = Scanner {
+            links: crate::stamp::Links::ToFiles,
+            ..Scanner::new(Path::new(""), self.style)
+        };
+        let last = self.last.take();
+        let scan = scanner
+            .scan(&keys, last.as_ref())
+            .inspect_err(|error| tracing::debug!(%error, "cannot stamp"));
+        let scan = scan.ok()?;
+        self.last = Some(scan.snapshot);
+        let last = last?.listed.keys;
+        let now = scan.added.iter().chain(scan.changes.iter().map(|(index, _)| index));
+        let changed = now
+            .map(|&index| keys.get(index))
+            .chain(scan.removed.iter().map(|&index| last.get(index)));
+        Some(changed.map(|key| platform::as_path(key).to_owned()).collect())
+    }
+
+    /// Whether the last call could stamp every file.
+    pub fn is_complete(&self) -> bool {
+        self.last.is_some()
+    }
+}

@@ -1,0 +1,194 @@
+//! The public face of a watch.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::feed::Feed;
+use super::interest::{Interest, Interests};
+use crate::cancel::Cancel;
+use crate::error::{Error, IoContext, Result};
+use crate::files::Files;
+
+/// Waits for files to change. It needs the feature `watch`.
+///
+/// The first [`wait`](Watcher::wait) starts watching and returns at once, so one loop does the
+/// first run and all the others. A save during the work ends the next wait at once. Reads,
+/// restamp's own files and empty directories are no change. Leave your outputs out of the set.
+///
+/// ```
+/// use restamp::{CacheDir, Cancel, Files, Style, Watcher, diff_inputs};
+/// use std::io;
+/// # let temp = tempfile::tempdir()?;
+/// # let project = temp.path();
+///
+/// let (cache, cancel) = (CacheDir::new(project, ".cache")?, Cancel::new());
+/// let sources = Files::new(project).include("**/*.md");
+/// let mut watcher = Watcher::new().files(&sources).cancel_on(&cancel);
+/// while watcher.wait()? {
+///     diff_inputs(&cache.store("docs"), Style::Hash, &sources.find()?, |report| -> io::Result<_> {
+///         println!("{report}");
+///         # if report.checked().is_empty() { std::fs::write(project.join("a.md"), "")? } else { cancel.cancel() }
+///         Ok(())
+///     })?;
+/// }
+/// # Ok::<(), io::Error>(())
+/// ```
+///
+/// It takes one of the system's watches for each directory that it enters, and no CPU while idle.
+/// Where those run out it warns through `tracing`, naming the limit, and polls twice a second.
+#[must_use = "call `wait`"]
+pub struct Watcher {
+    interests: Vec<Box<dyn Interest + Send>>,
+    /// The first thing that was wrong with one of them.
+    mistake: Option<Error>,
+    cancel: Option<Cancel>,
+    feed: Feed,
+    /// Whether the interests are covered, and the caller has been told to do its first run.
+    is_started: bool,
+    /// Whether the caller has yet to hear of `changed`.
+    is_pending: bool,
+    changed: Vec<PathBuf>,
+}
+
+impl Watcher {
+    /// A watcher of nothing yet.
+    pub fn new() -> Watcher {
+        let (interests, mistake, cancel, changed) = Default::default();
+        Watcher {
+            interests,
+            mistake,
+            cancel,
+            feed: Feed::new(),
+            is_started: false,
+            is_pending: false,
+            changed,
+        }
+    }
+
+    /// Also watches the files that `files` finds, now or later.
+    pub fn files(self, files: &Files) -> Watcher {
+        self.with(files.matcher())
+    }
+
+    /// Also watches a file, or all that is below a directory. It need not exist yet.
+    pub fn path(self, path: impl AsRef<Path>) -> Watcher {
+        let path = path.as_ref();
+        self.with(std::path::absolute(path).cannot("watch", path))
+    }
+
+    fn with(mut self, interest: Result<impl Interest + Send + 'static>) -> Watcher {
+        match interest {
+            Ok(interest) => self.interests.push(Box::new(interest)),
+            Err(error) => drop(self.mistake.get_or_insert(error)),
+        }
+        Watcher { is_started: false, ..self }
+    }
+
+    /// How long things must be quiet before a wait ends, so that a save in several steps is one
+    /// change. It is 20 ms unless set.
+    pub fn debounce(mut self, quiet: Duration) -> Watcher {
+        self.feed.debounce = quiet;
+        self
+    }
+
+    /// Stats every file at this interval, in place of the system's events. Those do not tell of
+    /// writes by other machines, or through a mapping or a hard link elsewhere.
+    pub fn poll(mut self, interval: Duration) -> Watcher {
+        self.feed.poll(interval);
+        Watcher { is_started: false, ..self }
+    }
+
+    /// Ends the wait, and every later one, once `cancel` is switched.
+    pub fn cancel_on(self, cancel: &Cancel) -> Watcher {
+        Watcher { cancel: Some(cancel.clone()), ..self }
+    }
+
+    /// Returns `true` when there is work to do: at once the first time, and then after each change.
+    /// It returns `false` once cancelled.
+    ///
+    /// Work that rewrites a watched file with the same content every time is not woken for ever:
+    /// after three rounds there is a warning, and the wait goes on.
+    ///
+    /// # Errors
+    /// If a glob or a path that it was given is bad.
+    pub fn wait(&mut self) -> Result<bool> {
+        self.wait_also_for(None, None)
+    }
+
+    /// The absolute paths that ended the last wait. Anything below a directory among them may have
+    /// changed. The first time, and after the system lost events, they are all that is watched.
+    pub fn changed(&self) -> &[PathBuf] {
+        &self.changed
+    }
+
+    pub(crate) fn wait_also_for(
+        &mut self,
+        extra: Option<&dyn Interest>,
+        cancel: Option<&Cancel>,
+    ) -> Result<bool> {
+        if let Some(mistake) = &self.mistake {
+            return Err(mistake.duplicate());
+        }
+        let cancels: Vec<_> = self.cancel.iter().chain(cancel).collect();
+        cancels.iter().for_each(|cancel| cancel.wake(&self.feed.waker));
+        let is_cancelled = || cancels.iter().any(|cancel| cancel.is_cancelled());
+        let interests = join(&self.interests, extra);
+        if is_cancelled() {
+            return Ok(false);
+        }
+        if !std::mem::replace(&mut self.is_started, true) {
+            self.feed.cover(&interests);
+            self.changed = interests.places();
+        } else if !std::mem::take(&mut self.is_pending) {
+            self.changed = self.feed.next(&interests, &is_cancelled);
+        }
+        Ok(!is_cancelled())
+    }
+
+    /// Starts or stops covering `extra`. The caller does a first run for it, so only changes to the
+    /// watcher's own files are kept.
+    pub(crate) fn cover_also(&mut self, extra: Option<&dyn Interest>) {
+        let seen = self.feed.cover(&join(&self.interests, extra));
+        self.is_started = true;
+        if !self.is_pending {
+            self.changed = seen;
+            self.keep_own_for_next_wait();
+        }
+    }
+
+    /// If one of the watcher's own files has changed, says so and lets the next wait tell of it.
+    pub(crate) fn keep_own_for_next_wait(&mut self) -> bool {
+        let own = join(&self.interests, None);
+        let places = own.places();
+        let is_own = |path: &PathBuf| {
+            own.takes(path)
+                || own.enters(path)
+                || places.iter().any(|place| place.starts_with(path))
+        };
+        self.is_pending |= self.changed.iter().any(is_own);
+        self.is_pending
+    }
+
+    pub(crate) fn take_fallback(&mut self) -> Option<Error> {
+        self.feed.fallback.take()
+    }
+}
+
+fn join<'a>(own: &'a [Box<dyn Interest + Send>], extra: Option<&'a dyn Interest>) -> Interests<'a> {
+    Interests(own.iter().map(|interest| &**interest as &dyn Interest).chain(extra).collect())
+}
+
+impl Default for Watcher {
+    fn default() -> Watcher {
+        Watcher::new()
+    }
+}
+
+impl fmt::Debug for Watcher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Watcher")
+            .field("places", &join(&self.interests, None).places())
+            .finish_non_exhaustive()
+    }
+}
