@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::{fs, io};
 
-use restamp::{CacheDir, FileFunction, Style};
+use restamp::{CacheDir, FileFunction, PerFile, Style};
 
 use crate::common::{Project, steps};
 use crate::support::{as_child, cache_files, child, count, kill_this_process, on_step};
@@ -21,22 +21,26 @@ enum Scope {
 
 const SCOPES: [Scope; 3] = [Scope::None, Scope::Sub, Scope::Top];
 /// Each is a copy of the file `input`, kept by one tracker.
-const PRODUCTS: [&str; 4] = ["by-diff", "by-function", "by-input", "by-cached"];
+const PRODUCTS: [&str; 5] = ["by-diff", "by-file", "by-function", "by-input", "by-cached"];
 
 /// Gives how many products it made. `midway` is called when one is half written.
-fn tool(root: &Path, scope: Scope, midway: &dyn Fn() -> io::Result<()>) -> io::Result<usize> {
-    let (input, mut made) = ([root.join("input")], 0);
+fn tool(
+    root: &Path,
+    scope: Scope,
+    midway: &(dyn Fn() -> io::Result<()> + Sync),
+) -> io::Result<usize> {
+    let (input, made) = ([root.join("input")], AtomicUsize::new(0));
     let text = fs::read_to_string(&input[0])?;
-    let mut make = |is_due: bool, name: &str| -> io::Result<()> {
+    let make = |is_due: bool, name: &str| -> io::Result<()> {
         if is_due {
-            made += 1;
+            made.fetch_add(1, SeqCst);
             fs::write(root.join(name), "half")?;
             midway()?;
             fs::write(root.join(name), &text)?;
         }
         Ok(())
     };
-    let mut all = |cache: &CacheDir| -> io::Result<()> {
+    let all = |cache: &CacheDir| -> io::Result<()> {
         count(&cache.store("first"))?;
         restamp::cached(&cache.store("cached"), &text, |_| make(true, "by-cached"))?;
         restamp::diff_inputs(&cache.store("diff"), Style::Hash, &input, |report| {
@@ -46,6 +50,7 @@ fn tool(root: &Path, scope: Scope, midway: &dyn Fn() -> io::Result<()>) -> io::R
             make(true, "by-function").map(|()| vec![root.join("by-function")])
         })?;
         restamp::input_changed(&cache.store("input"), &text, |is_new, _| make(is_new, "by-input"))?;
+        PerFile::new(&cache.store("each")).run(&input, |_| make(true, "by-file"))?.into_values()?;
         count(&cache.store("last"))?;
         Ok(())
     };
@@ -55,7 +60,7 @@ fn tool(root: &Path, scope: Scope, midway: &dyn Fn() -> io::Result<()>) -> io::R
         Scope::Sub => cache.sub("tool").transaction(all)?,
         Scope::Top => cache.transaction(|cache| all(&cache.sub("tool")))?,
     }
-    Ok(made)
+    Ok(made.into_inner())
 }
 
 fn run(project: &Project, scope: Scope) -> usize {
@@ -85,7 +90,7 @@ fn recovers(project: Project, earlier: Option<Scope>, scope: Scope, succeeded: b
     for (project, text) in [(project.copy(), "old"), (project, "new")] {
         project.write("input", text);
         run(&project, scope);
-        assert_eq!(PRODUCTS.map(|name| project.read(name)), [text; 4]);
+        assert_eq!(PRODUCTS.map(|name| project.read(name)), [text; 5]);
         assert_eq!(run(&project, scope), 0);
         assert_eq!(counters(&project), [first + 2, last + 2]);
         let strays = [cache_files(&project, "-temp"), cache_files(&project, "-marks")].concat();
@@ -199,7 +204,7 @@ fn a_clear_that_stops_at_any_step_never_passes_failed_work_as_done() {
             });
             stop.apply(|| project.cache().clear()).unwrap_err();
             run(&project, scope);
-            assert_eq!(PRODUCTS.map(|name| project.read(name)), ["old"; 4], "step {nth}");
+            assert_eq!(PRODUCTS.map(|name| project.read(name)), ["old"; 5], "step {nth}");
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{fs, io};
 
-use restamp::{CacheDir, CacheStore, Cause, FileFunction, Miss, Style, fuzzing};
+use restamp::{CacheDir, CacheStore, Cause, FileFunction, Miss, PerFile, Style, fuzzing};
 
 use crate::common::{Project, fail};
 use crate::support::{Case, Tracker, cache_files, count, fail_on};
@@ -16,7 +16,11 @@ const KIND_AT: usize = 52;
 /// Runs one kind of tracker, and tells whether it found its record.
 type Hits = fn(&Project, &CacheStore) -> bool;
 
-const TRACKERS: [Hits; 8] = [
+const TRACKERS: [Hits; 9] = [
+    |project, store| {
+        let results = PerFile::new(store).run([project.path("a")], |_| io::Result::Ok(1));
+        results.unwrap().ran() == 0
+    },
     |_, store| !works(store, 1),
     |_, store| count(store).unwrap() > 1,
     |_, store| restamp::input_changed(store, 1, |new, _| io::Result::Ok(!new)).unwrap(),

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 use std::{fs, io};
 
-use restamp::{CacheDir, CacheStore, Cause, FileFunction, FileInfo, Files, Style};
+use restamp::{CacheDir, CacheStore, Cause, FileFunction, FileInfo, Files, PerFile, Style};
 use serde_json::json;
 
 use crate::common::{ALL_STYLES, Project, fail, later};
@@ -27,6 +27,7 @@ const SAMPLES: &[(&str, Sample)] = &[
     ("diff-inputs", |project| quiet_in_every_style(project, Tracker::DiffInputs)),
     ("diff-outputs", |project| quiet_in_every_style(project, Tracker::DiffOutputs)),
     ("file-function", file_function),
+    ("per-file", per_file),
     ("listings", listings),
     ("marks", marks),
     ("group", group),
@@ -95,6 +96,13 @@ fn file_function(project: &Project) -> bool {
         io::Result::Ok(outputs.clone())
     });
     returned.unwrap() == outputs && !ran
+}
+
+fn per_file(project: &Project) -> bool {
+    let tracker = PerFile::new(&project.store("each")).key("key");
+    let results = tracker.run(listed(project), |path| path.exists().then_some(7u8).ok_or(()));
+    let results = results.unwrap();
+    results.remembered() == 3 && results.get(project.path("a")) == Some(Ok(&7))
 }
 
 /// A listing holds only for the directory that it was made of, so this one need only decode.
