@@ -3,15 +3,17 @@
 //! Like the hooks, they exist only with the `_test-hooks` feature and debug assertions.
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::Path;
+use std::path::{Component, Path};
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use crate::files::{FileList, Namer, Past, StoredFiles, StoredList, Surveyor};
 use crate::stamp::Style;
-use crate::store::record::Record;
-use crate::store::{CacheDir, Root};
+use crate::store::record::{self, Record};
+use crate::store::{CacheDir, Kind, Root};
+use crate::task::entry::{Content, Entry, Label};
 use crate::{platform, value};
 
 /// Divides an input into sections.
@@ -36,11 +38,7 @@ pub fn seal(body: &[u8]) -> Vec<u8> {
 
 /// Reads `data` as the sections of a sound record of files, and compares `root` with it.
 pub fn snapshot(root: &Path, data: &[u8]) {
-    let (mut sections, mut start) = (Vec::new(), 0);
-    for end in memchr::memmem::find_iter(data, SEPARATOR).chain([data.len()]) {
-        sections.push(Bytes::copy_from_slice(&data[start..end]));
-        start = end + SEPARATOR.len();
-    }
+    let sections = sections_of(data);
     let store = CacheDir::new(root, "unused").unwrap().store("unused");
     let surveyor = Surveyor::new(&store).unwrap();
     let mut rest = &sections[..];
@@ -56,6 +54,15 @@ pub fn snapshot(root: &Path, data: &[u8]) {
         let written = StoredFiles::read(&mut &survey.to_sections()[..]).unwrap();
         assert_eq!(written.snapshot, survey.snapshot);
     }
+}
+
+fn sections_of(data: &[u8]) -> Vec<Bytes> {
+    let (mut sections, mut start) = (Vec::new(), 0);
+    for end in memchr::memmem::find_iter(data, SEPARATOR).chain([data.len()]) {
+        sections.push(Bytes::copy_from_slice(&data[start..end]));
+        start = end + SEPARATOR.len();
+    }
+    sections
 }
 
 /// A sound input for [`snapshot`], to start from.
@@ -126,5 +133,27 @@ pub fn paths(root: &Path, data: &[u8]) {
             let keyed = platform::canonical(&platform::join(namer.base(), &key));
             assert_eq!(keyed.ok(), Some(file), "the key of {path:?} names another file");
         }
+    }
+}
+
+/// Reads `data` as a task's entry: as a frame, as its sections, and as its list of files alone.
+pub fn entry(data: &[u8]) {
+    let label = Label { id: "t".into(), key: [0; 32], cost: Duration::ZERO, messages: Vec::new() };
+    let with_label = vec![record::pack(&label), Bytes::new(), Bytes::copy_from_slice(data)];
+    let framed = [sections_of(data), with_label]
+        .map(|sections| Record::plain(Kind::TaskEntry, sections).to_bytes());
+    let entries = [data, &framed[0], &framed[1]].map(Entry::from_bytes);
+    for entry in entries.into_iter().flatten() {
+        assert_eq!(Entry::from_bytes(&entry.to_bytes()).unwrap().to_bytes(), entry.to_bytes());
+        // By `std`'s reading of the paths, which is not the decoder's.
+        let mut seen = HashMap::new();
+        for node in entry.nodes() {
+            let path = platform::as_path(&node.path);
+            let is_name = |part| matches!(part, Component::Normal(name) if name != ".git");
+            assert!(path.file_name().is_some() && path.components().all(is_name), "{path:?}");
+            assert!(path.ancestors().all(|up| seen.get(up) != Some(&false)), "{path:?} has no way");
+            assert!(seen.insert(path, node.content == Content::Dir).is_none(), "{path:?} repeats");
+        }
+        assert!(entry.roots().iter().all(|root| seen.contains_key(platform::as_path(root))));
     }
 }

@@ -71,3 +71,7 @@ struct Readme;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/incremental.md")]
 struct IncrementalPage;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/tasks.md")]
+struct TasksPage;

@@ -47,6 +47,7 @@ impl Fingerprint {
             (Vec::from_iter(spec.outputs.iter()), Vec::from_iter(spec.areas.iter()));
         let mut dirs = Vec::from_iter(&spec.output_dirs);
         dirs.sort_unstable();
+        dirs.dedup();
         Fingerprint {
             version: digest(&(site.cache.dir().settings().version, &task.version, executable)),
             values: spec.values.iter().map(|(name, hash)| ((*name).to_owned(), *hash)).collect(),

@@ -134,6 +134,9 @@ impl Home {
         let mut sections = vec![record::pack(&state.head), state.value.clone()];
         state.inputs.write(&mut sections);
         state.outputs.write(&mut sections);
+        if self.record.is_dir() {
+            disk::remove_all(&self.record)?;
+        }
         Record::plain(Kind::TaskState, sections).write(&self.record, &self.beside(names::TEMP))
     }
 

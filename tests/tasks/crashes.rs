@@ -1,0 +1,150 @@
+//! A real process is killed, or meets an error, at every step of a run, a restore and a collection.
+
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use restamp::Hooks;
+use restamp::task::{Retention, Status::*, Task, TaskCache};
+
+use crate::common::Project;
+use crate::faults::{as_child, child, kill_this_process, on_step};
+use crate::incremental::{copy_changes, mirror};
+use crate::support::{Build, carry_out, in_area, in_dir};
+
+const OLD: &str = "a=1 gone=1";
+const NEW: &str = "a=2 d/ l>a x*=3";
+
+fn at_step(step: usize, act: fn() -> io::Result<()>) -> Hooks {
+    let taken = AtomicUsize::new(0);
+    on_step(move |_, _| if taken.fetch_add(1, Relaxed) == step { act() } else { Ok(()) })
+}
+
+fn task_for(job: &str) -> Task {
+    if job == "area" { in_area() } else { in_dir() }
+}
+
+#[test]
+#[ignore = "a child of other tests"]
+fn die_at_a_step() {
+    let (dir, argument) = as_child();
+    let (tasks, (job, step)) = (TaskCache::new(&dir), argument.split_once(' ').unwrap());
+    at_step(step.parse().unwrap(), || kill_this_process()).apply(|| match job {
+        "collect" => drop(tasks.collect(Retention::new().max_size(0)).unwrap()),
+        "mirror" => drop(mirror().run(&tasks, copy_changes).unwrap()),
+        _ => drop(task_for(job).run(&tasks, carry_out).unwrap()),
+    });
+}
+
+/// For each step in turn, kills `job` there in a project from `prepare`, and gives that to `check`.
+fn kill_at_every_step(job: &str, prepare: impl Fn() -> Build, check: impl Fn(Build)) {
+    for step in 0.. {
+        let build = prepare();
+        let status = child(&build, "crashes::die_at_a_step", format!("{job} {step}")).status();
+        match status.unwrap().code() {
+            None => eprintln!("{job} was killed at step {step}"),
+            code => return assert!(code == Some(0) && step > 5, "{code:?} after {step} steps"),
+        }
+        check(build);
+    }
+}
+
+/// A project that last made `OLD`, and is about to make `NEW`, in whose way a user's file is.
+fn before_new(task: &Task, has_made_new: bool) -> Build {
+    let build = Build::new();
+    if has_made_new {
+        build.make(task, NEW);
+    }
+    build.make(task, OLD);
+    build.write("plan", NEW);
+    build.write("out/x", "mine");
+    build
+}
+
+/// Whichever plan comes next is made exactly, and the user's file is somewhere.
+fn expect_recovery(build: Build, task: &Task) {
+    for (build, plans) in [(Build::of(build.copy()), [OLD, NEW]), (build, [NEW, OLD])] {
+        for plan in plans {
+            let status = build.make(task, plan).status();
+            assert_eq!(build.tree("out").replace(" x=mine", ""), plan);
+            assert!(status.is_hit() || plan == NEW);
+            assert!(!build.warnings().contains("cannot be used"), "the store was left unsound");
+        }
+        build.remove("out");
+        build.expect(task, NEW, Restored);
+        assert!(build.trash().contains("out/x=mine"));
+    }
+}
+
+fn survives_kills(job: &str, has_made_new: bool) {
+    let task = task_for(job);
+    kill_at_every_step(job, || before_new(&task, has_made_new), |it| expect_recovery(it, &task));
+}
+
+#[test]
+fn a_kill_while_running_and_storing_a_directory_does_no_harm() {
+    survives_kills("dir", false);
+}
+
+#[test]
+fn a_kill_while_restoring_a_directory_does_no_harm() {
+    survives_kills("dir", true);
+}
+
+#[test]
+fn a_kill_while_running_in_an_area_leaves_nothing_over() {
+    survives_kills("area", false);
+}
+
+#[test]
+fn a_kill_while_restoring_in_an_area_leaves_nothing_over() {
+    survives_kills("area", true);
+}
+
+#[test]
+fn a_kill_anywhere_in_an_incremental_run_does_not_fool_the_next() {
+    let prepare = || {
+        let build = Build::of(Project::with(&[("src/a", "1"), ("src/b", "1")]));
+        mirror().run(&build.tasks, copy_changes).unwrap();
+        build.rename("src/b", "src/c");
+        build
+    };
+    kill_at_every_step("mirror", prepare, |build| {
+        build.rename("src/c", "src/d");
+        mirror().run(&build.tasks, copy_changes).unwrap();
+        assert_eq!(build.tree("out"), "a=1 d=1");
+    });
+}
+
+#[test]
+fn a_kill_in_a_collection_leaves_no_entry_without_its_blobs() {
+    kill_at_every_step(
+        "collect",
+        || before_new(&in_dir(), true),
+        |build| {
+            build.remove("out");
+            [NEW, OLD].iter().for_each(|plan| drop(build.make(&in_dir(), plan)));
+            assert_eq!([build.tree("out"), build.warnings()], [OLD, ""]);
+        },
+    );
+}
+
+#[test]
+fn an_error_at_any_step_is_reported_or_does_no_harm() {
+    for has_made_new in [false, true] {
+        let make = |build: &Build| build.try_make(&in_dir(), NEW);
+        let build = before_new(&in_dir(), has_made_new);
+        for step in 0..crate::common::steps(Hooks::default(), || make(&build)).1.len() {
+            let build = before_new(&in_dir(), has_made_new);
+            if at_step(step, || Err(io::ErrorKind::StorageFull.into()))
+                .apply(|| make(&build))
+                .is_ok()
+            {
+                assert_eq!(build.tree("out"), NEW, "at step {step}");
+            }
+            if build.warnings().contains("not cached") {
+                build.remove("out");
+            }
+            expect_recovery(build, &in_dir());
+        }
+    }
+}

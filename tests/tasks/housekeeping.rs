@@ -1,0 +1,149 @@
+//! Cleaning, measuring and collecting.
+
+use std::time::Duration;
+
+use restamp::Hooks;
+use restamp::task::{Reason, Retention, Status::*, Task};
+
+use crate::support::{Build, in_dir};
+
+#[test]
+fn cleaning_goes_by_module_and_task_pattern() {
+    let ids = ["app/test", "app/test-slow", "app/x[1]", "bare", "lib/core/test"];
+    let cases: [(_, _, &[usize]); 9] = [
+        ("%", "%", &[0, 1, 2, 3, 4]),
+        ("app", "test", &[0]),
+        ("*", "test", &[0, 4]),
+        ("app", "t%%t*", &[0, 1]),
+        ("lib/%", "%", &[4]),
+        ("", "%", &[3]),
+        ("app", "x[1]", &[2]),
+        ("app", "test%test", &[]),
+        ("ap", "tes?", &[]),
+    ];
+    let build = Build::new();
+    ids.iter().for_each(|id| drop(build.idle(&Task::new(*id))));
+    for (module, task, chosen) in cases {
+        let chosen: Vec<_> = chosen.iter().map(|&index| ids[index]).collect();
+        assert_eq!(build.tasks.clean(module, task).unwrap(), chosen);
+        let ran = ids.into_iter().filter(|id| build.idle(&Task::new(*id)).status() == Ran);
+        assert_eq!(ran.collect::<Vec<_>>(), chosen);
+    }
+}
+
+#[test]
+fn cleaning_forgets_every_result_and_deletes_only_what_is_as_recorded() {
+    let build = Build::new();
+    build.make(&in_dir(), "a=0");
+    build.make(&in_dir(), "a=1 d/b=1 edited=1");
+    build.write("out/edited", "2");
+    build.write("out/mine", "3");
+    build.tasks.clean("app", "make").unwrap();
+    assert_eq!(build.tree("out"), "edited=2 mine=3");
+    assert_eq!(build.tasks.statistics().unwrap().bytes(), 0);
+    assert_eq!(build.expect(&in_dir(), "a=1 d/b=1 edited=1", Ran), Reason::Cleaned);
+    build.expect(&in_dir(), "a=0", Ran);
+}
+
+#[test]
+fn housekeeping_on_no_cache_makes_none() {
+    let build = Build::new();
+    assert!(build.tasks.clean("%", "%").unwrap().is_empty());
+    assert_eq!(build.tasks.collect(Retention::new()).unwrap(), build.tasks.statistics().unwrap());
+    assert!(!build.exists(".cache"));
+}
+
+#[test]
+fn statistics_count_equal_files_once() {
+    let build = Build::new();
+    build.write("out/mine", "12345");
+    build.make(&in_dir(), "a=same b=same");
+    build.make(&in_dir(), "a=same b=other");
+    let entry_bytes: u64 = build.entries().iter().map(|it| it.metadata().unwrap().len()).sum();
+    assert_eq!(
+        build.tasks.statistics().unwrap().to_string(),
+        format!("results: 2, files: 2, bytes: {}, bytes in the trash: 5", entry_bytes + 9)
+    );
+}
+
+fn on_day<T>(day: u64, work: impl FnOnce() -> T) -> T {
+    Hooks { clock_ahead: Duration::from_secs(day * 86_400), ..Hooks::default() }.apply(work)
+}
+
+fn big(n: u64) -> String {
+    format!("big={} small=shared", n.to_string().repeat(10_000))
+}
+
+/// Results 0 to 3, last used in the order 1, 2, 0, 3.
+fn used_on_five_days() -> Build {
+    let build = Build::new();
+    for (day, n) in (0..).zip([0, 1, 2, 0, 3]) {
+        on_day(day, || build.make(&in_dir(), &big(n)));
+    }
+    build
+}
+
+fn kept(build: &Build) -> Vec<u64> {
+    build.remove("out");
+    (0..4).filter(|&n| build.make(&in_dir(), &big(n)).status().is_hit()).collect()
+}
+
+#[test]
+fn collecting_to_a_size_keeps_the_most_recently_used() {
+    let build = used_on_five_days();
+    let before = build.tasks.statistics().unwrap().bytes();
+    // Each holds its plan twice, as a file and as its value.
+    let removed = build.tasks.collect(Retention::new().max_size(50_000)).unwrap();
+    let after = build.tasks.statistics().unwrap().bytes();
+    assert!(after <= 50_000);
+    assert_eq!((removed.entries(), removed.blobs(), removed.bytes()), (2, 2, before - after));
+    assert_eq!((kept(&build), build.warnings()), (vec![0, 3], String::new()));
+}
+
+#[test]
+fn collecting_to_an_age_counts_a_hit_in_place_as_a_use() {
+    let build = used_on_five_days();
+    let collect_on = |day, days: u64| {
+        let retention = Retention::new().max_age(Duration::from_secs(days * 86_400 + 3600));
+        on_day(day, || build.tasks.collect(retention)).unwrap().entries()
+    };
+    assert_eq!(collect_on(4, 2), 1);
+    on_day(9, || build.expect(&in_dir(), &big(3), UpToDate));
+    assert_eq!(collect_on(10, 1), 2);
+    assert_eq!(kept(&build), [3]);
+}
+
+#[test]
+fn a_task_whose_result_was_collected_is_a_hit_while_its_outputs_last() {
+    let build = used_on_five_days();
+    build.tasks.collect(Retention::new().max_size(0)).unwrap();
+    assert!(build.entries().is_empty() && build.blobs().is_empty());
+    build.expect(&in_dir(), &big(3), UpToDate);
+    build.remove("out/small");
+    let reason = build.expect(&in_dir(), &big(3), Ran);
+    assert_eq!(reason.to_string(), "the output out/small was altered");
+}
+
+#[test]
+fn a_collection_with_no_limit_takes_only_the_trash_and_what_is_damaged_or_left_over() {
+    let build = Build::new();
+    build.write("out/mine", "12345");
+    build.make(&in_dir(), "a=1");
+    let sound = build.cached("content.restamp-data");
+    for junk in ["entries/00/junk", "blobs/00/orphan", "temp/torn", "running/abandoned"] {
+        build.write(format!(".cache/content.restamp-data/{junk}"), "x");
+    }
+    let removed = build.tasks.collect(Retention::new()).unwrap();
+    assert_eq!(removed.to_string(), "results: 1, files: 1, bytes: 2, bytes in the trash: 5");
+    assert_eq!((build.cached("content.restamp-data"), build.trash()), (sound, String::new()));
+}
+
+#[test]
+fn clearing_the_cache_directory_forgets_the_tasks_and_leaves_their_outputs() {
+    let build = Build::new();
+    build.make(&in_dir(), "a=1");
+    build.cache().clear().unwrap();
+    assert!(build.cached("").is_empty() && build.tree("out") == "a=1");
+    assert_eq!(build.expect(&in_dir(), "a=1", Ran), Reason::NoEarlierRun);
+    assert!(build.exists(".cache/CACHEDIR.TAG"));
+}

@@ -1,0 +1,171 @@
+//! Tasks that keep their outputs, with trackers inside that nothing may fool.
+
+use std::path::Path;
+use std::{fs, io};
+
+use restamp::task::{Context, Outcome, Status::*, Task, TaskCache};
+use restamp::{Style, diff_inputs};
+
+use crate::common::{Project, fail};
+use crate::faults::{as_child, child, count, kill_this_process};
+use crate::support::{Build, in_area, in_dir};
+
+pub fn mirror() -> Task {
+    Task::new("app/mirror").input_glob("src/*").output_dir("out").incremental(true)
+}
+
+/// Copies what changed from `src` to `out`, trusting its tracker blindly. It logs each copy.
+pub fn copy_changes(task: &Context) -> io::Result<()> {
+    let copy_of = |source: &Path| task.path("out").join(source.file_name().unwrap());
+    let sources = task.input_files().map(|name| task.path(name));
+    diff_inputs(&task.cache_dir().store("sources"), Style::Hash, sources, |report| {
+        report.removed().iter().for_each(|source| drop(fs::remove_file(copy_of(source))));
+        report.changed().iter().try_for_each(|source| {
+            task.log(source.file_name().unwrap().display());
+            fs::copy(source, copy_of(source)).map(drop)
+        })
+    })
+}
+
+fn mirrored() -> Build {
+    let build = Build::of(Project::with(&[("src/a", "1"), ("src/b", "1")]));
+    copies(&build, &mirror(), &["a", "b"]);
+    build
+}
+
+#[track_caller]
+fn run(build: &Build, task: &Task) -> Outcome {
+    let outcome = task.run(&build.tasks, copy_changes).unwrap();
+    assert_eq!(build.tree("out"), build.tree("src"));
+    outcome
+}
+
+#[track_caller]
+fn copies(build: &Build, task: &Task, names: &[&str]) {
+    let outcome = run(build, task);
+    assert_eq!(outcome.status(), Ran);
+    assert_eq!(outcome.messages(), names);
+}
+
+#[test]
+fn it_redoes_only_what_changed_and_stores_the_whole() {
+    let build = mirrored();
+    build.write("src/a", "2");
+    copies(&build, &mirror(), &["a"]);
+    build.rename("src/a", "src/c");
+    copies(&build, &mirror(), &["c"]);
+    build.remove("out");
+    assert_eq!(run(&build, &mirror()).status(), Restored);
+}
+
+#[test]
+fn it_carries_on_after_a_hit_in_place_and_in_a_copy_of_the_project() {
+    let build = Build::of(mirrored().copy());
+    assert_eq!(run(&build, &mirror()).status(), UpToDate);
+    build.write("src/a", "2");
+    copies(&build, &mirror(), &["a"]);
+}
+
+#[test]
+fn a_restore_in_between_does_not_fool_its_trackers() {
+    let build = mirrored();
+    build.write("src/a", "2");
+    copies(&build, &mirror(), &["a"]);
+    build.write("src/a", "1");
+    assert_eq!(run(&build, &mirror()).status(), Restored);
+    build.write("src/a", "2");
+    build.write("src/b", "2");
+    copies(&build, &mirror(), &["a", "b"]);
+}
+
+#[test]
+fn it_starts_afresh_when_its_trackers_could_be_wrong() {
+    let causes: [fn(&Build) -> Task; 7] = [
+        |_| mirror().version(2),
+        |_| mirror().force(true),
+        |_| mirror().incremental(false),
+        |_| mirror().input("setting", 1),
+        |build| mirror().uses(&build.idle(&Task::new("settings"))),
+        |build| {
+            build.write("out/a", "edited");
+            mirror()
+        },
+        |build| {
+            let is_inner = |path: &&std::path::PathBuf| path.to_string_lossy().contains("sources-");
+            build.states().iter().filter(is_inner).for_each(|path| drop(build.write(path, "")));
+            mirror()
+        },
+    ];
+    for cause in causes {
+        let build = mirrored();
+        build.remove("src/b");
+        copies(&build, &cause(&build), &["a"]);
+    }
+}
+
+#[test]
+fn only_the_value_of_a_used_task_makes_it_start_afresh() {
+    let build = Build::of(Project::with(&[("src/a", "1")]));
+    let using = |file: &'static str, value: u32| {
+        let first = Task::new("first").input("both", (file, value)).output("made");
+        let write = |task: &Context| fs::write(task.path("made"), file).map(|()| value);
+        mirror().uses(&first.run(&build.tasks, write).unwrap())
+    };
+    copies(&build, &using("x", 1), &["a"]);
+    copies(&build, &using("y", 1), &[]);
+    copies(&build, &using("y", 2), &["a"]);
+}
+
+#[test]
+fn it_carries_on_after_a_failure() {
+    let build = mirrored();
+    build.write("src/a", "2");
+    mirror().run(&build.tasks, |task| copy_changes(task).and(fail::<()>())).unwrap_err();
+    build.write("src/a", "3");
+    copies(&build, &mirror(), &["a"]);
+}
+
+#[test]
+#[ignore = "a child of another test"]
+fn die_after_copying() {
+    let work = |task: &Context| copy_changes(task).map(|()| kill_this_process());
+    let _: Outcome = mirror().run(&TaskCache::new(&as_child().0), work).unwrap();
+}
+
+#[test]
+fn a_kill_does_not_fool_its_trackers_even_if_the_outputs_are_put_back() {
+    let build = mirrored();
+    build.write("src/a", "2");
+    assert_eq!(child(&build, "incremental::die_after_copying", "").status().unwrap().code(), None);
+    build.write("out/a", "1");
+    copies(&build, &mirror(), &["a", "b"]);
+}
+
+#[test]
+fn with_no_tracker_it_keeps_its_outputs_across_any_change_of_input() {
+    let build = Build::new();
+    for plan in ["a=1", "b=1"] {
+        build.make(&in_dir().incremental(true).input("plan", plan), plan);
+    }
+    assert_eq!(build.tree("out"), "a=1 b=1");
+}
+
+#[test]
+fn in_an_area_what_it_does_not_name_again_goes() {
+    let (build, task) = (Build::new(), in_area().incremental(true));
+    build.make(&task, "a=1 b=1 d/ d/x=1 d/y=1");
+    build.write("plan", "other");
+    let name = |task: &Context| ["out/a", "out/d/x"].map(|name| task.output(name).unwrap());
+    task.run(&build.tasks, |task| io::Result::Ok(name(task).len())).unwrap();
+    assert_eq!([build.tree("out"), build.warnings()], ["a=1 d/x=1", ""]);
+}
+
+#[test]
+fn the_private_cache_of_any_other_task_starts_empty() {
+    let build = Build::new();
+    for n in 0..2 {
+        let task = Task::new("t").input("n", n);
+        let outcome = task.run(&build.tasks, |task| count(&task.cache_dir().store("runs")));
+        assert_eq!(outcome.unwrap().into_value(), 1);
+    }
+}
