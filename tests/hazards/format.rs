@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 use std::{fs, io};
 
+use restamp::task::{Context, Task, TaskCache};
 use restamp::{CacheDir, CacheStore, Cause, FileFunction, FileInfo, Files, PerFile, Style};
 use serde_json::json;
 
@@ -31,6 +32,7 @@ const SAMPLES: &[(&str, Sample)] = &[
     ("listings", listings),
     ("marks", marks),
     ("group", group),
+    ("task", task),
 ];
 
 /// The project of every sample. Git keeps no times, so the files are made here.
@@ -128,6 +130,22 @@ fn group(project: &Project) -> bool {
     project.cache().transaction(both).unwrap() == [2, 2]
 }
 
+/// The reason shows that the state opened, and the restore that the entry and its blobs did.
+fn task(project: &Project) -> bool {
+    let task = Task::new("app/make").version(1).input("n", 1u8).env("RESTAMP_UNSET");
+    let task = task.input_file("dir").output_dir("out").incremental(true);
+    let work = |task: &Context| {
+        task.log("a message");
+        fs::copy(project.path("dir/b"), project.path("out/b"))?;
+        project.link("out/link", "b");
+        io::Result::Ok(7u8)
+    };
+    let outcome = task.run(&TaskCache::new(&project.cache()), work).unwrap();
+    assert_eq!((outcome.value(), outcome.messages()), (&7, &["a message".to_owned()][..]));
+    assert!(project.read("out/link") == "second" && project.mode("out/b") & 0o100 != 0);
+    outcome.to_string() == "app/make restored: the output out was altered"
+}
+
 fn stored(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/hazards/format-1").join(name)
 }
@@ -158,7 +176,7 @@ fn write_the_missing_samples() {
         let project = project();
         assert!(!later().apply(|| finds_all(&project)));
         let mut files = cache_files(&project, "");
-        let skipped = ["-lock", ".gitignore", "CACHEDIR.TAG"];
+        let skipped = ["-lock", "/lock", ".gitignore", "CACHEDIR.TAG"];
         files.retain(|path| !skipped.iter().any(|end| path.to_string_lossy().ends_with(end)));
         copy_files(&project.path(".cache"), files, &stored(name));
     }
