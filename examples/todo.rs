@@ -5,7 +5,7 @@
 //! ```
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -16,8 +16,8 @@ use serde::{Deserialize, Serialize};
 
 /// A word counts when one of these comes before it on its line.
 const COMMENT_OPENERS: [&str; 6] = ["//", "/*", "#", "--", ";", "%"];
-/// A longer line is searched in pieces, so that no file can fill the memory.
-const LONGEST_LINE: u64 = 1 << 20;
+/// A file is binary if there is a zero byte among its first so many.
+const SNIFFED_BYTES: u64 = 8 << 10;
 const LONGEST_TEXT: usize = 200;
 
 /// Lists TODO comments as FILE:LINE: TEXT. Exits with 2 on an error.
@@ -87,21 +87,31 @@ fn run(args: Args) -> io::Result<usize> {
 }
 
 fn todos_in(file: &Path, words: &[String]) -> io::Result<Vec<Todo>> {
+    let text = text_of(file)?;
+    let lines = text.lines().flat_map(|line| line.split('\r')).zip(1..);
+    Ok(lines.filter_map(|(text, line)| Some(Todo { line, text: todo_on(text, words)? })).collect())
+}
+
+/// UTF-16 if the file is marked so, and else UTF-8. A binary file has no text.
+fn text_of(file: &Path) -> io::Result<String> {
     if !file.metadata()?.is_file() {
         return Err(io::Error::other("it is not a plain file"));
     }
-    let mut reader = BufReader::new(File::open(file)?);
-    let (mut todos, mut bytes, mut line) = (Vec::new(), Vec::new(), 1);
-    while reader.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut bytes)? > 0 {
-        if bytes.contains(&0) {
-            return Ok(Vec::new());
+    let (mut file, mut bytes) = (File::open(file)?, Vec::new());
+    (&mut file).take(SNIFFED_BYTES).read_to_end(&mut bytes)?;
+    let utf16_unit: Option<fn([u8; 2]) -> u16> = match bytes[..] {
+        [0xff, 0xfe, ..] => Some(u16::from_le_bytes),
+        [0xfe, 0xff, ..] => Some(u16::from_be_bytes),
+        _ if bytes.contains(&0) => return Ok(String::new()),
+        _ => None,
+    };
+    file.read_to_end(&mut bytes)?;
+    Ok(match utf16_unit {
+        Some(unit) => {
+            String::from_utf16_lossy(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit)))
         }
-        let text = String::from_utf8_lossy(&bytes);
-        todos.extend(todo_on(text.trim_end(), words).map(|text| Todo { line, text }));
-        line += u64::from(bytes.ends_with(b"\n"));
-        bytes.clear();
-    }
-    Ok(todos)
+        None => String::from_utf8_lossy(&bytes).into_owned(),
+    })
 }
 
 /// The rest of the line, from the first of `words` that stands alone in a comment.

@@ -37,3 +37,11 @@ fn a_missing_directory_or_file_is_named() {
     expect_error(&project, "todo absent", "absent");
     expect_error(&project, "todo . absent", "cannot read absent");
 }
+
+#[test]
+fn it_reads_utf_16_and_every_line_ending() {
+    let project = Project::with(&[("mac", "\r\r# TODO cr\r")]);
+    let units = "\u{feff}\r\n# TODO é\r\n".encode_utf16();
+    project.write("windows", Vec::from_iter(units.flat_map(u16::to_le_bytes)));
+    expect(&project, "todo .", 0, &["mac:3: TODO cr", "windows:2: TODO é"]);
+}

@@ -9,6 +9,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use std::{fs, io};
 
 use restamp::task::{Context, Task, TaskCache};
+use restamp::{Analysis, Findings, RedoReason};
 use restamp::{CacheDir, CacheStore, Cause, FileFunction, FileInfo, Files, PerFile, Style};
 use serde_json::json;
 
@@ -29,6 +30,7 @@ const SAMPLES: &[(&str, Sample)] = &[
     ("diff-outputs", |project| quiet_in_every_style(project, Tracker::DiffOutputs)),
     ("file-function", file_function),
     ("per-file", per_file),
+    ("analysis", analysis),
     ("listings", listings),
     ("marks", marks),
     ("group", group),
@@ -105,6 +107,29 @@ fn per_file(project: &Project) -> bool {
     let results = tracker.run(listed(project), |path| path.exists().then_some(7u8).ok_or(()));
     let results = results.unwrap();
     results.remembered() == 3 && results.get(project.path("a")) == Some(Ok(&7))
+}
+
+/// `link` failed, so it alone is due. Its interface is the same, so `dir/b` is not.
+fn analysis(project: &Project) -> bool {
+    let (store, report) =
+        (project.store("analysis"), project.diff(Style::Hash, &["dir/b", "link"]));
+    let mut redo = store.read::<Analysis>().unwrap().unwrap_or_default().redo(&report).unwrap();
+    let mut reasons = Vec::new();
+    while let Some(batch) = redo.next_batch() {
+        for (source, reason) in batch {
+            let mut findings = Findings::new();
+            if source.ends_with("link") {
+                findings.interface("same").failed();
+            } else {
+                findings.product(project.path("dir/deep")).looked_for(project.path("absent"));
+                findings.reference(project.path("link")).reference(project.path("a"));
+            }
+            redo.record(source, findings).unwrap();
+            reasons.push(reason);
+        }
+    }
+    store.write(&redo.finish().unwrap().0).unwrap();
+    reasons == [RedoReason::Failed]
 }
 
 /// A listing holds only for the directory that it was made of, so this one need only decode.

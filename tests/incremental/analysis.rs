@@ -110,6 +110,22 @@ fn a_product_that_became_a_source_or_holds_a_product_is_not_stale() {
 }
 
 #[test]
+fn a_directory_can_be_a_product_and_what_lies_in_it_is_not_stale() {
+    let project = built(&[("a", "+dir/inside")]);
+    project.remove("out/a");
+    let make_the_directory = |redo: &mut restamp::Redo| {
+        let mut findings = Findings::new();
+        findings.product(project.path("out/dir"));
+        assert_eq!(redo.all().len(), 1);
+        Ok(redo.record(project.path("src/a"), findings)?)
+    };
+    assert!(build_with(&project, make_the_directory).unwrap().1.is_empty());
+    assert_eq!(redone(&project), "");
+    project.write("out/dir/inside", "altered");
+    assert_eq!(explained(&project), ["a: its product out/dir was altered"]);
+}
+
+#[test]
 fn a_failed_source_is_due_until_it_is_mended_and_its_referrers_are_not() {
     let project = built(&[("a", "@b"), ("b", "fail")]);
     assert_eq!([explained(&project), explained(&project)], [["b: failed last time"]; 2]);

@@ -14,8 +14,8 @@ use crate::store::disk;
 impl Redo<'_> {
     /// Stamps the recorded products, and gives the new analysis and the products to delete.
     ///
-    /// Those are the ones that exist and that no source makes any more. A file that is now a
-    /// source, or that holds a source or a product, is never among them.
+    /// Those are the ones that exist and that no source makes any more. One that is now a
+    /// source, or that holds or lies in a source or a product, is never among them.
     ///
     /// You may finish early: the sources that were due and are not recorded are due next time.
     ///
@@ -173,18 +173,17 @@ impl Redo<'_> {
         let links = makers.flat_map(|source| graph.links(source));
         let products: BTreeSet<_> =
             links.filter(|link| link.role == Role::Product).map(|link| link.file).collect();
-        let is_stale = |key: &&[u8]| {
-            let inside = [key, &b"/"[..]].concat();
+        let (made, listed) = (&new.products.listed.keys, &self.report.files().keys);
+        let is_in_use =
+            |key: &[u8]| made.find(key).is_some() || self.report.position_of_checked(key).is_some();
+        let is_stale = |&key: &&[u8]| {
+            let inside = [key, b"/"].concat();
             let holds = |keys: &Keys| {
                 let first = keys.lower_bound(&inside);
                 first < keys.len() && keys.get(first).starts_with(&inside)
             };
-            let made = &new.products.listed.keys;
-            *key != b"."
-                && made.find(key).is_none()
-                && self.report.position_of_checked(key).is_none()
-                && !holds(made)
-                && !holds(&self.report.files().keys)
+            let above = memchr::memchr_iter(b'/', key).map(|slash| &key[..slash]);
+            key != b"." && !above.chain([key]).any(is_in_use) && !holds(made) && !holds(listed)
         };
         let stale = products.into_iter().map(|file| graph.files.get(file)).filter(is_stale);
         stale
