@@ -22,6 +22,28 @@
 //!
 //! A closure followed by `?` must name its error type, as above. Any type that converts from
 //! [`Error`] will do: [`std::io::Error`], `anyhow::Error`, or your own.
+//!
+//! # Which one do I need?
+//!
+//! | you want to | use |
+//! | --- | --- |
+//! | skip a computation while its input is the same | [`cached`] |
+//! | lint, format or convert each changed file on its own | [`PerFile`] |
+//! | make files from files, unless nothing changed | [`FileFunction`] |
+//! | know which files changed, and decide for yourself | [`diff_inputs`], or [`diff_outputs`] for files that the work writes |
+//! | also redo the files that refer to a changed one | [`Analysis`] |
+//! | know whether a value changed | [`input_changed`], or [`output_changed`] for one that the work changes |
+//! | have last time's result, or when it ran | [`last_output`], [`timestamp`] |
+//! | get back the results and files of any earlier run | [`task`] |
+//! | run many such tasks in order and in parallel | [`graph`] |
+//!
+//! All start from a [`CacheDir`]. [`Files`] finds files by glob. Nest trackers inside a
+//! [`CacheDir::transaction`].
+//!
+//! # Features
+//!
+//! None is on by default. `watch` adds `Watcher` and `Plan::watch`, which rerun work when files
+//! change. `remote` adds the module `remote`, a client for Bazel's remote caches.
 
 #![warn(missing_docs, missing_debug_implementations)]
 
@@ -33,6 +55,8 @@ mod files;
 pub mod fuzzing;
 pub mod graph;
 mod hooks;
+#[cfg(doctest)]
+mod pages;
 mod platform;
 mod progress;
 mod stamp;
@@ -62,16 +86,3 @@ pub use watch::Watcher;
 #[cfg(all(feature = "_test-hooks", debug_assertions))]
 #[doc(hidden)]
 pub use hooks::{Hooks, OnStep};
-
-/// Compiles the README's snippets as tests.
-#[cfg(doctest)]
-#[doc = include_str!("../README.md")]
-struct Readme;
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/incremental.md")]
-struct IncrementalPage;
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/tasks.md")]
-struct TasksPage;

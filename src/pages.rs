@@ -1,0 +1,13 @@
+//! Compiles and runs the snippets of the manual as tests.
+
+#[doc = include_str!("../README.md")]
+struct Readme;
+
+#[doc = include_str!("../docs/guide.md")]
+struct Guide;
+
+#[doc = include_str!("../docs/incremental.md")]
+struct Incremental;
+
+#[doc = include_str!("../docs/tasks.md")]
+struct Tasks;
