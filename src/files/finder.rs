@@ -167,8 +167,8 @@ impl Walker<'_> {
                 Err(error) if platform::is_absent(&error) => return Ok(()),
                 listing => listing.cannot("list", &dir)?,
             };
-        let (parent_length, filters) =
-            (path.len(), self.obeys_gitignore || !self.globs.takes_everything());
+        let (parent_length, filters_files) =
+            (path.len(), self.obeys_gitignore || !self.globs.takes_every_file());
         let mut ignores = ignores.clone();
         if self.obeys_gitignore {
             let has = |wanted: &[u8]| listing.entries().any(|(name, _)| name == wanted);
@@ -181,7 +181,7 @@ impl Walker<'_> {
         }
         for (name, kind) in listing.entries() {
             let is_dir = kind == FileKind::Dir;
-            if filters {
+            if is_dir || filters_files {
                 path.truncate(parent_length);
                 path.extend_from_slice(name);
                 let is_wanted =

@@ -70,8 +70,9 @@ impl Globs {
         Ok(Globs { include, reaches, exclude: build(exclude)?, pruned: build(pruned)? })
     }
 
-    pub fn takes_everything(&self) -> bool {
-        self.include.is_none() && self.pruned.is_empty()
+    /// Whether it takes every file in a directory that is entered.
+    pub fn takes_every_file(&self) -> bool {
+        self.include.is_none() && self.exclude.is_empty()
     }
 
     /// Whether a walk from the start would take the file at `path`.
@@ -91,7 +92,7 @@ impl Globs {
     /// For a file in a directory that is entered.
     pub fn takes_file(&self, path: &[u8]) -> bool {
         self.include.as_ref().is_none_or(|include| include.is_match(as_path(path)))
-            && !self.exclude.is_match(as_path(path))
+            && (self.exclude.is_empty() || !self.exclude.is_match(as_path(path)))
     }
 
     /// For a directory in a directory that is entered.

@@ -2,6 +2,7 @@
 //!
 //! `portable` uses `std` alone. `unix` does the same jobs with fewer and cheaper system calls.
 
+mod buffer;
 mod outputs;
 mod paths;
 mod portable;
@@ -13,6 +14,7 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
+pub use buffer::Buffer;
 pub use outputs::{
     create_file, make_executable, make_writable, open_to_touch, own_executable, symlink,
 };

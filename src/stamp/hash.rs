@@ -6,13 +6,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::AcqRel};
 
-use blake3::hazmat::{self, ChainingValue, HasherExt, Mode};
 use sha1::Digest as _;
 
 use super::{Scanner, Style};
 use crate::error::{Error, Result};
 use crate::platform::{self, Cursor, FileKind};
 use crate::progress::Meter;
+use crate::value::pieces;
 use crate::{hooks, threads};
 
 /// Small enough to stay in a core's cache between the read and the hash.
@@ -87,7 +87,7 @@ pub fn hash_all(scanner: &Scanner, files: &[Wanted]) -> Result<Vec<Content>> {
             .map(|piece| if let Content::Hashed(value) = piece { Ok(value) } else { Err(piece) });
         values
             .collect::<Result<Vec<_>, _>>()
-            .map_or_else(|failed| failed, |values| Content::Hashed(root_of(&values)))
+            .map_or_else(|failed| failed, |values| Content::Hashed(pieces::join(&values)))
     };
     Ok(files.iter().map(content_of).collect())
 }
@@ -121,22 +121,6 @@ fn plan(files: &[Wanted], style: Style) -> Vec<Job> {
         }
     }
     jobs
-}
-
-/// Joins two or more pieces as BLAKE3 does: the left side is the largest whole tree that fits.
-fn root_of(pieces: &[ChainingValue]) -> [u8; 32] {
-    fn sides(pieces: &[ChainingValue]) -> [ChainingValue; 2] {
-        let (left, right) = pieces.split_at(pieces.len().next_power_of_two() / 2);
-        [left, right].map(|side| match side {
-            [only] => *only,
-            _ => {
-                let [left, right] = sides(side);
-                hazmat::merge_subtrees_non_root(&left, &right, Mode::Hash)
-            }
-        })
-    }
-    let [left, right] = sides(pieces);
-    hazmat::merge_subtrees_root(&left, &right, Mode::Hash).into()
 }
 
 struct Reader<'a> {
@@ -211,8 +195,7 @@ impl Reader<'_> {
     fn piece(&mut self, wanted: &Wanted, start: u64) -> Result<Content> {
         let end = wanted.size.min(start + PIECE_BYTES);
         let content = self.open(wanted.key, b"").and_then(|file| {
-            let mut hasher = blake3::Hasher::new();
-            hasher.set_input_offset(start);
+            let mut hasher = pieces::hasher_at(start);
             for offset in (start..end).step_by(self.buffer.len()) {
                 let buffer = &mut self.buffer[..(end - offset).min(BUFFER_BYTES) as usize];
                 if platform::fill_at(&file, buffer, offset)? < buffer.len() {
@@ -220,7 +203,7 @@ impl Reader<'_> {
                 }
                 hasher.update(buffer);
             }
-            Ok(Content::Hashed(hasher.finalize_non_root()))
+            Ok(Content::Hashed(pieces::finish(&hasher)))
         });
         self.meter.advance(0, end - start);
         content.or_else(|error| self.explain(wanted.key, error))

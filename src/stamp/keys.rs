@@ -4,6 +4,8 @@ use std::cmp::Ordering;
 
 use bytes::Bytes;
 
+use crate::platform::Buffer;
+
 /// A list of byte strings. A clone shares the arena. Most are sorted, as searching needs.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Keys {
@@ -97,15 +99,15 @@ impl<K: AsRef<[u8]>> FromIterator<K> for Keys {
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct KeysBuilder {
-    ends: Vec<u8>,
-    arena: Vec<u8>,
+    ends: Buffer,
+    arena: Buffer,
 }
 
 impl KeysBuilder {
     pub fn with_capacity(keys: usize, bytes: usize) -> KeysBuilder {
-        KeysBuilder { ends: Vec::with_capacity(8 * keys), arena: Vec::with_capacity(bytes) }
+        KeysBuilder { ends: Buffer::with_capacity(8 * keys), arena: Buffer::with_capacity(bytes) }
     }
 
     #[inline]
@@ -136,6 +138,6 @@ impl KeysBuilder {
     }
 
     pub fn finish(self) -> Keys {
-        Keys { ends: self.ends.into(), arena: self.arena.into() }
+        Keys { ends: self.ends.freeze(), arena: self.arena.freeze() }
     }
 }

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::{Doubt, Keys, Stamp, Style};
+use crate::platform::Buffer;
 use crate::store::record;
 
 /// Sorted keys, each with a stamp. A clone shares the memory.
@@ -15,10 +16,10 @@ pub struct Table {
 impl Table {
     /// `stamps` gives one for each key.
     pub fn new(keys: Keys, stamps: impl Iterator<Item = Stamp>) -> Table {
-        let mut bytes = Vec::with_capacity(keys.len() * Stamp::BYTES);
+        let mut bytes = Buffer::with_capacity(keys.len() * Stamp::BYTES);
         stamps.for_each(|stamp| bytes.extend_from_slice(&stamp.to_bytes()));
         debug_assert_eq!(bytes.len(), keys.len() * Stamp::BYTES);
-        Table { keys, stamps: bytes.into() }
+        Table { keys, stamps: bytes.freeze() }
     }
 
     pub fn len(&self) -> usize {
@@ -36,14 +37,14 @@ impl Table {
 
     /// A copy with some stamps replaced. With none it copies nothing.
     pub fn patched(&self, patches: impl IntoIterator<Item = (usize, Stamp)>) -> Table {
-        let mut copy: Option<Vec<u8>> = None;
+        let mut copy: Option<Buffer> = None;
         for (index, stamp) in patches {
-            copy.get_or_insert_with(|| self.stamps.to_vec()).as_chunks_mut().0[index] =
+            copy.get_or_insert_with(|| self.stamps[..].into()).as_chunks_mut().0[index] =
                 stamp.to_bytes();
         }
         Table {
             keys: self.keys.clone(),
-            stamps: copy.map_or_else(|| self.stamps.clone(), Bytes::from),
+            stamps: copy.map_or_else(|| self.stamps.clone(), Buffer::freeze),
         }
     }
 

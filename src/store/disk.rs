@@ -3,12 +3,18 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
+use std::sync::Mutex;
 
 use bytes::Bytes;
 
 use super::Miss;
 use crate::error::{IoContext, Result};
-use crate::{hooks, platform};
+use crate::platform::{self, Buffer};
+use crate::value::pieces;
+use crate::{hooks, threads};
+
+const PIECE_BYTES: usize = 256 << 10;
+const RUN_BYTES: usize = 8 * PIECE_BYTES;
 
 /// An open file of ours. No read allocates more than the file holds.
 pub struct Source {
@@ -36,12 +42,54 @@ impl Source {
     }
 
     pub fn read(&self, offset: u64, length: u64) -> Result<Bytes, Miss> {
-        if offset.checked_add(length).is_none_or(|end| end > self.length) {
-            return Err(Miss::Damaged);
+        let mut bytes = self.buffer_for(offset, length)?;
+        self.fill(&mut bytes, offset)?;
+        Ok(bytes.freeze())
+    }
+
+    /// As [`Source::read`], with the hash of all but the first `skipped` bytes. A long read is
+    /// shared among the cores, and each piece is hashed while it is still in a core's cache.
+    pub fn read_hashed(
+        &self,
+        offset: u64,
+        length: u64,
+        skipped: usize,
+    ) -> Result<(Bytes, [u8; 32]), Miss> {
+        let mut bytes = self.buffer_for(offset, length)?;
+        if bytes.len() < skipped + 2 * PIECE_BYTES {
+            self.fill(&mut bytes, offset)?;
+            let hash = blake3::hash(bytes.get(skipped..).ok_or(Miss::Damaged)?);
+            return Ok((bytes.freeze(), hash.into()));
         }
-        let mut bytes = vec![0; usize::try_from(length).map_err(|_| Miss::Damaged)?];
-        match platform::fill_at(&self.file, &mut bytes, offset) {
-            Ok(filled) if filled == bytes.len() => Ok(bytes.into()),
+        let (head, rest) = bytes.split_at_mut(skipped);
+        self.fill(head, offset)?;
+        // A thread takes a run of pieces, so that two seldom wait for one page.
+        let runs: Vec<_> = rest.chunks_mut(RUN_BYTES).map(Mutex::new).collect();
+        let read_run = |(): &mut (), index: usize| {
+            let starts = ((index * RUN_BYTES) as u64..).step_by(PIECE_BYTES);
+            let read_piece = |(piece, start): (&mut [u8], u64)| {
+                self.fill(piece, offset + skipped as u64 + start)?;
+                Ok(pieces::finish(pieces::hasher_at(start).update(piece)))
+            };
+            threads::lock(&runs[index])
+                .chunks_mut(PIECE_BYTES)
+                .zip(starts)
+                .map(read_piece)
+                .collect()
+        };
+        let hashes: Vec<Vec<_>> = threads::map(runs.len(), threads::cores(), || (), read_run)?;
+        drop(runs);
+        Ok((bytes.freeze(), pieces::join(&hashes.concat())))
+    }
+
+    fn buffer_for(&self, offset: u64, length: u64) -> Result<Buffer, Miss> {
+        let is_inside = offset.checked_add(length).is_some_and(|end| end <= self.length);
+        usize::try_from(length).ok().filter(|_| is_inside).map(Buffer::zeroed).ok_or(Miss::Damaged)
+    }
+
+    fn fill(&self, bytes: &mut [u8], offset: u64) -> Result<(), Miss> {
+        match platform::fill_at(&self.file, bytes, offset) {
+            Ok(filled) if filled == bytes.len() => Ok(()),
             Ok(_) => Err(Miss::Damaged),
             Err(_) => Err(Miss::Unreadable),
         }

@@ -107,8 +107,12 @@ impl Record {
     /// Reads a file that is one record.
     pub fn read(path: &Path) -> Result<Option<Record>, Miss> {
         let Some(source) = Source::open(path)? else { return Ok(None) };
-        let record = Record::read_at(&source, 0)?;
-        if record.length() == source.length { Ok(Some(record)) } else { Err(Miss::Damaged) }
+        Record::read_whole(&source).map(Some)
+    }
+
+    pub fn read_whole(source: &Source) -> Result<Record, Miss> {
+        let record = Record::read_at(source, 0)?;
+        if record.length() == source.length { Ok(record) } else { Err(Miss::Damaged) }
     }
 
     pub fn read_at(source: &Source, offset: u64) -> Result<Record, Miss> {
@@ -117,12 +121,17 @@ impl Record {
         if length <= start.len() as u64 {
             return Record::parse(start.slice(..length as usize));
         }
-        Record::parse(source.read(offset, length)?)
+        let (frame, hash) = source.read_hashed(offset, length, CHECKSUM_END)?;
+        Record::check(frame, |_| hash)
     }
 
     pub fn parse(frame: Bytes) -> Result<Record, Miss> {
+        Record::check(frame, |covered| blake3::hash(covered).into())
+    }
+
+    fn check(frame: Bytes, hash: impl FnOnce(&[u8]) -> [u8; 32]) -> Result<Record, Miss> {
         if declared_length(&frame)? != frame.len() as u64
-            || blake3::hash(&frame[CHECKSUM_END..]) != frame[CHECKSUM_START..CHECKSUM_END]
+            || hash(&frame[CHECKSUM_END..]) != frame[CHECKSUM_START..CHECKSUM_END]
         {
             return Err(Miss::Damaged);
         }

@@ -118,7 +118,7 @@ impl Home {
 
     pub fn read(&self) -> Result<Option<Stored>, Miss> {
         let Some(source) = Source::open(&self.record)? else { return Ok(None) };
-        let record = Record::parse(source.read(0, source.length)?)?;
+        let record = Record::read_whole(&source)?;
         let state =
             State::of(&record).filter(|_| record.is(Kind::TaskState)).ok_or(Miss::Damaged)?;
         let checksum = record.checksum().try_into().map_err(|_| Miss::Damaged)?;

@@ -6,6 +6,7 @@ mod decode;
 mod digest;
 mod encode;
 pub mod path_bytes;
+pub mod pieces;
 
 use std::fmt;
 

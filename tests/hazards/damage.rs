@@ -72,6 +72,24 @@ fn a_torn_record_or_group_is_a_miss_with_a_warning_and_then_a_hit() {
 }
 
 #[test]
+fn a_record_that_is_read_in_pieces_is_checked_in_every_one() {
+    const PIECE: usize = 256 << 10;
+    let project = Project::new();
+    let store = project.store("large");
+    for length in [2 * PIECE - 200, 2 * PIECE, 3 * PIECE, 9 * PIECE + 1] {
+        let text = "x".repeat(length);
+        store.write(&text).unwrap();
+        assert!(store.read().unwrap() == Some(text));
+        let path = only_cache_file(&project, "-record");
+        let sound = fs::read(&path).unwrap();
+        for at in (sound.len() / 16..sound.len()).step_by(PIECE).chain([sound.len() - 1]) {
+            project.write(&path, patched(&sound, at, b"y"));
+            assert!(store.read::<String>().unwrap().is_none(), "byte {at} of {length}");
+        }
+    }
+}
+
+#[test]
 fn torn_marks_still_say_that_a_run_did_not_finish() {
     let project = Project::with(&[("a", "text")]);
     let (store, files) = (project.store("store"), [project.path("a")]);

@@ -136,3 +136,19 @@ fn a_lone_store_tracks_files_and_is_not_among_them() {
     project.write("a", "2");
     assert!(has_changes());
 }
+
+#[test]
+fn a_list_of_several_megabytes_is_kept_whole() {
+    let project = Project::new();
+    let names: Vec<_> = (0..24_000).map(|n| format!("{n:0200}")).collect();
+    let changed = || {
+        // With no size hint, so that the list has to grow.
+        let files = names.iter().map(|name| project.path(name)).filter(|_| true);
+        diff_inputs(&project.store("long"), Style::Hash, files, |report| {
+            io::Result::Ok(project.names(report.changed()))
+        })
+    };
+    assert!(changed().unwrap() == names);
+    project.write(&names[23_456], "");
+    assert_eq!(changed().unwrap(), [names[23_456].clone()]);
+}
