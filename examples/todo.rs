@@ -58,7 +58,7 @@ fn run(args: Args) -> io::Result<usize> {
     let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
     let search = |file: &Path| todos_in(file, &args.word);
     let tracker = PerFile::new(&cache.store("findings"))
-        .key(&(env!("CARGO_PKG_VERSION"), &args.word))
+        .key((env!("CARGO_PKG_VERSION"), &args.word))
         .subset(!args.files.is_empty())
         .on_progress(move |progress| {
             bar.set_length(progress.files_total());
@@ -81,7 +81,7 @@ fn run(args: Args) -> io::Result<usize> {
         eprintln!("todo: cannot read {}: {error}", file.display());
     }
     let (read, remembered, removed) =
-        (results.ran(), results.remembered(), results.removed().len());
+        (results.ran(), results.remembered(), results.report().removed().len());
     eprintln!("{read} read, {remembered} remembered, {removed} removed");
     Ok(results.failed())
 }

@@ -46,6 +46,7 @@
 //! change. `remote` adds the module `remote`, a client for Bazel's remote caches.
 
 #![warn(missing_docs, missing_debug_implementations)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod cancel;
 mod error;
@@ -76,8 +77,9 @@ pub use files::{
 pub use progress::Progress;
 pub use stamp::{FileInfo, Style};
 pub use store::{CacheDir, CacheStore, Miss};
-pub use track::{Analysis, FileResults, Findings, PerFile, Redo, RedoReason};
+pub use track::{Analysis, Findings, Redo, RedoReason};
 pub use track::{FileFunction, cached, diff_inputs, diff_outputs, input_changed, last_output};
+pub use track::{FileResults, FileResultsIntoIter, FileResultsIter, PerFile};
 pub use track::{output_changed, peek_inputs, timestamp};
 pub use value::Digest;
 #[cfg(feature = "watch")]

@@ -29,7 +29,7 @@ pub enum Cause {
     /// It was written while the last run was working, which may have read either content.
     EditedDuringRun,
     /// No run has succeeded yet, or the store was cleared.
-    NoRecord,
+    NoEarlierRun,
     /// The store holds a record that cannot be used.
     UnusableRecord(Miss),
     /// The tracker's key is not the one that the file was last worked on with.
@@ -67,7 +67,7 @@ impl fmt::Display for Cause {
             Cause::Link => "link changed",
             Cause::Unfinished => "unfinished run",
             Cause::EditedDuringRun => "edited during the last run",
-            Cause::NoRecord => "no earlier run",
+            Cause::NoEarlierRun => "no earlier run",
             Cause::UnusableRecord(miss) => return miss.fmt(f),
             Cause::Key => "key changed",
             Cause::Forced => "forced",

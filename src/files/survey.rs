@@ -94,7 +94,7 @@ impl<'a> Surveyor<'a> {
         let mut statuses = vec![Status::UNMODIFIED; list.len()];
         let why_added = match (usable, past.miss) {
             (Some(_), _) => Cause::New,
-            (None, miss) => miss.map_or(Cause::NoRecord, Cause::UnusableRecord),
+            (None, miss) => miss.map_or(Cause::NoEarlierRun, Cause::UnusableRecord),
         };
         for &index in &scan.added {
             statuses[index] = Status { added: true, cause: Some(why_added), ..Status::UNMODIFIED };

@@ -123,7 +123,8 @@ impl FileInfo {
 
     /// The hash in the styles `Hash`, `Full` and `Sha1`: for a plain file what `b3sum` or `sha1sum`
     /// prints, and for a directory a BLAKE3 digest of what the style sees below it.
-    pub fn hash(&self) -> Option<Digest> {
+    #[doc(alias = "hash", alias = "digest")]
+    pub fn content_hash(&self) -> Option<Digest> {
         self.seen.hash.or(self.below).filter(|_| self.seen.style.sees_content())
     }
 }

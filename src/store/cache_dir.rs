@@ -10,9 +10,10 @@ use super::address::{Address, Folder};
 use super::lock::{Access, Locks, Sharing};
 use super::settings::{Root, Settings};
 use super::transaction::Transaction;
-use super::{CacheStore, clear, disk, group, names};
+use super::{CacheStore, clear, disk, executable_hash, group, names};
 use crate::error::{Error, Result};
 use crate::progress::Progress;
+use crate::value::Digest;
 
 /// A directory of [`CacheStore`]s, and the root of the project that they describe.
 ///
@@ -34,6 +35,9 @@ pub struct CacheDir {
     settings: Arc<Settings>,
     /// The version of the `CacheDir` that this one is a `sub` of.
     inherited_version: [u8; 32],
+    /// The other two parts of the version in `settings`.
+    own_version: Option<Arc<str>>,
+    executable: Option<Digest>,
     folder: Folder,
     transaction: Option<Arc<Transaction>>,
 }
@@ -55,6 +59,8 @@ impl CacheDir {
         Ok(CacheDir {
             settings: Arc::new(Settings { root: Some(root), ..Settings::default() }),
             inherited_version: [0; 32],
+            own_version: None,
+            executable: None,
             folder: Folder { top: top.into(), prefix: String::new() },
             transaction: None,
         })
@@ -66,8 +72,36 @@ impl CacheDir {
     /// meaning. A [`sub`](CacheDir::sub) keeps its parent's version in addition to its own.
     #[must_use]
     pub fn version(mut self, version: impl fmt::Display) -> CacheDir {
-        let digest = blake3::keyed_hash(&self.inherited_version, version.to_string().as_bytes());
-        Arc::make_mut(&mut self.settings).version = digest.into();
+        self.own_version = Some(version.to_string().into());
+        self.with_version_settled()
+    }
+
+    /// Adds the hash of the running program to the [`version`](CacheDir::version), so that a
+    /// change to your code, or to a crate that it uses, cannot leave old results behind.
+    ///
+    /// It suits a build script, or a tool under development. The program is read once a process.
+    ///
+    /// ```
+    /// # let temp = tempfile::tempdir()?;
+    /// # let project = temp.path();
+    /// let cache = restamp::CacheDir::new(project, ".cache")?;
+    /// cache.store("answer").write(&42)?;
+    /// assert_eq!(cache.version_by_executable()?.store("answer").read::<u32>()?, None);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If the running program cannot be found or read.
+    pub fn version_by_executable(mut self) -> Result<CacheDir> {
+        self.executable = Some(executable_hash()?);
+        Ok(self.with_version_settled())
+    }
+
+    fn with_version_settled(mut self) -> CacheDir {
+        let own = self.own_version.as_deref().map(str::as_bytes);
+        let parts = own.into_iter().chain(self.executable.as_ref().map(Digest::as_bytes));
+        Arc::make_mut(&mut self.settings).version = parts
+            .fold(self.inherited_version, |so_far, part| blake3::keyed_hash(&so_far, part).into());
         self
     }
 
@@ -96,6 +130,7 @@ impl CacheDir {
 
     /// The store called `name`. Any string will do, and different names never share a file.
     #[doc(alias = "make")]
+    #[must_use]
     pub fn store(&self, name: &str) -> CacheStore {
         self.store_at(self.folder.store(&names::stem(name)))
     }
@@ -109,9 +144,12 @@ impl CacheDir {
     }
 
     /// A directory of stores within this one, with the same root and options.
+    #[must_use]
     pub fn sub(&self, name: &str) -> CacheDir {
         CacheDir {
             inherited_version: self.settings.version,
+            own_version: None,
+            executable: None,
             folder: self.folder.sub(name),
             ..self.clone()
         }
@@ -214,6 +252,8 @@ impl CacheDir {
         CacheDir {
             settings: self.settings.clone(),
             inherited_version: self.settings.version,
+            own_version: None,
+            executable: None,
             folder: Folder { top: dir.into(), prefix: String::new() },
             transaction: None,
         }

@@ -5,6 +5,7 @@ mod cache_dir;
 mod cache_store;
 mod clear;
 pub mod disk;
+mod executable;
 mod group;
 mod homes;
 pub mod lock;
@@ -19,6 +20,7 @@ mod transaction;
 
 pub use cache_dir::CacheDir;
 pub use cache_store::CacheStore;
+pub use executable::executable_hash;
 pub use lock::Access;
 pub use miss::Miss;
 pub use record::Kind;

@@ -107,15 +107,15 @@ impl Task {
 
     /// The files that match `glob` when the task runs, as in [`Files`](crate::Files). Links to
     /// directories are followed only before the first wildcard.
-    pub fn input_glob(mut self, glob: impl Into<String>) -> Task {
-        self.globs.push(glob.into());
+    pub fn input_glob(mut self, glob: impl AsRef<str>) -> Task {
+        self.globs.push(glob.as_ref().to_owned());
         self
     }
 
     /// Takes the files that match, and those below a directory that matches, out of every
     /// [`input_glob`](Task::input_glob) under the root.
-    pub fn exclude_glob(mut self, glob: impl Into<String>) -> Task {
-        self.excluded_globs.push(glob.into());
+    pub fn exclude_glob(mut self, glob: impl AsRef<str>) -> Task {
+        self.excluded_globs.push(glob.as_ref().to_owned());
         self
     }
 
@@ -130,6 +130,7 @@ impl Task {
     ///
     /// **An output belongs to its task.** It is cleared before a run, and a hit makes it exactly
     /// what it was. Anything in it that no run recorded is moved to the cache's trash, with a warning.
+    #[doc(alias = "output_file")]
     pub fn output(self, path: impl AsRef<Path>) -> Task {
         self.writes(path.as_ref(), OutputKind::Any)
     }

@@ -83,6 +83,9 @@ impl<'a> Context<'a> {
 
     /// The files that the task names or that its globs matched: sorted, and relative to the root
     /// where they are under it. They are the very ones that its key covers.
+    ///
+    /// These are names, fit for a value or a message in any checkout. **To open one, give it to
+    /// [`path`](Context::path)**: the working directory need not be the root.
     pub fn input_files(&self) -> impl Iterator<Item = &Path> {
         self.input_keys.iter().map(platform::as_path)
     }

@@ -2,15 +2,16 @@
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use super::builder::OutputKind;
 use super::inputs::{Inputs, Overlap};
 use super::{CacheLevel, Task, TaskCache, tree};
-use crate::error::{Error, ErrorKind, IoContext, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::files::Namer;
 use crate::platform;
-use crate::stamp::{FileInfo, Keys, Links, Scanner, Style};
+use crate::stamp::{Keys, Links, Scanner, Style};
+use crate::store::executable_hash;
 use crate::value::Digest;
 
 /// A cache, and its root as that resolves now.
@@ -157,13 +158,4 @@ impl<'a> Spec<'a> {
     pub(super) fn area_of<'k>(&self, key: &'k [u8]) -> Option<&'k [u8]> {
         tree::parents(key).find(|parent| self.areas.find(parent).is_some())
     }
-}
-
-fn executable_hash() -> Result<Digest> {
-    static HASH: LazyLock<Result<Digest>> = LazyLock::new(|| {
-        let path = platform::own_executable().cannot("find", Path::new("the running program"))?;
-        let hash = FileInfo::new(&path, Style::Hash)?.hash();
-        hash.ok_or_else(|| Error::io("hash", &path, std::io::ErrorKind::NotFound.into()))
-    });
-    HASH.as_ref().copied().map_err(Error::duplicate)
 }

@@ -65,6 +65,9 @@ type Tail = ([u8; 32], Vec<usize>);
 
 impl FileFunction {
     /// Stamps inputs by [`Style::LastModified`] and outputs by [`Style::Exists`], and has no key.
+    ///
+    /// Those are sbt's defaults. With [`Style::Hash`] for both, a touch or a fresh checkout is no
+    /// change, and an input whose time was put back or an edited output is one.
     pub fn new(store: &CacheStore) -> FileFunction {
         FileFunction {
             store: store.clone(),
@@ -87,8 +90,8 @@ impl FileFunction {
 
     /// Anything else that the outputs depend on, such as settings and your tool's version. A new
     /// key makes every input modified. Each call adds to the key.
-    pub fn key<K: Serialize + ?Sized>(self, key: &K) -> FileFunction {
-        FileFunction { key: self.key.and_then(|so_far| value::extend_key(so_far, key)), ..self }
+    pub fn key(self, key: impl Serialize) -> FileFunction {
+        FileFunction { key: self.key.and_then(|so_far| value::extend_key(so_far, &key)), ..self }
     }
 
     /// Whether a successful run deletes the outputs that the last one returned and it does not.

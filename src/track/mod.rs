@@ -21,5 +21,5 @@ pub use file_function::FileFunction;
 pub use input_changed::input_changed;
 pub use last_output::last_output;
 pub use output_changed::output_changed;
-pub use per_file::{FileResults, PerFile};
+pub use per_file::{FileResults, FileResultsIntoIter, FileResultsIter, PerFile};
 pub use timestamp::timestamp;

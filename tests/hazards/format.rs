@@ -94,7 +94,7 @@ fn quiet_in_every_style(project: &Project, tracker: Tracker) -> bool {
 
 fn file_function(project: &Project) -> bool {
     let (outputs, mut ran) = (vec![project.path("dir/b"), project.path("a")], false);
-    let function = FileFunction::new(&project.store("function")).key("one").key(&2u8);
+    let function = FileFunction::new(&project.store("function")).key("one").key(2u8);
     let returned = function.outputs(Style::Hash).run([project.path("link")], |_, _| {
         ran = true;
         io::Result::Ok(outputs.clone())

@@ -174,7 +174,7 @@ fn a_failed_run_under_another_key_version_or_style_is_not_forgotten() {
         });
         run.map(|_| cause).unwrap()
     };
-    assert_eq!(cause(function(1)), Some(Cause::NoRecord));
+    assert_eq!(cause(function(1)), Some(Cause::NoEarlierRun));
     for other in [function(2), function(1).key("other"), function(1).inputs(Style::Hash)] {
         other.run(&files, |_, _| fail()).unwrap_err();
         assert_eq!([cause(function(1)), cause(function(1))], [Some(Cause::Unfinished), None]);

@@ -232,12 +232,12 @@ fn recording_a_source_that_is_not_due_is_an_error() {
 fn the_relation_can_be_queried_by_paths_relative_to_the_root() {
     let project = built(&[("a", "@b @b @absent +a.map"), ("b", ""), ("c", "@b")]);
     let (analysis, _) = build_with(&project, |_| Ok(())).unwrap();
-    let text = |paths: &mut dyn Iterator<Item = &Path>| {
-        Vec::from_iter(paths.map(|path| path.to_str().unwrap())).join(" ")
+    let text = |paths: Vec<&Path>| {
+        Vec::from_iter(paths.iter().map(|path| path.to_str().unwrap())).join(" ")
     };
-    assert_eq!(text(&mut analysis.sources()), "src/a src/b src/c");
-    assert_eq!(text(&mut analysis.products("src/a".as_ref())), "out/a out/a.map");
-    assert_eq!(text(&mut analysis.references("src/a".as_ref())), "src/b");
-    assert_eq!(text(&mut analysis.referrers("src/b".as_ref())), "src/a src/c");
-    assert_eq!(text(&mut analysis.referrers("src/unknown".as_ref())), "");
+    assert_eq!(text(analysis.sources()), "src/a src/b src/c");
+    assert_eq!(text(analysis.products("src/a")), "out/a out/a.map");
+    assert_eq!(text(analysis.references("./src//a")), "src/b");
+    assert_eq!(text(analysis.referrers("src/b")), "src/a src/c");
+    assert_eq!(text(analysis.referrers("src/unknown")), "");
 }

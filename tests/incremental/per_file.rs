@@ -111,7 +111,7 @@ fn a_file_that_failed_runs_again_in_every_style_even_with_its_old_content() {
 #[test]
 fn a_new_key_redoes_all() {
     let project = abc();
-    let keyed = |key: u32| run(&project, &tracker(&project).key("lint").key(&key), &ABC);
+    let keyed = |key: u32| run(&project, &tracker(&project).key("lint").key(key), &ABC);
     assert_eq!([1, 1, 2, 2, 1].map(|key| keyed(key).0.len()), [3, 0, 3, 0, 3]);
     assert_eq!(keyed(3).1.report().cause(project.path("a")), Some(Cause::Key));
 }
@@ -120,7 +120,8 @@ fn a_new_key_redoes_all() {
 fn a_removed_file_is_reported_once_and_forgotten() {
     let project = abc();
     ran(&project, &tracker(&project), &ABC);
-    let removed = || project.names(run(&project, &tracker(&project), &["a", "c"]).1.removed());
+    let removed =
+        || project.names(run(&project, &tracker(&project), &["a", "c"]).1.report().removed());
     assert_eq!((removed(), removed()), (vec!["b".into()], vec![]));
     assert_eq!(ran(&project, &tracker(&project), &ABC), ["b"]);
 }
@@ -131,23 +132,26 @@ fn a_subset_keeps_what_is_known_of_the_other_files() {
     ran(&project, &tracker(&project), &ABC);
     ["a", "c", "d"].iter().for_each(|name| drop(project.write(name, "new")));
     let (in_subset, results) = run(&project, &tracker(&project).subset(true), &["a", "d"]);
-    assert_eq!((in_subset, results.removed().len()), (vec!["a".into(), "d".into()], 0));
+    assert_eq!((in_subset, results.report().removed().len()), (vec!["a".into(), "d".into()], 0));
     assert_eq!(ran(&project, &tracker(&project), &["a", "b", "c", "d"]), ["c"]);
 }
 
 #[test]
 fn a_subset_with_a_new_key_does_not_vouch_for_the_other_files() {
     let project = abc();
-    ran(&project, &tracker(&project).key(&1), &ABC);
-    assert_eq!(ran(&project, &tracker(&project).key(&2).subset(true), &["a"]), ["a"]);
-    let (ran, results) = run(&project, &tracker(&project).key(&2), &["a", "b"]);
-    assert_eq!((ran, project.names(results.removed())), (vec!["b".into()], vec!["c".into()]));
+    ran(&project, &tracker(&project).key(1), &ABC);
+    assert_eq!(ran(&project, &tracker(&project).key(2).subset(true), &["a"]), ["a"]);
+    let (ran, results) = run(&project, &tracker(&project).key(2), &["a", "b"]);
+    assert_eq!(
+        (ran, project.names(results.report().removed())),
+        (vec!["b".into()], vec!["c".into()])
+    );
     assert_eq!(results.report().cause(project.path("b")), Some(Cause::Key));
 }
 
 /// Turns files to upper case, one at a time, and calls `meanwhile` after each.
 fn shout(project: &Project, style: Style, meanwhile: impl Fn(&Path) + Sync) -> Vec<String> {
-    let tracker = tracker(project).style(style).rewrites(true).threads(1);
+    let tracker = tracker(project).style(style).rewrites(true).jobs(1);
     let results = tracker.run(ABC.map(|name| project.path(name)), |file| {
         fs::write(file, read(file)?.to_uppercase()).inspect(|()| meanwhile(file))
     });
@@ -197,7 +201,7 @@ fn a_file_edited_during_its_work_runs_again_even_if_the_edit_is_undone() {
 fn files_are_worked_on_at_the_same_time() {
     let (project, all_three) = (abc(), Barrier::new(3));
     let meet = |_: &Path| io::Result::Ok(all_three.wait().is_leader());
-    let results = tracker(&project).threads(3).run(ABC.map(|name| project.path(name)), meet);
+    let results = tracker(&project).jobs(3).run(ABC.map(|name| project.path(name)), meet);
     assert_eq!(results.unwrap().into_values().unwrap().iter().filter(|&&led| led).count(), 1);
 }
 
@@ -207,7 +211,7 @@ fn progress_counts_the_files_that_run_failures_too() {
     ran(&project, &tracker(&project), &["a"]);
     project.write("b", "bad");
     let seen = calls.clone();
-    let tracker = tracker(&project).threads(1).on_progress(move |at| {
+    let tracker = tracker(&project).jobs(1).on_progress(move |at| {
         seen.lock().unwrap().push([at.files_done(), at.files_total(), at.bytes_done()]);
     });
     ran(&project, &tracker, &ABC);
@@ -265,4 +269,25 @@ fn using_the_store_inside_the_closure_is_an_error_and_no_hang() {
     let results = tracker(&project).run(ABC.map(|name| project.path(name)), reenter).unwrap();
     let kinds: Vec<_> = results.failures().map(|(_, error)| error.kind()).collect();
     assert_eq!(kinds, [ErrorKind::Misuse; 3]);
+}
+
+#[test]
+fn results_go_through_a_for_loop_by_reference_and_by_value() {
+    let project = abc();
+    project.write("b", "bad");
+    let (_, results) = run(&project, &tracker(&project), &ABC);
+    assert_eq!((results.len(), results.is_empty()), (3, false));
+    let expected = [("a", Some("one")), ("b", None), ("c", Some("three"))]
+        .map(|(name, text)| (project.path(name), text.map(String::from)));
+    let borrowed = (&results).into_iter().map(|(file, text)| (file.into(), text.ok().cloned()));
+    assert_eq!(Vec::from_iter(borrowed), expected);
+    assert_eq!(Vec::from_iter(results.into_iter().map(|(file, text)| (file, text.ok()))), expected);
+}
+
+#[test]
+fn a_key_is_the_same_by_value_and_by_reference() {
+    let project = abc();
+    let key = (String::from("lint"), 1);
+    assert_eq!(ran(&project, &tracker(&project).key(&key), &ABC), ABC);
+    assert!(ran(&project, &tracker(&project).key(key), &ABC).is_empty());
 }

@@ -29,7 +29,7 @@ fn a_kill_partway_keeps_the_finished_files_and_the_news_of_removed_ones() {
     let names: Vec<_> = (0..100).map(|number| format!("{number:02}")).collect();
     if let Some(root) = env::var_os(VICTIM_ROOT).map(PathBuf::from) {
         let store = CacheDir::new(&root, ".cache").unwrap().store("each");
-        let tracker = PerFile::new(&store).threads(1).checkpoint_every(Duration::from_millis(5));
+        let tracker = PerFile::new(&store).jobs(1).checkpoint_every(Duration::from_millis(5));
         let hang_at_60 = |file: &Path| {
             if file.ends_with("60") {
                 // It ends only if the parent is gone.
@@ -61,7 +61,7 @@ fn a_kill_partway_keeps_the_finished_files_and_the_news_of_removed_ones() {
     project.write("60", "old");
     let (ran, results) = run(&project, &tracker(&project), &names);
     assert_eq!(ran, names[60..]);
-    assert_eq!(project.names(results.removed()), ["extra"]);
+    assert_eq!(project.names(results.report().removed()), ["extra"]);
     let contents: Vec<_> = names.iter().map(|name| project.read(name)).collect();
     assert_eq!(results.into_values().unwrap(), contents);
 }
@@ -70,7 +70,7 @@ fn a_kill_partway_keeps_the_finished_files_and_the_news_of_removed_ones() {
 fn a_panic_keeps_the_finished_files() {
     let project = abc();
     let work = |file: &Path| if file.ends_with("b") { panic!("on purpose") } else { read(file) };
-    let run = || tracker(&project).threads(1).run(ABC.map(|name| project.path(name)), work);
+    let run = || tracker(&project).jobs(1).run(ABC.map(|name| project.path(name)), work);
     let panic = panic::catch_unwind(AssertUnwindSafe(run)).unwrap_err();
     assert_eq!(panic.downcast_ref(), Some(&"on purpose"));
     assert_eq!(ran(&project, &tracker(&project), &ABC), ["b", "c"]);
@@ -85,7 +85,7 @@ fn a_result_that_does_not_serialise_names_its_file_and_keeps_the_finished_ones()
         io::Result::Ok(PathBuf::from(std::ffi::OsStr::from_bytes(name)))
     };
     let files = ABC.map(|name| project.path(name));
-    let error = tracker(&project).threads(1).run(&files, work).unwrap_err();
+    let error = tracker(&project).jobs(1).run(&files, work).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Value);
     assert!(error.to_string().contains(files[1].to_str().unwrap()), "{error}");
     assert_eq!(ran(&project, &tracker(&project), &ABC), ["b", "c"]);
@@ -106,7 +106,10 @@ fn files_of_a_rolled_back_run_stay_due_across_a_subset() {
     project.write("b", "two");
     assert_eq!(ran(&project, &tracker(&project).subset(true), &["a"]), ["a"]);
     let (ran, results) = run(&project, &tracker(&project), &ABC);
-    assert_eq!((ran, project.names(results.removed())), (vec!["b".into()], vec!["d".into()]));
+    assert_eq!(
+        (ran, project.names(results.report().removed())),
+        (vec!["b".into()], vec!["d".into()])
+    );
 }
 
 #[test]

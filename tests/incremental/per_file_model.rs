@@ -23,13 +23,13 @@ fn random_histories_run_exactly_the_files_that_a_model_does() {
             }
             let is_subset = random.bool();
             let (ran, results) =
-                run(&project, &tracker(&project).key(&key).subset(is_subset), &given);
+                run(&project, &tracker(&project).key(key).subset(is_subset), &given);
 
             let is_due = |name: &&str| known.get(name) != Some(&Some(project.read(name)));
             assert_eq!(ran, Vec::from_iter(given.iter().copied().filter(is_due)), "{seed}/{step}");
             let is_removed = |name: &&str| !is_subset && !given.contains(name);
             let removed: BTreeSet<_> = known.keys().copied().filter(is_removed).collect();
-            assert_eq!(project.names(results.removed()), Vec::from_iter(removed.clone()));
+            assert_eq!(project.names(results.report().removed()), Vec::from_iter(removed.clone()));
             known.retain(|name, _| !removed.contains(name));
             for (name, (_, result)) in given.iter().zip(results.iter()) {
                 let expected = Some(project.read(name)).filter(|content| content != "bad");

@@ -14,7 +14,10 @@ fn clearing_a_store_forgets_that_one() {
     project.store("other").write(&1).unwrap();
     project.diff(Style::Hash, &["a"]);
     project.store("diff").clear().unwrap();
-    assert_eq!(project.diff(Style::Hash, &["a"]).cause(project.path("a")), Some(Cause::NoRecord));
+    assert_eq!(
+        project.diff(Style::Hash, &["a"]).cause(project.path("a")),
+        Some(Cause::NoEarlierRun)
+    );
     assert_eq!(value(&project.store("other")), Some(1));
 }
 

@@ -85,7 +85,7 @@ fn a_report_tells_of_no_record_an_unfinished_run_and_an_edit_during_one() {
     let project = Project::with(&[("a", "1")]);
     let (store, files) = (project.store("diff"), [project.path("a")]);
     let cause = || project.diff(Style::Hash, &["a"]).cause(&files[0]);
-    assert_eq!(cause(), Some(Cause::NoRecord));
+    assert_eq!(cause(), Some(Cause::NoEarlierRun));
 
     project.write("a", "2");
     assert!(diff_inputs(&store, Style::Hash, &files, |_| fail::<()>()).is_err());

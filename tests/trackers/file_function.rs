@@ -103,7 +103,7 @@ fn a_new_key_makes_every_input_modified() {
 fn after_a_failure_under_another_key_the_old_key_redoes_everything() {
     let (project, function) = project_and_function();
     run(&project, &function, &["a"], &["x"]);
-    assert!(function.clone().key(&2).run([project.path("a")], |_, _| fail()).is_err());
+    assert!(function.clone().key(2).run([project.path("a")], |_, _| fail()).is_err());
     let [inputs, _] = run(&project, &function, &["a"], &["x"]).unwrap();
     assert_eq!(inputs.cause(project.path("a")), Some(Cause::Unfinished));
 }

@@ -10,7 +10,11 @@ use crate::common::{ALL_STYLES, Project};
 
 fn digest(content: &[u8], style: Style) -> String {
     let project = Project::new();
-    FileInfo::new(project.write("file", content), style).unwrap().hash().unwrap().to_string()
+    FileInfo::new(project.write("file", content), style)
+        .unwrap()
+        .content_hash()
+        .unwrap()
+        .to_string()
 }
 
 #[test]
@@ -36,7 +40,8 @@ fn a_file_hashed_in_pieces_has_the_digest_of_the_whole() {
     let write =
         |(index, size): (usize, &usize)| project.write(index.to_string(), &content[..*size]);
     let infos = FileInfo::all(sizes.iter().enumerate().map(write), Style::Hash).unwrap();
-    let digests: Vec<_> = infos.iter().map(|info| info.hash().unwrap().to_string()).collect();
+    let digests: Vec<_> =
+        infos.iter().map(|info| info.content_hash().unwrap().to_string()).collect();
     assert_eq!(digests, sizes.map(|size| blake3::hash(&content[..size]).to_string()));
 }
 
@@ -49,17 +54,21 @@ fn each_style_gives_only_what_it_looks_at() {
         assert!(info.exists());
         assert_eq!(info.path().as_os_str(), project.path("./file").as_os_str());
         assert_eq!(info.modified(), time.then(|| project.mtime("file")));
-        assert_eq!(info.hash().is_some(), hash);
+        assert_eq!(info.content_hash().is_some(), hash);
 
         let absent = FileInfo::new(project.path("absent"), style).unwrap();
-        assert_eq!((absent.exists(), absent.modified(), absent.hash()), (false, None, None));
+        assert_eq!(
+            (absent.exists(), absent.modified(), absent.content_hash()),
+            (false, None, None)
+        );
     }
 }
 
 #[test]
 fn equal_directories_have_one_hash_wherever_they_are() {
     let project = Project::with(&[("one/deep/a", "1"), ("two/deep/a", "1"), ("odd/deep/b", "1")]);
-    let hash = |name| FileInfo::new(project.path(name), Style::Hash).unwrap().hash().unwrap();
+    let hash =
+        |name| FileInfo::new(project.path(name), Style::Hash).unwrap().content_hash().unwrap();
     assert_eq!(hash("one"), hash("two/"));
     assert_ne!(hash("one"), hash("odd"));
 }

@@ -124,3 +124,18 @@ fn a_lone_store_keeps_a_value_and_refuses_a_directory() {
     assert_eq!(store.read::<[u8; 2]>().unwrap(), None);
     assert_eq!(CacheStore::new(project.root()).unwrap_err().path(), Some(project.root()));
 }
+
+#[test]
+fn the_executable_adds_to_the_version_in_either_order() {
+    let project = Project::new();
+    let by_executable = || project.cache().version_by_executable().unwrap();
+    let read = |cache: restamp::CacheDir| cache.store("s").read::<u8>().unwrap();
+    by_executable().version(1).store("s").write(&7).unwrap();
+    assert_eq!(read(project.cache().version(1).version_by_executable().unwrap()), Some(7));
+    let others = [by_executable(), by_executable().version(2), project.cache().version(1)];
+    assert_eq!(others.map(read), [None; 3]);
+
+    by_executable().sub("sub").version(1).store("s").write(&7).unwrap();
+    assert_eq!(read(by_executable().sub("sub").version(1)), Some(7));
+    assert_eq!(read(project.cache().sub("sub").version(1)), None);
+}

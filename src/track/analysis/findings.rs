@@ -1,6 +1,6 @@
 //! What a caller learnt from working on one source.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
@@ -13,7 +13,7 @@ use crate::value::{self, ValueError};
 ///
 /// ```
 /// let mut findings = restamp::Findings::new();
-/// findings.product("out/main.js").interface(&["main"]);
+/// findings.product("out/main.js").interface(["main"]);
 /// findings.looked_for("src/util.ts").reference("src/util/index.ts");
 /// ```
 #[derive(Clone, Debug, Default)]
@@ -31,7 +31,7 @@ impl Findings {
 
     /// A file or directory that the work made, and no other source makes. The source is due when
     /// it is missing or altered, and it is stale once no source makes it.
-    pub fn product(&mut self, path: impl Into<PathBuf>) -> &mut Findings {
+    pub fn product(&mut self, path: impl AsRef<Path>) -> &mut Findings {
         self.link(path, Role::Product)
     }
 
@@ -41,12 +41,12 @@ impl Findings {
     /// before the run that first names it, the source is due once more, since the work may have
     /// read either content.
     #[doc(alias = "dependency", alias = "import")]
-    pub fn reference(&mut self, path: impl Into<PathBuf>) -> &mut Findings {
+    pub fn reference(&mut self, path: impl AsRef<Path>) -> &mut Findings {
         self.link(path, Role::Reference)
     }
 
     /// A file that the work would have read, had it been there. The source is due when it appears.
-    pub fn looked_for(&mut self, path: impl Into<PathBuf>) -> &mut Findings {
+    pub fn looked_for(&mut self, path: impl AsRef<Path>) -> &mut Findings {
         self.link(path, Role::Lookup)
     }
 
@@ -54,8 +54,8 @@ impl Findings {
     /// references. While that stays equal, a change spreads no further. With none, every change
     /// spreads. Only a digest is stored, as of a key.
     #[doc(alias = "api")]
-    pub fn interface<I: Serialize + ?Sized>(&mut self, interface: &I) -> &mut Findings {
-        self.interface = Some(value::key_digest(interface));
+    pub fn interface(&mut self, interface: impl Serialize) -> &mut Findings {
+        self.interface = Some(value::key_digest(&interface));
         self
     }
 
@@ -66,8 +66,8 @@ impl Findings {
         self
     }
 
-    fn link(&mut self, path: impl Into<PathBuf>, role: Role) -> &mut Findings {
-        self.links.push((path.into(), role));
+    fn link(&mut self, path: impl AsRef<Path>, role: Role) -> &mut Findings {
+        self.links.push((path.as_ref().to_owned(), role));
         self
     }
 }

@@ -10,7 +10,7 @@ mod states;
 mod stored;
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Component, Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
@@ -114,38 +114,35 @@ impl Analysis {
     }
 
     /// All the sources, sorted. Here and in the other queries, a path under the root is relative
-    /// to it, with no `.` or `..`, and any other is absolute.
-    pub fn sources(&self) -> impl Iterator<Item = &Path> {
+    /// to it, with no `..`, and any other is absolute. An analysis has no root, so ask in that form.
+    pub fn sources(&self) -> Vec<&Path> {
         let sources = (0..self.graph.files.len()).filter(|&file| self.states.is_source(file));
-        sources.map(|file| platform::as_path(self.graph.files.get(file)))
+        sources.map(|file| platform::as_path(self.graph.files.get(file))).collect()
     }
 
     /// What `source` made. Paths are as for [`sources`](Analysis::sources).
-    pub fn products(&self, source: &Path) -> impl Iterator<Item = &Path> + use<'_> {
+    pub fn products(&self, source: impl AsRef<Path>) -> Vec<&Path> {
         self.paths(self.find(source).map(|file| self.graph.links(file)), Role::Product)
     }
 
     /// What `source` refers to directly. Paths are as for [`sources`](Analysis::sources).
-    pub fn references(&self, source: &Path) -> impl Iterator<Item = &Path> + use<'_> {
+    pub fn references(&self, source: impl AsRef<Path>) -> Vec<&Path> {
         self.paths(self.find(source).map(|file| self.graph.links(file)), Role::Reference)
     }
 
     /// The sources that refer to `file` directly. Paths are as for [`sources`](Analysis::sources).
-    pub fn referrers(&self, file: &Path) -> impl Iterator<Item = &Path> + use<'_> {
+    pub fn referrers(&self, file: impl AsRef<Path>) -> Vec<&Path> {
         self.paths(self.find(file).map(|file| self.graph.backlinks(file)), Role::Reference)
     }
 
-    fn find(&self, path: &Path) -> Option<usize> {
-        self.graph.files.find(&platform::key_bytes(path))
+    fn find(&self, path: impl AsRef<Path>) -> Option<usize> {
+        let parts = path.as_ref().components().filter(|part| *part != Component::CurDir);
+        self.graph.files.find(&platform::key_bytes(&PathBuf::from_iter(parts)))
     }
 
-    fn paths(
-        &self,
-        links: Option<impl Iterator<Item = Link>>,
-        role: Role,
-    ) -> impl Iterator<Item = &Path> {
+    fn paths(&self, links: Option<impl Iterator<Item = Link>>, role: Role) -> Vec<&Path> {
         let links = links.into_iter().flatten().filter(move |link| link.role == role);
-        links.map(|link| platform::as_path(self.graph.files.get(link.file)))
+        links.map(|link| platform::as_path(self.graph.files.get(link.file))).collect()
     }
 }
 

@@ -22,7 +22,7 @@ pub enum RedoReason {
     /// It refers to this file, which changed or passes a change on.
     ReferenceChanged(PathBuf),
     /// It refers to this file, which is gone or is no longer a source.
-    ReferenceRemoved(PathBuf),
+    ReferenceGone(PathBuf),
     /// It looked for this file, which now exists.
     Appeared(PathBuf),
     /// This product of it is gone.
@@ -39,7 +39,7 @@ impl fmt::Display for RedoReason {
             RedoReason::Failed => return f.pad("failed last time"),
             RedoReason::Unfinished => return Cause::Unfinished.fmt(f),
             RedoReason::ReferenceChanged(path) => ("refers to", path, ", which changed"),
-            RedoReason::ReferenceRemoved(path) => ("refers to", path, ", which is gone"),
+            RedoReason::ReferenceGone(path) => ("refers to", path, ", which is gone"),
             RedoReason::Appeared(path) => ("looked for", path, ", which now exists"),
             RedoReason::ProductMissing(path) => ("its product", path, " is missing"),
             RedoReason::ProductAltered(path) => ("its product", path, " was altered"),

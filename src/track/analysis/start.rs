@@ -27,7 +27,7 @@ impl<'a> Redo<'a> {
         let others = others.into_iter().map(|(file, change)| (file, change == Change::Vanished));
         for (file, is_gone) in came_or_went.into_iter().chain(others) {
             let reason =
-                if is_gone { RedoReason::ReferenceRemoved } else { RedoReason::ReferenceChanged };
+                if is_gone { RedoReason::ReferenceGone } else { RedoReason::ReferenceChanged };
             redo.pass_on(file, reason);
         }
         redo.take_in_undone();
@@ -54,7 +54,7 @@ impl<'a> Redo<'a> {
             }
         }
         // The analysis was lost, or the report's record was. Only then is every file looked up.
-        let is_first = |(_, cause)| matches!(cause, Cause::NoRecord | Cause::UnusableRecord(_));
+        let is_first = |(_, cause)| matches!(cause, Cause::NoEarlierRun | Cause::UnusableRecord(_));
         if sources - self.removed.len() != report.checked().len() || report.causes().any(is_first) {
             for (position, file) in keys.pair_with(&old.graph.files) {
                 let checked = position.filter(|&position| report.is_checked(position));

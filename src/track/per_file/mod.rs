@@ -21,7 +21,7 @@ use crate::store::{Access, CacheStore, Kind, Slot};
 use crate::value::{self, ValueError};
 use ledger::{Ledger, Unlisted};
 use memory::Memory;
-pub use results::FileResults;
+pub use results::{FileResults, FileResultsIntoIter, FileResultsIter};
 use workers::Workers;
 
 /// Work on each file by itself, as in a linter, formatter or converter, redone only where the
@@ -67,7 +67,7 @@ pub struct PerFile {
     key: Result<[u8; 32], ValueError>,
     rewrites: bool,
     is_subset: bool,
-    threads: usize,
+    jobs: usize,
     checkpoint_every: Duration,
     on_progress: Option<OnProgress>,
 }
@@ -81,7 +81,7 @@ impl PerFile {
             key: Ok([0; 32]),
             rewrites: false,
             is_subset: false,
-            threads: 0,
+            jobs: 0,
             checkpoint_every: Duration::from_secs(1),
             on_progress: None,
         }
@@ -94,8 +94,8 @@ impl PerFile {
 
     /// Anything else that the results depend on, such as settings and your tool's version. A new
     /// key redoes every file. Each call adds to the key.
-    pub fn key<K: Serialize + ?Sized>(self, key: &K) -> PerFile {
-        PerFile { key: self.key.and_then(|so_far| value::extend_key(so_far, key)), ..self }
+    pub fn key(self, key: impl Serialize) -> PerFile {
+        PerFile { key: self.key.and_then(|so_far| value::extend_key(so_far, &key)), ..self }
     }
 
     /// Whether the closure writes the file that it is given, as a formatter does. Off by default.
@@ -118,8 +118,9 @@ impl PerFile {
 
     /// How many files are worked on at once. 0, the default, means one for each core. With 1 the
     /// closure gets the files in the order of the results.
-    pub fn threads(self, threads: usize) -> PerFile {
-        PerFile { threads, ..self }
+    #[doc(alias = "threads")]
+    pub fn jobs(self, jobs: usize) -> PerFile {
+        PerFile { jobs, ..self }
     }
 
     /// How often a long run stores its progress. The default is one second.
@@ -131,11 +132,11 @@ impl PerFile {
         PerFile { checkpoint_every: interval, ..self }
     }
 
-    /// Calls `report`, one call at a time, before the work and after each file of it. A run with
+    /// Calls `on_progress`, one call at a time, before the work and after each file of it. A run with
     /// nothing to do makes no call. The hashing before the work is reported to
     /// [`CacheDir::on_progress`](crate::CacheDir::on_progress).
-    pub fn on_progress(self, report: impl Fn(Progress) + Send + Sync + 'static) -> PerFile {
-        PerFile { on_progress: Some(Arc::new(report)), ..self }
+    pub fn on_progress(self, on_progress: impl Fn(Progress) + Send + Sync + 'static) -> PerFile {
+        PerFile { on_progress: Some(Arc::new(on_progress)), ..self }
     }
 
     /// Runs `work` on each of `files` that changed, and gives the results of all.
@@ -194,7 +195,7 @@ impl fmt::Debug for PerFile {
             .field("style", &self.style)
             .field("rewrites", &self.rewrites)
             .field("subset", &self.is_subset)
-            .field("threads", &self.threads)
+            .field("jobs", &self.jobs)
             .finish_non_exhaustive()
     }
 }

@@ -1,13 +1,17 @@
 //! What a run of the per-file tracker gives back.
 
 use std::fmt;
-use std::path::Path;
+use std::iter::{Enumerate, FusedIterator};
+use std::path::{Path, PathBuf};
+use std::{slice, vec};
 
-use crate::files::{ChangeReport, FileList, Paths, Survey};
+use crate::files::{ChangeReport, FileList, Survey};
 
 /// The result of each file that [`PerFile::run`](crate::PerFile::run) was given.
 ///
 /// Files are in the order of [`ChangeReport::checked`], each once, and spelled as you gave them.
+/// It works in a `for` loop, by reference or by value. [`PerFile`](crate::PerFile) has an example.
+#[derive(Clone)]
 #[must_use = "the closure's errors are in here"]
 pub struct FileResults<O, E> {
     report: ChangeReport,
@@ -23,10 +27,19 @@ impl<O, E> FileResults<O, E> {
         FileResults { report: survey.report, list: survey.list, results: results.collect(), ran }
     }
 
+    /// How many files there are.
+    pub fn len(&self) -> usize {
+        self.results.len()
+    }
+
+    /// Whether the run was given no file.
+    pub fn is_empty(&self) -> bool {
+        self.results.is_empty()
+    }
+
     /// Each file with its result, remembered or new.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&Path, Result<&O, &E>)> {
-        let results = self.results.iter().enumerate();
-        results.map(|(index, result)| (self.list.path(index), result.as_ref()))
+    pub fn iter(&self) -> FileResultsIter<'_, O, E> {
+        FileResultsIter { list: &self.list, rest: self.results.iter().enumerate() }
     }
 
     /// The result of one file, under any spelling. It takes logarithmic time.
@@ -63,15 +76,11 @@ impl<O, E> FileResults<O, E> {
         self.failures().count()
     }
 
-    /// The files that earlier runs were given and this one was not. They are now forgotten, so to
-    /// be sure of cleaning up after them, run and clean up in one
-    /// [transaction](crate::CacheDir::transaction).
-    pub fn removed(&self) -> Paths<'_> {
-        self.report.removed()
-    }
-
     /// What had changed. The closure ran on its [`changed`](ChangeReport::changed) files, and
     /// [`cause`](ChangeReport::cause) says why.
+    ///
+    /// Its [`removed`](ChangeReport::removed) files are now forgotten. To be sure of cleaning up
+    /// after them, run and clean up in one [transaction](crate::CacheDir::transaction).
     pub fn report(&self) -> &ChangeReport {
         &self.report
     }
@@ -80,5 +89,87 @@ impl<O, E> FileResults<O, E> {
 impl<O: fmt::Debug, E: fmt::Debug> fmt::Debug for FileResults<O, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_map().entries(self.iter()).finish()
+    }
+}
+
+impl<'a, O, E> IntoIterator for &'a FileResults<O, E> {
+    type Item = (&'a Path, Result<&'a O, &'a E>);
+    type IntoIter = FileResultsIter<'a, O, E>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
+    }
+}
+
+impl<O, E> IntoIterator for FileResults<O, E> {
+    type Item = (PathBuf, Result<O, E>);
+    type IntoIter = FileResultsIntoIter<O, E>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        FileResultsIntoIter { list: self.list, rest: self.results.into_iter().enumerate() }
+    }
+}
+
+/// The borrowing iterator of [`FileResults`].
+pub struct FileResultsIter<'a, O, E> {
+    list: &'a FileList,
+    rest: Enumerate<slice::Iter<'a, Result<O, E>>>,
+}
+
+impl<'a, O, E> Iterator for FileResultsIter<'a, O, E> {
+    type Item = (&'a Path, Result<&'a O, &'a E>);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.rest.next().map(|(index, result)| (self.list.path(index), result.as_ref()))
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.rest.size_hint()
+    }
+}
+
+impl<O, E> ExactSizeIterator for FileResultsIter<'_, O, E> {}
+
+impl<O, E> FusedIterator for FileResultsIter<'_, O, E> {}
+
+// Not derived, which would ask for results that can be cloned.
+impl<O, E> Clone for FileResultsIter<'_, O, E> {
+    fn clone(&self) -> Self {
+        FileResultsIter { list: self.list, rest: self.rest.clone() }
+    }
+}
+
+impl<O: fmt::Debug, E: fmt::Debug> fmt::Debug for FileResultsIter<'_, O, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.clone()).finish()
+    }
+}
+
+/// The owning iterator of [`FileResults`].
+#[derive(Clone)]
+pub struct FileResultsIntoIter<O, E> {
+    list: FileList,
+    rest: Enumerate<vec::IntoIter<Result<O, E>>>,
+}
+
+impl<O, E> Iterator for FileResultsIntoIter<O, E> {
+    type Item = (PathBuf, Result<O, E>);
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.rest.next().map(|(index, result)| (self.list.path(index).to_owned(), result))
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.rest.size_hint()
+    }
+}
+
+impl<O, E> ExactSizeIterator for FileResultsIntoIter<O, E> {}
+
+impl<O, E> FusedIterator for FileResultsIntoIter<O, E> {}
+
+impl<O, E> fmt::Debug for FileResultsIntoIter<O, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FileResultsIntoIter").field("len", &self.len()).finish_non_exhaustive()
     }
 }

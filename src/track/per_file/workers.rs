@@ -77,8 +77,7 @@ impl Workers<'_> {
             panic::catch_unwind(AssertUnwindSafe(|| work_on(due[job])))
                 .unwrap_or_else(|panic| Err(Interruption::Panic(panic)))
         };
-        let workers =
-            if self.options.threads == 0 { threads::cores() } else { self.options.threads };
+        let workers = if self.options.jobs == 0 { threads::cores() } else { self.options.jobs };
         let work_on_all = || threads::map(due.len(), workers, || (), job);
         let in_background = thread::scope(|scope| {
             if due.len() <= 1 || self.options.store.is_in_transaction() {
