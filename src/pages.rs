@@ -11,3 +11,6 @@ struct Incremental;
 
 #[doc = include_str!("../docs/tasks.md")]
 struct Tasks;
+
+#[doc = include_str!("../docs/build-script.md")]
+struct BuildScript;
