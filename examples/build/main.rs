@@ -9,7 +9,7 @@ mod output;
 mod tasks_file;
 
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
@@ -107,7 +107,7 @@ fn execute(command: Command) -> Result<ExitCode> {
     let cache = TaskCache::new(&CacheDir::new(".", ".restamp")?);
     match command {
         Command::Run(args) => return run(&args, cache),
-        Command::Plan { goal, format } => with_plan(&goal, &cache, |plan| {
+        Command::Plan { goal, format } => with_plan(&goal, None, &cache, |plan| {
             let drawing = || anyhow::Ok(plan.drawing().with_forecasts(&plan.dry_run()?));
             say(match format {
                 Format::Stages => plan.to_string(),
@@ -130,7 +130,9 @@ fn execute(command: Command) -> Result<ExitCode> {
 
 fn run(args: &RunArgs, cache: TaskCache) -> Result<ExitCode> {
     if args.dry_run {
-        let forecasts = with_plan(&args.goal, &cache, |plan| Ok(args.apply(plan).dry_run()?))?;
+        let forecasts = with_plan(&args.goal, args.log.as_deref(), &cache, |plan| {
+            Ok(args.apply(plan).dry_run()?)
+        })?;
         forecasts.iter().for_each(say);
         return Ok(ExitCode::SUCCESS);
     }
@@ -140,23 +142,32 @@ fn run(args: &RunArgs, cache: TaskCache) -> Result<ExitCode> {
         cache = cache.on_event(log.observer());
     }
     if args.watch {
-        return watch(args, &cache, &summary);
+        return watch(args, &cache, &summary, log.as_ref());
     }
-    let result = with_plan(&args.goal, &cache, |plan| Ok(args.apply(plan).run()))?;
+    let result =
+        with_plan(&args.goal, args.log.as_deref(), &cache, |plan| Ok(args.apply(plan).run()))?;
     output::conclusion(&result, &summary);
     log.iter().try_for_each(ExecutionLog::check)?;
     Ok(ExitCode::from(u8::from(result.is_err())))
 }
 
-fn watch(args: &RunArgs, cache: &TaskCache, summary: &Summary) -> Result<ExitCode> {
+fn watch(
+    args: &RunArgs,
+    cache: &TaskCache,
+    summary: &Summary,
+    log: Option<&ExecutionLog>,
+) -> Result<ExitCode> {
     let (mut watcher, mut force) = (Watcher::new().path(TASKS_FILE), args.force);
     // `Plan::watch` returns when the watcher's own file changes, and the graph is made anew.
     while watcher.wait()? {
-        let watched = with_plan(&args.goal, cache, |plan| {
+        let watched = with_plan(&args.goal, args.log.as_deref(), cache, |plan| {
             let plan = args.apply(plan).force(std::mem::take(&mut force));
             Ok(plan.watch(&mut watcher, |result| {
                 output::conclusion(&result, summary);
                 summary.reset();
+                if let Some(Err(error)) = log.map(ExecutionLog::check) {
+                    output::error(&error.into());
+                }
                 say("watching for changes");
             })?)
         });
@@ -169,9 +180,14 @@ fn watch(args: &RunArgs, cache: &TaskCache, summary: &Summary) -> Result<ExitCod
 }
 
 /// A plan borrows its graph, so it is lent and not returned.
-fn with_plan<T>(goal: &Goal, cache: &TaskCache, act: impl FnOnce(Plan) -> Result<T>) -> Result<T> {
+fn with_plan<T>(
+    goal: &Goal,
+    log: Option<&Path>,
+    cache: &TaskCache,
+    act: impl FnOnce(Plan) -> Result<T>,
+) -> Result<T> {
     let file = TasksFile::read(TASKS_FILE)?;
-    let graph = file.graph();
+    let graph = file.graph(log);
     act(graph.plan(cache, goal.ids(&graph)?).map_err(|error| file.locate(&error))?)
 }
 

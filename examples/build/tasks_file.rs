@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader};
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
@@ -31,7 +32,8 @@ struct Module {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a task's table")]
 struct Recipe {
-    command: String,
+    /// A task with none only gathers its dependencies.
+    command: Option<String>,
     #[serde(default)]
     inputs: Vec<Text>,
     #[serde(default)]
@@ -68,21 +70,30 @@ impl TasksFile {
         file.modules = toml::from_str(&file.text).map_err(|error| {
             file.mistake(error.span().unwrap_or_default().start, error.message())
         })?;
-        for name in file.modules.values().flat_map(|module| module.tasks.keys()) {
+        for (_, name, recipe) in file.recipes() {
+            let only_gathers =
+                recipe.outputs.is_empty() && (recipe.transitive || !recipe.deps.is_empty());
             if name.get_ref().contains('/') {
                 bail!(file.mistake(name.span().start, "a task's name cannot have a `/`"));
+            } else if recipe.command.is_none() && !only_gathers {
+                bail!(file.mistake(name.span().start, &format!("`{name}` needs a `command`")));
             }
         }
         Ok(file)
     }
 
-    pub fn graph(&self) -> Graph<'_> {
+    /// `log` is a file that the runner writes during the tasks, and that none may take for an input.
+    pub fn graph(&self, log: Option<&Path>) -> Graph<'_> {
+        let log = log.and_then(glob_of);
         let mut graph = Graph::new();
         for (name, module) in &self.modules {
             graph.module(name.get_ref(), module.deps.iter().map(Text::get_ref));
         }
         for (id, _, recipe) in self.recipes() {
-            let mut node = graph.add(recipe.task(id), |task| shell(&recipe.command, task));
+            let task = log.iter().fold(recipe.task(id), Task::exclude_glob);
+            let mut node = graph.add(task, |task| {
+                recipe.command.iter().try_for_each(|command| shell(command, task))
+            });
             for dependency in &recipe.deps {
                 node = node.depends_on(dependency.get_ref());
             }
@@ -126,6 +137,16 @@ impl TasksFile {
     }
 }
 
+/// The glob for just this file, if it is under the working directory.
+fn glob_of(file: &Path) -> Option<String> {
+    let (file, root) = (file.canonicalize().ok()?, Path::new(".").canonicalize().ok()?);
+    let names = file.strip_prefix(root).ok()?.iter().map(|name| {
+        let escape = |c: char| if c.is_ascii_punctuation() { format!("\\{c}") } else { c.into() };
+        String::from_iter(name.to_string_lossy().chars().map(escape))
+    });
+    Some(Vec::from_iter(names).join("/"))
+}
+
 fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
 }
@@ -137,6 +158,8 @@ impl Recipe {
             Level::Local => CacheLevel::Local,
             Level::Off => CacheLevel::Off,
         });
+        // With no result of its own, it passes on every change of its dependencies.
+        task = task.reproducible(self.command.is_some());
         for glob in self.inputs.iter().map(Text::get_ref) {
             task = match glob.strip_prefix('!') {
                 Some(excluded) => task.exclude_glob(excluded),

@@ -89,7 +89,7 @@ impl<'a> Graph<'a> {
 
     /// Checks the whole graph, and works out what `goals` need. Nothing runs yet.
     ///
-    /// Its cost grows with the number of tasks and dependencies. It stats no input.
+    /// Its cost grows with the number of tasks and dependencies. It reads no input.
     ///
     /// # Errors
     /// Those of a single task's description, and [`ErrorKind::Graph`](crate::ErrorKind::Graph),
@@ -140,8 +140,9 @@ impl<T> Node<'_, T> {
         self
     }
 
-    /// Whether it also depends on its namesake in every [module](Graph::module) that its own
-    /// depends on, directly or not. A module with no such task is passed over.
+    /// Whether it also depends on its namesake in each [module](Graph::module) that its own depends
+    /// on. Where that one is missing or is not transitive itself, the modules behind it count too.
+    /// So every namesake upstream runs first, and an equal output still stops a change.
     pub fn transitive(self, transitive: bool) -> Self {
         self.links.is_transitive = transitive;
         self

@@ -101,6 +101,8 @@ impl Claim {
     fn overlaps(&self, other: &Path) -> bool {
         let record = Record::read(other).ok().flatten().filter(|record| record.is(Kind::Plan));
         let Some([theirs]) = record.as_ref().map(|record| &record.sections[..]) else {
+            // The plan's next run writes it anew.
+            let _ = disk::remove(other);
             return true;
         };
         let ours = self.hashes.as_chunks::<8>().0;

@@ -50,7 +50,8 @@ impl Context<'_> {
     }
 
     /// The id and value of each dependency that has this task's name, sorted by id. They are what a
-    /// [transitive](super::Node::transitive) task builds on.
+    /// [transitive](super::Node::transitive) task builds on. One that has theirs in its own value
+    /// hands them on, as with a class path.
     ///
     /// # Errors
     /// If one of the values is no `T`.

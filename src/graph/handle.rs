@@ -26,10 +26,10 @@ impl<T> fmt::Debug for Handle<T> {
 }
 
 /// A task, named by its [`Handle`] or by its id. Both convert into this.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug)]
 pub struct TaskRef(pub(super) Target);
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug)]
 pub(super) enum Target {
     Handle { graph: u64, index: usize },
     Id(String),

@@ -35,6 +35,7 @@
 //! # Ok::<(), io::Error>(())
 //! ```
 
+mod aliases;
 mod builder;
 mod claim;
 mod context;
@@ -43,6 +44,7 @@ mod edges;
 mod handle;
 mod places;
 mod plan;
+mod readers;
 mod run;
 mod schedule;
 #[cfg(feature = "watch")]

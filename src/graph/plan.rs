@@ -2,13 +2,15 @@
 
 use std::fmt;
 
+use super::aliases::Aliases;
 use super::claim::Claim;
 use super::edges::Edges;
 use super::places::Places;
+use super::readers::Readers;
 use super::schedule::{self, Hints};
 use super::{Drawing, Graph, Run, RunError, TaskRef};
 use crate::error::Result;
-use crate::task::{Forecast, Job, Outcome, Reason, Site, Spec, Status, TaskCache};
+use crate::task::{Forecast, Job, Outcome, Reason, Site, Spec, Status, TaskCache, tree};
 use crate::{Cancel, threads};
 
 /// The tasks that some goals need, in an order that works. It can be run any number of times.
@@ -22,6 +24,7 @@ pub struct Plan<'a> {
     pub(super) specs: Vec<Spec<'a>>,
     pub(super) edges: Edges<'a>,
     pub(super) places: Places,
+    pub(super) readers: Readers,
     /// The planned tasks, each after its dependencies.
     pub(super) order: Vec<usize>,
     pub(super) claim: Claim,
@@ -41,7 +44,10 @@ impl<'a> Plan<'a> {
         let goals = goals.map(|goal| edges.names.find(&goal, None)).collect::<Result<Vec<_>>>()?;
         let specs = graph.vertices.iter().map(|vertex| Spec::new(&vertex.task, &site));
         let specs = specs.collect::<Result<Vec<_>>>()?;
-        let places = Places::new(&site, &specs, &edges)?;
+        let outputs = tree::sorted(specs.iter().flat_map(|spec| spec.outputs.iter()));
+        let mut aliases = Aliases::new(&site, &outputs);
+        let places = Places::new(&specs, &mut aliases)?;
+        let readers = Readers::new(&site, &specs, &edges, &places, &mut aliases)?;
         let order = edges.needed_by(&goals);
         Ok(Plan {
             claim: Claim::new(order.iter().map(|&task| graph.id(task))),
@@ -50,6 +56,7 @@ impl<'a> Plan<'a> {
             specs,
             edges,
             places,
+            readers,
             order,
             jobs: threads::cores(),
             keeps_going: false,
@@ -120,20 +127,19 @@ impl<'a> Plan<'a> {
         let mut forecasts = Vec::with_capacity(self.order.len());
         for &task in &self.order {
             let dependencies = &self.edges.dependencies[task];
-            let is_in_place = |source: &&usize| {
-                foreseen[**source]
+            let is_in_place = |source: usize| {
+                foreseen[source]
                     .as_ref()
                     .is_some_and(|outcome| outcome.status() == Status::UpToDate)
             };
-            let mut sources = self.places.sources.get(&task).into_iter().flatten();
-            let pending = (dependencies.iter().find(|&&other| foreseen[other].is_none()))
-                .or_else(|| sources.find(|source| !is_in_place(source)));
+            let pending = (dependencies.iter().copied().find(|&other| foreseen[other].is_none()))
+                .or_else(|| self.readers.sources_of(task).find(|&source| !is_in_place(source)));
             let known: Vec<_> =
                 dependencies.iter().filter_map(|&other| foreseen[other].as_ref()).collect();
             let (mut forecast, outcome) =
                 self.with_job(task, &known, self.is_forced, |job| job.forecast())?;
             match pending {
-                Some(&other)
+                Some(other)
                     if !matches!(
                         forecast.reason,
                         Reason::Forced | Reason::CacheOff | Reason::Cleaned
@@ -157,7 +163,7 @@ impl<'a> Plan<'a> {
         act: impl FnOnce(Job) -> T,
     ) -> T {
         let is_claimed = &|key: &[u8]| {
-            self.places.writer_of(key).is_some_and(|writer| writer != task)
+            self.places.holding(key).any(|(_, place)| place.writer != task)
                 || self.specs.iter().any(|spec| spec.inputs.takes(key))
         };
         act(Job {
@@ -167,6 +173,7 @@ impl<'a> Plan<'a> {
             is_forced,
             is_claimed,
             edited: &[],
+            check_outputs: &|outputs| self.check_outputs(task, outputs),
         })
     }
 

@@ -133,7 +133,7 @@ impl RunError {
     }
 
     /// The results of the tasks that did finish.
-    pub fn run(&self) -> &Run {
+    pub fn finished(&self) -> &Run {
         &self.0.run
     }
 }

@@ -9,7 +9,7 @@ use std::thread;
 
 use super::context::Dependencies;
 use super::{AnyError, AnyValue, Plan, Run, RunError};
-use crate::task::{Outcome, Status};
+use crate::task::{Job, Outcome, Status};
 use crate::threads::{self, lock};
 
 /// What a watch knows of the time since its last run.
@@ -17,6 +17,8 @@ use crate::threads::{self, lock};
 pub struct Hints {
     /// The files that were saved.
     pub edited: Vec<Vec<u8>>,
+    /// The tasks that read them.
+    pub affected: Vec<usize>,
     /// For each task, whether the last run looked at it. Empty if there is nothing to go by.
     pub was_seen: Vec<bool>,
 }
@@ -26,6 +28,7 @@ struct Scheduler<'a> {
     is_forced: bool,
     hints: &'a Hints,
     /// For each planned task, how long the longest chain is that waits for it, itself included.
+    /// A task that a save affects counts as longer than any, so that its work starts at once.
     heights: Vec<usize>,
     results: Vec<OnceLock<(Outcome, AnyValue)>>,
     queue: Mutex<Queue>,
@@ -69,9 +72,10 @@ impl<'a> Scheduler<'a> {
         let (edges, count) = (&plan.edges, plan.specs.len());
         let (mut heights, mut queue) =
             (vec![0; count], Queue { awaited: vec![0; count], ..Queue::default() });
+        hints.affected.iter().for_each(|&task| heights[task] = count);
         for &task in plan.order.iter().rev() {
-            heights[task] =
-                1 + edges.dependents[task].iter().map(|&other| heights[other]).max().unwrap_or(0);
+            let waiting = edges.dependents[task].iter().map(|&other| heights[other]);
+            heights[task] = 1 + waiting.fold(heights[task], usize::max);
             queue.awaited[task] = edges.dependencies[task].len();
             queue
                 .ready
@@ -137,25 +141,22 @@ impl<'a> Scheduler<'a> {
             plan.edges.dependencies[task].iter().filter_map(|&other| results[other].get());
         let outcomes: Vec<_> = finished.map(|(outcome, _)| outcome).collect();
         let (outcome, value) = plan.with_job(task, &outcomes, self.is_forced, |job| {
-            let job = crate::task::Job { edited: self.edited_for(task), ..job };
+            let job = Job { edited: self.edited_for(task), ..job };
             (plan.graph.vertices[task].work)(&job, &Dependencies { plan, task, results })
         })?;
-        if outcome.status() != Status::UpToDate {
-            plan.places.check_files(&plan.site, &plan.specs, &plan.edges, task)?;
-        }
         results[task].get_or_init(|| (outcome, value));
         Ok(())
     }
 
     /// The saved files, if they are all that can have happened to this task's inputs.
     fn edited_for(&self, task: usize) -> &[Vec<u8>] {
-        let is_in_place = |&source: &usize| {
+        let is_in_place = |source: usize| {
             self.results[source]
                 .get()
                 .is_some_and(|(outcome, _)| outcome.status() == Status::UpToDate)
         };
         let is_all = self.hints.was_seen.get(task) == Some(&true)
-            && self.plan.places.sources.get(&task).into_iter().flatten().all(is_in_place);
+            && self.plan.readers.sources_of(task).all(is_in_place);
         if is_all { &self.hints.edited } else { &[] }
     }
 }

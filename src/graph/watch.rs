@@ -8,7 +8,7 @@ use super::{Plan, Run, RunError};
 use crate::error::Result;
 use crate::platform;
 use crate::stamp::Keys;
-use crate::task::{Overlap, Spec, tree};
+use crate::task::{Overlap, tree};
 use crate::watch::{Interest, Watcher};
 
 impl Plan<'_> {
@@ -47,24 +47,24 @@ impl Plan<'_> {
         mut on_run: impl FnMut(Result<Run, RunError>),
     ) -> Result<()> {
         let mut inputs = Inputs::new(self);
-        watcher.cover_also(Some(&inputs));
+        watcher.begin_covering(&inputs)?;
         let (mut hints, mut is_forced) = (Hints::default(), self.is_forced);
         let ended = loop {
             if let Some(error) = watcher.take_fallback() {
                 self.site.cache.warn(None, format_args!("polling for changes, since {error}"));
             }
             let result = schedule::run(self, std::mem::take(&mut is_forced), &hints);
-            let run = result.as_ref().unwrap_or_else(RunError::run);
-            hints.was_seen = run.seen();
-            inputs.leave_out(run);
+            hints.was_seen = result.as_ref().unwrap_or_else(RunError::finished).seen();
+            inputs.note_named_outputs();
             on_run(result);
             match watcher.wait_also_for(Some(&inputs), self.cancel.as_ref()) {
                 Ok(true) if !watcher.keep_own_for_next_wait() => {}
                 ended => break ended,
             }
             hints.edited = watcher.changed().iter().map(|path| inputs.key(path)).collect();
+            hints.affected = hints.edited.iter().flat_map(|key| inputs.readers_of(key)).collect();
         };
-        watcher.cover_also(None);
+        watcher.end_covering();
         ended.map(drop)
     }
 }
@@ -73,28 +73,30 @@ impl Plan<'_> {
 struct Inputs<'a> {
     plan: &'a Plan<'a>,
     /// The tasks whose inputs are at or below each place.
-    readers: HashMap<&'a [u8], Vec<&'a Spec<'a>>>,
-    outputs: Keys,
-    /// The outputs that closures have named in their areas.
-    named: Keys,
+    readers: HashMap<&'a [u8], Vec<usize>>,
+    /// The outputs that closures have named in their areas, now and before the last run. That run
+    /// may have removed some.
+    named: [Keys; 2],
 }
 
 impl<'a> Inputs<'a> {
     fn new(plan: &'a Plan) -> Inputs<'a> {
         let mut readers = HashMap::<_, Vec<_>>::new();
-        for spec in plan.order.iter().map(|&task| &plan.specs[task]) {
-            spec.inputs.places().for_each(|place| readers.entry(place).or_default().push(spec));
+        for &task in &plan.order {
+            for place in plan.specs[task].inputs.places() {
+                readers.entry(place).or_default().push(task);
+            }
         }
-        let outputs = tree::sorted(plan.specs.iter().flat_map(|spec| spec.outputs.iter()));
-        Inputs { plan, readers, outputs, named: Keys::default() }
+        let mut inputs = Inputs { plan, readers, named: Default::default() };
+        inputs.note_named_outputs();
+        inputs
     }
 
-    fn leave_out(&mut self, run: &Run) {
-        if self.plan.specs.iter().any(|spec| !spec.areas.is_empty()) {
-            let written =
-                run.outcomes().flat_map(|outcome| outcome.outputs()).map(platform::as_bytes);
-            self.named = tree::sorted(self.named.iter().chain(written));
-        }
+    fn note_named_outputs(&mut self) {
+        let Plan { specs, site, .. } = self.plan;
+        let named = Vec::from_iter(specs.iter().map(|spec| spec.named_outputs(site)));
+        self.named.swap(0, 1);
+        self.named[0] = tree::sorted(named.iter().flat_map(Keys::iter));
     }
 
     fn key(&self, path: &Path) -> Vec<u8> {
@@ -105,17 +107,20 @@ impl<'a> Inputs<'a> {
     }
 
     fn is_written(&self, key: &[u8]) -> bool {
-        tree::holder(&self.outputs, key).or_else(|| tree::holder(&self.named, key)).is_some()
+        self.plan.places.holding(key).any(|(_, place)| !place.is_area)
+            || self.named.iter().any(|named| tree::holder(named, key).is_some())
+            || self.plan.readers.is_alias_of_output(key)
     }
 
-    fn any_reader(&self, path: &Path, reads: impl Fn(&Spec, &[u8]) -> bool) -> bool {
-        let key = self.key(path);
-        let places = tree::parents(&key).chain([&key[..], b"."]);
-        !self.is_written(&key)
-            && places
-                .filter_map(|place| self.readers.get(place))
-                .flatten()
-                .any(|spec| reads(spec, &key))
+    /// The tasks with inputs at or above `key`, unless a task writes it.
+    fn near(&self, key: &[u8]) -> impl Iterator<Item = usize> {
+        let places = tree::parents(key).chain([key, b"."]);
+        let places = (!self.is_written(key)).then_some(places).into_iter().flatten();
+        places.filter_map(|place| self.readers.get(place)).flatten().copied()
+    }
+
+    fn readers_of(&self, key: &[u8]) -> impl Iterator<Item = usize> {
+        self.near(key).filter(|&task| self.plan.specs[task].inputs.takes(key))
     }
 }
 
@@ -130,10 +135,12 @@ impl Interest for Inputs<'_> {
     }
 
     fn enters(&self, dir: &Path) -> bool {
-        self.any_reader(dir, |spec, key| key == b"." || spec.inputs.overlap(key) != Overlap::None)
+        let key = self.key(dir);
+        let reaches = |task: usize| self.plan.specs[task].inputs.overlap(&key) != Overlap::None;
+        self.near(&key).any(|task| key == b"." || reaches(task))
     }
 
     fn takes(&self, file: &Path) -> bool {
-        self.any_reader(file, |spec, key| spec.inputs.takes(key))
+        self.readers_of(&self.key(file)).next().is_some()
     }
 }

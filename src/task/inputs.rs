@@ -101,7 +101,21 @@ impl Inputs {
 
     /// Where all the inputs are at or below.
     pub fn places(&self) -> impl Iterator<Item = &[u8]> {
-        self.files.iter().chain(self.searches.iter().map(|search| &search.start[..]))
+        self.named().chain(self.searched())
+    }
+
+    pub fn named(&self) -> impl Iterator<Item = &[u8]> {
+        self.files.iter()
+    }
+
+    /// Where the globs' walks begin.
+    pub fn searched(&self) -> impl Iterator<Item = &[u8]> {
+        self.searches.iter().map(|search| &search.start[..])
+    }
+
+    /// Whether a file in `dir` would be an input, whatever its name.
+    pub fn takes_any_name_in(&self, dir: &[u8]) -> bool {
+        self.takes(&unlikely_file_in(dir))
     }
 
     /// Whether a file at `key` would be an input.
@@ -131,6 +145,11 @@ impl Inputs {
     pub(super) fn outside_root(&self) -> Option<&[u8]> {
         self.places().find(|place| is_outside(place))
     }
+}
+
+/// Only a glob that takes any name takes this one.
+fn unlikely_file_in(dir: &[u8]) -> Vec<u8> {
+    [dir, b"/\x01"].concat()
 }
 
 fn is_outside(key: &[u8]) -> bool {
@@ -170,7 +189,6 @@ impl Search {
         if !tree::is_within(key, &self.start) || !self.reaches(key) {
             return Overlap::None;
         }
-        // Only a glob that takes any name takes this one.
-        if self.takes(&[key, b"/\x01"].concat()) { Overlap::Certain } else { Overlap::Possible }
+        if self.takes(&unlikely_file_in(key)) { Overlap::Certain } else { Overlap::Possible }
     }
 }

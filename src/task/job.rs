@@ -12,6 +12,7 @@ use super::outcome::Details;
 use super::state::{Home, State, lock_if_writable};
 use super::{Context, Event, Forecast, KeptLocal, Outcome, Reason, Site, Spec, Status, tree};
 use crate::error::{Error, Result};
+use crate::stamp::Snapshot;
 use crate::store::lock::{Lock, Sharing};
 use crate::{hooks, platform, value};
 
@@ -28,6 +29,8 @@ pub struct Job<'a> {
     pub is_claimed: &'a (dyn Fn(&[u8]) -> bool + Sync),
     /// The files that a watch saw saved, if it believes that nothing else happened to the inputs.
     pub edited: &'a [Vec<u8>],
+    /// Sees the outputs of every result before it is handed out, and may fail the call.
+    pub check_outputs: &'a (dyn Fn(&Snapshot) -> Result<()> + Sync),
 }
 
 /// A result, before it is handed out.
@@ -40,7 +43,15 @@ pub(super) struct Done<T> {
 
 impl<'a> Job<'a> {
     pub(super) fn alone(site: &'a Site, spec: &'a Spec) -> Job<'a> {
-        Job { site, spec, dependencies: &[], is_forced: false, is_claimed: &|_| false, edited: &[] }
+        Job {
+            site,
+            spec,
+            dependencies: &[],
+            is_forced: false,
+            is_claimed: &|_| false,
+            edited: &[],
+            check_outputs: &|_| Ok(()),
+        }
     }
 
     pub fn run<T, E>(&self, work: impl FnOnce(&Context) -> Result<T, E>) -> Result<Outcome<T>, E>
@@ -61,6 +72,7 @@ impl<'a> Job<'a> {
         }
         let mut attempt = Attempt(Some(self), Instant::now());
         let done = self.obtain(work)?;
+        (self.check_outputs)(&done.state.outputs)?;
         attempt.0 = None;
 
         let outcome = self.hand_out(done, attempt.1.elapsed());

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::builder::OutputKind;
 use super::inputs::{Inputs, Overlap};
+use super::state::Home;
 use super::{CacheLevel, Task, TaskCache, tree};
 use crate::error::{Error, ErrorKind, Result};
 use crate::files::Namer;
@@ -125,6 +126,17 @@ impl<'a> Spec<'a> {
 
     pub fn id(&self) -> &'a str {
         &self.task.id
+    }
+
+    /// The outputs that its last run named in its areas, even if that run failed or was killed.
+    pub fn named_outputs(&self, site: &Site) -> Keys {
+        if self.areas.is_empty() {
+            return Keys::default();
+        }
+        let home = Home::of(&site.cache, self.id());
+        let last = home.read().ok().flatten().map(|last| last.state.outputs.listed.keys);
+        let (last, unrecorded) = (last.unwrap_or_default(), home.journal().read());
+        tree::sorted(last.iter().chain(unrecorded.iter()).filter(|key| self.area_of(key).is_some()))
     }
 
     /// What can be told of an output without looking at the disk.

@@ -1,15 +1,18 @@
 //! Changes in batches, from events or from polling.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
+use super::echo::Echo;
 use super::interest::Interests;
-use super::listener::{Listener, Message};
+use super::listener::Listener;
 use super::survey::Survey;
+use super::watches::Message;
 use crate::cancel::Waker;
-use crate::error::Error;
+use crate::error::{Error, Result};
+use crate::hooks;
 use crate::stamp::Style;
 
 const DEBOUNCE: Duration = Duration::from_millis(20);
@@ -26,13 +29,12 @@ pub struct Feed {
     pub waker: Arc<Waker>,
     /// Why it fell back to polling, until someone has been told.
     pub fallback: Option<Error>,
-    /// How many waits in a row ended on a change made during the work.
-    streak: usize,
-    contents: Survey,
+    echo: Echo,
 }
 
 enum Source {
-    Events(Option<Box<Listener>>),
+    Unstarted,
+    Events(Box<Listener>),
     Polling(Duration, Survey),
 }
 
@@ -42,112 +44,125 @@ impl Feed {
         let to_wake = sender.clone();
         Feed {
             debounce: DEBOUNCE,
-            source: Source::Events(None),
+            source: Source::Unstarted,
             sender,
             messages,
-            waker: Arc::new(move || drop(to_wake.send(None))),
+            waker: Arc::new(move || drop(to_wake.send(Message::Wake))),
             fallback: None,
-            streak: 0,
-            contents: Survey::new(Style::Hash),
+            echo: Echo::default(),
         }
     }
 
-    pub fn poll(&mut self, interval: Duration) {
+    pub fn poll_every(&mut self, interval: Duration) {
         self.source = Source::Polling(interval, Survey::new(Style::LastModified));
     }
 
-    /// When polling, this gives the changes that it came upon.
+    /// Follows `interests` from now on, and gives the changes that no later wait would tell of.
     pub fn cover(&mut self, interests: &Interests) -> Vec<PathBuf> {
-        let covered = match &mut self.source {
-            Source::Polling(_, survey) => return survey.changes(interests).unwrap_or_default(),
-            Source::Events(Some(listener)) => listener.cover(interests),
-            Source::Events(none) => Listener::new(self.sender.clone())
-                .and_then(|listener| none.insert(listener.into()).cover(interests)),
-        };
-        covered.unwrap_or_else(|error| self.fall_back(error, interests));
-        Vec::new()
+        match &mut self.source {
+            Source::Polling(_, survey) => survey.changes(interests).unwrap_or_default(),
+            Source::Events(listener) => {
+                let covered = listener.cover(interests).map(|()| Vec::new());
+                covered.unwrap_or_else(|error| self.fall_back(error, interests))
+            }
+            Source::Unstarted => {
+                self.listen(interests).unwrap_or_else(|error| _ = self.fall_back(error, interests));
+                Vec::new()
+            }
+        }
     }
 
-    fn fall_back(&mut self, error: Error, interests: &Interests) {
+    fn listen(&mut self, interests: &Interests) -> Result<()> {
+        let mut listener = Listener::new(self.sender.clone())?;
+        listener.cover(interests)?;
+        self.source = Source::Events(Box::new(listener));
+        Ok(())
+    }
+
+    /// Gives every place, since the events that were on their way are lost.
+    fn fall_back(&mut self, error: Error, interests: &Interests) -> Vec<PathBuf> {
         tracing::warn!(%error, "polling for changes");
         self.fallback = Some(error);
-        self.poll(FALLBACK_POLL);
+        self.poll_every(FALLBACK_POLL);
         self.cover(interests);
+        interests.places()
     }
 
     /// Waits for a change, and then for quiet.
     pub fn next(&mut self, interests: &Interests, is_cancelled: &dyn Fn() -> bool) -> Vec<PathBuf> {
-        let mut changed = Vec::new();
         // The last events of the work may still be on their way.
-        self.gather(interests, &mut changed, Some(Instant::now() + self.debounce));
-        self.streak = if changed.is_empty() { 0 } else { self.streak + 1 };
-        loop {
-            while changed.is_empty() && !is_cancelled() {
-                self.gather(interests, &mut changed, None);
-            }
-            for _ in 0..MOST_DEBOUNCES {
-                let count = changed.len();
-                // A cancel is not worth waking for so soon.
-                std::thread::sleep(self.debounce);
-                self.gather(interests, &mut changed, Some(Instant::now()));
-                if changed.len() == count || is_cancelled() {
-                    break;
-                }
-            }
-            changed.sort();
-            changed.dedup();
-            if !self.is_going_round(interests) {
+        let during_work = self.gather(interests, Some(self.debounce));
+        if !during_work.is_empty() {
+            let changed = self.until_quiet(during_work, interests, is_cancelled);
+            if !self.echo.is_heard_in(&changed, interests) {
                 return changed;
             }
             tracing::warn!(?changed, "the work keeps rewriting files that it watches");
-            changed.clear();
-            self.streak = 0;
         }
+        self.echo = Echo::default();
+        let mut changed = Vec::new();
+        while changed.is_empty() && !is_cancelled() {
+            changed = self.gather(interests, None);
+        }
+        self.until_quiet(changed, interests, is_cancelled)
     }
 
-    /// Whether the work only wakes itself: twice it changed its files, and the third time none differs.
-    fn is_going_round(&mut self, interests: &Interests) -> bool {
-        self.streak >= 2
-            && self.contents.changes(interests).is_some_and(|changes| changes.is_empty())
-            && self.streak >= 3
-    }
-
-    /// Adds to `changed`, and returns once it has, at `deadline`, or on a cancel.
-    fn gather(
+    fn until_quiet(
         &mut self,
+        mut changed: Vec<PathBuf>,
         interests: &Interests,
-        changed: &mut Vec<PathBuf>,
-        deadline: Option<Instant>,
-    ) {
-        let count = changed.len();
-        let listener = match &mut self.source {
-            Source::Events(listener) => listener,
+        is_cancelled: &dyn Fn() -> bool,
+    ) -> Vec<PathBuf> {
+        let start = Instant::now();
+        while !is_cancelled() && start.elapsed() < self.debounce.saturating_mul(MOST_DEBOUNCES) {
+            let more = self.gather(interests, Some(self.debounce));
+            if more.is_empty() {
+                break;
+            }
+            changed.extend(more);
+        }
+        changed.sort();
+        changed.dedup();
+        changed
+    }
+
+    /// The next changes. There are none if `patience` runs out, on a cancel, or after a vain poll.
+    fn gather(&mut self, interests: &Interests, patience: Option<Duration>) -> Vec<PathBuf> {
+        let gathered = match &mut self.source {
+            Source::Unstarted => Ok(self.cover(interests)),
+            Source::Events(listener) => hear(listener, &self.messages, interests, patience),
             Source::Polling(interval, survey) => {
-                if deadline.is_none() {
-                    let _ = self.messages.recv_timeout(*interval);
-                }
-                let was_complete = survey.is_complete();
-                let unknown = |survey: &Survey| {
-                    (survey.is_complete() != was_complete).then(|| interests.places())
-                };
-                return changed.extend(
-                    survey.changes(interests).or_else(|| unknown(survey)).into_iter().flatten(),
-                );
+                let _ = self.messages.recv_timeout(patience.unwrap_or(*interval));
+                Ok(survey.poll(interests))
             }
         };
-        while let Some(listener) = listener {
-            let message = match deadline {
-                _ if changed.len() > count => self.messages.try_recv().ok(),
-                Some(deadline) => self
-                    .messages
-                    .recv_timeout(deadline.saturating_duration_since(Instant::now()))
-                    .ok(),
-                None => self.messages.recv().ok(),
-            };
-            let Some(event) = message.flatten() else { return };
-            if let Err(error) = listener.interpret(event, interests, changed) {
+        gathered.unwrap_or_else(|error| self.fall_back(error, interests))
+    }
+}
+
+/// Waits for an event that tells of a change, and also takes those that are queued behind it.
+fn hear(
+    listener: &mut Listener,
+    messages: &Receiver<Message>,
+    interests: &Interests,
+    patience: Option<Duration>,
+) -> Result<Vec<PathBuf>> {
+    let (start, mut changed) = (Instant::now(), Vec::new());
+    loop {
+        let message = match patience {
+            _ if !changed.is_empty() => messages.try_recv().ok(),
+            Some(patience) => messages.recv_timeout(patience.saturating_sub(start.elapsed())).ok(),
+            None => messages.recv().ok(),
+        };
+        match message {
+            None | Some(Message::Wake) => return Ok(changed),
+            Some(Message::Event(event)) if hooks::step("event", Path::new("")).is_ok() => {
+                changed.extend(listener.interpret(&event, interests)?);
+            }
+            Some(Message::Event(_) | Message::Lost) => {
+                tracing::debug!("events were lost, so everything is looked at again");
+                listener.cover(interests)?;
                 changed.extend(interests.places());
-                return self.fall_back(error, interests);
             }
         }
     }

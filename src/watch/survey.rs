@@ -6,7 +6,7 @@ use super::interest::Interests;
 use crate::error::Result;
 use crate::platform::{self, FileKind};
 use crate::stamp::listing::Listing;
-use crate::stamp::{Keys, Scanner, Snapshot, Style};
+use crate::stamp::{Keys, Links, Scanner, Snapshot, Style};
 
 /// Lists the directories of interest from `starts` on, a level at a time, and gives `found` every
 /// other entry. `before_listing` sees each level first.
@@ -61,10 +61,7 @@ impl Survey {
         keys.dedup();
         let keys: Keys = keys.iter().collect();
 
-        let scanner = Scanner {
-            links: crate::stamp::Links::ToFiles,
-            ..Scanner::new(Path::new(""), self.style)
-        };
+        let scanner = Scanner { links: Links::ToFiles, ..Scanner::new(Path::new(""), self.style) };
         let last = self.last.take();
         let scan = scanner
             .scan(&keys, last.as_ref())
@@ -79,8 +76,13 @@ impl Survey {
         Some(changed.map(|key| platform::as_path(key).to_owned()).collect())
     }
 
-    /// Whether the last call could stamp every file.
-    pub fn is_complete(&self) -> bool {
-        self.last.is_some()
+    /// As `changes`. When a file becomes impossible to stamp, or stops being so, it gives every
+    /// place, so that the work sees it once.
+    pub fn poll(&mut self, interests: &Interests) -> Vec<PathBuf> {
+        let was_complete = self.last.is_some();
+        match self.changes(interests) {
+            None if self.last.is_some() != was_complete => interests.places(),
+            changes => changes.unwrap_or_default(),
+        }
     }
 }

@@ -94,8 +94,8 @@ impl Watcher {
 
     /// Stats every file at this interval, in place of the system's events. Those do not tell of
     /// writes by other machines, or through a mapping or a hard link elsewhere.
-    pub fn poll(mut self, interval: Duration) -> Watcher {
-        self.feed.poll(interval);
+    pub fn poll_every(mut self, interval: Duration) -> Watcher {
+        self.feed.poll_every(interval);
         Watcher { is_started: false, ..self }
     }
 
@@ -127,9 +127,7 @@ impl Watcher {
         extra: Option<&dyn Interest>,
         cancel: Option<&Cancel>,
     ) -> Result<bool> {
-        if let Some(mistake) = &self.mistake {
-            return Err(mistake.duplicate());
-        }
+        self.check()?;
         let cancels: Vec<_> = self.cancel.iter().chain(cancel).collect();
         cancels.iter().for_each(|cancel| cancel.wake(&self.feed.waker));
         let is_cancelled = || cancels.iter().any(|cancel| cancel.is_cancelled());
@@ -146,9 +144,24 @@ impl Watcher {
         Ok(!is_cancelled())
     }
 
-    /// Starts or stops covering `extra`. The caller does a first run for it, so only changes to the
-    /// watcher's own files are kept.
-    pub(crate) fn cover_also(&mut self, extra: Option<&dyn Interest>) {
+    fn check(&self) -> Result<()> {
+        self.mistake.as_ref().map_or(Ok(()), |mistake| Err(mistake.duplicate()))
+    }
+
+    /// Also covers `extra`, for a caller who has dealt with every change so far.
+    pub(crate) fn begin_covering(&mut self, extra: &dyn Interest) -> Result<()> {
+        self.check()?;
+        self.is_pending = false;
+        self.cover_also(Some(extra));
+        Ok(())
+    }
+
+    pub(crate) fn end_covering(&mut self) {
+        self.cover_also(None);
+    }
+
+    /// A first run follows for `extra`, so only changes to the watcher's own files are kept.
+    fn cover_also(&mut self, extra: Option<&dyn Interest>) {
         let seen = self.feed.cover(&join(&self.interests, extra));
         self.is_started = true;
         if !self.is_pending {

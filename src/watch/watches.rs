@@ -1,0 +1,106 @@
+//! The system's watches, one for each directory.
+//!
+//! A recursive watch would also cover outputs, `target` and `.git`, and spend the limit on them.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::Sender;
+
+use notify::event::EventKindMask;
+use notify::{Config, Event, PathOp, RecommendedWatcher, Watcher as _};
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::{hooks, platform};
+
+pub enum Message {
+    Event(Event),
+    /// The system dropped some events, as when its queue overflows.
+    Lost,
+    /// Ends a wait, so that it sees a cancel.
+    Wake,
+}
+
+pub struct Watches {
+    system: RecommendedWatcher,
+    dirs: BTreeSet<PathBuf>,
+}
+
+impl Watches {
+    pub fn new(messages: Sender<Message>) -> Result<Watches> {
+        let pass_on = move |event: notify::Result<Event>| {
+            let whole = event.ok().filter(|event| !event.need_rescan());
+            let _ = messages.send(whole.map_or(Message::Lost, Message::Event));
+        };
+        // No event for a read, or the work's own would wake it.
+        let config = Config::default().with_event_kinds(EventKindMask::CORE);
+        let system = RecommendedWatcher::new(pass_on, config).map_err(explain)?;
+        Ok(Watches { system, dirs: BTreeSet::new() })
+    }
+
+    pub fn has(&self, dir: &Path) -> bool {
+        self.dirs.contains(dir)
+    }
+
+    /// Passes over a directory that is gone or cannot be read, which is for the work to report.
+    pub fn add(&mut self, dirs: &[PathBuf]) -> Result<()> {
+        let mut waiting = Vec::new();
+        for dir in dirs.iter().filter(|dir| self.dirs.insert(dir.to_path_buf())) {
+            hooks::step("watch", dir).map_err(|error| explain(notify::Error::io(error)))?;
+            waiting.push(PathOp::watch_non_recursive(dir));
+        }
+        while !waiting.is_empty()
+            && let Err(failure) = self.system.update_paths(waiting)
+        {
+            match failure.origin.filter(|_| is_out_of_reach(&failure.source)) {
+                Some(origin) => self.dirs.remove(origin.as_path()),
+                None => return Err(explain(failure.source)),
+            };
+            waiting = failure.remaining;
+        }
+        Ok(())
+    }
+
+    /// Ends the watches at and below `top`.
+    pub fn remove_within(&mut self, top: &Path) {
+        let below = self.dirs.range(top.to_owned()..).take_while(|dir| dir.starts_with(top));
+        for dir in Vec::from_iter(below.cloned()) {
+            self.dirs.remove(&dir);
+            // The system drops the watch of a directory that is gone.
+            let _ = self.system.unwatch(&dir);
+        }
+    }
+
+    /// Lets every directory be added anew. Its watch goes on meanwhile, so that there is no gap.
+    pub fn set_aside(&mut self) -> BTreeSet<PathBuf> {
+        std::mem::take(&mut self.dirs)
+    }
+
+    /// Ends the watches that were set aside and not added again.
+    pub fn discard(&mut self, set_aside: &BTreeSet<PathBuf>) {
+        set_aside.difference(&self.dirs).for_each(|dir| drop(self.system.unwatch(dir)));
+    }
+}
+
+fn is_out_of_reach(error: &notify::Error) -> bool {
+    match &error.kind {
+        notify::ErrorKind::Io(error) => {
+            platform::is_absent(error) || error.kind() == io::ErrorKind::PermissionDenied
+        }
+        kind => matches!(kind, notify::ErrorKind::PathNotFound),
+    }
+}
+
+fn explain(error: notify::Error) -> Error {
+    let advice = match &error.kind {
+        _ if !cfg!(target_os = "linux") => "",
+        notify::ErrorKind::Io(cause) if cause.kind() != io::ErrorKind::StorageFull => {
+            ". If too many programs are watching, raise fs.inotify.max_user_instances with sysctl"
+        }
+        _ => {
+            ". Each directory takes one watch: raise fs.inotify.max_user_watches with sysctl, \
+             or exclude some"
+        }
+    };
+    Error::new(ErrorKind::Io, format_args!("the system cannot watch the files: {error}{advice}"))
+}
