@@ -1,0 +1,20 @@
+//! The task graph and watching, through the public API and on real files.
+
+#[path = "../common/mod.rs"]
+mod common;
+#[allow(dead_code, reason = "only its processes and faults are used here")]
+#[path = "../hazards/support.rs"]
+mod faults;
+mod support;
+
+mod failures;
+mod model;
+mod processes;
+mod refusals;
+mod runs;
+mod sizes;
+mod views;
+#[cfg(feature = "watch")]
+mod watch_files;
+#[cfg(feature = "watch")]
+mod watch_plan;

@@ -1,0 +1,165 @@
+//! Random graphs and edits. An incremental run gives what a clean one gives, and runs just the tasks
+//! that have never succeeded on the inputs that they have now.
+
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Mutex;
+use std::{fs, io};
+
+use fastrand::Rng;
+use restamp::graph::{Context, Graph, Handle, Run, RunError};
+use restamp::task::Task;
+
+use crate::common::{Project, fail};
+use crate::faults::seeded;
+use crate::support::cache;
+
+const SOURCES: usize = 4;
+/// A source with this content fails the tasks that read it.
+const POISON: u32 = 4;
+
+struct Recipe {
+    source: usize,
+    setting: u32,
+    /// Earlier tasks.
+    dependencies: BTreeSet<usize>,
+}
+
+struct World {
+    project: Project,
+    recipes: Vec<Recipe>,
+    /// Zero is a file that is absent.
+    sources: [u32; SOURCES],
+    succeeded: HashSet<Inputs>,
+}
+
+/// A task, its source and the content of that, its setting, and what each dependency gave.
+type Inputs = (usize, usize, u32, u32, Vec<(usize, Products)>);
+/// A value and the content of an output. There are few, so that equal ones are common.
+type Products = (u32, u32);
+
+fn produce(content: u32, setting: u32, given: impl Iterator<Item = Products>) -> Option<Products> {
+    let sum = content + setting + given.map(|(value, file)| value + 2 * file).sum::<u32>();
+    (content != POISON).then_some((sum % 2, sum % 3))
+}
+
+impl Recipe {
+    fn random(random: &mut Rng, index: usize) -> Recipe {
+        let dependencies = (0..index).filter(|_| random.u8(..3) == 0).collect();
+        Recipe { source: random.usize(..SOURCES), setting: random.u32(..2), dependencies }
+    }
+
+    fn work(&self, task: &Context) -> io::Result<u32> {
+        let read = |name| fs::read_to_string(task.path(name)).map(|text| text.parse().unwrap());
+        let given = self
+            .dependencies
+            .iter()
+            .map(|n| (*task.value_of(n.to_string()).unwrap(), read(format!("out/{n}")).unwrap()));
+        let content = read(format!("src/{}", self.source)).unwrap_or(0);
+        let Some((value, file)) = produce(content, self.setting, given) else { return fail() };
+        fs::write(task.path("out").join(task.id()), file.to_string()).map(|()| value)
+    }
+}
+
+impl World {
+    fn edit(&mut self, random: &mut Rng) {
+        let (task, source) = (random.usize(..self.recipes.len()), random.usize(..SOURCES));
+        let output = format!("out/{task}");
+        match random.u8(..8) {
+            0 => self.recipes[task] = Recipe::random(random, task),
+            1 if self.project.exists(&output) => self.project.remove(output),
+            2 => drop(self.project.write(output, "7")),
+            3 if self.sources[source] != 0 => {
+                self.sources[source] = 0;
+                self.project.remove(format!("src/{source}"));
+            }
+            _ => {
+                self.sources[source] = random.u32(1..=POISON);
+                self.project.write(format!("src/{source}"), self.sources[source].to_string());
+            }
+        }
+    }
+
+    /// The products of each task that finished, and the tasks whose closures were called.
+    fn run(
+        &self,
+        project: &Project,
+        goals: &[usize],
+        jobs: usize,
+    ) -> (Vec<Option<Products>>, Vec<usize>) {
+        let calls = &Mutex::new(Vec::new());
+        let (mut graph, mut handles) = (Graph::new(), Vec::<Handle<u32>>::new());
+        for (n, recipe) in self.recipes.iter().enumerate() {
+            let task = Task::new(n.to_string()).input("setting", recipe.setting);
+            let task = task.input_file(format!("src/{}", recipe.source)).output(format!("out/{n}"));
+            let node = graph.add(task, move |task| {
+                calls.lock().unwrap().push(n);
+                recipe.work(task)
+            });
+            let node =
+                recipe.dependencies.iter().fold(node, |node, &n| node.depends_on(handles[n]));
+            handles.push(node.handle());
+        }
+        let plan = graph.plan(&cache(project), goals.iter().map(|&goal| handles[goal])).unwrap();
+        let result = plan.jobs(jobs).keep_going(true).run();
+        let run: &Run = result.as_ref().unwrap_or_else(RunError::finished);
+        let products = handles.iter().enumerate().map(|(n, &handle)| {
+            Some((*run.value(handle)?, project.read(format!("out/{n}")).parse().unwrap()))
+        });
+        let mut calls = calls.lock().unwrap().clone();
+        calls.sort_unstable();
+        (products.collect(), calls)
+    }
+
+    /// What `run` must give, worked out with no library.
+    fn expect(&mut self, goals: &[usize]) -> (Vec<Option<Products>>, Vec<usize>) {
+        let mut needed = BTreeSet::from_iter(goals.iter().copied());
+        for (n, recipe) in self.recipes.iter().enumerate().rev() {
+            if needed.contains(&n) {
+                needed.extend(&recipe.dependencies);
+            }
+        }
+        let (mut products, mut calls) = (vec![None; self.recipes.len()], Vec::new());
+        for n in needed {
+            let Recipe { source, setting, ref dependencies } = self.recipes[n];
+            let given = dependencies.iter().map(|&other| Some((other, products[other]?)));
+            let Some(given) = given.collect::<Option<Vec<_>>>() else { continue };
+            let content = self.sources[source];
+            products[n] = produce(content, setting, given.iter().map(|(_, products)| *products));
+            if products[n].is_none() || self.succeeded.insert((n, source, content, setting, given))
+            {
+                calls.push(n);
+            }
+        }
+        (products, calls)
+    }
+
+    fn clean_checkout(&self) -> Project {
+        let project = Project::new();
+        for (n, content) in self.sources.iter().enumerate().filter(|(_, content)| **content != 0) {
+            project.write(format!("src/{n}"), content.to_string());
+        }
+        project
+    }
+}
+
+#[test]
+fn an_incremental_run_equals_a_clean_one_and_runs_no_task_without_cause() {
+    let outcome = seeded(16).run(&proptest::num::u64::ANY, |seed| {
+        let random = &mut Rng::with_seed(seed);
+        let recipes = Vec::from_iter((0..random.usize(2..10)).map(|n| Recipe::random(random, n)));
+        let (count, succeeded) = (recipes.len(), HashSet::new());
+        let mut world =
+            World { project: Project::new(), recipes, sources: [0; SOURCES], succeeded };
+        for round in 0..12 {
+            (0..random.u8(..3)).for_each(|_| world.edit(random));
+            let goals = Vec::from_iter((0..count).filter(|_| random.u8(..3) > 0));
+            let incremental = world.run(&world.project, &goals, random.usize(1..5));
+            assert_eq!(incremental, world.expect(&goals), "round {round}");
+            if round % 4 == 3 {
+                assert_eq!(incremental.0, world.run(&world.clean_checkout(), &goals, 1).0);
+            }
+        }
+        Ok(())
+    });
+    outcome.unwrap_or_else(|failure| panic!("{failure}"));
+}

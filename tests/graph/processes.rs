@@ -1,0 +1,150 @@
+//! Runs with tasks in common, in several processes or threads.
+
+use std::io::Write;
+use std::process::Child;
+use std::time::Duration;
+use std::{fs, io, thread};
+
+use restamp::Cancel;
+use restamp::graph::{Context, Graph};
+use restamp::task::{Task, TaskCache};
+
+use crate::common::Project;
+use crate::faults::{as_child, cache_files, child};
+use crate::support::{PATIENCE, cache, graph_of, idle, overheard, plan_all, ran, wait_until};
+
+fn succeeds(mut child: Child) -> bool {
+    child.wait().unwrap().success()
+}
+
+#[test]
+#[ignore = "a child of another test"]
+fn run_these_in_this_order() {
+    let ((dir, names), mut graph) = (as_child(), Graph::new());
+    let note = |task: &Context| {
+        let mut runs = fs::File::options().append(true).create(true).open("runs")?;
+        thread::sleep(Duration::from_millis(10));
+        runs.write_all(task.id().as_bytes())
+    };
+    names.chars().for_each(|name| _ = graph.add(Task::new(name), note));
+    plan_all(&graph, &TaskCache::new(&dir)).jobs(2).run().unwrap();
+}
+
+#[test]
+fn processes_with_overlapping_plans_neither_deadlock_nor_run_a_task_twice() {
+    let project = Project::new();
+    let plans = ["abc", "cba", "cde", "edc", "efa", "afe", "fedcba", "g"];
+    let start = |plan| child(&project, "processes::run_these_in_this_order", plan).spawn().unwrap();
+    assert!(plans.map(start).into_iter().all(succeeds));
+    let mut runs = project.read("runs").into_bytes();
+    runs.sort_unstable();
+    assert_eq!(runs, b"abcdefg");
+}
+
+/// `lib` writes `setting`, and `app` reads that for as long as the file `hold` is there.
+fn lib_and_app(setting: &str) -> Graph<'_> {
+    let mut graph = Graph::new();
+    let lib = Task::new("lib").input("setting", setting).output("out/lib");
+    graph.add(lib, move |task| fs::write(task.path("out/lib"), setting));
+    let app = graph.add(Task::new("app"), move |task| {
+        fs::write(task.path("reading"), "")?;
+        wait_until(|| !task.path("hold").exists());
+        assert_eq!(fs::read_to_string(task.path("out/lib"))?, setting);
+        idle(task)
+    });
+    app.depends_on("lib");
+    graph
+}
+
+#[test]
+#[ignore = "a child of another test"]
+fn run_lib_and_app() {
+    let (dir, setting) = as_child();
+    plan_all(&lib_and_app(&setting), &TaskCache::new(&dir)).run().unwrap();
+}
+
+fn a_process_that_is_reading() -> (Project, Child) {
+    let project = Project::with(&[("hold", "")]);
+    let reader = child(&project, "processes::run_lib_and_app", "old").spawn().unwrap();
+    wait_until(|| project.exists("reading"));
+    (project, reader)
+}
+
+#[test]
+fn an_output_is_not_rewritten_while_another_process_reads_it() {
+    let ((project, reader), graph) = (a_process_that_is_reading(), lib_and_app("new"));
+    let (cache, heard) = overheard(&project);
+    thread::scope(|scope| {
+        let run = scope.spawn(|| graph.plan(&cache, ["lib"]).unwrap().run().unwrap());
+        assert_eq!(heard.recv_timeout(PATIENCE).unwrap(), "waiting");
+        project.remove("hold");
+        assert_eq!(ran(&run.join().unwrap()), "lib");
+    });
+    assert!(succeeds(reader));
+    assert_eq!(project.read("out/lib"), "new");
+}
+
+#[test]
+fn a_wait_ends_on_a_time_out_a_cancel_or_a_kill_and_other_plans_have_none() {
+    let ((project, mut reader), graph) = (a_process_that_is_reading(), lib_and_app("old"));
+    let impatient = TaskCache::new(&project.cache().lock_timeout(Duration::from_millis(10)));
+    assert_eq!(ran(&plan_all(&graph_of(&["other"]), &impatient).run().unwrap()), "other");
+    let timed_out = plan_all(&graph, &impatient).run().unwrap_err();
+    assert_eq!(timed_out.skipped().count(), 2);
+    assert_eq!(io::Error::from(timed_out).kind(), io::ErrorKind::TimedOut);
+
+    let (cancel, (cache, heard)) = (Cancel::new(), overheard(&project));
+    thread::scope(|scope| {
+        let run = scope.spawn(|| plan_all(&graph, &cache).cancel_on(&cancel).run());
+        assert_eq!(heard.recv_timeout(PATIENCE).unwrap(), "waiting");
+        cancel.cancel();
+        assert!(run.join().unwrap().unwrap_err().is_cancelled());
+    });
+
+    reader.kill().unwrap();
+    assert!(!succeeds(reader));
+    project.remove("hold");
+    assert_eq!(ran(&plan_all(&graph, &cache).run().unwrap()), "app");
+}
+
+#[test]
+fn a_task_that_runs_its_own_plan_gets_an_error_and_no_hang() {
+    let (project, inner) = (Project::new(), graph_of(&["base"]));
+    let mut graph = Graph::new();
+    graph.add(Task::new("base"), idle);
+    graph.add(Task::new("outer"), |_| plan_all(&inner, &cache(&project)).run().map(drop));
+    let error = plan_all(&graph, &cache(&project)).jobs(2).run().unwrap_err().to_string();
+    assert!(error.contains("`outer` failed") && error.contains("already inside"), "{error}");
+}
+
+fn claims(project: &Project) -> Vec<std::path::PathBuf> {
+    let mut records = cache_files(project, ".restamp-record");
+    records.retain(|path| path.parent().unwrap().ends_with("tasks.restamp-data/plans"));
+    records
+}
+
+#[test]
+fn a_claim_is_what_the_manual_says() {
+    let project = Project::new();
+    plan_all(&graph_of(&["app/a", "b"]), &cache(&project)).run().unwrap();
+    let mut hashes = ["app/a", "b"].map(|id| blake3::hash(id.as_bytes()).as_bytes()[..8].to_vec());
+    hashes.sort();
+    let ([claim], section) = (claims(&project).try_into().unwrap(), hashes.concat());
+    assert_eq!(claim.file_stem().unwrap(), &blake3::hash(&section).to_hex()[..32]);
+    let frame = fs::read(claim).unwrap();
+    assert_eq!((frame[52], &frame[105..]), (15, &section[..]));
+}
+
+#[test]
+fn a_damaged_claim_overlaps_everything_and_claims_do_not_pile_up() {
+    let (project, reader) = a_process_that_is_reading();
+    claims(&project).iter().for_each(|claim| fs::write(claim, "damaged").unwrap());
+    let impatient = TaskCache::new(&project.cache().lock_timeout(Duration::from_millis(10)));
+    assert!(plan_all(&graph_of(&["other"]), &impatient).run().is_err());
+    project.remove("hold");
+    assert!(succeeds(reader));
+    for n in 0..40 {
+        plan_all(&graph_of(&[&n.to_string()]), &impatient).run().unwrap();
+    }
+    assert!((1..=32).contains(&claims(&project).len()));
+}

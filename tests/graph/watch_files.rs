@@ -1,0 +1,279 @@
+//! A `Watcher` with no graph.
+//!
+//! Events come in order, so a test shows that something is no change by making a real change after
+//! it, and finding that alone.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::time::Duration;
+use std::{fs, io, thread};
+
+use restamp::{Cancel, ErrorKind, Files, Style, Watcher};
+
+use crate::common::{Project, steps};
+use crate::faults::{failing, on_step, warnings};
+use crate::support::PATIENCE;
+
+const POLL: Duration = Duration::from_millis(10);
+
+/// A cancel that comes by itself after `time`, unless the other half is dropped first.
+pub fn cancel_after(time: Duration) -> (Cancel, Sender<()>) {
+    let (cancel, (guard, dropped)) = (Cancel::new(), channel());
+    let switch = cancel.clone();
+    thread::spawn(move || {
+        if dropped.recv_timeout(time) == Err(RecvTimeoutError::Timeout) {
+            switch.cancel();
+        }
+    });
+    (cancel, guard)
+}
+
+struct Watch<'a> {
+    project: &'a Project,
+    watcher: Watcher,
+    _guard: Sender<()>,
+}
+
+impl Watch<'_> {
+    fn start(project: &Project, watcher: Watcher) -> Watch<'_> {
+        let (cancel, _guard) = cancel_after(PATIENCE);
+        let mut watcher = watcher.cancel_on(&cancel);
+        assert!(watcher.wait().unwrap());
+        Watch { project, watcher, _guard }
+    }
+
+    #[track_caller]
+    fn next(&mut self) -> Vec<String> {
+        assert!(self.watcher.wait().unwrap(), "no change was seen");
+        self.project.names(self.watcher.changed())
+    }
+
+    /// Waits to hear of `name`, or of a directory above it.
+    #[track_caller]
+    fn expect(&mut self, name: &str) {
+        while !self.next().iter().any(|it| std::path::Path::new(name).starts_with(it)) {}
+    }
+}
+
+fn sources(project: &Project) -> Watcher {
+    Watcher::new().files(&Files::new(project.root()).include("**/*.c").exclude("out"))
+}
+
+fn by_events_and_by_polling(test: impl Fn(&Project, Watch)) {
+    for polls in [false, true] {
+        let project = Project::with(&[("src/a.c", "1"), ("src/deep/b.c", "1")]);
+        let watcher = if polls { sources(&project).poll_every(POLL) } else { sources(&project) };
+        test(&project, Watch::start(&project, watcher));
+    }
+}
+
+#[test]
+fn every_way_to_save_during_the_work_ends_the_next_wait() {
+    type Save = fn(&Project);
+    let saves: [(&str, Save); 7] = [
+        ("src/a.c", |it| drop(it.write("src/a.c", "2"))),
+        ("src/a.c", |it| it.rename(it.write("src/.a.swp", "2"), "src/a.c")),
+        ("src/a.c", |it| it.remove("src/a.c")),
+        ("src/a.c", |it| it.chmod("src/a.c", 0o755)),
+        ("new/er/c.c", |it| drop(it.write("new/er/c.c", ""))),
+        ("src/deep/b.c", |it| it.rename("src/deep", it.outside("gone"))),
+        ("src/moved/b.c", |it| it.rename("src/deep", "src/moved")),
+    ];
+    for (name, save) in saves {
+        by_events_and_by_polling(|project, mut watch| {
+            save(project);
+            watch.expect(name);
+        });
+    }
+}
+
+#[test]
+fn a_folder_that_is_new_renamed_or_made_again_is_watched() {
+    by_events_and_by_polling(|project, mut watch| {
+        project.rename("src/deep", "src/moved");
+        project.remove("src/a.c");
+        project.rename("src", "lib");
+        project.write("src/deep/b.c", "again");
+        project.write("last.c", "");
+        watch.expect("last.c");
+        for name in ["lib/moved/later.c", "src/deep/later.c"] {
+            project.write(name, "");
+            while !watch.next().contains(&name.to_owned()) {}
+        }
+    });
+}
+
+#[test]
+fn reads_other_files_and_empty_folders_are_no_change() {
+    by_events_and_by_polling(|project, mut watch| {
+        project.diff(Style::Hash, &["src/a.c", "src/deep"]);
+        project.write("src/a.o", "");
+        project.write("out/gen.c", "");
+        project.mkdir("src/empty");
+        project.write("last.c", "");
+        assert_eq!(watch.next(), ["last.c"]);
+    });
+}
+
+#[test]
+fn a_cache_inside_what_is_watched_is_no_change() {
+    let project = Project::with(&[("a", "1")]);
+    let mut watch = Watch::start(&project, Watcher::new().path(project.root()));
+    for last in ["b", "c"] {
+        project.diff(Style::Hash, &["a", last]);
+        restamp::CacheStore::new(project.path("alone")).unwrap().write(last).unwrap();
+        project.write(last, "");
+        while watch.next() != [last] {
+            assert_eq!(project.names(watch.watcher.changed()), ["b"]);
+        }
+    }
+}
+
+#[test]
+fn what_git_ignores_is_no_change_until_the_rules_change() {
+    let project =
+        Project::with(&[(".gitignore", "/target\n"), ("target/a", ""), (".git/HEAD", "")]);
+    let files = Files::new(project.root()).gitignore(true);
+    let mut watch = Watch::start(&project, Watcher::new().files(&files));
+    ["target/a", ".git/HEAD", "last"].iter().for_each(|name| drop(project.write(name, "2")));
+    assert_eq!(watch.next(), ["last"]);
+    project.write(".gitignore", "");
+    watch.expect(".gitignore");
+    project.write("target/a", "3");
+    while !watch.next().contains(&"target/a".to_owned()) {}
+}
+
+#[test]
+fn a_path_that_is_not_there_yet_and_the_target_of_a_link_are_watched() {
+    let project = Project::new();
+    let target = project.write(project.outside("elsewhere/target"), "1");
+    project.link("link", &target);
+    let watcher = Watcher::new().path(project.path("a/b/file")).path(project.path("link"));
+    let mut watch = Watch::start(&project, watcher);
+    project.write("a/b/file", "");
+    watch.expect("a/b/file");
+    fs::write(target, "2").unwrap();
+    watch.expect("link");
+}
+
+#[test]
+fn a_folder_with_two_names_is_heard_under_both_and_when_made_again() {
+    let project = Project::with(&[("real/a.c", ""), ("real/a.h", "")]);
+    project.link("alias", "real");
+    let [c, h] = [("real/../real", "*.c"), ("alias", "*.h")]
+        .map(|(dir, glob)| Files::new(project.path(dir)).include(glob));
+    let mut watch = Watch::start(&project, Watcher::new().files(&c).files(&h));
+    project.write("real/a.c", "2");
+    while !watch.next().iter().any(|name| name.ends_with("real/a.c")) {}
+    project.write("real/a.h", "2");
+    watch.expect("alias/a.h");
+    project.remove("real");
+    project.write("real/b.h", "");
+    watch.expect("alias/b.h");
+    project.write("real/c.h", "");
+    watch.expect("alias/c.h");
+}
+
+#[test]
+fn saves_in_quick_succession_are_one_change() {
+    let project = Project::new();
+    let mut watch = Watch::start(&project, sources(&project).debounce(Duration::from_secs(2)));
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            for name in ["a.c", "b.c", "a.c", "c.c"] {
+                project.write(name, name);
+                thread::sleep(Duration::from_millis(50));
+            }
+        });
+        assert_eq!(watch.next(), ["a.c", "b.c", "c.c"]);
+    });
+}
+
+#[test]
+fn after_lost_events_everything_has_changed_and_new_folders_are_watched() {
+    let project = Project::new();
+    let mut watch = Watch::start(&project, sources(&project));
+    project.write("new/a.c", "");
+    assert_eq!(failing(&["event"]).apply(|| watch.next()), [""]);
+    project.write("new/b.c", "");
+    while !watch.next().contains(&"new/b.c".to_owned()) {}
+}
+
+#[test]
+fn when_watches_run_out_it_names_the_limit_and_polls() {
+    static IS_FULL: AtomicBool = AtomicBool::new(false);
+    let hooks = on_step(|name, _| match name == "watch" && IS_FULL.load(SeqCst) {
+        true => Err(io::ErrorKind::StorageFull.into()),
+        false => Ok(()),
+    });
+    for is_full_at_once in [true, false] {
+        let project = Project::new();
+        let test = || {
+            IS_FULL.store(is_full_at_once, SeqCst);
+            let mut watch = Watch::start(&project, sources(&project));
+            IS_FULL.store(true, SeqCst);
+            for name in ["new/a.c", "new/b.c"] {
+                project.write(name, "");
+                watch.expect(name);
+            }
+        };
+        let ((), warnings) = warnings(|| hooks.clone().apply(test));
+        assert_eq!(warnings.matches("fs.inotify.max_user_watches").count(), 1, "{warnings}");
+    }
+}
+
+#[test]
+fn excluded_folders_take_no_watch_and_an_idle_watch_takes_no_step() {
+    let project = Project::with(&[("src/a.c", ""), ("out/deep/b.c", "")]);
+    let (watch, started) = steps(Default::default(), || Watch::start(&project, sources(&project)));
+    let watched = started.iter().filter(|(name, _)| *name == "watch").map(|(_, dir)| dir);
+    assert_eq!(project.names(watched.filter(|dir| dir.starts_with(project.root()))), ["", "src"]);
+    let (cancel, _guard) = cancel_after(Duration::from_millis(700));
+    let mut watcher = watch.watcher.cancel_on(&cancel);
+    assert_eq!(steps(Default::default(), || watcher.wait().unwrap()), (false, Vec::new()));
+    assert!(!watcher.wait().unwrap());
+}
+
+#[test]
+fn work_that_rewrites_a_file_as_it_was_is_not_woken_for_ever() {
+    let project = Project::with(&[("a.c", "same")]);
+    let (cancel, _guard) = cancel_after(PATIENCE);
+    let mut watcher = sources(&project).debounce(Duration::from_millis(100)).cancel_on(&cancel);
+    let (switch, mut rounds) = (cancel.clone(), 0);
+    let listener = move |line: String| {
+        if line.contains("keeps rewriting") {
+            switch.cancel();
+        }
+    };
+    crate::faults::listening(listener, || {
+        while watcher.wait().unwrap() {
+            rounds += 1;
+            assert!(rounds < 20);
+            project.write("a.c", "same");
+        }
+    });
+    assert!(rounds >= 3);
+}
+
+#[test]
+fn a_save_during_every_round_is_never_taken_for_a_loop_nor_hashes_the_tree() {
+    let project = Project::with(&[("a.c", ""), ("other.c", "")]);
+    let mut watch = Watch::start(&project, sources(&project));
+    let ((), steps) = steps(Default::default(), || {
+        for round in 0..6 {
+            project.write("a.c", round.to_string());
+            watch.expect("a.c");
+        }
+    });
+    assert!(!steps.iter().any(|(_, path)| path.ends_with("other.c")), "{steps:?}");
+}
+
+#[test]
+fn a_cancel_cuts_a_long_debounce_short_and_a_bad_glob_is_an_error() {
+    let (project, (cancel, _guard)) = (Project::new(), cancel_after(Duration::from_millis(100)));
+    let watch = Watch::start(&project, sources(&project).debounce(Duration::MAX));
+    project.write("a.c", "");
+    assert!(!watch.watcher.cancel_on(&cancel).wait().unwrap());
+    let error = Watcher::new().files(&Files::new(project.root()).include("[")).wait().unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Glob);
+}
