@@ -8,6 +8,7 @@ use super::in_flight;
 use super::remove_outputs::Protected;
 use crate::error::{Error, Result};
 use crate::files::{Cause, ChangeReport, FileList, Namer, Past, StoredFiles, Surveyor};
+use crate::platform;
 use crate::stamp::{Snapshot, Style};
 use crate::store::{Access, CacheStore, Kind, Miss, Slot, record};
 use crate::value::{self, ValueError};
@@ -20,6 +21,9 @@ use crate::value::{self, ValueError};
 ///
 /// A skipped run costs one stat for each input and output. An input that the work itself writes
 /// counts as changed next time: for that job use [`PerFile`](crate::PerFile).
+///
+/// Outputs under the root move with the project. One outside it belongs to the cache where that was
+/// at the time: in a moved or copied cache the work runs again, and the old output is never deleted.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -119,21 +123,24 @@ impl FileFunction {
         let mut slot = Slot::open(&self.store, Kind::FileFunction, Access::Write)?;
         let key = self.key.clone().map_err(|cause| slot.unfit("use the key for", cause))?;
         let ([past_inputs, past_outputs], tail) = self.recall(&mut slot, namer);
+        let last_outputs = all_of(&past_outputs, namer);
+        let own_outputs = self.own(&last_outputs, &slot);
+        let owns_all = own_outputs.len() == last_outputs.len();
         let mut inputs = surveyor.survey(list, self.input_style, &past_inputs)?;
-        let outputs =
-            surveyor.survey(all_of(&past_outputs, namer), self.output_style, &past_outputs)?;
+        let outputs = surveyor.survey(last_outputs, self.output_style, &past_outputs)?;
 
         match tail {
             Some((last_key, _)) if last_key != key => {
                 inputs.report = inputs.report.all_modified(Cause::Key)
             }
             Some(tail)
-                if !(slot.is_unfinished()
-                    || inputs.report.has_changes()
-                    || outputs.report.has_changes()) =>
+                if owns_all
+                    && !(slot.is_unfinished()
+                        || inputs.report.has_changes()
+                        || outputs.report.has_changes()) =>
             {
                 let sections = || {
-                    sections_of(
+                    self.sections_of(
                         [(&inputs.list, &inputs.snapshot), (&outputs.list, &outputs.snapshot)],
                         &tail,
                     )
@@ -155,7 +162,7 @@ impl FileFunction {
             })?;
 
         let made_list = surveyor.list(&made)?;
-        let stale = outputs.list.without(&made_list);
+        let stale = own_outputs.without(&made_list);
         if self.removes_stale_outputs && !stale.keys.is_empty() {
             let mut protected = Protected::new(&self.store, namer);
             protected.add_past(&past_inputs);
@@ -168,10 +175,9 @@ impl FileFunction {
             .scan(&made_list.keys, Some(&outputs.snapshot))?
             .snapshot;
         let tail = (key, made_list.indices_of(namer, &made)?);
-        slot.commit(sections_of(
-            [(&inputs.list, &inputs.snapshot), (&made_list, &snapshot)],
-            &tail,
-        ))?;
+        slot.commit(
+            self.sections_of([(&inputs.list, &inputs.snapshot), (&made_list, &snapshot)], &tail),
+        )?;
         Ok(made)
     }
 
@@ -189,7 +195,7 @@ impl FileFunction {
         let ([inputs, outputs], _) = self.recall(&mut slot, &namer);
         let mut protected = Protected::new(&self.store, &namer);
         protected.add_past(&inputs);
-        let removed = protected.remove_others(&all_of(&outputs, &namer))?;
+        let removed = protected.remove_others(&self.own(&all_of(&outputs, &namer), &slot))?;
         slot.clear()?;
         Ok(removed)
     }
@@ -206,19 +212,46 @@ impl FileFunction {
         }
         (pasts, tail)
     }
+
+    /// A copy of a cache still names the original's outputs outside the root, and must neither
+    /// rely on those nor delete them.
+    fn own(&self, outputs: &FileList, slot: &Slot) -> FileList {
+        let recorded_place = slot.leftover_sections().and_then(<[_]>::last);
+        if !has_outside(outputs) || recorded_place == Some(&self.place()) {
+            return outputs.clone();
+        }
+        outputs.select((0..outputs.len()).filter(|&index| !is_outside(outputs.keys.get(index))))
+    }
+
+    /// A digest of where the cache is.
+    fn place(&self) -> Bytes {
+        let given = self.store.directory();
+        let resolved = platform::canonical(given).unwrap_or_else(|_| given.to_owned());
+        Bytes::copy_from_slice(blake3::hash(platform::as_bytes(&resolved)).as_bytes())
+    }
+
+    fn sections_of(&self, files: [(&FileList, &Snapshot); 2], tail: &Tail) -> Vec<Bytes> {
+        let mut sections = Vec::new();
+        for (list, snapshot) in files {
+            StoredFiles::write(list, snapshot, &mut sections);
+        }
+        sections.push(record::pack(tail));
+        let [_, (outputs, _)] = files;
+        sections.extend(has_outside(outputs).then(|| self.place()));
+        sections
+    }
 }
 
 fn all_of(past: &Past, namer: &Namer) -> FileList {
     past.stored.as_ref().map(|stored| stored.recall(namer)).unwrap_or_default()
 }
 
-fn sections_of(files: [(&FileList, &Snapshot); 2], tail: &Tail) -> Vec<Bytes> {
-    let mut sections = Vec::new();
-    files
-        .into_iter()
-        .for_each(|(list, snapshot)| StoredFiles::write(list, snapshot, &mut sections));
-    sections.push(record::pack(tail));
-    sections
+fn has_outside(files: &FileList) -> bool {
+    files.keys.iter().any(is_outside)
+}
+
+fn is_outside(key: &[u8]) -> bool {
+    platform::as_path(key).is_absolute()
 }
 
 impl fmt::Debug for FileFunction {

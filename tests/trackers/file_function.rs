@@ -193,3 +193,29 @@ fn an_output_that_is_a_loop_of_links_or_beside_one_is_cleaned() {
     run(&project, &function, &["src", "r"], &["out"]);
     assert_eq!(project.names(function.clean().unwrap()), ["out"]);
 }
+
+#[test]
+fn a_copied_cache_neither_trusts_nor_deletes_the_originals_outputs_outside_the_root() {
+    // As for a build script in a workspace, whose `OUT_DIR` is beside its crate.
+    let function = |project: &Project, version: u32| {
+        let cache = restamp::CacheDir::new(project.path("crate"), project.path("out/cache"));
+        FileFunction::new(&cache.unwrap().version(version).store("f")).remove_stale_outputs(true)
+    };
+    let runs = |project: &Project, version, outputs: &[&str]| {
+        run(project, &function(project, version), &["crate/a"], outputs).is_some()
+    };
+    let original = Project::with(&[("crate/a", "1")]);
+    let both = ["out/x", "crate/y"];
+    assert_eq!([(); 2].map(|()| runs(&original, 1, &both)), [true, false]);
+
+    for version in [1, 2] {
+        let copy = original.copy();
+        assert_eq!([(); 2].map(|()| runs(&copy, version, &["out/x"])), [true, false]);
+        assert!(!copy.exists("crate/y"));
+        assert!(runs(&copy, 3, &[]) && !copy.exists("out/x"));
+    }
+    let copy = original.copy();
+    assert_eq!(function(&copy, 1).clean().unwrap(), [copy.path("crate/y")]);
+    assert!(both.iter().all(|name| original.exists(name)));
+    assert!(!runs(&original, 1, &both));
+}
