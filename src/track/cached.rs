@@ -11,6 +11,8 @@ use crate::store::{Access, CacheStore, Kind, Slot};
 /// except within a `HashMap` or `HashSet`. A hashed map under `#[serde(flatten)]` cannot be
 /// recognised, and may cost a needless run.
 ///
+/// A hit costs hashing the input, and reading and decoding the record. It writes nothing.
+///
 /// ```
 /// # let temp = tempfile::tempdir()?;
 /// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;

@@ -64,6 +64,8 @@ pub fn diff_inputs<O, E: From<Error>>(
 /// The report that [`diff_inputs`] would give now. It writes nothing, so the same changes are
 /// there for the next look or run.
 ///
+/// It costs one stat a file, and hashes those whose stat has moved since the last run.
+///
 /// ```
 /// # let temp = tempfile::tempdir()?;
 /// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;

@@ -9,6 +9,8 @@ use crate::store::{Access, CacheStore, Kind, Slot};
 /// After a run on a change fails, the input counts as changed until one succeeds, even if the old
 /// input comes back. Inputs are compared as in [`cached`](crate::cached).
 ///
+/// With no change it costs hashing the input and one small read, and writes nothing.
+///
 /// ```
 /// # let temp = tempfile::tempdir()?;
 /// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;

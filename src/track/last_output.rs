@@ -8,6 +8,8 @@ use crate::store::{Access, CacheStore, Kind, Slot};
 /// The work gets `None` the first time, and when the record is damaged or holds another type. A
 /// result equal to the last is not written again.
 ///
+/// Each run costs reading and decoding the last result, and encoding the new one.
+///
 /// ```
 /// # let temp = tempfile::tempdir()?;
 /// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;

@@ -10,6 +10,8 @@ use crate::store::{Access, CacheStore, Kind, Slot};
 /// writes are no change next time. After a run on a change fails, the output counts as changed
 /// until one succeeds.
 ///
+/// It costs hashing both stamps and one small read. With no change it writes nothing.
+///
 /// ```
 /// # let temp = tempfile::tempdir()?;
 /// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;

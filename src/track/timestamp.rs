@@ -10,6 +10,8 @@ use crate::store::{Access, CacheStore, Kind, Miss, Slot, record};
 /// Do not compare that time with files' times to find changes: those lag the clock, and can go
 /// backwards. [`diff_inputs`](crate::diff_inputs) does that job.
 ///
+/// It costs one small read, and on each success one small write.
+///
 /// ```
 /// # let temp = tempfile::tempdir()?;
 /// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;
@@ -22,7 +24,7 @@ use crate::store::{Access, CacheStore, Kind, Miss, Slot, record};
 /// ```
 ///
 /// # Errors
-/// The closure's own, or a store that cannot be locked or written. Every success writes.
+/// The closure's own, or a store that cannot be locked or written.
 #[doc(alias = "tstamp")]
 pub fn timestamp<O, E: From<Error>>(
     store: &CacheStore,

@@ -12,7 +12,7 @@ const FORMAT: u32 = 1;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename = "Analysis")]
-pub struct Stored {
+pub(super) struct Stored {
     format: u32,
     sections: Vec<Bytes>,
 }
