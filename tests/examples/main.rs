@@ -3,6 +3,8 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+#[cfg(feature = "watch")]
+mod build;
 mod bundle;
 mod changes;
 mod count_lines;
