@@ -14,3 +14,6 @@ struct Tasks;
 
 #[doc = include_str!("../docs/build-script.md")]
 struct BuildScript;
+
+#[doc = include_str!("../docs/graph.md")]
+struct Graph;

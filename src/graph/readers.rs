@@ -20,7 +20,7 @@ pub struct Readers {
     /// For each task, the readings that do not come after it, and that only its files can settle.
     doubts: HashMap<usize, Vec<Reading>>,
     /// The outputs that are read by way of a link, as their readers spell them.
-    #[cfg_attr(not(feature = "watch"), allow(dead_code))]
+    #[cfg_attr(not(feature = "watch"), expect(dead_code))]
     aliases: Keys,
 }
 
