@@ -78,9 +78,11 @@ fn no_change(bench: &Bench, subject: &Subject, names: &[PathBuf]) {
         },
     ]);
     bench.ratio("no change, list given", listed.time, "git status -uno", tracked.time, Some(1.0));
-    bench.ratio("no change, list given", listed.time, "stat floor", floor.time, Some(1.3));
-    for (case, ours) in [("no change, walk", walked), ("no change, remembered walk", remembered)] {
-        bench.ratio(case, ours.time, "git status", status.time, Some(1.25));
+    bench.ratio("no change, list given", listed.time, "stat floor", floor.time, Some(1.15));
+    for (case, ours, target) in
+        [("no change, walk", walked, 1.25), ("no change, remembered walk", remembered, 1.0)]
+    {
+        bench.ratio(case, ours.time, "git status", status.time, Some(target));
         bench.ratio(case, ours.time, "git status --ignored", walking.time, None);
     }
     bench.ratio("one file edited", edit.time, "no change", listed.time, Some(2.2));

@@ -22,23 +22,30 @@ pub struct FileList {
 impl FileList {
     /// Of several spellings of one file, the first is kept.
     pub fn new(namer: &Namer, files: impl IntoIterator<Item: AsRef<Path>>) -> Result<FileList> {
+        FileList::expecting(&Keys::default(), namer, files)
+    }
+
+    /// As [`FileList::new`], but if the keys are those `expected`, it shares their memory.
+    pub fn expecting(
+        expected: &Keys,
+        namer: &Namer,
+        files: impl IntoIterator<Item: AsRef<Path>>,
+    ) -> Result<FileList> {
         let files = files.into_iter();
-        let expected = files.size_hint().0.min(MOST_RESERVED);
-        let new_builder = || KeysBuilder::with_capacity(expected, expected * USUAL_KEY_BYTES);
-        let (mut keys, mut spelled, mut cursor, mut is_sorted) =
-            (new_builder(), None, namer.cursor(), true);
-        for file in files {
-            let (path, index) = (file.as_ref(), keys.len());
-            let (prefix, name) = cursor.key(path)?;
+        let room = files.size_hint().0.min(MOST_RESERVED).max(expected.len());
+        let (mut keys, mut cursor) = (Echo::of(expected, room), namer.cursor());
+        let (mut spelled, mut is_sorted) = (None, true);
+        for (index, file) in files.enumerate() {
+            let (prefix, name) = cursor.key(file.as_ref())?;
             keys.push_joined(prefix, name);
-            is_sorted = is_sorted && (index == 0 || keys.get(index - 1) < keys.get(index));
+            let (key, spelling) = (keys.get(index), platform::as_bytes(file.as_ref()));
+            is_sorted = is_sorted && (index == 0 || keys.get(index - 1) < key);
             // Spellings get an arena of their own only once one differs from its key.
-            if spelled.is_none() && keys.get(index) != platform::as_bytes(path) {
-                let spelled = spelled.insert(new_builder());
-                (0..index).for_each(|earlier| spelled.push(keys.get(earlier)));
+            if spelled.is_none() && key != spelling {
+                spelled = Some(keys.copy_first(index));
             }
             if let Some(spelled) = &mut spelled {
-                spelled.push(platform::as_bytes(path));
+                spelled.push(spelling);
             }
         }
         let keys = keys.finish();
@@ -104,5 +111,51 @@ impl FileList {
             spelled.push(list.spelled.get(index));
         }
         FileList { keys: keys.finish(), spelled: spelled.finish() }
+    }
+}
+
+/// Builds keys, but copies none for as long as they repeat a list that is already in memory.
+struct Echo<'a> {
+    expected: &'a Keys,
+    repeated: usize,
+    own: Option<KeysBuilder>,
+    room: usize,
+}
+
+impl<'a> Echo<'a> {
+    fn of(expected: &'a Keys, room: usize) -> Echo<'a> {
+        Echo { expected, repeated: 0, own: None, room }
+    }
+
+    #[inline]
+    fn push_joined(&mut self, prefix: &[u8], name: &[u8]) {
+        if self.own.is_none() {
+            if self.repeated < self.expected.len()
+                && self.expected.get(self.repeated).strip_prefix(prefix) == Some(name)
+            {
+                return self.repeated += 1;
+            }
+            self.own = Some(self.copy_first(self.repeated));
+        }
+        self.own.iter_mut().for_each(|own| own.push_joined(prefix, name));
+    }
+
+    #[inline]
+    fn get(&self, index: usize) -> &[u8] {
+        self.own.as_ref().map_or_else(|| self.expected.get(index), |own| own.get(index))
+    }
+
+    fn copy_first(&self, count: usize) -> KeysBuilder {
+        let mut copy = KeysBuilder::with_capacity(self.room, self.room * USUAL_KEY_BYTES);
+        (0..count).for_each(|index| copy.push(self.get(index)));
+        copy
+    }
+
+    fn finish(self) -> Keys {
+        match self.own {
+            Some(own) => own.finish(),
+            None if self.repeated == self.expected.len() => self.expected.clone(),
+            None => self.copy_first(self.repeated).finish(),
+        }
     }
 }

@@ -82,6 +82,18 @@ impl<'a> Surveyor<'a> {
         FileList::new(&self.namer, files)
     }
 
+    /// As [`Surveyor::list`], and cheaper if the files are those of `past`.
+    pub fn list_again(
+        &self,
+        files: impl IntoIterator<Item: AsRef<Path>>,
+        past: &Past,
+    ) -> Result<FileList> {
+        match &past.stored {
+            Some(stored) => FileList::expecting(&stored.snapshot.listed.keys, &self.namer, files),
+            None => self.list(files),
+        }
+    }
+
     pub fn scanner(&self, style: Style) -> Scanner<'_> {
         Scanner { on_progress: self.on_progress, ..Scanner::new(self.namer.base(), style) }
     }

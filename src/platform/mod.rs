@@ -49,6 +49,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Does not follow a final link. `next` is the key that will be asked for after this one.
+    #[inline(always)]
     pub fn lstat(&mut self, key: &[u8], next: &[u8]) -> io::Result<Stat> {
         #[cfg(unix)]
         if let Some(handles) = &mut self.handles {

@@ -37,10 +37,11 @@ impl<'a> Handles<'a> {
         }
     }
 
+    // Inlined, as is all on the way to it, since a run with no change does little else.
+    #[inline(always)]
     #[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]
     pub fn lstat(&mut self, key: &[u8], next: &[u8]) -> io::Result<Stat> {
-        self.approach(key, next);
-        let (dir, rest) = self.nearest(key);
+        let (dir, rest) = self.reach(key, next);
         let stat = rustix::fs::statat(dir, rest, AtFlags::SYMLINK_NOFOLLOW)?;
         Ok(Stat {
             kind: kind_of(FileType::from_raw_mode(stat.st_mode)),
@@ -53,10 +54,18 @@ impl<'a> Handles<'a> {
     }
 
     pub fn open(&mut self, key: &[u8], next: &[u8]) -> io::Result<File> {
-        self.approach(key, next);
-        let (dir, rest) = self.nearest(key);
+        let (dir, rest) = self.reach(key, next);
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
         Ok(rustix::fs::openat(dir, rest, flags, Mode::empty())?.into())
+    }
+
+    #[inline(always)]
+    fn reach<'s>(&'s mut self, key: &'s [u8], next: &[u8]) -> (BorrowedFd<'s>, &'s [u8]) {
+        let name = key.strip_prefix(&self.prefix[..]).filter(|_| !self.open.is_empty());
+        if name.is_none_or(|name| name.is_empty() || name.iter().any(|&byte| byte == b'/')) {
+            self.approach(key, next);
+        }
+        self.nearest(key)
     }
 
     /// Closes the handles that `key` is not below, and opens its parent if `next` is below that too.
@@ -90,6 +99,7 @@ impl<'a> Handles<'a> {
     }
 
     /// The innermost handle, and the way from it to `key`.
+    #[inline(always)]
     fn nearest<'s>(&'s mut self, key: &'s [u8]) -> (BorrowedFd<'s>, &'s [u8]) {
         match self.open.last() {
             Some((length, handle)) => (handle.as_fd(), &key[*length..]),

@@ -18,7 +18,7 @@ pub enum Links {
 }
 
 /// The stamp of `key`, short of a content hash. Only files and directories keep their stat.
-#[inline]
+#[inline(always)]
 pub fn look(
     cursor: &mut Cursor,
     key: &[u8],

@@ -102,8 +102,8 @@ pub(super) fn open_and_survey<'a>(
     style: Style,
     files: impl IntoIterator<Item: AsRef<Path>>,
 ) -> Result<(Slot<'a>, Survey)> {
-    let list = surveyor.list(files)?;
     let mut slot = Slot::open(store, kind, access)?;
     let ([past], _) = in_flight::recall(&mut slot, &surveyor.namer, [style]);
+    let list = surveyor.list_again(files, &past)?;
     Ok((slot, surveyor.survey(list, style, &past)?))
 }

@@ -119,13 +119,14 @@ impl FileFunction {
         work: impl FnOnce(&ChangeReport, &ChangeReport) -> Result<Vec<PathBuf>, E>,
     ) -> Result<Vec<PathBuf>, E> {
         let surveyor = Surveyor::new(&self.store)?;
-        let (namer, list) = (&surveyor.namer, surveyor.list(files)?);
+        let namer = &surveyor.namer;
         let mut slot = Slot::open(&self.store, Kind::FileFunction, Access::Write)?;
         let key = self.key.clone().map_err(|cause| slot.unfit("use the key for", cause))?;
         let ([past_inputs, past_outputs], tail) = self.recall(&mut slot, namer);
         let last_outputs = all_of(&past_outputs, namer);
         let own_outputs = self.own(&last_outputs, &slot);
         let owns_all = own_outputs.len() == last_outputs.len();
+        let list = surveyor.list_again(files, &past_inputs)?;
         let mut inputs = surveyor.survey(list, self.input_style, &past_inputs)?;
         let outputs = surveyor.survey(last_outputs, self.output_style, &past_outputs)?;
 

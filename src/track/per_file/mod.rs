@@ -155,10 +155,10 @@ impl PerFile {
         E: Send,
     {
         let surveyor = Surveyor::new(&self.store)?;
-        let list = surveyor.list(files)?;
         let mut slot = Slot::open(&self.store, Kind::PerFile, Access::Write)?;
         let key = self.key.clone().map_err(|cause| slot.unfit("use the key for", cause))?;
         let mut memory = Memory::recall(&mut slot, &surveyor.namer, self.style, key);
+        let list = surveyor.list_again(files, &memory.past)?;
         let mut results = memory.decode(&mut slot, &list);
 
         let narrowed = self.is_subset.then(|| memory.past_of(&list));
