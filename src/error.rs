@@ -48,6 +48,8 @@ pub enum ErrorKind {
     Task,
     /// The tasks of a graph do not fit together, as with a cycle or a shared output.
     Graph,
+    /// A setting of a remote cache is malformed. A server that fails is never an error.
+    Remote,
 }
 
 impl Error {

@@ -60,6 +60,8 @@ mod hooks;
 mod pages;
 mod platform;
 mod progress;
+#[cfg(feature = "remote")]
+pub mod remote;
 mod stamp;
 mod store;
 pub mod task;

@@ -212,7 +212,10 @@ impl Task {
         let site = Site::new(cache)?;
         let spec = Spec::new(self, &site).inspect_err(|_| cache.report_refusal(&self.id))?;
         let outcome = Job::alone(&site, &spec).run(work);
-        cache.finish_sharing();
+        // A hit has nothing on its way, and need not wait for what other threads have.
+        if outcome.as_ref().is_ok_and(|outcome| !outcome.status().is_hit()) {
+            cache.finish_sharing();
+        }
         outcome
     }
 

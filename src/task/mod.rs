@@ -42,7 +42,7 @@
 //! same from any directory and in any checkout. [`Context::path`] gives the path to open.
 
 mod areas;
-mod blobs;
+pub(crate) mod blobs;
 mod bounds;
 mod builder;
 mod cache;

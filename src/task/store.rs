@@ -56,7 +56,8 @@ pub trait Store: Send + Sync {
     /// Whatever keeps it from storing this entry, or kept it from storing an earlier one.
     fn publish(&self, key: Digest, entry: &Entry, local: &DiskStore) -> io::Result<()>;
 
-    /// Waits, within a bound of its own, for what was published. Every run ends with this call.
+    /// Waits, within a bound of its own, for what was published. The run of a graph ends with this
+    /// call, and so does that of a lone task unless it is a hit.
     ///
     /// # Errors
     /// Whatever kept it from storing an entry.

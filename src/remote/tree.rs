@@ -1,0 +1,75 @@
+//! An entry's files as the protocol's `Tree`.
+
+use std::collections::{BTreeMap, HashSet};
+
+use prost::Message;
+
+use super::api;
+use super::digest::Sha256;
+use super::fault::{Kind, Result};
+use crate::task::entry::{Content, Entry, MOST_NODES};
+
+/// `digests` has one for each file of `entry`, in order.
+pub fn encode(entry: &Entry, digests: &[Sha256]) -> Result<Vec<u8>> {
+    let mut directories = list(entry, digests)?;
+    // A directory sorts after the one that holds it, so from the end each is complete in its turn.
+    let mut complete = Vec::new();
+    while let Some((path, mut directory)) = directories.pop_last() {
+        directory.directories.reverse();
+        let digest = Sha256::of(&directory.encode_to_vec());
+        let (parent, name) = split(path);
+        if let Some(parent) = directories.get_mut(parent) {
+            let digest = Some(digest.to_api());
+            parent.directories.push(api::DirectoryNode { name: name.into(), digest });
+        }
+        complete.push((digest, directory));
+    }
+    let mut seen = HashSet::new();
+    let mut distinct =
+        complete.into_iter().rev().filter_map(|(digest, it)| seen.insert(digest).then_some(it));
+    Ok(api::Tree { root: distinct.next(), children: distinct.collect() }.encode_to_vec())
+}
+
+/// Every directory by its path, with its files and links. Those that only lead to an output count.
+fn list<'a>(entry: &'a Entry, digests: &[Sha256]) -> Result<BTreeMap<&'a str, api::Directory>> {
+    let mut directories = BTreeMap::from([("", api::Directory::default())]);
+    let mut digests = digests.iter();
+    for node in entry.nodes() {
+        let path = text(&node.path)?;
+        let (parent, name) = split(path);
+        let mut way = if node.content == Content::Dir { path } else { parent };
+        while !directories.contains_key(way) {
+            directories.insert(way, api::Directory::default());
+            way = split(way).0;
+        }
+        if directories.len() > MOST_NODES {
+            return Err(Kind::Unfit.because(format!("it has more than {MOST_NODES} directories")));
+        }
+        let (directory, name) = (directories.entry(parent).or_default(), name.to_owned());
+        match &node.content {
+            Content::Dir => {}
+            Content::File { is_executable, .. } => directory.files.push(api::FileNode {
+                name,
+                digest: digests.next().map(|digest| digest.to_api()),
+                is_executable: *is_executable,
+                node_properties: None,
+            }),
+            Content::Link { target } => directory.symlinks.push(api::SymlinkNode {
+                name,
+                target: text(target)?.into(),
+                node_properties: None,
+            }),
+        }
+    }
+    Ok(directories)
+}
+
+fn split(path: &str) -> (&str, &str) {
+    path.rsplit_once('/').unwrap_or(("", path))
+}
+
+fn text(path: &[u8]) -> Result<&str> {
+    str::from_utf8(path).map_err(|_| {
+        Kind::Unfit.because(format_args!("the path {} is not UTF-8", path.escape_ascii()))
+    })
+}
