@@ -138,22 +138,61 @@ pub fn paths(root: &Path, data: &[u8]) {
 
 /// Reads `data` as a task's entry: as a frame, as its sections, and as its list of files alone.
 pub fn entry(data: &[u8]) {
+    frames_of(data).iter().flat_map(|frame| Entry::from_bytes(frame)).for_each(check_entry);
+}
+
+fn frames_of(data: &[u8]) -> [Bytes; 3] {
     let label = Label { id: "t".into(), key: [0; 32], cost: Duration::ZERO, messages: Vec::new() };
     let with_label = vec![record::pack(&label), Bytes::new(), Bytes::copy_from_slice(data)];
-    let framed = [sections_of(data), with_label]
-        .map(|sections| Record::plain(Kind::TaskEntry, sections).to_bytes());
-    let entries = [data, &framed[0], &framed[1]].map(Entry::from_bytes);
-    for entry in entries.into_iter().flatten() {
-        assert_eq!(Entry::from_bytes(&entry.to_bytes()).unwrap().to_bytes(), entry.to_bytes());
-        // By `std`'s reading of the paths, which is not the decoder's.
-        let mut seen = HashMap::new();
-        for node in entry.nodes() {
-            let path = platform::as_path(&node.path);
-            let is_name = |part| matches!(part, Component::Normal(name) if name != ".git");
-            assert!(path.file_name().is_some() && path.components().all(is_name), "{path:?}");
-            assert!(path.ancestors().all(|up| seen.get(up) != Some(&false)), "{path:?} has no way");
-            assert!(seen.insert(path, node.content == Content::Dir).is_none(), "{path:?} repeats");
-        }
-        assert!(entry.roots().iter().all(|root| seen.contains_key(platform::as_path(root))));
+    let frame = |sections| Record::plain(Kind::TaskEntry, sections).to_bytes();
+    [Bytes::copy_from_slice(data), frame(sections_of(data)), frame(with_label)]
+}
+
+fn check_entry(entry: Entry) {
+    assert_eq!(Entry::from_bytes(&entry.to_bytes()).unwrap().to_bytes(), entry.to_bytes());
+    // By `std`'s reading of the paths, which is not the decoder's.
+    let mut seen = HashMap::new();
+    for node in entry.nodes() {
+        let path = platform::as_path(&node.path);
+        let is_name = |part| matches!(part, Component::Normal(name) if name != ".git");
+        assert!(path.file_name().is_some() && path.components().all(is_name), "{path:?}");
+        assert!(path.ancestors().all(|up| seen.get(up) != Some(&false)), "{path:?} has no way");
+        assert!(seen.insert(path, node.content == Content::Dir).is_none(), "{path:?} repeats");
+    }
+    assert!(entry.roots().iter().all(|root| seen.contains_key(platform::as_path(root))));
+}
+
+/// Plans a download from `data`: as a server's result and manifest, and as the entry in a result
+/// whose digests are all right, since a fuzzer cannot guess those.
+#[cfg(feature = "remote")]
+pub fn remote_result(data: &[u8]) {
+    use crate::remote::{api, digest::Sha256, layout::Manifest};
+    use prost::Message;
+
+    const MAX_SIZE: u64 = 1 << 40;
+    let plan = |result, manifest: &[u8]| {
+        let plan = Manifest::decode(result, MAX_SIZE, |_| Ok(manifest.to_vec())).ok()?;
+        let sizes = plan.entry.files().map(|(_, blob)| blob.size);
+        assert!(sizes.eq(plan.digests.iter().map(|digest| digest.size)));
+        assert!(plan.digests.iter().map(|it| u128::from(it.size)).sum::<u128>() <= MAX_SIZE.into());
+        check_entry(plan.entry.clone());
+        Some(plan.entry)
+    };
+    let sections = sections_of(data);
+    if let Ok(mut result) = api::ActionResult::decode(&sections[0][..]) {
+        let manifest = &sections[sections.len() - 1];
+        plan(result.clone(), manifest);
+        let digest = Some(Sha256::of(manifest).to_api());
+        result.output_files.iter_mut().for_each(|file| file.digest.clone_from(&digest));
+        plan(result, manifest);
+    }
+    for entry in frames_of(data).iter().flat_map(|frame| Entry::from_bytes(frame)) {
+        let digests =
+            entry.files().map(|(_, it)| Sha256 { hash: it.hash, size: it.size }).collect();
+        let sent = Manifest { entry, digests };
+        let Ok((result, [manifest, _])) = sent.encode() else { continue };
+        let size: u128 = sent.digests.iter().map(|digest| u128::from(digest.size)).sum();
+        let expected = (size <= MAX_SIZE.into()).then(|| sent.entry.to_bytes());
+        assert_eq!(plan(result, &manifest).map(|entry| entry.to_bytes()), expected);
     }
 }

@@ -17,3 +17,7 @@ struct BuildScript;
 
 #[doc = include_str!("../docs/graph.md")]
 struct Graph;
+
+#[cfg(feature = "remote")]
+#[doc = include_str!("../docs/remote.md")]
+struct Remote;

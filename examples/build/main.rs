@@ -6,6 +6,8 @@
 //! ```
 
 mod output;
+#[cfg(feature = "remote")]
+mod remote;
 mod tasks_file;
 
 use std::num::NonZeroUsize;
@@ -87,6 +89,9 @@ struct RunArgs {
     /// Writes a line of JSON for each task to this file, unless it is a dry run.
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
+    #[cfg(feature = "remote")]
+    #[command(flatten)]
+    remote: remote::RemoteArgs,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -129,6 +134,8 @@ fn execute(command: Command) -> Result<ExitCode> {
 }
 
 fn run(args: &RunArgs, cache: TaskCache) -> Result<ExitCode> {
+    #[cfg(feature = "remote")]
+    let cache = args.remote.add_to(cache)?;
     if args.dry_run {
         let forecasts = with_plan(&args.goal, args.log.as_deref(), &cache, |plan| {
             Ok(args.apply(plan).dry_run()?)

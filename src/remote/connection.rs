@@ -153,7 +153,8 @@ impl Connection {
 
     pub async fn capabilities(&self) -> Result<api::ServerCapabilities> {
         self.ask(async || {
-            let request = self.request(api::GetCapabilitiesRequest { instance_name: self.instance() });
+            let request =
+                self.request(api::GetCapabilitiesRequest { instance_name: self.instance() });
             let mut client = CapabilitiesClient::new(self.questions.clone());
             Ok(client.get_capabilities(request).await?.into_inner())
         })

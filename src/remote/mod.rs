@@ -24,7 +24,7 @@
 mod builder;
 mod cache;
 mod connection;
-mod digest;
+pub(crate) mod digest;
 mod download;
 mod fault;
 pub(crate) mod layout;

@@ -54,7 +54,9 @@ impl Server {
         let framing = BATCH_FRAMING + connection.instance().len() as u64;
         Ok(Server {
             connection,
-            takes_results: cache.action_cache_update_capabilities.is_some_and(|it| it.update_enabled),
+            takes_results: cache
+                .action_cache_update_capabilities
+                .is_some_and(|it| it.update_enabled),
             takes_absolute_links: cache.symlink_absolute_path_strategy
                 != symlink_absolute_path_strategy::Value::Disallowed as i32,
             largest_blob: limit(cache.max_cas_blob_size_bytes),
@@ -99,7 +101,8 @@ impl Server {
         };
         let mut client = ActionCacheClient::new(connection.questions.clone())
             .max_decoding_message_size(LARGEST_ANSWER);
-        let get = async || Ok(client.get_action_result(connection.request(request.clone())).await?);
+        let get =
+            async || Ok(client.get_action_result(connection.request(request.clone())).await?);
         match connection.run(connection.ask(get)) {
             Err(Fault { kind: Kind::Missing, .. }) => Ok(None),
             answer => Ok(Some(answer?.into_inner())),

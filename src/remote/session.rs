@@ -163,7 +163,8 @@ impl Session {
 fn try_again_later(session: &Weak<Session>, settings: &Arc<Settings>, pause: &mpsc::Receiver<()>) {
     let mut factor = 1;
     let server = loop {
-        if pause.recv_timeout(settings.options.retry_after * factor) != Err(RecvTimeoutError::Timeout)
+        if pause.recv_timeout(settings.options.retry_after * factor)
+            != Err(RecvTimeoutError::Timeout)
         {
             return;
         }

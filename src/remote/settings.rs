@@ -48,7 +48,9 @@ impl Address {
             return Err("the port in its URL must be a number up to 65535");
         }
         if uri.path().len() > 1 || url.contains(['?', '#']) {
-            return Err("its URL must end after the port: an instance name is a setting of its own");
+            return Err(
+                "its URL must end after the port: an instance name is a setting of its own",
+            );
         }
         Ok(Address { is_encrypted, authority: authority.to_string() })
     }
@@ -90,7 +92,7 @@ impl Settings {
     ) -> Result<Settings> {
         let address = address.map_err(invalid)?;
         let instance = &options.instance;
-        let is_unfit = |part| part == "" || RESERVED_WORDS.contains(&part);
+        let is_unfit = |part: &str| part.is_empty() || RESERVED_WORDS.contains(&part);
         if !instance.is_empty() && instance.split('/').any(is_unfit) {
             return Err(invalid(format_args!(
                 "its instance name `{instance}` has a part that is empty or reserved"
@@ -108,14 +110,18 @@ impl Settings {
         }
         // The last word too, which is the token in `Bearer TOKEN`.
         let mut secrets: Vec<_> = (headers.iter())
-            .flat_map(|(_, value)| [value.trim()].into_iter().chain(value.split_whitespace().last()))
+            .flat_map(|(_, value)| {
+                [value.trim()].into_iter().chain(value.split_whitespace().last())
+            })
             .filter(|secret| secret.len() >= SHORTEST_SECRET)
             .map(String::from)
             .collect();
         secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
 
         let settings = Settings { address, headers: metadata(headers)?, options, secrets };
-        settings.endpoint_with(ClientTlsConfig::new()).map_err(|error| invalid(innermost(&error)))?;
+        settings
+            .endpoint_with(ClientTlsConfig::new())
+            .map_err(|error| invalid(innermost(&error)))?;
         Ok(settings)
     }
 
@@ -140,7 +146,8 @@ impl Settings {
             return Ok(endpoint);
         }
         let tls = tls.ca_certificates(self.options.authorities.iter().cloned());
-        endpoint.tls_config(self.options.identity.iter().cloned().fold(tls, ClientTlsConfig::identity))
+        endpoint
+            .tls_config(self.options.identity.iter().cloned().fold(tls, ClientTlsConfig::identity))
     }
 
     /// Makes text from a server fit to show: one short line, with no header that it echoed.
@@ -157,8 +164,9 @@ fn metadata(headers: &[(String, String)]) -> Result<MetadataMap> {
         let unfit = |part, rule| invalid(format_args!("the {part} of header {number} must {rule}"));
         let name: AsciiMetadataKey = (name.parse())
             .map_err(|_| unfit("name", "be letters, digits and dashes, and not end in -bin"))?;
-        let mut value: AsciiMetadataValue = (value.trim().parse().ok().filter(|_| value.is_ascii()))
-            .ok_or_else(|| unfit("value", "be printable ASCII"))?;
+        let mut value: AsciiMetadataValue =
+            (value.trim().parse().ok().filter(|_| value.is_ascii()))
+                .ok_or_else(|| unfit("value", "be printable ASCII"))?;
         value.set_sensitive(true);
         map.append(name, value);
     }

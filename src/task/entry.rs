@@ -16,6 +16,7 @@ use crate::store::record::{self, Record};
 use crate::value::Digest;
 
 pub const MOST_NODES: usize = 1_000_000;
+pub const MOST_MESSAGES: usize = 1_000_000;
 pub const MOST_DEPTH: usize = 128;
 pub const LONGEST_PATH: usize = 4096;
 
@@ -65,6 +66,9 @@ impl Entry {
         if nodes.len() > MOST_NODES {
             return Err(malformed(format_args!("it has more than {MOST_NODES} files")));
         }
+        if label.messages.len() > MOST_MESSAGES {
+            return Err(malformed(format_args!("it has more than {MOST_MESSAGES} messages")));
+        }
         nodes.sort_by(|a, b| a.path.cmp(&b.path));
         for (index, node) in nodes.iter().enumerate() {
             if let Some(why) = objection(node, &nodes[..index]) {
@@ -83,8 +87,8 @@ impl Entry {
     /// Reads what [`to_bytes`](Entry::to_bytes) gave. The bytes need not be trusted.
     ///
     /// # Errors
-    /// If they are damaged, name a path that no task may own, or exceed a limit: 1,000,000 files,
-    /// 128 levels, 4,096 bytes a path.
+    /// If they are damaged, name a path that no task may own, or exceed a limit: 1,000,000 files
+    /// or messages, 128 levels, 4,096 bytes a path.
     pub fn from_bytes(bytes: &[u8]) -> Result<Entry> {
         Entry::of(&Record::parse(Bytes::copy_from_slice(bytes)).map_err(malformed)?)
     }
@@ -122,12 +126,20 @@ impl Entry {
     pub(crate) fn of(record: &Record) -> Result<Entry> {
         if let [label, value, nodes] = &record.sections[..]
             && record.is(Kind::TaskEntry)
+            && is_within_limits(label, nodes)
             && let (Some(label), Some(nodes)) = (record::unpack(label), record::unpack(nodes))
         {
             return Entry::new(label, value.clone(), nodes);
         }
-        Err(malformed("it is not a task's result"))
+        Err(malformed("it is not a task's result, or lists too much"))
     }
+}
+
+/// Goes by the counts alone, since a list takes many times the memory once it is decoded.
+fn is_within_limits(label: &[u8], nodes: &[u8]) -> bool {
+    let messages = postcard::from_bytes::<(&str, Hash, Duration, usize)>(label);
+    messages.is_ok_and(|(.., count)| count <= MOST_MESSAGES)
+        && postcard::from_bytes::<usize>(nodes).is_ok_and(|count| count <= MOST_NODES)
 }
 
 pub fn find<'a>(nodes: &'a [Node], path: &[u8]) -> Option<&'a Content> {

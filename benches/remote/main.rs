@@ -1,0 +1,92 @@
+//! What a download costs a new checkout, against a bare client that fetches the same blobs and writes
+//! them with no checks. It starts a BuildGrid of its own. Each case is a whole process.
+//!
+//! ```sh
+//! cargo bench --features remote --bench remote
+//! ```
+//!
+//! It takes no tree. The groups for `--only` are `small` and `large`.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod floor;
+#[allow(dead_code, reason = "only the tests signal the server")]
+#[path = "../../tests/remote/own_server.rs"]
+mod own_server;
+#[path = "../../tests/remote/relay.rs"]
+mod relay;
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::Path;
+use std::time::Duration;
+
+use common::{Bench, Figure, child, run};
+use own_server::BuildGrid;
+use relay::Relay;
+use restamp::CacheDir;
+use restamp::remote::RemoteCache;
+use restamp::task::{Task, TaskCache};
+
+/// Each with its group, its name, and the most round trips that a download may take.
+const CASES: [(&str, &str, f64); 2] = [("small", "10,000 files", 49.0), ("large", "200 MB", 4.0)];
+const MOST_MEMORY: Figure = Figure::Bytes(96e6);
+
+fn main() {
+    common::serve_child(serve);
+    let (bench, server) = (Bench::start("remote"), BuildGrid::start());
+    let (root, url) = (bench.scratch("checkout"), &server.url[..]);
+    for (group, case, most_trips) in CASES.into_iter().filter(|(group, ..)| bench.wants(group)) {
+        let in_new_checkout = |args: [&str; 3]| {
+            let _ = fs::remove_dir_all(&root);
+            fs::create_dir(&root).unwrap();
+            // So that no case pays for writing out what another left.
+            rustix::fs::sync();
+            run(child(args).current_dir(&root))
+        };
+        let upload = in_new_checkout(["ran", url, group]);
+        let list = bench.scratch("list");
+        floor::write_list(&root, files(group).map(|(name, _)| name), &list);
+
+        let [ours, floor] = bench
+            .in_turn([&mut || in_new_checkout(["downloaded", url, group]), &mut || {
+                in_new_checkout(["floor", url, list.to_str().unwrap()])
+            }]);
+        bench.ratio(&format!("download {case}"), ours.time, "bare client", floor.time, Some(2.0));
+
+        let relay = Relay::to(url, drop);
+        in_new_checkout(["downloaded", &relay.url, group]);
+        let trips = Figure::Count(relay.requests() as f64);
+        bench.limit(&format!("round trips, {case}"), trips, Figure::Count(most_trips));
+        for (way, sample) in [("uploading", upload), ("downloading", ours)] {
+            if let Some(peak) = sample.peak {
+                bench.limit(&format!("peak memory, {way} {case}"), peak, MOST_MEMORY);
+            }
+        }
+    }
+}
+
+fn serve(args: &[OsString]) {
+    let [job, url, subject] = [0, 1, 2].map(|index| args[index].to_str().unwrap());
+    if job == "floor" {
+        return floor::download(url, Path::new(subject));
+    }
+    let remote = RemoteCache::builder(url).timeout(Duration::from_secs(60)).build().unwrap();
+    let cache = TaskCache::new(&CacheDir::new(".", ".cache").unwrap()).remote(remote);
+    let outcome = Task::new(subject).output_dir("out").run(&cache, |task| {
+        files(subject).try_for_each(|(name, bytes)| {
+            let mut noise =
+                blake3::Hasher::new().update(name.as_bytes()).finalize_xof().take(bytes);
+            io::copy(&mut noise, &mut File::create(task.output(name)?)?).map(drop)
+        })
+    });
+    assert_eq!(outcome.unwrap().status().to_string(), job);
+}
+
+/// Names and sizes. The small ones have 0.5 to 8 kB, as a compiler's do, and lie fifty to a directory.
+fn files(group: &str) -> impl Iterator<Item = (String, u64)> {
+    let (count, unit) = if group == "small" { (10_000, 500) } else { (1, 200_000_000) };
+    (0..count)
+        .map(move |n| (format!("out/package{:03}/Class{n:05}.class", n / 50), unit * (1 + n % 16)))
+}
