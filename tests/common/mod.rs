@@ -190,18 +190,7 @@ impl Project {
         static BUILT: Mutex<Vec<String>> = Mutex::new(Vec::new());
         let mut built = BUILT.lock().unwrap();
         if !built.iter().any(|built| built == name) {
-            let features =
-                [("watch", cfg!(feature = "watch")), ("remote", cfg!(feature = "remote"))];
-            let features = features
-                .iter()
-                .filter(|(_, on)| *on)
-                .map(|(feature, _)| format!("--features={feature}"));
-            let mut build = Command::new(env!("CARGO"));
-            build
-                .current_dir(env!("CARGO_MANIFEST_DIR"))
-                .args(["build", "--quiet", "--example", name])
-                .args(features);
-            assert!(build.status().unwrap().success(), "the example {name} does not build");
+            assert!(build_example(name).success(), "the example {name} does not build");
             built.push(name.to_owned());
         }
         let test_binary = std::env::current_exe().unwrap();
@@ -210,6 +199,25 @@ impl Project {
         command.current_dir(&self.root);
         command
     }
+}
+
+/// Builds as the cargo that runs this test does, so that no dependency is compiled twice.
+fn build_example(name: &str) -> std::process::ExitStatus {
+    let mut build = Command::new(env!("CARGO"));
+    build.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--quiet", "--example", name]);
+    if std::env::var_os("RESTAMP_TEST_WORKSPACE").is_some() {
+        build.args(["--workspace", "--all-features"]);
+    }
+    build.args(cfg!(feature = "watch").then_some("--features=watch"));
+    build.args(cfg!(feature = "remote").then_some("--features=remote"));
+    // Cargo sets these for a test, and the build script of `ring` reruns when they change.
+    for (variable, _) in std::env::vars_os() {
+        let text = variable.to_string_lossy();
+        if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
+            build.env_remove(variable);
+        }
+    }
+    build.status().unwrap()
 }
 
 /// Hooks under which every file is old enough to trust, with no sleep.
