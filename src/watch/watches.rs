@@ -102,5 +102,8 @@ fn explain(error: notify::Error) -> Error {
              or exclude some"
         }
     };
-    Error::new(ErrorKind::Io, format_args!("the system cannot watch the files: {error}{advice}"))
+    // Which directory was one too many is of no use to anyone.
+    let cause = error.set_paths(Vec::new()).to_string();
+    let cause = cause.trim_end_matches('.');
+    Error::new(ErrorKind::Io, format_args!("the system cannot watch the files: {cause}{advice}"))
 }
