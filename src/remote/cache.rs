@@ -16,8 +16,8 @@ use crate::value::Digest;
 /// A cache on a server of the Remote Execution API v2. See the [module](super) for an example.
 ///
 /// It connects when a task first misses on disk, so a run with nothing to do never touches the
-/// network. A miss then costs one round trip. A hit costs two or three, and one more for each
-/// further 1,000 files or 4 MiB that the disk lacks.
+/// network. A miss then costs one round trip. A small hit costs up to three, and there is one more
+/// for each file over 1 MiB, and for each further 1,000 files or 4 MiB, that the disk lacks.
 ///
 /// Its calls block, and may be made from inside a tokio runtime. Clones share the connection.
 #[derive(Clone)]
