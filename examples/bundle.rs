@@ -74,7 +74,7 @@ fn run(args: &Args) -> Result<()> {
 fn join(task: &Context, args: &Args) -> Result<u64> {
     let mut out = File::create(task.path(&args.out))
         .with_context(|| format!("cannot create {}", args.out.display()))?;
-    for part in task.input_files() {
+    for part in task.input_names() {
         let bytes = File::open(task.path(part))
             .and_then(|mut file| io::copy(&mut file, &mut out))
             .with_context(|| format!("cannot add {}", part.display()))?;

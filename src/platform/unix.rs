@@ -62,7 +62,7 @@ impl<'a> Handles<'a> {
     #[inline(always)]
     fn reach<'s>(&'s mut self, key: &'s [u8], next: &[u8]) -> (BorrowedFd<'s>, &'s [u8]) {
         let name = key.strip_prefix(&self.prefix[..]).filter(|_| !self.open.is_empty());
-        if name.is_none_or(|name| name.is_empty() || name.iter().any(|&byte| byte == b'/')) {
+        if name.is_none_or(|name| name.is_empty() || name.contains(&b'/')) {
             self.approach(key, next);
         }
         self.nearest(key)

@@ -86,7 +86,7 @@ impl<'a> Context<'a> {
     ///
     /// These are names, fit for a value or a message in any checkout. **To open one, give it to
     /// [`path`](Context::path)**: the working directory need not be the root.
-    pub fn input_files(&self) -> impl Iterator<Item = &Path> {
+    pub fn input_names(&self) -> impl Iterator<Item = &Path> {
         self.input_keys.iter().map(platform::as_path)
     }
 

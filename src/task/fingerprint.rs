@@ -69,9 +69,7 @@ impl Fingerprint {
         }
         let other_files = || Reason::FilesChanged(tree::differences(files[0], files[1]));
         (first_difference(&old.values, &self.values).map(Reason::InputChanged))
-            .or_else(|| {
-                first_difference(&old.variables, &self.variables).map(Reason::VariableChanged)
-            })
+            .or_else(|| first_difference(&old.variables, &self.variables).map(Reason::EnvChanged))
             .or_else(|| first_difference(&old.used, &self.used).map(Reason::DependencyChanged))
             .or_else(|| (self.files != old.files).then(other_files))
             .or_else(|| (self.declaration != old.declaration).then_some(Reason::DeclarationChanged))

@@ -27,7 +27,7 @@ pub enum Reason {
     /// The input of this name has another value, or is new or gone.
     InputChanged(String),
     /// The environment variable of this name has another value, or is new or gone.
-    VariableChanged(String),
+    EnvChanged(String),
     /// The task of this id has another output, or is new or gone.
     DependencyChanged(String),
     /// These input files were edited, added or removed.
@@ -55,7 +55,7 @@ impl fmt::Display for Reason {
             Reason::NoEarlierRun => f.write_str("there is no earlier run"),
             Reason::VersionChanged => f.write_str("its version changed"),
             Reason::InputChanged(name) => write!(f, "the input `{name}` changed"),
-            Reason::VariableChanged(name) => write!(f, "the variable `{name}` changed"),
+            Reason::EnvChanged(name) => write!(f, "the variable `{name}` changed"),
             Reason::DependencyChanged(id) => write!(f, "the dependency `{id}` changed"),
             Reason::FilesChanged(paths) => write!(f, "{} changed", FirstFew("file", paths)),
             Reason::DependencyPending(id) => write!(f, "it depends on what `{id}` gives"),

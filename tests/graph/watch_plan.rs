@@ -115,7 +115,7 @@ fn the_output_catches_up_with_a_save_during_a_run_and_with_a_new_folder() {
     let (project, saves) = (Project::with(&[("src/a", "1")]), AtomicBool::new(true));
     let mut graph = Graph::new();
     graph.add(Task::new("join").input_glob("src/**").output("out"), |task| {
-        let texts = task.input_files().map(|file| fs::read_to_string(task.path(file)));
+        let texts = task.input_names().map(|file| fs::read_to_string(task.path(file)));
         let text = texts.collect::<io::Result<String>>()?;
         if saves.swap(false, SeqCst) {
             project.write("src/a", if text == "1" { "2" } else { "5" });

@@ -17,7 +17,7 @@ pub fn mirror() -> Task {
 /// Copies what changed from `src` to `out`, trusting its tracker blindly. It logs each copy.
 pub fn copy_changes(task: &Context) -> io::Result<()> {
     let copy_of = |source: &Path| task.path("out").join(source.file_name().unwrap());
-    let sources = task.input_files().map(|name| task.path(name));
+    let sources = task.input_names().map(|name| task.path(name));
     diff_inputs(&task.cache_dir().store("sources"), Style::Hash, sources, |report| {
         report.removed().iter().for_each(|source| drop(fs::remove_file(copy_of(source))));
         report.changed().iter().try_for_each(|source| {

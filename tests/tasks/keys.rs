@@ -86,7 +86,7 @@ fn a_files_name_kind_executable_bit_and_content_count_and_its_time_does_not() {
 fn globs_are_matched_afresh_on_every_call() {
     let build = Build::of(Project::with(&[("src/a.c", ""), ("src/a.h", ""), ("src/old/b.c", "")]));
     let task = Task::new("t").input_glob("src/**/*.c").input_glob("new/*").exclude_glob("src/old");
-    let list = |task: &Context| io::Result::Ok(build.names(task.input_files()));
+    let list = |task: &Context| io::Result::Ok(build.names(task.input_names()));
     assert_eq!(task.run(&build.tasks, list).unwrap().value(), &["src/a.c"]);
     build.write("src/a.h", "not matched");
     build.write("src/old/b.c", "excluded");

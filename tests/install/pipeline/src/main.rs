@@ -14,7 +14,7 @@ fn main() -> Result<()> {
     let words = Task::new("words").input_glob("notes/*.txt").output("out/words.txt");
     let words = words.run(&cache, |task| -> Result<_> {
         let mut words = BTreeSet::new();
-        for note in task.input_files() {
+        for note in task.input_names() {
             let text = fs::read_to_string(task.path(note))
                 .with_context(|| format!("cannot read {}", note.display()))?;
             words.extend(text.split_whitespace().map(|word| format!("{word}\n")));
