@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 use crate::error::{Error, Result};
 use crate::platform::{self, FileKind};
 use crate::stamp::walk::prefix_of;
-use crate::store::Root;
+use crate::store::{CacheStore, Root};
 
 /// A root, and the working directory as it was when a relative path first needed it.
 #[derive(Clone, Debug, Default)]
@@ -20,6 +20,8 @@ pub struct Namer(Arc<Places>);
 #[derive(Debug, Default)]
 struct Places {
     root: Option<Root>,
+    /// The directory of the store that the keys are for.
+    cache: Option<PathBuf>,
     /// What the absolute keys below the root start with, the longer spelling first.
     root_prefixes: Vec<Vec<u8>>,
     /// The keys of the directories in which a name may be the root's own.
@@ -29,6 +31,14 @@ struct Places {
 
 impl Namer {
     pub fn new(root: Option<&Root>) -> Result<Namer> {
+        Namer::with_cache(root, None)
+    }
+
+    pub fn of(store: &CacheStore) -> Result<Namer> {
+        Namer::with_cache(store.root(), Some(store.directory().to_owned()))
+    }
+
+    fn with_cache(root: Option<&Root>, cache: Option<PathBuf>) -> Result<Namer> {
         let root = root.map(Root::current).transpose()?.map(|root| root.into_owned());
         let spellings = root.iter().flat_map(|root| [&root.given, &root.resolved]);
         let mut root_prefixes: Vec<_> =
@@ -38,7 +48,13 @@ impl Namer {
         let parents = root.iter().flat_map(|root| [root.given.parent(), root.resolved.parent()]);
         let key = |parent| under_root(&root_prefixes, &platform::key_bytes(parent)).to_vec();
         let root_parents = parents.flatten().map(key).collect();
-        Ok(Namer(Arc::new(Places { root, root_prefixes, root_parents, ..Places::default() })))
+        Ok(Namer(Arc::new(Places {
+            root,
+            cache,
+            root_prefixes,
+            root_parents,
+            ..Places::default()
+        })))
     }
 
     /// With no root, for paths that are only compared, and so need no true working directory.
@@ -49,6 +65,10 @@ impl Namer {
 
     pub fn has_root(&self) -> bool {
         self.0.root.is_some()
+    }
+
+    pub fn cache(&self) -> Option<&Path> {
+        self.0.cache.as_deref()
     }
 
     /// What relative keys are relative to.

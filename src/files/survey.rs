@@ -75,7 +75,7 @@ pub struct Surveyor<'a> {
 
 impl<'a> Surveyor<'a> {
     pub fn new(store: &'a CacheStore) -> Result<Surveyor<'a>> {
-        Ok(Surveyor { namer: Namer::new(store.root())?, on_progress: store.on_progress() })
+        Ok(Surveyor { namer: Namer::of(store)?, on_progress: store.on_progress() })
     }
 
     pub fn list(&self, files: impl IntoIterator<Item: AsRef<Path>>) -> Result<FileList> {

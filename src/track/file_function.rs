@@ -4,11 +4,10 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::in_flight;
 use super::remove_outputs::Protected;
+use super::{in_flight, site};
 use crate::error::{Error, Result};
 use crate::files::{Cause, ChangeReport, FileList, Namer, Past, StoredFiles, Surveyor};
-use crate::platform;
 use crate::stamp::{Snapshot, Style};
 use crate::store::{Access, CacheStore, Kind, Miss, Slot, record};
 use crate::value::{self, ValueError};
@@ -22,8 +21,8 @@ use crate::value::{self, ValueError};
 /// A skipped run costs one stat for each input and output. An input that the work itself writes
 /// counts as changed next time: for that job use [`PerFile`](crate::PerFile).
 ///
-/// Outputs under the root move with the project. One outside it belongs to the cache where that was
-/// at the time: in a moved or copied cache the work runs again, and the old output is never deleted.
+/// Outputs under the root move with the project. One outside it does not: once the root or the cache
+/// is moved or copied, the work runs again, and the old output is never deleted.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -124,7 +123,7 @@ impl FileFunction {
         let key = self.key.clone().map_err(|cause| slot.unfit("use the key for", cause))?;
         let ([past_inputs, past_outputs], tail) = self.recall(&mut slot, namer);
         let last_outputs = all_of(&past_outputs, namer);
-        let own_outputs = self.own(&last_outputs, &slot);
+        let own_outputs = own(&last_outputs, &slot, namer);
         let owns_all = own_outputs.len() == last_outputs.len();
         let list = surveyor.list_again(files, &past_inputs)?;
         let mut inputs = surveyor.survey(list, self.input_style, &past_inputs)?;
@@ -141,7 +140,8 @@ impl FileFunction {
                         || outputs.report.has_changes()) =>
             {
                 let sections = || {
-                    self.sections_of(
+                    sections_of(
+                        namer,
                         [(&inputs.list, &inputs.snapshot), (&outputs.list, &outputs.snapshot)],
                         &tail,
                     )
@@ -165,10 +165,10 @@ impl FileFunction {
         let made_list = surveyor.list(&made)?;
         let stale = own_outputs.without(&made_list);
         if self.removes_stale_outputs && !stale.keys.is_empty() {
-            let mut protected = Protected::new(&self.store, namer);
+            let mut protected = Protected::new(namer);
             protected.add_past(&past_inputs);
             protected.add_snapshot(&inputs.snapshot);
-            protected.add_keys(&made_list.keys);
+            protected.add_keys(made_list.keys.iter());
             protected.remove_others(&stale)?;
         }
         let snapshot = surveyor
@@ -176,9 +176,11 @@ impl FileFunction {
             .scan(&made_list.keys, Some(&outputs.snapshot))?
             .snapshot;
         let tail = (key, made_list.indices_of(namer, &made)?);
-        slot.commit(
-            self.sections_of([(&inputs.list, &inputs.snapshot), (&made_list, &snapshot)], &tail),
-        )?;
+        slot.commit(sections_of(
+            namer,
+            [(&inputs.list, &inputs.snapshot), (&made_list, &snapshot)],
+            &tail,
+        ))?;
         Ok(made)
     }
 
@@ -191,12 +193,12 @@ impl FileFunction {
     /// # Errors
     /// If the store cannot be locked or written, or an output cannot be removed.
     pub fn clean(&self) -> Result<Vec<PathBuf>> {
-        let namer = Namer::new(self.store.root())?;
+        let namer = Namer::of(&self.store)?;
         let mut slot = Slot::open(&self.store, Kind::FileFunction, Access::Write)?;
         let ([inputs, outputs], _) = self.recall(&mut slot, &namer);
-        let mut protected = Protected::new(&self.store, &namer);
+        let mut protected = Protected::new(&namer);
         protected.add_past(&inputs);
-        let removed = protected.remove_others(&self.own(&all_of(&outputs, &namer), &slot))?;
+        let removed = protected.remove_others(&own(&all_of(&outputs, &namer), &slot, &namer))?;
         slot.clear()?;
         Ok(removed)
     }
@@ -213,46 +215,30 @@ impl FileFunction {
         }
         (pasts, tail)
     }
-
-    /// A copy of a cache still names the original's outputs outside the root, and must neither
-    /// rely on those nor delete them.
-    fn own(&self, outputs: &FileList, slot: &Slot) -> FileList {
-        let recorded_place = slot.leftover_sections().and_then(<[_]>::last);
-        if !has_outside(outputs) || recorded_place == Some(&self.place()) {
-            return outputs.clone();
-        }
-        outputs.select((0..outputs.len()).filter(|&index| !is_outside(outputs.keys.get(index))))
-    }
-
-    /// A digest of where the cache is.
-    fn place(&self) -> Bytes {
-        let given = self.store.directory();
-        let resolved = platform::canonical(given).unwrap_or_else(|_| given.to_owned());
-        Bytes::copy_from_slice(blake3::hash(platform::as_bytes(&resolved)).as_bytes())
-    }
-
-    fn sections_of(&self, files: [(&FileList, &Snapshot); 2], tail: &Tail) -> Vec<Bytes> {
-        let mut sections = Vec::new();
-        for (list, snapshot) in files {
-            StoredFiles::write(list, snapshot, &mut sections);
-        }
-        sections.push(record::pack(tail));
-        let [_, (outputs, _)] = files;
-        sections.extend(has_outside(outputs).then(|| self.place()));
-        sections
-    }
 }
 
 fn all_of(past: &Past, namer: &Namer) -> FileList {
     past.stored.as_ref().map(|stored| stored.recall(namer)).unwrap_or_default()
 }
 
-fn has_outside(files: &FileList) -> bool {
-    files.keys.iter().any(is_outside)
+/// The recorded outputs, less those outside the root if they were recorded elsewhere.
+fn own(outputs: &FileList, slot: &Slot, namer: &Namer) -> FileList {
+    let recorded = slot.leftover_sections().and_then(<[_]>::last);
+    if site::of(&outputs.keys, namer).is_none_or(|here| recorded == Some(&here)) {
+        return outputs.clone();
+    }
+    outputs.select((0..outputs.len()).filter(|&index| !site::is_outside(outputs.keys.get(index))))
 }
 
-fn is_outside(key: &[u8]) -> bool {
-    platform::as_path(key).is_absolute()
+fn sections_of(namer: &Namer, files: [(&FileList, &Snapshot); 2], tail: &Tail) -> Vec<Bytes> {
+    let mut sections = Vec::new();
+    for (list, snapshot) in files {
+        StoredFiles::write(list, snapshot, &mut sections);
+    }
+    sections.push(record::pack(tail));
+    let [_, (outputs, _)] = files;
+    sections.extend(site::of(&outputs.keys, namer));
+    sections
 }
 
 impl fmt::Debug for FileFunction {

@@ -11,6 +11,7 @@ mod last_output;
 mod output_changed;
 mod per_file;
 mod remove_outputs;
+mod site;
 mod timestamp;
 
 pub use analysis::{Analysis, Findings, Redo, RedoReason};

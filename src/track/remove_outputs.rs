@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use crate::error::Result;
 use crate::files::{FileList, Namer, Past};
 use crate::platform::{self, FileKind};
+use crate::stamp::Snapshot;
 use crate::stamp::listing::Listing;
-use crate::stamp::{Keys, Snapshot};
-use crate::store::{CacheStore, disk};
+use crate::store::disk;
 
 /// Paths that must survive, each under every spelling that a link on its way gives it.
 pub struct Protected<'a> {
@@ -21,24 +21,25 @@ pub struct Protected<'a> {
 }
 
 impl<'a> Protected<'a> {
-    pub fn new(store: &CacheStore, namer: &'a Namer) -> Protected<'a> {
-        let places = [namer.path_of(b"."), store.directory().to_owned()];
+    pub fn new(namer: &'a Namer) -> Protected<'a> {
+        let mut places = vec![namer.path_of(b".")];
+        places.extend(namer.cache().map(Path::to_owned));
         let resolved = places.iter().filter_map(|path| platform::canonical(path).ok());
         let directories = resolved.chain(places.clone()).collect();
         Protected { namer, trees: BTreeSet::new(), directories, resolved_parents: HashMap::new() }
     }
 
     pub fn add_past(&mut self, past: &Past) {
-        self.add_keys(&past.in_flight.keys);
+        self.add_keys(past.in_flight.keys.iter());
         past.stored.iter().for_each(|stored| self.add_snapshot(&stored.snapshot));
     }
 
     pub fn add_snapshot(&mut self, snapshot: &Snapshot) {
-        self.add_keys(&snapshot.listed.keys);
+        self.add_keys(snapshot.listed.keys.iter());
     }
 
-    pub fn add_keys(&mut self, keys: &Keys) {
-        for key in keys.iter().filter(|key| !key.is_empty()) {
+    pub fn add_keys<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
+        for key in keys.filter(|key| !key.is_empty()) {
             let path = platform::join(self.namer.base(), key);
             if path.is_dir() {
                 self.add_links_below(path.clone());
@@ -91,14 +92,19 @@ impl<'a> Protected<'a> {
             || self.directories.iter().any(|directory| directory.starts_with(path))
     }
 
+    /// Whether there is something at `key`, and it is not protected.
+    pub fn may_remove(&mut self, key: &[u8]) -> bool {
+        let path = platform::join(self.namer.base(), key);
+        let place = self.place_of(&path);
+        disk::exists(&path) && !self.covers(&path) && !self.covers(&place)
+    }
+
     /// Deletes those of `outputs` that exist and are not protected, and gives their paths.
     pub fn remove_others(&mut self, outputs: &FileList) -> Result<Vec<PathBuf>> {
         let mut removed = Vec::new();
         for (index, key) in outputs.keys.iter().enumerate() {
-            let path = platform::join(self.namer.base(), key);
-            let place = self.place_of(&path);
-            if disk::exists(&path) && !self.covers(&path) && !self.covers(&place) {
-                disk::remove_all(&path)?;
+            if self.may_remove(key) {
+                disk::remove_all(&platform::join(self.namer.base(), key))?;
                 removed.push(outputs.path(index).to_owned());
             }
         }

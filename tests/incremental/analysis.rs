@@ -110,6 +110,39 @@ fn a_product_that_became_a_source_or_holds_a_product_is_not_stale() {
 }
 
 #[test]
+fn a_product_that_is_still_in_use_under_another_name_is_not_stale() {
+    let project = built(&[("a", "+old/x +y")]);
+    project.link("out/new", "old");
+    edit(&project, "a", "+new/x");
+    project.link("src/b", "../out/y");
+    project.write("out/y", "by hand now");
+    assert_eq!(explained(&project), ["a: content changed", "b: new"]);
+}
+
+#[test]
+fn a_product_that_holds_the_cache_is_not_stale() {
+    let project = project_of(&[("a", "")]);
+    let name_the_cache = |redo: &mut restamp::Redo| {
+        let mut findings = Findings::new();
+        findings.product(project.path(".cache"));
+        redo.all();
+        Ok(redo.record(project.path("src/a"), findings)?)
+    };
+    build_with(&project, name_the_cache).unwrap();
+    project.remove("src/a");
+    assert!(explained(&project).is_empty());
+}
+
+#[test]
+fn a_directory_in_the_place_of_a_file_that_was_made_is_not_stale() {
+    let project = built(&[("a", "")]);
+    project.remove("src/a");
+    project.remove("out/a");
+    project.write("out/a/notes", "a user's");
+    assert!(explained(&project).is_empty());
+}
+
+#[test]
 fn a_directory_can_be_a_product_and_what_lies_in_it_is_not_stale() {
     let project = built(&[("a", "+dir/inside")]);
     project.remove("out/a");

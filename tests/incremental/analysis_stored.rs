@@ -2,7 +2,7 @@
 
 use std::io;
 
-use restamp::{Analysis, Style, diff_inputs};
+use restamp::{Analysis, CacheDir, ChangeReport, Findings, Style, diff_inputs};
 
 use crate::builder::*;
 use crate::common::{Project, later};
@@ -69,7 +69,7 @@ fn an_analysis_goes_through_json_and_no_damage_to_it_causes_a_panic() {
 
     edit(&project, "b", "more");
     let sources = [project.path("src/b"), project.path("src/c")];
-    let copy = |report: &restamp::ChangeReport| io::Result::Ok(report.clone());
+    let copy = |report: &ChangeReport| io::Result::Ok(report.clone());
     let report = diff_inputs(&project.store("sources"), Style::Hash, sources, copy).unwrap();
     let (mut refused, mut accepted) = (0, 0);
     for (section, bytes) in json["sections"].as_array().unwrap().iter().enumerate() {
@@ -89,4 +89,71 @@ fn an_analysis_goes_through_json_and_no_damage_to_it_causes_a_panic() {
         }
     }
     assert!(refused > 100 && accepted > 100, "{refused} refused, {accepted} accepted");
+}
+
+/// Builds `crate/a`, with `crate` as the root. It reads and makes what it names, as in `@header`
+/// and `+out/x`. Gives the reasons, then the stale products, which it deletes.
+fn build_in_workspace(project: &Project, cache: &CacheDir, records: bool) -> Vec<String> {
+    let source = project.path("crate/a");
+    let (store, mut log) = (cache.store("analysis"), Vec::new());
+    let work = |report: &ChangeReport| -> io::Result<()> {
+        let mut redo = store.read::<Analysis>()?.unwrap_or_default().redo(report)?;
+        for (_, reason) in redo.all().into_iter().filter(|_| records) {
+            let mut findings = Findings::new();
+            for word in project.read(&source).split_whitespace() {
+                match word.split_at(1) {
+                    ("@", name) => findings.reference(project.path(name)),
+                    (_, name) => findings.product(project.write(name, "made")),
+                };
+            }
+            redo.record(&source, findings)?;
+            log.push(reason.to_string());
+        }
+        let (analysis, stale) = redo.finish()?;
+        stale.iter().for_each(|product| project.remove(product));
+        log.extend(project.names(stale));
+        Ok(store.write(&analysis)?)
+    };
+    let sources = Some(&source).filter(|source| source.exists());
+    later().apply(|| diff_inputs(&cache.store("sources"), Style::Hash, sources, work)).unwrap();
+    log
+}
+
+fn workspace_cache(project: &Project) -> CacheDir {
+    CacheDir::new(project.path("crate"), project.path("out/cache")).unwrap()
+}
+
+#[test]
+fn a_copy_never_deletes_the_originals_products_outside_the_root() {
+    let build = |project: &Project| build_in_workspace(project, &workspace_cache(project), true);
+    let original = Project::with(&[("crate/a", "+out/x +crate/y")]);
+    assert_eq!([build(&original), build(&original)], [vec!["no earlier run"], vec![]]);
+
+    let copy = original.copy();
+    assert_eq!([build(&copy), build(&copy)], [vec!["not in the analysis"], vec![]]);
+    copy.remove("crate/a");
+    assert_eq!(build(&copy), ["out/x", "crate/y"]);
+
+    let emptied = original.copy();
+    emptied.remove("crate/a");
+    assert_eq!(build(&emptied), ["crate/y"]);
+
+    let hesitant = original.copy();
+    build_in_workspace(&hesitant, &workspace_cache(&hesitant), false);
+    assert_eq!(build(&hesitant), ["unfinished run"]);
+
+    assert!(original.exists("out/x") && build(&original).is_empty());
+}
+
+#[test]
+fn a_copy_follows_its_own_references_outside_the_root_even_with_the_originals_cache() {
+    let original = Project::with(&[("crate/a", "@header"), ("header", "1")]);
+    build_in_workspace(&original, &workspace_cache(&original), true);
+    let copy = original.copy();
+    for dir in [&copy, &original].map(|project| project.path("out/cache")) {
+        let cache = CacheDir::new(copy.path("crate"), &dir).unwrap();
+        assert_eq!(build_in_workspace(&copy, &cache, true), ["not in the analysis"]);
+        copy.write("header", dir.as_os_str().as_encoded_bytes());
+        assert_eq!(build_in_workspace(&copy, &cache, true).len(), 1);
+    }
 }

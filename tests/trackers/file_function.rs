@@ -219,3 +219,15 @@ fn a_copied_cache_neither_trusts_nor_deletes_the_originals_outputs_outside_the_r
     assert!(both.iter().all(|name| original.exists(name)));
     assert!(!runs(&original, 1, &both));
 }
+
+#[test]
+fn checkouts_that_share_a_cache_keep_their_own_outputs_outside_the_root() {
+    let original = Project::with(&[("crate/a", "1")]);
+    let runs = |project: &Project| {
+        let cache = restamp::CacheDir::new(project.path("crate"), original.path("cache")).unwrap();
+        let function = FileFunction::new(&cache.store("f")).remove_stale_outputs(true);
+        run(project, &function, &["crate/a"], &["out/x"]).is_some()
+    };
+    assert!(runs(&original) && runs(&original.copy()));
+    assert!(original.exists("out/x"));
+}

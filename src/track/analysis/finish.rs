@@ -10,12 +10,15 @@ use super::{Analysis, Redo, STYLE};
 use crate::error::Result;
 use crate::stamp::{Doubt, Keys, KeysBuilder, Row, Scanner, Snapshot};
 use crate::store::disk;
+use crate::track::remove_outputs::Protected;
+use crate::track::site;
 
 impl Redo<'_> {
     /// Stamps the recorded products, and gives the new analysis and the products to delete.
     ///
-    /// Those are the ones that exist and that no source makes any more. One that is now a
-    /// source, or that holds or lies in a source or a product, is never among them.
+    /// Those are the ones that exist and that no source makes any more. Never among them is one
+    /// that is, holds or lies in a source or a product, be it through a link; one that holds the
+    /// root or the cache; or one that has become another kind of file. An edited one is.
     ///
     /// You may finish early: the sources that were due and are not recorded are due next time.
     ///
@@ -25,7 +28,9 @@ impl Redo<'_> {
         self.spread_from_unrecorded();
         let mut new = self.old.clone();
         let (mut products, mut others) = (None, None);
-        if self.removed.is_empty() && self.jobs.values().all(|job| self.keeps_its_links(job)) {
+        let is_relinked =
+            !self.removed.is_empty() || !self.jobs.values().all(|job| self.keeps_its_links(job));
+        if !is_relinked {
             new.states
                 .patch(self.jobs.values().filter_map(|job| Some((job.file?, self.state(job)))));
         } else {
@@ -49,6 +54,10 @@ impl Redo<'_> {
         let written = self.written_meanwhile(sources);
         let written = written.iter().filter_map(|key| new.graph.files.find(key));
         new.states.patch(written.map(|file| (file, State::IN_DOUBT)));
+
+        if new.site.is_some() || is_relinked {
+            new.site = site::of(&new.graph.files, self.report.namer());
+        }
 
         let stale = self.stale_products(&new);
         Ok((new, stale))
@@ -173,23 +182,18 @@ impl Redo<'_> {
         let links = makers.flat_map(|source| graph.links(source));
         let products: BTreeSet<_> =
             links.filter(|link| link.role == Role::Product).map(|link| link.file).collect();
-        let (made, listed) = (&new.products.listed.keys, &self.report.files().keys);
-        let is_in_use =
-            |key: &[u8]| made.find(key).is_some() || self.report.position_of_checked(key).is_some();
-        let is_stale = |&key: &&[u8]| {
-            let inside = [key, b"/"].concat();
-            let holds = |keys: &Keys| {
-                let first = keys.lower_bound(&inside);
-                first < keys.len() && keys.get(first).starts_with(&inside)
-            };
-            let above = memchr::memchr_iter(b'/', key).map(|slash| &key[..slash]);
-            key != b"." && !above.chain([key]).any(is_in_use) && !holds(made) && !holds(listed)
-        };
-        let stale = products.into_iter().map(|file| graph.files.get(file)).filter(is_stale);
-        stale
-            .map(|key| self.report.namer().path_of(key))
-            .filter(|path| disk::exists(path))
-            .collect()
+        let (made, namer) = (&new.products.listed.keys, self.report.namer());
+        let mut stale: Vec<_> = (products.difference(&self.replaced))
+            .map(|&file| graph.files.get(file))
+            .filter(|key| made.find(key).is_none() && disk::exists(&namer.path_of(key)))
+            .collect();
+        if !stale.is_empty() {
+            let checked = (0..self.report.files().len()).filter(|&at| self.report.is_checked(at));
+            let mut protected = Protected::new(namer);
+            protected.add_keys(checked.map(|position| self.key(position)).chain(made.iter()));
+            stale.retain(|key| protected.may_remove(key));
+        }
+        stale.into_iter().map(|key| namer.path_of(key)).collect()
     }
 }
 

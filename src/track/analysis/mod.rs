@@ -12,6 +12,7 @@ mod stored;
 use std::fmt;
 use std::path::{Component, Path, PathBuf};
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
@@ -34,6 +35,9 @@ const STYLE: Style = Style::Hash;
 /// [`diff_inputs`](crate::diff_inputs) whose report you give to [`redo`](Analysis::redo). Start
 /// from the default: a source that the analysis does not know is due, so a lost one means a full
 /// build.
+///
+/// A file outside the root does not move with the project. Once the root or the cache is moved or
+/// copied, the sources that made or read one are due, and no such product is given as stale.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -87,7 +91,8 @@ const STYLE: Style = Style::Hash;
 /// Finding what is due takes time in proportion to the sources reached and their references, plus
 /// one stat for each product and each reference that is no source. The analysis is a few flat
 /// arrays: loading and storing copy them, and [`Redo::finish`] rebuilds them in one pass if a
-/// source, reference or product came or went. A clone shares them.
+/// source, reference or product came or went. A clone shares them. Before it gives a product as
+/// stale, it looks at every source and product once more, for links that lead to that one.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "stored::Stored", into = "stored::Stored")]
 #[doc(alias = "Relations", alias = "Zinc")]
@@ -97,6 +102,8 @@ pub struct Analysis {
     products: Snapshot,
     /// The files that are referred to or looked for, and are no sources.
     others: Snapshot,
+    /// Where the root and the cache were, if a file is outside the root.
+    site: Option<Bytes>,
 }
 
 impl Analysis {
@@ -154,6 +161,7 @@ impl Default for Analysis {
             states: States::default(),
             products: Snapshot::empty(STYLE),
             others: Snapshot::empty(STYLE),
+            site: None,
         }
     }
 }

@@ -13,7 +13,8 @@ use crate::files::Cause;
 pub enum RedoReason {
     /// The report has the source itself as changed.
     Changed(Cause),
-    /// The report has it as unmodified, but the analysis does not know it.
+    /// The report has it as unmodified, but the analysis does not know it, or knows its files
+    /// outside the root only from before a move or a copy.
     Unknown,
     /// Its last findings were [`failed`](crate::Findings::failed).
     Failed,

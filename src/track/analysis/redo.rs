@@ -29,6 +29,8 @@ pub struct Redo<'a> {
     pub(super) jobs: BTreeMap<usize, Job>,
     /// The sources that are gone, by their index in the graph.
     pub(super) removed: BTreeSet<usize>,
+    /// The products in whose place there is now another kind of file, which no work made.
+    pub(super) replaced: BTreeSet<usize>,
     pub(super) waiting: Vec<(usize, RedoReason)>,
     pub(super) last_batch: Vec<usize>,
     /// The files whose referrers have been made due.

@@ -1,16 +1,19 @@
 //! What is due before any work is done.
 
-use super::graph::Role;
+use super::graph::{Graph, Link, Role};
 use super::states::Standing;
 use super::{Analysis, Redo, RedoReason, STYLE};
 use crate::error::Result;
 use crate::files::{Cause, ChangeReport};
 use crate::platform;
 use crate::stamp::{Change, Clock, Keys, Scanner, Snapshot};
+use crate::track::site;
 
 impl<'a> Redo<'a> {
     pub(super) fn start(mut old: Analysis, report: &'a ChangeReport) -> Result<Redo<'a>> {
         let (started, scanner) = (Clock::now(), Scanner::new(report.namer().base(), STYLE));
+        let has_moved = old.site.as_ref().is_some_and(|site| *site != site::here(report.namer()));
+        let uprooted = if has_moved { old.forget_outside() } else { Vec::new() };
         let products = restamp(&scanner, &mut old.products, &old.graph.files)?;
         let others = restamp(&scanner, &mut old.others, &old.graph.files)?;
         let mut redo = Redo {
@@ -19,11 +22,13 @@ impl<'a> Redo<'a> {
             started,
             jobs: Default::default(),
             removed: Default::default(),
+            replaced: Default::default(),
             waiting: Vec::new(),
             last_batch: Vec::new(),
             spread: Default::default(),
         };
         let came_or_went = redo.take_in_report();
+        redo.take_in_uprooted(uprooted);
         let others = others.into_iter().map(|(file, change)| (file, change == Change::Vanished));
         for (file, is_gone) in came_or_went.into_iter().chain(others) {
             let reason =
@@ -71,6 +76,14 @@ impl<'a> Redo<'a> {
         came_or_went
     }
 
+    fn take_in_uprooted(&mut self, sources: Vec<usize>) {
+        for file in sources {
+            let key = self.old.graph.files.get(file);
+            let Some(position) = self.report.position_of_checked(key) else { continue };
+            self.make_due(position, Some(file), || RedoReason::Unknown).has_new_input = true;
+        }
+    }
+
     fn take_in_undone(&mut self) {
         for file in self.old.states.undone.clone() {
             let key = self.old.graph.files.get(file);
@@ -84,6 +97,7 @@ impl<'a> Redo<'a> {
     fn take_in_products(&mut self, changes: Vec<(usize, Change)>) {
         let graph = self.old.graph.clone();
         for (product, change) in changes {
+            self.replaced.extend((change == Change::Kind).then_some(product));
             let path = || platform::as_path(graph.files.get(product)).to_owned();
             for maker in graph.backlinks(product).filter(|link| link.role == Role::Product) {
                 let key = graph.files.get(maker.file);
@@ -94,6 +108,24 @@ impl<'a> Redo<'a> {
                 });
             }
         }
+    }
+}
+
+impl Analysis {
+    /// Drops every link to a file outside the root, and gives the sources that had one.
+    fn forget_outside(&mut self) -> Vec<usize> {
+        let graph = &self.graph;
+        let links = (0..graph.files.len())
+            .flat_map(|source| graph.links(source).map(move |link| (source, link)));
+        let (outside, inside): (Vec<(usize, Link)>, _) =
+            links.partition(|(_, link)| site::is_outside(graph.files.get(link.file)));
+        self.graph = Graph::new(graph.files.clone(), &inside);
+        for snapshot in [&mut self.products, &mut self.others] {
+            let keys = &snapshot.listed.keys;
+            let inside = (0..keys.len()).filter(|&index| !site::is_outside(keys.get(index)));
+            *snapshot = snapshot.select(&inside.collect::<Vec<_>>());
+        }
+        outside.into_iter().map(|(source, _)| source).collect()
     }
 }
 
