@@ -1,6 +1,5 @@
 //! One source to one product, with oxc.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -63,8 +62,7 @@ pub fn parse<'a>(
     source: &Path,
     text: &'a mut String,
 ) -> Result<Program<'a>, Vec<Problem>> {
-    *text = fs::read_to_string(source)
-        .map_err(|error| vec![(0, format!("cannot read it: {error}"))])?;
+    crate::text::read(source, text)?;
     let language = if is_declaration(source) { SourceType::d_ts() } else { SourceType::ts() };
     let parsed = Parser::new(allocator, text, language.with_module(true)).parse();
     unless_errors(&parsed.diagnostics).map(|()| parsed.program)

@@ -23,6 +23,11 @@ impl Layout {
         ensure!(src.is_dir(), "{}: it is not a directory", cannot("compile", &spelled[0]));
         let made = fs::create_dir_all(out).and_then(|()| out.canonicalize());
         let out = made.with_context(|| cannot("make the directory", out))?;
+        ensure!(
+            out != src,
+            "{}: it is the sources' directory, where a product could replace a file of yours",
+            cannot("compile into", &spelled[1])
+        );
         let root = src.ancestors().find(|above| out.starts_with(above)).unwrap_or(&src).to_owned();
         Ok(Layout { root, src, out, spelled })
     }
@@ -46,7 +51,10 @@ impl Layout {
     /// A declaration file has none.
     pub fn product_of(&self, source: &Path) -> Option<PathBuf> {
         let below = source.strip_prefix(&self.src).ok().filter(|_| !is_declaration(source))?;
-        Some(self.out.join(below).with_extension("js"))
+        // `with_extension` would turn the name `..ts` into `..`.
+        let mut product = self.out.join(below);
+        product.set_extension("js");
+        Some(product)
     }
 
     /// Leaves a product alone if it already has these bytes, so that nothing downstream reruns.

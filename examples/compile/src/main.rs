@@ -6,6 +6,7 @@ mod exports;
 mod imports;
 mod layout;
 mod modules;
+mod text;
 mod tracking;
 
 use std::io::{self, Write};
@@ -31,7 +32,7 @@ const STACK_BYTES: usize = 256 << 20;
 struct Args {
     /// The directory whose *.ts files to compile.
     src: PathBuf,
-    /// Where SRC/a/b.ts goes, as DIR/a/b.js.
+    /// Where SRC/a/b.ts goes, as DIR/a/b.js. Any file of that name is replaced or deleted.
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
     /// Where to keep the stamps and the analysis.

@@ -85,7 +85,7 @@ impl<'a> Modules<'a> {
                     continue;
                 };
                 match self.exports.get_key_value(file.as_path()) {
-                    Some((found, _)) => return Target::Source(found, format!("{stem}.js")),
+                    Some((found, _)) => return Target::Source(found, url_of_product(stem)),
                     None => not_found.push(file),
                 }
             }
@@ -164,4 +164,9 @@ impl<'a> Modules<'a> {
         }
         names.into_iter().map(|name| (name.to_owned(), self.meaning(module, name))).collect()
     }
+}
+
+/// Node takes a specifier for a URL.
+fn url_of_product(stem: &str) -> String {
+    stem.replace('%', "%25").replace('#', "%23").replace('?', "%3F") + ".js"
 }

@@ -66,11 +66,25 @@ fn every_form_of_import_is_checked() {
 #[test]
 fn a_source_that_is_not_text_is_one_error_and_none_in_its_importers() {
     let project = Project::with(&[("src/a.ts", "import { any } from './b';")]);
-    project.write("src/b.ts", b"\xff\xfe");
+    project.write("src/b.ts", b"\n// caf\xe9");
     assert_eq!(
         errors(&project),
-        ["src/b.ts:1:1: error: cannot read it: stream did not contain valid UTF-8"]
+        ["src/b.ts:2:7: error: this is neither UTF-8 nor marked UTF-16: save the file as UTF-8"]
     );
+}
+
+#[test]
+fn a_source_with_a_byte_order_mark_is_read_in_that_encoding() {
+    let marked = "\u{feff}export const a = 'é𝄞';";
+    let utf16 = |bytes: fn(u16) -> [u8; 2]| marked.encode_utf16().flat_map(bytes).collect();
+    for bytes in [Vec::from(marked), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+        let project = Project::new();
+        project.write("src/a.ts", &bytes);
+        explained(&project);
+        assert_eq!(project.read("out/a.js"), "export const a = \"é𝄞\";\n");
+        project.write("src/a.ts", [&bytes[..], b"\xd8"].concat());
+        assert!(errors(&project)[0].starts_with("src/a.ts:1:23: error: this is neither"));
+    }
 }
 
 #[test]
@@ -80,6 +94,7 @@ fn a_directory_that_cannot_be_used_is_named() {
         ("absent --out out", "cannot read absent"),
         ("file --out out", "cannot compile file"),
         ("src --out file", "cannot make the directory file"),
+        ("src --out ./src", "cannot compile into ./src"),
         ("src --out blocked", "cannot write blocked/a.js"),
     ];
     for (args, expected) in cases {

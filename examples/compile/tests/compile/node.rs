@@ -49,3 +49,14 @@ fn a_re_exported_type_is_dropped_and_comes_back_as_a_value() {
     project.write("src/c.ts", "export class B {} export enum C {} export declare const D: 1;");
     assert_eq!(printed_by_node(&project), ["B,C,default"]);
 }
+
+#[test]
+fn node_finds_modules_with_odd_names() {
+    let project = Project::with(&[("package.json", r#"{ "type": "module" }"#)]);
+    let names = ["c#", "why?", "100%", "a b", "é", "."];
+    for name in names {
+        project.write(format!("src/{name}.ts"), format!("console.log('{name}');"));
+    }
+    project.write("src/main.ts", names.map(|name| format!("import './{name}.js';")).concat());
+    assert_eq!(printed_by_node(&project), names);
+}
