@@ -29,7 +29,8 @@ use workers::Workers;
 ///
 /// The closure runs in parallel on the changed files, and [`run`](PerFile::run) gives every file's
 /// result, remembered or new. A result must depend on that file and the [key](PerFile::key) alone;
-/// for files that refer to each other, use [`Analysis`](crate::Analysis).
+/// for files that refer to each other, use [`Analysis`](crate::Analysis). Leave the file's path out of
+/// a result: a remembered one would keep its old spelling, even after the project has moved.
 ///
 /// A file whose closure fails is tried again next time. The others keep their results, also after
 /// a panic, and after a kill up to the last [checkpoint](PerFile::checkpoint_every).
