@@ -5,9 +5,10 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::remove_outputs::Protected;
-use super::{in_flight, site};
+use super::{anchor, in_flight};
 use crate::error::{Error, Result};
 use crate::files::{Cause, ChangeReport, FileList, Namer, Past, StoredFiles, Surveyor};
+use crate::platform;
 use crate::stamp::{Snapshot, Style};
 use crate::store::{Access, CacheStore, Kind, Miss, Slot, record};
 use crate::value::{self, ValueError};
@@ -224,10 +225,11 @@ fn all_of(past: &Past, namer: &Namer) -> FileList {
 /// The recorded outputs, less those outside the root if they were recorded elsewhere.
 fn own(outputs: &FileList, slot: &Slot, namer: &Namer) -> FileList {
     let recorded = slot.leftover_sections().and_then(<[_]>::last);
-    if site::of(&outputs.keys, namer).is_none_or(|here| recorded == Some(&here)) {
+    if anchor::of(&outputs.keys, namer).is_none_or(|here| recorded == Some(&here)) {
         return outputs.clone();
     }
-    outputs.select((0..outputs.len()).filter(|&index| !site::is_outside(outputs.keys.get(index))))
+    outputs
+        .select((0..outputs.len()).filter(|&index| !platform::is_absolute(outputs.keys.get(index))))
 }
 
 fn sections_of(namer: &Namer, files: [(&FileList, &Snapshot); 2], tail: &Tail) -> Vec<Bytes> {
@@ -237,7 +239,7 @@ fn sections_of(namer: &Namer, files: [(&FileList, &Snapshot); 2], tail: &Tail) -
     }
     sections.push(record::pack(tail));
     let [_, (outputs, _)] = files;
-    sections.extend(site::of(&outputs.keys, namer));
+    sections.extend(anchor::of(&outputs.keys, namer));
     sections
 }
 

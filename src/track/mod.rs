@@ -1,6 +1,7 @@
 //! The trackers. Each locks a store, compares, marks what is in flight, works and commits.
 
 mod analysis;
+mod anchor;
 mod cached;
 mod diff_inputs;
 mod diff_outputs;
@@ -11,7 +12,6 @@ mod last_output;
 mod output_changed;
 mod per_file;
 mod remove_outputs;
-mod site;
 mod timestamp;
 
 pub use analysis::{Analysis, Findings, Redo, RedoReason};

@@ -10,8 +10,8 @@ use super::{Analysis, Redo, STYLE};
 use crate::error::Result;
 use crate::stamp::{Doubt, Keys, KeysBuilder, Row, Scanner, Snapshot};
 use crate::store::disk;
+use crate::track::anchor;
 use crate::track::remove_outputs::Protected;
-use crate::track::site;
 
 impl Redo<'_> {
     /// Stamps the recorded products, and gives the new analysis and the products to delete.
@@ -55,8 +55,8 @@ impl Redo<'_> {
         let written = written.iter().filter_map(|key| new.graph.files.find(key));
         new.states.patch(written.map(|file| (file, State::IN_DOUBT)));
 
-        if new.site.is_some() || is_relinked {
-            new.site = site::of(&new.graph.files, self.report.namer());
+        if new.anchor.is_some() || is_relinked {
+            new.anchor = anchor::of(&new.graph.files, self.report.namer());
         }
 
         let stale = self.stale_products(&new);

@@ -103,7 +103,7 @@ pub struct Analysis {
     /// The files that are referred to or looked for, and are no sources.
     others: Snapshot,
     /// Where the root and the cache were, if a file is outside the root.
-    site: Option<Bytes>,
+    anchor: Option<Bytes>,
 }
 
 impl Analysis {
@@ -161,7 +161,7 @@ impl Default for Analysis {
             states: States::default(),
             products: Snapshot::empty(STYLE),
             others: Snapshot::empty(STYLE),
-            site: None,
+            anchor: None,
         }
     }
 }

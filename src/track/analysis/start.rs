@@ -7,12 +7,13 @@ use crate::error::Result;
 use crate::files::{Cause, ChangeReport};
 use crate::platform;
 use crate::stamp::{Change, Clock, Keys, Scanner, Snapshot};
-use crate::track::site;
+use crate::track::anchor;
 
 impl<'a> Redo<'a> {
     pub(super) fn start(mut old: Analysis, report: &'a ChangeReport) -> Result<Redo<'a>> {
         let (started, scanner) = (Clock::now(), Scanner::new(report.namer().base(), STYLE));
-        let has_moved = old.site.as_ref().is_some_and(|site| *site != site::here(report.namer()));
+        let has_moved =
+            old.anchor.as_ref().is_some_and(|anchor| *anchor != anchor::here(report.namer()));
         let uprooted = if has_moved { old.forget_outside() } else { Vec::new() };
         let products = restamp(&scanner, &mut old.products, &old.graph.files)?;
         let others = restamp(&scanner, &mut old.others, &old.graph.files)?;
@@ -118,11 +119,11 @@ impl Analysis {
         let links = (0..graph.files.len())
             .flat_map(|source| graph.links(source).map(move |link| (source, link)));
         let (outside, inside): (Vec<(usize, Link)>, _) =
-            links.partition(|(_, link)| site::is_outside(graph.files.get(link.file)));
+            links.partition(|(_, link)| platform::is_absolute(graph.files.get(link.file)));
         self.graph = Graph::new(graph.files.clone(), &inside);
         for snapshot in [&mut self.products, &mut self.others] {
             let keys = &snapshot.listed.keys;
-            let inside = (0..keys.len()).filter(|&index| !site::is_outside(keys.get(index)));
+            let inside = (0..keys.len()).filter(|&index| !platform::is_absolute(keys.get(index)));
             *snapshot = snapshot.select(&inside.collect::<Vec<_>>());
         }
         outside.into_iter().map(|(source, _)| source).collect()

@@ -20,9 +20,5 @@ pub fn here(namer: &Namer) -> Bytes {
 
 /// What a record of these files must store: [`here`], if one of them is outside the root.
 pub fn of(files: &Keys, namer: &Namer) -> Option<Bytes> {
-    files.iter().any(is_outside).then(|| here(namer))
-}
-
-pub fn is_outside(key: &[u8]) -> bool {
-    platform::as_path(key).is_absolute()
+    files.iter().any(platform::is_absolute).then(|| here(namer))
 }
