@@ -8,34 +8,32 @@ use notify::event::{ModifyKind, RemoveKind};
 use notify::{Event, EventKind};
 
 use super::interest::{Interests, is_ours};
-use super::survey;
 use super::watches::{Message, Watches};
+use super::{survey, way};
 use crate::error::Result;
 use crate::platform::{self, FileKind};
-
-/// Linux gives up on a chain of links here too.
-const MOST_HOPS: usize = 40;
 
 pub struct Listener {
     watches: Watches,
     /// Each place, with the directory above which nothing is watched for it.
     places: BTreeMap<PathBuf, PathBuf>,
-    /// For the target of a link, the links of interest that lead to it.
+    tops: Vec<PathBuf>,
+    /// For each step on the way of a link, the links of interest that lead through it.
     links: HashMap<PathBuf, BTreeSet<PathBuf>>,
 }
 
 impl Listener {
     pub fn new(messages: Sender<Message>) -> Result<Listener> {
         let watches = Watches::new(messages)?;
-        Ok(Listener { watches, places: BTreeMap::new(), links: HashMap::new() })
+        Ok(Listener { watches, places: BTreeMap::new(), tops: Vec::new(), links: HashMap::new() })
     }
 
     /// Watches what `interests` need now, and nothing else.
     pub fn cover(&mut self, interests: &Interests) -> Result<()> {
         self.places.clear();
         self.links.clear();
-        for interest in &interests.0 {
-            let top = interest.top();
+        self.tops = interests.0.iter().map(|interest| interest.top()).collect();
+        for (interest, top) in interests.0.iter().zip(&self.tops) {
             self.places.extend(interest.places().into_iter().map(|place| (place, top.clone())));
         }
         let old = self.watches.set_aside();
@@ -54,8 +52,12 @@ impl Listener {
             if self.follow(path, event.kind, interests)? {
                 changed.push(path.clone());
             }
+            if is_in_place(event.kind) && path.is_dir() {
+                continue;
+            }
             for link in self.links.get(path).cloned().unwrap_or_default() {
-                if link.is_symlink() {
+                // It may lead elsewhere by now.
+                if way::of(&link).contains(path) {
                     self.follow(&link, event.kind, interests)?;
                     changed.push(link);
                 }
@@ -68,9 +70,7 @@ impl Listener {
     fn follow(&mut self, path: &Path, kind: EventKind, interests: &Interests) -> Result<bool> {
         let was_dir = self.watches.has(path);
         let now = platform::lstat(path).map_or(FileKind::Missing, |stat| stat.kind);
-        let is_in_place =
-            matches!(kind, EventKind::Modify(how) if !matches!(how, ModifyKind::Name(_)));
-        if is_in_place && (was_dir || now != FileKind::Dir) {
+        if is_in_place(kind) && (was_dir || now != FileKind::Dir) {
             return Ok(!was_dir && interests.takes(path));
         }
         // A directory is removed only once it is empty. One that is renamed, or a link to one, goes
@@ -117,9 +117,15 @@ impl Listener {
             true => top,
             false => above().find(|dir| dir.is_dir()).unwrap_or(place),
         };
-        let way = Vec::from_iter(above().take_while(|dir| dir.starts_with(highest)));
-        for dir in way.into_iter().rev() {
-            if !self.watches.has(dir) && dir.is_dir() {
+        let way = above().take_while(|dir| dir.starts_with(highest) || !top.starts_with(dir));
+        for dir in Vec::from_iter(way).into_iter().rev() {
+            if self.watches.has(dir) {
+                continue;
+            }
+            if dir != top {
+                self.cover_link(dir)?;
+            }
+            if dir.starts_with(highest) && dir.is_dir() {
                 self.watches.add(&[dir.to_owned()])?;
             }
         }
@@ -143,19 +149,32 @@ impl Listener {
         Ok(has_files)
     }
 
-    /// If `link` is one, watches each step of its way.
+    /// If `link` is one, watches each step of its way, since any of them can change where it leads.
     fn cover_link(&mut self, link: &Path) -> Result<()> {
-        let mut hop = link.to_owned();
-        for _ in 0..MOST_HOPS {
-            let Ok(target) = hop.read_link().map(|target| hop.with_file_name(target)) else {
-                break;
-            };
-            let dir = target.parent().and_then(|dir| platform::canonical(dir).ok());
-            let (Some(dir), Some(name)) = (dir, target.file_name()) else { break };
-            hop = dir.join(name);
-            self.links.entry(hop.clone()).or_default().insert(link.to_owned());
-            self.watches.add(&[dir])?;
+        let mut covered = Vec::new();
+        // A step that changed before its watch began sent no event.
+        while let way = way::of(link)
+            && way != covered
+        {
+            for step in &way {
+                if step != link {
+                    self.links.entry(step.clone()).or_default().insert(link.to_owned());
+                }
+                // Directories far above, such as the one for temporary files, can be busy.
+                let mut near = self.tops.iter().map(PathBuf::as_path).chain(way[0].parent());
+                let is_passed_over = way.last() != Some(step)
+                    && !step.is_symlink()
+                    && !near.any(|dir| step.starts_with(dir) && step != dir);
+                if let Some(dir) = step.parent().filter(|_| !is_passed_over) {
+                    self.watches.add(&[dir.to_owned()])?;
+                }
+            }
+            covered = way;
         }
         Ok(())
     }
+}
+
+fn is_in_place(kind: EventKind) -> bool {
+    matches!(kind, EventKind::Modify(how) if !matches!(how, ModifyKind::Name(_)))
 }

@@ -7,6 +7,7 @@ mod listener;
 mod survey;
 mod watcher;
 mod watches;
+mod way;
 
 pub use interest::Interest;
 pub use watcher::Watcher;

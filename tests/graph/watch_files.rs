@@ -175,6 +175,48 @@ fn a_folder_with_two_names_is_heard_under_both_and_when_made_again() {
 }
 
 #[test]
+fn whatever_changes_where_a_link_leads_is_heard_and_so_is_the_new_target() {
+    type Change = fn(&Project);
+    let changes: [Change; 4] = [
+        |it| {
+            it.link("next", "other");
+            it.rename("next", "current");
+        },
+        |it| it.remove("real/v1"),
+        |it| it.rename("real/v1", "old"),
+        |it| it.rename("real", "old"),
+    ];
+    for (watched, change) in ["file", "dir/in/f"].iter().flat_map(|it| changes.map(|c| (*it, c))) {
+        let project = Project::with(&[("real/v1/in/f", ""), ("other/in/f", "")]);
+        project.link("current", "real/v1");
+        project.link("file", "current/in/f");
+        project.link("dir", "other/../current");
+        let watcher = Watcher::new().path(project.path(watched)).path(project.path("mark"));
+        let mut watch = Watch::start(&project, watcher);
+        change(&project);
+        watch.expect(watched);
+        for content in ["made", "edited"] {
+            project.write("mark", "");
+            watch.expect("mark");
+            let dir = project.path("current").read_link().unwrap();
+            project.write(dir.join("in/f"), content);
+            watch.expect(watched);
+        }
+    }
+}
+
+#[test]
+fn a_link_that_leads_nowhere_yet_is_watched_and_one_in_a_circle_does_no_harm() {
+    let project = Project::new();
+    project.link("link", "not/yet/there");
+    project.link("circle", "circle/a");
+    let watcher = Watcher::new().path(project.path("link")).path(project.path("circle/b"));
+    let mut watch = Watch::start(&project, watcher);
+    project.write("not/yet/there", "");
+    watch.expect("link");
+}
+
+#[test]
 fn saves_in_quick_succession_are_one_change() {
     let project = Project::new();
     let mut watch = Watch::start(&project, sources(&project).debounce(Duration::from_secs(2)));
