@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::state::{Home, State};
 use super::{Site, TaskCache, outputs, split_id};
 use crate::error::Result;
+use crate::stamp::{Snapshot, Table};
 use crate::store::disk;
 
 impl TaskCache {
@@ -52,6 +53,10 @@ impl TaskCache {
             home.write(&cleaned)?;
             disk::remove_all(&home.private_dir())?;
             outputs::remove_recorded(&site, &cleaned.outputs)?;
+            // Whatever comes to an emptied place from now on is not the task's.
+            if !cleaned.outputs.listed.keys.is_empty() {
+                home.write(&State { outputs: still_there(&site, &cleaned.outputs), ..cleaned })?;
+            }
         }
         if !ids.is_empty() {
             self.remove_entries(|entries| {
@@ -59,6 +64,22 @@ impl TaskCache {
             })?;
         }
         Ok(ids.into_iter().collect())
+    }
+}
+
+/// The record of those outputs of which something is left.
+fn still_there(site: &Site, recorded: &Snapshot) -> Snapshot {
+    let Table { keys, .. } = &recorded.listed;
+    let is_there = |index: &usize| disk::exists(&site.path_of(keys.get(*index)));
+    let kept = Vec::from_iter((0..keys.len()).filter(is_there));
+    let below = |(new, old): (usize, &usize)| Some((new, recorded.below(*old)?.clone()));
+    Snapshot {
+        style: recorded.style,
+        listed: Table::new(
+            kept.iter().map(|&index| keys.get(index)).collect(),
+            kept.iter().map(|&index| recorded.listed.stamp(index)),
+        ),
+        below: kept.iter().enumerate().filter_map(below).collect(),
     }
 }
 

@@ -46,6 +46,16 @@ fn cleaning_forgets_every_result_and_deletes_only_what_is_as_recorded() {
 }
 
 #[test]
+fn a_file_that_the_user_puts_back_after_cleaning_is_not_cleaned_again() {
+    let build = Build::new();
+    build.expect(&in_dir(), "a=1", Ran);
+    build.tasks.clean("%", "%").unwrap();
+    build.write("out/a", "1");
+    build.tasks.clean("%", "%").unwrap();
+    assert_eq!(build.tree("out"), "a=1");
+}
+
+#[test]
 fn housekeeping_on_no_cache_makes_none() {
     let build = Build::new();
     assert!(build.tasks.clean("%", "%").unwrap().is_empty());
