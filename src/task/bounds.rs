@@ -2,7 +2,7 @@
 
 use super::tree::{self, Flat};
 use super::{Site, Spec};
-use crate::error::{IoContext, Result};
+use crate::error::Result;
 use crate::platform::{self, FileKind};
 use crate::stamp::{Keys, Snapshot};
 use crate::store::names;
@@ -133,14 +133,4 @@ impl<'a> Bounds<'a> {
     fn kind(&self, key: &[u8]) -> FileKind {
         platform::lstat(&self.site.path_of(key)).map_or(FileKind::Missing, |stat| stat.kind)
     }
-}
-
-/// Makes the directories that the work expects to find.
-pub fn prepare(site: &Site, spec: &Spec) -> Result<()> {
-    let parents = spec.outputs.iter().filter_map(|key| tree::parents(key).next_back());
-    let named = spec.output_dirs.iter().map(|key| &key[..]).chain(spec.areas.iter());
-    tree::sorted(parents.chain(named)).iter().try_for_each(|key| {
-        let dir = site.path_of(key);
-        std::fs::create_dir_all(&dir).cannot("create", &dir)
-    })
 }

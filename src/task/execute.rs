@@ -6,7 +6,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::bounds::{self, Bounds};
+use super::bounds::Bounds;
 use super::disk_store::Existing;
 use super::entry::{self, Label, Node};
 use super::fingerprint::shared_key;
@@ -16,9 +16,11 @@ use super::look::Look;
 use super::outputs::{self, Present};
 use super::reason::FirstFew;
 use super::state::{Ending, Head, State, lock_if_writable};
-use super::tree;
-use super::{CacheLevel, Context, Entry, Event, Job, Outcome, Reason, Status};
+use super::trash::Trash;
+use super::tree::{self, Flat};
+use super::{CacheLevel, Context, Entry, Event, Job, Outcome, Reason, Status, parents};
 use crate::error::{Error, ErrorKind, Result};
+use crate::platform::FileKind;
 use crate::stamp::{Keys, Scanner, Snapshot};
 use crate::store::lock::{Lock, Sharing};
 use crate::threads;
@@ -48,6 +50,9 @@ impl Job<'_> {
             state.value = self.encode(&value)?;
             let nodes = self.take_stock(&mut state, &roots, &start.kept)?;
             self.cache_if_sound(&mut state, nodes, &look.reason);
+            if state.head.ending != Ending::Cached {
+                self.spare_last_copy(&state.inputs, &state.outputs);
+            }
             Ok::<_, E>(value)
         });
         if !matches!(finished, Ok(Ok(_))) {
@@ -68,7 +73,7 @@ impl Job<'_> {
                 self.start_afresh(look)
             }
         };
-        bounds::prepare(self.site, self.spec)?;
+        parents::prepare(self)?;
         Ok(start)
     }
 
@@ -127,6 +132,30 @@ impl Job<'_> {
         };
         if let Err(error) = self.store(state, nodes, existing) {
             self.warn(format_args!("the result is not cached: {error}"));
+        }
+    }
+
+    /// Work such as `gzip` uses its input up. Its outputs are then all that is left of a user's
+    /// file, and the next run deletes them although no store has them.
+    fn spare_last_copy(&self, inputs: &Snapshot, outputs: &Snapshot) {
+        let made = files_of(outputs);
+        if made.is_empty() {
+            return;
+        }
+        let is_gone = |key: &&[u8]| !self.site.path_of(key).exists();
+        let gone = Vec::from_iter(files_of(inputs).into_iter().filter(is_gone).map(tree::to_path));
+        if gone.is_empty() {
+            return;
+        }
+        let gone = FirstFew("input", &gone);
+        match Trash::new(self.site, self.spec.id()).copy_in(&made) {
+            Ok(folder) => self.warn(format_args!(
+                "{gone} went away while the task ran, so a copy of its outputs is in {}",
+                folder.display()
+            )),
+            Err(error) => self.warn(format_args!(
+                "{gone} went away while the task ran, and its next run clears its outputs: {error}"
+            )),
         }
     }
 
@@ -199,8 +228,14 @@ impl Job<'_> {
             roots.iter().chain(kept.listed.keys.iter()).filter(|root| bounds.allows(root)),
         );
         let Ok(left) = self.site.output_scanner().scan(&roots, Some(kept)) else { return };
+        self.spare_last_copy(&state.inputs, &left.snapshot);
         state.head.ending = Ending::Failed;
         state.head.is_cleaned = look.last().is_some_and(|last| last.head.is_cleaned);
         self.save(&State { outputs: left.snapshot, value: Bytes::new(), ..state }, lock);
     }
+}
+
+fn files_of(snapshot: &Snapshot) -> Vec<&[u8]> {
+    let all = Flat::of(snapshot).0.into_iter();
+    all.filter(|(_, stamp)| stamp.stat.kind == FileKind::File).map(|(key, _)| key).collect()
 }

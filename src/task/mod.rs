@@ -64,6 +64,7 @@ mod look;
 mod lookup;
 mod outcome;
 mod outputs;
+mod parents;
 mod reason;
 mod restore;
 mod spec;

@@ -139,7 +139,7 @@ pub fn check_file(job: &Job, key: &[u8], stamp: &Stamp) -> Result<()> {
 }
 
 /// Whether a run recorded this content at this place. A mode of the user's is no loss.
-fn is_in(recorded: &Flat, key: &[u8], stamp: &Stamp) -> bool {
+pub fn is_in(recorded: &Flat, key: &[u8], stamp: &Stamp) -> bool {
     let content = |stamp: &Stamp| (stamp.stat.kind, stamp.hash);
     let is_torn = stamp.stat.kind == FileKind::File && stamp.hash.is_none();
     !is_torn && recorded.get(key).is_some_and(|old| content(old) == content(stamp))

@@ -9,7 +9,7 @@ use super::entry::{self, Content, Node};
 use super::look::Look;
 use super::outputs::{self, Present};
 use super::tree::{self, Flat};
-use super::{Entry, Job};
+use super::{Entry, Job, parents};
 use crate::error::{Error, IoContext, Result};
 use crate::platform::{self, FileKind};
 use crate::stamp::{Keys, Scanner, Snapshot, Stamp, Style, Table};
@@ -55,10 +55,8 @@ pub fn restore(job: &Job, look: &Look, entry: &Entry, roots: &Keys) -> Result<Sn
     let present = Present::scan(job, &look.earlier_places(), &look.outputs, roots)?;
     let missing = present.clear_for(job, entry.nodes(), &look.recorded())?;
     look.home.journal().add(roots.iter().filter(|root| job.spec.outputs.find(root).is_none()));
-    let parents = tree::sorted(roots.iter().filter_map(|root| tree::parents(root).next_back()));
-    for dir in parents.iter().map(|parent| job.site.path_of(parent)) {
-        fs::create_dir_all(&dir).cannot("create", &dir)?;
-    }
+    let dirs = tree::sorted(roots.iter().filter_map(|root| tree::parents(root).next_back()));
+    parents::create(job, &dirs)?;
     let restored =
         create(job, &missing).and_then(|()| stamps_after(job, entry, roots, &present.snapshot));
     if restored.is_err() {

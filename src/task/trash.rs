@@ -39,13 +39,32 @@ impl<'a> Trash<'a> {
     }
 
     pub fn take(&mut self, key: &[u8]) -> Result<()> {
-        let (cache, from) = (&self.site.cache, self.site.path_of(key));
-        if self.folder.is_none() {
-            self.no_collection = lock_if_writable(cache, &lock_path(cache), Sharing::Shared)?.ok();
-        }
+        let from = self.site.path_of(key);
+        self.keep_collections_out()?;
         let moved = self.folder().and_then(|folder| move_to(&from, &platform::join(folder, key)));
         moved.cannot("move to the trash", &from)?;
         self.moved.push(tree::to_path(key));
+        Ok(())
+    }
+
+    /// Leaves the files where they are, and gives the folder that has their copies.
+    pub fn copy_in(mut self, files: &[&[u8]]) -> Result<PathBuf> {
+        self.keep_collections_out()?;
+        let [usual, _] = folders(&self.site.cache);
+        let folder = self.folder().cannot("create", &usual)?.to_owned();
+        for key in files {
+            let (from, to) = (self.site.path_of(key), platform::join(&folder, key));
+            let copied = disk::create_parent(&to).and_then(|()| fs::copy(&from, &to));
+            copied.cannot("copy to the trash", &from)?;
+        }
+        Ok(folder)
+    }
+
+    fn keep_collections_out(&mut self) -> Result<()> {
+        if self.folder.is_none() {
+            let cache = &self.site.cache;
+            self.no_collection = lock_if_writable(cache, &lock_path(cache), Sharing::Shared)?.ok();
+        }
         Ok(())
     }
 

@@ -184,6 +184,24 @@ fn a_former_output_makes_way_for_one_below_it() {
 }
 
 #[test]
+fn another_tasks_former_output_makes_way_for_a_run_and_a_restore_unless_it_was_edited() {
+    let build = Build::new();
+    let [old, new] = [("old", "out"), ("new", "out/in/a")].map(|(id, it)| Task::new(id).output(it));
+    for status in [Ran, Restored] {
+        old.run(&build.tasks, write_to("out")).unwrap();
+        assert_eq!(new.run(&build.tasks, write_to("out/in/a")).unwrap().status(), status);
+        assert_eq!(build.tree("out"), "in/a=made");
+    }
+    old.run(&build.tasks, write_to("out")).unwrap();
+    build.write("out", "edited");
+    assert_eq!(
+        new.run(&build.tasks, never::<()>).unwrap_err().to_string(),
+        "cannot use out: it is a file, and the task `new` needs a directory there for its outputs"
+    );
+    assert_eq!(build.read("out"), "edited");
+}
+
+#[test]
 fn a_former_output_is_not_deleted_through_a_link_to_the_outside() {
     let build = Build::new();
     Task::new("t").output("out/a").run(&build.tasks, write_to("out/a")).unwrap();

@@ -61,6 +61,25 @@ fn a_run_whose_inputs_changed_under_it_is_not_cached() {
 }
 
 #[test]
+fn work_that_uses_its_input_up_does_not_lose_the_only_copy() {
+    let cases = [(CacheLevel::Local, false), (CacheLevel::Local, true), (CacheLevel::Off, false)];
+    for (level, fails) in cases {
+        let build = Build::of(Project::with(&[("src/a", "precious")]));
+        let task = Task::new("t").input_glob("src/*").output_dir("out").level(level);
+        let result = task.run(&build.tasks, |task| {
+            fs::rename(task.path("src/a"), task.path("out/a"))?;
+            if fails { fail() } else { io::Result::Ok(()) }
+        });
+        assert_eq!(result.is_err(), fails);
+        build.expect_warning("the input src/a went away while the task ran, so a copy");
+        assert_eq!(build.tree("out"), "a=precious");
+
+        build.idle(&task);
+        assert_eq!([build.tree("out"), build.trash()], ["", "out/a=precious"]);
+    }
+}
+
+#[test]
 fn a_run_is_not_cached_if_the_files_of_a_task_that_it_uses_were_altered() {
     let build = Build::new();
     let user = Task::new("user").uses(&build.make(&in_dir(), "a=1"));
