@@ -72,20 +72,23 @@ impl Present {
         }
         for (key, stamp) in present.existing().rev() {
             let (path, is_dir) = (|| job.site.path_of(key), stamp.stat.kind == FileKind::Dir);
+            let own_parent = || tree::parents(key).next_back().filter(|up| self.owns(up));
             match self.fate(job, key, stamp, wanted, &recorded) {
                 Fate::Keep => {}
-                Fate::Trash => trash.take(key)?,
-                Fate::DeleteIfPossible => remove_if_possible(&path(), is_dir),
-                Fate::Delete => {
-                    let owns_parent =
-                        tree::parents(key).next_back().is_some_and(|up| self.owns(up));
-                    match remove(&path(), is_dir, owns_parent) {
-                        Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {
-                            trash.take(key)?
-                        }
-                        removed => removed.cannot("remove", &path())?,
+                Fate::Trash => {
+                    // The task may have made it read-only. If it stays so, the move says why.
+                    if let Some(parent) = own_parent() {
+                        let _ = platform::make_writable(&job.site.path_of(parent));
                     }
+                    trash.take(key)?
                 }
+                Fate::DeleteIfPossible => remove_if_possible(&path(), is_dir),
+                Fate::Delete => match remove(&path(), is_dir, own_parent().is_some()) {
+                    Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {
+                        trash.take(key)?
+                    }
+                    removed => removed.cannot("remove", &path())?,
+                },
             }
         }
         let is_there = |node: &Node| {

@@ -236,6 +236,17 @@ fn a_directory_that_the_task_made_read_only_is_cleared() {
 }
 
 #[test]
+fn a_read_only_directory_gives_up_its_unrecorded_files_to_the_trash() {
+    let build = Build::new();
+    build.unprivileged(|| {
+        build.write("out/locked/a", "1");
+        build.chmod("out/locked", 0o555);
+        build.expect(&in_dir(), "b=1", Ran);
+        assert_eq!(build.trash(), "out/locked/a=1");
+    });
+}
+
+#[test]
 fn a_cache_that_a_tool_keeps_among_the_outputs_does_not_outlast_a_restore() {
     let build = Build::new();
     let inner = || count(&CacheDir::new(build.root(), "out/.tool").unwrap().store("n")).unwrap();
