@@ -1,19 +1,17 @@
 //! Which paths below a directory some include and exclude globs take.
 
-use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
-
+use super::patterns::{Patterns, PatternsBuilder, WILDCARDS};
 use crate::error::{Error, ErrorKind, Result};
-use crate::platform::as_path;
 
 /// Paths given to it are relative to the start, with `/` between their names.
 #[derive(Clone, Debug)]
 pub struct Globs {
     /// `None` takes everything.
-    include: Option<GlobSet>,
+    include: Option<Patterns>,
     reaches: Vec<Reach>,
-    exclude: GlobSet,
+    exclude: Patterns,
     /// The directories that hold nothing but excluded files.
-    pruned: GlobSet,
+    pruned: Patterns,
 }
 
 /// Where an include glob can match, so that other directories are never listed.
@@ -25,12 +23,9 @@ struct Reach {
     depth: usize,
 }
 
-pub const WILDCARDS: [char; 5] = ['*', '?', '[', '{', '\\'];
-
 impl Globs {
     pub fn new(includes: &[String], excludes: &[String]) -> Result<Globs> {
-        let (mut include, mut exclude, mut pruned) =
-            (GlobSetBuilder::new(), GlobSetBuilder::new(), GlobSetBuilder::new());
+        let [mut include, mut exclude, mut pruned] = <[PatternsBuilder; 3]>::default();
         let mut reaches = Vec::new();
         for given in includes {
             let glob = tidy(given)?;
@@ -65,7 +60,7 @@ impl Globs {
             }
         }
         let build =
-            |set: GlobSetBuilder| set.build().map_err(|cause| Error::new(ErrorKind::Glob, cause));
+            |set: PatternsBuilder| set.build().map_err(|cause| Error::new(ErrorKind::Glob, cause));
         let include = (!includes.is_empty()).then(|| build(include)).transpose()?;
         Ok(Globs { include, reaches, exclude: build(exclude)?, pruned: build(pruned)? })
     }
@@ -91,8 +86,8 @@ impl Globs {
 
     /// For a file in a directory that is entered.
     pub fn takes_file(&self, path: &[u8]) -> bool {
-        self.include.as_ref().is_none_or(|include| include.is_match(as_path(path)))
-            && (self.exclude.is_empty() || !self.exclude.is_match(as_path(path)))
+        self.include.as_ref().is_none_or(|include| include.is_match(path))
+            && !self.exclude.is_match(path)
     }
 
     /// For a directory in a directory that is entered.
@@ -102,8 +97,7 @@ impl Globs {
             names().count() < reach.depth
                 && names().zip(&reach.literal).all(|(name, literal)| name == literal.as_bytes())
         };
-        (self.include.is_none() || self.reaches.iter().any(reaches))
-            && !self.pruned.is_match(as_path(path))
+        (self.include.is_none() || self.reaches.iter().any(reaches)) && !self.pruned.is_match(path)
     }
 }
 
@@ -125,12 +119,6 @@ fn tidy(glob: &str) -> Result<String> {
     Ok(glob.split('/').filter(|name| !matches!(*name, "" | ".")).collect::<Vec<_>>().join("/"))
 }
 
-fn add(set: &mut GlobSetBuilder, given: &str, glob: &str) -> Result<()> {
-    let built = GlobBuilder::new(glob)
-        .literal_separator(true)
-        .backslash_escape(true)
-        .empty_alternates(true)
-        .build();
-    set.add(built.map_err(|cause| bad(given, cause.kind()))?);
-    Ok(())
+fn add(set: &mut PatternsBuilder, given: &str, glob: &str) -> Result<()> {
+    set.add(glob).map_err(|cause| bad(given, cause.kind()))
 }

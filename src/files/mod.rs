@@ -12,6 +12,7 @@ mod list;
 #[cfg(feature = "watch")]
 mod matcher;
 mod namer;
+mod patterns;
 mod report;
 mod spellings;
 mod survey;
@@ -20,11 +21,12 @@ mod view;
 pub use cause::Cause;
 pub use file_set::{FileSet, FileSetIntoIter, FileSetIter};
 pub use finder::{Files, Walker};
-pub use globs::{Globs, WILDCARDS};
+pub use globs::Globs;
 pub use list::FileList;
 #[cfg(feature = "watch")]
 pub use matcher::Matcher;
 pub use namer::Namer;
+pub use patterns::WILDCARDS;
 pub use report::ChangeReport;
 pub use spellings::StoredList;
 pub use survey::{Past, StoredFiles, Survey, Surveyor};
