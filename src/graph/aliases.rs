@@ -1,22 +1,24 @@
 //! Where places really are, when a directory on the way is a link.
 
+use std::cell::OnceCell;
 use std::collections::HashMap;
 
 use crate::platform;
 use crate::stamp::Keys;
-use crate::task::{Site, tree};
+use crate::task::{Site, Spec, tree};
 
 /// It asks the system once about each directory.
 pub struct Aliases<'a> {
     site: &'a Site,
+    specs: &'a [Spec<'a>],
     /// A link in one of these is not followed, since its task may be about to replace it.
-    outputs: &'a Keys,
+    outputs: OnceCell<Keys>,
     real_dirs: HashMap<&'a [u8], Option<Vec<u8>>>,
 }
 
 impl<'a> Aliases<'a> {
-    pub fn new(site: &'a Site, outputs: &'a Keys) -> Aliases<'a> {
-        Aliases { site, outputs, real_dirs: HashMap::new() }
+    pub fn new(site: &'a Site, specs: &'a [Spec]) -> Aliases<'a> {
+        Aliases { site, specs, outputs: OnceCell::new(), real_dirs: HashMap::new() }
     }
 
     /// The key that `key` has once the links above it are followed, if that is another.
@@ -37,11 +39,12 @@ impl<'a> Aliases<'a> {
     }
 
     fn target(&self, link: &[u8]) -> Option<Vec<u8>> {
-        if tree::holder(self.outputs, link).is_some() {
-            return None;
-        }
         let path = self.site.path_of(link);
         let target = path.with_file_name(path.read_link().ok()?);
+        let outputs = || tree::sorted(self.specs.iter().flat_map(|spec| spec.outputs.iter()));
+        if tree::holder(self.outputs.get_or_init(outputs), link).is_some() {
+            return None;
+        }
         // Before the first build, a link to an output leads nowhere.
         let (existing, real) =
             target.ancestors().find_map(|up| Some((up, platform::canonical(up).ok()?)))?;

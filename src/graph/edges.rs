@@ -24,6 +24,10 @@ impl<'a> Names<'a> {
         Ok(Names { graph, indices })
     }
 
+    pub fn has(&self, id: &str) -> bool {
+        self.indices.contains_key(id)
+    }
+
     fn in_module(&self, module: &str, name: &str) -> Option<usize> {
         self.indices.get(&*format!("{module}/{name}")).copied()
     }

@@ -11,6 +11,8 @@ pub struct Places {
     /// Sorted.
     keys: Keys,
     places: Vec<Place>,
+    /// Whether any key has this length, which spares the search for most parents of a path.
+    has_length: Vec<bool>,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -39,7 +41,11 @@ impl Places {
         all.sort_unstable();
         all.dedup_by_key(|(key, place)| (*key, place.writer));
         let keys = all.iter().map(|(key, _)| key).collect();
-        let places = Places { keys, places: all.into_iter().map(|(_, place)| place).collect() };
+        let mut has_length =
+            vec![false; all.iter().map(|(key, _)| key.len() + 1).max().unwrap_or(0)];
+        all.iter().for_each(|(key, _)| has_length[key.len()] = true);
+        let places = all.into_iter().map(|(_, place)| place).collect();
+        let places = Places { keys, places, has_length };
         places.refuse_overlaps(specs).map(|()| places)
     }
 
@@ -47,7 +53,7 @@ impl Places {
         for (inner, key) in self.keys.iter().enumerate() {
             let same = inner.checked_sub(1).filter(|&before| self.keys.get(before) == key);
             let is_other = |outer: &usize| self.places[*outer].writer != self.places[inner].writer;
-            let mut around = tree::parents(key).filter_map(|parent| self.keys.find(parent));
+            let mut around = tree::parents(key).filter_map(|parent| self.find(parent));
             if let Some(outer) = same.or_else(|| around.find(is_other)) {
                 let [(first, theirs), (second, ours)] = [outer, inner].map(|index| {
                     let (key, place) = self.get(index);
@@ -64,13 +70,17 @@ impl Places {
         Ok(())
     }
 
+    fn find(&self, key: &[u8]) -> Option<usize> {
+        self.has_length.get(key.len())?.then(|| self.keys.find(key))?
+    }
+
     fn get(&self, index: usize) -> (&[u8], &Place) {
         (self.keys.get(index), &self.places[index])
     }
 
     /// The places that are `key` or above it. A task's area may hold its outputs.
     pub fn holding(&self, key: &[u8]) -> impl Iterator<Item = (&[u8], &Place)> {
-        let found = tree::parents(key).chain([key]).filter_map(|up| self.keys.find(up));
+        let found = tree::parents(key).chain([key]).filter_map(|up| self.find(up));
         found.map(|index| self.get(index))
     }
 

@@ -10,8 +10,10 @@ use super::readers::Readers;
 use super::schedule::{self, Hints};
 use super::{Drawing, Graph, Run, RunError, TaskRef};
 use crate::error::Result;
-use crate::task::{Forecast, Job, Outcome, Reason, Site, Spec, Status, TaskCache, tree};
+use crate::task::{Forecast, Job, Outcome, Reason, Site, Spec, Status, TaskCache};
 use crate::{Cancel, threads};
+
+const SPECS_PER_JOB: usize = 256;
 
 /// The tasks that some goals need, in an order that works. It can be run any number of times.
 ///
@@ -42,10 +44,8 @@ impl<'a> Plan<'a> {
     ) -> Result<Plan<'a>> {
         let (edges, site) = (Edges::new(graph)?, Site::new(cache)?);
         let goals = goals.map(|goal| edges.names.find(&goal, None)).collect::<Result<Vec<_>>>()?;
-        let specs = graph.vertices.iter().map(|vertex| Spec::new(&vertex.task, &site));
-        let specs = specs.collect::<Result<Vec<_>>>()?;
-        let outputs = tree::sorted(specs.iter().flat_map(|spec| spec.outputs.iter()));
-        let mut aliases = Aliases::new(&site, &outputs);
+        let specs = specs_of(graph, &site)?;
+        let mut aliases = Aliases::new(&site, &specs);
         let places = Places::new(&specs, &mut aliases)?;
         let readers = Readers::new(&site, &specs, &edges, &places, &mut aliases)?;
         let order = edges.needed_by(&goals);
@@ -108,7 +108,8 @@ impl<'a> Plan<'a> {
     /// Brings every planned task up to date, starting each as soon as its dependencies finish.
     ///
     /// It first waits for any other run, in this process or another, that has a task in common with
-    /// it. With no change it costs a small read a task, and a stat for each input and output.
+    /// it. With no change it costs a stat for each input and output, and for each task a small
+    /// read, or in a large plan one more stat.
     ///
     /// # Errors
     /// If a task fails or panics, the run is cancelled, or that wait passes the cache's lock
@@ -174,12 +175,24 @@ impl<'a> Plan<'a> {
             is_claimed,
             edited: &[],
             check_outputs: &|outputs| self.check_outputs(task, outputs),
+            known_states: None,
         })
     }
 
     pub(super) fn is_cancelled(&self) -> bool {
         self.cancel.as_ref().is_some_and(Cancel::is_cancelled)
     }
+}
+
+fn specs_of<'a>(graph: &'a Graph, site: &Site) -> Result<Vec<Spec<'a>>> {
+    let batches = Vec::from_iter(graph.vertices.chunks(SPECS_PER_JOB));
+    let of_batch = |(): &mut (), index: usize| {
+        batches[index].iter().map(|vertex| Spec::new(&vertex.task, site)).collect()
+    };
+    let done: Vec<Vec<_>> = threads::map(batches.len(), threads::cores(), || (), of_batch)?;
+    let mut specs = Vec::with_capacity(graph.vertices.len());
+    done.into_iter().for_each(|batch| specs.extend(batch));
+    Ok(specs)
 }
 
 /// One line for each stage.

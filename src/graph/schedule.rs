@@ -9,7 +9,7 @@ use std::thread;
 
 use super::context::Dependencies;
 use super::{AnyError, AnyValue, Plan, Run, RunError};
-use crate::task::{Job, Outcome, Status};
+use crate::task::{Job, KnownStates, Outcome, Status};
 use crate::threads::{self, lock};
 
 /// What a watch knows of the time since its last run.
@@ -27,6 +27,7 @@ struct Scheduler<'a> {
     plan: &'a Plan<'a>,
     is_forced: bool,
     hints: &'a Hints,
+    known_states: Option<KnownStates>,
     /// For each planned task, how long the longest chain is that waits for it, itself included.
     /// A task that a save affects counts as longer than any, so that its work starts at once.
     heights: Vec<usize>,
@@ -59,6 +60,9 @@ pub fn run(plan: &Plan, is_forced: bool, hints: &Hints) -> Result<Run, RunError>
             others.into_iter().for_each(threads::join);
         });
     }
+    if let Some(known) = &scheduler.known_states {
+        known.refresh(|id| str::from_utf8(id).is_ok_and(|id| plan.edges.names.has(id)));
+    }
     // Uploads read the store and not the outputs, so other runs need not wait for them.
     let refusal = claim.err();
     plan.site.cache.finish_sharing();
@@ -86,6 +90,7 @@ impl<'a> Scheduler<'a> {
             plan,
             is_forced,
             hints,
+            known_states: KnownStates::read(&plan.site.cache, plan.order.len()),
             heights,
             results,
             queue: queue.into(),
@@ -141,7 +146,8 @@ impl<'a> Scheduler<'a> {
             plan.edges.dependencies[task].iter().filter_map(|&other| results[other].get());
         let outcomes: Vec<_> = finished.map(|(outcome, _)| outcome).collect();
         let (outcome, value) = plan.with_job(task, &outcomes, self.is_forced, |job| {
-            let job = Job { edited: self.edited_for(task), ..job };
+            let known_states = self.known_states.as_ref();
+            let job = Job { edited: self.edited_for(task), known_states, ..job };
             (plan.graph.vertices[task].work)(&job, &Dependencies { plan, task, results })
         })?;
         results[task].get_or_init(|| (outcome, value));

@@ -106,6 +106,7 @@ impl<'a> Handles<'a> {
             None if key.is_empty() || self.base.is_empty() || is_absolute(key) => (CWD, key),
             None => {
                 self.whole_path.clear();
+                self.whole_path.reserve(self.base.len() + 1 + key.len());
                 for part in [self.base, b"/", key] {
                     self.whole_path.extend_from_slice(part);
                 }

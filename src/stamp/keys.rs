@@ -21,6 +21,20 @@ fn slice<'a>(ends: &[u8], arena: &'a [u8], index: usize) -> &'a [u8] {
 }
 
 impl Keys {
+    /// For a list that is at hand. It takes one allocation of the right size.
+    pub fn of(keys: &[impl AsRef<[u8]>]) -> Keys {
+        let lengths = || keys.iter().map(|key| key.as_ref().len());
+        let (mut both, mut end) =
+            (Vec::with_capacity(8 * keys.len() + lengths().sum::<usize>()), 0);
+        for length in lengths() {
+            end += length as u64;
+            both.extend_from_slice(&end.to_le_bytes());
+        }
+        keys.iter().for_each(|key| both.extend_from_slice(key.as_ref()));
+        let mut arena = Bytes::from(both);
+        Keys { ends: arena.split_to(8 * keys.len()), arena }
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.ends.len() / 8

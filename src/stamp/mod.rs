@@ -2,6 +2,7 @@
 
 mod below;
 mod clock;
+mod copies;
 mod entry;
 mod file_info;
 mod hash;
@@ -16,6 +17,7 @@ mod style;
 pub mod walk;
 
 pub use clock::Clock;
+pub use copies::Copies;
 pub use entry::{Change, Doubt, Stamp};
 pub use file_info::FileInfo;
 pub use keys::{Keys, KeysBuilder};

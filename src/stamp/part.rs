@@ -64,6 +64,11 @@ impl<'a> Part<'a> {
         }
     }
 
+    /// Whether, once statted, it has the old keys and every old stamp holds.
+    pub fn is_as_before(&self) -> bool {
+        self.old.is_some() && self.old_indices.is_none() && self.fresh.is_empty()
+    }
+
     #[inline]
     pub fn old_index(&self, index: usize) -> Option<usize> {
         self.old.and(self.old_indices.as_ref().map_or(Some(index), |indices| indices[index]))

@@ -40,6 +40,13 @@ pub struct Scan {
     pub moved: Vec<usize>,
 }
 
+impl Scan {
+    fn of_no_change(old: &Snapshot) -> Scan {
+        let (added, removed, changes, moved) = Default::default();
+        Scan { snapshot: old.clone(), is_new: false, added, removed, changes, moved }
+    }
+}
+
 impl<'a> Scanner<'a> {
     pub fn new(base: &'a Path, style: Style) -> Scanner<'a> {
         Scanner { base, style, links: Links::All, has_history: true, on_progress: None }
@@ -50,9 +57,13 @@ impl<'a> Scanner<'a> {
         let old = old.filter(|old| old.style == self.style);
         // Before any stat or listing: whatever changes from here on is young.
         let clock = Clock::now();
-        let mut parts = vec![Part::new(keys.clone(), old.map(|old| &old.listed), self.links)];
-        self.stat(&mut parts, clock)?;
+        let mut listed = [Part::new(keys.clone(), old.map(|old| &old.listed), self.links)];
+        self.stat(&mut listed, clock)?;
+        if let Some(old) = old.filter(|old| old.below.is_empty() && listed[0].is_as_before()) {
+            return Ok(Scan::of_no_change(old));
+        }
 
+        let mut parts = Vec::from(listed);
         let directories = directories_of(&parts[0], old);
         if !directories.is_empty() {
             let old_table = |index| old?.below(parts[0].old_index(index)?);
@@ -82,6 +93,12 @@ impl<'a> Scanner<'a> {
     }
 
     fn stat(&self, parts: &mut [Part], clock: Clock) -> Result<()> {
+        if let [part] = parts
+            && part.keys.len() <= STATS_PER_JOB
+        {
+            part.fresh = part.stat(0..part.keys.len(), &mut Cursor::new(self.base), self, clock)?;
+            return Ok(());
+        }
         let mut jobs = Vec::new();
         for (part, Part { keys, .. }) in parts.iter().enumerate() {
             let starts = (0..keys.len()).step_by(STATS_PER_JOB);

@@ -36,6 +36,7 @@ pub enum Kind {
     TaskState = 13,
     TaskEntry = 14,
     Plan = 15,
+    TaskStates = 16,
 }
 
 /// Names one in-flight mark. Zero names none.
@@ -138,19 +139,20 @@ impl Record {
         Record::split(frame).ok_or(Miss::Damaged)
     }
 
-    fn split(mut frame: Bytes) -> Option<Record> {
-        let mut rest = &frame[CHECKSUM_END + 8..];
+    /// For a frame whose checksum is known to be right.
+    pub fn split(mut frame: Bytes) -> Option<Record> {
+        let mut rest = frame.get(CHECKSUM_END + 8..)?;
         let kind = rest.try_get_u8().ok()?;
         let settles = rest.try_get_u64_le().ok()?;
         let version = rest.split_off(..32)?.try_into().ok()?;
         let count = rest.try_get_u32_le().ok()? as usize;
         let lengths = frame.slice_ref(rest.split_off(..count.checked_mul(8)?)?);
         let head = frame.split_to(frame.len() - rest.len());
-        let sections = lengths.as_chunks().0.iter().map(|length| {
+        let mut sections = Vec::with_capacity(count);
+        for length in lengths.as_chunks().0 {
             let length = usize::try_from(u64::from_le_bytes(*length)).ok()?;
-            (length <= frame.len()).then(|| frame.split_to(length))
-        });
-        let sections = sections.collect::<Option<_>>()?;
+            sections.push((length <= frame.len()).then(|| frame.split_to(length))?);
+        }
         frame.is_empty().then_some(Record { head, kind, settles, version, sections })
     }
 }
@@ -169,7 +171,12 @@ fn declared_length(start: &[u8]) -> Result<u64, Miss> {
 
 /// A section that holds one of restamp's own fixed shapes.
 pub fn pack<T: Serialize + ?Sized>(fields: &T) -> Bytes {
-    postcard::to_stdvec(fields).expect("restamp's own types always serialise").into()
+    pack_to_vec(fields).into()
+}
+
+pub fn pack_to_vec<T: Serialize + ?Sized>(fields: &T) -> Vec<u8> {
+    let room = Vec::with_capacity(256);
+    postcard::to_extend(fields, room).expect("restamp's own types always serialise")
 }
 
 pub fn unpack<T: DeserializeOwned>(section: &[u8]) -> Option<T> {

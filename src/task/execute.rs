@@ -180,11 +180,11 @@ impl Job<'_> {
 
     fn has_moved(&self, used: &Outcome) -> bool {
         let mut rechecked = threads::lock(&used.details.rechecked);
-        let last = rechecked.as_ref().unwrap_or(&used.details.state.outputs);
+        let last = rechecked.as_deref().unwrap_or(&used.details.state.outputs);
         let scanner = Scanner { base: &used.details.root, ..self.site.output_scanner() };
         match scanner.scan(&last.listed.keys, Some(last)) {
             // A move must show to every user, since each may have been reading meanwhile.
-            Ok(scan) if scan.moved.is_empty() => *rechecked = Some(scan.snapshot),
+            Ok(scan) if scan.moved.is_empty() => *rechecked = Some(scan.snapshot.into()),
             _ => return true,
         }
         false

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::tree::{self, Flat};
 use super::{Outcome, Reason, Site, Spec};
 use crate::stamp::Snapshot;
-use crate::store::record::pack;
+use crate::store::record::pack_to_vec;
 
 pub type Hash = [u8; 32];
 
@@ -22,7 +22,7 @@ pub struct Fingerprint {
 }
 
 pub fn digest(fields: &impl Serialize) -> Hash {
-    blake3::hash(&pack(fields)).into()
+    blake3::hash(&pack_to_vec(fields)).into()
 }
 
 impl Fingerprint {

@@ -89,6 +89,9 @@ impl Inputs {
 
     /// The named files, and those that the globs match now.
     pub(super) fn find(&self, base: &Path) -> Result<Keys> {
+        if self.searches.is_empty() {
+            return Ok(self.files.clone());
+        }
         let mut found = Vec::from_iter((!self.files.is_empty()).then(|| self.files.clone()));
         for search in &self.searches {
             found.push(search.find(base)?);
@@ -165,9 +168,7 @@ impl Search {
                     Walker { globs: &self.globs, base, obeys_gitignore: false, known: None };
                 walker.walk_matching_from(self.skipped, prefix_of(&self.start))
             }
-            Ok(FileKind::File) if self.takes(&self.start) => {
-                Ok([&self.start].into_iter().collect())
-            }
+            Ok(FileKind::File) if self.takes(&self.start) => Ok(Keys::of(&[&self.start])),
             Err(error) if !platform::is_absent(&error) => Err(Error::io("search", &path, error)),
             _ => Ok(Keys::default()),
         }

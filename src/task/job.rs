@@ -7,6 +7,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::bounds::Bounds;
 use super::disk_store::{RUNNING, touch};
+use super::known_states::KnownStates;
 use super::look::Look;
 use super::outcome::Details;
 use super::state::{Home, State, lock_if_writable};
@@ -31,6 +32,7 @@ pub struct Job<'a> {
     pub edited: &'a [Vec<u8>],
     /// Sees the outputs of every result before it is handed out, and may fail the call.
     pub check_outputs: &'a (dyn Fn(&Snapshot) -> Result<()> + Sync),
+    pub known_states: Option<&'a KnownStates>,
 }
 
 /// A result, before it is handed out.
@@ -51,6 +53,7 @@ impl<'a> Job<'a> {
             is_claimed: &|_| false,
             edited: &[],
             check_outputs: &|_| Ok(()),
+            known_states: None,
         }
     }
 

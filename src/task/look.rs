@@ -57,7 +57,9 @@ impl Look {
 impl Job<'_> {
     pub(super) fn look(&self) -> Result<Box<Look>> {
         let (spec, home) = (self.spec, Home::of(&self.site.cache, self.spec.id()));
-        let read = home.read().inspect_err(|miss| {
+        let read =
+            self.known_states.map_or_else(|| home.read(), |known| known.state_of(spec.id(), &home));
+        let read = read.inspect_err(|miss| {
             tracing::warn!(record = %home.record.display(), "cache miss: {miss}");
         });
         let without_state = if read.is_err() { Reason::EntryDamaged } else { Reason::NoEarlierRun };

@@ -59,6 +59,7 @@ mod incremental;
 mod inputs;
 mod job;
 mod journal;
+mod known_states;
 mod log;
 mod look;
 mod lookup;
@@ -89,4 +90,5 @@ pub use summary::Summary;
 
 pub(crate) use inputs::Overlap;
 pub(crate) use job::Job;
+pub(crate) use known_states::KnownStates;
 pub(crate) use spec::{Site, Spec, split_id};

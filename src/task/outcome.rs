@@ -61,7 +61,7 @@ pub(super) struct Details {
     pub duration: Duration,
     pub kept_local: Option<KeptLocal>,
     /// The outputs as a user of the task last saw them, so that young files are not hashed by each.
-    pub rechecked: Mutex<Option<Snapshot>>,
+    pub rechecked: Mutex<Option<Box<Snapshot>>>,
 }
 
 impl<T> Outcome<T> {

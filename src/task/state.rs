@@ -81,6 +81,15 @@ pub struct Stored {
     pub noted: Option<SystemTime>,
 }
 
+impl Stored {
+    pub fn of(record: &Record, noted: Option<SystemTime>) -> Result<Stored, Miss> {
+        let state =
+            State::of(record).filter(|_| record.is(Kind::TaskState)).ok_or(Miss::Damaged)?;
+        let checksum = record.checksum().try_into().map_err(|_| Miss::Damaged)?;
+        Ok(Stored { state, checksum, noted })
+    }
+}
+
 /// The files of one task in a cache.
 pub struct Home {
     pub record: PathBuf,
@@ -118,11 +127,7 @@ impl Home {
 
     pub fn read(&self) -> Result<Option<Stored>, Miss> {
         let Some(source) = Source::open(&self.record)? else { return Ok(None) };
-        let record = Record::read_whole(&source)?;
-        let state =
-            State::of(&record).filter(|_| record.is(Kind::TaskState)).ok_or(Miss::Damaged)?;
-        let checksum = record.checksum().try_into().map_err(|_| Miss::Damaged)?;
-        Ok(Some(Stored { state, checksum, noted: source.modified }))
+        Stored::of(&Record::read_whole(&source)?, source.modified).map(Some)
     }
 
     pub fn checksum(&self) -> Option<Hash> {

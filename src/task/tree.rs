@@ -35,7 +35,7 @@ pub fn sorted<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>) -> Keys {
     let mut keys = Vec::from_iter(keys);
     keys.sort_unstable_by(|a, b| a.as_ref().cmp(b.as_ref()));
     keys.dedup_by(|a, b| a.as_ref() == b.as_ref());
-    keys.into_iter().collect()
+    Keys::of(&keys)
 }
 
 /// Sorted, and without those that lie below another.

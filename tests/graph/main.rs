@@ -7,6 +7,7 @@ mod common;
 mod faults;
 mod support;
 
+mod copies;
 mod failures;
 mod model;
 mod processes;
