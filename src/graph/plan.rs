@@ -164,8 +164,14 @@ impl<'a> Plan<'a> {
         act: impl FnOnce(Job) -> T,
     ) -> T {
         let is_claimed = &|key: &[u8]| {
+            // A later task's glob took the file in as this one's output, and must now lose it.
+            let needs = |(reader, spec): (usize, &Spec)| {
+                spec.inputs.takes(key)
+                    && (spec.inputs.places().any(|place| place == key)
+                        || !self.edges.unordered(vec![(task, reader)]).is_empty())
+            };
             self.places.holding(key).any(|(_, place)| place.writer != task)
-                || self.specs.iter().any(|spec| spec.inputs.takes(key))
+                || self.specs.iter().enumerate().any(needs)
         };
         act(Job {
             site: &self.site,

@@ -63,6 +63,20 @@ fn a_generated_input_is_hashed_after_its_task_and_an_equal_output_stops_a_change
 }
 
 #[test]
+fn a_former_output_goes_although_a_later_glob_takes_it_unless_it_is_named() {
+    for (input, left) in [("src/*.c", false), ("src/old.c", true)] {
+        let project = Project::with(&[("in", "1")]);
+        for output in ["src/old.c", "src/new.c"] {
+            let mut graph = Graph::new();
+            copy(&mut graph, "generate", "in", output);
+            graph.add(Task::new("compile").input_glob(input), idle).depends_on("generate");
+            plan_all(&graph, &cache(&project)).run().unwrap();
+        }
+        assert_eq!(project.path("src/old.c").exists(), left, "{input}");
+    }
+}
+
+#[test]
 fn a_run_with_no_change_hashes_nothing_and_writes_nothing() {
     let (project, mut graph) = (Project::with(&[("src", "1")]), Graph::new());
     copy(&mut graph, "first", "src", "out/a");
