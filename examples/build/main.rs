@@ -143,7 +143,7 @@ fn run(args: &RunArgs, cache: TaskCache) -> Result<ExitCode> {
         forecasts.iter().for_each(say);
         return Ok(ExitCode::SUCCESS);
     }
-    let (summary, log) = (Summary::new(), args.log.as_ref().map(ExecutionLog::create).transpose()?);
+    let (summary, log) = (Summary::new(), args.log.as_deref().map(output::start_log).transpose()?);
     let mut cache = cache.on_event(summary.observer()).on_event(output::event);
     if let Some(log) = &log {
         cache = cache.on_event(log.observer());

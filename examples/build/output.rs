@@ -1,10 +1,13 @@
-//! What the runner prints.
+//! What the runner prints and logs.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::Path;
 
+use anyhow::{Context, ensure};
 use restamp::graph::{Run, RunError};
-use restamp::task::{Event, Status, Summary};
+use restamp::task::{Event, ExecutionLog, Status, Summary};
 
 /// Unlike `println!`, it lets a build go on when its reader has left, as after `| head`.
 pub fn say(line: impl Display) {
@@ -49,4 +52,16 @@ pub fn conclusion(result: &Result<Run, RunError>, summary: &Summary) {
         }
     }
     say(summary);
+}
+
+/// It replaces an earlier log, and no other file: `--log tasks.toml` is a slip.
+pub fn start_log(path: &Path) -> anyhow::Result<ExecutionLog> {
+    const START: &[u8] = b"{\"task\":";
+    let mut start = Vec::new();
+    if path.is_file() {
+        (File::open(path).and_then(|file| file.take(START.len() as u64).read_to_end(&mut start)))
+            .with_context(|| format!("cannot read {}", path.display()))?;
+    }
+    ensure!(START.starts_with(&start), "cannot log to {}: it is not a log", path.display());
+    Ok(ExecutionLog::create(path)?)
 }

@@ -94,6 +94,9 @@ fn the_log_has_a_line_for_each_task_and_is_no_input() {
         assert_eq!([&line["task"], &line["status"]], ["a/go", status]);
     }
     expect_error(&project, "build run go --log tasks.toml/log", "tasks.toml/log");
+    let before = project.read("tasks.toml");
+    expect_error(&project, "build run go --log tasks.toml", "tasks.toml: it is not a log");
+    assert_eq!(project.read("tasks.toml"), before);
 }
 
 #[test]
