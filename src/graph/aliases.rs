@@ -46,9 +46,7 @@ impl<'a> Aliases<'a> {
             return None;
         }
         // Before the first build, a link to an output leads nowhere.
-        let (existing, real) =
-            target.ancestors().find_map(|up| Some((up, platform::canonical(up).ok()?)))?;
-        self.site.key(&real.join(target.strip_prefix(existing).ok()?)).ok()
+        self.site.key(&platform::canonical_so_far(&target)?).ok()
     }
 }
 

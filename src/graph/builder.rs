@@ -29,11 +29,11 @@ type Work<'a> =
 pub(super) struct Vertex<'a> {
     pub task: Task,
     pub work: Box<Work<'a>>,
-    pub links: Links,
+    pub needs: Needs,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Links {
+pub(super) struct Needs {
     pub dependencies: Vec<TaskRef>,
     pub is_transitive: bool,
 }
@@ -63,8 +63,8 @@ impl<'a> Graph<'a> {
             Ok((outcome.with_value(()), Box::new(outcome.into_value()) as AnyValue))
         };
         let handle = Handle { graph: self.serial, index: self.vertices.len(), value: PhantomData };
-        let vertex = Vertex { task, work: Box::new(work), links: Links::default() };
-        Node { handle, links: &mut self.vertices.push_mut(vertex).links }
+        let vertex = Vertex { task, work: Box::new(work), needs: Needs::default() };
+        Node { handle, needs: &mut self.vertices.push_mut(vertex).needs }
     }
 
     /// Says that the module `name` depends on others, for the sake of
@@ -128,7 +128,7 @@ impl fmt::Debug for Graph<'_> {
 #[derive(Debug)]
 pub struct Node<'a, T> {
     handle: Handle<T>,
-    links: &'a mut Links,
+    needs: &'a mut Needs,
 }
 
 impl<T> Node<'_, T> {
@@ -136,7 +136,7 @@ impl<T> Node<'_, T> {
     /// value. An id may be that of a task added later. A bare name means the same module's task, if
     /// it has one.
     pub fn depends_on(self, task: impl Into<TaskRef>) -> Self {
-        self.links.dependencies.push(task.into());
+        self.needs.dependencies.push(task.into());
         self
     }
 
@@ -144,7 +144,7 @@ impl<T> Node<'_, T> {
     /// on. Where that one is missing or is not transitive itself, the modules behind it count too.
     /// So every namesake upstream runs first, and an equal output still stops a change.
     pub fn transitive(self, transitive: bool) -> Self {
-        self.links.is_transitive = transitive;
+        self.needs.is_transitive = transitive;
         self
     }
 

@@ -70,9 +70,9 @@ impl<'a> Edges<'a> {
         let (names, modules) = (Names::new(graph)?, Modules::new(graph)?);
         let mut dependencies = Vec::with_capacity(graph.vertices.len());
         for (index, vertex) in graph.vertices.iter().enumerate() {
-            let named = vertex.links.dependencies.iter().map(|task| names.find(task, Some(index)));
+            let named = vertex.needs.dependencies.iter().map(|task| names.find(task, Some(index)));
             let mut found = named.collect::<Result<Vec<_>>>()?;
-            if vertex.links.is_transitive {
+            if vertex.needs.is_transitive {
                 found.extend(modules.namesakes(&names, vertex.task.id()));
             }
             found.sort_unstable();
@@ -178,7 +178,7 @@ impl<'a> Modules<'a> {
         while let Some(module) = waiting.pop() {
             for &next in self.dependencies[module].iter().filter(|&&next| seen.insert(next)) {
                 let namesake = tasks.in_module(self.names[next], name);
-                if !namesake.is_some_and(|task| tasks.graph.vertices[task].links.is_transitive) {
+                if !namesake.is_some_and(|task| tasks.graph.vertices[task].needs.is_transitive) {
                     waiting.push(next);
                 }
                 found.extend(namesake);

@@ -6,6 +6,7 @@ mod buffer;
 mod outputs;
 mod paths;
 mod portable;
+mod process;
 mod stat;
 #[cfg(unix)]
 mod unix;
@@ -15,15 +16,15 @@ use std::io;
 use std::path::Path;
 
 pub use buffer::Buffer;
-pub use outputs::{
-    create_file, make_executable, make_writable, open_to_touch, own_executable, symlink,
-};
+pub use outputs::{create_file, make_executable, make_writable, open_to_touch, symlink};
 pub use paths::{
-    as_bytes, as_path, canonical, is_absolute, is_plain, join, key_bytes, representable,
+    MOST_HOPS, as_bytes, as_path, canonical, canonical_so_far, is_absolute, is_plain, join,
+    key_bytes, representable,
 };
 pub use portable::{
     CAN_REMOVE_LOCKS, FileId, file_id, fill_at, is_absent, is_at, open_to_read, read_at,
 };
+pub use process::{own_executable, unique_number};
 pub use stat::{FileKind, Stat, Time};
 
 use crate::hooks;

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 /// Creates a file that must not exist yet. Its mode follows the umask.
 pub fn create_file(path: &Path, executable: bool) -> io::Result<File> {
@@ -48,15 +48,6 @@ pub fn symlink(target: &Path, link: &Path) -> io::Result<()> {
     } else {
         std::os::windows::fs::symlink_file(target, link)
     }
-}
-
-/// On Linux, the file that is running even after a newer one has taken its name.
-pub fn own_executable() -> io::Result<PathBuf> {
-    let running = Path::new("/proc/self/exe");
-    if cfg!(target_os = "linux") && running.exists() {
-        return Ok(running.to_owned());
-    }
-    std::env::current_exe()
 }
 
 /// Opens a file so that its times can be set, which on Windows takes the right to write.

@@ -4,6 +4,9 @@ use std::borrow::Cow;
 use std::io;
 use std::path::{Path, PathBuf};
 
+/// Linux gives up on a chain of links here too.
+pub const MOST_HOPS: usize = 40;
+
 pub fn as_bytes(path: &Path) -> &[u8] {
     path.as_os_str().as_encoded_bytes()
 }
@@ -77,4 +80,10 @@ pub fn canonical(path: &Path) -> io::Result<PathBuf> {
         });
     }
     Ok(resolved)
+}
+
+/// As [`canonical`] for the part of `path` that exists, with the rest as it is.
+pub fn canonical_so_far(path: &Path) -> Option<PathBuf> {
+    let (existing, resolved) = path.ancestors().find_map(|up| Some((up, canonical(up).ok()?)))?;
+    Some(resolved.join(path.strip_prefix(existing).ok()?))
 }

@@ -1,8 +1,7 @@
 //! Blobs of any size in constant memory, through the ByteStream service.
 
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Cursor, Read};
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use bazel_remote_apis::google::bytestream::byte_stream_client::ByteStreamClient;
 use bazel_remote_apis::google::bytestream::{ReadRequest, ReadResponse, WriteRequest};
@@ -13,6 +12,7 @@ use tonic::transport::Channel;
 use super::connection::{Connection, LARGEST_ANSWER};
 use super::digest::{Hasher, Sha256};
 use super::fault::{Fault, Kind, Result};
+use crate::platform;
 
 pub const CHUNK_BYTES: u64 = 1 << 20;
 
@@ -167,6 +167,6 @@ fn resource(connection: &Connection, upload: &str, digest: Sha256) -> String {
 }
 
 fn upload_id() -> uuid::Uuid {
-    let random = || u128::from(RandomState::new().hash_one(SystemTime::now()));
+    let random = || u128::from(platform::unique_number());
     uuid::Builder::from_random_bytes((random() << 64 | random()).to_le_bytes()).into_uuid()
 }

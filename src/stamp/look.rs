@@ -6,9 +6,6 @@ use std::path::Path;
 use super::{Stamp, Style};
 use crate::platform::{self, Cursor, FileKind, Stat};
 
-/// Linux gives up on a chain of links here too.
-const MOST_HOPS: usize = 40;
-
 /// Which links stand for what they lead to. The others count by their target's name.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Links {
@@ -66,7 +63,7 @@ fn through_link(path: &Path, links: Links) -> io::Result<Stamp> {
         });
     }
     let mut hop = path.with_file_name(target);
-    for _ in 1..MOST_HOPS {
+    for _ in 1..platform::MOST_HOPS {
         let Ok(target) = hop.read_link() else { break };
         digest = blake3::keyed_hash(digest.as_bytes(), platform::as_bytes(&target));
         hop = hop.with_file_name(target);

@@ -31,7 +31,7 @@ pub struct Fresh {
 }
 
 /// A finished part. Indices ascend.
-pub struct Outcome {
+pub struct Finished {
     pub table: Table,
     /// Whether the table differs from the old one in any way.
     pub is_new: bool,
@@ -122,7 +122,7 @@ impl<'a> Part<'a> {
     }
 
     /// Compares the fresh stamps with the old ones, once they have their hashes.
-    pub fn finish(mut self, style: Style, clock: Clock) -> Outcome {
+    pub fn finish(mut self, style: Style, clock: Clock) -> Finished {
         let (mut added, mut changes, mut moved) = (Vec::new(), Vec::new(), Vec::new());
         let mut fresh = std::mem::take(&mut self.fresh);
         fresh.retain_mut(|Fresh { index, stamp, .. }| {
@@ -161,7 +161,7 @@ impl<'a> Part<'a> {
         if let Some(old) = self.old.filter(|_| self.is_found) {
             self.removed.retain(|&index| old.stamp(index).exists());
         }
-        Outcome { table, is_new, added, removed: self.removed, changes, moved }
+        Finished { table, is_new, added, removed: self.removed, changes, moved }
     }
 }
 

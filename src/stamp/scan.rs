@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::hash::{self, Wanted};
-use super::part::{Outcome, Part};
+use super::part::{Finished, Part};
 use super::{Change, Clock, Keys, Links, Snapshot, Style, below};
 use crate::error::Result;
 use crate::platform::{Cursor, FileKind};
@@ -135,8 +135,8 @@ impl<'a> Scanner<'a> {
     }
 
     /// Makes what happened below a directory a change of the directory.
-    fn combine(&self, listed: Outcome, inside: impl Iterator<Item = (usize, Outcome)>) -> Scan {
-        let Outcome { table, mut is_new, added, removed, mut changes, mut moved } = listed;
+    fn combine(&self, listed: Finished, inside: impl Iterator<Item = (usize, Finished)>) -> Scan {
+        let Finished { table, mut is_new, added, removed, mut changes, mut moved } = listed;
         let mut below = Vec::new();
         for (index, inside) in inside {
             is_new |= inside.is_new;

@@ -2,14 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use bytes::Bytes;
 
 use super::Miss;
 use crate::error::{IoContext, Result};
-use crate::platform::{self, Buffer};
+use crate::platform::{self, Buffer, FileKind, Stat};
 use crate::value::pieces;
 use crate::{hooks, threads};
 
@@ -158,4 +158,21 @@ pub fn exists(path: &Path) -> bool {
 
 pub fn unless_absent(result: io::Result<()>) -> io::Result<()> {
     result.or_else(|error| if platform::is_absent(&error) { Ok(()) } else { Err(error) })
+}
+
+/// All but the directories, following no link.
+pub fn files_below(dir: &Path) -> Result<Vec<(PathBuf, Stat)>> {
+    let (mut waiting, mut files) = (vec![dir.to_owned()], Vec::new());
+    while let Some(dir) = waiting.pop() {
+        let listed = platform::list(&dir, |name, kind| {
+            let path = dir.join(platform::as_path(name));
+            if kind == FileKind::Dir {
+                waiting.push(path);
+            } else if let Ok(stat) = platform::lstat(&path) {
+                files.push((path, stat));
+            }
+        });
+        unless_absent(listed).cannot("list", &dir)?;
+    }
+    Ok(files)
 }

@@ -5,8 +5,6 @@
 //! that commits a run; removing the marks afterwards only tidies up.
 
 use std::fs::File;
-use std::hash::{BuildHasher, RandomState};
-use std::time::SystemTime;
 
 use bytes::Bytes;
 
@@ -15,6 +13,7 @@ use super::record::{self, Kind, MarkId, Record};
 use super::{Miss, disk};
 use crate::error::{IoContext, Result};
 use crate::hooks;
+use crate::platform;
 
 #[derive(Clone)]
 pub struct Mark {
@@ -26,7 +25,7 @@ pub struct Mark {
 
 impl Mark {
     pub fn new(kind: Kind, note: Bytes) -> Mark {
-        let id = RandomState::new().hash_one((SystemTime::now(), std::process::id()));
+        let id = platform::unique_number();
         Mark { id: id.max(1), kind: kind as u8, note }
     }
 

@@ -36,11 +36,8 @@ pub struct Bounds<'a> {
 
 impl<'a> Bounds<'a> {
     pub fn new(site: &'a Site) -> Bounds<'a> {
-        let resolved = site.cache.directories().filter_map(|dir| {
-            let (existing, resolved) =
-                dir.ancestors().find_map(|up| Some((up, platform::canonical(up).ok()?)))?;
-            site.key(&resolved.join(dir.strip_prefix(existing).ok()?)).ok()
-        });
+        let resolved = site.cache.directories().filter_map(platform::canonical_so_far);
+        let resolved = resolved.filter_map(|dir| site.key(&dir).ok());
         let caches = resolved.chain(site.cache_keys.iter().cloned()).collect();
         Bounds { site, caches, plain_parent: Vec::new() }
     }

@@ -1,18 +1,17 @@
-//! Measuring the store, and collecting it down to a size or an age.
+//! Collecting the store down to a size or an age.
 
 use std::collections::{HashMap, HashSet};
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::disk_store::{BLOBS, ENTRIES, RUNNING, TEMPORARY};
 use super::fingerprint::Hash;
 use super::state::Home;
-use super::{DiskStore, Entry, TaskCache, trash};
-use crate::error::{IoContext, Result};
+use super::{DiskStore, Entry, Statistics, TaskCache, trash};
+use crate::error::Result;
 use crate::hooks;
-use crate::platform::{self, FileKind, Stat, Time};
-use crate::store::disk;
+use crate::platform::{self, Stat, Time};
+use crate::store::disk::{self, files_below};
 use crate::store::lock::{Lock, Sharing};
 use crate::store::record::Record;
 
@@ -41,47 +40,6 @@ impl Retention {
     }
 }
 
-/// What a store holds, or what a collection removed. It displays as one line.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Statistics {
-    entries: usize,
-    blobs: usize,
-    bytes: u64,
-    trash_bytes: u64,
-}
-
-impl Statistics {
-    /// How many results there are.
-    pub fn entries(&self) -> usize {
-        self.entries
-    }
-
-    /// How many distinct files their outputs have.
-    pub fn blobs(&self) -> usize {
-        self.blobs
-    }
-
-    /// The length of the entries and the blobs together.
-    pub fn bytes(&self) -> u64 {
-        self.bytes
-    }
-
-    /// The length of the files in the trash.
-    pub fn trash_bytes(&self) -> u64 {
-        self.trash_bytes
-    }
-}
-
-impl fmt::Display for Statistics {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Statistics { entries, blobs, bytes, trash_bytes } = self;
-        write!(
-            f,
-            "results: {entries}, files: {blobs}, bytes: {bytes}, bytes in the trash: {trash_bytes}"
-        )
-    }
-}
-
 /// An entry's file.
 pub(super) struct Listed {
     path: PathBuf,
@@ -93,26 +51,6 @@ pub(super) struct Listed {
 }
 
 impl TaskCache {
-    /// Measures the store on disk and the trash, at the cost of a stat for each file in them.
-    ///
-    /// # Errors
-    /// If a directory of the store cannot be listed.
-    pub fn statistics(&self) -> Result<Statistics> {
-        let [entries, blobs] =
-            [ENTRIES, BLOBS].map(|folder| files_below(&self.store().dir.join(folder)));
-        let (entries, blobs) = (entries?, blobs?);
-        Ok(Statistics {
-            entries: entries.len(),
-            blobs: blobs.len(),
-            bytes: total_size(&entries) + total_size(&blobs),
-            trash_bytes: self.trash_bytes()?,
-        })
-    }
-
-    fn trash_bytes(&self) -> Result<u64> {
-        trash::folders(self).iter().map(|folder| Ok(total_size(&files_below(folder)?))).sum()
-    }
-
     /// Removes results, least recently used first, until the store is within `retention`. It also
     /// empties the trash, and removes what is damaged or left over. It gives what it removed.
     ///
@@ -257,25 +195,4 @@ impl DiskStore {
         }
         chosen
     }
-}
-
-fn total_size(files: &[(PathBuf, Stat)]) -> u64 {
-    files.iter().map(|(_, stat)| stat.size).sum()
-}
-
-/// All but the directories, following no link.
-pub(super) fn files_below(dir: &Path) -> Result<Vec<(PathBuf, Stat)>> {
-    let (mut waiting, mut files) = (vec![dir.to_owned()], Vec::new());
-    while let Some(dir) = waiting.pop() {
-        let listed = platform::list(&dir, |name, kind| {
-            let path = dir.join(platform::as_path(name));
-            if kind == FileKind::Dir {
-                waiting.push(path);
-            } else if let Ok(stat) = platform::lstat(&path) {
-                files.push((path, stat));
-            }
-        });
-        disk::unless_absent(listed).cannot("list", &dir)?;
-    }
-    Ok(files)
 }

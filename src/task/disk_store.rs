@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::fs::{self, File};
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -87,7 +86,7 @@ impl DiskStore {
 
     /// A name that no other writer has, on this machine or another.
     fn temp(&self) -> PathBuf {
-        let random = RandomState::new().hash_one(std::process::id());
+        let random = platform::unique_number();
         self.dir.join(TEMPORARY).join(format!("{random:016x}"))
     }
 

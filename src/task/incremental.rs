@@ -3,8 +3,6 @@
 //! It may only while both are exactly as one run left them. That one rule covers a restore, a kill,
 //! an edit and a damaged cache alike, with nothing to write beforehand.
 
-use std::hash::{BuildHasher, RandomState};
-
 use super::fingerprint::{self, Hash};
 use super::look::Look;
 use super::{Job, Reason, tree};
@@ -40,7 +38,7 @@ impl Job<'_> {
         let mut cache_dir = self.private_cache(look);
         if !is_cleared {
             // As in a read-only cache. Under a version that no run had, every record is a miss.
-            cache_dir = cache_dir.version(RandomState::new().hash_one(()));
+            cache_dir = cache_dir.version(platform::unique_number());
         }
         Start { kept: tree::empty_snapshot(), cache_dir, is_resumable: is_cleared }
     }
@@ -55,7 +53,7 @@ impl Job<'_> {
             return None;
         }
         let (dir, mut records) = (look.home.private_dir(), Vec::new());
-        for (path, _) in super::collect::files_below(&dir).ok()? {
+        for (path, _) in disk::files_below(&dir).ok()? {
             let mut hasher = blake3::Hasher::new();
             hasher.update_reader(platform::open_to_read(&path).ok()?).ok()?;
             let name = platform::key_bytes(path.strip_prefix(&dir).ok()?).into_owned();

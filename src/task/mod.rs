@@ -70,6 +70,7 @@ mod reason;
 mod restore;
 mod spec;
 mod state;
+mod statistics;
 mod store;
 mod summary;
 mod trash;
@@ -77,7 +78,7 @@ pub(crate) mod tree;
 
 pub use builder::Task;
 pub use cache::{CacheLevel, TaskCache};
-pub use collect::{Retention, Statistics};
+pub use collect::Retention;
 pub use context::Context;
 pub use disk_store::DiskStore;
 pub use entry::Entry;
@@ -85,6 +86,7 @@ pub use event::Event;
 pub use log::ExecutionLog;
 pub use outcome::{Forecast, Outcome, Status};
 pub use reason::{KeptLocal, Reason};
+pub use statistics::Statistics;
 pub use store::Store;
 pub use summary::Summary;
 

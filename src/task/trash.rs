@@ -1,6 +1,5 @@
 //! Where files go that are in an output's way and may be a user's.
 
-use std::hash::{BuildHasher, RandomState};
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 use std::{fs, io};
@@ -73,7 +72,7 @@ impl<'a> Trash<'a> {
             Some(folder) => folder,
             None => {
                 let seconds = hooks::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-                let name = format!("{seconds}-{:08x}", RandomState::new().hash_one(()) as u32);
+                let name = format!("{seconds}-{:08x}", platform::unique_number() as u32);
                 let [usual, spare] = folders(&self.site.cache).map(|trash| trash.join(&name));
                 let create = |dir: PathBuf| fs::create_dir_all(&dir).map(|()| dir);
                 create(usual).or_else(|_| create(spare))?

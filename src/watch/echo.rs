@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
+use super::census::Census;
 use super::interest::Interests;
-use super::survey::Survey;
 use crate::stamp::{FileInfo, Style};
 
 /// What is known of the rounds in a row during which something changed.
@@ -12,7 +12,7 @@ pub struct Echo {
     /// The files written in the last round.
     written: Option<Vec<FileInfo>>,
     /// Every file, once a round has written just what the one before did.
-    everything: Option<Survey>,
+    everything: Option<Census>,
 }
 
 impl Echo {
@@ -26,7 +26,7 @@ impl Echo {
             *self = Echo { written: Some(written), everything: None };
             return false;
         }
-        let everything = self.everything.get_or_insert_with(|| Survey::new(Style::Hash));
+        let everything = self.everything.get_or_insert_with(|| Census::new(Style::Hash));
         everything.changes(interests).is_some_and(|changes| changes.is_empty())
     }
 }

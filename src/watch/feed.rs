@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
+use super::census::Census;
 use super::echo::Echo;
 use super::interest::Interests;
 use super::listener::Listener;
-use super::survey::Survey;
 use super::watches::Message;
 use crate::cancel::Waker;
 use crate::error::{Error, Result};
@@ -35,7 +35,7 @@ pub struct Feed {
 enum Source {
     Unstarted,
     Events(Box<Listener>),
-    Polling(Duration, Survey),
+    Polling(Duration, Census),
 }
 
 impl Feed {
@@ -54,13 +54,13 @@ impl Feed {
     }
 
     pub fn poll_every(&mut self, interval: Duration) {
-        self.source = Source::Polling(interval, Survey::new(Style::LastModified));
+        self.source = Source::Polling(interval, Census::new(Style::LastModified));
     }
 
     /// Follows `interests` from now on, and gives the changes that no later wait would tell of.
     pub fn cover(&mut self, interests: &Interests) -> Vec<PathBuf> {
         match &mut self.source {
-            Source::Polling(_, survey) => survey.changes(interests).unwrap_or_default(),
+            Source::Polling(_, census) => census.changes(interests).unwrap_or_default(),
             Source::Events(listener) => {
                 let covered = listener.cover(interests).map(|()| Vec::new());
                 covered.unwrap_or_else(|error| self.fall_back(error, interests))
@@ -131,9 +131,9 @@ impl Feed {
         let gathered = match &mut self.source {
             Source::Unstarted => Ok(self.cover(interests)),
             Source::Events(listener) => hear(listener, &self.messages, interests, patience),
-            Source::Polling(interval, survey) => {
+            Source::Polling(interval, census) => {
                 let _ = self.messages.recv_timeout(patience.unwrap_or(*interval));
-                Ok(survey.poll(interests))
+                Ok(census.poll(interests))
             }
         };
         gathered.unwrap_or_else(|error| self.fall_back(error, interests))

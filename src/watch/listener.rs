@@ -9,7 +9,7 @@ use notify::{Event, EventKind};
 
 use super::interest::{Interests, is_ours};
 use super::watches::{Message, Watches};
-use super::{survey, way};
+use super::{census, way};
 use crate::error::Result;
 use crate::platform::{self, FileKind};
 
@@ -144,7 +144,7 @@ impl Listener {
                 links.extend((is_taken && kind == FileKind::Link).then_some(file));
             }
         };
-        survey::walk(interests, starts, |level| self.watches.add(level), found)?;
+        census::walk(interests, starts, |level| self.watches.add(level), found)?;
         links.iter().try_for_each(|link| self.cover_link(link))?;
         Ok(has_files)
     }

@@ -1,10 +1,10 @@
 //! Waiting for files to change.
 
+mod census;
 mod echo;
 mod feed;
 mod interest;
 mod listener;
-mod survey;
 mod watcher;
 mod watches;
 mod way;

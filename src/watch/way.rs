@@ -4,9 +4,6 @@ use std::path::{Component, Path, PathBuf};
 
 use crate::platform::{self, FileKind};
 
-/// Linux gives up on a chain of links here too.
-const MOST_HOPS: usize = 40;
-
 /// `link` itself, and then each directory and link on its way, up to its target or the first that
 /// is missing. None is spelled with a link above it. It is empty if `link` is no link.
 pub fn of(link: &Path) -> Vec<PathBuf> {
@@ -26,7 +23,7 @@ pub fn of(link: &Path) -> Vec<PathBuf> {
                 way.push(step.clone());
                 match platform::lstat(&step).map(|stat| stat.kind) {
                     Ok(FileKind::Dir) => at = step,
-                    Ok(FileKind::Link) if hops < MOST_HOPS => {
+                    Ok(FileKind::Link) if hops < platform::MOST_HOPS => {
                         let Ok(target) = step.read_link() else { break };
                         (rest, hops) = (target.join(rest), hops + 1);
                     }

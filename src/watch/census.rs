@@ -36,14 +36,14 @@ pub fn walk(
 }
 
 /// The stamps of all the files of interest, to compare later ones with.
-pub struct Survey {
+pub struct Census {
     style: Style,
     last: Option<Snapshot>,
 }
 
-impl Survey {
-    pub fn new(style: Style) -> Survey {
-        Survey { style, last: None }
+impl Census {
+    pub fn new(style: Style) -> Census {
+        Census { style, last: None }
     }
 
     /// The files that changed since the last call, or `None` if that cannot be told.
