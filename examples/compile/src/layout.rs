@@ -2,6 +2,7 @@
 
 use std::io::ErrorKind::{IsADirectory, NotADirectory, NotFound};
 use std::path::{Path, PathBuf};
+use std::sync::RwLock;
 use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
@@ -13,6 +14,8 @@ pub struct Layout {
     out: PathBuf,
     /// `src` and `out` as the user spelled them.
     spelled: [PathBuf; 2],
+    /// Keeps one thread from removing an empty directory that another is about to write in.
+    directories: RwLock<()>,
 }
 
 impl Layout {
@@ -29,7 +32,7 @@ impl Layout {
             cannot("compile into", &spelled[1])
         );
         let root = src.ancestors().find(|above| out.starts_with(above)).unwrap_or(&src).to_owned();
-        Ok(Layout { root, src, out, spelled })
+        Ok(Layout { root, src, out, spelled, directories: RwLock::default() })
     }
 
     /// Tells this build from others that share its cache.
@@ -66,6 +69,7 @@ impl Layout {
         let write = || {
             // Never through a link, which could lead to a source.
             remove_file(product)?;
+            let _in_use = self.directories.read();
             product.parent().map_or(Ok(()), fs::create_dir_all)?;
             fs::write(product, code)
         };
@@ -78,6 +82,7 @@ impl Layout {
             .with_context(|| format!("cannot delete {}", self.shown(&product).display()))?;
         let above = product.ancestors().skip(1);
         let mut ours = above.take_while(|dir| *dir != self.out && !self.src.starts_with(dir));
+        let _alone = self.directories.write();
         let _ = ours.try_for_each(fs::remove_dir);
         Ok(was_there.then_some(product))
     }

@@ -109,3 +109,13 @@ fn the_help_says_that_it_is_no_type_checker() {
     let help = outcome_of(command(&Project::new(), "--help")).stdout;
     assert!(help.iter().any(|line| line.contains("no type checker")), "{help:?}");
 }
+
+#[test]
+fn a_source_with_errors_takes_no_directory_from_under_one_that_is_being_written() {
+    let project = Project::with(&[("src/a/b/c/d/150-good.ts", "")]);
+    (0..300).for_each(|n| _ = project.write(format!("src/a/b/c/d/{n:03}.ts"), "("));
+    for _ in 0..30 {
+        assert_eq!(errors(&project).len(), 300);
+        project.remove("out");
+    }
+}
