@@ -10,6 +10,7 @@ mod output;
 mod remote;
 mod tasks_file;
 
+use std::collections::HashSet;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -206,7 +207,8 @@ impl Goal {
             [] => graph.named(task).map(String::from).collect(),
             modules => modules.iter().map(|module| format!("{module}/{task}")).collect(),
         };
-        let unknown = ids.iter().find(|id| graph.ids().all(|known| known != *id));
+        let known: HashSet<_> = graph.ids().collect();
+        let unknown = ids.iter().find(|id| !known.contains(&id[..]));
         ensure!(
             !ids.is_empty() && unknown.is_none(),
             "there is no task `{}` in {TASKS_FILE}. It has: {}",
