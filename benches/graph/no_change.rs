@@ -33,8 +33,7 @@ pub fn beside_ninja(bench: &Bench) {
             ninja
         };
         run(&mut ninja());
-        shape.call(&root, Status::Ran);
-        let_files_age();
+        shape.build_and_settle(&root);
         assert_eq!(ninja().output().unwrap().stdout, b"ninja: no work to do.\n");
         let [ours, ninja] =
             bench.in_turn([&mut || shape.call(&root, Status::UpToDate), &mut || run(&mut ninja())]);
@@ -45,10 +44,9 @@ pub fn beside_ninja(bench: &Bench) {
 pub fn scale(bench: &Bench) {
     let [mut large, mut small] = [Shape { tasks: 100_000, ..FLAT }, FLAT].map(|shape| {
         let root = shape.write_sources(bench, "scale");
-        shape.call(&root, Status::Ran);
+        shape.build_and_settle(&root);
         move || shape.call(&root, Status::UpToDate)
     });
-    let_files_age();
     let [large, small] = bench.in_turn([&mut large, &mut small]);
     bench.ratio("no change, 100,000 tasks", large.time, "10,000 tasks", small.time, Some(12.0));
 }
@@ -100,6 +98,15 @@ impl Shape {
             writeln!(text, "build {}: copy {}", output(n), self.input(n)).unwrap();
         }
         text
+    }
+
+    /// The second run settles the young outputs, and so writes states that are young in their turn.
+    fn build_and_settle(self, root: &Path) {
+        for status in [Status::Ran, Status::UpToDate] {
+            self.call(root, status);
+            rustix::fs::sync();
+            let_files_age();
+        }
     }
 
     /// Runs the graph in a process of its own, which fails if any task has another status.
