@@ -90,7 +90,7 @@ impl<'a> Scheduler<'a> {
             plan,
             is_forced,
             hints,
-            known_states: KnownStates::read(&plan.site.cache, plan.order.len()),
+            known_states: KnownStates::read(&plan.site, plan.order.len()),
             heights,
             results,
             queue: queue.into(),

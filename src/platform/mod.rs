@@ -29,6 +29,19 @@ pub use stat::{FileKind, Stat, Time};
 
 use crate::hooks;
 
+/// A directory that is held open, where the system allows, to spare many cursors the way to it.
+pub struct OpenDir(#[cfg(unix)] Option<std::os::fd::OwnedFd>);
+
+impl OpenDir {
+    #[cfg_attr(not(unix), expect(unused_variables))]
+    pub fn new(dir: &Path) -> OpenDir {
+        OpenDir(
+            #[cfg(unix)]
+            unix::open_to_search(dir),
+        )
+    }
+}
+
 /// Reaches files by keys that are absolute or relative to a base. Sorted keys are the cheapest.
 pub struct Cursor<'a> {
     base: &'a Path,
@@ -38,10 +51,18 @@ pub struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     pub fn new(base: &'a Path) -> Cursor<'a> {
+        Cursor::with(base, None)
+    }
+
+    /// `opened` must be `base`.
+    #[cfg_attr(not(unix), expect(unused_variables))]
+    pub fn with(base: &'a Path, opened: Option<&'a OpenDir>) -> Cursor<'a> {
+        #[cfg(unix)]
+        let opened = opened.and_then(|dir| dir.0.as_ref()).map(std::os::fd::AsFd::as_fd);
         Cursor {
             base,
             #[cfg(unix)]
-            handles: (!hooks::portable()).then(|| unix::Handles::new(base)),
+            handles: (!hooks::portable()).then(|| unix::Handles::new(base, opened)),
         }
     }
 

@@ -17,9 +17,16 @@ const SEARCH_ONLY: OFlags = OFlags::PATH;
 #[cfg(not(target_os = "linux"))]
 const SEARCH_ONLY: OFlags = OFlags::RDONLY;
 
+const TO_SEARCH: OFlags = SEARCH_ONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+
+pub fn open_to_search(dir: &Path) -> Option<OwnedFd> {
+    rustix::fs::open(dir, TO_SEARCH, Mode::empty()).ok()
+}
+
 /// Open handles to the directories above the last key.
 pub struct Handles<'a> {
     base: &'a [u8],
+    opened_base: Option<BorrowedFd<'a>>,
     /// The key of the innermost open directory, with its final slash.
     prefix: Vec<u8>,
     /// Each handle, with how much of `prefix` it stands for.
@@ -28,9 +35,10 @@ pub struct Handles<'a> {
 }
 
 impl<'a> Handles<'a> {
-    pub fn new(base: &'a Path) -> Handles<'a> {
+    pub fn new(base: &'a Path, opened_base: Option<BorrowedFd<'a>>) -> Handles<'a> {
         Handles {
             base: as_bytes(base),
+            opened_base,
             prefix: Vec::new(),
             open: Vec::new(),
             whole_path: Vec::new(),
@@ -84,9 +92,8 @@ impl<'a> Handles<'a> {
             self.close_innermost();
         }
         let (dir, rest) = self.nearest(if parent.is_empty() { b"." } else { parent });
-        let flags = SEARCH_ONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         // On a failure the call on the longer path gives the error that counts.
-        if let Ok(handle) = rustix::fs::openat(dir, rest, flags, Mode::empty()) {
+        if let Ok(handle) = rustix::fs::openat(dir, rest, TO_SEARCH, Mode::empty()) {
             self.prefix.clear();
             self.prefix.extend_from_slice(parent);
             self.open.push((name_start, handle));
@@ -104,6 +111,7 @@ impl<'a> Handles<'a> {
         match self.open.last() {
             Some((length, handle)) => (handle.as_fd(), &key[*length..]),
             None if key.is_empty() || self.base.is_empty() || is_absolute(key) => (CWD, key),
+            None if let Some(base) = self.opened_base => (base, key),
             None => {
                 self.whole_path.clear();
                 self.whole_path.reserve(self.base.len() + 1 + key.len());

@@ -6,7 +6,7 @@ use super::hash::{self, Wanted};
 use super::part::{Finished, Part};
 use super::{Change, Clock, Keys, Links, Snapshot, Style, below};
 use crate::error::Result;
-use crate::platform::{Cursor, FileKind};
+use crate::platform::{Cursor, FileKind, OpenDir};
 use crate::progress::OnProgress;
 use crate::threads;
 
@@ -18,6 +18,7 @@ const STATS_PER_THREAD: usize = 256;
 pub struct Scanner<'a> {
     /// What relative keys are relative to. Empty for the working directory.
     pub base: &'a Path,
+    pub opened_base: Option<&'a OpenDir>,
     pub style: Style,
     /// How listed links are treated. Below a directory at most those to files are followed.
     pub links: Links,
@@ -49,7 +50,14 @@ impl Scan {
 
 impl<'a> Scanner<'a> {
     pub fn new(base: &'a Path, style: Style) -> Scanner<'a> {
-        Scanner { base, style, links: Links::All, has_history: true, on_progress: None }
+        Scanner {
+            base,
+            opened_base: None,
+            style,
+            links: Links::All,
+            has_history: true,
+            on_progress: None,
+        }
     }
 
     /// Stamps `keys`, which are sorted and distinct. An `old` of another style counts as none.
@@ -92,11 +100,15 @@ impl<'a> Scanner<'a> {
         scan.map_or_else(|_| (0..snapshot.listed.len()).collect(), |scan| scan.moved)
     }
 
+    fn cursor(&self) -> Cursor<'a> {
+        Cursor::with(self.base, self.opened_base)
+    }
+
     fn stat(&self, parts: &mut [Part], clock: Clock) -> Result<()> {
         if let [part] = parts
             && part.keys.len() <= STATS_PER_JOB
         {
-            part.fresh = part.stat(0..part.keys.len(), &mut Cursor::new(self.base), self, clock)?;
+            part.fresh = part.stat(0..part.keys.len(), &mut self.cursor(), self, clock)?;
             return Ok(());
         }
         let mut jobs = Vec::new();
@@ -109,7 +121,7 @@ impl<'a> Scanner<'a> {
         let done = threads::map(
             jobs.len(),
             workers,
-            || Cursor::new(self.base),
+            || self.cursor(),
             |cursor, job| {
                 let (part, range) = jobs[job].clone();
                 parts[part].stat(range, cursor, self, clock)

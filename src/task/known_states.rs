@@ -5,14 +5,15 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::TaskCache;
+use super::Site;
 use super::state::{Home, Stored};
-use crate::platform::{self, FileKind};
+use crate::platform::{Cursor, FileKind, OpenDir};
 use crate::stamp::Copies;
 use crate::store::lock::{Lock, Sharing};
 use crate::store::record::Record;
 use crate::store::{Kind, Miss};
 
+const COPIES: &str = "copies";
 /// With fewer tasks there is under a millisecond to gain.
 const LEAST_TASKS: usize = 256;
 /// Opening a larger state costs little beside reading it.
@@ -21,25 +22,30 @@ const MOST_BYTES: u64 = 4096;
 const TASKS_PER_GAP: usize = 16;
 
 pub struct KnownStates {
-    path: PathBuf,
+    dir: PathBuf,
     copies: Copies,
     tasks: usize,
+    states: OpenDir,
+    /// For the stats of the inputs and outputs that follow each state's.
+    pub(super) root: OpenDir,
 }
 
 impl KnownStates {
     /// For a run of so many tasks, if it would gain by them.
-    pub fn read(cache: &TaskCache, tasks: usize) -> Option<KnownStates> {
+    pub fn read(site: &Site, tasks: usize) -> Option<KnownStates> {
         (tasks >= LEAST_TASKS).then(|| {
-            let path = cache.states().join("copies");
-            let record = Record::read(&path).ok().flatten().filter(|it| it.is(Kind::TaskStates));
+            let dir = site.cache.states().to_owned();
+            let record =
+                Record::read(&dir.join(COPIES)).ok().flatten().filter(|it| it.is(Kind::TaskStates));
             let copies = record.and_then(|record| Copies::read(&record.sections));
-            KnownStates { path, copies: copies.unwrap_or_default(), tasks }
+            let [states, root] = [site.cache.states(), site.base()].map(OpenDir::new);
+            KnownStates { dir, copies: copies.unwrap_or_default(), tasks, states, root }
         })
     }
 
     /// As [`Home::read`].
     pub(super) fn state_of(&self, id: &str, home: &Home) -> Result<Option<Stored>, Miss> {
-        let stat = match platform::lstat(&home.record) {
+        let stat = match Cursor::with(&self.dir, Some(&self.states)).lstat(home.name(), b"") {
             Ok(stat) if stat.kind == FileKind::File && stat.size <= MOST_BYTES => stat,
             _ => return home.read(),
         };
@@ -58,10 +64,11 @@ impl KnownStates {
         if self.copies.count_learnt() < self.tasks / TASKS_PER_GAP {
             return;
         }
-        let [lock, temp] = ["lock", "temp"].map(|extension| self.path.with_extension(extension));
+        let [path, lock, temp] =
+            ["", "lock", "temp"].map(|extension| self.dir.join(COPIES).with_extension(extension));
         if let Ok(_lock) = Lock::acquire(&lock, Sharing::Exclusive, Some(Duration::ZERO))
-            && let Err(error) = Record::plain(Kind::TaskStates, self.copies.to_sections(exists))
-                .write(&self.path, &temp)
+            && let Err(error) =
+                Record::plain(Kind::TaskStates, self.copies.to_sections(exists)).write(&path, &temp)
         {
             tracing::debug!(%error, "the copies of the states are not refreshed");
         }

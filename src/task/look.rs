@@ -4,7 +4,7 @@ use super::fingerprint::{self, Fingerprint, Hash};
 use super::state::{Ending, Head, Home, State, Stored};
 use super::{CacheLevel, Job, Reason, tree};
 use crate::error::Result;
-use crate::stamp::{Keys, Snapshot};
+use crate::stamp::{Keys, Scanner, Snapshot};
 
 /// The task's last state beside how things are now.
 pub(super) struct Look {
@@ -98,7 +98,8 @@ impl Job<'_> {
     /// The inputs' stamps, the fingerprint, and whether the stamps differ from those of `state`.
     fn look_at_inputs(&self, state: Option<&State>) -> Result<(Snapshot, Fingerprint, bool)> {
         let keys = self.spec.inputs.find(self.site.base())?;
-        let scan = self.site.input_scanner().scan(&keys, state.map(|state| &state.inputs))?;
+        let scan =
+            self.quick(self.site.input_scanner()).scan(&keys, state.map(|state| &state.inputs))?;
         let same_files =
             scan.added.is_empty() && scan.removed.is_empty() && scan.changes.is_empty();
         let files = match state {
@@ -107,6 +108,10 @@ impl Job<'_> {
         };
         let fingerprint = Fingerprint::new(self.site, self.spec, self.dependencies, files);
         Ok((scan.snapshot, fingerprint, scan.is_new))
+    }
+
+    fn quick<'s>(&'s self, scanner: Scanner<'s>) -> Scanner<'s> {
+        Scanner { opened_base: self.known_states.map(|known| &known.root), ..scanner }
     }
 
     /// Whether a run or restore came between the look and now.
@@ -140,7 +145,8 @@ impl Job<'_> {
 
     fn look_at_outputs(&self, look: &mut Look) -> Result<()> {
         let recorded = &look.outputs;
-        let now = self.site.output_scanner().scan(&recorded.listed.keys, Some(recorded))?;
+        let now =
+            self.quick(self.site.output_scanner()).scan(&recorded.listed.keys, Some(recorded))?;
         if !now.changes.is_empty() {
             look.reason = Reason::OutputsAltered(tree::differences(recorded, &now.snapshot));
         }

@@ -112,6 +112,11 @@ impl Home {
         Ok(homes)
     }
 
+    /// Of its record.
+    pub fn name(&self) -> &[u8] {
+        self.record.file_name().unwrap_or_default().as_encoded_bytes()
+    }
+
     fn beside(&self, suffix: &str) -> PathBuf {
         self.record.with_extension(&suffix[1..])
     }
