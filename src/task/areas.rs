@@ -36,6 +36,18 @@ impl<'a> Areas<'a> {
         self.named.iter().collect()
     }
 
+    /// Whether a file may have been written that is no output, be it named or `kept`.
+    pub fn has_unnamed_writes(&self, kept: &Keys) -> bool {
+        let (spec, named) = (self.job.spec, self.named());
+        let Ok(now) = stat_scanner(self.job).scan(&spec.areas, None) else { return true };
+        let before = |key| self.strangers.keys.find(key).map(|at| self.strangers.stamp(at).stat);
+        Flat::of(&now.snapshot).existing().any(|(key, stamp)| {
+            stamp.stat.kind != FileKind::Dir
+                && [kept, &named, &spec.outputs].iter().all(|own| tree::holder(own, key).is_none())
+                && before(key) != Some(stamp.stat)
+        })
+    }
+
     /// Makes `key` an output, and clears it of what was there before the run.
     pub fn name(&mut self, key: Vec<u8>) -> Result<()> {
         if tree::parents(&key).chain([&key[..]]).any(|place| self.named.contains(place)) {

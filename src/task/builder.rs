@@ -157,6 +157,8 @@ impl Task {
     /// Both are cleared all the same unless they are just as one run left them, as after a restore,
     /// a kill or an edit, and on a new version or a force. Trackers see only files, so a task that
     /// has any also starts afresh when a named input, a variable or a used task's value changes.
+    ///
+    /// In an [area](Task::output_area), an output stays only if each run names it again.
     pub fn incremental(mut self, incremental: bool) -> Task {
         self.is_incremental = incremental;
         self

@@ -29,6 +29,7 @@ pub struct Context<'a> {
 trait SharedAreas: Sync {
     fn name(&self, key: Vec<u8>) -> Result<()>;
     fn named(&self) -> Keys;
+    fn has_unnamed_writes(&self, kept: &Keys) -> bool;
 }
 
 impl SharedAreas for Mutex<Areas<'_>> {
@@ -38,6 +39,10 @@ impl SharedAreas for Mutex<Areas<'_>> {
 
     fn named(&self) -> Keys {
         lock(self).named()
+    }
+
+    fn has_unnamed_writes(&self, kept: &Keys) -> bool {
+        lock(self).has_unnamed_writes(kept)
     }
 }
 
@@ -53,6 +58,10 @@ impl<'a> Context<'a> {
             messages: Mutex::default(),
             areas: areas.transpose()?.map(|areas| Box::new(Mutex::new(areas)) as _),
         })
+    }
+
+    pub(super) fn has_unnamed_writes(&self, kept: &Keys) -> bool {
+        self.areas.as_ref().is_some_and(|areas| areas.has_unnamed_writes(kept))
     }
 
     /// The messages, and the outputs that the closure named.
@@ -102,6 +111,9 @@ impl<'a> Context<'a> {
     ///
     /// Call it before writing: a file there that no run recorded is then moved to the trash. For a
     /// tool that picks its own names, call it afterwards.
+    ///
+    /// An [incremental](super::Task::incremental) task must name **every output on every run**,
+    /// even one that it leaves as it is. What it does not name again is deleted.
     ///
     /// # Errors
     /// If `path` is in no area of the task, is reached through a link, or is one of its inputs.

@@ -39,10 +39,15 @@ impl Job<'_> {
         self.site.cache.emit(&Event::Started { id, key, reason: &look.reason });
         let began = Instant::now();
         let returned = panic::catch_unwind(AssertUnwindSafe(|| work(&context)));
-        let (cost, (messages, named)) = (began.elapsed(), context.finish());
+        let (cost, has_worked) = (began.elapsed(), matches!(returned, Ok(Ok(_))));
+        // The trackers would vouch for a file that the next run takes for a user's.
+        let is_resumable = start.is_resumable
+            && self.spec.task.is_incremental
+            && (has_worked || !context.has_unnamed_writes(&start.kept.listed.keys));
+        let (messages, named) = context.finish();
 
         let roots = tree::outermost(self.spec.outputs.iter().chain(named.iter()));
-        let footing = self.footing(&look).filter(|_| start.is_resumable);
+        let footing = self.footing(&look).filter(|_| is_resumable);
         let head = Head { cost, messages, footing, ..look.head(id) };
         let mut state = State { head, inputs: look.inputs.clone(), ..State::blank(id) };
         let finished = returned.map(|returned| {
@@ -56,6 +61,8 @@ impl Job<'_> {
             Ok::<_, E>(value)
         });
         if !matches!(finished, Ok(Ok(_))) {
+            // Work whose result was refused would find nothing to redo, and be refused for ever.
+            state.head.footing.take_if(|_| has_worked);
             self.record_failure(state.clone(), &look, &roots, &start.kept, lock);
         }
         let value = finished.unwrap_or_else(|panic| panic::resume_unwind(panic))?;

@@ -169,3 +169,56 @@ fn the_private_cache_of_any_other_task_starts_empty() {
         assert_eq!(outcome.unwrap().into_value(), 1);
     }
 }
+
+fn mirror_in_area() -> Task {
+    Task::new("app/mirror").input_glob("src/*").output_area("out").incremental(true)
+}
+
+fn name_copies(task: &Context) -> io::Result<()> {
+    for source in task.input_names() {
+        task.output(Path::new("out").join(source.file_name().unwrap()))?;
+    }
+    Ok(())
+}
+
+fn copy_then_name(task: &Context) -> io::Result<()> {
+    copy_changes(task).and_then(|()| name_copies(task))
+}
+
+#[test]
+fn it_starts_afresh_after_a_failure_that_wrote_what_it_had_not_named() {
+    let (build, task) = (Build::of(Project::with(&[("src/a", "1")])), mirror_in_area());
+    task.run(&build.tasks, copy_then_name).unwrap();
+    build.write("src/b", "1");
+    task.run(&build.tasks, |task| copy_changes(task).and(fail::<()>())).unwrap_err();
+    assert_eq!(task.run(&build.tasks, copy_then_name).unwrap().messages(), ["a", "b"]);
+    assert_eq!(build.tree("out"), "a=1 b=1");
+}
+
+#[test]
+fn it_carries_on_after_a_failure_that_named_all_that_it_wrote() {
+    let build = Build::of(Project::with(&[("src/a", "1"), ("out/mine", "1")]));
+    let task = mirror_in_area();
+    task.run(&build.tasks, copy_then_name).unwrap();
+    build.write("src/b", "1");
+    task.run(&build.tasks, |task| copy_then_name(task).and(fail::<()>())).unwrap_err();
+    build.write("src/a", "2");
+    task.run(&build.tasks, |task| copy_changes(task).and(fail::<()>())).unwrap_err();
+    build.write("src/c", "1");
+    assert_eq!(task.run(&build.tasks, copy_then_name).unwrap().messages(), ["c"]);
+    assert_eq!(build.tree("out"), "a=2 b=1 c=1 mine=1");
+}
+
+#[test]
+fn it_starts_afresh_after_its_trackers_vouched_for_an_output_that_is_gone() {
+    let (build, task) = (Build::of(Project::with(&[("src/a", "1")])), mirror_in_area());
+    task.run(&build.tasks, copy_then_name).unwrap();
+    build.write("src/b", "1");
+    task.run(&build.tasks, |task| task.output("out/b").and(Ok(copy_changes(task).is_ok())))
+        .unwrap();
+    build.write("src/b", "2");
+    let error = task.run(&build.tasks, copy_then_name).unwrap_err();
+    assert!(error.to_string().contains("did not create it"), "{error}");
+    task.run(&build.tasks, copy_then_name).unwrap();
+    assert_eq!(build.tree("out"), "a=1 b=2");
+}
