@@ -48,8 +48,9 @@ struct Queue {
 }
 
 pub fn run(plan: &Plan, is_forced: bool, hints: &Hints) -> Result<Run, RunError> {
-    let scheduler = Scheduler::new(plan, is_forced, hints);
     let claim = plan.claim.take(&plan.site.cache, plan.cancel.as_ref());
+    // After the wait for the claim, since it reads the cache and opens the root.
+    let scheduler = Scheduler::new(plan, is_forced, hints);
     if claim.is_ok() {
         thread::scope(|scope| {
             let work = || scheduler.work();
