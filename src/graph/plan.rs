@@ -140,12 +140,7 @@ impl<'a> Plan<'a> {
             let (mut forecast, outcome) =
                 self.with_job(task, &known, self.is_forced, |job| job.forecast())?;
             match pending {
-                Some(other)
-                    if !matches!(
-                        forecast.reason,
-                        Reason::Forced | Reason::CacheOff | Reason::Cleaned
-                    ) =>
-                {
+                Some(other) if !forecast.reason.demands_a_run() => {
                     forecast.status = Status::Ran;
                     forecast.reason = Reason::DependencyPending(self.graph.id(other).to_owned());
                 }

@@ -40,8 +40,7 @@ impl Look {
     }
 
     pub fn may_use_store(&self) -> bool {
-        !self.is_hasty
-            && !matches!(self.reason, Reason::Forced | Reason::CacheOff | Reason::Cleaned)
+        !self.is_hasty && !self.reason.demands_a_run()
     }
 
     pub fn head(&self, id: &str) -> Head {

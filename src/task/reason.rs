@@ -44,6 +44,13 @@ pub enum Reason {
     DependencyPending(String),
 }
 
+impl Reason {
+    /// Whether the work must run, whatever its inputs are and whatever is stored.
+    pub(crate) fn demands_a_run(&self) -> bool {
+        matches!(self, Reason::Forced | Reason::CacheOff | Reason::Cleaned)
+    }
+}
+
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

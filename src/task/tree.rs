@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::platform::{self, FileKind};
 use crate::stamp::walk::prefix_of;
-use crate::stamp::{Keys, Snapshot, Stamp, Style, Table};
+use crate::stamp::{Keys, Snapshot, Stamp, Style};
 
 /// Whether `key` is `dir` or lies below it.
 pub fn is_within(key: &[u8], dir: &[u8]) -> bool {
@@ -52,7 +52,7 @@ pub fn to_path(key: &[u8]) -> PathBuf {
 }
 
 pub fn empty_snapshot() -> Snapshot {
-    Snapshot { style: Style::Hash, listed: Table::default(), below: Vec::new() }
+    Snapshot::empty(Style::Hash)
 }
 
 /// The key of a table's entry, where a directory appears as its own `.`.
