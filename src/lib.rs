@@ -48,35 +48,27 @@
 #![warn(missing_docs, missing_debug_implementations)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-mod cancel;
+mod changes;
 mod error;
-mod files;
-#[cfg(all(feature = "_test-hooks", debug_assertions))]
-#[doc(hidden)]
-pub mod fuzzing;
+mod find;
 pub mod graph;
-mod hooks;
-#[cfg(doctest)]
-mod pages;
+mod parallel;
 mod platform;
-mod progress;
 #[cfg(feature = "remote")]
 pub mod remote;
 mod stamp;
 mod store;
 pub mod task;
-mod threads;
+mod testing;
 mod track;
 mod value;
 #[cfg(feature = "watch")]
 mod watch;
 
-pub use cancel::Cancel;
+pub use changes::{Cause, ChangeReport, Paths, PathsIter};
 pub use error::{Error, ErrorKind, Result};
-pub use files::{
-    Cause, ChangeReport, FileSet, FileSetIntoIter, FileSetIter, Files, Paths, PathsIter,
-};
-pub use progress::Progress;
+pub use find::{FileSet, FileSetIntoIter, FileSetIter, Files};
+pub use parallel::{Cancel, Progress};
 pub use stamp::{FileInfo, Style};
 pub use store::{CacheDir, CacheStore, Miss};
 pub use track::{Analysis, Findings, Redo, RedoReason};
@@ -89,4 +81,7 @@ pub use watch::Watcher;
 
 #[cfg(all(feature = "_test-hooks", debug_assertions))]
 #[doc(hidden)]
-pub use hooks::{Hooks, OnStep};
+pub use {
+    platform::hooks::{Hooks, OnStep},
+    testing::fuzzing,
+};

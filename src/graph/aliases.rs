@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 use std::collections::HashMap;
 
 use crate::platform;
-use crate::stamp::Keys;
+use crate::stamp::ByteList;
 use crate::task::{Site, Spec, tree};
 
 /// It asks the system once about each directory.
@@ -12,7 +12,7 @@ pub struct Aliases<'a> {
     site: &'a Site,
     specs: &'a [Spec<'a>],
     /// A link in one of these is not followed, since its task may be about to replace it.
-    outputs: OnceCell<Keys>,
+    outputs: OnceCell<ByteList>,
     real_dirs: HashMap<&'a [u8], Option<Vec<u8>>>,
 }
 

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::Cancel;
 use crate::error::{ErrorKind, IoContext, Result};
+use crate::parallel::Cancel;
 use crate::platform;
 use crate::store::lock::{Lock, Sharing};
 use crate::store::record::Record;
@@ -17,7 +17,7 @@ use crate::store::{Kind, disk, names};
 use crate::task::{Event, TaskCache};
 
 /// Claims stay on disk, so that running a plan again writes nothing.
-const MOST_KEPT: usize = 32;
+const MAX_KEPT: usize = 32;
 const CANCEL_POLL: Duration = Duration::from_millis(50);
 
 /// The tasks of a plan, as sorted hashes of their ids.
@@ -78,7 +78,7 @@ impl Claim {
             );
         });
         listed.cannot("list", dir)?;
-        let prunes = stems.len() >= MOST_KEPT && !stems.contains(&self.stem);
+        let prunes = stems.len() >= MAX_KEPT && !stems.contains(&self.stem);
         for stem in &stems {
             let [lock, record] = [names::LOCK, names::RECORD].map(|suffix| file(stem, suffix));
             if Lock::acquire_if_free(&lock, Sharing::Shared)?.is_none() {

@@ -3,13 +3,13 @@
 use super::aliases::Aliases;
 use crate::error::{Error, ErrorKind, Result};
 use crate::platform;
-use crate::stamp::Keys;
+use crate::stamp::ByteList;
 use crate::task::{Spec, tree};
 
 /// Every output and area, as declared and as it resolves.
 pub struct Places {
     /// Sorted.
-    keys: Keys,
+    paths: ByteList,
     places: Vec<Place>,
     /// Whether any key has this length, which spares the search for most parents of a path.
     has_length: Vec<bool>,
@@ -40,18 +40,18 @@ impl Places {
         }
         all.sort_unstable();
         all.dedup_by_key(|(key, place)| (*key, place.writer));
-        let keys = all.iter().map(|(key, _)| key).collect();
+        let paths = all.iter().map(|(key, _)| key).collect();
         let mut has_length =
             vec![false; all.iter().map(|(key, _)| key.len() + 1).max().unwrap_or(0)];
         all.iter().for_each(|(key, _)| has_length[key.len()] = true);
         let places = all.into_iter().map(|(_, place)| place).collect();
-        let places = Places { keys, places, has_length };
+        let places = Places { paths, places, has_length };
         places.refuse_overlaps(specs).map(|()| places)
     }
 
     fn refuse_overlaps(&self, specs: &[Spec]) -> Result<()> {
-        for (inner, key) in self.keys.iter().enumerate() {
-            let same = inner.checked_sub(1).filter(|&before| self.keys.get(before) == key);
+        for (inner, key) in self.paths.iter().enumerate() {
+            let same = inner.checked_sub(1).filter(|&before| self.paths.get(before) == key);
             let is_other = |outer: &usize| self.places[*outer].writer != self.places[inner].writer;
             let mut around = tree::parents(key).filter_map(|parent| self.find(parent));
             if let Some(outer) = same.or_else(|| around.find(is_other)) {
@@ -71,11 +71,11 @@ impl Places {
     }
 
     fn find(&self, key: &[u8]) -> Option<usize> {
-        self.has_length.get(key.len())?.then(|| self.keys.find(key))?
+        self.has_length.get(key.len())?.then(|| self.paths.find(key))?
     }
 
     fn get(&self, index: usize) -> (&[u8], &Place) {
-        (self.keys.get(index), &self.places[index])
+        (self.paths.get(index), &self.places[index])
     }
 
     /// The places that are `key` or above it. A task's area may hold its outputs.
@@ -85,6 +85,6 @@ impl Places {
     }
 
     pub fn below(&self, dir: &[u8]) -> impl Iterator<Item = (&[u8], &Place)> {
-        tree::below(&self.keys, dir).map(|index| self.get(index))
+        tree::below(&self.paths, dir).map(|index| self.get(index))
     }
 }

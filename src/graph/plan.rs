@@ -10,8 +10,8 @@ use super::readers::Readers;
 use super::schedule::{self, Hints};
 use super::{Drawing, Graph, Run, RunError, TaskRef};
 use crate::error::Result;
+use crate::parallel::{Cancel, threads};
 use crate::task::{Forecast, Job, Outcome, Reason, Site, Spec, Status, TaskCache};
-use crate::{Cancel, threads};
 
 const SPECS_PER_JOB: usize = 256;
 

@@ -7,10 +7,10 @@ use super::aliases::{Aliases, moved};
 use super::edges::Edges;
 use super::places::{Place, Places};
 use crate::error::{Error, ErrorKind, Result};
-use crate::files::{Globs, Walker};
+use crate::find::{Globs, Walker};
 use crate::platform::{self, FileKind};
 use crate::stamp::walk::prefix_of;
-use crate::stamp::{Keys, Snapshot};
+use crate::stamp::{ByteList, Snapshot};
 use crate::task::{Overlap, Site, Spec, tree};
 
 #[derive(Default)]
@@ -21,7 +21,7 @@ pub struct Readers {
     doubts: HashMap<usize, Vec<Reading>>,
     /// The outputs that are read by way of a link, as their readers spell them.
     #[cfg_attr(not(feature = "watch"), expect(dead_code))]
-    aliases: Keys,
+    aliases: ByteList,
 }
 
 /// One task's inputs reaching into another's output or area.
@@ -166,7 +166,7 @@ impl Reading {
 }
 
 /// The files that are now in a task's outputs, and in those that it last named in its areas.
-fn files_of(site: &Site, spec: &Spec) -> Result<Keys> {
+fn files_of(site: &Site, spec: &Spec) -> Result<ByteList> {
     let (globs, mut files) = (&Globs::new(&[], &[])?, Vec::new());
     let walker = Walker { globs, base: site.base(), obeys_gitignore: false, known: None };
     for root in spec.outputs.iter().chain(spec.named_outputs(site).iter()) {

@@ -9,8 +9,8 @@ use std::thread;
 
 use super::context::Dependencies;
 use super::{AnyError, AnyValue, Plan, Run, RunError};
+use crate::parallel::threads::{self, lock};
 use crate::task::{Job, KnownStates, Outcome, Status};
-use crate::threads::{self, lock};
 
 /// What a watch knows of the time since its last run.
 #[derive(Default)]

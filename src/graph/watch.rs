@@ -7,7 +7,7 @@ use super::schedule::{self, Hints};
 use super::{Plan, Run, RunError};
 use crate::error::Result;
 use crate::platform;
-use crate::stamp::Keys;
+use crate::stamp::ByteList;
 use crate::task::{Overlap, tree};
 use crate::watch::{Interest, Watcher};
 
@@ -76,7 +76,7 @@ struct Inputs<'a> {
     readers: HashMap<&'a [u8], Vec<usize>>,
     /// The outputs that closures have named in their areas, now and before the last run. That run
     /// may have removed some.
-    named: [Keys; 2],
+    named: [ByteList; 2],
 }
 
 impl<'a> Inputs<'a> {
@@ -96,13 +96,13 @@ impl<'a> Inputs<'a> {
         let Plan { specs, site, .. } = self.plan;
         let named = Vec::from_iter(specs.iter().map(|spec| spec.named_outputs(site)));
         self.named.swap(0, 1);
-        self.named[0] = tree::sorted(named.iter().flat_map(Keys::iter));
+        self.named[0] = tree::sorted(named.iter().flat_map(ByteList::iter));
     }
 
     fn key(&self, path: &Path) -> Vec<u8> {
         match path.strip_prefix(self.plan.site.base()) {
             Ok(relative) if relative.as_os_str().is_empty() => b".".to_vec(),
-            relative => platform::key_bytes(relative.unwrap_or(path)).into_owned(),
+            relative => platform::slash_bytes(relative.unwrap_or(path)).into_owned(),
         }
     }
 
@@ -140,7 +140,7 @@ impl Interest for Inputs<'_> {
         self.near(&key).any(|task| key == b"." || reaches(task))
     }
 
-    fn takes(&self, file: &Path) -> bool {
+    fn matches(&self, file: &Path) -> bool {
         self.readers_of(&self.key(file)).next().is_some()
     }
 }

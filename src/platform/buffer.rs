@@ -10,7 +10,7 @@ use memmap2::MmapMut;
 
 const HUGE_PAGE: usize = 2 << 20;
 /// Below this, clearing a whole huge page costs more than the faults that it spares.
-const LEAST_MAPPED: usize = 512 << 10;
+const MIN_MAPPED: usize = 512 << 10;
 
 #[derive(Default)]
 pub struct Buffer {
@@ -26,7 +26,7 @@ struct Mapped {
 
 impl Mapped {
     fn new(capacity: usize) -> Option<Mapped> {
-        if !cfg!(target_os = "linux") || capacity < LEAST_MAPPED {
+        if !cfg!(target_os = "linux") || capacity < MIN_MAPPED {
             return None;
         }
         let memory = MmapMut::map_anon(capacity.checked_next_multiple_of(HUGE_PAGE)?).ok()?;
@@ -56,7 +56,7 @@ impl Buffer {
                 memory[*length..*length + bytes.len()].copy_from_slice(bytes);
                 *length += bytes.len();
             }
-            None if self.heap.len() + bytes.len() <= LEAST_MAPPED.max(self.heap.capacity()) => {
+            None if self.heap.len() + bytes.len() <= MIN_MAPPED.max(self.heap.capacity()) => {
                 self.heap.extend_from_slice(bytes)
             }
             _ => self.grow_by(bytes),

@@ -3,6 +3,7 @@
 //! `portable` uses `std` alone. `unix` does the same jobs with fewer and cheaper system calls.
 
 mod buffer;
+pub mod hooks;
 mod outputs;
 mod paths;
 mod portable;
@@ -18,16 +19,14 @@ use std::path::Path;
 pub use buffer::Buffer;
 pub use outputs::{create_file, make_executable, make_writable, open_to_touch, symlink};
 pub use paths::{
-    MOST_HOPS, as_bytes, as_path, canonical, canonical_so_far, is_absolute, is_plain, join,
-    key_bytes, representable,
+    MAX_HOPS, as_bytes, as_path, canonical, canonical_so_far, is_absolute, is_plain, join,
+    representable, slash_bytes,
 };
 pub use portable::{
     CAN_REMOVE_LOCKS, FileId, file_id, fill_at, is_absent, is_at, open_to_read, read_at,
 };
 pub use process::{own_executable, unique_number};
 pub use stat::{FileKind, Stat, Time};
-
-use crate::hooks;
 
 /// A directory that is held open, where the system allows, to spare many cursors the way to it.
 pub struct OpenDir(#[cfg(unix)] Option<std::os::fd::OwnedFd>);

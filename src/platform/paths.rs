@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 /// Linux gives up on a chain of links here too.
-pub const MOST_HOPS: usize = 40;
+pub const MAX_HOPS: usize = 40;
 
 pub fn as_bytes(path: &Path) -> &[u8] {
     path.as_os_str().as_encoded_bytes()
@@ -27,7 +27,7 @@ pub fn as_path(bytes: &[u8]) -> &Path {
     Path::new(str::from_utf8(bytes).unwrap_or("<not Unicode>"))
 }
 
-pub fn key_bytes(path: &Path) -> Cow<'_, [u8]> {
+pub fn slash_bytes(path: &Path) -> Cow<'_, [u8]> {
     let bytes = as_bytes(path);
     if cfg!(windows) {
         bytes.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect()

@@ -113,7 +113,7 @@ fn kind_of(file_type: FileType) -> FileKind {
     match file_type {
         _ if file_type.is_file() => FileKind::File,
         _ if file_type.is_dir() => FileKind::Dir,
-        _ if file_type.is_symlink() => FileKind::Link,
+        _ if file_type.is_symlink() => FileKind::Symlink,
         #[cfg(unix)]
         _ if file_type.is_fifo() => FileKind::Fifo,
         #[cfg(unix)]

@@ -11,7 +11,8 @@ pub enum FileKind {
     Missing = 0,
     File = 1,
     Dir = 2,
-    Link = 3,
+    #[serde(rename = "Link")]
+    Symlink = 3,
     Fifo = 4,
     Socket = 5,
     Device = 6,
@@ -21,7 +22,7 @@ impl FileKind {
     /// An unknown number reads as a device, which is never opened.
     pub fn from_byte(byte: u8) -> FileKind {
         use FileKind::*;
-        *[Missing, File, Dir, Link, Fifo, Socket].get(usize::from(byte)).unwrap_or(&Device)
+        *[Missing, File, Dir, Symlink, Fifo, Socket].get(usize::from(byte)).unwrap_or(&Device)
     }
 }
 

@@ -10,7 +10,7 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
 use super::{FileKind, Stat, Time, as_bytes, is_absolute};
 
 /// Bounds the descriptors that one thread keeps open.
-const MOST_HANDLES: usize = 6;
+const MAX_HANDLES: usize = 6;
 
 #[cfg(target_os = "linux")]
 const SEARCH_ONLY: OFlags = OFlags::PATH;
@@ -88,7 +88,7 @@ impl<'a> Handles<'a> {
         if already_open || name_start == key.len() || next.is_empty() || !next.starts_with(parent) {
             return;
         }
-        if self.open.len() == MOST_HANDLES {
+        if self.open.len() == MAX_HANDLES {
             self.close_innermost();
         }
         let (dir, rest) = self.nearest(if parent.is_empty() { b"." } else { parent });
@@ -128,7 +128,7 @@ fn kind_of(file_type: FileType) -> FileKind {
     match file_type {
         FileType::RegularFile => FileKind::File,
         FileType::Directory => FileKind::Dir,
-        FileType::Symlink => FileKind::Link,
+        FileType::Symlink => FileKind::Symlink,
         FileType::Fifo => FileKind::Fifo,
         FileType::Socket => FileKind::Socket,
         _ => FileKind::Device,

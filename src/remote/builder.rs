@@ -10,7 +10,7 @@ use super::settings::{Address, Options, Settings};
 use crate::error::Result;
 
 /// Longer than any build, and short enough to add to a clock.
-const LONGEST_WAIT: Duration = Duration::from_secs(365 * 86_400);
+const MAX_WAIT: Duration = Duration::from_secs(365 * 86_400);
 
 /// The settings of a [`RemoteCache`]. Its `Debug` form shows no header and no key.
 #[derive(Clone)]
@@ -79,21 +79,21 @@ impl RemoteCacheBuilder {
     ///
     /// A dead server costs a run this and at most a second more.
     pub fn timeout(mut self, timeout: Duration) -> RemoteCacheBuilder {
-        self.options.timeout = timeout.min(LONGEST_WAIT);
+        self.options.timeout = timeout.min(MAX_WAIT);
         self
     }
 
     /// How long a server that is alive may take over one batch of up to 4 MiB, or over each MiB of a
     /// larger file. The default is 60 s.
     pub fn transfer_timeout(mut self, timeout: Duration) -> RemoteCacheBuilder {
-        self.options.transfer_timeout = timeout.min(LONGEST_WAIT);
+        self.options.transfer_timeout = timeout.min(MAX_WAIT);
         self
     }
 
     /// How long the end of a run waits for uploads, before it drops them with a warning. The default
     /// is 120 s.
     pub fn finish_timeout(mut self, timeout: Duration) -> RemoteCacheBuilder {
-        self.options.finish_timeout = timeout.min(LONGEST_WAIT);
+        self.options.finish_timeout = timeout.min(MAX_WAIT);
         self
     }
 
@@ -102,7 +102,7 @@ impl RemoteCacheBuilder {
     /// It is then tried in the background, so that no task waits. Each try that fails doubles the
     /// pause, up to eight times this.
     pub fn retry_after(mut self, pause: Duration) -> RemoteCacheBuilder {
-        self.options.retry_after = pause.clamp(Duration::from_millis(10), LONGEST_WAIT);
+        self.options.retry_after = pause.clamp(Duration::from_millis(10), MAX_WAIT);
         self
     }
 

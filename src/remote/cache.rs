@@ -9,8 +9,8 @@ use super::queue::Queue;
 use super::session::{Direction, Session};
 use super::settings::Settings;
 use super::upload::Upload;
+use crate::parallel::threads;
 use crate::task::{DiskStore, Entry, Store};
-use crate::threads;
 use crate::value::Digest;
 
 /// A cache on a server of the Remote Execution API v2. See the [module](super) for an example.

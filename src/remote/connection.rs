@@ -14,7 +14,7 @@ use tonic::{Extensions, Request};
 use super::api::{self, capabilities_client::CapabilitiesClient};
 use super::fault::{Fault, Kind, Result, innermost};
 use super::settings::Settings;
-use crate::threads::lock;
+use crate::parallel::threads::lock;
 
 /// Twice the largest batch, since an error for a blob may be longer than the blob.
 pub const LARGEST_ANSWER: usize = 8 << 20;

@@ -8,10 +8,10 @@ use super::fault::{Fault, Kind, Result};
 use super::layout::{Action, Manifest};
 use super::server::{Load, PARALLEL_REQUESTS, Server};
 use super::stream;
+use crate::parallel::threads;
 use crate::task::blobs::BUFFER_BYTES;
 use crate::task::entry::Blob;
 use crate::task::{DiskStore, Entry};
-use crate::threads;
 use crate::value::Digest;
 
 pub fn download(server: &Server, key: Digest, local: &DiskStore) -> Result<Option<Entry>> {

@@ -7,7 +7,7 @@ use std::thread;
 
 use super::session::{Direction, Session};
 use super::upload::Upload;
-use crate::threads::lock;
+use crate::parallel::threads::lock;
 
 /// How many results are on their way at once.
 const WORKERS: usize = 4;

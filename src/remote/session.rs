@@ -9,11 +9,11 @@ use super::digest::Sha256;
 use super::fault::{Fault, Kind, Result};
 use super::server::Server;
 use super::settings::Settings;
-use crate::threads::lock;
+use crate::parallel::threads::lock;
 
 /// How many results in a row may go wrong.
 const PATIENCE: u32 = 5;
-const LONGEST_PAUSE_FACTOR: u32 = 8;
+const MAX_PAUSE_FACTOR: u32 = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Direction {
@@ -171,7 +171,7 @@ fn try_again_later(session: &Weak<Session>, settings: &Arc<Settings>, pause: &mp
         // A look-up too, since a proxy may answer for capabilities with nothing behind it.
         match Server::connect(settings.clone()) {
             Ok(server) if server.get_result(Sha256::of(b"restamp")).is_ok() => break server,
-            _ => factor = (2 * factor).min(LONGEST_PAUSE_FACTOR),
+            _ => factor = (2 * factor).min(MAX_PAUSE_FACTOR),
         }
     };
     let Some(session) = session.upgrade() else { return };

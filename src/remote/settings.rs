@@ -22,7 +22,7 @@ const RESERVED_WORDS: [&str; 7] = [
 ];
 /// Anything shorter is no secret, and hiding it would garble every message.
 const SHORTEST_SECRET: usize = 4;
-const LONGEST_CAUSE: usize = 500;
+const MAX_CAUSE: usize = 500;
 const WINDOW_BYTES: u32 = 4 << 20;
 
 #[derive(Clone)]
@@ -154,7 +154,7 @@ impl Settings {
     pub fn scrub(&self, text: &str) -> String {
         let hide = |text: String, secret| text.replace(secret, "<hidden>");
         let text = self.secrets.iter().fold(text.to_owned(), hide);
-        text.chars().take(LONGEST_CAUSE).map(|it| if it.is_control() { ' ' } else { it }).collect()
+        text.chars().take(MAX_CAUSE).map(|it| if it.is_control() { ' ' } else { it }).collect()
     }
 }
 

@@ -7,7 +7,7 @@ use prost::Message;
 use super::api;
 use super::digest::Sha256;
 use super::fault::{Kind, Result};
-use crate::task::entry::{Content, Entry, MOST_NODES};
+use crate::task::entry::{Content, Entry, MAX_NODES};
 
 /// `digests` has one for each file of `entry`, in order.
 pub fn encode(entry: &Entry, digests: &[Sha256]) -> Result<Vec<u8>> {
@@ -42,8 +42,8 @@ fn list<'a>(entry: &'a Entry, digests: &[Sha256]) -> Result<BTreeMap<&'a str, ap
             directories.insert(way, api::Directory::default());
             way = split(way).0;
         }
-        if directories.len() > MOST_NODES {
-            return Err(Kind::Unfit.because(format!("it has more than {MOST_NODES} directories")));
+        if directories.len() > MAX_NODES {
+            return Err(Kind::Unfit.because(format!("it has more than {MAX_NODES} directories")));
         }
         let (directory, name) = (directories.entry(parent).or_default(), name.to_owned());
         match &node.content {

@@ -8,11 +8,12 @@ use super::fault::{Fault, Kind, Result};
 use super::layout::{self, Action, Manifest};
 use super::server::{Load, PARALLEL_REQUESTS, Server};
 use super::stream;
+use crate::parallel::threads;
+use crate::platform;
 use crate::task::blobs::{self, BUFFER_BYTES};
 use crate::task::entry::{Blob, Content};
 use crate::task::{DiskStore, Entry};
 use crate::value::Digest;
-use crate::{platform, threads};
 
 pub struct Upload {
     pub key: Digest,

@@ -1,7 +1,6 @@
 //! The too-young rule.
 
-use crate::hooks;
-use crate::platform::{Stat, Time};
+use crate::platform::{Stat, Time, hooks};
 
 /// FAT's tick, the coarsest in use, and a little for the kernel's clock lagging ours.
 const TICK: std::time::Duration = std::time::Duration::from_millis(2050);

@@ -9,17 +9,17 @@ use crate::platform::{FileKind, Stat, Time};
 pub struct Stamp {
     pub stat: Stat,
     /// A digest of the links that led to the file, or zero.
-    pub link: u64,
+    pub symlink_digest: u64,
     /// The stat does not vouch for the content, so the next scan must read it.
     pub young: bool,
-    pub doubt: Option<Doubt>,
+    pub dirty: Option<DirtyReason>,
     /// Of a file's content, or of the target's name for a link that is not followed.
     pub hash: Option<[u8; 32]>,
 }
 
 /// Why a file counts as changed next time, whatever it holds then.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Doubt {
+pub enum DirtyReason {
     EditedDuringRun = 1,
     Unfinished = 2,
     Key = 3,
@@ -32,9 +32,9 @@ pub enum Change {
     Kind,
     Content,
     Mode,
-    Link,
+    Symlink,
     Time,
-    Doubted(Doubt),
+    Dirty(DirtyReason),
 }
 
 const YOUNG: u8 = 1;
@@ -54,8 +54,11 @@ impl Stamp {
 
     /// Whether this stamp still holds for a file that now looks like `seen`.
     #[inline]
-    pub fn vouches_for(&self, seen: &Stamp) -> bool {
-        !self.young && self.doubt.is_none() && self.stat == seen.stat && self.link == seen.link
+    pub fn stat_matches(&self, seen: &Stamp) -> bool {
+        !self.young
+            && self.dirty.is_none()
+            && self.stat == seen.stat
+            && self.symlink_digest == seen.symlink_digest
     }
 
     /// The most telling way in which `new` differs, as far as `style` can see.
@@ -78,23 +81,25 @@ impl Stamp {
             _ if before.kind != after.kind => Change::Kind,
             _ if is_file && (other_content || torn || before.size != after.size) => Change::Content,
             _ if before.is_executable() != after.is_executable() => Change::Mode,
-            _ if self.link != new.link && (style.sees_time() || after.kind == FileKind::Link) => {
-                Change::Link
+            _ if self.symlink_digest != new.symlink_digest
+                && (style.sees_time() || after.kind == FileKind::Symlink) =>
+            {
+                Change::Symlink
             }
             _ if is_file && style.sees_time() && before.mtime != after.mtime => Change::Time,
-            _ => Change::Doubted(self.doubt?),
+            _ => Change::Dirty(self.dirty?),
         })
     }
 
     pub fn to_bytes(self) -> [u8; Stamp::BYTES] {
         let mut bytes = [0; Stamp::BYTES];
         let mut rest = &mut bytes[..];
-        let doubt = self.doubt.map_or(0, |doubt| doubt as u8);
+        let dirty = self.dirty.map_or(0, |dirty| dirty as u8);
         rest.put_u8(self.stat.kind as u8);
         rest.put_u8(
             (u8::from(self.young) * YOUNG)
                 | (u8::from(self.hash.is_some()) * HASHED)
-                | (doubt << DOUBT_SHIFT),
+                | (dirty << DOUBT_SHIFT),
         );
         rest.put_u16_le(self.stat.mode);
         rest.put_u64_le(self.stat.size);
@@ -103,7 +108,7 @@ impl Stamp {
             rest.put_u32_le(time.nanos);
         }
         rest.put_u64_le(self.stat.inode);
-        rest.put_u64_le(self.link);
+        rest.put_u64_le(self.symlink_digest);
         rest.put_slice(&self.hash.unwrap_or_default());
         bytes
     }
@@ -117,13 +122,13 @@ impl Stamp {
         let ctime = Time { seconds: rest.get_i64_le(), nanos: rest.get_u32_le() };
         Stamp {
             stat: Stat { kind, mode, size, mtime, ctime, inode: rest.get_u64_le() },
-            link: rest.get_u64_le(),
+            symlink_digest: rest.get_u64_le(),
             young: flags & YOUNG != 0,
-            doubt: match flags >> DOUBT_SHIFT {
+            dirty: match flags >> DOUBT_SHIFT {
                 0 => None,
-                1 => Some(Doubt::EditedDuringRun),
-                3 => Some(Doubt::Key),
-                _ => Some(Doubt::Unfinished),
+                1 => Some(DirtyReason::EditedDuringRun),
+                3 => Some(DirtyReason::Key),
+                _ => Some(DirtyReason::Unfinished),
             },
             hash: rest.first_chunk().copied().filter(|_| flags & HASHED != 0),
         }

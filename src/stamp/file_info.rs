@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Keys, Scanner, Snapshot, Stamp, Style, walk};
+use super::{ByteList, Scanner, Snapshot, Stamp, Style, walk};
 use crate::error::Result;
 use crate::platform::{self, FileKind, Time};
 use crate::value::{Digest, path_bytes};
@@ -58,7 +58,7 @@ impl Seen {
             executable: stat.is_executable(),
             size: if is_file { stat.size } else { 0 },
             modified: (is_file && style.sees_time()).then_some(stat.mtime),
-            link: if style.sees_time() { stamp.link } else { 0 },
+            link: if style.sees_time() { stamp.symlink_digest } else { 0 },
             hash: stamp.hash.map(if is_file && style == Style::Sha1 {
                 Digest::sha1
             } else {
@@ -86,16 +86,16 @@ impl FileInfo {
     pub fn all(files: impl IntoIterator<Item: AsRef<Path>>, style: Style) -> Result<Vec<FileInfo>> {
         let keyed = files.into_iter().map(|path| {
             let tidy: PathBuf = path.as_ref().components().collect();
-            (platform::key_bytes(&tidy).into_owned(), path.as_ref().to_owned())
+            (platform::slash_bytes(&tidy).into_owned(), path.as_ref().to_owned())
         });
         let mut keyed: Vec<_> = keyed.collect();
         keyed.sort_by(|(a, a_path), (b, b_path)| {
             a.cmp(b).then(a_path.as_os_str().cmp(b_path.as_os_str()))
         });
         keyed.dedup_by(|(a, _), (b, _)| a == b);
-        let keys: Keys = keyed.iter().map(|(key, _)| key).collect();
+        let paths: ByteList = keyed.iter().map(|(key, _)| key).collect();
         let scanner = Scanner { has_history: false, ..Scanner::new(Path::new(""), style) };
-        let snapshot = scanner.scan(&keys, None)?.snapshot;
+        let snapshot = scanner.scan(&paths, None)?.snapshot;
         let info = |(index, (_, path))| FileInfo {
             path,
             seen: Seen::new(snapshot.listed.stamp(index), style),
@@ -131,7 +131,7 @@ impl FileInfo {
 
 fn digest_below(snapshot: &Snapshot, index: usize) -> Option<Digest> {
     let (table, mut hasher) = (snapshot.below(index)?, blake3::Hasher::new());
-    let prefix = walk::prefix_of(snapshot.listed.keys.get(index));
+    let prefix = walk::prefix_of(snapshot.listed.paths.get(index));
     for (key, stamp) in table.iter() {
         hasher.update(&crate::store::record::pack(&(
             &key[prefix.len()..],

@@ -1,28 +1,24 @@
 //! Stamping files: stat, hash, the too-young rule and the parallel scan.
 
-mod below;
+mod byte_list;
 mod clock;
-mod copies;
 mod entry;
 mod file_info;
-mod hash;
-mod keys;
 pub mod listing;
-mod look;
-mod part;
 mod row;
 mod scan;
 mod snapshot;
+mod stat_cache;
 mod style;
 pub mod walk;
 
+pub use byte_list::{ByteList, ByteListBuilder};
 pub use clock::Clock;
-pub use copies::Copies;
-pub use entry::{Change, Doubt, Stamp};
+pub use entry::{Change, DirtyReason, Stamp};
 pub use file_info::FileInfo;
-pub use keys::{Keys, KeysBuilder};
-pub use look::Links;
 pub use row::Row;
+pub use scan::FollowSymlinks;
 pub use scan::Scanner;
 pub use snapshot::{Snapshot, Table};
+pub use stat_cache::StatCache;
 pub use style::Style;

@@ -1,6 +1,6 @@
 //! Taking snapshots apart by listed file, and putting them together again.
 
-use super::{Doubt, Keys, Snapshot, Stamp, Style, Table};
+use super::{ByteList, DirtyReason, Snapshot, Stamp, Style, Table};
 
 /// All that a snapshot holds for one listed file.
 #[derive(Clone, Default)]
@@ -10,8 +10,8 @@ pub struct Row {
 }
 
 impl Row {
-    pub fn doubted(mut self, doubt: Doubt) -> Row {
-        self.stamp.doubt = Some(doubt);
+    pub fn marked_dirty(mut self, dirty: DirtyReason) -> Row {
+        self.stamp.dirty = Some(dirty);
         self
     }
 }
@@ -26,18 +26,18 @@ impl Snapshot {
     }
 
     /// `rows` gives one for each key.
-    pub fn from_rows(style: Style, keys: Keys, rows: impl Iterator<Item = Row>) -> Snapshot {
+    pub fn from_rows(style: Style, paths: ByteList, rows: impl Iterator<Item = Row>) -> Snapshot {
         let mut below = Vec::new();
         let stamps = rows.enumerate().map(|(index, row)| {
             below.extend(row.below.map(|table| (index, table)));
             row.stamp
         });
-        Snapshot { style, listed: Table::new(keys, stamps), below }
+        Snapshot { style, listed: Table::new(paths, stamps), below }
     }
 
     /// `indices` ascend.
     pub fn select(&self, indices: &[usize]) -> Snapshot {
-        let keys = indices.iter().map(|&index| self.listed.keys.get(index)).collect();
-        Snapshot::from_rows(self.style, keys, indices.iter().map(|&index| self.row(index)))
+        let paths = indices.iter().map(|&index| self.listed.paths.get(index)).collect();
+        Snapshot::from_rows(self.style, paths, indices.iter().map(|&index| self.row(index)))
     }
 }

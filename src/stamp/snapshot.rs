@@ -2,28 +2,28 @@
 
 use bytes::Bytes;
 
-use super::{Doubt, Keys, Stamp, Style};
+use super::{ByteList, DirtyReason, Stamp, Style};
 use crate::platform::Buffer;
 use crate::store::record;
 
 /// Sorted keys, each with a stamp. A clone shares the memory.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Table {
-    pub keys: Keys,
+    pub paths: ByteList,
     stamps: Bytes,
 }
 
 impl Table {
     /// `stamps` gives one for each key.
-    pub fn new(keys: Keys, stamps: impl Iterator<Item = Stamp>) -> Table {
-        let mut bytes = Buffer::with_capacity(keys.len() * Stamp::BYTES);
+    pub fn new(paths: ByteList, stamps: impl Iterator<Item = Stamp>) -> Table {
+        let mut bytes = Buffer::with_capacity(paths.len() * Stamp::BYTES);
         stamps.for_each(|stamp| bytes.extend_from_slice(&stamp.to_bytes()));
-        debug_assert_eq!(bytes.len(), keys.len() * Stamp::BYTES);
-        Table { keys, stamps: bytes.freeze() }
+        debug_assert_eq!(bytes.len(), paths.len() * Stamp::BYTES);
+        Table { paths, stamps: bytes.freeze() }
     }
 
     pub fn len(&self) -> usize {
-        self.keys.len()
+        self.paths.len()
     }
 
     #[inline]
@@ -32,7 +32,7 @@ impl Table {
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&[u8], Stamp)> {
-        (0..self.len()).map(|index| (self.keys.get(index), self.stamp(index)))
+        (0..self.len()).map(|index| (self.paths.get(index), self.stamp(index)))
     }
 
     /// A copy with some stamps replaced. With none it copies nothing.
@@ -43,20 +43,20 @@ impl Table {
                 stamp.to_bytes();
         }
         Table {
-            keys: self.keys.clone(),
+            paths: self.paths.clone(),
             stamps: copy.map_or_else(|| self.stamps.clone(), Buffer::freeze),
         }
     }
 
     pub fn write(&self, sections: &mut Vec<Bytes>) {
-        self.keys.write(sections);
+        self.paths.write(sections);
         sections.push(self.stamps.clone());
     }
 
     pub fn read(sections: &mut &[Bytes]) -> Option<Table> {
-        let (keys, stamps) = (Keys::read(sections)?, sections.split_off_first()?.clone());
-        (keys.len().checked_mul(Stamp::BYTES) == Some(stamps.len()))
-            .then_some(Table { keys, stamps })
+        let (paths, stamps) = (ByteList::read(sections)?, sections.split_off_first()?.clone());
+        (paths.len().checked_mul(Stamp::BYTES) == Some(stamps.len()))
+            .then_some(Table { paths, stamps })
     }
 }
 
@@ -76,8 +76,8 @@ impl Snapshot {
     }
 
     /// Makes these listed files count as changed in the next scan.
-    pub fn doubt(&mut self, indices: &[usize], doubt: Doubt) {
-        let doubted = |&index| (index, Stamp { doubt: Some(doubt), ..self.listed.stamp(index) });
+    pub fn mark_dirty(&mut self, indices: &[usize], dirty: DirtyReason) {
+        let doubted = |&index| (index, Stamp { dirty: Some(dirty), ..self.listed.stamp(index) });
         self.listed = self.listed.patched(indices.iter().map(doubted));
     }
 

@@ -1,8 +1,8 @@
 //! A parallel walk of directory trees that yields keys in sorted order, with no sort of the whole.
 
-use super::{Keys, KeysBuilder};
+use super::{ByteList, ByteListBuilder};
 use crate::error::Result;
-use crate::threads;
+use crate::parallel::threads;
 
 const DIRECTORIES_PER_THREAD: usize = 16;
 
@@ -12,7 +12,7 @@ pub struct Visit<S> {
     pub prefix: Vec<u8>,
     /// Whether the visitor left out files of restamp's.
     pub holds_ours: bool,
-    names: KeysBuilder,
+    names: ByteListBuilder,
     keeps_itself: bool,
     /// The directories to enter, each after this many of `names`.
     entered: Vec<(usize, Vec<u8>, S)>,
@@ -31,14 +31,14 @@ impl<S> Visit<S> {
 
 /// The keys that were kept below one start.
 pub struct Tree {
-    pub keys: Keys,
+    pub paths: ByteList,
     /// Whether any directory in it holds files of restamp's.
     pub holds_ours: bool,
 }
 
 struct Node {
     prefix: Vec<u8>,
-    names: KeysBuilder,
+    names: ByteListBuilder,
     /// Other nodes, each after this many of `names`.
     children: Vec<(usize, usize)>,
     holds_ours: bool,
@@ -60,7 +60,7 @@ pub fn walk<S: Send + Sync>(
             || (),
             |(), index| {
                 let (prefix, state) = &level[index];
-                let (prefix, names) = (prefix.clone(), KeysBuilder::with_capacity(32, 512));
+                let (prefix, names) = (prefix.clone(), ByteListBuilder::with_capacity(32, 512));
                 let mut visit = Visit {
                     prefix,
                     holds_ours: false,
@@ -91,31 +91,31 @@ pub fn walk<S: Send + Sync>(
         (nodes[index].holds_ours, nodes[index].only_ours) = (holds_ours, only_ours);
     }
     let tree = |start: usize| Tree {
-        keys: flatten(&nodes, start, start_count == 1),
+        paths: flatten(&nodes, start, start_count == 1),
         holds_ours: nodes[start].holds_ours,
     };
     Ok((0..start_count).map(tree).collect())
 }
 
-fn flatten(nodes: &[Node], start: usize, takes_all: bool) -> Keys {
+fn flatten(nodes: &[Node], start: usize, takes_all: bool) -> ByteList {
     let expected = if takes_all { nodes } else { &nodes[start..=start] };
     let bytes =
         expected.iter().map(|node| node.names.bytes() + node.names.len() * node.prefix.len()).sum();
-    let mut keys =
-        KeysBuilder::with_capacity(expected.iter().map(|node| node.names.len()).sum(), bytes);
+    let mut paths =
+        ByteListBuilder::with_capacity(expected.iter().map(|node| node.names.len()).sum(), bytes);
     // Each node, with how many of its names and of its children are done.
     let mut stack = vec![(start, 0, 0)];
     while let Some((index, names_done, children_done)) = stack.pop() {
         let node = &nodes[index];
         let child = node.children.get(children_done);
         let until = child.map_or(node.names.len(), |(after, _)| *after);
-        (names_done..until).for_each(|name| keys.push_joined(&node.prefix, node.names.get(name)));
+        (names_done..until).for_each(|name| paths.push_joined(&node.prefix, node.names.get(name)));
         if let Some(&(_, child)) = child {
             stack.push((index, until, children_done + 1));
             stack.extend((!nodes[child].only_ours).then_some((child, 0, 0)));
         }
     }
-    keys.finish()
+    paths.finish()
 }
 
 /// What the keys inside the directory `key` start with.

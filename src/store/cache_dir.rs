@@ -12,7 +12,7 @@ use super::settings::{Root, Settings};
 use super::transaction::Transaction;
 use super::{CacheStore, clear, disk, executable_hash, group, names};
 use crate::error::{Error, Result};
-use crate::progress::Progress;
+use crate::parallel::Progress;
 use crate::value::Digest;
 
 /// A directory of [`CacheStore`]s, and the root of the project that they describe.
@@ -248,7 +248,7 @@ impl CacheDir {
     }
 
     /// A cache in another directory, with this one's root and options, outside any transaction.
-    pub(crate) fn moved_to(&self, dir: &Path) -> CacheDir {
+    pub(crate) fn with_dir(&self, dir: &Path) -> CacheDir {
         CacheDir {
             settings: self.settings.clone(),
             inherited_version: self.settings.version,

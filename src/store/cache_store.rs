@@ -10,9 +10,9 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::address::Address;
 use super::settings::{Root, Settings};
 use super::transaction::Transaction;
-use super::{Access, Kind, Slot, disk};
+use super::{Access, Kind, LockedRecord, disk};
 use crate::error::{Error, IoContext, Result};
-use crate::progress::OnProgress;
+use crate::parallel::OnProgress;
 
 /// The place where one tracker keeps its record, or where you keep one value.
 ///
@@ -67,7 +67,7 @@ impl CacheStore {
     /// # Errors
     /// Only from locking: a record that cannot be used is `None`.
     pub fn read<T: DeserializeOwned>(&self) -> Result<Option<T>> {
-        Ok(Slot::open(self, Kind::Value, Access::Read)?.value(0))
+        Ok(LockedRecord::open(self, Kind::Value, Access::Read)?.value(0))
     }
 
     /// Replaces the record with `value`, in one step. An equal value is not written again.
@@ -75,8 +75,8 @@ impl CacheStore {
     /// # Errors
     /// If the value does not serialise, nests more than 256 levels deep, or cannot be written.
     pub fn write<T: Serialize + ?Sized>(&self, value: &T) -> Result<()> {
-        let mut slot = Slot::open_quietly(self, Kind::Value, Access::Write)?;
-        slot.commit(vec![slot.encode(value)?])
+        let mut locked = LockedRecord::open_quietly(self, Kind::Value, Access::Write)?;
+        locked.commit(vec![locked.encode(value)?])
     }
 
     /// Forgets the record, so that the next run is a first run.
@@ -89,11 +89,16 @@ impl CacheStore {
     pub fn clear(&self) -> Result<()> {
         // Locking to write would create a cache, only to find it empty.
         if !disk::exists(&self.address.lock())
-            && Slot::open_quietly(self, Kind::Value, Access::Read)?.is_empty()
+            && LockedRecord::open_quietly(self, Kind::Value, Access::Read)?.is_empty()
         {
             return Ok(());
         }
-        Slot::open_quietly(self, Kind::Value, Access::Write)?.clear()
+        LockedRecord::open_quietly(self, Kind::Value, Access::Write)?.clear()
+    }
+
+    /// Locks the store and reads its record, for the length of one tracker's call.
+    pub(crate) fn open(&self, kind: Kind, access: Access) -> Result<LockedRecord<'_>> {
+        LockedRecord::open(self, kind, access)
     }
 
     pub(crate) fn is_in_transaction(&self) -> bool {

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::address::Folder;
 use super::group::{self, Group, Index};
 use super::settings::Settings;
-use super::{disk, homes, lock, names, tags};
+use super::{disk, location, lock, names, tags};
 use crate::error::{IoContext, Result};
 use crate::platform::{self, FileKind};
 
@@ -71,7 +71,7 @@ pub fn has_anything(folder: &Folder) -> bool {
 /// The folders above this one whose groups may hold records of its stores.
 fn outer_homes(folder: &Folder) -> impl Iterator<Item = Folder> {
     let outer = folder.chain().take(folder.level());
-    outer.filter(|outer| homes::may_hold(outer, |key| key.starts_with(&folder.prefix)))
+    outer.filter(|outer| location::may_hold(outer, |key| key.starts_with(&folder.prefix)))
 }
 
 /// The caller holds the folder's lock exclusively.

@@ -1,28 +1,24 @@
 //! Framed records on disk: atomic replacement, locks, in-flight marks and transactions.
 
-mod address;
 mod cache_dir;
 mod cache_store;
 mod clear;
 pub mod disk;
 mod executable;
-mod group;
-mod homes;
 pub mod lock;
-mod marks;
-mod miss;
-pub mod names;
+mod locked_record;
 pub mod record;
 mod settings;
-mod slot;
-pub mod tags;
 mod transaction;
 
 pub use cache_dir::CacheDir;
 pub use cache_store::CacheStore;
+use disk::address;
+pub use disk::{Miss, names, tags};
 pub use executable::executable_hash;
 pub use lock::Access;
-pub use miss::Miss;
+pub use locked_record::LockedRecord;
 pub use record::Kind;
+use record::marks;
 pub use settings::Root;
-pub use slot::Slot;
+use transaction::{group, location};

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::error::{IoContext, Result};
+use crate::parallel::OnProgress;
 use crate::platform;
-use crate::progress::OnProgress;
 
 #[derive(Clone, Default)]
 pub struct Settings {

@@ -9,7 +9,7 @@ use super::tree::{self, Flat};
 use super::{Job, outputs};
 use crate::error::Result;
 use crate::platform::FileKind;
-use crate::stamp::{Keys, Scanner, Snapshot, Stamp, Style, Table};
+use crate::stamp::{ByteList, Scanner, Snapshot, Stamp, Style, Table};
 
 pub struct Areas<'a> {
     job: &'a Job<'a>,
@@ -22,7 +22,7 @@ pub struct Areas<'a> {
 
 impl<'a> Areas<'a> {
     /// `kept` are the outputs that an incremental task carries on from.
-    pub fn survey(job: &'a Job, kept: &Keys, journal: Journal) -> Result<Areas<'a>> {
+    pub fn survey(job: &'a Job, kept: &ByteList, journal: Journal) -> Result<Areas<'a>> {
         let all = stat_scanner(job).scan(&job.spec.areas, None)?.snapshot;
         let mut strangers = Flat::of(&all).0;
         strangers.retain(|(key, _)| {
@@ -32,15 +32,15 @@ impl<'a> Areas<'a> {
         Ok(Areas { job, bounds, journal, strangers, named: BTreeSet::new() })
     }
 
-    pub fn named(&self) -> Keys {
+    pub fn named(&self) -> ByteList {
         self.named.iter().collect()
     }
 
     /// Whether a file may have been written that is no output, be it named or `kept`.
-    pub fn has_unnamed_writes(&self, kept: &Keys) -> bool {
+    pub fn has_unnamed_writes(&self, kept: &ByteList) -> bool {
         let (spec, named) = (self.job.spec, self.named());
         let Ok(now) = stat_scanner(self.job).scan(&spec.areas, None) else { return true };
-        let before = |key| self.strangers.keys.find(key).map(|at| self.strangers.stamp(at).stat);
+        let before = |key| self.strangers.paths.find(key).map(|at| self.strangers.stamp(at).stat);
         Flat::of(&now.snapshot).existing().any(|(key, stamp)| {
             stamp.stat.kind != FileKind::Dir
                 && [kept, &named, &spec.outputs].iter().all(|own| tree::holder(own, key).is_none())
@@ -53,7 +53,7 @@ impl<'a> Areas<'a> {
         if tree::parents(&key).chain([&key[..]]).any(|place| self.named.contains(place)) {
             return Ok(());
         }
-        self.bounds.check_in_area(self.job.spec, &key, &Keys::default())?;
+        self.bounds.check_in_area(self.job.spec, &key, &ByteList::default())?;
         self.remove_strangers(&key)?;
         self.journal.add([&key[..]]);
         self.named.insert(key);
@@ -61,7 +61,7 @@ impl<'a> Areas<'a> {
     }
 
     fn remove_strangers(&self, key: &[u8]) -> Result<()> {
-        let Table { keys, .. } = &self.strangers;
+        let Table { paths: keys, .. } = &self.strangers;
         let there = keys.find(key).into_iter().chain(tree::below(keys, key));
         let there = there.map(|index| (keys.get(index), self.strangers.stamp(index)));
         there.clone().try_for_each(|(key, stamp)| outputs::check_file(self.job, key, &stamp))?;
@@ -80,7 +80,7 @@ impl<'a> Areas<'a> {
     fn trash_unless_written(&self, files: &[(&[u8], Stamp)]) -> Result<()> {
         let listed = table_of(files);
         let before = Snapshot { style: Style::LastModified, listed, below: Vec::new() };
-        let written = stat_scanner(self.job).scan(&before.listed.keys, Some(&before))?.moved;
+        let written = stat_scanner(self.job).scan(&before.listed.paths, Some(&before))?.touched;
         let mut trash = Trash::new(self.job.site, self.job.spec.id());
         (0..files.len())
             .filter(|index| written.binary_search(index).is_err())

@@ -8,7 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use super::entry::Blob;
 use super::fingerprint::Hash;
 use crate::error::Error;
-use crate::{hooks, platform, threads};
+use crate::parallel::threads;
+use crate::platform::{self, hooks};
 
 /// Small enough to stay in a core's cache between the read, the hash and the write.
 pub const BUFFER_BYTES: usize = 256 << 10;

@@ -4,7 +4,7 @@ use super::tree::{self, Flat};
 use super::{Site, Spec};
 use crate::error::Result;
 use crate::platform::{self, FileKind};
-use crate::stamp::{Keys, Snapshot};
+use crate::stamp::{ByteList, Snapshot};
 use crate::store::names;
 
 const LEADS_OUTSIDE: &str = "a link on the way leads outside the project's root";
@@ -47,9 +47,9 @@ impl<'a> Bounds<'a> {
         for key in spec.outputs.iter() {
             let real = self.resolve(key).map_err(|why| spec.bad_output(key, why))?;
             spec.check_output(&real, &self.caches)?;
-            let is_recorded = |index| recorded.listed.stamp(index).stat.kind == FileKind::Link;
-            if self.kind(key) == FileKind::Link
-                && !recorded.listed.keys.find(key).is_some_and(is_recorded)
+            let is_recorded = |index| recorded.listed.stamp(index).stat.kind == FileKind::Symlink;
+            if self.kind(key) == FileKind::Symlink
+                && !recorded.listed.paths.find(key).is_some_and(is_recorded)
                 && platform::canonical(&self.site.path_of(key))
                     .is_ok_and(|target| !target.starts_with(self.site.base()))
             {
@@ -74,7 +74,7 @@ impl<'a> Bounds<'a> {
     pub fn check_linked_inputs(&mut self, spec: &Spec, inputs: &Snapshot) -> Result<()> {
         for (key, stamp) in Flat::of(inputs).0 {
             let real = match stamp.stat.kind {
-                FileKind::File | FileKind::Dir if stamp.link != 0 => {
+                FileKind::File | FileKind::Dir if stamp.symlink_digest != 0 => {
                     let target = platform::canonical(&self.site.path_of(key)).ok();
                     target.and_then(|target| self.site.key(&target).ok())
                 }
@@ -89,7 +89,7 @@ impl<'a> Bounds<'a> {
 
     /// Checks an output that a closure or a stored entry names. What is in its way is no objection
     /// if it is one of `replaced`.
-    pub fn check_in_area(&mut self, spec: &Spec, key: &[u8], replaced: &Keys) -> Result<()> {
+    pub fn check_in_area(&mut self, spec: &Spec, key: &[u8], replaced: &ByteList) -> Result<()> {
         spec.check_output(key, &self.caches)?;
         let area = spec.area_of(key).ok_or_else(|| spec.in_no_area(key))?;
         let key = tree::holder(replaced, key).map_or(key, |index| replaced.get(index));
@@ -98,7 +98,7 @@ impl<'a> Bounds<'a> {
             return Ok(());
         }
         let mut inside = tree::parents(key).filter(|parent| parent.len() >= area.len());
-        if inside.any(|parent| self.kind(parent) == FileKind::Link) {
+        if inside.any(|parent| self.kind(parent) == FileKind::Symlink) {
             return Err(spec.bad_output(key, "the way to it goes through a link"));
         }
         spec.check_output(&real, &self.caches)
@@ -116,7 +116,7 @@ impl<'a> Bounds<'a> {
         if parent == self.plain_parent {
             return Ok(key.to_vec());
         }
-        let Some(link) = tree::parents(key).rfind(|up| self.kind(up) == FileKind::Link) else {
+        let Some(link) = tree::parents(key).rfind(|up| self.kind(up) == FileKind::Symlink) else {
             parent.clone_into(&mut self.plain_parent);
             return Ok(key.to_vec());
         };
@@ -124,7 +124,7 @@ impl<'a> Bounds<'a> {
             .map_err(|_| "a link on the way leads nowhere")?;
         let inside = target.strip_prefix(self.site.base()).map_err(|_| LEADS_OUTSIDE)?;
         let real = inside.join(platform::as_path(&key[link.len() + 1..]));
-        Ok(platform::key_bytes(&real).into_owned())
+        Ok(platform::slash_bytes(&real).into_owned())
     }
 
     fn kind(&self, key: &[u8]) -> FileKind {

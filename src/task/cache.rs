@@ -134,7 +134,7 @@ impl TaskCache {
         }
         if let Some(dir) = self.0.store_parent.as_ref().filter(|_| !disk::exists(&self.store().dir))
         {
-            self.0.dir.moved_to(dir).create();
+            self.0.dir.with_dir(dir).create();
         }
     }
 

@@ -54,7 +54,7 @@ impl TaskCache {
             disk::remove_all(&home.private_dir())?;
             outputs::remove_recorded(&site, &cleaned.outputs)?;
             // Whatever comes to an emptied place from now on is not the task's.
-            if !cleaned.outputs.listed.keys.is_empty() {
+            if !cleaned.outputs.listed.paths.is_empty() {
                 home.write(&State { outputs: still_there(&site, &cleaned.outputs), ..cleaned })?;
             }
         }
@@ -69,7 +69,7 @@ impl TaskCache {
 
 /// The record of those outputs of which something is left.
 fn still_there(site: &Site, recorded: &Snapshot) -> Snapshot {
-    let Table { keys, .. } = &recorded.listed;
+    let Table { paths: keys, .. } = &recorded.listed;
     let is_there = |index: &usize| disk::exists(&site.path_of(keys.get(*index)));
     let kept = Vec::from_iter((0..keys.len()).filter(is_there));
     let below = |(new, old): (usize, &usize)| Some((new, recorded.below(*old)?.clone()));

@@ -9,17 +9,17 @@ use super::incremental::Start;
 use super::look::Look;
 use super::{Event, Job, Reason, tree};
 use crate::error::{IoContext, Result};
+use crate::parallel::threads::lock;
 use crate::platform;
-use crate::stamp::Keys;
+use crate::stamp::ByteList;
 use crate::store::{CacheDir, disk};
-use crate::threads::lock;
 
 /// The running task, as its closure sees it. Threads that the closure starts can share it.
 pub struct Context<'a> {
     job: &'a Job<'a>,
     reason: &'a Reason,
     cache_dir: &'a CacheDir,
-    input_keys: &'a Keys,
+    input_keys: &'a ByteList,
     messages: Mutex<Vec<String>>,
     /// `None` for a task with no area, which is spared the setting up.
     areas: Option<Box<dyn SharedAreas + 'a>>,
@@ -28,8 +28,8 @@ pub struct Context<'a> {
 /// Hides the lifetime inside the mutex, which would keep a `Context` from being lent for less.
 trait SharedAreas: Sync {
     fn name(&self, key: Vec<u8>) -> Result<()>;
-    fn named(&self) -> Keys;
-    fn has_unnamed_writes(&self, kept: &Keys) -> bool;
+    fn named(&self) -> ByteList;
+    fn has_unnamed_writes(&self, kept: &ByteList) -> bool;
 }
 
 impl SharedAreas for Mutex<Areas<'_>> {
@@ -37,11 +37,11 @@ impl SharedAreas for Mutex<Areas<'_>> {
         lock(self).name(key)
     }
 
-    fn named(&self) -> Keys {
+    fn named(&self) -> ByteList {
         lock(self).named()
     }
 
-    fn has_unnamed_writes(&self, kept: &Keys) -> bool {
+    fn has_unnamed_writes(&self, kept: &ByteList) -> bool {
         lock(self).has_unnamed_writes(kept)
     }
 }
@@ -49,23 +49,23 @@ impl SharedAreas for Mutex<Areas<'_>> {
 impl<'a> Context<'a> {
     pub(super) fn new(job: &'a Job, look: &'a Look, start: &'a Start) -> Result<Context<'a>> {
         let areas = (!job.spec.areas.is_empty())
-            .then(|| Areas::survey(job, &start.kept.listed.keys, look.home.journal()));
+            .then(|| Areas::survey(job, &start.kept.listed.paths, look.home.journal()));
         Ok(Context {
             job,
             reason: &look.reason,
             cache_dir: &start.cache_dir,
-            input_keys: &look.inputs.listed.keys,
+            input_keys: &look.inputs.listed.paths,
             messages: Mutex::default(),
             areas: areas.transpose()?.map(|areas| Box::new(Mutex::new(areas)) as _),
         })
     }
 
-    pub(super) fn has_unnamed_writes(&self, kept: &Keys) -> bool {
+    pub(super) fn has_unnamed_writes(&self, kept: &ByteList) -> bool {
         self.areas.as_ref().is_some_and(|areas| areas.has_unnamed_writes(kept))
     }
 
     /// The messages, and the outputs that the closure named.
-    pub(super) fn finish(self) -> (Vec<String>, Keys) {
+    pub(super) fn finish(self) -> (Vec<String>, ByteList) {
         let named = self.areas.as_ref().map(|areas| areas.named());
         (std::mem::take(&mut lock(&self.messages)), named.unwrap_or_default())
     }

@@ -11,11 +11,11 @@ use super::entry::Blob;
 use super::fingerprint::Hash;
 use super::{Entry, Store};
 use crate::error::{Error, ErrorKind, IoContext, Result};
+use crate::platform::{self, hooks};
 use crate::store::lock::{Lock, Sharing};
 use crate::store::record::Record;
 use crate::store::{disk, names};
 use crate::value::Digest;
-use crate::{hooks, platform};
 
 pub(super) const BLOBS: &str = "blobs";
 pub(super) const ENTRIES: &str = "entries";

@@ -33,8 +33,8 @@ impl Job<'_> {
         let tables = || old.below.iter().map(|(_, table)| table).chain([&old.listed]);
         let mut keys = Vec::new();
         for key in self.edited {
-            let is_known = tables().any(|table| table.keys.find(key).is_some());
-            let was_dir = tables().any(|table| tree::below(&table.keys, key).next().is_some());
+            let is_known = tables().any(|table| table.paths.find(key).is_some());
+            let was_dir = tables().any(|table| tree::below(&table.paths, key).next().is_some());
             match platform::stat(&self.site.path_of(key))
                 .map_or(FileKind::Missing, |stat| stat.kind)
             {
@@ -50,7 +50,7 @@ impl Job<'_> {
         let fresh = self.site.input_scanner().scan(&tree::sorted(keys), None).ok()?.snapshot.listed;
         let patch = |table: &Table| {
             table.patched(
-                fresh.iter().filter_map(|(key, stamp)| Some((table.keys.find(key)?, stamp))),
+                fresh.iter().filter_map(|(key, stamp)| Some((table.paths.find(key)?, stamp))),
             )
         };
         let below = old.below.iter().map(|(index, table)| (*index, patch(table))).collect();

@@ -10,15 +10,15 @@ use super::fingerprint::Hash;
 use super::{bounds, tree};
 use crate::error::{Error, ErrorKind, Result};
 use crate::platform;
-use crate::stamp::Keys;
+use crate::stamp::ByteList;
 use crate::store::Kind;
 use crate::store::record::{self, Record};
 use crate::value::Digest;
 
-pub const MOST_NODES: usize = 1_000_000;
-pub const MOST_MESSAGES: usize = 1_000_000;
-pub const MOST_DEPTH: usize = 128;
-pub const LONGEST_PATH: usize = 4096;
+pub const MAX_NODES: usize = 1_000_000;
+pub const MAX_MESSAGES: usize = 1_000_000;
+pub const MAX_DEPTH: usize = 128;
+pub const MAX_PATH: usize = 4096;
 
 /// One result of a task, as a [`Store`](super::Store) keeps it: the value, the messages and a list
 /// of the output files. The files' contents are separate blobs, named by their BLAKE3 digests.
@@ -63,11 +63,11 @@ pub struct Blob {
 impl Entry {
     /// Sorts `nodes`, and refuses them unless they are a tree that stays below the root.
     pub(crate) fn new(label: Label, value: Bytes, mut nodes: Vec<Node>) -> Result<Entry> {
-        if nodes.len() > MOST_NODES {
-            return Err(malformed(format_args!("it has more than {MOST_NODES} files")));
+        if nodes.len() > MAX_NODES {
+            return Err(malformed(format_args!("it has more than {MAX_NODES} files")));
         }
-        if label.messages.len() > MOST_MESSAGES {
-            return Err(malformed(format_args!("it has more than {MOST_MESSAGES} messages")));
+        if label.messages.len() > MAX_MESSAGES {
+            return Err(malformed(format_args!("it has more than {MAX_MESSAGES} messages")));
         }
         nodes.sort_by(|a, b| a.path.cmp(&b.path));
         for (index, node) in nodes.iter().enumerate() {
@@ -110,7 +110,7 @@ impl Entry {
     }
 
     /// The outputs themselves: the nodes that are in no other.
-    pub(crate) fn roots(&self) -> Keys {
+    pub(crate) fn roots(&self) -> ByteList {
         let is_root = |path: &&[u8]| {
             tree::parents(path).next_back().is_none_or(|parent| find(&self.nodes, parent).is_none())
         };
@@ -138,8 +138,8 @@ impl Entry {
 /// Goes by the counts alone, since a list takes many times the memory once it is decoded.
 fn is_within_limits(label: &[u8], nodes: &[u8]) -> bool {
     let messages = postcard::from_bytes::<(&str, Hash, Duration, usize)>(label);
-    messages.is_ok_and(|(.., count)| count <= MOST_MESSAGES)
-        && postcard::from_bytes::<usize>(nodes).is_ok_and(|count| count <= MOST_NODES)
+    messages.is_ok_and(|(.., count)| count <= MAX_MESSAGES)
+        && postcard::from_bytes::<usize>(nodes).is_ok_and(|count| count <= MAX_NODES)
 }
 
 pub fn find<'a>(nodes: &'a [Node], path: &[u8]) -> Option<&'a Content> {
@@ -157,11 +157,9 @@ fn malformed(cause: impl fmt::Display) -> Error {
 
 fn objection(node: &Node, earlier: &[Node]) -> Option<&'static str> {
     let is_name = |name: &[u8]| {
-        (1..=LONGEST_PATH).contains(&name.len())
-            && !name.contains(&0)
-            && platform::representable(name)
+        (1..=MAX_PATH).contains(&name.len()) && !name.contains(&0) && platform::representable(name)
     };
-    if !is_name(&node.path) || tree::parents(&node.path).count() >= MOST_DEPTH {
+    if !is_name(&node.path) || tree::parents(&node.path).count() >= MAX_DEPTH {
         return Some("its path is empty, too long, too deep or no file's name");
     }
     if earlier.last().is_some_and(|last| last.path == node.path) {

@@ -20,10 +20,10 @@ use super::trash::Trash;
 use super::tree::{self, Flat};
 use super::{CacheLevel, Context, Entry, Event, Job, Outcome, Reason, Status, parents};
 use crate::error::{Error, ErrorKind, Result};
+use crate::parallel::threads;
 use crate::platform::FileKind;
-use crate::stamp::{Keys, Scanner, Snapshot};
+use crate::stamp::{ByteList, Scanner, Snapshot};
 use crate::store::lock::{Lock, Sharing};
-use crate::threads;
 use crate::value::{self, Digest};
 
 impl Job<'_> {
@@ -43,7 +43,7 @@ impl Job<'_> {
         // The trackers would vouch for a file that the next run takes for a user's.
         let is_resumable = start.is_resumable
             && self.spec.task.is_incremental
-            && (has_worked || !context.has_unnamed_writes(&start.kept.listed.keys));
+            && (has_worked || !context.has_unnamed_writes(&start.kept.listed.paths));
         let (messages, named) = context.finish();
 
         let roots = tree::outermost(self.spec.outputs.iter().chain(named.iter()));
@@ -94,12 +94,17 @@ impl Job<'_> {
     }
 
     /// Stamps and lists what a successful run left at `roots`.
-    fn take_stock(&self, state: &mut State, roots: &Keys, kept: &Snapshot) -> Result<Vec<Node>> {
+    fn take_stock(
+        &self,
+        state: &mut State,
+        roots: &ByteList,
+        kept: &Snapshot,
+    ) -> Result<Vec<Node>> {
         // The work may have put a link on the way to an output.
         let mut bounds = Bounds::new(self.site);
         for root in roots.iter() {
             if self.spec.outputs.find(root).is_none() {
-                bounds.check_in_area(self.spec, root, &Keys::default())?;
+                bounds.check_in_area(self.spec, root, &ByteList::default())?;
             } else if !bounds.allows(root) {
                 let why = "a link on the way leads where no output may be";
                 return Err(self.spec.bad_output(root, why));
@@ -108,8 +113,8 @@ impl Job<'_> {
         state.outputs = self.site.output_scanner().scan(roots, Some(kept))?.snapshot;
         let nodes = outputs::nodes_of(self, &state.outputs)?;
         // What an incremental task kept, and did not name again.
-        if kept.listed.keys.iter().any(|key| tree::holder(roots, key).is_none()) {
-            Present::scan(self, &kept.listed.keys, &state.outputs, roots)?
+        if kept.listed.paths.iter().any(|key| tree::holder(roots, key).is_none()) {
+            Present::scan(self, &kept.listed.paths, &state.outputs, roots)?
                 .clear_for(self, &nodes, kept)?;
         }
         state.head.output_hash = entry::output_hash(&state.value, &nodes);
@@ -168,12 +173,15 @@ impl Job<'_> {
 
     /// What the work may have read in another state than the key says.
     fn moved_inputs(&self, inputs: &Snapshot) -> Option<String> {
-        let old_keys = &inputs.listed.keys;
+        let old_keys = &inputs.listed.paths;
         let scan = (self.spec.inputs.find(self.site.base()))
             .and_then(|keys| self.site.input_scanner().scan(&keys, Some(inputs)));
         let Ok(scan) = scan else { return Some("its inputs".into()) };
-        let moved =
-            scan.moved.iter().chain(&scan.added).map(|&index| scan.snapshot.listed.keys.get(index));
+        let moved = scan
+            .touched
+            .iter()
+            .chain(&scan.added)
+            .map(|&index| scan.snapshot.listed.paths.get(index));
         let moved: Vec<_> = moved
             .chain(scan.removed.iter().map(|&index| old_keys.get(index)))
             .map(tree::to_path)
@@ -189,9 +197,9 @@ impl Job<'_> {
         let mut rechecked = threads::lock(&used.details.rechecked);
         let last = rechecked.as_deref().unwrap_or(&used.details.state.outputs);
         let scanner = Scanner { base: &used.details.root, ..self.site.output_scanner() };
-        match scanner.scan(&last.listed.keys, Some(last)) {
+        match scanner.scan(&last.listed.paths, Some(last)) {
             // A move must show to every user, since each may have been reading meanwhile.
-            Ok(scan) if scan.moved.is_empty() => *rechecked = Some(scan.snapshot.into()),
+            Ok(scan) if scan.touched.is_empty() => *rechecked = Some(scan.snapshot.into()),
             _ => return true,
         }
         false
@@ -226,13 +234,13 @@ impl Job<'_> {
         &self,
         mut state: State,
         look: &Look,
-        roots: &Keys,
+        roots: &ByteList,
         kept: &Snapshot,
         lock: &Result<Lock>,
     ) {
         let mut bounds = Bounds::new(self.site);
         let roots = tree::outermost(
-            roots.iter().chain(kept.listed.keys.iter()).filter(|root| bounds.allows(root)),
+            roots.iter().chain(kept.listed.paths.iter()).filter(|root| bounds.allows(root)),
         );
         let Ok(left) = self.site.output_scanner().scan(&roots, Some(kept)) else { return };
         self.spare_last_copy(&state.inputs, &left.snapshot);

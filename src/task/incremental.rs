@@ -44,7 +44,7 @@ impl Job<'_> {
     }
 
     fn private_cache(&self, look: &Look) -> CacheDir {
-        self.site.cache.dir().moved_to(&look.home.private_dir())
+        self.site.cache.dir().with_dir(&look.home.private_dir())
     }
 
     /// A digest of what, beside the outputs, must stay the same from one run to the next.
@@ -56,7 +56,7 @@ impl Job<'_> {
         for (path, _) in disk::files_below(&dir).ok()? {
             let mut hasher = blake3::Hasher::new();
             hasher.update_reader(platform::open_to_read(&path).ok()?).ok()?;
-            let name = platform::key_bytes(path.strip_prefix(&dir).ok()?).into_owned();
+            let name = platform::slash_bytes(path.strip_prefix(&dir).ok()?).into_owned();
             records.push((name, *hasher.finalize().as_bytes()));
         }
         records.sort_unstable();

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use super::{Site, Task, tree};
 use crate::error::{Error, ErrorKind, Result};
-use crate::files::{Globs, WILDCARDS, Walker};
+use crate::find::{Globs, WILDCARDS, Walker};
 use crate::platform::{self, FileKind};
-use crate::stamp::Keys;
+use crate::stamp::ByteList;
 use crate::stamp::walk::prefix_of;
 
 pub struct Inputs {
     /// Named files and directories.
-    files: Keys,
+    files: ByteList,
     searches: Vec<Search>,
 }
 
@@ -44,7 +44,7 @@ impl Inputs {
             return Err(in_task(Error::new(ErrorKind::Task, "one of its inputs is an empty path")));
         }
         let files = task.files.iter().map(|path| site.key(path)).collect::<Result<Vec<_>>>()?;
-        let mut inputs = Inputs { files: Keys::default(), searches: Vec::new() };
+        let mut inputs = Inputs { files: ByteList::default(), searches: Vec::new() };
         let files = inputs.add_globs(task, site, files).map_err(in_task)?;
         Ok(Inputs { files: tree::sorted(files), ..inputs })
     }
@@ -88,7 +88,7 @@ impl Inputs {
     }
 
     /// The named files, and those that the globs match now.
-    pub(super) fn find(&self, base: &Path) -> Result<Keys> {
+    pub(super) fn find(&self, base: &Path) -> Result<ByteList> {
         if self.searches.is_empty() {
             return Ok(self.files.clone());
         }
@@ -98,7 +98,7 @@ impl Inputs {
         }
         Ok(match found.len() {
             1 => found.swap_remove(0),
-            _ => tree::sorted(found.iter().flat_map(Keys::iter)),
+            _ => tree::sorted(found.iter().flat_map(ByteList::iter)),
         })
     }
 
@@ -160,7 +160,7 @@ fn is_outside(key: &[u8]) -> bool {
 }
 
 impl Search {
-    fn find(&self, base: &Path) -> Result<Keys> {
+    fn find(&self, base: &Path) -> Result<ByteList> {
         let path = platform::join(base, &self.start);
         match platform::stat(&path).map(|stat| stat.kind) {
             Ok(FileKind::Dir) if self.start == b"." || self.reaches(&self.start) => {
@@ -168,15 +168,15 @@ impl Search {
                     Walker { globs: &self.globs, base, obeys_gitignore: false, known: None };
                 walker.walk_matching_from(self.skipped, prefix_of(&self.start))
             }
-            Ok(FileKind::File) if self.takes(&self.start) => Ok(Keys::of(&[&self.start])),
+            Ok(FileKind::File) if self.takes(&self.start) => Ok(ByteList::of(&[&self.start])),
             Err(error) if !platform::is_absent(&error) => Err(Error::io("search", &path, error)),
-            _ => Ok(Keys::default()),
+            _ => Ok(ByteList::default()),
         }
     }
 
     fn takes(&self, key: &[u8]) -> bool {
         tree::is_within(key, &self.start)
-            && key.get(self.skipped..).is_some_and(|rest| self.globs.takes(rest))
+            && key.get(self.skipped..).is_some_and(|rest| self.globs.matches(rest))
     }
 
     fn reaches(&self, dir: &[u8]) -> bool {

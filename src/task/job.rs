@@ -13,9 +13,10 @@ use super::outcome::Details;
 use super::state::{Home, State, lock_if_writable};
 use super::{Context, Event, Forecast, KeptLocal, Outcome, Reason, Site, Spec, Status, tree};
 use crate::error::{Error, Result};
+use crate::platform::{self, hooks};
 use crate::stamp::Snapshot;
 use crate::store::lock::{Lock, Sharing};
-use crate::{hooks, platform, value};
+use crate::value;
 
 /// How stale a note of use may grow before a hit in place renews it.
 const NOTE_INTERVAL: Duration = Duration::from_secs(3600);

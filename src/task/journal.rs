@@ -9,9 +9,9 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use super::tree;
-use crate::hooks;
-use crate::stamp::Keys;
-use crate::store::disk::{self, Source};
+use crate::platform::hooks;
+use crate::stamp::ByteList;
+use crate::store::disk::{self, OpenFile};
 
 /// Each key stands between two zero bytes, so that one cut short spoils no other.
 pub struct Journal {
@@ -24,8 +24,8 @@ impl Journal {
         Journal { path, file: None }
     }
 
-    pub fn read(&self) -> Keys {
-        let source = Source::open(&self.path).ok().flatten();
+    pub fn read(&self) -> ByteList {
+        let source = OpenFile::open(&self.path).ok().flatten();
         let bytes = source.and_then(|source| source.read(0, source.length).ok());
         let pieces = bytes.iter().flat_map(|bytes| bytes.split_inclusive(|&byte| byte == 0));
         let keys = pieces.filter_map(|piece| piece.strip_suffix(b"\0"));

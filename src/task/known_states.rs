@@ -8,22 +8,22 @@ use std::time::Duration;
 use super::Site;
 use super::state::{Home, Stored};
 use crate::platform::{Cursor, FileKind, OpenDir};
-use crate::stamp::Copies;
+use crate::stamp::StatCache;
 use crate::store::lock::{Lock, Sharing};
 use crate::store::record::Record;
 use crate::store::{Kind, Miss};
 
 const COPIES: &str = "copies";
 /// With fewer tasks there is under a millisecond to gain.
-const LEAST_TASKS: usize = 256;
+const MIN_TASKS: usize = 256;
 /// Opening a larger state costs little beside reading it.
-const MOST_BYTES: u64 = 4096;
+const MAX_BYTES: u64 = 4096;
 /// The file is written anew once it lacks one state in this many.
 const TASKS_PER_GAP: usize = 16;
 
 pub struct KnownStates {
     dir: PathBuf,
-    copies: Copies,
+    copies: StatCache,
     tasks: usize,
     states: OpenDir,
     /// For the stats of the inputs and outputs that follow each state's.
@@ -33,11 +33,11 @@ pub struct KnownStates {
 impl KnownStates {
     /// For a run of so many tasks, if it would gain by them.
     pub fn read(site: &Site, tasks: usize) -> Option<KnownStates> {
-        (tasks >= LEAST_TASKS).then(|| {
+        (tasks >= MIN_TASKS).then(|| {
             let dir = site.cache.states().to_owned();
             let record =
                 Record::read(&dir.join(COPIES)).ok().flatten().filter(|it| it.is(Kind::TaskStates));
-            let copies = record.and_then(|record| Copies::read(&record.sections));
+            let copies = record.and_then(|record| StatCache::read(&record.sections));
             let [states, root] = [site.cache.states(), site.base()].map(OpenDir::new);
             KnownStates { dir, copies: copies.unwrap_or_default(), tasks, states, root }
         })
@@ -46,7 +46,7 @@ impl KnownStates {
     /// As [`Home::read`].
     pub(super) fn state_of(&self, id: &str, home: &Home) -> Result<Option<Stored>, Miss> {
         let stat = match Cursor::with(&self.dir, Some(&self.states)).lstat(home.name(), b"") {
-            Ok(stat) if stat.kind == FileKind::File && stat.size <= MOST_BYTES => stat,
+            Ok(stat) if stat.kind == FileKind::File && stat.size <= MAX_BYTES => stat,
             _ => return home.read(),
         };
         // The checksum of the whole file stands for the copy's own.
@@ -54,14 +54,14 @@ impl KnownStates {
             return Stored::of(&record, stat.mtime.to_system()).map(Some);
         }
         let Some(record) = Record::read(&home.record)? else { return Ok(None) };
-        self.copies.learn(id.as_bytes(), stat, || record.to_bytes());
+        self.copies.insert(id.as_bytes(), stat, || record.to_bytes());
         Stored::of(&record, stat.mtime.to_system()).map(Some)
     }
 
     /// Stores the copies if enough are new, less those of tasks that no longer `exist`. This only
     /// saves time, so it may fail.
     pub fn refresh(&self, exists: impl Fn(&[u8]) -> bool) {
-        if self.copies.count_learnt() < self.tasks / TASKS_PER_GAP {
+        if self.copies.inserted_count() < self.tasks / TASKS_PER_GAP {
             return;
         }
         let [path, lock, temp] =

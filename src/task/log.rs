@@ -12,10 +12,10 @@ use super::fingerprint::Hash;
 use super::tree::Flat;
 use super::{Event, Outcome, Status};
 use crate::error::{Error, IoContext, Result};
+use crate::parallel::threads::lock;
 use crate::platform::FileKind;
 use crate::stamp::Snapshot;
 use crate::store::disk;
-use crate::threads::lock;
 use crate::value::Digest;
 
 /// Writes one line of JSON for each task: its key, the digest of every input and output, whether
@@ -186,7 +186,7 @@ fn describe(snapshot: &Snapshot) -> BTreeMap<String, String> {
             FileKind::File if stamp.stat.is_executable() => "executable",
             FileKind::File => "file",
             FileKind::Dir => "directory",
-            FileKind::Link => "link",
+            FileKind::Symlink => "link",
             FileKind::Missing => "missing",
             _ => "special",
         };

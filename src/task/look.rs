@@ -4,14 +4,14 @@ use super::fingerprint::{self, Fingerprint, Hash};
 use super::state::{Ending, Head, Home, State, Stored};
 use super::{CacheLevel, Job, Reason, tree};
 use crate::error::Result;
-use crate::stamp::{Keys, Scanner, Snapshot};
+use crate::stamp::{ByteList, Scanner, Snapshot};
 
 /// The task's last state beside how things are now.
 pub(super) struct Look {
     pub home: Home,
     pub last: Option<Stored>,
     /// The places in its areas that a run or restore took, and has not recorded.
-    pub unrecorded: Keys,
+    pub unrecorded: ByteList,
     pub fingerprint: Fingerprint,
     pub key: Hash,
     pub inputs: Snapshot,
@@ -35,8 +35,8 @@ impl Look {
     }
 
     /// Where earlier runs may have left outputs.
-    pub fn earlier_places(&self) -> Keys {
-        tree::sorted(self.recorded().listed.keys.iter().chain(self.unrecorded.iter()))
+    pub fn earlier_places(&self) -> ByteList {
+        tree::sorted(self.recorded().listed.paths.iter().chain(self.unrecorded.iter()))
     }
 
     pub fn may_use_store(&self) -> bool {
@@ -119,8 +119,8 @@ impl Job<'_> {
             || self.unrecorded(&look.home) != look.unrecorded
     }
 
-    fn unrecorded(&self, home: &Home) -> Keys {
-        if self.spec.areas.is_empty() { Keys::default() } else { home.journal().read() }
+    fn unrecorded(&self, home: &Home) -> ByteList {
+        if self.spec.areas.is_empty() { ByteList::default() } else { home.journal().read() }
     }
 
     fn reason_before_outputs(&self, look: &Look, without_state: Reason) -> Option<Reason> {
@@ -145,7 +145,7 @@ impl Job<'_> {
     fn look_at_outputs(&self, look: &mut Look) -> Result<()> {
         let recorded = &look.outputs;
         let now =
-            self.quick(self.site.output_scanner()).scan(&recorded.listed.keys, Some(recorded))?;
+            self.quick(self.site.output_scanner()).scan(&recorded.listed.paths, Some(recorded))?;
         if !now.changes.is_empty() {
             look.reason = Reason::OutputsAltered(tree::differences(recorded, &now.snapshot));
         }

@@ -12,7 +12,7 @@ use super::state::{Ending, Head, State, lock_if_writable};
 use super::tree::Flat;
 use super::{Entry, Job, Reason, Status};
 use crate::error::{Error, ErrorKind, Result};
-use crate::stamp::{Keys, Snapshot};
+use crate::stamp::{ByteList, Snapshot};
 use crate::store::lock::Sharing;
 use crate::value::{self, Digest};
 
@@ -79,7 +79,7 @@ impl Job<'_> {
         remote.fetch(key, cache.store()).inspect_err(|error| cache.warn_of_remote(error)).ok()?
     }
 
-    fn check(&self, look: &Look, entry: &Entry) -> Result<Keys> {
+    fn check(&self, look: &Look, entry: &Entry) -> Result<ByteList> {
         if entry.label.key != look.key || entry.label.id != self.spec.id() {
             return Err(Error::new(ErrorKind::Value, "it is the result of another key"));
         }

@@ -110,7 +110,7 @@ impl<T> Outcome<T> {
 
     /// Its outputs, those named by the closure too, sorted and relative to the root.
     pub fn outputs(&self) -> impl Iterator<Item = &Path> {
-        self.details.state.outputs.listed.keys.iter().map(platform::as_path)
+        self.details.state.outputs.listed.paths.iter().map(platform::as_path)
     }
 
     /// What the closure [logged](super::Context::log), this time or in the run that was cached.

@@ -10,26 +10,30 @@ use super::trash::Trash;
 use super::tree::{self, Flat};
 use super::{Job, Site};
 use crate::error::{Error, IoContext, Result};
-use crate::hooks;
-use crate::platform::{self, FileKind};
-use crate::stamp::{Keys, Snapshot, Stamp};
+use crate::platform::{self, FileKind, hooks};
+use crate::stamp::{ByteList, Snapshot, Stamp};
 use crate::store::disk;
 
 /// What is now at a task's outputs, and at those that it had last time.
 pub struct Present {
     pub snapshot: Snapshot,
     /// The places that are the task's today. The others it only used to declare.
-    owned: Keys,
+    owned: ByteList,
 }
 
 impl Present {
     /// `wanted` are the outputs that are about to be made, and were checked. `earlier` are the
     /// places of earlier runs' outputs, and `cached` only spares hashing.
-    pub fn scan(job: &Job, earlier: &Keys, cached: &Snapshot, wanted: &Keys) -> Result<Present> {
+    pub fn scan(
+        job: &Job,
+        earlier: &ByteList,
+        cached: &Snapshot,
+        wanted: &ByteList,
+    ) -> Result<Present> {
         let (spec, mut bounds) = (job.spec, Bounds::new(job.site));
         let (mut owned, mut former) = (Vec::from_iter(wanted.iter()), Vec::new());
         for key in earlier.iter().filter(|key| tree::holder(wanted, key).is_none()) {
-            if bounds.check_in_area(spec, key, &Keys::default()).is_ok() {
+            if bounds.check_in_area(spec, key, &ByteList::default()).is_ok() {
                 owned.push(key);
             } else if bounds.allows(key) {
                 former.push(key);
@@ -157,7 +161,7 @@ pub fn has_bytes(content: &Content, stamp: &Stamp) -> bool {
     match (content, stamp.stat.kind) {
         (Content::Dir, FileKind::Dir) => true,
         (Content::File { blob, .. }, FileKind::File) => stamp.hash == Some(blob.hash),
-        (Content::Link { target }, FileKind::Link) => {
+        (Content::Link { target }, FileKind::Symlink) => {
             stamp.hash == Some(blake3::hash(target).into())
         }
         _ => false,
@@ -188,7 +192,7 @@ fn remove_if_possible(path: &Path, is_dir: bool) {
 /// Deletes what a task recorded and nobody has changed since.
 pub fn remove_recorded(site: &Site, recorded: &Snapshot) -> Result<()> {
     let mut bounds = Bounds::new(site);
-    let keys: Keys = recorded.listed.keys.iter().filter(|key| bounds.allows(key)).collect();
+    let keys: ByteList = recorded.listed.paths.iter().filter(|key| bounds.allows(key)).collect();
     let present = site.output_scanner().scan(&keys, Some(recorded))?.snapshot;
     let (present, recorded) = (Flat::of(&present), Flat::of(recorded));
     for (key, stamp) in present.existing().rev().filter(|(key, stamp)| is_in(&recorded, key, stamp))
@@ -203,7 +207,7 @@ pub fn remove_recorded(site: &Site, recorded: &Snapshot) -> Result<()> {
 }
 
 /// Removes those of `nodes` that a failed restore had made at `roots`.
-pub fn take_back(site: &Site, roots: &Keys, nodes: &[&Node]) {
+pub fn take_back(site: &Site, roots: &ByteList, nodes: &[&Node]) {
     let Ok(present) = site.output_scanner().scan(roots, None) else { return };
     let present = Flat::of(&present.snapshot);
     for Node { path, content } in nodes.iter().rev() {
@@ -242,7 +246,7 @@ pub fn nodes_of(job: &Job, snapshot: &Snapshot) -> Result<Vec<Node>> {
                 blob: Blob { hash, size: stamp.stat.size },
                 is_executable: stamp.stat.is_executable(),
             },
-            (FileKind::Link, _) => {
+            (FileKind::Symlink, _) => {
                 let path = job.site.path_of(key);
                 let target = path.read_link().cannot("read the link", &path)?;
                 Content::Link { target: platform::as_bytes(&target).to_vec() }

@@ -7,7 +7,7 @@ use super::tree::{self, Flat};
 use super::{Job, outputs};
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::platform;
-use crate::stamp::Keys;
+use crate::stamp::ByteList;
 use crate::store::disk;
 
 /// Makes the directories that the work expects to find.
@@ -18,7 +18,7 @@ pub fn prepare(job: &Job) -> Result<()> {
     create(job, &tree::sorted(parents.chain(named)))
 }
 
-pub fn create(job: &Job, dirs: &Keys) -> Result<()> {
+pub fn create(job: &Job, dirs: &ByteList) -> Result<()> {
     for key in dirs.iter() {
         let dir = job.site.path_of(key);
         if fs::create_dir_all(&dir).is_err() {

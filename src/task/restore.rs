@@ -12,7 +12,7 @@ use super::tree::{self, Flat};
 use super::{Entry, Job, parents};
 use crate::error::{Error, IoContext, Result};
 use crate::platform::{self, FileKind};
-use crate::stamp::{Keys, Scanner, Snapshot, Stamp, Style, Table};
+use crate::stamp::{ByteList, Scanner, Snapshot, Stamp, Style, Table};
 
 pub enum Failure {
     /// The entry cannot be used, so the task must run.
@@ -28,14 +28,14 @@ impl From<Error> for Failure {
 }
 
 /// Checks that an entry writes what the task declares, and nothing that it may not own.
-pub fn check(job: &Job, entry: &Entry, recorded: &Snapshot) -> Result<Keys> {
+pub fn check(job: &Job, entry: &Entry, recorded: &Snapshot) -> Result<ByteList> {
     let (spec, roots, mut bounds) = (job.spec, entry.roots(), Bounds::new(job.site));
     if let Some(lacking) = spec.outputs.iter().find(|key| entry::find(entry.nodes(), key).is_none())
     {
         return Err(spec.bad_output(lacking, "the cache entry lacks it"));
     }
-    let replaced: Keys =
-        recorded.listed.keys.iter().filter(|key| spec.area_of(key).is_some()).collect();
+    let replaced: ByteList =
+        recorded.listed.paths.iter().filter(|key| spec.area_of(key).is_some()).collect();
     for root in roots.iter().filter(|root| spec.outputs.find(root).is_none()) {
         bounds.check_in_area(spec, root, &replaced)?;
     }
@@ -51,7 +51,12 @@ pub fn check(job: &Job, entry: &Entry, recorded: &Snapshot) -> Result<Keys> {
 
 /// Restores an entry that has `roots`, and gives the stamps of the result. After a failure, what
 /// it had made is gone again.
-pub fn restore(job: &Job, look: &Look, entry: &Entry, roots: &Keys) -> Result<Snapshot, Failure> {
+pub fn restore(
+    job: &Job,
+    look: &Look,
+    entry: &Entry,
+    roots: &ByteList,
+) -> Result<Snapshot, Failure> {
     let present = Present::scan(job, &look.earlier_places(), &look.outputs, roots)?;
     let missing = present.clear_for(job, entry.nodes(), &look.recorded())?;
     look.home.journal().add(roots.iter().filter(|root| job.spec.outputs.find(root).is_none()));
@@ -72,7 +77,8 @@ fn create(job: &Job, nodes: &[&Node]) -> Result<(), Failure> {
         match &node.content {
             Content::Dir => {
                 let dir = job.site.path_of(&node.path);
-                let created = crate::hooks::step("mkdir", &dir).and_then(|()| fs::create_dir(&dir));
+                let created =
+                    crate::platform::hooks::step("mkdir", &dir).and_then(|()| fs::create_dir(&dir));
                 created.cannot("restore", &dir).map_err(Failure::Entry)?;
             }
             Content::File { blob, is_executable } => {
@@ -107,7 +113,7 @@ fn create(job: &Job, nodes: &[&Node]) -> Result<(), Failure> {
 fn stamps_after(
     job: &Job,
     entry: &Entry,
-    roots: &Keys,
+    roots: &ByteList,
     before: &Snapshot,
 ) -> Result<Snapshot, Failure> {
     let scanner =
@@ -117,14 +123,14 @@ fn stamps_after(
         let stamps = table.iter().map(|(key, seen)| {
             let key = tree::place_of(key);
             match (before.get(key), entry::find(entry.nodes(), key)) {
-                (Some(old), _) if old.vouches_for(&seen) => *old,
+                (Some(old), _) if old.stat_matches(&seen) => *old,
                 (_, Some(Content::File { blob, .. })) if seen.stat.kind == FileKind::File => {
                     Stamp { hash: Some(blob.hash), young: true, ..seen }
                 }
                 _ => Stamp { young: seen.stat.has_ctime(), ..seen },
             }
         });
-        Table::new(table.keys.clone(), stamps)
+        Table::new(table.paths.clone(), stamps)
     };
     let below = seen.below.iter().map(|(index, table)| (*index, complete(table))).collect();
     let snapshot = Snapshot { style: Style::Hash, listed: complete(&seen.listed), below };

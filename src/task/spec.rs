@@ -8,17 +8,17 @@ use super::builder::OutputKind;
 use super::inputs::{Inputs, Overlap};
 use super::state::Home;
 use super::{CacheLevel, Task, TaskCache, tree};
+use crate::changes::PathNormalizer;
 use crate::error::{Error, ErrorKind, Result};
-use crate::files::Namer;
 use crate::platform;
-use crate::stamp::{Keys, Links, Scanner, Style};
+use crate::stamp::{ByteList, FollowSymlinks, Scanner, Style};
 use crate::store::executable_hash;
 use crate::value::Digest;
 
 /// A cache, and its root as that resolves now.
 pub struct Site {
     pub cache: TaskCache,
-    namer: Namer,
+    normalizer: PathNormalizer,
     pub(super) base: Arc<Path>,
     /// The cache's directories, as spelled.
     pub(super) cache_keys: Vec<Vec<u8>>,
@@ -26,9 +26,10 @@ pub struct Site {
 
 impl Site {
     pub fn new(cache: &TaskCache) -> Result<Site> {
-        let namer = Namer::new(Some(cache.dir().root()))?;
-        let cache_keys = cache.directories().map(|dir| namer.key(dir)).collect::<Result<_>>()?;
-        Ok(Site { cache: cache.clone(), base: namer.base().into(), namer, cache_keys })
+        let normalizer = PathNormalizer::new(Some(cache.dir().root()))?;
+        let cache_keys =
+            cache.directories().map(|dir| normalizer.normalize(dir)).collect::<Result<_>>()?;
+        Ok(Site { cache: cache.clone(), base: normalizer.base().into(), normalizer, cache_keys })
     }
 
     /// The root, with every link resolved.
@@ -46,7 +47,7 @@ impl Site {
         if platform::is_plain(bytes) && path.is_relative() && platform::representable(bytes) {
             return Ok(bytes.to_vec());
         }
-        self.namer.key(&self.base().join(path))
+        self.normalizer.normalize(&self.base().join(path))
     }
 
     pub(super) fn input_scanner(&self) -> Scanner<'_> {
@@ -55,7 +56,7 @@ impl Site {
     }
 
     pub(super) fn output_scanner(&self) -> Scanner<'_> {
-        Scanner { links: Links::Never, ..self.input_scanner() }
+        Scanner { follow_symlinks: FollowSymlinks::Never, ..self.input_scanner() }
     }
 }
 
@@ -72,9 +73,9 @@ pub struct Spec<'a> {
     pub(super) values: Vec<(&'a str, [u8; 32])>,
     pub inputs: Inputs,
     /// None lies below another.
-    pub outputs: Keys,
+    pub outputs: ByteList,
     pub(super) output_dirs: Vec<Vec<u8>>,
-    pub areas: Keys,
+    pub areas: ByteList,
 }
 
 impl<'a> Spec<'a> {
@@ -129,12 +130,12 @@ impl<'a> Spec<'a> {
     }
 
     /// The outputs that its last run named in its areas, even if that run failed or was killed.
-    pub fn named_outputs(&self, site: &Site) -> Keys {
+    pub fn named_outputs(&self, site: &Site) -> ByteList {
         if self.areas.is_empty() {
-            return Keys::default();
+            return ByteList::default();
         }
         let home = Home::of(&site.cache, self.id());
-        let last = home.read().ok().flatten().map(|last| last.state.outputs.listed.keys);
+        let last = home.read().ok().flatten().map(|last| last.state.outputs.listed.paths);
         let (last, unrecorded) = (last.unwrap_or_default(), home.journal().read());
         tree::sorted(last.iter().chain(unrecorded.iter()).filter(|key| self.area_of(key).is_some()))
     }

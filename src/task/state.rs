@@ -15,7 +15,7 @@ use super::{TaskCache, tree};
 use crate::error::{ErrorKind, IoContext, Result};
 use crate::platform;
 use crate::stamp::Snapshot;
-use crate::store::disk::{self, Source};
+use crate::store::disk::{self, OpenFile};
 use crate::store::lock::{Lock, Sharing};
 use crate::store::record::{self, Record};
 use crate::store::{Kind, Miss, names};
@@ -131,7 +131,7 @@ impl Home {
     }
 
     pub fn read(&self) -> Result<Option<Stored>, Miss> {
-        let Some(source) = Source::open(&self.record)? else { return Ok(None) };
+        let Some(source) = OpenFile::open(&self.record)? else { return Ok(None) };
         Stored::of(&Record::read_whole(&source)?, source.modified).map(Some)
     }
 

@@ -8,9 +8,9 @@ use super::reason::FirstFew;
 use super::state::lock_if_writable;
 use super::{Site, TaskCache, tree};
 use crate::error::{IoContext, Result};
+use crate::platform::{self, hooks};
 use crate::store::lock::{Lock, Sharing};
 use crate::store::{disk, names};
-use crate::{hooks, platform};
 
 /// The trash of a cache, and the one that serves when the cache cannot be written.
 pub fn folders(cache: &TaskCache) -> [PathBuf; 2] {

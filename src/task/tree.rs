@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::platform::{self, FileKind};
 use crate::stamp::walk::prefix_of;
-use crate::stamp::{Keys, Snapshot, Stamp, Style};
+use crate::stamp::{ByteList, Snapshot, Stamp, Style};
 
 /// Whether `key` is `dir` or lies below it.
 pub fn is_within(key: &[u8], dir: &[u8]) -> bool {
@@ -20,26 +20,26 @@ pub fn parents(key: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
 }
 
 /// The one of the sorted `keys` that is `key` or a directory above it.
-pub fn holder(keys: &Keys, key: &[u8]) -> Option<usize> {
+pub fn holder(keys: &ByteList, key: &[u8]) -> Option<usize> {
     parents(key).chain([key]).find_map(|place| keys.find(place))
 }
 
 /// Those of the sorted `keys` that lie below `dir`.
-pub fn below<'a>(keys: &'a Keys, dir: &[u8]) -> impl Iterator<Item = usize> + Clone + use<'a> {
+pub fn below<'a>(keys: &'a ByteList, dir: &[u8]) -> impl Iterator<Item = usize> + Clone + use<'a> {
     let prefix = prefix_of(dir);
     (keys.lower_bound(&prefix)..keys.len())
         .take_while(move |&index| keys.get(index).starts_with(&prefix))
 }
 
-pub fn sorted<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>) -> Keys {
+pub fn sorted<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>) -> ByteList {
     let mut keys = Vec::from_iter(keys);
     keys.sort_unstable_by(|a, b| a.as_ref().cmp(b.as_ref()));
     keys.dedup_by(|a, b| a.as_ref() == b.as_ref());
-    Keys::of(&keys)
+    ByteList::of(&keys)
 }
 
 /// Sorted, and without those that lie below another.
-pub fn outermost<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>) -> Keys {
+pub fn outermost<K: AsRef<[u8]>>(keys: impl IntoIterator<Item = K>) -> ByteList {
     let keys = sorted(keys);
     if keys.len() < 2 {
         return keys;

@@ -2,7 +2,7 @@ use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::Error;
-use crate::store::{Access, CacheStore, Kind, Slot};
+use crate::store::{Access, CacheStore, Kind};
 
 /// Runs `work` unless the last run had an equal input and succeeded, and then gives that result.
 ///
@@ -44,19 +44,19 @@ where
     O: Serialize + DeserializeOwned,
     E: From<Error>,
 {
-    let mut slot = Slot::open(store, Kind::Cached, Access::Write)?;
-    let key = slot.digest(&input)?;
-    if slot.is_current(&key)
-        && let Some(output) = slot.value(1)
+    let mut locked = store.open(Kind::Cached, Access::Write)?;
+    let key = locked.digest(&input)?;
+    if locked.is_current(&key)
+        && let Some(output) = locked.value(1)
     {
         return Ok(output);
     }
-    if let Err(error) = slot.mark(Bytes::new())
-        && slot.forget_on_disk().is_err()
+    if let Err(error) = locked.mark(Bytes::new())
+        && locked.forget_on_disk().is_err()
     {
         tracing::warn!(%error, "the cache cannot note this run, and keeps its last result");
     }
     let output = work(input)?;
-    slot.offer(vec![key, slot.encode(&output)?])?;
+    locked.offer(vec![key, locked.encode(&output)?])?;
     Ok(output)
 }

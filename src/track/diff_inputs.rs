@@ -1,10 +1,10 @@
 use std::path::Path;
 
 use super::in_flight;
+use crate::changes::{ChangeReport, Diff, Differ};
 use crate::error::{Error, Result};
-use crate::files::{ChangeReport, Survey, Surveyor};
 use crate::stamp::Style;
-use crate::store::{Access, CacheStore, Kind, Slot};
+use crate::store::{Access, CacheStore, Kind, LockedRecord};
 
 /// Always runs `work`, with a report of how `files` differ from those of the last successful run.
 ///
@@ -44,20 +44,19 @@ pub fn diff_inputs<O, E: From<Error>>(
     files: impl IntoIterator<Item: AsRef<Path>>,
     work: impl FnOnce(&ChangeReport) -> Result<O, E>,
 ) -> Result<O, E> {
-    let surveyor = Surveyor::new(store)?;
-    let (mut slot, mut survey) =
-        open_and_survey(store, &surveyor, Kind::DiffInputs, Access::Write, style, files)?;
-    if !survey.report.has_changes() {
-        let output = work(&survey.report)?;
-        in_flight::store_unchanged(&mut slot, survey.is_new, || survey.to_sections())?;
+    let differ = Differ::new(store)?;
+    let (mut locked, mut diff) =
+        open_and_diff(store, &differ, Kind::DiffInputs, Access::Write, style, files)?;
+    if !diff.report.has_changes() {
+        let output = work(&diff.report)?;
+        in_flight::store_unchanged(&mut locked, diff.is_new, || diff.to_sections())?;
         return Ok(output);
     }
-    let modified = &mut [survey.report.modified().to_list()];
-    let output =
-        in_flight::work_on_inputs(&mut slot, &surveyor, &mut survey, modified, |survey| {
-            work(&survey.report)
-        })?;
-    slot.commit(survey.to_sections())?;
+    let modified = &mut [diff.report.modified().to_list()];
+    let output = in_flight::work_on_inputs(&mut locked, &differ, &mut diff, modified, |diff| {
+        work(&diff.report)
+    })?;
+    locked.commit(diff.to_sections())?;
     Ok(output)
 }
 
@@ -83,27 +82,21 @@ pub fn peek_inputs(
     style: Style,
     files: impl IntoIterator<Item: AsRef<Path>>,
 ) -> Result<ChangeReport> {
-    let (_, survey) = open_and_survey(
-        store,
-        &Surveyor::new(store)?,
-        Kind::DiffInputs,
-        Access::Read,
-        style,
-        files,
-    )?;
-    Ok(survey.report)
+    let (_, diff) =
+        open_and_diff(store, &Differ::new(store)?, Kind::DiffInputs, Access::Read, style, files)?;
+    Ok(diff.report)
 }
 
-pub(super) fn open_and_survey<'a>(
+pub(super) fn open_and_diff<'a>(
     store: &'a CacheStore,
-    surveyor: &Surveyor,
+    differ: &Differ,
     kind: Kind,
     access: Access,
     style: Style,
     files: impl IntoIterator<Item: AsRef<Path>>,
-) -> Result<(Slot<'a>, Survey)> {
-    let mut slot = Slot::open(store, kind, access)?;
-    let ([past], _) = in_flight::recall(&mut slot, &surveyor.namer, [style]);
-    let list = surveyor.list_again(files, &past)?;
-    Ok((slot, surveyor.survey(list, style, &past)?))
+) -> Result<(LockedRecord<'a>, Diff)> {
+    let mut locked = store.open(kind, access)?;
+    let ([previous], _) = in_flight::load(&mut locked, &differ.normalizer, [style]);
+    let list = differ.list_again(files, &previous)?;
+    Ok((locked, differ.diff(list, style, &previous)?))
 }

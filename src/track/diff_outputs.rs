@@ -1,9 +1,9 @@
 use std::path::Path;
 
-use super::diff_inputs::open_and_survey;
+use super::diff_inputs::open_and_diff;
 use super::in_flight;
+use crate::changes::{ChangeReport, Differ};
 use crate::error::Error;
-use crate::files::{ChangeReport, Surveyor};
 use crate::stamp::Style;
 use crate::store::{Access, CacheStore, Kind};
 
@@ -44,21 +44,21 @@ pub fn diff_outputs<O, E: From<Error>>(
     files: impl IntoIterator<Item: AsRef<Path>>,
     work: impl FnOnce(&ChangeReport) -> Result<O, E>,
 ) -> Result<O, E> {
-    let surveyor = Surveyor::new(store)?;
-    let (mut slot, mut survey) =
-        open_and_survey(store, &surveyor, Kind::DiffOutputs, Access::Write, style, files)?;
-    if survey.report.has_changes() {
-        in_flight::mark(&mut slot, &[survey.report.modified().to_list()])?;
+    let differ = Differ::new(store)?;
+    let (mut locked, mut diff) =
+        open_and_diff(store, &differ, Kind::DiffOutputs, Access::Write, style, files)?;
+    if diff.report.has_changes() {
+        in_flight::mark(&mut locked, &[diff.report.modified().to_list()])?;
     }
-    let output = work(&survey.report)?;
-    let after = surveyor.scanner(style).scan(&survey.list.keys, Some(&survey.snapshot))?;
-    survey.snapshot = after.snapshot;
+    let output = work(&diff.report)?;
+    let after = differ.scanner(style).scan(&diff.list.paths, Some(&diff.snapshot))?;
+    diff.snapshot = after.snapshot;
     if after.changes.is_empty() {
-        in_flight::store_unchanged(&mut slot, survey.is_new || after.is_new, || {
-            survey.to_sections()
+        in_flight::store_unchanged(&mut locked, diff.is_new || after.is_new, || {
+            diff.to_sections()
         })?;
     } else {
-        slot.commit(survey.to_sections())?;
+        locked.commit(diff.to_sections())?;
     }
     Ok(output)
 }

@@ -5,12 +5,14 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::remove_outputs::Protected;
-use super::{anchor, in_flight};
+use super::{in_flight, root_identity};
+use crate::changes::{
+    Cause, ChangeReport, Differ, FileList, PathNormalizer, Previous, StoredFiles,
+};
 use crate::error::{Error, Result};
-use crate::files::{Cause, ChangeReport, FileList, Namer, Past, StoredFiles, Surveyor};
 use crate::platform;
 use crate::stamp::{Snapshot, Style};
-use crate::store::{Access, CacheStore, Kind, Miss, Slot, record};
+use crate::store::{Access, CacheStore, Kind, LockedRecord, Miss, record};
 use crate::value::{self, ValueError};
 
 /// Work that makes output files from input files, and is skipped while neither has changed.
@@ -118,17 +120,17 @@ impl FileFunction {
         files: impl IntoIterator<Item: AsRef<Path>>,
         work: impl FnOnce(&ChangeReport, &ChangeReport) -> Result<Vec<PathBuf>, E>,
     ) -> Result<Vec<PathBuf>, E> {
-        let surveyor = Surveyor::new(&self.store)?;
-        let namer = &surveyor.namer;
-        let mut slot = Slot::open(&self.store, Kind::FileFunction, Access::Write)?;
-        let key = self.key.clone().map_err(|cause| slot.unfit("use the key for", cause))?;
-        let ([past_inputs, past_outputs], tail) = self.recall(&mut slot, namer);
-        let last_outputs = all_of(&past_outputs, namer);
-        let own_outputs = own(&last_outputs, &slot, namer);
+        let differ = Differ::new(&self.store)?;
+        let normalizer = &differ.normalizer;
+        let mut locked = self.store.open(Kind::FileFunction, Access::Write)?;
+        let key = self.key.clone().map_err(|cause| locked.value_error("use the key for", cause))?;
+        let ([previous_inputs, previous_outputs], tail) = self.load(&mut locked, normalizer);
+        let last_outputs = all_of(&previous_outputs, normalizer);
+        let own_outputs = own(&last_outputs, &locked, normalizer);
         let owns_all = own_outputs.len() == last_outputs.len();
-        let list = surveyor.list_again(files, &past_inputs)?;
-        let mut inputs = surveyor.survey(list, self.input_style, &past_inputs)?;
-        let outputs = surveyor.survey(last_outputs, self.output_style, &past_outputs)?;
+        let list = differ.list_again(files, &previous_inputs)?;
+        let mut inputs = differ.diff(list, self.input_style, &previous_inputs)?;
+        let outputs = differ.diff(last_outputs, self.output_style, &previous_outputs)?;
 
         match tail {
             Some((last_key, _)) if last_key != key => {
@@ -136,18 +138,18 @@ impl FileFunction {
             }
             Some(tail)
                 if owns_all
-                    && !(slot.is_unfinished()
+                    && !(locked.is_unfinished()
                         || inputs.report.has_changes()
                         || outputs.report.has_changes()) =>
             {
                 let sections = || {
                     sections_of(
-                        namer,
+                        normalizer,
                         [(&inputs.list, &inputs.snapshot), (&outputs.list, &outputs.snapshot)],
                         &tail,
                     )
                 };
-                in_flight::store_unchanged(&mut slot, inputs.is_new || outputs.is_new, sections)?;
+                in_flight::store_unchanged(&mut locked, inputs.is_new || outputs.is_new, sections)?;
                 return Ok(tail
                     .1
                     .iter()
@@ -159,26 +161,26 @@ impl FileFunction {
         let modified =
             &mut [inputs.report.modified().to_list(), outputs.report.modified().to_list()];
         let made =
-            in_flight::work_on_inputs(&mut slot, &surveyor, &mut inputs, modified, |inputs| {
+            in_flight::work_on_inputs(&mut locked, &differ, &mut inputs, modified, |inputs| {
                 work(&inputs.report, &outputs.report)
             })?;
 
-        let made_list = surveyor.list(&made)?;
+        let made_list = differ.list(&made)?;
         let stale = own_outputs.without(&made_list);
-        if self.removes_stale_outputs && !stale.keys.is_empty() {
-            let mut protected = Protected::new(namer);
-            protected.add_past(&past_inputs);
+        if self.removes_stale_outputs && !stale.paths.is_empty() {
+            let mut protected = Protected::new(normalizer);
+            protected.add_previous(&previous_inputs);
             protected.add_snapshot(&inputs.snapshot);
-            protected.add_keys(made_list.keys.iter());
+            protected.add_paths(made_list.paths.iter());
             protected.remove_others(&stale)?;
         }
-        let snapshot = surveyor
+        let snapshot = differ
             .scanner(self.output_style)
-            .scan(&made_list.keys, Some(&outputs.snapshot))?
+            .scan(&made_list.paths, Some(&outputs.snapshot))?
             .snapshot;
-        let tail = (key, made_list.indices_of(namer, &made)?);
-        slot.commit(sections_of(
-            namer,
+        let tail = (key, made_list.indices_of(normalizer, &made)?);
+        locked.commit(sections_of(
+            normalizer,
             [(&inputs.list, &inputs.snapshot), (&made_list, &snapshot)],
             &tail,
         ))?;
@@ -194,52 +196,63 @@ impl FileFunction {
     /// # Errors
     /// If the store cannot be locked or written, or an output cannot be removed.
     pub fn clean(&self) -> Result<Vec<PathBuf>> {
-        let namer = Namer::of(&self.store)?;
-        let mut slot = Slot::open(&self.store, Kind::FileFunction, Access::Write)?;
-        let ([inputs, outputs], _) = self.recall(&mut slot, &namer);
-        let mut protected = Protected::new(&namer);
-        protected.add_past(&inputs);
-        let removed = protected.remove_others(&own(&all_of(&outputs, &namer), &slot, &namer))?;
-        slot.clear()?;
+        let normalizer = PathNormalizer::of(&self.store)?;
+        let mut locked = self.store.open(Kind::FileFunction, Access::Write)?;
+        let ([inputs, outputs], _) = self.load(&mut locked, &normalizer);
+        let mut protected = Protected::new(&normalizer);
+        protected.add_previous(&inputs);
+        let removed =
+            protected.remove_others(&own(&all_of(&outputs, &normalizer), &locked, &normalizer))?;
+        locked.clear()?;
         Ok(removed)
     }
 
-    fn recall(&self, slot: &mut Slot, namer: &Namer) -> ([Past; 2], Option<Tail>) {
-        let (mut pasts, rest) =
-            in_flight::recall(slot, namer, [self.input_style, self.output_style]);
-        let outputs = pasts[1].stored.as_ref().map_or(0, |stored| stored.snapshot.listed.len());
+    fn load(
+        &self,
+        locked: &mut LockedRecord,
+        normalizer: &PathNormalizer,
+    ) -> ([Previous; 2], Option<Tail>) {
+        let (mut previous_lists, rest) =
+            in_flight::load(locked, normalizer, [self.input_style, self.output_style]);
+        let outputs =
+            previous_lists[1].stored.as_ref().map_or(0, |stored| stored.snapshot.listed.len());
         let tail = rest.as_ref().and_then(|rest| record::unpack::<Tail>(rest.first()?));
         let tail = tail.filter(|(_, order)| order.iter().all(|&index| index < outputs));
         if rest.is_some() && tail.is_none() {
-            slot.reject(Miss::Damaged, "its outputs do not decode");
-            pasts.iter_mut().for_each(|past| past.miss = slot.miss());
+            locked.reject(Miss::Damaged, "its outputs do not decode");
+            previous_lists.iter_mut().for_each(|previous| previous.miss = locked.miss());
         }
-        (pasts, tail)
+        (previous_lists, tail)
     }
 }
 
-fn all_of(past: &Past, namer: &Namer) -> FileList {
-    past.stored.as_ref().map(|stored| stored.recall(namer)).unwrap_or_default()
+fn all_of(previous: &Previous, normalizer: &PathNormalizer) -> FileList {
+    previous.stored.as_ref().map(|stored| stored.load(normalizer)).unwrap_or_default()
 }
 
 /// The recorded outputs, less those outside the root if they were recorded elsewhere.
-fn own(outputs: &FileList, slot: &Slot, namer: &Namer) -> FileList {
-    let recorded = slot.leftover_sections().and_then(<[_]>::last);
-    if anchor::of(&outputs.keys, namer).is_none_or(|here| recorded == Some(&here)) {
+fn own(outputs: &FileList, locked: &LockedRecord, normalizer: &PathNormalizer) -> FileList {
+    let recorded = locked.sections_even_if_miss().and_then(<[_]>::last);
+    if root_identity::of(&outputs.paths, normalizer).is_none_or(|here| recorded == Some(&here)) {
         return outputs.clone();
     }
-    outputs
-        .select((0..outputs.len()).filter(|&index| !platform::is_absolute(outputs.keys.get(index))))
+    outputs.select(
+        (0..outputs.len()).filter(|&index| !platform::is_absolute(outputs.paths.get(index))),
+    )
 }
 
-fn sections_of(namer: &Namer, files: [(&FileList, &Snapshot); 2], tail: &Tail) -> Vec<Bytes> {
+fn sections_of(
+    normalizer: &PathNormalizer,
+    files: [(&FileList, &Snapshot); 2],
+    tail: &Tail,
+) -> Vec<Bytes> {
     let mut sections = Vec::new();
     for (list, snapshot) in files {
         StoredFiles::write(list, snapshot, &mut sections);
     }
     sections.push(record::pack(tail));
     let [_, (outputs, _)] = files;
-    sections.extend(anchor::of(&outputs.keys, namer));
+    sections.extend(root_identity::of(&outputs.paths, normalizer));
     sections
 }
 

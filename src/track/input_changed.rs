@@ -2,7 +2,7 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use crate::error::Error;
-use crate::store::{Access, CacheStore, Kind, Slot};
+use crate::store::{Access, CacheStore, Kind};
 
 /// Always runs `work`, and tells it whether `input` differs from that of the last successful run.
 ///
@@ -36,13 +36,13 @@ where
     I: Serialize,
     E: From<Error>,
 {
-    let mut slot = Slot::open(store, Kind::InputChanged, Access::Write)?;
-    let key = slot.digest(&input)?;
-    let changed = !slot.is_current(&key);
+    let mut locked = store.open(Kind::InputChanged, Access::Write)?;
+    let key = locked.digest(&input)?;
+    let changed = !locked.is_current(&key);
     if changed {
-        slot.mark(Bytes::new())?;
+        locked.mark(Bytes::new())?;
     }
     let output = work(changed, input)?;
-    slot.commit(vec![key])?;
+    locked.commit(vec![key])?;
     Ok(output)
 }

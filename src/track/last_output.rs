@@ -1,7 +1,7 @@
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::Error;
-use crate::store::{Access, CacheStore, Kind, Slot};
+use crate::store::{Access, CacheStore, Kind};
 
 /// Always runs `work`, with the result of its last successful run, and stores the new result.
 ///
@@ -31,8 +31,8 @@ where
     O: Serialize + DeserializeOwned,
     E: From<Error>,
 {
-    let mut slot = Slot::open(store, Kind::Value, Access::Write)?;
-    let output = work(slot.value(0))?;
-    slot.commit(vec![slot.encode(&output)?])?;
+    let mut locked = store.open(Kind::Value, Access::Write)?;
+    let output = work(locked.value(0))?;
+    locked.commit(vec![locked.encode(&output)?])?;
     Ok(output)
 }

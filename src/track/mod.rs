@@ -1,7 +1,6 @@
 //! The trackers. Each locks a store, compares, marks what is in flight, works and commits.
 
 mod analysis;
-mod anchor;
 mod cached;
 mod diff_inputs;
 mod diff_outputs;
@@ -12,6 +11,7 @@ mod last_output;
 mod output_changed;
 mod per_file;
 mod remove_outputs;
+mod root_identity;
 mod timestamp;
 
 pub use analysis::{Analysis, Findings, Redo, RedoReason};

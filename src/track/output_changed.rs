@@ -2,7 +2,7 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use crate::error::Error;
-use crate::store::{Access, CacheStore, Kind, Slot};
+use crate::store::{Access, CacheStore, Kind};
 
 /// Always runs `work`, and tells it whether `stamp` differs from what the last successful run left.
 ///
@@ -46,13 +46,13 @@ where
     S: Serialize,
     E: From<Error>,
 {
-    let mut slot = Slot::open(store, Kind::OutputChanged, Access::Write)?;
+    let mut locked = store.open(Kind::OutputChanged, Access::Write)?;
     let before = stamp()?;
-    let changed = !slot.is_current(&slot.digest(&before)?);
+    let changed = !locked.is_current(&locked.digest(&before)?);
     if changed {
-        slot.mark(Bytes::new())?;
+        locked.mark(Bytes::new())?;
     }
     let output = work(changed, before)?;
-    slot.commit(vec![slot.digest(&stamp()?)?])?;
+    locked.commit(vec![locked.digest(&stamp()?)?])?;
     Ok(output)
 }

@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
+use crate::changes::{FileList, PathNormalizer, Previous};
 use crate::error::Result;
-use crate::files::{FileList, Namer, Past};
 use crate::platform::{self, FileKind};
 use crate::stamp::Snapshot;
 use crate::stamp::listing::Listing;
@@ -12,7 +12,7 @@ use crate::store::disk;
 
 /// Paths that must survive, each under every spelling that a link on its way gives it.
 pub struct Protected<'a> {
-    namer: &'a Namer,
+    normalizer: &'a PathNormalizer,
     /// What is below these must survive too.
     trees: BTreeSet<PathBuf>,
     /// The root and the cache, below which outputs may well be.
@@ -21,26 +21,31 @@ pub struct Protected<'a> {
 }
 
 impl<'a> Protected<'a> {
-    pub fn new(namer: &'a Namer) -> Protected<'a> {
-        let mut places = vec![namer.path_of(b".")];
-        places.extend(namer.cache().map(Path::to_owned));
+    pub fn new(normalizer: &'a PathNormalizer) -> Protected<'a> {
+        let mut places = vec![normalizer.path_of(b".")];
+        places.extend(normalizer.cache().map(Path::to_owned));
         let resolved = places.iter().filter_map(|path| platform::canonical(path).ok());
         let directories = resolved.chain(places.clone()).collect();
-        Protected { namer, trees: BTreeSet::new(), directories, resolved_parents: HashMap::new() }
+        Protected {
+            normalizer,
+            trees: BTreeSet::new(),
+            directories,
+            resolved_parents: HashMap::new(),
+        }
     }
 
-    pub fn add_past(&mut self, past: &Past) {
-        self.add_keys(past.in_flight.keys.iter());
-        past.stored.iter().for_each(|stored| self.add_snapshot(&stored.snapshot));
+    pub fn add_previous(&mut self, previous: &Previous) {
+        self.add_paths(previous.in_flight.paths.iter());
+        previous.stored.iter().for_each(|stored| self.add_snapshot(&stored.snapshot));
     }
 
     pub fn add_snapshot(&mut self, snapshot: &Snapshot) {
-        self.add_keys(snapshot.listed.keys.iter());
+        self.add_paths(snapshot.listed.paths.iter());
     }
 
-    pub fn add_keys<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
+    pub fn add_paths<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) {
         for key in keys.filter(|key| !key.is_empty()) {
-            let path = platform::join(self.namer.base(), key);
+            let path = platform::join(self.normalizer.base(), key);
             if path.is_dir() {
                 self.add_links_below(path.clone());
             }
@@ -55,7 +60,7 @@ impl<'a> Protected<'a> {
             for (name, kind) in Listing::read(&dir).unwrap_or_default().entries() {
                 match kind {
                     FileKind::Dir => waiting.push(dir.join(platform::as_path(name))),
-                    FileKind::Link => self.add(dir.join(platform::as_path(name))),
+                    FileKind::Symlink => self.add(dir.join(platform::as_path(name))),
                     _ => {}
                 }
             }
@@ -94,7 +99,7 @@ impl<'a> Protected<'a> {
 
     /// Whether there is something at `key`, and it is not protected.
     pub fn may_remove(&mut self, key: &[u8]) -> bool {
-        let path = platform::join(self.namer.base(), key);
+        let path = platform::join(self.normalizer.base(), key);
         let place = self.place_of(&path);
         disk::exists(&path) && !self.covers(&path) && !self.covers(&place)
     }
@@ -102,9 +107,9 @@ impl<'a> Protected<'a> {
     /// Deletes those of `outputs` that exist and are not protected, and gives their paths.
     pub fn remove_others(&mut self, outputs: &FileList) -> Result<Vec<PathBuf>> {
         let mut removed = Vec::new();
-        for (index, key) in outputs.keys.iter().enumerate() {
+        for (index, key) in outputs.paths.iter().enumerate() {
             if self.may_remove(key) {
-                disk::remove_all(&platform::join(self.namer.base(), key))?;
+                disk::remove_all(&platform::join(self.normalizer.base(), key))?;
                 removed.push(outputs.path(index).to_owned());
             }
         }

@@ -1,9 +1,8 @@
 use std::time::SystemTime;
 
 use crate::error::Error;
-use crate::hooks;
-use crate::platform::Time;
-use crate::store::{Access, CacheStore, Kind, Miss, Slot, record};
+use crate::platform::{Time, hooks};
+use crate::store::{Access, CacheStore, Kind, Miss, record};
 
 /// Always runs `work`, with the time at which its last successful run started.
 ///
@@ -30,14 +29,14 @@ pub fn timestamp<O, E: From<Error>>(
     store: &CacheStore,
     work: impl FnOnce(Option<SystemTime>) -> Result<O, E>,
 ) -> Result<O, E> {
-    let mut slot = Slot::open(store, Kind::Timestamp, Access::Write)?;
+    let mut locked = store.open(Kind::Timestamp, Access::Write)?;
     let last =
-        slot.sections().map(|sections| record::unpack::<Time>(sections.first()?)?.to_system());
+        locked.sections().map(|sections| record::unpack::<Time>(sections.first()?)?.to_system());
     if last == Some(None) {
-        slot.reject(Miss::Damaged, "its time does not decode");
+        locked.reject(Miss::Damaged, "its time does not decode");
     }
     let start = Time::from(hooks::now());
     let output = work(last.flatten())?;
-    slot.commit(vec![record::pack(&start)])?;
+    locked.commit(vec![record::pack(&start)])?;
     Ok(output)
 }

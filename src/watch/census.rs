@@ -6,7 +6,7 @@ use super::interest::Interests;
 use crate::error::Result;
 use crate::platform::{self, FileKind};
 use crate::stamp::listing::Listing;
-use crate::stamp::{Keys, Links, Scanner, Snapshot, Style};
+use crate::stamp::{ByteList, FollowSymlinks, Scanner, Snapshot, Style};
 
 /// Lists the directories of interest from `starts` on, a level at a time, and gives `found` every
 /// other entry. `before_listing` sees each level first.
@@ -52,26 +52,29 @@ impl Census {
             interests.places().into_iter().partition(|place| place.is_dir());
         let found = |dir: &Path, name: &[u8], _| {
             files.extend(
-                Some(dir.join(platform::as_path(name))).filter(|file| interests.takes(file)),
+                Some(dir.join(platform::as_path(name))).filter(|file| interests.matches(file)),
             );
         };
         walk(interests, dirs, |_| Ok(()), found).ok()?;
-        let mut keys: Vec<_> = files.iter().map(|file| platform::key_bytes(file)).collect();
-        keys.sort_unstable();
-        keys.dedup();
-        let keys: Keys = keys.iter().collect();
+        let mut paths: Vec<_> = files.iter().map(|file| platform::slash_bytes(file)).collect();
+        paths.sort_unstable();
+        paths.dedup();
+        let paths: ByteList = paths.iter().collect();
 
-        let scanner = Scanner { links: Links::ToFiles, ..Scanner::new(Path::new(""), self.style) };
+        let scanner = Scanner {
+            follow_symlinks: FollowSymlinks::ToFiles,
+            ..Scanner::new(Path::new(""), self.style)
+        };
         let last = self.last.take();
         let scan = scanner
-            .scan(&keys, last.as_ref())
+            .scan(&paths, last.as_ref())
             .inspect_err(|error| tracing::debug!(%error, "cannot stamp"));
         let scan = scan.ok()?;
         self.last = Some(scan.snapshot);
-        let last = last?.listed.keys;
+        let last = last?.listed.paths;
         let now = scan.added.iter().chain(scan.changes.iter().map(|(index, _)| index));
         let changed = now
-            .map(|&index| keys.get(index))
+            .map(|&index| paths.get(index))
             .chain(scan.removed.iter().map(|&index| last.get(index)));
         Some(changed.map(|key| platform::as_path(key).to_owned()).collect())
     }

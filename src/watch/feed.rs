@@ -10,14 +10,14 @@ use super::echo::Echo;
 use super::interest::Interests;
 use super::listener::Listener;
 use super::watches::Message;
-use crate::cancel::Waker;
 use crate::error::{Error, Result};
-use crate::hooks;
+use crate::parallel::Waker;
+use crate::platform::hooks;
 use crate::stamp::Style;
 
 const DEBOUNCE: Duration = Duration::from_millis(20);
 /// A stream of changes delays the work by at most this many debounce times.
-const MOST_DEBOUNCES: u32 = 25;
+const MAX_DEBOUNCES: u32 = 25;
 const FALLBACK_POLL: Duration = Duration::from_millis(500);
 
 /// Where news of changes comes from.
@@ -114,7 +114,7 @@ impl Feed {
         is_cancelled: &dyn Fn() -> bool,
     ) -> Vec<PathBuf> {
         let start = Instant::now();
-        while !is_cancelled() && start.elapsed() < self.debounce.saturating_mul(MOST_DEBOUNCES) {
+        while !is_cancelled() && start.elapsed() < self.debounce.saturating_mul(MAX_DEBOUNCES) {
             let more = self.gather(interests, Some(self.debounce));
             if more.is_empty() {
                 break;

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::files::Matcher;
+use crate::find::Matcher;
 use crate::platform;
 use crate::store::{names, tags};
 
@@ -17,7 +17,7 @@ pub trait Interest {
 
     fn enters(&self, dir: &Path) -> bool;
 
-    fn takes(&self, file: &Path) -> bool;
+    fn matches(&self, file: &Path) -> bool;
 
     /// Whether a change to `path` changes what is of interest.
     fn reloads_for(&self, _path: &Path) -> bool {
@@ -35,7 +35,7 @@ impl Interest for PathBuf {
         dir.starts_with(self)
     }
 
-    fn takes(&self, file: &Path) -> bool {
+    fn matches(&self, file: &Path) -> bool {
         file.starts_with(self)
     }
 }
@@ -49,8 +49,8 @@ impl Interest for Matcher {
         self.enters(dir)
     }
 
-    fn takes(&self, file: &Path) -> bool {
-        self.takes(file)
+    fn matches(&self, file: &Path) -> bool {
+        self.matches(file)
     }
 
     fn reloads_for(&self, path: &Path) -> bool {
@@ -70,8 +70,8 @@ impl Interests<'_> {
         self.0.iter().any(|interest| interest.enters(dir))
     }
 
-    pub fn takes(&self, file: &Path) -> bool {
-        self.0.iter().any(|interest| interest.takes(file))
+    pub fn matches(&self, file: &Path) -> bool {
+        self.0.iter().any(|interest| interest.matches(file))
     }
 
     pub fn reloads_for(&self, path: &Path) -> bool {

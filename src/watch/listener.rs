@@ -71,7 +71,7 @@ impl Listener {
         let was_dir = self.watches.has(path);
         let now = platform::lstat(path).map_or(FileKind::Missing, |stat| stat.kind);
         if is_in_place(kind) && (was_dir || now != FileKind::Dir) {
-            return Ok(!was_dir && interests.takes(path));
+            return Ok(!was_dir && interests.matches(path));
         }
         // A directory is removed only once it is empty. One that is renamed, or a link to one, goes
         // with all that it held.
@@ -85,7 +85,7 @@ impl Listener {
             }
             FileKind::Dir => false,
             FileKind::Missing if was_dir => false,
-            _ if interests.takes(path) => self.cover_link(path).map(|()| true)?,
+            _ if interests.matches(path) => self.cover_link(path).map(|()| true)?,
             _ => false,
         };
         Ok(has_lost_files || holds_places || is_or_holds_files)
@@ -137,11 +137,11 @@ impl Listener {
     fn cover_trees(&mut self, interests: &Interests, starts: Vec<PathBuf>) -> Result<bool> {
         let (mut links, mut has_files) = (Vec::new(), false);
         let found = |dir: &Path, name: &[u8], kind| {
-            if !has_files || kind == FileKind::Link {
+            if !has_files || kind == FileKind::Symlink {
                 let file = dir.join(platform::as_path(name));
-                let is_taken = interests.takes(&file);
+                let is_taken = interests.matches(&file);
                 has_files |= is_taken;
-                links.extend((is_taken && kind == FileKind::Link).then_some(file));
+                links.extend((is_taken && kind == FileKind::Symlink).then_some(file));
             }
         };
         census::walk(interests, starts, |level| self.watches.add(level), found)?;

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use super::feed::Feed;
 use super::interest::{Interest, Interests};
-use crate::cancel::Cancel;
 use crate::error::{Error, IoContext, Result};
-use crate::files::Files;
+use crate::find::Files;
+use crate::parallel::Cancel;
 
 /// Waits for files to change. It needs the feature `watch`.
 ///
@@ -175,7 +175,7 @@ impl Watcher {
         let own = join(&self.interests, None);
         let places = own.places();
         let is_own = |path: &PathBuf| {
-            own.takes(path)
+            own.matches(path)
                 || own.enters(path)
                 || places.iter().any(|place| place.starts_with(path))
         };

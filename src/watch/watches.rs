@@ -11,7 +11,7 @@ use notify::event::EventKindMask;
 use notify::{Config, Event, PathOp, RecommendedWatcher, Watcher as _};
 
 use crate::error::{Error, ErrorKind, Result};
-use crate::{hooks, platform};
+use crate::platform::{self, hooks};
 
 pub enum Message {
     Event(Event),
@@ -98,7 +98,7 @@ fn explain(error: notify::Error) -> Error {
             ". If too many programs are watching, raise fs.inotify.max_user_instances with sysctl"
         }
         _ => {
-            ". Each directory takes one watch: raise fs.inotify.max_user_watches with sysctl, \
+            ". Each directory matches one watch: raise fs.inotify.max_user_watches with sysctl, \
              or exclude some"
         }
     };

@@ -23,7 +23,7 @@ pub fn of(link: &Path) -> Vec<PathBuf> {
                 way.push(step.clone());
                 match platform::lstat(&step).map(|stat| stat.kind) {
                     Ok(FileKind::Dir) => at = step,
-                    Ok(FileKind::Link) if hops < platform::MOST_HOPS => {
+                    Ok(FileKind::Symlink) if hops < platform::MAX_HOPS => {
                         let Ok(target) = step.read_link() else { break };
                         (rest, hops) = (target.join(rest), hops + 1);
                     }

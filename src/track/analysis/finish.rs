@@ -8,10 +8,10 @@ use super::redo::{Job, Stage};
 use super::states::{Standing, State, States};
 use super::{Analysis, Redo, STYLE};
 use crate::error::Result;
-use crate::stamp::{Doubt, Keys, KeysBuilder, Row, Scanner, Snapshot};
+use crate::stamp::{ByteList, ByteListBuilder, DirtyReason, Row, Scanner, Snapshot};
 use crate::store::disk;
-use crate::track::anchor;
 use crate::track::remove_outputs::Protected;
+use crate::track::root_identity;
 
 impl Redo<'_> {
     /// Stamps the recorded products, and gives the new analysis and the products to delete.
@@ -41,22 +41,22 @@ impl Redo<'_> {
             }));
         }
 
-        let scanner = Scanner::new(self.report.namer().base(), STYLE);
+        let scanner = Scanner::new(self.report.normalizer().base(), STYLE);
         let made = self.recorded_keys(|role| role == Role::Product);
-        let made = scanner.scan(&Keys::from_iter(made), Some(&self.old.products))?.snapshot;
+        let made = scanner.scan(&ByteList::from_iter(made), Some(&self.old.products))?.snapshot;
         new.products = overlay(products, &self.old.products, &made);
 
         let read = self.recorded_keys(|role| role != Role::Product);
         let (sources, read): (BTreeSet<_>, _) =
             read.into_iter().partition(|key| self.report.position_of_checked(key).is_some());
-        let read = self.stamp_others(&scanner, Keys::from_iter(read), &new.graph)?;
+        let read = self.stamp_others(&scanner, ByteList::from_iter(read), &new.graph)?;
         new.others = overlay(others, &self.old.others, &read);
         let written = self.written_meanwhile(sources);
         let written = written.iter().filter_map(|key| new.graph.files.find(key));
         new.states.patch(written.map(|file| (file, State::IN_DOUBT)));
 
-        if new.anchor.is_some() || is_relinked {
-            new.anchor = anchor::of(&new.graph.files, self.report.namer());
+        if new.root_identity.is_some() || is_relinked {
+            new.root_identity = root_identity::of(&new.graph.files, self.report.normalizer());
         }
 
         let stale = self.stale_products(&new);
@@ -64,7 +64,7 @@ impl Redo<'_> {
     }
 
     fn key(&self, position: usize) -> &[u8] {
-        self.report.files().keys.get(position)
+        self.report.files().paths.get(position)
     }
 
     fn state(&self, job: &Job) -> State {
@@ -106,10 +106,10 @@ impl Redo<'_> {
 
         let mut named = self.recorded_keys(|_| true);
         named.extend(self.jobs.keys().map(|&position| self.key(position)));
-        let named = Keys::from_iter(named);
+        let named = ByteList::from_iter(named);
         // Where each old file and each named one is in the new graph.
         let (mut old_places, mut named_places) = (vec![0; graph.files.len()], Vec::new());
-        let (mut files, mut new_states) = (KeysBuilder::default(), Vec::new());
+        let (mut files, mut new_states) = (ByteListBuilder::default(), Vec::new());
         for (old, name) in graph.files.pair_with(&named) {
             let key = match (old, name) {
                 (_, Some(name)) => named.get(name),
@@ -143,7 +143,7 @@ impl Redo<'_> {
     }
 
     /// Stamps files that are no sources, and doubts those that the work may have seen otherwise.
-    fn stamp_others(&self, scanner: &Scanner, keys: Keys, graph: &Graph) -> Result<Snapshot> {
+    fn stamp_others(&self, scanner: &Scanner, keys: ByteList, graph: &Graph) -> Result<Snapshot> {
         let scan = scanner.scan(&keys, Some(&self.old.others))?;
         let is_unsure = |&index: &usize| {
             let Row { stamp, below } = scan.snapshot.row(index);
@@ -158,21 +158,21 @@ impl Redo<'_> {
                     .any(|(_, stamp)| self.started.is_young(&stamp.stat))
         };
         let mut unsure: Vec<_> = scan.added.iter().copied().filter(is_unsure).collect();
-        unsure.extend(&scan.moved);
+        unsure.extend(&scan.touched);
         let mut snapshot = scan.snapshot;
-        snapshot.doubt(&unsure, Doubt::EditedDuringRun);
+        snapshot.mark_dirty(&unsure, DirtyReason::EditedDuringRun);
         Ok(snapshot)
     }
 
     /// Those of the due sources and of `referred_to` that were written since the report was made.
     /// The work may have seen an interface that they no longer have, and never had on record.
-    fn written_meanwhile<'k>(&'k self, mut referred_to: BTreeSet<&'k [u8]>) -> Keys {
-        let Some(stamps) = &self.report.snapshot else { return Keys::default() };
+    fn written_meanwhile<'k>(&'k self, mut referred_to: BTreeSet<&'k [u8]>) -> ByteList {
+        let Some(stamps) = &self.report.snapshot else { return ByteList::default() };
         referred_to.extend(self.jobs.keys().map(|&position| self.key(position)));
-        let indices = referred_to.into_iter().filter_map(|key| stamps.listed.keys.find(key));
+        let indices = referred_to.into_iter().filter_map(|key| stamps.listed.paths.find(key));
         let read = stamps.select(&indices.collect::<Vec<_>>());
-        let moved = Scanner::new(self.report.namer().base(), read.style).moved_since(&read);
-        moved.into_iter().map(|index| read.listed.keys.get(index)).collect()
+        let moved = Scanner::new(self.report.normalizer().base(), read.style).touched_since(&read);
+        moved.into_iter().map(|index| read.listed.paths.get(index)).collect()
     }
 
     fn stale_products(&self, new: &Analysis) -> Vec<PathBuf> {
@@ -182,40 +182,40 @@ impl Redo<'_> {
         let links = makers.flat_map(|source| graph.links(source));
         let products: BTreeSet<_> =
             links.filter(|link| link.role == Role::Product).map(|link| link.file).collect();
-        let (made, namer) = (&new.products.listed.keys, self.report.namer());
+        let (made, normalizer) = (&new.products.listed.paths, self.report.normalizer());
         let mut stale: Vec<_> = (products.difference(&self.replaced))
             .map(|&file| graph.files.get(file))
-            .filter(|key| made.find(key).is_none() && disk::exists(&namer.path_of(key)))
+            .filter(|key| made.find(key).is_none() && disk::exists(&normalizer.path_of(key)))
             .collect();
         if !stale.is_empty() {
             let checked = (0..self.report.files().len()).filter(|&at| self.report.is_checked(at));
-            let mut protected = Protected::new(namer);
-            protected.add_keys(checked.map(|position| self.key(position)).chain(made.iter()));
+            let mut protected = Protected::new(normalizer);
+            protected.add_paths(checked.map(|position| self.key(position)).chain(made.iter()));
             stale.retain(|key| protected.may_remove(key));
         }
-        stale.into_iter().map(|key| namer.path_of(key)).collect()
+        stale.into_iter().map(|key| normalizer.path_of(key)).collect()
     }
 }
 
 /// The files with a link to them that is `chosen`.
-fn linked_to(graph: &Graph, chosen: impl Fn(usize, Role) -> bool) -> Keys {
+fn linked_to(graph: &Graph, chosen: impl Fn(usize, Role) -> bool) -> ByteList {
     let is_chosen = |&file: &usize| graph.backlinks(file).any(|link| chosen(file, link.role));
     (0..graph.files.len()).filter(is_chosen).map(|file| graph.files.get(file)).collect()
 }
 
 /// Stamps for `keys`, by default those of `old`: from `fresh` where it has one, and else from `old`.
-fn overlay(keys: Option<Keys>, old: &Snapshot, fresh: &Snapshot) -> Snapshot {
-    let keys = keys.unwrap_or_else(|| old.listed.keys.clone());
-    if keys == old.listed.keys && old.below.is_empty() && fresh.below.is_empty() {
+fn overlay(keys: Option<ByteList>, old: &Snapshot, fresh: &Snapshot) -> Snapshot {
+    let keys = keys.unwrap_or_else(|| old.listed.paths.clone());
+    if keys == old.listed.paths && old.below.is_empty() && fresh.below.is_empty() {
         let patches = fresh.listed.iter().filter_map(|(key, stamp)| Some((keys.find(key)?, stamp)));
         let patches = patches.filter(|(index, stamp)| old.listed.stamp(*index) != *stamp);
         return Snapshot { listed: old.listed.patched(patches), ..Snapshot::empty(STYLE) };
     }
     let [in_fresh, in_old] = [fresh, old].map(|snapshot| {
-        let pairs = keys.pair_with(&snapshot.listed.keys);
+        let pairs = keys.pair_with(&snapshot.listed.paths);
         pairs.filter_map(move |(ours, theirs)| ours.map(|_| theirs.map(|at| snapshot.row(at))))
     });
-    let unknown = || Row::default().doubted(Doubt::Unfinished);
+    let unknown = || Row::default().marked_dirty(DirtyReason::Unfinished);
     let rows = in_fresh.zip(in_old).map(|(fresh, old)| fresh.or(old).unwrap_or_else(unknown));
     Snapshot::from_rows(STYLE, keys.clone(), rows)
 }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::stamp::{Keys, KeysBuilder};
+use crate::stamp::{ByteList, ByteListBuilder};
 
 /// What a file is to a source. The numbers are part of the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -40,16 +40,16 @@ impl Link {
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Graph {
     /// The sources and all that they link to, sorted.
-    pub files: Keys,
+    pub files: ByteList,
     /// For each file, its links in one string, ascending.
-    links: Keys,
+    links: ByteList,
     /// For each file, the links to it.
-    backlinks: Keys,
+    backlinks: ByteList,
 }
 
 impl Graph {
     /// `links` are pairs of a source and one of its links. Those of one source ascend.
-    pub fn new(files: Keys, links: &[(usize, Link)]) -> Graph {
+    pub fn new(files: ByteList, links: &[(usize, Link)]) -> Graph {
         let reversed = links.iter().map(|&(file, link)| (link.file, Link { file, ..link }));
         Graph {
             links: group(files.len(), links.iter().copied()),
@@ -72,13 +72,13 @@ impl Graph {
 
     /// Takes from the front of `sections` what [`Graph::write`] added.
     pub fn read(sections: &mut &[Bytes]) -> Option<Graph> {
-        let files = Keys::read(sections)?;
-        let is_sound = |lists: &Keys| {
+        let files = ByteList::read(sections)?;
+        let is_sound = |lists: &ByteList| {
             lists.len() == files.len()
                 && lists.iter().flat_map(decode).all(|to| to.file < files.len())
         };
-        let links = Keys::read(sections).filter(is_sound)?;
-        let backlinks = Keys::read(sections).filter(is_sound)?;
+        let links = ByteList::read(sections).filter(is_sound)?;
+        let backlinks = ByteList::read(sections).filter(is_sound)?;
         files.iter().is_sorted_by(|a, b| a < b).then_some(Graph { files, links, backlinks })
     }
 }
@@ -88,7 +88,7 @@ fn decode(list: &[u8]) -> impl Iterator<Item = Link> {
 }
 
 /// One string of links for each of `files`, by a counting sort.
-fn group(files: usize, pairs: impl Iterator<Item = (usize, Link)> + Clone) -> Keys {
+fn group(files: usize, pairs: impl Iterator<Item = (usize, Link)> + Clone) -> ByteList {
     let mut next = vec![0; files];
     pairs.clone().for_each(|(file, _)| next[file] += 1);
     let total = next.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
@@ -97,7 +97,7 @@ fn group(files: usize, pairs: impl Iterator<Item = (usize, Link)> + Clone) -> Ke
         sorted[next[file]] = link.to_bytes();
         next[file] += 1;
     }
-    let mut lists = KeysBuilder::with_capacity(files, total * Link::BYTES);
+    let mut lists = ByteListBuilder::with_capacity(files, total * Link::BYTES);
     let starts = std::iter::once(&0).chain(&next);
     starts.zip(&next).for_each(|(&start, &end)| lists.push(sorted[start..end].as_flattened()));
     lists.finish()

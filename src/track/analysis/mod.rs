@@ -15,8 +15,8 @@ use std::path::{Component, Path, PathBuf};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::changes::ChangeReport;
 use crate::error::Result;
-use crate::files::ChangeReport;
 use crate::platform;
 use crate::stamp::{Snapshot, Style};
 pub use findings::Findings;
@@ -103,7 +103,7 @@ pub struct Analysis {
     /// The files that are referred to or looked for, and are no sources.
     others: Snapshot,
     /// Where the root and the cache were, if a file is outside the root.
-    anchor: Option<Bytes>,
+    root_identity: Option<Bytes>,
 }
 
 impl Analysis {
@@ -144,7 +144,7 @@ impl Analysis {
 
     fn find(&self, path: impl AsRef<Path>) -> Option<usize> {
         let parts = path.as_ref().components().filter(|part| *part != Component::CurDir);
-        self.graph.files.find(&platform::key_bytes(&PathBuf::from_iter(parts)))
+        self.graph.files.find(&platform::slash_bytes(&PathBuf::from_iter(parts)))
     }
 
     fn paths(&self, links: Option<impl Iterator<Item = Link>>, role: Role) -> Vec<&Path> {
@@ -161,7 +161,7 @@ impl Default for Analysis {
             states: States::default(),
             products: Snapshot::empty(STYLE),
             others: Snapshot::empty(STYLE),
-            anchor: None,
+            root_identity: None,
         }
     }
 }

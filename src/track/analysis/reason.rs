@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use crate::files::Cause;
+use crate::changes::Cause;
 
 /// Why a [`Redo`](crate::Redo) gives out a source. Of several reasons it is the first found.
 ///

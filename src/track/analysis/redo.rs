@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use super::graph::Role;
 use super::states::{Standing, State};
 use super::{Analysis, Findings, RedoReason};
+use crate::changes::ChangeReport;
 use crate::error::{Error, ErrorKind, Result};
-use crate::files::ChangeReport;
 use crate::platform;
 use crate::stamp::Clock;
 
@@ -83,8 +83,8 @@ impl Redo<'_> {
     /// [`ErrorKind::Misuse`] if the source was not given out or is already recorded, and
     /// [`ErrorKind::Value`] if its interface does not serialise.
     pub fn record(&mut self, source: impl AsRef<Path>, findings: Findings) -> Result<()> {
-        let (source, namer) = (source.as_ref(), self.report.namer());
-        let position = self.report.position_of_checked(&namer.key(source)?);
+        let (source, normalizer) = (source.as_ref(), self.report.normalizer());
+        let position = self.report.position_of_checked(&normalizer.normalize(source)?);
         let job = position.and_then(|position| self.jobs.get_mut(&position));
         let Some(job) = job.filter(|job| matches!(job.stage, Stage::GivenOut)) else {
             let cause = "it was not given out as due, or is already recorded";
@@ -92,7 +92,8 @@ impl Redo<'_> {
         };
         let unfit = |cause| Error::at(ErrorKind::Value, "use the interface of", source, cause);
         let interface = findings.interface.transpose().map_err(unfit)?;
-        let links = findings.links.iter().map(|(path, role)| Ok((namer.key(path)?, *role)));
+        let links =
+            findings.links.iter().map(|(path, role)| Ok((normalizer.normalize(path)?, *role)));
         let mut links = links.collect::<Result<Vec<_>>>()?;
         links.sort_unstable();
         links.dedup();

@@ -3,17 +3,18 @@
 use super::graph::{Graph, Link, Role};
 use super::states::Standing;
 use super::{Analysis, Redo, RedoReason, STYLE};
+use crate::changes::{Cause, ChangeReport};
 use crate::error::Result;
-use crate::files::{Cause, ChangeReport};
 use crate::platform;
-use crate::stamp::{Change, Clock, Keys, Scanner, Snapshot};
-use crate::track::anchor;
+use crate::stamp::{ByteList, Change, Clock, Scanner, Snapshot};
+use crate::track::root_identity;
 
 impl<'a> Redo<'a> {
     pub(super) fn start(mut old: Analysis, report: &'a ChangeReport) -> Result<Redo<'a>> {
-        let (started, scanner) = (Clock::now(), Scanner::new(report.namer().base(), STYLE));
-        let has_moved =
-            old.anchor.as_ref().is_some_and(|anchor| *anchor != anchor::here(report.namer()));
+        let (started, scanner) = (Clock::now(), Scanner::new(report.normalizer().base(), STYLE));
+        let has_moved = old.root_identity.as_ref().is_some_and(|root_identity| {
+            *root_identity != root_identity::here(report.normalizer())
+        });
         let uprooted = if has_moved { old.forget_outside() } else { Vec::new() };
         let products = restamp(&scanner, &mut old.products, &old.graph.files)?;
         let others = restamp(&scanner, &mut old.others, &old.graph.files)?;
@@ -44,7 +45,7 @@ impl<'a> Redo<'a> {
     /// Gives the files that appeared or are gone. No interface can stop such a change.
     fn take_in_report(&mut self) -> Vec<(usize, bool)> {
         let (report, old) = (self.report, self.old.clone());
-        let keys = &report.files().keys;
+        let keys = &report.files().paths;
         let is_source = |file: &usize| old.states.is_source(*file);
         let (mut came_or_went, mut sources) = (Vec::new(), old.states.sources);
         for (position, cause) in report.causes() {
@@ -122,7 +123,7 @@ impl Analysis {
             links.partition(|(_, link)| platform::is_absolute(graph.files.get(link.file)));
         self.graph = Graph::new(graph.files.clone(), &inside);
         for snapshot in [&mut self.products, &mut self.others] {
-            let keys = &snapshot.listed.keys;
+            let keys = &snapshot.listed.paths;
             let inside = (0..keys.len()).filter(|&index| !platform::is_absolute(keys.get(index)));
             *snapshot = snapshot.select(&inside.collect::<Vec<_>>());
         }
@@ -134,11 +135,11 @@ impl Analysis {
 fn restamp(
     scanner: &Scanner,
     snapshot: &mut Snapshot,
-    files: &Keys,
+    files: &ByteList,
 ) -> Result<Vec<(usize, Change)>> {
-    let scan = scanner.scan(&snapshot.listed.keys, Some(snapshot))?;
+    let scan = scanner.scan(&snapshot.listed.paths, Some(snapshot))?;
     *snapshot = scan.snapshot;
     let changes = scan.changes.into_iter();
-    let in_graph = |(index, change)| Some((files.find(snapshot.listed.keys.get(index))?, change));
+    let in_graph = |(index, change)| Some((files.find(snapshot.listed.paths.get(index))?, change));
     Ok(changes.filter_map(in_graph).collect())
 }

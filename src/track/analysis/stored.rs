@@ -24,7 +24,7 @@ impl From<Analysis> for Stored {
         sections.push(analysis.states.bytes);
         analysis.products.write(&mut sections);
         analysis.others.write(&mut sections);
-        sections.extend(analysis.anchor);
+        sections.extend(analysis.root_identity);
         Stored { format: FORMAT, sections }
     }
 }
@@ -45,12 +45,12 @@ fn read(mut sections: &[Bytes]) -> Option<Analysis> {
     let states = States::read(sections.split_off_first()?.clone());
     let mut snapshot = || Snapshot::read(&mut sections).filter(|snapshot| snapshot.style == STYLE);
     let (products, others) = (snapshot()?, snapshot()?);
-    let anchor = sections.split_off_first().cloned();
+    let root_identity = sections.split_off_first().cloned();
     (sections.is_empty() && states.is_for(graph.files.len())).then_some(Analysis {
         graph,
         states,
         products,
         others,
-        anchor,
+        root_identity,
     })
 }

@@ -3,9 +3,9 @@
 use bytes::Bytes;
 
 use super::memory::Memory;
-use crate::files::{FileList, Namer, StoredFiles, Survey};
-use crate::stamp::{Doubt, KeysBuilder, Row, Snapshot};
-use crate::store::Slot;
+use crate::changes::{Diff, FileList, PathNormalizer, StoredFiles};
+use crate::stamp::{ByteListBuilder, DirtyReason, Row, Snapshot};
+use crate::store::LockedRecord;
 
 /// What becomes of the files that earlier runs were given and this one is not.
 #[derive(Clone, Copy)]
@@ -23,67 +23,74 @@ pub struct Finished {
 
 pub struct Ledger<'a> {
     memory: &'a Memory,
-    survey: &'a Survey,
-    namer: &'a Namer,
+    diff: &'a Diff,
+    normalizer: &'a PathNormalizer,
     pub finished: Vec<Finished>,
 }
 
 impl<'a> Ledger<'a> {
-    pub fn new(memory: &'a Memory, survey: &'a Survey, namer: &'a Namer) -> Ledger<'a> {
-        Ledger { memory, survey, namer, finished: Vec::new() }
+    pub fn new(memory: &'a Memory, diff: &'a Diff, normalizer: &'a PathNormalizer) -> Ledger<'a> {
+        Ledger { memory, diff, normalizer, finished: Vec::new() }
     }
 
     /// The indices of the files to work on.
     pub fn due(&self) -> Vec<usize> {
-        let files = self.survey.report.checked_are_modified().enumerate();
+        let files = self.diff.report.checked_are_modified().enumerate();
         files.filter_map(|(index, is_modified)| is_modified.then_some(index)).collect()
     }
 
     /// Stores the progress so far. Removed files stay, since nobody has been told of them yet.
-    pub fn checkpoint(&mut self, slot: &mut Slot) {
-        if let Err(error) = slot.commit(self.sections(Unlisted::Kept)) {
+    pub fn checkpoint(&mut self, locked: &mut LockedRecord) {
+        if let Err(error) = locked.commit(self.sections(Unlisted::Kept)) {
             tracing::warn!(%error, "cannot store the progress of this run");
         }
     }
 
     pub fn sections(&mut self, unlisted: Unlisted) -> Vec<Bytes> {
         self.finished.sort_by_key(|finished| finished.index);
-        let (given, past) = (&self.survey.list, &self.memory.past);
+        let (given, previous) = (&self.diff.list, &self.memory.previous);
         let all = match unlisted {
             Unlisted::Forgotten => given.clone(),
             Unlisted::Kept => {
-                let stored = past.stored.as_ref().map(|stored| stored.recall(self.namer));
-                given.union(&past.in_flight).union(&stored.unwrap_or_else(FileList::default))
+                let stored = previous.stored.as_ref().map(|stored| stored.load(self.normalizer));
+                given.union(&previous.in_flight).union(&stored.unwrap_or_else(FileList::default))
             }
         };
         let usable = self.memory.usable();
         let mut finished = self.finished.iter().peekable();
-        let mut given_files = self.survey.report.checked_are_modified().enumerate().peekable();
-        let mut results = KeysBuilder::default();
-        let rows = all.keys.iter().zip(self.memory.indices_of(&all.keys)).map(|(key, stored)| {
+        let mut given_files = self.diff.report.checked_are_modified().enumerate().peekable();
+        let mut results = ByteListBuilder::default();
+        let rows = all.paths.iter().zip(self.memory.indices_of(&all.paths)).map(|(key, stored)| {
             let stored = stored.zip(usable);
             let remembered = stored.map_or(&[][..], |(index, (_, results))| results.get(index));
-            let (row, result) = match given_files.next_if(|(at, _)| given.keys.get(*at) == key) {
-                Some((index, false)) => (self.survey.snapshot.row(index), remembered),
+            let (row, result) = match given_files.next_if(|(at, _)| given.paths.get(*at) == key) {
+                Some((index, false)) => (self.diff.snapshot.row(index), remembered),
                 Some((index, true)) => match finished.next_if(|done| done.index == index) {
                     Some(done) => (done.row.clone(), &done.encoded[..]),
-                    None => (self.survey.snapshot.row(index).doubted(Doubt::Unfinished), &[][..]),
+                    None => (
+                        self.diff.snapshot.row(index).marked_dirty(DirtyReason::Unfinished),
+                        &[][..],
+                    ),
                 },
                 None => {
                     let row = stored.map(|(index, (snapshot, _))| snapshot.row(index));
                     match row {
                         Some(row) if self.memory.has_other_key() => {
-                            (row.doubted(Doubt::Key), &[][..])
+                            (row.marked_dirty(DirtyReason::Key), &[][..])
                         }
-                        Some(row) if past.in_flight.keys.find(key).is_none() => (row, remembered),
-                        row => (row.unwrap_or_default().doubted(Doubt::Unfinished), &[][..]),
+                        Some(row) if previous.in_flight.paths.find(key).is_none() => {
+                            (row, remembered)
+                        }
+                        row => {
+                            (row.unwrap_or_default().marked_dirty(DirtyReason::Unfinished), &[][..])
+                        }
                     }
                 }
             };
             results.push(result);
             row
         });
-        let snapshot = Snapshot::from_rows(self.survey.snapshot.style, all.keys.clone(), rows);
+        let snapshot = Snapshot::from_rows(self.diff.snapshot.style, all.paths.clone(), rows);
 
         let mut sections = Vec::new();
         StoredFiles::write(&all, &snapshot, &mut sections);

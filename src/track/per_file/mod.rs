@@ -13,11 +13,11 @@ use std::time::Duration;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::in_flight;
+use crate::changes::{Cause, Differ};
 use crate::error::Result;
-use crate::files::{Cause, Surveyor};
-use crate::progress::{OnProgress, Progress};
+use crate::parallel::{OnProgress, Progress};
 use crate::stamp::Style;
-use crate::store::{Access, CacheStore, Kind, Slot};
+use crate::store::{Access, CacheStore, Kind};
 use crate::value::{self, ValueError};
 use ledger::{Ledger, Unlisted};
 use memory::Memory;
@@ -155,37 +155,37 @@ impl PerFile {
         O: Serialize + DeserializeOwned + Send,
         E: Send,
     {
-        let surveyor = Surveyor::new(&self.store)?;
-        let mut slot = Slot::open(&self.store, Kind::PerFile, Access::Write)?;
-        let key = self.key.clone().map_err(|cause| slot.unfit("use the key for", cause))?;
-        let mut memory = Memory::recall(&mut slot, &surveyor.namer, self.style, key);
-        let list = surveyor.list_again(files, &memory.past)?;
-        let mut results = memory.decode(&mut slot, &list);
+        let differ = Differ::new(&self.store)?;
+        let mut locked = self.store.open(Kind::PerFile, Access::Write)?;
+        let key = self.key.clone().map_err(|cause| locked.value_error("use the key for", cause))?;
+        let mut memory = Memory::load(&mut locked, &differ.normalizer, self.style, key);
+        let list = differ.list_again(files, &memory.previous)?;
+        let mut results = memory.decode(&mut locked, &list);
 
-        let narrowed = self.is_subset.then(|| memory.past_of(&list));
-        let mut survey =
-            surveyor.survey(list, self.style, narrowed.as_ref().unwrap_or(&memory.past))?;
+        let narrowed = self.is_subset.then(|| memory.previous_of(&list));
+        let mut diff =
+            differ.diff(list, self.style, narrowed.as_ref().unwrap_or(&memory.previous))?;
         if memory.has_other_key() {
-            survey.report = survey.report.all_modified(Cause::Key);
+            diff.report = diff.report.all_modified(Cause::Key);
         }
         let unlisted = if self.is_subset { Unlisted::Kept } else { Unlisted::Forgotten };
-        let mut ledger = Ledger::new(&memory, &survey, &surveyor.namer);
-        if !survey.report.has_changes() {
-            in_flight::store_unchanged(&mut slot, survey.is_new, || ledger.sections(unlisted))?;
-            return Ok(FileResults::new(survey, results, 0));
+        let mut ledger = Ledger::new(&memory, &diff, &differ.normalizer);
+        if !diff.report.has_changes() {
+            in_flight::store_unchanged(&mut locked, diff.is_new, || ledger.sections(unlisted))?;
+            return Ok(FileResults::new(diff, results, 0));
         }
 
-        let modified = survey.report.modified().to_list().union(&memory.past.in_flight);
-        in_flight::mark(&mut slot, &[modified])?;
+        let modified = diff.report.modified().to_list().union(&memory.previous.in_flight);
+        in_flight::mark(&mut locked, &[modified])?;
         let due = ledger.due();
-        let workers = Workers { options: self, surveyor: &surveyor, survey: &survey };
-        let done = workers.run(&due, &mut slot, &mut ledger, work).map_err(|interruption| {
-            ledger.checkpoint(&mut slot);
-            interruption.into_error(&slot, &survey.list)
+        let workers = Workers { options: self, differ: &differ, diff: &diff };
+        let done = workers.run(&due, &mut locked, &mut ledger, work).map_err(|interruption| {
+            ledger.checkpoint(&mut locked);
+            interruption.into_error(&locked, &diff.list)
         })?;
-        slot.commit(ledger.sections(unlisted))?;
+        locked.commit(ledger.sections(unlisted))?;
         due.iter().zip(done).for_each(|(&index, result)| results[index] = Some(result));
-        Ok(FileResults::new(survey, results, due.len()))
+        Ok(FileResults::new(diff, results, due.len()))
     }
 }
 

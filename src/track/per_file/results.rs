@@ -5,7 +5,7 @@ use std::iter::{Enumerate, FusedIterator};
 use std::path::{Path, PathBuf};
 use std::{slice, vec};
 
-use crate::files::{ChangeReport, FileList, Survey};
+use crate::changes::{ChangeReport, Diff, FileList};
 
 /// The result of each file that [`PerFile::run`](crate::PerFile::run) was given.
 ///
@@ -22,9 +22,9 @@ pub struct FileResults<O, E> {
 
 impl<O, E> FileResults<O, E> {
     /// By now each file has a result: one with none stored has a doubt, and so was due.
-    pub(super) fn new(survey: Survey, results: Vec<Option<Result<O, E>>>, ran: usize) -> Self {
+    pub(super) fn new(diff: Diff, results: Vec<Option<Result<O, E>>>, ran: usize) -> Self {
         let results = results.into_iter().map(|result| result.expect("each file has a result"));
-        FileResults { report: survey.report, list: survey.list, results: results.collect(), ran }
+        FileResults { report: diff.report, list: diff.list, results: results.collect(), ran }
     }
 
     /// How many files there are.
@@ -44,8 +44,8 @@ impl<O, E> FileResults<O, E> {
 
     /// The result of one file, under any spelling. It takes logarithmic time.
     pub fn get(&self, path: impl AsRef<Path>) -> Option<Result<&O, &E>> {
-        let key = self.report.namer().key(path.as_ref()).ok()?;
-        Some(self.results[self.list.keys.find(&key)?].as_ref())
+        let key = self.report.normalizer().normalize(path.as_ref()).ok()?;
+        Some(self.results[self.list.paths.find(&key)?].as_ref())
     }
 
     /// The files whose closure failed, with its errors. The next run tries them again.

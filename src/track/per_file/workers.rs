@@ -12,12 +12,11 @@ use serde::Serialize;
 
 use super::PerFile;
 use super::ledger::{Finished, Ledger};
+use crate::changes::{Diff, Differ, FileList};
 use crate::error::Error;
-use crate::files::{FileList, Survey, Surveyor};
-use crate::progress::Meter;
-use crate::stamp::{Doubt, Row, Scanner};
-use crate::store::Slot;
-use crate::threads;
+use crate::parallel::{Meter, threads};
+use crate::stamp::{DirtyReason, Row, Scanner};
+use crate::store::LockedRecord;
 use crate::value::{self, ValueError};
 
 /// The pause after a checkpoint is at least this many times its length.
@@ -33,20 +32,21 @@ pub enum Interruption {
 
 impl Interruption {
     /// Passes a panic on.
-    pub fn into_error(self, slot: &Slot, list: &FileList) -> Error {
+    pub fn into_error(self, locked: &LockedRecord, list: &FileList) -> Error {
         match self {
             Interruption::Panic(panic) => panic::resume_unwind(panic),
-            Interruption::Unfit { index, cause } => {
-                slot.unfit(&format!("store the result of {} in", list.path(index).display()), cause)
-            }
+            Interruption::Unfit { index, cause } => locked.value_error(
+                &format!("store the result of {} in", list.path(index).display()),
+                cause,
+            ),
         }
     }
 }
 
 pub struct Workers<'a> {
     pub options: &'a PerFile,
-    pub surveyor: &'a Surveyor<'a>,
-    pub survey: &'a Survey,
+    pub differ: &'a Differ<'a>,
+    pub diff: &'a Diff,
 }
 
 impl Workers<'_> {
@@ -54,16 +54,16 @@ impl Workers<'_> {
     pub fn run<O: Serialize + Send, E: Send>(
         &self,
         due: &[usize],
-        slot: &mut Slot,
+        locked: &mut LockedRecord,
         ledger: &mut Ledger,
         work: impl Fn(&Path) -> Result<O, E> + Sync,
     ) -> Result<Vec<Result<O, E>>, Interruption> {
-        let size_of = |index: usize| self.survey.snapshot.listed.stamp(index).stat.size;
+        let size_of = |index: usize| self.diff.snapshot.listed.stamp(index).stat.size;
         let sizes = due.iter().map(|&index| size_of(index));
         let meter = Meter::start(self.options.on_progress.as_ref(), sizes);
         let inbox = Mutex::new(Vec::new());
         let work_on = |index: usize| {
-            let result = work(self.survey.list.path(index));
+            let result = work(self.diff.list.path(index));
             if let Ok(output) = &result {
                 let row = self.stamp_after_work(index);
                 let encoded =
@@ -88,7 +88,7 @@ impl Workers<'_> {
                 let _working = working;
                 work_on_all()
             })?;
-            self.make_checkpoints(ended, &inbox, slot, ledger);
+            self.make_checkpoints(ended, &inbox, locked, ledger);
             Some(threads::join(thread))
         });
         let results = in_background.unwrap_or_else(work_on_all);
@@ -98,11 +98,11 @@ impl Workers<'_> {
 
     /// The stamp that the result of a file's work holds for.
     fn stamp_after_work(&self, index: usize) -> Row {
-        let before = self.survey.snapshot.select(&[index]);
-        let scanner = Scanner::new(self.surveyor.namer.base(), before.style);
-        match scanner.scan(&before.listed.keys, Some(&before)) {
-            Ok(after) if self.options.rewrites || after.moved.is_empty() => after.snapshot.row(0),
-            _ => before.row(0).doubted(Doubt::EditedDuringRun),
+        let before = self.diff.snapshot.select(&[index]);
+        let scanner = Scanner::new(self.differ.normalizer.base(), before.style);
+        match scanner.scan(&before.listed.paths, Some(&before)) {
+            Ok(after) if self.options.rewrites || after.touched.is_empty() => after.snapshot.row(0),
+            _ => before.row(0).marked_dirty(DirtyReason::EditedDuringRun),
         }
     }
 
@@ -111,7 +111,7 @@ impl Workers<'_> {
         &self,
         ended: Receiver<()>,
         inbox: &Mutex<Vec<Finished>>,
-        slot: &mut Slot,
+        locked: &mut LockedRecord,
         ledger: &mut Ledger,
     ) {
         let interval = self.options.checkpoint_every.max(SHORTEST_PAUSE);
@@ -121,7 +121,7 @@ impl Workers<'_> {
             let news = std::mem::take(&mut *threads::lock(inbox));
             if !news.is_empty() {
                 ledger.finished.extend(news);
-                ledger.checkpoint(slot);
+                ledger.checkpoint(locked);
             }
             pause = interval.max(start.elapsed() * PAUSE_FACTOR);
         }

@@ -1,0 +1,124 @@
+//! Which paths below a directory some include and exclude globs take.
+
+use super::patterns::{Patterns, PatternsBuilder, WILDCARDS};
+use crate::error::{Error, ErrorKind, Result};
+
+/// Paths given to it are relative to the start, with `/` between their names.
+#[derive(Clone, Debug)]
+pub struct Globs {
+    /// `None` takes everything.
+    include: Option<Patterns>,
+    reaches: Vec<Reach>,
+    exclude: Patterns,
+    /// The directories that hold nothing but excluded files.
+    pruned: Patterns,
+}
+
+/// Where an include glob can match, so that other directories are never listed.
+#[derive(Clone, Debug)]
+struct Reach {
+    /// The names that it begins with, up to the first that has a wildcard.
+    literal: Vec<String>,
+    /// How many names a match has at most.
+    depth: usize,
+}
+
+impl Globs {
+    pub fn new(includes: &[String], excludes: &[String]) -> Result<Globs> {
+        let [mut include, mut exclude, mut pruned] = <[PatternsBuilder; 3]>::default();
+        let mut reaches = Vec::new();
+        for given in includes {
+            let glob = tidy(given)?;
+            let names = glob.split('/').filter(|name| !name.is_empty());
+            let literal = names
+                .clone()
+                .take_while(|name| !name.contains(WILDCARDS))
+                .map(String::from)
+                .collect();
+            let takes_all_below = !glob.contains(WILDCARDS) || given.ends_with('/');
+            if !given.ends_with('/') {
+                add(&mut include, given, &glob)?;
+            }
+            if takes_all_below {
+                add(&mut include, given, format!("{glob}/**").trim_start_matches('/'))?;
+            }
+            // A class may match a slash.
+            let is_unbounded = takes_all_below || glob.contains("**") || glob.contains('[');
+            reaches.push(Reach {
+                literal,
+                depth: if is_unbounded { usize::MAX } else { names.count() },
+            });
+        }
+        for given in excludes {
+            let glob = tidy(given)?;
+            if !given.ends_with('/') {
+                add(&mut exclude, given, &glob)?;
+            }
+            add(&mut pruned, given, &glob)?;
+            if let Some(directory) = glob.strip_suffix("/**") {
+                add(&mut pruned, given, directory)?;
+            }
+        }
+        let build =
+            |set: PatternsBuilder| set.build().map_err(|cause| Error::new(ErrorKind::Glob, cause));
+        let include = (!includes.is_empty()).then(|| build(include)).transpose()?;
+        Ok(Globs { include, reaches, exclude: build(exclude)?, pruned: build(pruned)? })
+    }
+
+    /// Whether it takes every file in a directory that is entered.
+    pub fn matches_every_file(&self) -> bool {
+        self.include.is_none() && self.exclude.is_empty()
+    }
+
+    /// Whether a walk from the start would take the file at `path`.
+    pub fn matches(&self, path: &[u8]) -> bool {
+        self.matches_file(path) && self.enters_parents(path)
+    }
+
+    /// Whether a walk from the start would enter the directory at `path`.
+    pub fn reaches(&self, path: &[u8]) -> bool {
+        self.enters(path) && self.enters_parents(path)
+    }
+
+    fn enters_parents(&self, path: &[u8]) -> bool {
+        memchr::memchr_iter(b'/', path).all(|slash| self.enters(&path[..slash]))
+    }
+
+    /// For a file in a directory that is entered.
+    pub fn matches_file(&self, path: &[u8]) -> bool {
+        self.include.as_ref().is_none_or(|include| include.is_match(path))
+            && !self.exclude.is_match(path)
+    }
+
+    /// For a directory in a directory that is entered.
+    pub fn enters(&self, path: &[u8]) -> bool {
+        let names = || path.split(|&byte| byte == b'/');
+        let reaches = |reach: &Reach| {
+            names().count() < reach.depth
+                && names().zip(&reach.literal).all(|(name, literal)| name == literal.as_bytes())
+        };
+        (self.include.is_none() || self.reaches.iter().any(reaches)) && !self.pruned.is_match(path)
+    }
+}
+
+fn bad(glob: &str, cause: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Glob, format_args!("cannot use the glob `{glob}`: {cause}"))
+}
+
+/// Drops `.` and empty names, which no walked path has.
+fn tidy(glob: &str) -> Result<String> {
+    if glob.is_empty() {
+        return Err(bad(glob, "it is empty"));
+    }
+    if glob.starts_with('!') {
+        return Err(bad(glob, "`!` does not negate: use an exclude, or `\\!` for that character"));
+    }
+    if glob.starts_with('/') || glob.split('/').any(|name| name == "..") {
+        return Err(bad(glob, "it must be relative to the start directory, and stay below it"));
+    }
+    Ok(glob.split('/').filter(|name| !matches!(*name, "" | ".")).collect::<Vec<_>>().join("/"))
+}
+
+fn add(set: &mut PatternsBuilder, given: &str, glob: &str) -> Result<()> {
+    set.add(glob).map_err(|cause| bad(given, cause.kind()))
+}

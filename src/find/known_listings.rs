@@ -1,0 +1,46 @@
+//! Directory listings that a store remembers, so that a walk costs one stat a directory.
+
+use std::io;
+use std::path::Path;
+
+use crate::error::Result;
+use crate::platform;
+use crate::stamp::StatCache;
+use crate::stamp::listing::Listing;
+use crate::store::{Access, CacheStore, Kind, Miss};
+
+/// Each directory's listing, by its prefix below the start.
+pub struct KnownListings(StatCache);
+
+impl KnownListings {
+    /// Runs `walk`, and then stores the listings that it made or used if they are not those stored.
+    pub fn during<T>(
+        store: &CacheStore,
+        walk: impl FnOnce(&KnownListings) -> Result<T>,
+    ) -> Result<T> {
+        let mut locked = store.open(Kind::Listings, Access::Write)?;
+        let stored = locked.sections().map(StatCache::read);
+        if stored.as_ref().is_some_and(Option::is_none) {
+            locked.reject(Miss::Damaged, "its listings do not decode");
+        }
+        let known = KnownListings(stored.flatten().unwrap_or_default());
+        let found = walk(&known)?;
+        if locked.miss().is_some() || known.0.inserted_count() > 0 {
+            locked.refresh(known.0.to_sections(|_| false))?;
+        }
+        Ok(found)
+    }
+
+    /// The listing of `dir`, whose entries have `prefix` below the start.
+    pub fn read(&self, dir: &Path, prefix: &[u8]) -> io::Result<Listing> {
+        let stat = platform::stat(dir)?;
+        if let Some(packed) = self.0.get(prefix, &stat) {
+            return Ok(Listing { packed, holds_ours: false });
+        }
+        let listing = Listing::read(dir)?;
+        if !listing.holds_ours {
+            self.0.insert(prefix, stat, || listing.packed.clone());
+        }
+        Ok(listing)
+    }
+}

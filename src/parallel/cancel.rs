@@ -1,0 +1,59 @@
+//! Asking long work to stop.
+
+use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, Weak};
+
+use crate::parallel::threads::lock;
+
+/// A switch that stops a graph's run, or a watch, from any thread. Clones are the same switch, and
+/// it cannot be switched back.
+///
+/// ```
+/// let cancel = restamp::Cancel::new();
+/// let elsewhere = cancel.clone();
+/// std::thread::spawn(move || elsewhere.cancel()).join().unwrap();
+/// assert!(cancel.is_cancelled());
+/// ```
+#[derive(Clone, Default)]
+pub struct Cancel(Arc<Switch>);
+
+pub type Waker = dyn Fn() + Send + Sync;
+
+#[derive(Default)]
+struct Switch {
+    is_on: AtomicBool,
+    sleepers: Mutex<Vec<Weak<Waker>>>,
+}
+
+impl Cancel {
+    /// A switch that is off.
+    pub fn new() -> Cancel {
+        Cancel::default()
+    }
+
+    /// Stops whatever was given this switch. It does not wait for that.
+    pub fn cancel(&self) {
+        self.0.is_on.store(true, SeqCst);
+        lock(&self.0.sleepers).iter().filter_map(Weak::upgrade).for_each(|wake| wake());
+    }
+
+    /// Whether [`cancel`](Cancel::cancel) has been called.
+    pub fn is_cancelled(&self) -> bool {
+        self.0.is_on.load(SeqCst)
+    }
+
+    /// Calls `waker` on a later `cancel`, if it is still alive then.
+    #[cfg(feature = "watch")]
+    pub(crate) fn wake(&self, waker: &Arc<Waker>) {
+        let mut sleepers = lock(&self.0.sleepers);
+        sleepers.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&Arc::downgrade(waker)));
+        sleepers.push(Arc::downgrade(waker));
+    }
+}
+
+impl fmt::Debug for Cancel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Cancel").field(&self.is_cancelled()).finish()
+    }
+}

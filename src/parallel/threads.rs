@@ -1,0 +1,98 @@
+//! Scoped worker threads, and the locks that each thread is known to be inside.
+//!
+//! There is no pool. A caller holds a lock while it waits for these threads, and a thread that
+//! waits in a work-stealing pool could pick up a job that needs that very lock.
+
+use std::cell::RefCell;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, Scope, ScopedJoinHandle};
+
+use crate::platform::{FileId, hooks};
+
+thread_local! {
+    /// The locks held by this thread, or by one that waits for it.
+    pub static HELD_LOCKS: RefCell<Vec<FileId>> = const { RefCell::new(Vec::new()) };
+}
+
+/// As much as a main thread usually has, since callers' closures run on these threads too.
+const STACK_BYTES: usize = 8 << 20;
+
+pub fn cores() -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
+    *CORES
+}
+
+/// How many threads `amount` of work deserves, when a thread pays off from `per_thread` on.
+pub fn workers_for(amount: usize, per_thread: usize) -> usize {
+    match amount / per_thread {
+        0 | 1 => 1,
+        wanted => wanted.min(cores()),
+    }
+}
+
+/// Starts a thread that knows its parent's locks, or gives `None` if the system has no more.
+pub fn spawn<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    work: impl FnOnce() -> T + Send + 'scope,
+) -> Option<ScopedJoinHandle<'scope, T>> {
+    let held = HELD_LOCKS.with_borrow(Vec::clone);
+    let work = hooks::inherit(move || {
+        HELD_LOCKS.set(held);
+        work()
+    });
+    let builder = thread::Builder::new().name("restamp".into()).stack_size(STACK_BYTES);
+    builder.spawn_scoped(scope, work).ok()
+}
+
+/// Waits for a thread, and passes its panic on.
+pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+/// Runs jobs `0..jobs` on up to `workers` threads, this one included, each with its own `state`.
+/// Results come in job order. After an error no new job starts, and the earliest error is returned.
+pub fn map<S, T: Send, E: Send>(
+    jobs: usize,
+    workers: usize,
+    state: impl Fn() -> S + Sync,
+    job: impl Fn(&mut S, usize) -> Result<T, E> + Sync,
+) -> Result<Vec<T>, E> {
+    if jobs == 0 {
+        return Ok(Vec::new());
+    }
+    if workers.min(jobs) <= 1 {
+        let mut state = state();
+        return (0..jobs).map(|index| job(&mut state, index)).collect();
+    }
+    let next = AtomicUsize::new(0);
+    let work = || {
+        let mut state = state();
+        let mut done = Vec::new();
+        loop {
+            let index = next.fetch_add(1, Relaxed);
+            if index >= jobs {
+                return done;
+            }
+            let result = job(&mut state, index);
+            if result.is_err() {
+                next.store(jobs, Relaxed);
+            }
+            done.push((index, result));
+        }
+    };
+    let mut done = thread::scope(|scope| {
+        let others: Vec<_> = (1..workers.min(jobs)).map_while(|_| spawn(scope, work)).collect();
+        let mut done = work();
+        done.extend(others.into_iter().flat_map(join));
+        done
+    });
+    done.sort_by_key(|(index, _)| *index);
+    done.into_iter().map(|(_, result)| result).collect()
+}
+
+/// Locks a mutex whose data stays consistent across a panic.
+pub fn lock<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

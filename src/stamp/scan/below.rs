@@ -1,0 +1,65 @@
+//! Finding what is below the listed directories.
+
+use std::path::Path;
+
+use crate::error::{Error, Result};
+use crate::parallel::threads;
+use crate::platform::{self, Cursor, FileKind};
+use crate::stamp::Table;
+use crate::stamp::listing::Listing;
+use crate::stamp::walk::{self, Tree, Visit};
+
+const ENTRIES_PER_THREAD: usize = 4096;
+
+/// The keys below each directory, given with the table that it had last time.
+pub fn find(base: &Path, directories: &[(&[u8], Option<&Table>)]) -> Result<Vec<Tree>> {
+    let entries = directories.iter().filter_map(|(_, old)| old.map(Table::len)).sum();
+    let workers = threads::workers_for(entries, ENTRIES_PER_THREAD);
+    let known = threads::map(
+        directories.len(),
+        workers,
+        || Cursor::new(base),
+        |cursor, index| {
+            let old = directories[index].1.filter(|old| has_same_names(cursor, old));
+            Ok::<_, Error>(old.map(|old| Tree { paths: old.paths.clone(), holds_ours: false }))
+        },
+    )?;
+    let unknown = directories.iter().zip(&known).filter(|(_, known)| known.is_none());
+    let starts = unknown.map(|((key, _), _)| (walk::prefix_of(key), ())).collect();
+    let mut walked = walk::walk(starts, |visit, ()| list_all(base, visit))?.into_iter();
+    Ok(known.into_iter().filter_map(|known| known.or_else(|| walked.next())).collect())
+}
+
+/// Adding, removing or renaming an entry moves its directory's ctime.
+fn has_same_names(cursor: &mut Cursor, old: &Table) -> bool {
+    let mut directories = old.iter().filter(|(key, _)| is_directory_entry(key)).peekable();
+    directories.peek().is_some()
+        && directories.all(|(key, stamp)| {
+            stamp.stat.has_ctime()
+                && !stamp.young
+                && cursor.lstat(key, b"").is_ok_and(|stat| stat == stamp.stat)
+        })
+}
+
+pub fn is_directory_entry(key: &[u8]) -> bool {
+    key == b"." || key.ends_with(b"/.")
+}
+
+fn list_all(base: &Path, visit: &mut Visit<()>) -> Result<()> {
+    let dir = platform::join(base, walk::directory_of(&visit.prefix));
+    let listing = match Listing::read(&dir) {
+        Err(error) if platform::is_absent(&error) => Listing::default(),
+        listing => listing.map_err(|error| Error::io("list", &dir, error))?,
+    };
+    visit.holds_ours = listing.holds_ours;
+    let mut entries = listing.entries().peekable();
+    let mut add_while = |visit: &mut Visit<()>, wanted: fn(&[u8]) -> bool| {
+        while let Some((name, kind)) = entries.next_if(|(name, _)| wanted(name)) {
+            if kind == FileKind::Dir { visit.enter(name, ()) } else { visit.keep(name) }
+        }
+    };
+    add_while(visit, |name| name < &b"."[..]);
+    visit.keep(b".");
+    add_while(visit, |_| true);
+    Ok(())
+}

@@ -1,0 +1,220 @@
+//! Hashing the content of many files on all cores, and of one large file too.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::AcqRel};
+
+use sha1::Digest as _;
+
+use crate::error::{Error, Result};
+use crate::parallel::{Meter, threads};
+use crate::platform::{self, Cursor, FileKind, hooks};
+use crate::stamp::{Scanner, Style};
+use crate::value::pieces;
+
+/// Small enough to stay in a core's cache between the read and the hash.
+const BUFFER_BYTES: u64 = 256 << 10;
+/// The size of one job. A power of two, so that a piece is a subtree of BLAKE3's tree.
+const PIECE_BYTES: u64 = 4 << 20;
+const BATCH_FILES: usize = 64;
+/// Opening a file costs about as much as hashing this many bytes.
+const OPEN_COST: u64 = 8 << 10;
+const COST_PER_THREAD: usize = 1 << 20;
+/// How far past its stated size a file is read. It may be growing, or be one of `/proc`'s.
+const MAX_OVERRUN: u64 = 64 << 20;
+
+pub struct Wanted<'a> {
+    pub key: &'a [u8],
+    pub size: u64,
+}
+
+#[derive(Clone, Copy)]
+pub enum Content {
+    Hashed([u8; 32]),
+    /// It did not have its stated size, so its stat says nothing of this hash.
+    Unsteady([u8; 32]),
+    /// It changed under the reader.
+    Torn,
+    Vanished,
+}
+
+enum Job {
+    Files(Range<usize>),
+    /// `unfinished` counts the file's pieces, which end in any order.
+    Piece {
+        file: usize,
+        offset: u64,
+        unfinished: Arc<AtomicU64>,
+    },
+}
+
+/// The content of each file, in order.
+pub fn hash_all(scanner: &Scanner, files: &[Wanted]) -> Result<Vec<Content>> {
+    let meter = Meter::start(scanner.on_progress, files.iter().map(|file| file.size));
+    let jobs = plan(files, scanner.style);
+    let cost = files
+        .iter()
+        .fold(0u64, |cost, file| cost.saturating_add(file.size).saturating_add(OPEN_COST));
+    let workers = threads::workers_for(cost.try_into().unwrap_or(usize::MAX), COST_PER_THREAD);
+    let new_reader = || Reader {
+        cursor: Cursor::new(scanner.base),
+        buffer: vec![0; cost.min(BUFFER_BYTES) as usize],
+        style: scanner.style,
+        meter: &meter,
+    };
+    let done = threads::map(jobs.len(), workers, new_reader, |reader, index| match &jobs[index] {
+        Job::Files(range) => reader.batch(&files[range.clone()]),
+        Job::Piece { file, offset, unfinished } => {
+            let piece = reader.piece(&files[*file], *offset)?;
+            if unfinished.fetch_sub(1, AcqRel) == 1 {
+                meter.advance(1, 0);
+            }
+            Ok(vec![piece])
+        }
+    })?;
+
+    let mut done = done.into_iter().flatten();
+    let content_of = |file: &Wanted| {
+        if !is_split(file, scanner.style) {
+            return done.next().unwrap_or(Content::Torn);
+        }
+        let pieces: Vec<_> = done.by_ref().take(file.size.div_ceil(PIECE_BYTES) as usize).collect();
+        let values = pieces
+            .into_iter()
+            .map(|piece| if let Content::Hashed(value) = piece { Ok(value) } else { Err(piece) });
+        values
+            .collect::<Result<Vec<_>, _>>()
+            .map_or_else(|failed| failed, |values| Content::Hashed(pieces::join(&values)))
+    };
+    Ok(files.iter().map(content_of).collect())
+}
+
+fn is_split(file: &Wanted, style: Style) -> bool {
+    style != Style::Sha1 && file.size > PIECE_BYTES
+}
+
+fn plan(files: &[Wanted], style: Style) -> Vec<Job> {
+    let (mut jobs, mut batch_bytes) = (Vec::new(), 0u64);
+    for (index, file) in files.iter().enumerate() {
+        if is_split(file, style) {
+            let pieces = file.size.div_ceil(PIECE_BYTES);
+            let unfinished = Arc::new(AtomicU64::new(pieces));
+            jobs.extend((0..pieces).map(|n| Job::Piece {
+                file: index,
+                offset: n * PIECE_BYTES,
+                unfinished: unfinished.clone(),
+            }));
+            continue;
+        }
+        batch_bytes = batch_bytes.saturating_add(file.size);
+        match jobs.last_mut() {
+            Some(Job::Files(batch)) if batch.len() < BATCH_FILES && batch_bytes <= PIECE_BYTES => {
+                batch.end += 1
+            }
+            _ => {
+                jobs.push(Job::Files(index..index + 1));
+                batch_bytes = file.size;
+            }
+        }
+    }
+    jobs
+}
+
+struct Reader<'a> {
+    cursor: Cursor<'a>,
+    buffer: Vec<u8>,
+    style: Style,
+    meter: &'a Meter<'a>,
+}
+
+impl Reader<'_> {
+    fn batch(&mut self, files: &[Wanted]) -> Result<Vec<Content>> {
+        let mut unreported = files.iter().map(|file| file.size).sum();
+        let contents = files.iter().enumerate().map(|(index, wanted)| {
+            let next = files.get(index + 1).map_or(&[][..], |next| next.key);
+            let content = self
+                .open(wanted.key, next)
+                .and_then(|file| self.whole(&file, wanted.size, &mut unreported));
+            content.or_else(|error| self.explain(wanted.key, error))
+        });
+        let contents = contents.collect::<Result<_>>()?;
+        self.meter.advance(files.len(), unreported);
+        Ok(contents)
+    }
+
+    fn open(&mut self, key: &[u8], next: &[u8]) -> io::Result<File> {
+        hooks::step("hash", platform::as_path(key))?;
+        self.cursor.open(key, next)
+    }
+
+    fn whole(&mut self, file: &File, size: u64, unreported: &mut u64) -> io::Result<Content> {
+        let mut hash = [0; 32];
+        let length = if self.style == Style::Sha1 {
+            let mut hasher = sha1::Sha1::new();
+            let length = self.stream(file, size, unreported, |bytes| hasher.update(bytes))?;
+            hash[..20].copy_from_slice(&hasher.finalize());
+            length
+        } else {
+            let mut hasher = blake3::Hasher::new();
+            let length = self.stream(file, size, unreported, |bytes| _ = hasher.update(bytes))?;
+            hash = hasher.finalize().into();
+            length
+        };
+        Ok(if length == size { Content::Hashed(hash) } else { Content::Unsteady(hash) })
+    }
+
+    fn stream(
+        &mut self,
+        file: &File,
+        size: u64,
+        unreported: &mut u64,
+        mut take: impl FnMut(&[u8]),
+    ) -> io::Result<u64> {
+        let mut offset = 0;
+        loop {
+            let count = platform::read_at(file, &mut self.buffer, offset)?;
+            take(&self.buffer[..count]);
+            offset += count as u64;
+            // A short read that ends at the stated size spares the call that would find the end.
+            if count == 0
+                || (offset == size && count < self.buffer.len())
+                || offset > size + MAX_OVERRUN
+            {
+                return Ok(offset);
+            }
+            if size > PIECE_BYTES && offset < size {
+                *unreported -= count as u64;
+                self.meter.advance(0, count as u64);
+            }
+        }
+    }
+
+    fn piece(&mut self, wanted: &Wanted, start: u64) -> Result<Content> {
+        let end = wanted.size.min(start + PIECE_BYTES);
+        let content = self.open(wanted.key, b"").and_then(|file| {
+            let mut hasher = pieces::hasher_at(start);
+            for offset in (start..end).step_by(self.buffer.len()) {
+                let buffer = &mut self.buffer[..(end - offset).min(BUFFER_BYTES) as usize];
+                if platform::fill_at(&file, buffer, offset)? < buffer.len() {
+                    return Ok(Content::Torn);
+                }
+                hasher.update(buffer);
+            }
+            Ok(Content::Hashed(pieces::finish(&hasher)))
+        });
+        self.meter.advance(0, end - start);
+        content.or_else(|error| self.explain(wanted.key, error))
+    }
+
+    /// A failed read is an error, unless the file was removed or replaced since its stat.
+    fn explain(&self, key: &[u8], error: io::Error) -> Result<Content> {
+        let path = self.cursor.path_of(key);
+        match platform::stat(&path) {
+            _ if platform::is_absent(&error) => Ok(Content::Vanished),
+            Ok(stat) if stat.kind != FileKind::File => Ok(Content::Torn),
+            _ => Err(Error::io("read", &path, error)),
+        }
+    }
+}

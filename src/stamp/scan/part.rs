@@ -1,0 +1,188 @@
+//! One table in the making: the listed files, or those below one directory.
+
+use std::ops::Range;
+
+use super::hash::Content;
+use super::stat::{FollowSymlinks, look};
+use crate::error::{Error, Result};
+use crate::platform::{Cursor, FileKind, Stat};
+use crate::stamp::{ByteList, Change, Clock, Scanner, Stamp, Style, Table};
+
+pub struct Part<'a> {
+    pub paths: ByteList,
+    old: Option<&'a Table>,
+    /// Each key's index in `old`. `None` when both have the same keys.
+    old_indices: Option<Vec<Option<usize>>>,
+    /// The indices in `old` of the keys that are gone.
+    removed: Vec<usize>,
+    pub follow_symlinks: FollowSymlinks,
+    /// Whether the keys were found in a directory. One that vanished since then is no entry of it.
+    pub is_found: bool,
+    /// Whether a directory's stat is kept, to spare listing it next time.
+    pub keeps_directory_stats: bool,
+    /// The files that their old stamp does not vouch for, ascending.
+    pub fresh: Vec<Fresh>,
+}
+
+pub struct Fresh {
+    pub index: usize,
+    pub stamp: Stamp,
+    pub needs_hash: bool,
+}
+
+/// A finished part. Indices ascend.
+pub struct Finished {
+    pub table: Table,
+    /// Whether the table differs from the old one in any way.
+    pub is_new: bool,
+    pub added: Vec<usize>,
+    /// Indices in the old table.
+    pub removed: Vec<usize>,
+    pub changes: Vec<(usize, Change)>,
+    /// The files with another stat, whether or not the style calls that a change.
+    pub touched: Vec<usize>,
+}
+
+impl<'a> Part<'a> {
+    pub fn new(
+        paths: ByteList,
+        old: Option<&'a Table>,
+        follow_symlinks: FollowSymlinks,
+    ) -> Part<'a> {
+        let (mut old_indices, mut removed) = (None, Vec::new());
+        if let Some(old) = old.filter(|old| old.paths != paths) {
+            let indices = old_indices.insert(Vec::with_capacity(paths.len()));
+            for (new, old) in paths.pair_with(&old.paths) {
+                if new.is_some() { indices.push(old) } else { removed.extend(old) }
+            }
+        }
+        Part {
+            paths,
+            old,
+            old_indices,
+            removed,
+            follow_symlinks,
+            is_found: false,
+            keeps_directory_stats: false,
+            fresh: Vec::new(),
+        }
+    }
+
+    /// Whether, once statted, it has the old keys and every old stamp holds.
+    pub fn is_as_before(&self) -> bool {
+        self.old.is_some() && self.old_indices.is_none() && self.fresh.is_empty()
+    }
+
+    #[inline]
+    pub fn old_index(&self, index: usize) -> Option<usize> {
+        self.old.and(self.old_indices.as_ref().map_or(Some(index), |indices| indices[index]))
+    }
+
+    #[inline]
+    fn old_stamp(&self, index: usize) -> Option<Stamp> {
+        Some(self.old?.stamp(self.old_index(index)?))
+    }
+
+    /// Stats the keys in `range`. This is the loop that a run with no change spends its time in.
+    pub fn stat(
+        &self,
+        range: Range<usize>,
+        cursor: &mut Cursor,
+        scanner: &Scanner,
+        clock: Clock,
+    ) -> Result<Vec<Fresh>> {
+        let (mut fresh, end) = (Vec::new(), range.end);
+        for index in range {
+            let key = self.paths.get(index);
+            let next = if index + 1 < end { self.paths.get(index + 1) } else { b"" };
+            let mut stamp = match look(cursor, key, next, scanner.style, self.follow_symlinks) {
+                Ok(stamp) => stamp,
+                Err(error) => return Err(Error::io("stat", &cursor.path_of(key), error)),
+            };
+            if stamp.stat.kind == FileKind::Dir
+                && !(self.keeps_directory_stats && stamp.stat.has_ctime())
+            {
+                stamp.stat = Stat::of_kind(FileKind::Dir);
+            }
+            let old = self.old_stamp(index);
+            if old.is_some_and(|old| old.stat_matches(&stamp)) {
+                continue;
+            }
+            stamp.young = scanner.has_history && clock.is_young(&stamp.stat);
+            let needs_hash = stamp.stat.kind == FileKind::File
+                && match scanner.style {
+                    Style::Exists => false,
+                    Style::LastModified => {
+                        let is_tie =
+                            |old: Stamp| old.hash.is_some() && old.stat.mtime == stamp.stat.mtime;
+                        scanner.has_history
+                            && (time_cannot_tell(&stamp, clock) || old.is_some_and(is_tie))
+                    }
+                    _ => true,
+                };
+            fresh.push(Fresh { index, stamp, needs_hash });
+        }
+        Ok(fresh)
+    }
+
+    /// Compares the fresh stamps with the old ones, once they have their hashes.
+    pub fn finish(mut self, style: Style, clock: Clock) -> Finished {
+        let (mut added, mut changes, mut touched) = (Vec::new(), Vec::new(), Vec::new());
+        let mut fresh = std::mem::take(&mut self.fresh);
+        fresh.retain_mut(|Fresh { index, stamp, .. }| {
+            let old = self.old_stamp(*index);
+            if let Some(old) = &old {
+                changes.extend(old.change_to(stamp, style).map(|change| (*index, change)));
+                if old.symlink_digest != stamp.symlink_digest
+                    || (stamp.stat.kind != FileKind::Dir && old.stat != stamp.stat)
+                {
+                    touched.push(*index);
+                }
+            } else if stamp.exists() || !self.is_found {
+                added.push(*index);
+            }
+            if style == Style::LastModified
+                && stamp.stat.kind == FileKind::File
+                && !time_cannot_tell(stamp, clock)
+            {
+                stamp.hash = None;
+            }
+            old != Some(*stamp)
+        });
+        let same_keys = self.old.filter(|_| self.old_indices.is_none());
+        let is_new = !fresh.is_empty() || same_keys.is_none();
+        let mut fresh = fresh.into_iter().map(|fresh| (fresh.index, fresh.stamp)).peekable();
+        let table = match same_keys {
+            Some(old) => old.patched(fresh),
+            None => {
+                let stamps = (0..self.paths.len()).map(|index| {
+                    let fresh = fresh.next_if(|(at, _)| *at == index).map(|(_, stamp)| stamp);
+                    fresh.or_else(|| self.old_stamp(index)).unwrap_or_default()
+                });
+                Table::new(self.paths.clone(), stamps)
+            }
+        };
+        if let Some(old) = self.old.filter(|_| self.is_found) {
+            self.removed.retain(|&index| old.stamp(index).exists());
+        }
+        Finished { table, is_new, added, removed: self.removed, changes, touched }
+    }
+}
+
+/// Whether `LastModified` must keep a hash to tell the next edit by.
+fn time_cannot_tell(stamp: &Stamp, clock: Clock) -> bool {
+    stamp.young || clock.mtime_may_recur(&stamp.stat)
+}
+
+impl Fresh {
+    pub fn take(&mut self, content: Content) {
+        match content {
+            Content::Hashed(hash) => self.stamp.hash = Some(hash),
+            Content::Unsteady(hash) => (self.stamp.hash, self.stamp.young) = (Some(hash), true),
+            Content::Torn => self.stamp.young = true,
+            Content::Vanished => {
+                self.stamp = Stamp { symlink_digest: self.stamp.symlink_digest, ..Stamp::default() }
+            }
+        }
+    }
+}

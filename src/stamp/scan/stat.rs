@@ -1,0 +1,79 @@
+//! All that can be learnt of one file without opening it.
+
+use std::io;
+use std::path::Path;
+
+use crate::platform::{self, Cursor, FileKind, Stat};
+use crate::stamp::{Stamp, Style};
+
+/// Which links stand for what they lead to. The others count by their target's name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum FollowSymlinks {
+    All,
+    ToFiles,
+    Never,
+}
+
+/// The stamp of `key`, short of a content hash. Only files and directories keep their stat.
+#[inline(always)]
+pub fn look(
+    cursor: &mut Cursor,
+    key: &[u8],
+    next: &[u8],
+    style: Style,
+    follow_symlinks: FollowSymlinks,
+) -> io::Result<Stamp> {
+    let stat = or_missing(cursor.lstat(key, next))?;
+    let stamp = match stat.kind {
+        FileKind::Symlink => through_link(&cursor.path_of(key), follow_symlinks)?,
+        _ => Stamp { stat, ..Stamp::default() },
+    };
+    Ok(match stamp.stat.kind {
+        FileKind::Missing if style == Style::Exists => Stamp::default(),
+        _ if style == Style::Exists => Stamp::of_kind(FileKind::File),
+        FileKind::File | FileKind::Dir => stamp,
+        kind => Stamp { stat: Stat::of_kind(kind), ..stamp },
+    })
+}
+
+fn or_missing(stat: io::Result<Stat>) -> io::Result<Stat> {
+    stat.or_else(|error| if platform::is_absent(&error) { Ok(Stat::default()) } else { Err(error) })
+}
+
+#[cold]
+fn through_link(path: &Path, follow_symlinks: FollowSymlinks) -> io::Result<Stamp> {
+    let target = match path.read_link() {
+        Ok(target) => target,
+        // It stopped being a link just now.
+        Err(error)
+            if platform::is_absent(&error) || error.kind() == io::ErrorKind::InvalidInput =>
+        {
+            return Ok(Stamp { stat: or_missing(platform::stat(path))?, ..Stamp::default() });
+        }
+        Err(error) => return Err(error),
+    };
+    let mut digest = blake3::hash(platform::as_bytes(&target));
+    let stat = if follow_symlinks == FollowSymlinks::Never {
+        Stat::default()
+    } else {
+        or_missing(platform::stat(path))?
+    };
+    if follow_symlinks != FollowSymlinks::All && stat.kind != FileKind::File {
+        return Ok(Stamp {
+            symlink_digest: shorten(&digest),
+            hash: Some(digest.into()),
+            ..Stamp::of_kind(FileKind::Symlink)
+        });
+    }
+    let mut hop = path.with_file_name(target);
+    for _ in 1..platform::MAX_HOPS {
+        let Ok(target) = hop.read_link() else { break };
+        digest = blake3::keyed_hash(digest.as_bytes(), platform::as_bytes(&target));
+        hop = hop.with_file_name(target);
+    }
+    Ok(Stamp { stat, symlink_digest: shorten(&digest), ..Stamp::default() })
+}
+
+fn shorten(digest: &blake3::Hash) -> u64 {
+    u64::from_le_bytes(digest.as_bytes().as_chunks().0[0]).max(1)
+}

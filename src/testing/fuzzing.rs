@@ -1,0 +1,199 @@
+//! The bodies of the targets in `fuzz/`, which need the crate's insides. Each panics on a fault.
+//!
+//! Like the hooks, they exist only with the `_test-hooks` feature and debug assertions.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::{Component, Path};
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize, de::IgnoredAny};
+
+use crate::changes::{Differ, FileList, PathNormalizer, Previous, StoredFiles, StoredList};
+use crate::stamp::Style;
+use crate::store::record::{self, Record};
+use crate::store::{CacheDir, Kind, Root};
+use crate::task::entry::{Content, Entry, Label};
+use crate::{platform, value};
+
+/// Divides an input into sections.
+const SEPARATOR: &[u8] = b"\xfe\xfd";
+
+/// Reads `data` as a frame, then again with its length and checksum made right.
+pub fn record(data: &[u8]) {
+    for frame in [data.to_vec(), seal(data)] {
+        if let Ok(record) = Record::parse(frame.clone().into()) {
+            assert_eq!(record.to_bytes(), frame);
+        }
+    }
+}
+
+/// The frame whose content, from its kind on, is `body`.
+pub fn seal(body: &[u8]) -> Vec<u8> {
+    let start = b"restamp\0\x01\0\0\0";
+    let length = (start.len() + 32 + 8 + body.len()) as u64;
+    let checked = [&length.to_le_bytes(), body].concat();
+    [&start[..], blake3::hash(&checked).as_bytes(), &checked].concat()
+}
+
+/// Reads `data` as the sections of a sound record of files, and compares `root` with it.
+pub fn snapshot(root: &Path, data: &[u8]) {
+    let sections = sections_of(data);
+    let store = CacheDir::new(root, "unused").unwrap().store("unused");
+    let differ = Differ::new(&store).unwrap();
+    let mut rest = &sections[..];
+    let Some(stored) = StoredFiles::read(&mut rest) else { return };
+    assert_eq!(stored.load(&differ.normalizer).len(), stored.snapshot.listed.len());
+
+    let (style, list) = (stored.snapshot.style, entries_of(root, &differ));
+    let in_flight = StoredList::read(&mut rest).map(|list| list.load(&differ.normalizer));
+    let previous =
+        Previous { stored: Some(stored), miss: None, in_flight: in_flight.unwrap_or_default() };
+    if let Ok(diff) = differ.diff(list, style, &previous) {
+        let report = &diff.report;
+        assert_eq!(report.modified().iter().count(), report.modified().len());
+        let written = StoredFiles::read(&mut &diff.to_sections()[..]).unwrap();
+        assert_eq!(written.snapshot, diff.snapshot);
+    }
+}
+
+fn sections_of(data: &[u8]) -> Vec<Bytes> {
+    let (mut sections, mut start) = (Vec::new(), 0);
+    for end in memchr::memmem::find_iter(data, SEPARATOR).chain([data.len()]) {
+        sections.push(Bytes::copy_from_slice(&data[start..end]));
+        start = end + SEPARATOR.len();
+    }
+    sections
+}
+
+/// A sound input for [`snapshot`], to start from.
+pub fn snapshot_of(root: &Path, style: Style) -> Vec<u8> {
+    let store = CacheDir::new(root, "unused").unwrap().store("unused");
+    let differ = Differ::new(&store).unwrap();
+    let diff = differ.diff(entries_of(root, &differ), style, &Previous::default()).unwrap();
+    let mut sections = diff.to_sections();
+    StoredList::write(&diff.list, &mut sections);
+    sections.join(SEPARATOR)
+}
+
+fn entries_of(root: &Path, differ: &Differ) -> FileList {
+    differ.list(root.read_dir().unwrap().map(|entry| entry.unwrap().path())).unwrap()
+}
+
+/// Every shape in serde's data model but floats, which have no `Eq`.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Shape {
+    Unit,
+    Unsigned(u8, u16, u32, u64, u128),
+    Signed(i8, i16, i32, i64, i128),
+    Text(char, String),
+    Nothing(()),
+    Maybe(Option<Option<Box<Shape>>>),
+    List(Vec<Shape>),
+    Sorted(BTreeMap<i64, Shape>),
+    Hashed(HashMap<String, Shape>),
+    Fields { flag: bool, inner: Box<Shape> },
+    Path(#[serde(with = "value::path_bytes")] std::path::PathBuf),
+}
+
+/// Decodes `data` as it is, and makes of it a value that must come back whole with an equal key.
+pub fn value(data: &[u8]) {
+    let _ = value::decode::<IgnoredAny>(data);
+    // The maker of values has no limit on nesting of its own.
+    let made = postcard::from_bytes::<Shape>(&data[..data.len().min(600)]);
+    for shape in [made.ok(), value::decode(data).ok()].into_iter().flatten() {
+        let Ok(encoded) = value::encode(&shape) else { continue };
+        let back: Shape = value::decode(&encoded).unwrap();
+        assert_eq!(back, shape);
+        assert_eq!(value::encode(&back).unwrap(), encoded);
+        assert_eq!(value::key_digest(&back).unwrap(), value::key_digest(&shape).unwrap());
+        assert!(value::decode::<IgnoredAny>(&encoded[..encoded.len() - 1]).is_err());
+    }
+}
+
+/// The digest that a tracker would store, for tests of more keys than a disk would take.
+pub fn key_digest(key: &impl Serialize) -> [u8; 32] {
+    value::key_digest(key).unwrap()
+}
+
+/// Names each line of `data` as a path under `root`, and checks the keys against the kernel.
+pub fn paths(root: &Path, data: &[u8]) {
+    let normalizer = PathNormalizer::new(Some(&Root::new(root).unwrap())).unwrap();
+    let lines = data.split(|&byte| byte == b'\n');
+    let paths: Vec<_> = lines.map(|line| root.join(platform::as_path(line))).collect();
+    let Ok(list) = FileList::new(&normalizer, &paths) else { return };
+    assert!(list.paths.iter().is_sorted_by(|a, b| a < b));
+
+    let mut sections = Vec::new();
+    StoredList::write(&list, &mut sections);
+    assert_eq!(StoredList::read(&mut &sections[..]).unwrap().load(&normalizer), list);
+    for path in &paths {
+        let key = normalizer.normalize(path).unwrap();
+        assert!(list.paths.find(&key).is_some(), "{path:?} has one key alone and one in a list");
+        if let Ok(file) = platform::canonical(path) {
+            let keyed = platform::canonical(&platform::join(normalizer.base(), &key));
+            assert_eq!(keyed.ok(), Some(file), "the key of {path:?} names another file");
+        }
+    }
+}
+
+/// Reads `data` as a task's entry: as a frame, as its sections, and as its list of files alone.
+pub fn entry(data: &[u8]) {
+    frames_of(data).iter().flat_map(|frame| Entry::from_bytes(frame)).for_each(check_entry);
+}
+
+fn frames_of(data: &[u8]) -> [Bytes; 3] {
+    let label = Label { id: "t".into(), key: [0; 32], cost: Duration::ZERO, messages: Vec::new() };
+    let with_label = vec![record::pack(&label), Bytes::new(), Bytes::copy_from_slice(data)];
+    let frame = |sections| Record::plain(Kind::TaskEntry, sections).to_bytes();
+    [Bytes::copy_from_slice(data), frame(sections_of(data)), frame(with_label)]
+}
+
+fn check_entry(entry: Entry) {
+    assert_eq!(Entry::from_bytes(&entry.to_bytes()).unwrap().to_bytes(), entry.to_bytes());
+    // By `std`'s reading of the paths, which is not the decoder's.
+    let mut seen = HashMap::new();
+    for node in entry.nodes() {
+        let path = platform::as_path(&node.path);
+        let is_name = |part| matches!(part, Component::Normal(name) if name != ".git");
+        assert!(path.file_name().is_some() && path.components().all(is_name), "{path:?}");
+        assert!(path.ancestors().all(|up| seen.get(up) != Some(&false)), "{path:?} has no way");
+        assert!(seen.insert(path, node.content == Content::Dir).is_none(), "{path:?} repeats");
+    }
+    assert!(entry.roots().iter().all(|root| seen.contains_key(platform::as_path(root))));
+}
+
+/// Plans a download from `data`: as a server's result and manifest, and as the entry in a result
+/// whose digests are all right, since a fuzzer cannot guess those.
+#[cfg(feature = "remote")]
+pub fn remote_result(data: &[u8]) {
+    use crate::remote::{api, digest::Sha256, layout::Manifest};
+    use prost::Message;
+
+    const MAX_SIZE: u64 = 1 << 40;
+    let plan = |result, manifest: &[u8]| {
+        let plan = Manifest::decode(result, MAX_SIZE, |_| Ok(manifest.to_vec())).ok()?;
+        let sizes = plan.entry.files().map(|(_, blob)| blob.size);
+        assert!(sizes.eq(plan.digests.iter().map(|digest| digest.size)));
+        assert!(plan.digests.iter().map(|it| u128::from(it.size)).sum::<u128>() <= MAX_SIZE.into());
+        check_entry(plan.entry.clone());
+        Some(plan.entry)
+    };
+    let sections = sections_of(data);
+    if let Ok(mut result) = api::ActionResult::decode(&sections[0][..]) {
+        let manifest = &sections[sections.len() - 1];
+        plan(result.clone(), manifest);
+        let digest = Some(Sha256::of(manifest).to_api());
+        result.output_files.iter_mut().for_each(|file| file.digest.clone_from(&digest));
+        plan(result, manifest);
+    }
+    for entry in frames_of(data).iter().flat_map(|frame| Entry::from_bytes(frame)) {
+        let digests =
+            entry.files().map(|(_, it)| Sha256 { hash: it.hash, size: it.size }).collect();
+        let sent = Manifest { entry, digests };
+        let Ok((result, [manifest, _])) = sent.encode() else { continue };
+        let size: u128 = sent.digests.iter().map(|digest| u128::from(digest.size)).sum();
+        let expected = (size <= MAX_SIZE.into()).then(|| sent.entry.to_bytes());
+        assert_eq!(plan(result, &manifest).map(|entry| entry.to_bytes()), expected);
+    }
+}

@@ -1,0 +1,23 @@
+//! Compiles and runs the snippets of the manual as tests.
+
+#[doc = include_str!("../../README.md")]
+struct Readme;
+
+#[doc = include_str!("../../docs/guide.md")]
+struct Guide;
+
+#[doc = include_str!("../../docs/incremental.md")]
+struct Incremental;
+
+#[doc = include_str!("../../docs/tasks.md")]
+struct Tasks;
+
+#[doc = include_str!("../../docs/build-script.md")]
+struct BuildScript;
+
+#[doc = include_str!("../../docs/graph.md")]
+struct Graph;
+
+#[cfg(feature = "remote")]
+#[doc = include_str!("../../docs/remote.md")]
+struct Remote;
