@@ -23,7 +23,7 @@ pub type Waker = dyn Fn() + Send + Sync;
 #[derive(Default)]
 struct Switch {
     is_on: AtomicBool,
-    sleepers: Mutex<Vec<Weak<Waker>>>,
+    wakers: Mutex<Vec<Weak<Waker>>>,
 }
 
 impl Cancel {
@@ -32,10 +32,10 @@ impl Cancel {
         Cancel::default()
     }
 
-    /// Stops whatever was given this switch. It does not wait for that.
+    /// Asks every run and watch that has this switch to stop, and returns without waiting for them.
     pub fn cancel(&self) {
         self.0.is_on.store(true, SeqCst);
-        lock(&self.0.sleepers).iter().filter_map(Weak::upgrade).for_each(|wake| wake());
+        lock(&self.0.wakers).iter().filter_map(Weak::upgrade).for_each(|wake| wake());
     }
 
     /// Whether [`cancel`](Cancel::cancel) has been called.
@@ -43,12 +43,13 @@ impl Cancel {
         self.0.is_on.load(SeqCst)
     }
 
-    /// Calls `waker` on a later `cancel`, if it is still alive then.
+    /// Registers `waker` to be called by a later `cancel`, unless it has been dropped by then.
+    /// Check `is_cancelled` after this call, or a cancel just before it would be missed.
     #[cfg(feature = "watch")]
     pub(crate) fn wake(&self, waker: &Arc<Waker>) {
-        let mut sleepers = lock(&self.0.sleepers);
-        sleepers.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&Arc::downgrade(waker)));
-        sleepers.push(Arc::downgrade(waker));
+        let mut wakers = lock(&self.0.wakers);
+        wakers.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&Arc::downgrade(waker)));
+        wakers.push(Arc::downgrade(waker));
     }
 }
 

@@ -19,17 +19,17 @@ pub struct Progress {
 }
 
 impl Progress {
-    /// The files that are finished.
+    /// How many files are finished.
     pub fn files_done(&self) -> u64 {
         self.files_done
     }
 
-    /// The files that this pass has to read.
+    /// How many files this pass has to read.
     pub fn files_total(&self) -> u64 {
         self.files_total
     }
 
-    /// The bytes that are finished. It advances within a large file too.
+    /// How many bytes have been read. The count advances within a large file too.
     pub fn bytes_done(&self) -> u64 {
         self.bytes_done
     }
@@ -63,6 +63,7 @@ impl<'a> Meter<'a> {
             let mut progress = threads::lock(progress);
             progress.files_done += files as u64;
             progress.bytes_done = progress.bytes_done.saturating_add(bytes);
+            // The mutex is still held, so that calls never overlap and their counts never go back.
             on_progress(*progress);
         }
     }

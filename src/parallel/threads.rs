@@ -11,11 +11,12 @@ use std::thread::{self, Scope, ScopedJoinHandle};
 use crate::platform::{FileId, hooks};
 
 thread_local! {
-    /// The locks held by this thread, or by one that waits for it.
+    /// The file locks that are held by this thread, or by a thread that waits for this one. Waiting
+    /// for one of them would never end, so `Lock` reports it as misuse.
     pub static HELD_LOCKS: RefCell<Vec<FileId>> = const { RefCell::new(Vec::new()) };
 }
 
-/// As much as a main thread usually has, since callers' closures run on these threads too.
+/// A worker gets as much stack as a main thread usually has, since it runs callers' closures too.
 const STACK_BYTES: usize = 8 << 20;
 
 pub fn cores() -> usize {
@@ -24,7 +25,7 @@ pub fn cores() -> usize {
     *CORES
 }
 
-/// How many threads `amount` of work deserves, when a thread pays off from `per_thread` on.
+/// How many threads to use for `amount` of work, if a thread pays off from `per_thread` on.
 pub fn workers_for(amount: usize, per_thread: usize) -> usize {
     match amount / per_thread {
         0 | 1 => 1,
@@ -32,7 +33,8 @@ pub fn workers_for(amount: usize, per_thread: usize) -> usize {
     }
 }
 
-/// Starts a thread that knows its parent's locks, or gives `None` if the system has no more.
+/// Starts a thread that inherits this one's [`HELD_LOCKS`] and test hooks. Returns `None` if the
+/// system cannot start another thread.
 pub fn spawn<'scope, T: Send + 'scope>(
     scope: &'scope Scope<'scope, '_>,
     work: impl FnOnce() -> T + Send + 'scope,
@@ -92,7 +94,7 @@ pub fn map<S, T: Send, E: Send>(
     done.into_iter().map(|(_, result)| result).collect()
 }
 
-/// Locks a mutex whose data stays consistent across a panic.
+/// Locks a mutex and ignores poisoning. Use it only for data that a panic leaves consistent.
 pub fn lock<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

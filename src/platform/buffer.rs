@@ -1,4 +1,4 @@
-//! A byte vector that takes huge pages once it is large, where the system gives them on request.
+//! A byte vector that uses huge pages once it is large, where the system offers them.
 //!
 //! Fresh memory costs a fault for every 4 KiB, which for a record of 10 MB is more than reading and
 //! checking it. The mapping is anonymous: no file is ever mapped.
@@ -14,7 +14,7 @@ const MIN_MAPPED: usize = 512 << 10;
 
 #[derive(Default)]
 pub struct Buffer {
-    /// In use until there is a mapping.
+    /// Holds the bytes while `mapped` is `None`.
     heap: Vec<u8>,
     mapped: Option<Mapped>,
 }
@@ -69,7 +69,8 @@ impl Buffer {
 
     #[cold]
     fn grow_by(&mut self, bytes: &[u8]) {
-        // Room that is never written costs nothing, and each move costs a copy.
+        // Growing eightfold is cheap: pages that are never written cost nothing, while each
+        // reallocation costs a copy.
         let mut larger = Buffer::with_capacity((self.len() + bytes.len()).saturating_mul(8));
         larger.extend_from_slice(self);
         larger.extend_from_slice(bytes);

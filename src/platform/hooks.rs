@@ -1,4 +1,4 @@
-//! Seams through which this repository's tests bend time and inject faults.
+//! Hooks through which this repository's tests change the clock and inject faults.
 //!
 //! They exist only with the `_test-hooks` feature in a build with debug assertions. In any other
 //! build each is an empty inline function.
@@ -52,7 +52,7 @@ mod active {
     /// Sees the name and path of a step before it is taken, and may fail it.
     pub type OnStep = Arc<dyn Fn(&'static str, &Path) -> io::Result<()> + Send + Sync>;
 
-    /// What to bend, on this thread and on those that restamp starts from it.
+    /// What to simulate, on this thread and on the threads that restamp starts from it.
     #[derive(Clone, Default)]
     #[expect(missing_debug_implementations)]
     pub struct Hooks {

@@ -1,4 +1,4 @@
-//! Making files and links as a task left them, and finding the program that ran it.
+//! Creating the files and symlinks that a task's outputs are restored as.
 
 use std::fs::{self, File};
 use std::io;
@@ -13,7 +13,7 @@ pub fn create_file(path: &Path, executable: bool) -> io::Result<File> {
     options.write(true).create_new(true).open(path)
 }
 
-/// Lets whoever may read the file run it, or lets nobody.
+/// Sets the executable bit for everyone who may read the file, or clears it for all.
 pub fn make_executable(path: &Path, executable: bool) -> io::Result<()> {
     change_mode(path, |mode| if executable { mode | (mode & 0o444) >> 2 } else { mode & !0o111 })
 }
@@ -40,7 +40,7 @@ pub fn symlink(target: &Path, link: &Path) -> io::Result<()> {
     std::os::unix::fs::symlink(target, link)
 }
 
-/// Windows needs to know what the link leads to, so make that first.
+/// Windows must know whether the target is a directory, so create the target first.
 #[cfg(windows)]
 pub fn symlink(target: &Path, link: &Path) -> io::Result<()> {
     if link.with_file_name(target).is_dir() {
@@ -50,7 +50,7 @@ pub fn symlink(target: &Path, link: &Path) -> io::Result<()> {
     }
 }
 
-/// Opens a file so that its times can be set, which on Windows takes the right to write.
+/// Opens a file so that its times can be set. Windows requires write access for that.
 pub fn open_to_touch(path: &Path) -> io::Result<File> {
     if cfg!(windows) { File::options().write(true).open(path) } else { super::open_to_read(path) }
 }

@@ -1,17 +1,17 @@
-//! Paths as bytes. A *key* is a path whose separator is `/` on every system.
+//! Paths as bytes, with `/` as the separator on every system.
 
 use std::borrow::Cow;
 use std::io;
 use std::path::{Path, PathBuf};
 
-/// Linux gives up on a chain of links here too.
+/// How many symlinks in a chain are followed. Linux has the same limit.
 pub const MAX_HOPS: usize = 40;
 
 pub fn as_bytes(path: &Path) -> &[u8] {
     path.as_os_str().as_encoded_bytes()
 }
 
-/// Whether [`as_path`] can give these bytes back. On Windows that takes valid Unicode.
+/// Whether [`as_path`] can turn these bytes into a path. On Windows they must be valid Unicode.
 pub fn representable(bytes: &[u8]) -> bool {
     cfg!(unix) || str::from_utf8(bytes).is_ok()
 }
@@ -27,6 +27,7 @@ pub fn as_path(bytes: &[u8]) -> &Path {
     Path::new(str::from_utf8(bytes).unwrap_or("<not Unicode>"))
 }
 
+/// The bytes of `path`, with `/` in place of each `\` on Windows.
 pub fn slash_bytes(path: &Path) -> Cow<'_, [u8]> {
     let bytes = as_bytes(path);
     if cfg!(windows) {
@@ -36,11 +37,11 @@ pub fn slash_bytes(path: &Path) -> Cow<'_, [u8]> {
     }
 }
 
-pub fn is_absolute(key: &[u8]) -> bool {
-    key.first() == Some(&b'/') || (cfg!(windows) && key.get(1) == Some(&b':'))
+pub fn is_absolute(path: &[u8]) -> bool {
+    path.first() == Some(&b'/') || (cfg!(windows) && path.get(1) == Some(&b':'))
 }
 
-/// Whether a spelling is already a key: no `.`, `..`, doubled or final separator.
+/// Whether `path` needs no tidying: it has no `.`, no `..`, and no doubled or final separator.
 pub fn is_plain(path: &[u8]) -> bool {
     if cfg!(windows)
         && (path.first() == Some(&b'/') || path.contains(&b'\\') || path.contains(&b':'))
@@ -48,7 +49,8 @@ pub fn is_plain(path: &[u8]) -> bool {
         return false;
     }
     let Some((&first, rest)) = path.split_first() else { return false };
-    // Branch-free, so that it vectorises. Few paths have a dot or a slash after a slash.
+    // This first pass has no branch, so that it vectorises. Only the few paths with a dot or a
+    // slash after a slash need the exact check below.
     let suspect = path.iter().zip(rest).fold(first == b'.', |suspect, (&before, &byte)| {
         suspect | ((before == b'/') & ((byte == b'/') | (byte == b'.')))
     });
@@ -59,16 +61,18 @@ pub fn is_plain(path: &[u8]) -> bool {
     names.split(|&byte| byte == b'/').all(|name| !matches!(name, b"" | b"." | b".."))
 }
 
-/// The path of `key`. The key `.` is the base itself, and the empty key names nothing.
-pub fn join(base: &Path, key: &[u8]) -> PathBuf {
-    match key {
+/// Joins `path` to `base`. The path `.` is the base itself, and the empty path names nothing.
+pub fn join(base: &Path, path: &[u8]) -> PathBuf {
+    match path {
         b"" => PathBuf::new(),
         b"." if !base.as_os_str().is_empty() => base.to_owned(),
-        _ => base.join(as_path(key)),
+        _ => base.join(as_path(path)),
     }
 }
 
-/// As `fs::canonicalize`, less the `\\?\` that would keep it from matching callers' spellings.
+/// As `fs::canonicalize`, but without Windows's `\\?\` prefix, so that the result can be compared
+/// with a caller's paths. `dunce` keeps the prefix on a long path, which would then seem to lie
+/// outside the root.
 pub fn canonical(path: &Path) -> io::Result<PathBuf> {
     let resolved = path.canonicalize()?;
     if cfg!(windows)
@@ -82,7 +86,7 @@ pub fn canonical(path: &Path) -> io::Result<PathBuf> {
     Ok(resolved)
 }
 
-/// As [`canonical`] for the part of `path` that exists, with the rest as it is.
+/// Resolves the part of `path` that exists as [`canonical`] does, and appends the rest unchanged.
 pub fn canonical_so_far(path: &Path) -> Option<PathBuf> {
     let (existing, resolved) = path.ancestors().find_map(|up| Some((up, canonical(up).ok()?)))?;
     Some(resolved.join(path.strip_prefix(existing).ok()?))

@@ -6,15 +6,18 @@ use std::io;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
+use same_file::Handle;
+
 use super::{FileKind, Stat, Time, as_bytes, representable};
 
-/// Tells one open file from another, however each was reached.
+/// The identity of an open file, which is the same by whichever path the file was opened.
 #[cfg(unix)]
 pub type FileId = (u64, u64);
 #[cfg(not(unix))]
 pub type FileId = std::path::PathBuf;
 
-/// Whether [`file_id`] can tell that a file was deleted and made again, so that a lock may be.
+/// Whether lock files may be deleted. That is safe only where [`file_id`] can tell that a file was
+/// deleted and created again. Otherwise two processes could each lock a file of that name.
 pub const CAN_REMOVE_LOCKS: bool = cfg!(unix);
 
 /// The identity of `file`, opened at `path`, or `None` if it has been deleted since.
@@ -22,7 +25,8 @@ pub fn file_id(file: &File, path: &Path) -> io::Result<Option<FileId>> {
     #[cfg(unix)]
     {
         let metadata = file.metadata()?;
-        // Some file systems count no links, and a second link may be all that is left.
+        // A count of one hard link spares the lookup. Any other count proves nothing: some file
+        // systems always report zero, and an open file may live on under another name.
         let is_there = metadata.nlink() == 1 || is_at(file, path)?;
         Ok(is_there.then(|| (metadata.dev(), metadata.ino())))
     }
@@ -30,28 +34,27 @@ pub fn file_id(file: &File, path: &Path) -> io::Result<Option<FileId>> {
     is_at(file, path)?.then(|| path.canonicalize()).transpose()
 }
 
-/// Whether `path` still leads to `file`. Where files have no identity, whether it leads to any.
+/// Whether `path` still leads to `file`.
 pub fn is_at(file: &File, path: &Path) -> io::Result<bool> {
-    match (path.metadata(), file.metadata()?) {
-        (Err(error), _) if is_absent(&error) => Ok(false),
-        #[cfg(unix)]
-        (Ok(named), open) => Ok((named.dev(), named.ino()) == (open.dev(), open.ino())),
-        (named, _) => named.map(|_| true),
+    // `Handle::from_path` would wait for ever if a FIFO were at `path`.
+    match open_to_read(path) {
+        Err(error) if is_absent(&error) => Ok(false),
+        named => Ok(Handle::from_file(named?)? == Handle::from_file(file.try_clone()?)?),
     }
 }
 
-/// Whether an error says that no file is there: none by that name, a path through a plain file,
-/// or a loop of links.
+/// Whether an error says that no file is there: none has that name, the path leads through a plain
+/// file, or symlinks form a loop.
 pub fn is_absent(error: &io::Error) -> bool {
     #[cfg(unix)]
-    const LINK_LOOP: i32 = rustix::io::Errno::LOOP.raw_os_error();
+    const SYMLINK_LOOP: i32 = rustix::io::Errno::LOOP.raw_os_error();
     #[cfg(not(unix))]
-    const LINK_LOOP: i32 = 1921; // ERROR_CANT_RESOLVE_FILENAME
+    const SYMLINK_LOOP: i32 = 1921; // ERROR_CANT_RESOLVE_FILENAME
     matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
-        || error.raw_os_error() == Some(LINK_LOOP)
+        || error.raw_os_error() == Some(SYMLINK_LOOP)
 }
 
-/// Opens a file without waiting, should a FIFO have taken its place.
+/// Opens a file to read. If a FIFO has replaced the file, the call does not block.
 pub fn open_to_read(path: &Path) -> io::Result<File> {
     let mut options = File::options();
     #[cfg(unix)]
@@ -59,7 +62,7 @@ pub fn open_to_read(path: &Path) -> io::Result<File> {
     options.read(true).open(path)
 }
 
-/// One read at an offset. Several threads may do so on one file.
+/// Reads once at `offset`. Several threads may read one file at the same time.
 pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
     loop {
         #[cfg(unix)]
@@ -72,7 +75,7 @@ pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize>
     }
 }
 
-/// Reads from `offset` until `buffer` is full or the file ends, and tells how much that was.
+/// Reads from `offset` until `buffer` is full or the file ends, and returns the number of bytes.
 pub fn fill_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
     let mut filled = 0;
     while filled < buffer.len() {

@@ -5,7 +5,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-/// On Linux, the file that is running even after a newer one has taken its name.
+/// The path of the running program. On Linux it leads there even after a newer program has replaced
+/// the file.
 pub fn own_executable() -> io::Result<PathBuf> {
     let running = Path::new("/proc/self/exe");
     if cfg!(target_os = "linux") && running.exists() {
@@ -14,7 +15,8 @@ pub fn own_executable() -> io::Result<PathBuf> {
     std::env::current_exe()
 }
 
-/// A number that no other call gives, here or on another machine. It is not fit for a secret.
+/// A random number that no other call returns, here or on another machine. It is not fit for a
+/// secret.
 pub fn unique_number() -> u64 {
     // The seed alone would repeat in a forked process.
     RandomState::new().hash_one((SystemTime::now(), std::process::id()))

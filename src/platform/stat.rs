@@ -19,7 +19,7 @@ pub enum FileKind {
 }
 
 impl FileKind {
-    /// An unknown number reads as a device, which is never opened.
+    /// Decodes a stored kind. An unknown number becomes a device, since a device is never opened.
     pub fn from_byte(byte: u8) -> FileKind {
         use FileKind::*;
         *[Missing, File, Dir, Symlink, Fifo, Socket].get(usize::from(byte)).unwrap_or(&Device)
@@ -71,7 +71,7 @@ pub struct Stat {
     pub mtime: Time,
     /// Zero where the system has none.
     pub ctime: Time,
-    /// Where the system has none, the creation time stands in.
+    /// On a system without inodes, this holds the creation time.
     pub inode: u64,
 }
 
@@ -80,7 +80,8 @@ impl Stat {
         Stat { kind, ..Stat::default() }
     }
 
-    /// The owner's bit alone, as in git: the other two follow the umask.
+    /// Whether the owner may run the file. As in git, the other two bits are ignored, since they
+    /// vary with the umask.
     pub fn is_executable(&self) -> bool {
         self.kind == FileKind::File && self.mode & 0o100 != 0
     }

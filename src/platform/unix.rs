@@ -23,13 +23,13 @@ pub fn open_to_search(dir: &Path) -> Option<OwnedFd> {
     rustix::fs::open(dir, TO_SEARCH, Mode::empty()).ok()
 }
 
-/// Open handles to the directories above the last key.
+/// Open handles to some of the directories above the path that was last asked for.
 pub struct Handles<'a> {
     base: &'a [u8],
     opened_base: Option<BorrowedFd<'a>>,
-    /// The key of the innermost open directory, with its final slash.
+    /// The path of the innermost open directory, with its final slash.
     prefix: Vec<u8>,
-    /// Each handle, with how much of `prefix` it stands for.
+    /// Each handle, outermost first, with the length of its own path within `prefix`.
     open: Vec<(usize, OwnedFd)>,
     whole_path: Vec<u8>,
 }
@@ -45,11 +45,11 @@ impl<'a> Handles<'a> {
         }
     }
 
-    // Inlined, as is all on the way to it, since a run with no change does little else.
+    // This function and its callers are inlined, since a run with no change does little else.
     #[inline(always)]
     #[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]
-    pub fn lstat(&mut self, key: &[u8], next: &[u8]) -> io::Result<Stat> {
-        let (dir, rest) = self.reach(key, next);
+    pub fn lstat(&mut self, path: &[u8], next: &[u8]) -> io::Result<Stat> {
+        let (dir, rest) = self.locate(path, next);
         let stat = rustix::fs::statat(dir, rest, AtFlags::SYMLINK_NOFOLLOW)?;
         Ok(Stat {
             kind: kind_of(FileType::from_raw_mode(stat.st_mode)),
@@ -61,38 +61,41 @@ impl<'a> Handles<'a> {
         })
     }
 
-    pub fn open(&mut self, key: &[u8], next: &[u8]) -> io::Result<File> {
-        let (dir, rest) = self.reach(key, next);
+    pub fn open(&mut self, path: &[u8], next: &[u8]) -> io::Result<File> {
+        let (dir, rest) = self.locate(path, next);
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
         Ok(rustix::fs::openat(dir, rest, flags, Mode::empty())?.into())
     }
 
     #[inline(always)]
-    fn reach<'s>(&'s mut self, key: &'s [u8], next: &[u8]) -> (BorrowedFd<'s>, &'s [u8]) {
-        let name = key.strip_prefix(&self.prefix[..]).filter(|_| !self.open.is_empty());
+    fn locate<'s>(&'s mut self, path: &'s [u8], next: &[u8]) -> (BorrowedFd<'s>, &'s [u8]) {
+        let name = path.strip_prefix(&self.prefix[..]).filter(|_| !self.open.is_empty());
         if name.is_none_or(|name| name.is_empty() || name.contains(&b'/')) {
-            self.approach(key, next);
+            self.open_parent(path, next);
         }
-        self.nearest(key)
+        self.nearest(path)
     }
 
-    /// Closes the handles that `key` is not below, and opens its parent if `next` is below that too.
-    fn approach(&mut self, key: &[u8], next: &[u8]) {
-        let is_below = |prefix: &[u8]| key.len() > prefix.len() && key.starts_with(prefix);
+    /// Closes the handles that `path` is not below. Then it opens the parent of `path`, but only if
+    /// `next` is below that too, since a handle for a single file would cost more than it saves.
+    fn open_parent(&mut self, path: &[u8], next: &[u8]) {
+        let is_below = |prefix: &[u8]| path.len() > prefix.len() && path.starts_with(prefix);
         while !self.open.is_empty() && !is_below(&self.prefix) {
             self.close_innermost();
         }
-        let name_start = key.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
-        let parent = &key[..name_start];
+        let name_start = path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
+        let parent = &path[..name_start];
         let already_open = !self.open.is_empty() && name_start == self.prefix.len();
-        if already_open || name_start == key.len() || next.is_empty() || !next.starts_with(parent) {
+        if already_open || name_start == path.len() || next.is_empty() || !next.starts_with(parent)
+        {
             return;
         }
         if self.open.len() == MAX_HANDLES {
             self.close_innermost();
         }
         let (dir, rest) = self.nearest(if parent.is_empty() { b"." } else { parent });
-        // On a failure the call on the longer path gives the error that counts.
+        // A failure is ignored here. The caller then uses the longer path, and reports that call's
+        // error.
         if let Ok(handle) = rustix::fs::openat(dir, rest, TO_SEARCH, Mode::empty()) {
             self.prefix.clear();
             self.prefix.extend_from_slice(parent);
@@ -105,17 +108,17 @@ impl<'a> Handles<'a> {
         self.prefix.truncate(self.open.last().map_or(0, |(length, _)| *length));
     }
 
-    /// The innermost handle, and the way from it to `key`.
+    /// The innermost open directory, and `path` relative to it.
     #[inline(always)]
-    fn nearest<'s>(&'s mut self, key: &'s [u8]) -> (BorrowedFd<'s>, &'s [u8]) {
+    fn nearest<'s>(&'s mut self, path: &'s [u8]) -> (BorrowedFd<'s>, &'s [u8]) {
         match self.open.last() {
-            Some((length, handle)) => (handle.as_fd(), &key[*length..]),
-            None if key.is_empty() || self.base.is_empty() || is_absolute(key) => (CWD, key),
-            None if let Some(base) = self.opened_base => (base, key),
+            Some((length, handle)) => (handle.as_fd(), &path[*length..]),
+            None if path.is_empty() || self.base.is_empty() || is_absolute(path) => (CWD, path),
+            None if let Some(base) = self.opened_base => (base, path),
             None => {
                 self.whole_path.clear();
-                self.whole_path.reserve(self.base.len() + 1 + key.len());
-                for part in [self.base, b"/", key] {
+                self.whole_path.reserve(self.base.len() + 1 + path.len());
+                for part in [self.base, b"/", path] {
                     self.whole_path.extend_from_slice(part);
                 }
                 (CWD, &self.whole_path)

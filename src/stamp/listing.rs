@@ -20,11 +20,11 @@ pub struct Listing {
 impl Listing {
     pub fn read(dir: &Path) -> io::Result<Listing> {
         let (mut names, mut entries) = (Vec::with_capacity(1024), Vec::with_capacity(64));
-        let (mut holds_ours, mut lone_stores) = (false, Vec::new());
+        let (mut holds_ours, mut standalone_stores) = (false, Vec::new());
         platform::list(dir, |name, kind| {
             let suffix = names::suffix_of(name);
-            if suffix == Some(names::ALONE_LOCK) {
-                lone_stores.push(name[..name.len() - names::ALONE_LOCK.len()].to_vec());
+            if suffix == Some(names::STANDALONE_LOCK) {
+                standalone_stores.push(name[..name.len() - names::STANDALONE_LOCK.len()].to_vec());
             }
             if suffix.is_some() {
                 holds_ours = true;
@@ -45,7 +45,7 @@ impl Listing {
             // Tags never come without a lock beside them, so other directories cost no read.
             if holds_ours
                 && kind == FileKind::File
-                && (lone_stores.iter().any(|store| store == name) || tags::is_ours(dir, name))
+                && (standalone_stores.iter().any(|store| store == name) || tags::is_ours(dir, name))
             {
                 continue;
             }

@@ -6,11 +6,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::address::{Address, Folder};
-use super::lock::{Access, Locks, Sharing};
+use super::disk::address::{Address, Folder};
+use super::lock::{Access, LockSet, Sharing, folder_lock, folder_write};
 use super::settings::{Root, Settings};
-use super::transaction::Transaction;
-use super::{CacheStore, clear, disk, executable_hash, group, names};
+use super::transaction::{Transaction, lock_down_to};
+use super::{CacheStore, clear, disk, executable_hash, names};
 use crate::error::{Error, Result};
 use crate::parallel::Progress;
 use crate::value::Digest;
@@ -35,7 +35,8 @@ pub struct CacheDir {
     settings: Arc<Settings>,
     /// The version of the `CacheDir` that this one is a `sub` of.
     inherited_version: [u8; 32],
-    /// The other two parts of the version in `settings`.
+    /// This directory's own version. With `inherited_version` and `executable`, it makes up the
+    /// version in `settings`.
     own_version: Option<Arc<str>>,
     executable: Option<Digest>,
     folder: Folder,
@@ -73,7 +74,7 @@ impl CacheDir {
     #[must_use]
     pub fn version(mut self, version: impl fmt::Display) -> CacheDir {
         self.own_version = Some(version.to_string().into());
-        self.with_version_settled()
+        self.with_combined_version()
     }
 
     /// Adds the hash of the running program to the [`version`](CacheDir::version), so that a
@@ -94,10 +95,10 @@ impl CacheDir {
     /// If the running program cannot be found or read.
     pub fn version_by_executable(mut self) -> Result<CacheDir> {
         self.executable = Some(executable_hash()?);
-        Ok(self.with_version_settled())
+        Ok(self.with_combined_version())
     }
 
-    fn with_version_settled(mut self) -> CacheDir {
+    fn with_combined_version(mut self) -> CacheDir {
         let own = self.own_version.as_deref().map(str::as_bytes);
         let parts = own.into_iter().chain(self.executable.as_ref().map(Digest::as_bytes));
         Arc::make_mut(&mut self.settings).version = parts
@@ -108,8 +109,8 @@ impl CacheDir {
     /// Fails with [`ErrorKind::LockTimeout`](crate::ErrorKind::LockTimeout) after waiting this
     /// long for a lock. By default there is no limit.
     ///
-    /// Stores that a transaction committed share a file. For their turn to write it, which comes
-    /// soon, they wait at least 10 s.
+    /// Stores that a transaction committed share one file. A store waits at least 10 s for its turn
+    /// to write that file, whatever the timeout, since each turn is brief.
     #[must_use]
     pub fn lock_timeout(mut self, timeout: Duration) -> CacheDir {
         Arc::make_mut(&mut self.settings).lock_timeout = Some(timeout);
@@ -214,17 +215,14 @@ impl CacheDir {
                 return Ok(());
             }
             let locks = self.lock_exclusively()?;
-            locks.permit_writing()?;
+            locks.check_writable()?;
             return clear::remove_everything(&self.folder, &self.settings);
         };
-        let mut keys = clear::stored_keys(&self.folder)?;
-        keys.extend(
-            transaction
-                .written_keys()?
-                .into_iter()
-                .filter(|key| key.starts_with(&self.folder.prefix)),
+        let mut ids = clear::stored_ids(&self.folder)?;
+        ids.extend(
+            transaction.written_ids()?.into_iter().filter(|id| id.starts_with(&self.folder.prefix)),
         );
-        keys.iter().try_for_each(|key| self.store_at(self.folder.store_by_key(key)).clear())
+        ids.iter().try_for_each(|id| self.store_at(self.folder.store_by_id(id)).clear())
     }
 
     pub(crate) fn root(&self) -> &Root {
@@ -242,8 +240,8 @@ impl CacheDir {
     /// Creates and tags the directory if it can, for a layer that keeps files of its own there.
     pub(crate) fn create(&self) {
         let top = Folder { top: self.folder.top.clone(), prefix: String::new() };
-        if !disk::exists(&super::lock::folder_lock(&top, 0)) {
-            let _ = Locks::new(&self.settings, Access::Write).folder(&top, 0, Sharing::Shared);
+        if !disk::exists(&folder_lock(&top, 0)) {
+            let _ = LockSet::new(&self.settings, Access::Write).folder(&top, 0, Sharing::Shared);
         }
     }
 
@@ -259,40 +257,19 @@ impl CacheDir {
         }
     }
 
-    fn lock_exclusively(&self) -> Result<Locks<'_>> {
-        let mut locks = Locks::new(&self.settings, Access::Write);
+    fn lock_exclusively(&self) -> Result<LockSet<'_>> {
+        let mut locks = LockSet::new(&self.settings, Access::Write);
         lock_down_to(&mut locks, &self.folder, self.transaction.as_deref(), Sharing::Exclusive)?;
-        // What a killed process left.
-        let stray = group::temp(&self.folder);
+        // A process that was killed while it committed may have left its temporary file.
+        let stray = folder_write::temp(&self.folder);
         if disk::exists(&stray)
-            && group::lock(&self.folder, &self.settings)
+            && folder_write::lock(&self.folder, &self.settings)
                 .is_ok_and(|_lock| disk::remove(&stray).is_err())
         {
             tracing::debug!(path = %stray.display(), "a temporary file stays on disk");
         }
         Ok(locks)
     }
-}
-
-/// Locks `folder`, after the folders above it that the transaction, if any, does not hold already.
-pub(super) fn lock_down_to(
-    locks: &mut Locks,
-    folder: &Folder,
-    transaction: Option<&Transaction>,
-    sharing: Sharing,
-) -> Result<()> {
-    let (mut depth, mut first_level) = (0, 0);
-    if let Some(transaction) = transaction {
-        transaction.ensure_open()?;
-        (depth, first_level) = (transaction.depth, transaction.folder.level());
-        if let Some(refusal) = &transaction.refusal {
-            locks.refuse_writing(refusal.duplicate());
-        }
-    }
-    for outer in folder.chain().take(folder.level()).skip(first_level) {
-        locks.folder(&outer, depth, Sharing::Shared)?;
-    }
-    locks.folder(folder, depth, sharing)
 }
 
 impl fmt::Debug for CacheDir {

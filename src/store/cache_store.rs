@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::address::Address;
+use super::disk::address::Address;
 use super::settings::{Root, Settings};
 use super::transaction::Transaction;
 use super::{Access, Kind, LockedRecord, disk};
@@ -57,7 +57,7 @@ impl CacheStore {
         }
         Ok(CacheStore {
             settings: Arc::default(),
-            address: Address::Alone(absolute),
+            address: Address::Standalone(absolute),
             transaction: None,
         })
     }
@@ -67,7 +67,7 @@ impl CacheStore {
     /// # Errors
     /// Only from locking: a record that cannot be used is `None`.
     pub fn read<T: DeserializeOwned>(&self) -> Result<Option<T>> {
-        Ok(LockedRecord::open(self, Kind::Value, Access::Read)?.value(0))
+        Ok(self.open(Kind::Value, Access::Read)?.value(0))
     }
 
     /// Replaces the record with `value`, in one step. An equal value is not written again.
@@ -75,7 +75,7 @@ impl CacheStore {
     /// # Errors
     /// If the value does not serialise, nests more than 256 levels deep, or cannot be written.
     pub fn write<T: Serialize + ?Sized>(&self, value: &T) -> Result<()> {
-        let mut locked = LockedRecord::open_quietly(self, Kind::Value, Access::Write)?;
+        let mut locked = self.open_unchecked(Kind::Value, Access::Write)?;
         locked.commit(vec![locked.encode(value)?])
     }
 
@@ -87,18 +87,27 @@ impl CacheStore {
     /// If the store cannot be locked, or its files cannot be removed.
     #[doc(alias = "delete", alias = "clean")]
     pub fn clear(&self) -> Result<()> {
-        // Locking to write would create a cache, only to find it empty.
+        // Opening the store to write would create the cache directory, only to find it empty.
         if !disk::exists(&self.address.lock())
-            && LockedRecord::open_quietly(self, Kind::Value, Access::Read)?.is_empty()
+            && self.open_unchecked(Kind::Value, Access::Read)?.is_empty()
         {
             return Ok(());
         }
-        LockedRecord::open_quietly(self, Kind::Value, Access::Write)?.clear()
+        self.open_unchecked(Kind::Value, Access::Write)?.clear()
     }
 
     /// Locks the store and reads its record, for the length of one tracker's call.
     pub(crate) fn open(&self, kind: Kind, access: Access) -> Result<LockedRecord<'_>> {
-        LockedRecord::open(self, kind, access)
+        let mut locked = self.open_unchecked(kind, access)?;
+        locked.check_kind_and_version();
+        Ok(locked)
+    }
+
+    /// As [`CacheStore::open`], for a caller that replaces the record whatever it holds, and so
+    /// wants no warning of a miss.
+    fn open_unchecked(&self, kind: Kind, access: Access) -> Result<LockedRecord<'_>> {
+        let transaction = self.transaction.as_deref();
+        LockedRecord::open(&self.settings, &self.address, transaction, kind, access)
     }
 
     pub(crate) fn is_in_transaction(&self) -> bool {
@@ -117,7 +126,7 @@ impl CacheStore {
     pub(crate) fn directory(&self) -> &Path {
         match &self.address {
             Address::Inside { folder, .. } => &folder.top,
-            Address::Alone(file) => file.parent().unwrap_or(file),
+            Address::Standalone(file) => file.parent().unwrap_or(file),
         }
     }
 }

@@ -1,102 +1,107 @@
-//! Forgetting everything in a folder, and touching nothing of a user's that is kept there.
+//! Removing everything of restamp's from a folder, and nothing that a user keeps there.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use super::address::Folder;
-use super::group::{self, Group, Index};
+use walkdir::WalkDir;
+
+use super::disk::address::Folder;
+use super::disk::{self, names, tags};
+use super::lock;
 use super::settings::Settings;
-use super::{disk, location, lock, names, tags};
-use crate::error::{IoContext, Result};
-use crate::platform::{self, FileKind};
+use super::transaction::group::{self, Group, Index};
+use super::transaction::location;
+use crate::error::Result;
+use crate::platform;
 
 /// One of restamp's files or directories.
 struct Own {
-    folder: Folder,
-    stem: String,
+    path: PathBuf,
+    /// The path below the top of the cache, less the suffix. For a store's file it is the store's id.
+    id: String,
     suffix: &'static str,
 }
 
 impl Own {
-    fn path(&self) -> PathBuf {
-        self.folder.file(&self.stem, self.suffix)
+    fn of(path: PathBuf, folder: &Folder) -> Option<Own> {
+        let below_top = platform::slash_bytes(path.strip_prefix(&folder.top).ok()?);
+        let suffix = names::suffix_of(&below_top)?;
+        let id = str::from_utf8(&below_top).ok()?.strip_suffix(suffix)?.to_owned();
+        Some(Own { path, id, suffix })
     }
 }
 
-/// What is ours in `folder` and below it. A directory comes after its content.
+/// Restamp's files in `folder` and in its `sub`s. A directory comes after its content.
 fn own_files(folder: &Folder) -> Result<Vec<Own>> {
-    let (mut here, dir) = (Vec::new(), folder.path());
-    let listed = platform::list(&dir, |name, kind| {
-        if let (Some(suffix), Ok(name)) = (names::suffix_of(name), str::from_utf8(name))
-            && (suffix != names::SUB || kind == FileKind::Dir)
-        {
-            let stem = name[..name.len() - suffix.len()].to_owned();
-            here.push(Own { folder: folder.clone(), stem, suffix });
+    let dir = folder.path();
+    let mut files = Vec::new();
+    let mut entries = WalkDir::new(&dir).min_depth(1).into_iter();
+    while let Some(entry) = entries.next() {
+        let Some(entry) = disk::walked(entry, &dir)? else { continue };
+        let is_dir = entry.file_type().is_dir();
+        let own = Own::of(entry.into_path(), folder);
+        let is_sub = own.as_ref().is_some_and(|own| own.suffix == names::SUB);
+        if is_dir && !is_sub {
+            entries.skip_current_dir();
         }
-    });
-    disk::unless_absent(listed).cannot("list", &dir)?;
-    let mut all = Vec::new();
-    for own in here {
-        if own.suffix == names::SUB {
-            let prefix = [&folder.prefix, &own.stem, names::SUB, "/"].concat();
-            all.extend(own_files(&Folder { top: folder.top.clone(), prefix })?);
-        }
-        all.push(own);
+        files.extend(own.filter(|_| is_dir || !is_sub));
     }
-    Ok(all)
+    files.reverse();
+    Ok(files)
 }
 
-/// The keys of the stores in `folder` and below it that have anything on disk.
-pub fn stored_keys(folder: &Folder) -> Result<BTreeSet<String>> {
-    let mut keys = BTreeSet::new();
+/// The ids of the stores in `folder` and below it that have anything on disk.
+pub fn stored_ids(folder: &Folder) -> Result<BTreeSet<String>> {
+    let mut ids = BTreeSet::new();
     let mut groups: Vec<_> = folder.chain().map(|folder| group::path(&folder)).collect();
     for own in own_files(folder)? {
         match own.suffix {
-            names::RECORD | names::MARKS => _ = keys.insert([own.folder.prefix, own.stem].concat()),
-            names::GROUP => groups.push(own.path()),
+            names::RECORD | names::MARKS => _ = ids.insert(own.id),
+            names::GROUP => groups.push(own.path),
             _ => {}
         }
     }
     for index in groups.iter().filter_map(|path| Index::read(path).ok().flatten()) {
-        keys.extend(index.keys().filter(|key| key.starts_with(&folder.prefix)).map(String::from));
+        ids.extend(index.ids().filter(|id| id.starts_with(&folder.prefix)).map(String::from));
     }
-    Ok(keys)
+    Ok(ids)
 }
 
 /// Whether there may be something to clear.
 pub fn has_anything(folder: &Folder) -> bool {
-    disk::exists(&folder.path()) || outer_homes(folder).next().is_some()
+    disk::exists(&folder.path()) || outer_groups(folder).next().is_some()
 }
 
 /// The folders above this one whose groups may hold records of its stores.
-fn outer_homes(folder: &Folder) -> impl Iterator<Item = Folder> {
+fn outer_groups(folder: &Folder) -> impl Iterator<Item = Folder> {
     let outer = folder.chain().take(folder.level());
-    outer.filter(|outer| location::may_hold(outer, |key| key.starts_with(&folder.prefix)))
+    outer.filter(|outer| location::may_hold(outer, |id| id.starts_with(&folder.prefix)))
 }
 
-/// The caller holds the folder's lock exclusively.
+/// Removes restamp's files from `folder`. The caller must hold the folder's lock exclusively.
 pub fn remove_everything(folder: &Folder, settings: &Settings) -> Result<()> {
-    let below = |key: &str| key.starts_with(&folder.prefix);
-    for outer in outer_homes(folder) {
-        Group::edit(&outer, settings, |group| group.drop_cohorts(below))?;
+    let below = |id: &str| id.starts_with(&folder.prefix);
+    for outer in outer_groups(folder) {
+        Group::edit(&outer, settings, |group| group.drop_commit_sets(below))?;
     }
-    let (files, own_lock) = (own_files(folder)?, lock::folder_lock(folder, 0));
-    // Records go first: without its marks, one would pass for finished work.
+    let files = own_files(folder)?;
+    let own_lock = lock::folder_lock(folder, 0);
+    // Records are removed before marks. After a kill in between, a record without its marks would
+    // pass for finished work.
     let locks: &[&str] = if platform::CAN_REMOVE_LOCKS { &[names::LOCK] } else { &[] };
     for suffixes in
         [&[names::RECORD, names::GROUP][..], &[names::MARKS, names::TEMP, names::DATA], locks]
     {
-        for own in
-            files.iter().filter(|own| suffixes.contains(&own.suffix) && own.path() != own_lock)
+        for own in files.iter().filter(|own| suffixes.contains(&own.suffix) && own.path != own_lock)
         {
-            disk::remove_all(&own.path())?;
+            disk::remove_all(&own.path)?;
         }
     }
-    // These stay if they still hold anything.
+    // A `sub`'s directory stays if it still holds a user's files.
     files
         .iter()
         .filter(|own| own.suffix == names::SUB)
-        .for_each(|own| drop(std::fs::remove_dir(own.path())));
+        .for_each(|own| drop(std::fs::remove_dir(&own.path)));
     if !platform::CAN_REMOVE_LOCKS {
         return Ok(());
     }
@@ -107,5 +112,6 @@ pub fn remove_everything(folder: &Folder, settings: &Settings) -> Result<()> {
     {
         disk::remove(&dir.join(name))?;
     }
+    // The folder's own lock goes last, since others can get in as soon as its file is gone.
     disk::remove(&own_lock)
 }

@@ -8,7 +8,7 @@ use crate::error::{Error, IoContext, Result};
 use crate::platform;
 use crate::value::Digest;
 
-/// The program is read once a process.
+/// The hash of the running program. Its file is read only once in each process.
 pub fn executable_hash() -> Result<Digest> {
     static HASH: LazyLock<Result<Digest>> = LazyLock::new(|| {
         let path = platform::own_executable().cannot("find", Path::new("the running program"))?;

@@ -1,4 +1,7 @@
-//! One store, locked and read for the length of one tracker's call: mark, work, commit.
+//! One store, locked and read for the length of one tracker's call.
+//!
+//! A tracker reads the record with [`LockedRecord::sections`], calls [`LockedRecord::mark`] before
+//! it starts on a change, and calls [`LockedRecord::commit`] once the work has succeeded.
 
 use std::fmt::Display;
 use std::path::PathBuf;
@@ -6,60 +9,50 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::location::{self, Reader};
-use super::lock::{Access, Locks, Sharing};
-use super::marks::{self, Mark};
+use super::disk::address::Address;
+use super::disk::{self, Miss};
+use super::lock::{Access, LockSet, Sharing};
+use super::record::marks::{self, Mark};
 use super::record::{Kind, MarkId, Record};
-use super::transaction::{Need, Write};
-use super::{CacheStore, Miss, cache_dir, disk};
+use super::settings::Settings;
+use super::transaction::location::{self, Reader};
+use super::transaction::{Need, Transaction, Write, lock_down_to};
 use crate::error::{Error, ErrorKind, Result};
 use crate::{platform, value};
 
 pub struct LockedRecord<'a> {
-    store: &'a CacheStore,
+    settings: &'a Settings,
+    address: &'a Address,
+    transaction: Option<&'a Transaction>,
     kind: Kind,
-    locks: Locks<'a>,
+    locks: LockSet<'a>,
     record: Option<Record>,
+    /// Why the record cannot be used, if it cannot.
     miss: Option<Miss>,
     marks: Vec<Mark>,
-    /// How many of `marks` the record settles.
-    settled: usize,
-    /// Whether the record is a transaction's write, which a rollback would take back.
+    /// How many of `marks`, oldest first, the record supersedes. The rest are still in flight.
+    superseded: usize,
+    /// Whether the record is an open transaction's write, which a rollback would undo.
     tentative: bool,
 }
 
 impl<'a> LockedRecord<'a> {
-    pub fn open(store: &'a CacheStore, kind: Kind, access: Access) -> Result<LockedRecord<'a>> {
-        let mut locked = LockedRecord::open_quietly(store, kind, access)?;
-        let other_kind = locked.record.as_ref().is_some_and(|record| !record.is(kind))
-            || locked.marks[locked.settled..].iter().any(|mark| !mark.is(kind));
-        if other_kind {
-            locked.miss.get_or_insert(Miss::OtherTracker);
-        }
-        if locked.record.as_ref().is_some_and(|record| record.version != store.settings.version) {
-            locked.miss.get_or_insert(Miss::OtherVersion);
-        }
-        if let Some(miss) = locked.miss {
-            locked.warn(miss);
-        }
-        Ok(locked)
-    }
-
-    /// For a caller that will replace the record, whatever it is.
-    pub(super) fn open_quietly(
-        store: &'a CacheStore,
+    /// Locks the store, and reads its record and its marks.
+    pub(super) fn open(
+        settings: &'a Settings,
+        address: &'a Address,
+        transaction: Option<&'a Transaction>,
         kind: Kind,
         access: Access,
     ) -> Result<LockedRecord<'a>> {
-        let (address, transaction) = (&store.address, store.transaction.as_deref());
-        let mut locks = Locks::new(&store.settings, access);
+        let mut locks = LockSet::new(settings, access);
         if let Some(folder) = address.folder() {
-            cache_dir::lock_down_to(&mut locks, folder, transaction, Sharing::Shared)?;
+            lock_down_to(&mut locks, folder, transaction, Sharing::Shared)?;
         }
         let sharing = if access == Access::Read { Sharing::Shared } else { Sharing::Exclusive };
         locks.file(&address.lock(), sharing)?;
 
-        let written = transaction.map(|open| open.written(address.key())).transpose()?.flatten();
+        let written = transaction.map(|open| open.written(address.id())).transpose()?.flatten();
         let found = match (&written, transaction) {
             (Some(write), _) => Ok(write.record.clone()),
             (None, Some(transaction)) => transaction.on_disk(address),
@@ -67,24 +60,53 @@ impl<'a> LockedRecord<'a> {
         };
         let marks = marks::read(address);
         let tentative = written.is_some();
-        // A write settles marks that cannot be read, as it does any others.
+        // A transaction's write supersedes marks that cannot be read, so they cause no miss after
+        // it.
         let miss = found.as_ref().err().or(marks.as_ref().err()).copied().filter(|_| !tentative);
-        let (record, marks) = (found.unwrap_or_default(), marks.unwrap_or_default());
-        let settles = written
+        let record = found.unwrap_or_default();
+        let marks = marks.unwrap_or_default();
+        let supersedes = written
             .as_ref()
-            .map(|write| write.settles)
-            .or(record.as_ref().map(|record| record.settles));
-        let settled =
-            marks.iter().position(|mark| Some(mark.id) == settles).map_or(0, |index| index + 1);
+            .map(|write| write.supersedes)
+            .or(record.as_ref().map(|record| record.supersedes));
+        let superseded =
+            marks.iter().position(|mark| Some(mark.id) == supersedes).map_or(0, |index| index + 1);
 
-        if access == Access::Write && locks.permit_writing().is_ok() {
-            // What a killed process left.
+        if access == Access::Write && locks.check_writable().is_ok() {
+            // A killed process may have left its temporary file, or marks that it had already
+            // superseded.
             let _ = std::fs::remove_file(address.temp());
-            if settled > 0 && settled == marks.len() && !tentative {
+            if superseded > 0 && superseded == marks.len() && !tentative {
                 marks::discard(address);
             }
         }
-        Ok(LockedRecord { store, kind, locks, record, miss, marks, settled, tentative })
+        Ok(LockedRecord {
+            settings,
+            address,
+            transaction,
+            kind,
+            locks,
+            record,
+            miss,
+            marks,
+            superseded,
+            tentative,
+        })
+    }
+
+    /// Makes the record a miss if another tracker or another version wrote it, and warns of any miss.
+    pub(super) fn check_kind_and_version(&mut self) {
+        let other_kind = self.record.as_ref().is_some_and(|record| !record.is(self.kind))
+            || self.marks[self.superseded..].iter().any(|mark| !mark.is(self.kind));
+        if other_kind {
+            self.miss.get_or_insert(Miss::OtherTracker);
+        }
+        if self.record.as_ref().is_some_and(|record| record.version != self.settings.version) {
+            self.miss.get_or_insert(Miss::OtherVersion);
+        }
+        if let Some(miss) = self.miss {
+            self.warn(miss);
+        }
     }
 
     /// The record's sections, if it can be used.
@@ -92,8 +114,8 @@ impl<'a> LockedRecord<'a> {
         self.sections_even_if_miss().filter(|_| self.miss.is_none())
     }
 
-    /// The sections of a sound record of this kind, even if it is a miss. They prove nothing
-    /// unchanged, but still tell which files an earlier run had.
+    /// The sections of an undamaged record of this kind, even if it is a miss. They cannot prove
+    /// that a file is unchanged, but they still tell which files an earlier run had.
     pub fn sections_even_if_miss(&self) -> Option<&[Bytes]> {
         self.record
             .as_ref()
@@ -145,87 +167,96 @@ impl<'a> LockedRecord<'a> {
     }
 
     fn path(&self) -> PathBuf {
-        self.store.address.record()
+        self.address.record()
     }
 
     /// The notes of this tracker's runs that began and never succeeded.
     pub fn in_flight(&self) -> impl Iterator<Item = &Bytes> {
-        self.marks[self.settled..].iter().filter(|mark| mark.is(self.kind)).map(|mark| &mark.note)
+        self.marks[self.superseded..]
+            .iter()
+            .filter(|mark| mark.is(self.kind))
+            .map(|mark| &mark.note)
     }
 
     pub fn is_unfinished(&self) -> bool {
-        self.settled < self.marks.len()
+        self.superseded < self.marks.len()
     }
 
-    /// Notes on disk that work is starting. The note replaces those in flight, so it must cover them.
+    /// Notes on disk that work is starting. The note replaces those that are in flight, so it must
+    /// include all that they name, or the next run would forget their unfinished work.
     pub fn mark(&mut self, note: Bytes) -> Result<()> {
-        self.locks.permit_writing()?;
+        self.locks.check_writable()?;
         let repeats = |mark: &Mark| mark.is(self.kind) && mark.note == note;
-        if matches!(&self.marks[self.settled..], [only] if repeats(only)) {
+        if matches!(&self.marks[self.superseded..], [only] if repeats(only)) {
             return Ok(());
         }
-        // Marks that only a transaction has settled must be there again after a rollback.
-        let kept = &self.marks[..if self.tentative { self.settled } else { 0 }];
+        // A mark that only an open transaction has superseded is kept, since it counts again after
+        // a rollback.
+        let kept = &self.marks[..if self.tentative { self.superseded } else { 0 }];
         let mut marks: Vec<Mark> = kept.iter().filter(|mark| !repeats(mark)).cloned().collect();
         marks.push(Mark::new(self.kind, note));
-        marks::write(&self.store.address, &marks)?;
-        (self.settled, self.marks) = (marks.len() - 1, marks);
+        marks::write(self.address, &marks)?;
+        (self.superseded, self.marks) = (marks.len() - 1, marks);
         Ok(())
     }
 
-    /// Makes the record a miss without writing a byte, for a full disk that takes no mark.
+    /// Makes the record a miss without writing a byte, for when the disk is too full for a mark.
     pub fn forget_on_disk(&mut self) -> Result<()> {
-        let address = &self.store.address;
+        let address = self.address;
         if self.is_unfinished() || (self.is_empty() && !self.tentative) {
             return Ok(());
         }
         self.record = None;
-        if let Some(transaction) = &self.store.transaction {
-            transaction.forget(address.key())?;
+        if let Some(transaction) = self.transaction {
+            transaction.forget(address.id())?;
         }
-        // Removing comes second, since it takes along all that was committed with the record.
-        let spoiled = marks::spoil(address, self.locks.permit_writing().is_ok());
-        spoiled.or_else(|_| location::remove(address, &self.store.settings))
+        // Removing the record is the last resort, since that also drops every record committed with
+        // it.
+        let invalidated = marks::invalidate(address, self.locks.check_writable().is_ok());
+        invalidated.or_else(|_| location::remove(address, self.settings))
     }
 
-    /// Replaces the record and settles every mark. An equal record is not written again.
+    /// Replaces the record and supersedes every mark. An equal record is not written again.
     pub fn commit(&mut self, sections: Vec<Bytes>) -> Result<()> {
         self.put(sections, Need::Required)
     }
 
-    /// As [`LockedRecord::commit`], where a failure costs only repeated work, and is a warning.
-    pub fn offer(&mut self, sections: Vec<Bytes>) -> Result<()> {
+    /// As [`LockedRecord::commit`], for a record whose loss only repeats work. A failure is a
+    /// warning.
+    pub fn commit_or_warn(&mut self, sections: Vec<Bytes>) -> Result<()> {
         self.put(sections, Need::Wanted)
     }
 
-    /// As [`LockedRecord::commit`], where a failure costs only a repeated hash or listing.
+    /// As [`LockedRecord::commit`], for a record whose loss only repeats a hash or a listing. A
+    /// failure is ignored.
     pub fn refresh(&mut self, sections: Vec<Bytes>) -> Result<()> {
         self.put(sections, Need::Refresh)
     }
 
     fn put(&mut self, sections: Vec<Bytes>, need: Need) -> Result<()> {
-        let (address, settings) = (&self.store.address, &*self.store.settings);
+        let address = self.address;
+        let settings = self.settings;
         let same = self.sections() == Some(&sections)
             && self.record.as_ref().is_some_and(|record| record.version == settings.version);
         if same && !self.is_unfinished() {
             return Ok(());
         }
         let record = Record::new(self.kind, settings.version, self.last_mark(), sections);
-        if let Some(transaction) = &self.store.transaction {
-            let write = Write { settles: record.settles, record: Some(record.clone()), need };
-            transaction.write(address.key(), write)?;
+        if let Some(transaction) = self.transaction {
+            let write = Write { supersedes: record.supersedes, record: Some(record.clone()), need };
+            transaction.write(address.id(), write)?;
             self.tentative = true;
         } else {
             let stored = self
                 .locks
-                .permit_writing()
+                .check_writable()
                 .and_then(|()| location::write(address, settings, &record));
             if stored.is_err() {
-                return need.judge(stored);
+                return need.check(stored);
             }
             marks::discard(address);
         }
-        (self.record, self.miss, self.settled) = (Some(record), None, self.marks.len());
+        (self.record, self.miss, self.superseded) = (Some(record), None, self.marks.len());
         Ok(())
     }
 
@@ -239,16 +270,18 @@ impl<'a> LockedRecord<'a> {
     }
 
     pub fn clear(self) -> Result<()> {
-        let (address, is_empty) = (&self.store.address, self.is_empty());
-        if let Some(transaction) = &self.store.transaction {
-            let write = Write { record: None, settles: self.last_mark(), need: Need::Required };
-            return if is_empty { Ok(()) } else { transaction.write(address.key(), write) };
+        let address = self.address;
+        let is_empty = self.is_empty();
+        if let Some(transaction) = self.transaction {
+            let write = Write { record: None, supersedes: self.last_mark(), need: Need::Required };
+            return if is_empty { Ok(()) } else { transaction.write(address.id(), write) };
         }
-        if let Err(refusal) = self.locks.permit_writing() {
+        if let Err(refusal) = self.locks.check_writable() {
             return if is_empty { Ok(()) } else { Err(refusal) };
         }
-        // The record first: without its marks it would pass for finished work.
-        location::remove(address, &self.store.settings)?;
+        // The record is removed before the marks. After a kill in between, a record without its
+        // marks would pass for finished work.
+        location::remove(address, self.settings)?;
         disk::remove(&address.marks())?;
         if platform::CAN_REMOVE_LOCKS {
             disk::remove(&address.lock())?;

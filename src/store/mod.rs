@@ -1,4 +1,10 @@
-//! Framed records on disk: atomic replacement, locks, in-flight marks and transactions.
+//! Where trackers keep their records.
+//!
+//! A [`CacheDir`] hands out a [`CacheStore`] for each name. A tracker opens its store as a
+//! [`LockedRecord`], through which it reads the last record, marks its work as in flight and
+//! commits a new record: start there. The folders are what that is built from. `disk` names, reads
+//! and writes files, `lock` keeps other threads and processes out, `record` frames the bytes, and
+//! `transaction` commits several records at once. `clear` empties a directory of stores.
 
 mod cache_dir;
 mod cache_store;
@@ -13,12 +19,11 @@ mod transaction;
 
 pub use cache_dir::CacheDir;
 pub use cache_store::CacheStore;
-use disk::address;
+
 pub use disk::{Miss, names, tags};
 pub use executable::executable_hash;
 pub use lock::Access;
 pub use locked_record::LockedRecord;
 pub use record::Kind;
-use record::marks;
+
 pub use settings::Root;
-use transaction::{group, location};

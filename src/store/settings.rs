@@ -18,11 +18,11 @@ pub struct Settings {
     pub on_progress: Option<OnProgress>,
 }
 
-/// A project's root. Both spellings are absolute.
+/// A project's root directory. Both paths are absolute.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Root {
     pub given: PathBuf,
-    /// With every link resolved.
+    /// The same directory, with every symlink resolved.
     pub resolved: PathBuf,
 }
 
@@ -40,7 +40,7 @@ impl Root {
         resolve().cannot("use the project root", path)
     }
 
-    /// The root as it resolves now: a link on the way may have been pointed elsewhere.
+    /// The root as it resolves now, since a symlink in `given` may have been pointed elsewhere.
     pub fn current(&self) -> Result<Cow<'_, Root>> {
         if self.given.as_os_str() == self.resolved.as_os_str() {
             return Ok(Cow::Borrowed(self));

@@ -57,6 +57,6 @@ where
         tracing::warn!(%error, "the cache cannot note this run, and keeps its last result");
     }
     let output = work(input)?;
-    locked.offer(vec![key, locked.encode(&output)?])?;
+    locked.commit_or_warn(vec![key, locked.encode(&output)?])?;
     Ok(output)
 }

@@ -1,4 +1,5 @@
-//! The deserializer for stored values. It gives no size hints, so no input can make it allocate ahead.
+//! The deserializer for stored values. It reports no size hints, so damaged input cannot make a
+//! collection reserve a huge amount of memory.
 
 use serde::de::value::BorrowedStrDeserializer;
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Error as _, Visitor};
@@ -75,7 +76,8 @@ impl<'de> Decoder<'de> {
         }
     }
 
-    /// Apart from `deserialize_any`, to keep the frames of the recursion small.
+    /// This is a function apart from `deserialize_any`, to keep the stack frames of the recursion
+    /// small.
     fn scalar<V: Visitor<'de>>(&mut self, tag: u8, visitor: V) -> Result<V::Value> {
         match tag {
             tag::UNIT => visitor.visit_unit(),
@@ -109,7 +111,8 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
             tag::SOME => self.nested(|decoder| visitor.visit_some(decoder)),
             tag::SEQ => self.container(|decoder| visitor.visit_seq(decoder)),
             tag::MAP => self.container(|decoder| visitor.visit_map(decoder)),
-            // Serde's buffer takes a variant only as a map of one entry.
+            // Serde's buffer for `untagged` and `flatten` accepts a variant only as a map of one
+            // entry.
             tag::VARIANT => {
                 let name = Some(self.text()?);
                 self.nested(|decoder| visitor.visit_map(VariantAsMap { name, decoder }))
@@ -140,7 +143,7 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
         _: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
-        // A derived visitor would take a list's items for its fields.
+        // A derived visitor would mistake a list's items for the struct's fields.
         if self.next_is(tag::SEQ) {
             return Err(ValueError::custom(format_args!("it is a list, not a {name}")));
         }

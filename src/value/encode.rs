@@ -105,9 +105,9 @@ impl Encoder {
     }
 }
 
-/// Serde does not mark hashed collections, but they hand themselves to `collect_map` or
-/// `collect_seq`, where the type's name shows. Only known types count: sorting an ordered one
-/// would make different keys equal.
+/// Serde does not say that a collection is hashed. But a collection passes itself to `collect_map`
+/// or `collect_seq`, where its type's name can be read. Only types known to be hashed are sorted,
+/// since sorting an ordered collection would make different keys equal.
 fn has_random_order(type_name: &str) -> bool {
     let name = type_name.trim_start_matches('&');
     ["std::collections::hash::", "hashbrown::map::", "hashbrown::set::"]
@@ -124,8 +124,8 @@ macro_rules! scalars {
     )*};
 }
 
-// Left human-readable, as serde's buffer for `untagged` and `flatten` always claims to be. Types
-// with two forms, such as `IpAddr`, would otherwise not read back inside those.
+// The format stays human-readable, because serde's buffer for `untagged` and `flatten` always
+// claims to be. Otherwise a type with two forms, such as `IpAddr`, would not read back there.
 impl ser::Serializer for &mut Encoder {
     type Ok = ();
     type Error = ValueError;

@@ -1,6 +1,9 @@
 //! Serde values to bytes and back, and the stable digest of a key.
 //!
-//! Both use one tagged, prefix-free encoding, which `docs/format.md` describes.
+//! Keys and values share one tagged, prefix-free encoding, which `docs/format.md` describes. Start
+//! at `encode`, which writes it; `decode` reads it back. A key is encoded with the names of its
+//! types and then hashed. [`Digest`] is the public form of a hash, `pieces` lets several cores
+//! compute one hash, and `path_bytes` serialises paths that are not Unicode.
 
 mod decode;
 mod digest;
@@ -71,7 +74,7 @@ impl serde::de::Error for ValueError {
     }
 }
 
-/// Equal values give equal bytes, whatever order their hash maps and sets are in.
+/// Encodes a value. Equal values have equal bytes, whatever order their hash maps and sets are in.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, ValueError> {
     Encoder::run(value, Purpose::Value)
 }
@@ -80,7 +83,7 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ValueError> {
     decode::Decoder::run(bytes)
 }
 
-/// The digest of a key that is given in parts. With none yet it is all zeros.
+/// Adds `part` to the digest of a key that is built in parts. The digest of no parts is all zeros.
 pub fn extend_key<T: Serialize + ?Sized>(
     so_far: [u8; 32],
     part: &T,

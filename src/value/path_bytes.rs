@@ -1,5 +1,5 @@
-//! For `#[serde(with)]`: a path as a string where it is one and as bytes where it is not.
-//! Serde's own form refuses the latter.
+//! For `#[serde(with)]`: serialises a path as a string if it is Unicode, and otherwise as bytes.
+//! Serde's own form refuses a path that is not Unicode.
 
 use std::fmt;
 use std::path::{Path, PathBuf};

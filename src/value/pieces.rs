@@ -2,8 +2,8 @@
 
 use blake3::hazmat::{self, ChainingValue, HasherExt, Mode};
 
-/// For the piece at `offset`. Every piece but the last must have one size, a power of two of at
-/// least 1 KiB. End it with [`finish`].
+/// A hasher for the piece that starts at `offset`. All pieces but the last must have the same size,
+/// a power of two of at least 1 KiB, or the joined hash is wrong. End the piece with [`finish`].
 pub fn hasher_at(offset: u64) -> blake3::Hasher {
     let mut hasher = blake3::Hasher::new();
     hasher.set_input_offset(offset);

@@ -84,8 +84,8 @@ impl Interests<'_> {
 pub fn is_ours(path: &Path) -> bool {
     let (Some(dir), Some(name)) = (path.parent(), path.file_name()) else { return false };
     let name = platform::as_bytes(name.as_ref());
-    let lone_lock = [platform::as_bytes(path), names::ALONE_LOCK.as_bytes()].concat();
+    let standalone_lock = [platform::as_bytes(path), names::STANDALONE_LOCK.as_bytes()].concat();
     names::suffix_of(name).is_some()
         || tags::is_ours(dir, name)
-        || platform::as_path(&lone_lock).exists()
+        || platform::as_path(&standalone_lock).exists()
 }

@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::store::names;
+use super::names;
 
 /// The directory given to `CacheDir::new`, or one made from it by `sub`.
 #[derive(Clone, Debug)]
 pub struct Folder {
     pub top: Arc<Path>,
-    /// The way down from `top`: empty, or ending in a slash.
+    /// The path from `top` to this folder. It is empty or ends in a slash.
     pub prefix: String,
 }
 
@@ -40,25 +40,23 @@ impl Folder {
     }
 
     pub fn store(&self, stem: &str) -> Address {
-        Address::Inside { folder: self.clone(), key: [&self.prefix, stem].concat() }
+        Address::Inside { folder: self.clone(), id: [&self.prefix, stem].concat() }
     }
 
-    /// The store that has this key, under the same top.
-    pub fn store_by_key(&self, key: &str) -> Address {
-        let stem_start = key.rfind('/').map_or(0, |slash| slash + 1);
-        Folder { top: self.top.clone(), prefix: key[..stem_start].to_owned() }
-            .store(&key[stem_start..])
+    /// The address of the store with this id, anywhere under the same top.
+    pub fn store_by_id(&self, id: &str) -> Address {
+        let stem_start = id.rfind('/').map_or(0, |slash| slash + 1);
+        Folder { top: self.top.clone(), prefix: id[..stem_start].to_owned() }
+            .store(&id[stem_start..])
     }
 }
 
 #[derive(Clone, Debug)]
 pub enum Address {
-    /// `key` is the folder's prefix and the store's stem.
-    Inside {
-        folder: Folder,
-        key: String,
-    },
-    Alone(PathBuf),
+    /// A store of a `CacheDir`. Its `id` is the folder's prefix followed by the store's stem.
+    Inside { folder: Folder, id: String },
+    /// A store from `CacheStore::new`, with the path of its record.
+    Standalone(PathBuf),
 }
 
 impl Address {
@@ -67,30 +65,32 @@ impl Address {
     }
 
     pub fn marks(&self) -> PathBuf {
-        self.file(names::MARKS, names::ALONE_MARKS)
+        self.file(names::MARKS, names::STANDALONE_MARKS)
     }
 
     pub fn lock(&self) -> PathBuf {
-        self.file(names::LOCK, names::ALONE_LOCK)
+        self.file(names::LOCK, names::STANDALONE_LOCK)
     }
 
-    /// Only the holder of the lock writes, so one name serves, and a stray one is easy to find.
+    /// The file that a new record is written to before it is renamed. Only the holder of the
+    /// store's lock writes, so one fixed name is enough, and the next run finds what a killed one
+    /// left.
     pub fn temp(&self) -> PathBuf {
-        self.file(names::TEMP, names::ALONE_TEMP)
+        self.file(names::TEMP, names::STANDALONE_TEMP)
     }
 
-    /// The store's name within a group.
-    pub fn key(&self) -> &str {
+    /// The id by which a group or a transaction knows this store.
+    pub fn id(&self) -> &str {
         match self {
-            Address::Inside { key, .. } => key,
-            Address::Alone(_) => "",
+            Address::Inside { id, .. } => id,
+            Address::Standalone(_) => "",
         }
     }
 
     pub fn folder(&self) -> Option<&Folder> {
         match self {
             Address::Inside { folder, .. } => Some(folder),
-            Address::Alone(_) => None,
+            Address::Standalone(_) => None,
         }
     }
 
@@ -99,12 +99,12 @@ impl Address {
         self.folder().into_iter().flat_map(Folder::chain)
     }
 
-    fn file(&self, inside_suffix: &str, alone_suffix: &str) -> PathBuf {
+    fn file(&self, inside_suffix: &str, standalone_suffix: &str) -> PathBuf {
         match self {
-            Address::Inside { folder, key } => folder.top.join([key, inside_suffix].concat()),
-            Address::Alone(file) => {
+            Address::Inside { folder, id } => folder.top.join([id, inside_suffix].concat()),
+            Address::Standalone(file) => {
                 let mut path = file.clone().into_os_string();
-                path.push(alone_suffix);
+                path.push(standalone_suffix);
                 path.into()
             }
         }

@@ -1,6 +1,6 @@
 //! The names of restamp's files. A name alone tells them from a user's.
 
-/// A store's record, when no transaction has taken it into a group.
+/// A store's record, unless a transaction has moved it into a group.
 pub const RECORD: &str = ".restamp-record";
 /// The records that transactions on a directory have committed.
 pub const GROUP: &str = ".restamp-group";
@@ -15,12 +15,23 @@ pub const DATA: &str = ".restamp-data";
 pub const TRASH: &str = ".restamp-trash";
 
 // A store that stands alone has suffixes of its own, so that no `CacheDir` clears half of it.
-pub const ALONE_MARKS: &str = ".restamp-file-marks";
-pub const ALONE_LOCK: &str = ".restamp-file-lock";
-pub const ALONE_TEMP: &str = ".restamp-file-temp";
+pub const STANDALONE_MARKS: &str = ".restamp-file-marks";
+pub const STANDALONE_LOCK: &str = ".restamp-file-lock";
+pub const STANDALONE_TEMP: &str = ".restamp-file-temp";
 
-const ALL: [&str; 11] =
-    [RECORD, GROUP, MARKS, LOCK, TEMP, SUB, DATA, TRASH, ALONE_MARKS, ALONE_LOCK, ALONE_TEMP];
+const ALL: [&str; 11] = [
+    RECORD,
+    GROUP,
+    MARKS,
+    LOCK,
+    TEMP,
+    SUB,
+    DATA,
+    TRASH,
+    STANDALONE_MARKS,
+    STANDALONE_LOCK,
+    STANDALONE_TEMP,
+];
 
 /// Which of the suffixes above a file name has.
 pub fn suffix_of(name: &[u8]) -> Option<&'static str> {
@@ -31,8 +42,9 @@ pub fn suffix_of(name: &[u8]) -> Option<&'static str> {
     ALL.into_iter().find(|suffix| suffix.as_bytes() == extension)
 }
 
-/// The stem for a name: its readable start, then 128 bits of its hash. No two names share one,
-/// even where the file system ignores case, and none is too long, reserved or a way out.
+/// The stem of a store's files: the start of `name` in safe characters, then 128 bits of its hash.
+/// Two names never share a stem, even where the file system ignores case. No stem is too long, is
+/// reserved on Windows or leads out of the directory.
 pub fn stem(name: &str) -> String {
     let mut stem = String::with_capacity(96);
     let readable = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' };

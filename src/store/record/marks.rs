@@ -1,18 +1,21 @@
-//! Notes of work in flight. They are written before the work, apart from the record, so that they
-//! outlive a failure, a kill and a rollback.
+//! Marks: notes on disk that work has begun.
 //!
-//! A record names the last mark that it settles. That makes replacing the record the one step
-//! that commits a run; removing the marks afterwards only tidies up.
+//! A mark is written before the work and apart from the record, so it outlives a failure, a kill
+//! and a rollback. Without it, an input that went back to its old content after a failed run would
+//! look finished, although the outputs are half written.
+//!
+//! A record names the newest mark that it supersedes. Replacing the record is therefore the one
+//! step that commits a run, and removing the marks afterwards only tidies up.
 
 use std::fs::File;
 
 use bytes::Bytes;
 
+use super::{Kind, MarkId, Record, pack, unpack};
 use crate::error::{IoContext, Result};
 use crate::platform::{self, hooks};
-use crate::store::address::Address;
-use crate::store::record::{self, Kind, MarkId, Record};
-use crate::store::{Miss, disk};
+use crate::store::disk::address::Address;
+use crate::store::disk::{self, Miss};
 
 #[derive(Clone)]
 pub struct Mark {
@@ -37,7 +40,7 @@ impl Mark {
 pub fn read(address: &Address) -> Result<Vec<Mark>, Miss> {
     let Some(record) = Record::read(&address.marks())? else { return Ok(Vec::new()) };
     let (index, notes) = record.sections.split_first().ok_or(Miss::Damaged)?;
-    let index: Vec<(MarkId, u8)> = record::unpack(index).ok_or(Miss::Damaged)?;
+    let index: Vec<(MarkId, u8)> = unpack(index).ok_or(Miss::Damaged)?;
     if !record.is(Kind::Marks) || index.len() != notes.len() {
         return Err(Miss::Damaged);
     }
@@ -51,22 +54,24 @@ pub fn read(address: &Address) -> Result<Vec<Mark>, Miss> {
 pub fn write(address: &Address, marks: &[Mark]) -> Result<()> {
     let index: Vec<_> = marks.iter().map(|mark| (mark.id, mark.kind)).collect();
     let notes = marks.iter().map(|mark| mark.note.clone());
-    let sections = std::iter::once(record::pack(&index)).chain(notes).collect();
+    let sections = std::iter::once(pack(&index)).chain(notes).collect();
     Record::plain(Kind::Marks, sections).write(&address.marks(), &address.temp())
 }
 
-/// Leaves an empty file, which takes no space and makes the store a miss until the next commit.
-pub fn spoil(address: &Address, is_locked: bool) -> Result<()> {
+/// Makes the store a miss until its next commit, by leaving an empty marks file. An empty file
+/// reads as damaged, and needs no space on a full disk.
+pub fn invalidate(address: &Address, is_locked: bool) -> Result<()> {
     let path = address.marks();
     if is_locked {
         return disk::replace(&path, &address.temp(), std::iter::empty());
     }
-    // The temporary file, and any marks that are there, may be another writer's.
+    // Without the lock, the temporary file and any existing marks may be another writer's, so
+    // neither is replaced.
     hooks::step("create", &path).and_then(|()| File::create_new(&path)).cannot("create", &path)?;
     Ok(())
 }
 
-/// Removes marks that a stored record has settled. A failure costs nothing but the space.
+/// Removes marks that the stored record supersedes. If that fails they stay, and are ignored.
 pub fn discard(address: &Address) {
     if let Err(error) = disk::remove(&address.marks()) {
         tracing::debug!(%error, "settled marks stay on disk");

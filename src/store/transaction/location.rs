@@ -1,15 +1,16 @@
-//! Finding and replacing a store's record, whose home is its own file or a group above it.
+//! Finding and replacing a store's record, which is in its own file or in the group of a folder
+//! above it.
 //!
-//! A record moves when a transaction takes it in. A kill can then leave it in two homes, but never
-//! with two values: it is copied first, then removed from the old home, and only then changed.
+//! A transaction moves the records that it uses into its folder's group. It copies each one
+//! unchanged, then removes the original, and only then changes the copy. A kill can therefore leave
+//! a record in two locations, but never with two values.
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::group::{self, Group, Index};
 use crate::error::Result;
-use crate::store::Miss;
-use crate::store::address::{Address, Folder};
-use crate::store::disk;
-use crate::store::group::{self, Group, Index};
+use crate::store::disk::address::{Address, Folder};
+use crate::store::disk::{self, Miss};
 use crate::store::record::Record;
 use crate::store::settings::Settings;
 
@@ -24,21 +25,21 @@ pub struct Reader {
 
 impl Reader {
     pub fn find(&mut self, address: &Address) -> Found {
-        let mut trouble = Ok(None);
+        let mut otherwise = Ok(None);
         for folder in address.folders() {
-            match self.find_in_group(&folder, address.key()) {
+            match self.find_in_group(&folder, address.id()) {
                 Ok(None) => {}
-                Err(miss) => trouble = Err(miss),
+                Err(miss) => otherwise = Err(miss),
                 found => return found,
             }
         }
-        Record::read(&address.record())?.map_or(trouble, |record| Ok(Some(record)))
+        Record::read(&address.record())?.map_or(otherwise, |record| Ok(Some(record)))
     }
 
-    fn find_in_group(&mut self, folder: &Folder, key: &str) -> Found {
+    fn find_in_group(&mut self, folder: &Folder, id: &str) -> Found {
         if !self.groups.contains_key(&folder.prefix) {
             match Index::read(&group::path(folder))? {
-                Some(index) if index.holds(key) => {
+                Some(index) if index.holds(id) => {
                     self.groups.insert(folder.prefix.clone(), index.members())
                 }
                 _ => return Ok(None),
@@ -46,40 +47,43 @@ impl Reader {
         }
         self.groups[&folder.prefix]
             .as_ref()
-            .map(|group| group.get(key).cloned())
+            .map(|group| group.get(id).cloned())
             .map_err(|miss| *miss)
     }
 }
 
-/// Whether a folder's group holds a chosen key, or is in no state to tell.
+/// Whether a folder's group holds a store whose id is `chosen`. If the group cannot be read, the
+/// answer is yes.
 pub fn may_hold(folder: &Folder, chosen: impl Fn(&str) -> bool) -> bool {
     Index::read(&group::path(folder))
-        .map_or(true, |index| index.is_some_and(|index| index.keys().any(chosen)))
+        .map_or(true, |index| index.is_some_and(|index| index.ids().any(chosen)))
 }
 
-/// Replaces one record, where it lives now.
+/// Replaces one record in its present location. Duplicates that a kill left are removed first, so
+/// that no old value can come back.
 pub fn write(address: &Address, settings: &Settings, record: &Record) -> Result<()> {
-    let key = address.key();
-    let mut home = None;
+    let id = address.id();
+    let mut holder = None;
     for folder in address.folders() {
         match Index::read(&group::path(&folder)) {
-            Ok(index) if index.as_ref().is_none_or(|index| !index.holds(key)) => {}
-            Ok(_) if home.is_none() => home = Some(folder),
-            _ => Group::edit(&folder, settings, |group| group.set_together([(key, None)]))?,
+            Ok(index) if index.as_ref().is_none_or(|index| !index.holds(id)) => {}
+            Ok(_) if holder.is_none() => holder = Some(folder),
+            _ => Group::edit(&folder, settings, |group| group.set_together([(id, None)]))?,
         }
     }
-    let Some(home) = home else { return record.write(&address.record(), &address.temp()) };
+    let Some(holder) = holder else { return record.write(&address.record(), &address.temp()) };
     disk::remove(&address.record())?;
-    Group::edit(&home, settings, |group| group.set_together([(key, Some(record))]))
+    Group::edit(&holder, settings, |group| group.set_together([(id, Some(record))]))
 }
 
 /// Removes one record, and those that a transaction committed with it.
 pub fn remove(address: &Address, settings: &Settings) -> Result<()> {
-    let chosen = |key: &str| key == address.key();
+    let chosen = |id: &str| id == address.id();
     for folder in address.folders().filter(|folder| may_hold(folder, chosen)) {
-        Group::edit(&folder, settings, |group| group.drop_cohorts(chosen))?;
+        Group::edit(&folder, settings, |group| group.drop_commit_sets(chosen))?;
     }
     let path = address.record();
+    // A standalone store's path is the caller's choice, and may name a file that is not restamp's.
     if address.folder().is_none() && matches!(Record::read(&path), Err(Miss::Foreign)) {
         return Ok(());
     }
@@ -92,14 +96,14 @@ pub struct Update<'a> {
     pub after: Option<&'a Record>,
 }
 
-/// Moves records into the group of `home`, and changes them all in one step.
+/// Moves records into the group of `holder`, and then changes them all in one step.
 pub fn write_together(
-    home: &Folder,
+    holder: &Folder,
     settings: &Settings,
     updates: &BTreeMap<&str, Update>,
 ) -> Result<()> {
-    let chosen = |key: &str| updates.contains_key(key);
-    let addresses: Vec<_> = updates.keys().map(|key| home.store_by_key(key)).collect();
+    let chosen = |id: &str| updates.contains_key(id);
+    let addresses: Vec<_> = updates.keys().map(|id| holder.store_by_id(id)).collect();
     let old_files: Vec<_> =
         addresses.iter().map(Address::record).filter(|path| disk::exists(path)).collect();
     let mut old_groups: BTreeMap<_, _> = addresses
@@ -107,18 +111,18 @@ pub fn write_together(
         .flat_map(Address::folders)
         .map(|folder| (folder.prefix.clone(), folder))
         .collect();
-    old_groups.retain(|prefix, folder| *prefix != home.prefix && may_hold(folder, chosen));
+    old_groups.retain(|prefix, folder| *prefix != holder.prefix && may_hold(folder, chosen));
 
     if !old_files.is_empty() || !old_groups.is_empty() {
-        let unchanged = updates.iter().map(|(key, update)| (*key, update.before));
-        Group::edit(home, settings, |group| group.set_together(unchanged))?;
+        let unchanged = updates.iter().map(|(id, update)| (*id, update.before));
+        Group::edit(holder, settings, |group| group.set_together(unchanged))?;
         old_files.iter().try_for_each(|path| disk::remove(path))?;
         for folder in old_groups.values() {
             Group::edit(folder, settings, |group| {
-                group.set_together(updates.keys().map(|key| (*key, None)))
+                group.set_together(updates.keys().map(|id| (*id, None)))
             })?;
         }
     }
-    let changed = updates.iter().map(|(key, update)| (*key, update.after));
-    Group::edit(home, settings, |group| group.set_together(changed))
+    let changed = updates.iter().map(|(id, update)| (*id, update.after));
+    Group::edit(holder, settings, |group| group.set_together(changed))
 }

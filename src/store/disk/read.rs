@@ -1,0 +1,122 @@
+//! Reading restamp's own files.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use bytes::Bytes;
+use walkdir::WalkDir;
+
+use super::Miss;
+use crate::error::{Error, Result};
+use crate::parallel::threads;
+use crate::platform::{self, Buffer, Stat};
+use crate::value::pieces;
+
+const PIECE_BYTES: usize = 256 << 10;
+const RUN_BYTES: usize = 8 * PIECE_BYTES;
+
+/// One of restamp's files, open for reading. A read never allocates more than the file holds, so a
+/// damaged length cannot exhaust memory.
+pub struct OpenFile {
+    file: File,
+    pub length: u64,
+    pub modified: Option<std::time::SystemTime>,
+}
+
+impl OpenFile {
+    pub fn open(path: &Path) -> Result<Option<OpenFile>, Miss> {
+        let opened = platform::open_to_read(path).and_then(|file| Ok((file.metadata()?, file)));
+        match opened {
+            Ok((metadata, file)) if metadata.is_file() => Ok(Some(OpenFile {
+                file,
+                length: metadata.len(),
+                modified: metadata.modified().ok(),
+            })),
+            Ok(_) => Err(Miss::Foreign),
+            Err(error) if platform::is_absent(&error) => Ok(None),
+            Err(error) => {
+                tracing::warn!(path = %path.display(), %error, "cannot read from the cache");
+                Err(Miss::Unreadable)
+            }
+        }
+    }
+
+    pub fn read(&self, offset: u64, length: u64) -> Result<Bytes, Miss> {
+        let mut bytes = self.buffer_for(offset, length)?;
+        self.fill(&mut bytes, offset)?;
+        Ok(bytes.freeze())
+    }
+
+    /// As [`OpenFile::read`], with the hash of all but the first `skipped` bytes. A long read is
+    /// shared among the cores, and each piece is hashed while it is still in a core's cache.
+    pub fn read_hashed(
+        &self,
+        offset: u64,
+        length: u64,
+        skipped: usize,
+    ) -> Result<(Bytes, [u8; 32]), Miss> {
+        let mut bytes = self.buffer_for(offset, length)?;
+        if bytes.len() < skipped + 2 * PIECE_BYTES {
+            self.fill(&mut bytes, offset)?;
+            let hash = blake3::hash(bytes.get(skipped..).ok_or(Miss::Damaged)?);
+            return Ok((bytes.freeze(), hash.into()));
+        }
+        let (head, rest) = bytes.split_at_mut(skipped);
+        self.fill(head, offset)?;
+        // Each job is a run of adjacent pieces, so that two threads seldom fault on the same huge
+        // page.
+        let runs: Vec<_> = rest.chunks_mut(RUN_BYTES).map(Mutex::new).collect();
+        let read_run = |(): &mut (), index: usize| {
+            let starts = ((index * RUN_BYTES) as u64..).step_by(PIECE_BYTES);
+            let read_piece = |(piece, start): (&mut [u8], u64)| {
+                self.fill(piece, offset + skipped as u64 + start)?;
+                Ok(pieces::finish(pieces::hasher_at(start).update(piece)))
+            };
+            threads::lock(&runs[index])
+                .chunks_mut(PIECE_BYTES)
+                .zip(starts)
+                .map(read_piece)
+                .collect()
+        };
+        let hashes: Vec<Vec<_>> = threads::map(runs.len(), threads::cores(), || (), read_run)?;
+        drop(runs);
+        Ok((bytes.freeze(), pieces::join(&hashes.concat())))
+    }
+
+    fn buffer_for(&self, offset: u64, length: u64) -> Result<Buffer, Miss> {
+        let is_inside = offset.checked_add(length).is_some_and(|end| end <= self.length);
+        usize::try_from(length).ok().filter(|_| is_inside).map(Buffer::zeroed).ok_or(Miss::Damaged)
+    }
+
+    fn fill(&self, bytes: &mut [u8], offset: u64) -> Result<(), Miss> {
+        match platform::fill_at(&self.file, bytes, offset) {
+            Ok(filled) if filled == bytes.len() => Ok(()),
+            Ok(_) => Err(Miss::Damaged),
+            Err(_) => Err(Miss::Unreadable),
+        }
+    }
+}
+
+/// Everything below `dir` that is not a directory. Symlinks are not followed.
+pub fn files_below(dir: &Path) -> Result<Vec<(PathBuf, Stat)>> {
+    let mut files = Vec::new();
+    for entry in WalkDir::new(dir).min_depth(1) {
+        if let Some(entry) = walked(entry, dir)?
+            && !entry.file_type().is_dir()
+            && let Ok(stat) = platform::lstat(entry.path())
+        {
+            files.push((entry.into_path(), stat));
+        }
+    }
+    Ok(files)
+}
+
+/// One result of a walk from `start`, or `None` if the entry vanished during the walk.
+pub fn walked<T>(entry: walkdir::Result<T>, start: &Path) -> Result<Option<T>> {
+    entry.map(Some).or_else(|error| {
+        let dir = error.path().unwrap_or(start).to_owned();
+        let cause = error.into_io_error().filter(|cause| !platform::is_absent(cause));
+        cause.map_or(Ok(None), |cause| Err(Error::io("list", &dir, cause)))
+    })
+}

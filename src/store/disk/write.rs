@@ -1,0 +1,74 @@
+//! Creating, replacing and removing restamp's own files. Tests can fail each step through a hook.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::Path;
+
+use crate::error::{IoContext, Result};
+use crate::platform::{self, hooks};
+
+/// Replaces `path` atomically, by writing `temp` and renaming it. No other writer may use `temp`
+/// meanwhile, or their bytes would mix.
+pub fn replace<'a>(path: &Path, temp: &Path, parts: impl Iterator<Item = &'a [u8]>) -> Result<()> {
+    let write = || {
+        let mut writer = io::BufWriter::new(create(temp)?);
+        for part in parts {
+            hooks::step("write", temp)?;
+            writer.write_all(part)?;
+        }
+        writer.flush()?;
+        drop(writer);
+        rename(temp, path)
+    };
+    write().inspect_err(|_| drop(fs::remove_file(temp))).cannot("write", path)
+}
+
+/// Creates a new file and its parents. Whatever file or symlink is at `path` is removed first, so
+/// nothing is ever written through a symlink.
+pub fn create(path: &Path) -> io::Result<File> {
+    hooks::step("create", path)?;
+    match File::create_new(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => create_parent(path)?,
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => fs::remove_file(path)?,
+        created => return created,
+    }
+    File::create_new(path)
+}
+
+pub fn create_parent(path: &Path) -> io::Result<()> {
+    let Some(parent) = path.parent() else { return Ok(()) };
+    hooks::step("mkdir", parent)?;
+    fs::create_dir_all(parent)
+}
+
+pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
+    hooks::step("rename", to)?;
+    fs::rename(from, to)
+}
+
+/// Removes a file or symlink. If none is there it succeeds, even on a read-only disk.
+pub fn remove(path: &Path) -> Result<()> {
+    if !exists(path) {
+        return Ok(());
+    }
+    unless_absent(hooks::step("remove", path).and_then(|()| fs::remove_file(path)))
+        .cannot("remove", path)
+}
+
+/// Removes whatever is at `path`, and everything below it. Symlinks are not followed.
+pub fn remove_all(path: &Path) -> Result<()> {
+    if !path.symlink_metadata().is_ok_and(|metadata| metadata.is_dir()) {
+        return remove(path);
+    }
+    unless_absent(hooks::step("remove", path).and_then(|()| fs::remove_dir_all(path)))
+        .cannot("remove", path)
+}
+
+/// Whether something may be at `path`. If the system refuses to say, the answer is yes.
+pub fn exists(path: &Path) -> bool {
+    !path.symlink_metadata().is_err_and(|error| platform::is_absent(&error))
+}
+
+pub fn unless_absent(result: io::Result<()>) -> io::Result<()> {
+    result.or_else(|error| if platform::is_absent(&error) { Ok(()) } else { Err(error) })
+}

@@ -1,0 +1,82 @@
+//! The locks that one operation holds.
+
+use std::path::Path;
+
+use super::{Lock, Sharing, folder_write};
+use crate::error::{Error, ErrorKind, Result};
+use crate::store::disk::address::Folder;
+use crate::store::disk::names;
+use crate::store::settings::Settings;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// The operation creates nothing, not even a lock file.
+    Read,
+    Write,
+}
+
+/// The locks of one operation, outermost first.
+///
+/// If a lock file cannot be created or locked, as in a read-only cache, the operation goes on
+/// without that lock. Reading is still safe, because records are replaced atomically. Writing is
+/// not, so every writer must call [`LockSet::check_writable`] first.
+pub struct LockSet<'a> {
+    settings: &'a Settings,
+    access: Access,
+    held: Vec<Lock>,
+    refusal: Option<Error>,
+}
+
+impl<'a> LockSet<'a> {
+    pub fn new(settings: &'a Settings, access: Access) -> LockSet<'a> {
+        LockSet { settings, access, held: Vec::new(), refusal: None }
+    }
+
+    pub fn file(&mut self, path: &Path, sharing: Sharing) -> Result<()> {
+        self.acquire(path, sharing, || ())
+    }
+
+    /// Locks a folder. Each depth of nested transactions has its own lock file, since the enclosing
+    /// transaction already holds the file of the depth before.
+    pub fn folder(&mut self, folder: &Folder, depth: usize, sharing: Sharing) -> Result<()> {
+        let settings = self.settings;
+        self.acquire(&folder_lock(folder, depth), sharing, || {
+            if depth == 0 && folder.level() == 0 {
+                folder_write::tag_if_ours(folder, settings);
+            }
+        })
+    }
+
+    fn acquire(
+        &mut self,
+        path: &Path,
+        sharing: Sharing,
+        before_creating: impl FnOnce(),
+    ) -> Result<()> {
+        let timeout = self.settings.lock_timeout;
+        let mut lock = Lock::acquire_existing(path, sharing, timeout);
+        if self.access == Access::Write && self.refusal.is_none() && matches!(lock, Ok(None)) {
+            before_creating();
+            lock = Lock::acquire(path, sharing, timeout).map(Some);
+        }
+        match lock {
+            Ok(lock) => self.held.extend(lock),
+            Err(error) if error.kind() == ErrorKind::Io => drop(self.refusal.get_or_insert(error)),
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Fails, with the cause, if one of the locks could not be acquired.
+    pub fn check_writable(&self) -> Result<()> {
+        self.refusal.as_ref().map_or(Ok(()), |refusal| Err(refusal.duplicate()))
+    }
+
+    pub fn refuse_writing(&mut self, refusal: Error) {
+        self.refusal = Some(refusal);
+    }
+}
+
+pub fn folder_lock(folder: &Folder, depth: usize) -> std::path::PathBuf {
+    folder.file(&format!("depth{depth}"), names::LOCK)
+}

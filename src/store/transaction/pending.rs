@@ -1,0 +1,187 @@
+//! A transaction's writes, which wait in memory until its closure succeeds.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use super::location::{self, Found, Reader, Update};
+use crate::error::{Error, ErrorKind, Result};
+use crate::parallel::threads::lock;
+use crate::store::disk::address::{Address, Folder};
+use crate::store::lock::{LockSet, Sharing};
+use crate::store::record::{MarkId, Record, marks};
+use crate::store::settings::Settings;
+
+/// How much a write is needed, which decides how a failure to store it is reported.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Need {
+    /// Without the write, the next run only repeats a hash or a listing. A failure is ignored.
+    Refresh,
+    /// Without the write, the next run repeats the work. A failure is a warning.
+    Wanted,
+    /// Without the write, a later answer would be wrong. A failure is an error.
+    Required,
+}
+
+impl Need {
+    pub fn check(self, stored: Result<()>) -> Result<()> {
+        match (stored, self) {
+            (Err(error), Need::Refresh) => tracing::debug!(%error, "the record is not refreshed"),
+            (Err(error), Need::Wanted) => tracing::warn!(%error, "the result is not cached"),
+            (stored, _) => return stored,
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone)]
+pub struct Write {
+    /// `None` clears the store.
+    pub record: Option<Record>,
+    pub supersedes: MarkId,
+    pub need: Need,
+}
+
+/// What the disk held, for each store that was opened. Nested transactions share it.
+#[derive(Default)]
+struct Seen {
+    reader: Reader,
+    stores: BTreeMap<String, Found>,
+}
+
+pub struct Transaction {
+    pub folder: Folder,
+    /// The nesting depth, which is 1 for the outermost transaction.
+    pub depth: usize,
+    /// Why nothing can be written, if a lock could not be had.
+    pub refusal: Option<Error>,
+    outer: Option<Arc<Transaction>>,
+    seen: Arc<Mutex<Seen>>,
+    /// `None` once the transaction has ended.
+    writes: Mutex<Option<BTreeMap<String, Write>>>,
+}
+
+impl Transaction {
+    pub fn begin(folder: Folder, outer: Option<Arc<Transaction>>, locks: &LockSet) -> Transaction {
+        Transaction {
+            folder,
+            depth: outer.as_ref().map_or(1, |outer| outer.depth + 1),
+            refusal: locks.check_writable().err(),
+            seen: outer.as_ref().map(|outer| outer.seen.clone()).unwrap_or_default(),
+            outer,
+            writes: Mutex::new(Some(BTreeMap::new())),
+        }
+    }
+
+    pub fn ensure_open(&self) -> Result<()> {
+        self.with_writes(|_| ())
+    }
+
+    fn with_writes<T>(&self, act: impl FnOnce(&mut BTreeMap<String, Write>) -> T) -> Result<T> {
+        lock(&self.writes).as_mut().map(act).ok_or_else(|| {
+            let cause = "this handle belongs to a transaction that has ended";
+            Error::at(ErrorKind::Misuse, "use", &self.folder.path(), cause)
+        })
+    }
+
+    /// The latest write to a store, by this transaction or one around it.
+    pub fn written(&self, id: &str) -> Result<Option<Write>> {
+        match (self.with_writes(|writes| writes.get(id).cloned())?, &self.outer) {
+            (None, Some(outer)) => outer.written(id),
+            (write, _) => Ok(write),
+        }
+    }
+
+    pub fn written_ids(&self) -> Result<Vec<String>> {
+        let mut ids = self.outer.as_ref().map_or(Ok(Vec::new()), |outer| outer.written_ids())?;
+        self.with_writes(|writes| ids.extend(writes.keys().cloned()))?;
+        Ok(ids)
+    }
+
+    pub fn on_disk(&self, address: &Address) -> Found {
+        let Seen { reader, stores } = &mut *lock(&self.seen);
+        stores.entry(address.id().to_owned()).or_insert_with(|| reader.find(address)).clone()
+    }
+
+    pub fn write(&self, id: &str, mut write: Write) -> Result<()> {
+        self.with_writes(|writes| {
+            write.need = writes.get(id).map_or(write.need, |earlier| earlier.need.max(write.need));
+            writes.insert(id.to_owned(), write);
+        })
+    }
+
+    /// Drops all that this transaction and those around it know of a store, so that neither a
+    /// commit nor an inner rollback brings its record back.
+    pub fn forget(&self, id: &str) -> Result<()> {
+        self.with_writes(|writes| writes.remove(id))?;
+        match &self.outer {
+            Some(outer) => outer.forget(id),
+            None => {
+                lock(&self.seen).stores.insert(id.to_owned(), Ok(None));
+                Ok(())
+            }
+        }
+    }
+
+    /// Ends the transaction, if it is still open, and returns its writes.
+    pub fn end(&self) -> BTreeMap<String, Write> {
+        lock(&self.writes).take().unwrap_or_default()
+    }
+
+    pub fn commit(&self, settings: &Settings) -> Result<()> {
+        let writes = self.end();
+        if let Some(outer) = &self.outer {
+            return writes.into_iter().try_for_each(|(id, write)| outer.write(&id, write));
+        }
+        let Some(need) = writes.values().map(|write| write.need).max() else { return Ok(()) };
+        need.check(self.store(settings, &writes))
+    }
+
+    fn store(&self, settings: &Settings, writes: &BTreeMap<String, Write>) -> Result<()> {
+        if let Some(refusal) = &self.refusal {
+            return Err(refusal.duplicate());
+        }
+        // A record that was only read joins the group too, since what was written may depend on it.
+        let seen = lock(&self.seen);
+        let updates = seen.stores.iter().map(|(id, found)| {
+            let before = found.as_ref().ok().and_then(Option::as_ref);
+            let after = writes.get(id).map_or(before, |write| write.record.as_ref());
+            (id.as_str(), Update { before, after })
+        });
+        location::write_together(&self.folder, settings, &updates.collect())?;
+
+        for (id, write) in writes {
+            let address = self.folder.store_by_id(id);
+            // If a later run in this transaction failed, its mark is newer than the record and must
+            // stay.
+            if marks::read(&address)
+                .map_or(true, |marks| marks.last().is_some_and(|last| last.id == write.supersedes))
+            {
+                marks::discard(&address);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Locks the folders above `folder`, outermost first, and then `folder` itself. It skips those
+/// above the transaction's own folder, which the transaction already holds.
+pub fn lock_down_to(
+    locks: &mut LockSet,
+    folder: &Folder,
+    transaction: Option<&Transaction>,
+    sharing: Sharing,
+) -> Result<()> {
+    let mut depth = 0;
+    let mut first_level = 0;
+    if let Some(transaction) = transaction {
+        transaction.ensure_open()?;
+        (depth, first_level) = (transaction.depth, transaction.folder.level());
+        if let Some(refusal) = &transaction.refusal {
+            locks.refuse_writing(refusal.duplicate());
+        }
+    }
+    for outer in folder.chain().take(folder.level()).skip(first_level) {
+        locks.folder(&outer, depth, Sharing::Shared)?;
+    }
+    locks.folder(folder, depth, sharing)
+}
