@@ -22,9 +22,9 @@ pub enum Cause {
     Mode,
     /// It is another kind of thing, such as a directory that was a file.
     Kind,
-    /// It is a link that points elsewhere.
+    /// It is a symlink that points elsewhere.
     Link,
-    /// A run was given it and did not succeed.
+    /// A run that had to work on it did not succeed.
     Unfinished,
     /// It was written while the last run was working, which may have read either content.
     EditedDuringRun,

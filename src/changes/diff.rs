@@ -5,11 +5,11 @@ use std::path::Path;
 use bytes::Bytes;
 
 use super::given_paths::GivenPaths;
-use super::report::Status;
+use super::status::Status;
 use super::{Cause, ChangeReport, FileList, PathNormalizer};
 use crate::error::Result;
 use crate::parallel::OnProgress;
-use crate::stamp::{Scanner, Snapshot, Style};
+use crate::stamp::{Scan, Scanner, Snapshot, Style};
 use crate::store::{CacheStore, Miss};
 
 /// A stamped list of files, as a record holds it.
@@ -25,7 +25,7 @@ impl StoredFiles {
         sections.push(GivenPaths::of(list).pack());
     }
 
-    /// Takes from the front of `sections` what [`StoredFiles::write`] added.
+    /// Reads what [`StoredFiles::write`] added, and advances `sections` past it.
     pub fn read(sections: &mut &[Bytes]) -> Option<StoredFiles> {
         let snapshot = Snapshot::read(sections)?;
         Some(StoredFiles {
@@ -34,7 +34,7 @@ impl StoredFiles {
         })
     }
 
-    /// All the files, with paths that are safe to delete by.
+    /// All the files, with paths that are safe to delete by, as [`GivenPaths::load`] explains.
     pub fn load(&self, normalizer: &PathNormalizer) -> FileList {
         self.load_some(0..self.snapshot.listed.len(), normalizer)
     }
@@ -52,12 +52,20 @@ impl StoredFiles {
 #[derive(Default)]
 pub struct Previous {
     pub stored: Option<StoredFiles>,
-    /// If there is one, `stored` proves nothing unchanged, and only tells which files are removed.
+    /// Why the record cannot be used. With a miss, `stored` cannot prove that a file is unchanged,
+    /// and only tells which files were removed.
     pub miss: Option<Miss>,
-    /// The files that runs since then had to work on.
+    /// The files that runs since then had to work on and did not finish.
     pub in_flight: FileList,
 }
 
+impl Previous {
+    fn usable(&self) -> Option<&StoredFiles> {
+        self.stored.as_ref().filter(|_| self.miss.is_none())
+    }
+}
+
+/// A list of files as they are now, and how they differ from a [`Previous`].
 pub struct Diff {
     pub list: FileList,
     pub snapshot: Snapshot,
@@ -89,7 +97,7 @@ impl<'a> Differ<'a> {
         FileList::new(&self.normalizer, files)
     }
 
-    /// As [`Differ::list`], and cheaper if the files are those of `past`.
+    /// As [`Differ::list`], but cheaper if the files are the same as in `previous`.
     pub fn list_again(
         &self,
         files: impl IntoIterator<Item: AsRef<Path>>,
@@ -107,51 +115,57 @@ impl<'a> Differ<'a> {
         Scanner { on_progress: self.on_progress, ..Scanner::new(self.normalizer.base(), style) }
     }
 
-    /// `past` must have a miss if its style is not `style`.
+    /// Stamps `list` and compares it with `previous`. If that was stamped in another style, it must
+    /// have a miss, or its removed files would go unreported.
     pub fn diff(&self, list: FileList, style: Style, previous: &Previous) -> Result<Diff> {
-        let usable = previous.stored.as_ref().filter(|_| previous.miss.is_none());
-        let scan = self.scanner(style).scan(&list.paths, usable.map(|stored| &stored.snapshot))?;
-
-        let mut statuses = vec![Status::UNMODIFIED; list.len()];
-        let why_added = match (usable, previous.miss) {
-            (Some(_), _) => Cause::New,
-            (None, miss) => miss.map_or(Cause::NoEarlierRun, Cause::UnusableRecord),
-        };
-        for &index in &scan.added {
-            statuses[index] = Status { added: true, cause: Some(why_added), ..Status::UNMODIFIED };
-        }
-        for &(index, change) in &scan.changes {
-            statuses[index].cause = Some(Cause::of(change));
-        }
-        let mut abandoned = Vec::new();
-        for (index, key) in previous.in_flight.paths.iter().enumerate() {
-            match list.paths.find(key) {
-                Some(listed) => _ = statuses[listed].cause.get_or_insert(Cause::Unfinished),
-                None => abandoned.push(index),
-            }
-        }
-        let unlisted = previous.stored.as_ref().map(|stored| match usable {
-            Some(_) => stored.load_some(scan.removed.iter().copied(), &self.normalizer),
-            None => {
-                let pairs = stored.snapshot.listed.paths.pair_with(&list.paths);
-                stored.load_some(
-                    pairs.filter_map(|(old, new)| old.filter(|_| new.is_none())),
-                    &self.normalizer,
-                )
-            }
-        });
-        let removed =
-            previous.in_flight.select(abandoned.into_iter()).union(&unlisted.unwrap_or_default());
+        let old = previous.usable().map(|stored| &stored.snapshot);
+        let scan = self.scanner(style).scan(&list.paths, old)?;
+        let statuses = statuses_of(&list, &scan, previous);
+        let removed = self.removed_files(&list, &scan, previous);
 
         let mut report = ChangeReport::new(self.normalizer.clone(), list.clone(), statuses);
         if !removed.paths.is_empty() {
-            report = report.union(&ChangeReport::uniform(
-                self.normalizer.clone(),
-                removed,
-                Status::REMOVED,
-            ));
+            let removed = ChangeReport::uniform(self.normalizer.clone(), removed, Status::REMOVED);
+            report = report.union(&removed);
         }
         report.snapshot = Some(scan.snapshot.clone());
         Ok(Diff { list, snapshot: scan.snapshot, report, is_new: scan.is_new })
     }
+
+    /// The files that are not in `list`, but were in the last successful run or in a failed one since.
+    fn removed_files(&self, list: &FileList, scan: &Scan, previous: &Previous) -> FileList {
+        let in_flight = &previous.in_flight;
+        let is_abandoned = |&index: &usize| list.paths.find(in_flight.paths.get(index)).is_none();
+        let abandoned = in_flight.select((0..in_flight.len()).filter(is_abandoned));
+        let Some(stored) = &previous.stored else { return abandoned };
+        let unlisted = if previous.miss.is_none() {
+            stored.load_some(scan.removed.iter().copied(), &self.normalizer)
+        } else {
+            // The scan did not see this snapshot, so it could not tell what left it.
+            let pairs = stored.snapshot.listed.paths.pair_with(&list.paths);
+            let indices = pairs.filter_map(|(old, new)| old.filter(|_| new.is_none()));
+            stored.load_some(indices, &self.normalizer)
+        };
+        abandoned.union(&unlisted)
+    }
+}
+
+/// The status of each file of `list`.
+fn statuses_of(list: &FileList, scan: &Scan, previous: &Previous) -> Vec<Status> {
+    let mut statuses = vec![Status::UNMODIFIED; list.len()];
+    let why_added = match previous.usable() {
+        Some(_) => Cause::New,
+        None => previous.miss.map_or(Cause::NoEarlierRun, Cause::UnusableRecord),
+    };
+    for &index in &scan.added {
+        statuses[index] = Status { added: true, cause: Some(why_added), ..Status::UNMODIFIED };
+    }
+    for &(index, change) in &scan.changes {
+        statuses[index].cause = Some(Cause::of(change));
+    }
+    // A failed run may have left its work on these half done, whatever they hold now.
+    for index in previous.in_flight.paths.iter().filter_map(|path| list.paths.find(path)) {
+        statuses[index].cause.get_or_insert(Cause::Unfinished);
+    }
+    statuses
 }

@@ -1,4 +1,4 @@
-//! Remembering how files were spelled, and deciding whether a spelling still holds.
+//! Storing the form in which each path was given, and checking later that it still names its file.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -8,8 +8,8 @@ use crate::platform;
 use crate::stamp::{ByteList, ByteListBuilder};
 use crate::store::record;
 
-/// From index `first` on, a spelling is `prefix` and the key less its first `strip` bytes.
-/// One rule usually covers a whole list.
+/// From index `first` on, a path as given is `prefix` followed by the normal path less its first
+/// `strip` bytes. One rule usually covers a whole list.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Rule {
     first: usize,
@@ -23,17 +23,21 @@ pub struct GivenPaths(Vec<Rule>);
 impl GivenPaths {
     pub fn of(list: &FileList) -> GivenPaths {
         let mut rules: Vec<Rule> = Vec::new();
-        for (first, (key, as_given)) in list.paths.iter().zip(list.as_given.iter()).enumerate() {
+        for (first, (normal, as_given)) in list.paths.iter().zip(list.as_given.iter()).enumerate() {
             let fits = |rule: &Rule| {
-                key.len() >= rule.strip
-                    && as_given.strip_prefix(&rule.prefix[..]) == Some(&key[rule.strip..])
+                normal.len() >= rule.strip
+                    && as_given.strip_prefix(&rule.prefix[..]) == Some(&normal[rule.strip..])
             };
             if !rules.last().is_some_and(fits) {
-                let shared =
-                    key.iter().rev().zip(as_given.iter().rev()).take_while(|(a, b)| a == b).count();
+                let shared = normal
+                    .iter()
+                    .rev()
+                    .zip(as_given.iter().rev())
+                    .take_while(|(a, b)| a == b)
+                    .count();
                 rules.push(Rule {
                     first,
-                    strip: key.len() - shared,
+                    strip: normal.len() - shared,
                     prefix: as_given[..as_given.len() - shared].to_vec(),
                 });
             }
@@ -49,31 +53,34 @@ impl GivenPaths {
         record::unpack(section).map(GivenPaths)
     }
 
-    /// Some of `keys`, for a caller that may delete by them. A path keeps its last spelling only
-    /// if that still names the same file, and otherwise lies under the root's present place.
+    /// The chosen `paths`, for a caller that may delete them. A path comes back as it was last
+    /// given only if that still names the same file. Otherwise it comes back under the root's
+    /// present location, so that a copied project never deletes a file of the original.
     pub fn load(
         &self,
         paths: &ByteList,
         indices: impl Iterator<Item = usize>,
         normalizer: &PathNormalizer,
     ) -> FileList {
-        let (mut chosen, mut as_given) = (ByteListBuilder::default(), ByteListBuilder::default());
-        let (mut cursor, mut spelling) = (normalizer.cursor(), Vec::new());
+        let mut chosen = ByteListBuilder::default();
+        let mut as_given = ByteListBuilder::default();
+        let mut cursor = normalizer.cursor();
+        let mut given = Vec::new();
         for index in indices {
-            let key = paths.get(index);
-            spelling.clear();
+            let normal = paths.get(index);
+            given.clear();
             if let Some(rule) = self.0[..self.0.partition_point(|rule| rule.first <= index)].last()
             {
-                spelling.extend_from_slice(&rule.prefix);
-                spelling.extend_from_slice(key.get(rule.strip..).unwrap_or_default());
+                given.extend_from_slice(&rule.prefix);
+                given.extend_from_slice(normal.get(rule.strip..).unwrap_or_default());
             }
-            let now = cursor.normalize(platform::as_path(&spelling));
-            if now.is_ok_and(|(prefix, name)| key.strip_prefix(prefix) == Some(name)) {
-                as_given.push(&spelling);
+            let now = cursor.normalize(platform::as_path(&given));
+            if now.is_ok_and(|(prefix, name)| normal.strip_prefix(prefix) == Some(name)) {
+                as_given.push(&given);
             } else {
-                as_given.push(platform::as_bytes(&normalizer.path_of(key)));
+                as_given.push(platform::as_bytes(&normalizer.path_of(normal)));
             }
-            chosen.push(key);
+            chosen.push(normal);
         }
         FileList { paths: chosen.finish(), as_given: as_given.finish() }
     }
@@ -91,7 +98,7 @@ impl StoredList {
         sections.push(GivenPaths::of(list).pack());
     }
 
-    /// Takes from the front of `sections` what [`StoredList::write`] added.
+    /// Reads what [`StoredList::write`] added, and advances `sections` past it.
     pub fn read(sections: &mut &[Bytes]) -> Option<StoredList> {
         Some(StoredList {
             paths: ByteList::read(sections)?,

@@ -1,4 +1,5 @@
-//! The files given to a tracker: sorted, distinct, and each with its key and its spelling.
+//! The files given to a tracker: sorted, distinct, and each with its normal path and its path as
+//! given.
 
 use std::path::Path;
 
@@ -7,20 +8,21 @@ use crate::error::Result;
 use crate::platform;
 use crate::stamp::{ByteList, ByteListBuilder};
 
-/// A guess at a key's length, to size the arena by. Pages that stay unused cost nothing.
-const USUAL_KEY_BYTES: usize = 64;
-/// An iterator's own guess at its length is believed up to here.
+/// A guess at a path's length, to size the arena by. Pages that stay unused cost nothing.
+const USUAL_PATH_BYTES: usize = 64;
+/// The most paths to reserve room for, however many an iterator claims to have.
 const MAX_RESERVED: usize = 1 << 22;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FileList {
+    /// The normal paths, sorted.
     pub paths: ByteList,
-    /// In the order of `keys`.
+    /// The same files as the caller gave them, in the order of `paths`.
     pub as_given: ByteList,
 }
 
 impl FileList {
-    /// Of several spellings of one file, the first is kept.
+    /// If one file is given in several forms, the first is kept.
     pub fn new(
         normalizer: &PathNormalizer,
         files: impl IntoIterator<Item: AsRef<Path>>,
@@ -28,7 +30,7 @@ impl FileList {
         FileList::expecting(&ByteList::default(), normalizer, files)
     }
 
-    /// As [`FileList::new`], but if the keys are those `expected`, it shares their memory.
+    /// As [`FileList::new`], but if the normal paths equal `expected`, the list shares its memory.
     pub fn expecting(
         expected: &ByteList,
         normalizer: &PathNormalizer,
@@ -36,19 +38,22 @@ impl FileList {
     ) -> Result<FileList> {
         let files = files.into_iter();
         let room = files.size_hint().0.min(MAX_RESERVED).max(expected.len());
-        let (mut paths, mut cursor) = (Echo::of(expected, room), normalizer.cursor());
-        let (mut as_given, mut is_sorted) = (None, true);
+        let mut paths = ReusingBuilder::of(expected, room);
+        let mut cursor = normalizer.cursor();
+        let mut as_given = None;
+        let mut is_sorted = true;
         for (index, file) in files.enumerate() {
             let (prefix, name) = cursor.normalize(file.as_ref())?;
             paths.push_joined(prefix, name);
-            let (key, spelling) = (paths.get(index), platform::as_bytes(file.as_ref()));
-            is_sorted = is_sorted && (index == 0 || paths.get(index - 1) < key);
-            // GivenPaths get an arena of their own only once one differs from its key.
-            if as_given.is_none() && key != spelling {
+            let normal = paths.get(index);
+            let given = platform::as_bytes(file.as_ref());
+            is_sorted = is_sorted && (index == 0 || paths.get(index - 1) < normal);
+            // The given paths get an arena of their own only once one differs from its normal path.
+            if as_given.is_none() && normal != given {
                 as_given = Some(paths.copy_first(index));
             }
             if let Some(as_given) = &mut as_given {
-                as_given.push(spelling);
+                as_given.push(given);
             }
         }
         let paths = paths.finish();
@@ -61,9 +66,10 @@ impl FileList {
 
     fn sorted(&self) -> FileList {
         let mut order: Vec<(&[u8], usize)> = self.paths.iter().zip(0..).collect();
-        // Stable, which also makes use of the sorted runs that most lists have.
-        order.sort_by_key(|(key, _)| *key);
-        order.dedup_by_key(|(key, _)| *key);
+        // A stable sort keeps the first of equal paths, and is quick on the sorted runs that most
+        // lists have.
+        order.sort_by_key(|(normal, _)| *normal);
+        order.dedup_by_key(|(normal, _)| *normal);
         self.select(order.iter().map(|(_, index)| *index))
     }
 
@@ -71,6 +77,7 @@ impl FileList {
         self.paths.len()
     }
 
+    /// The path at `index`, as the caller gave it.
     #[inline]
     pub fn path(&self, index: usize) -> &Path {
         platform::as_path(self.as_given.get(index))
@@ -82,7 +89,8 @@ impl FileList {
         normalizer: &PathNormalizer,
         paths: &[impl AsRef<Path>],
     ) -> Result<Vec<usize>> {
-        let (mut cursor, mut indices) = (normalizer.cursor(), Vec::with_capacity(paths.len()));
+        let mut cursor = normalizer.cursor();
+        let mut indices = Vec::with_capacity(paths.len());
         for path in paths {
             let (prefix, name) = cursor.normalize(path.as_ref())?;
             indices.extend(self.paths.find(&[prefix, name].concat()));
@@ -102,7 +110,7 @@ impl FileList {
         FileList::gather(indices.map(|index| (self, index)))
     }
 
-    /// The files of both. Where both have one, it is spelled as in this list.
+    /// The files of both lists. A file that is in both keeps this list's path as given.
     pub fn union(&self, other: &FileList) -> FileList {
         if other.paths.is_empty() {
             return self.clone();
@@ -114,7 +122,8 @@ impl FileList {
     }
 
     fn gather<'a>(entries: impl Iterator<Item = (&'a FileList, usize)>) -> FileList {
-        let (mut paths, mut as_given) = (ByteListBuilder::default(), ByteListBuilder::default());
+        let mut paths = ByteListBuilder::default();
+        let mut as_given = ByteListBuilder::default();
         for (list, index) in entries {
             paths.push(list.paths.get(index));
             as_given.push(list.as_given.get(index));
@@ -123,17 +132,18 @@ impl FileList {
     }
 }
 
-/// Builds keys, but copies none for as long as they repeat a list that is already in memory.
-struct Echo<'a> {
+/// Builds a list of paths, but copies none for as long as they repeat a list that is already in
+/// memory.
+struct ReusingBuilder<'a> {
     expected: &'a ByteList,
     repeated: usize,
     own: Option<ByteListBuilder>,
     room: usize,
 }
 
-impl<'a> Echo<'a> {
-    fn of(expected: &'a ByteList, room: usize) -> Echo<'a> {
-        Echo { expected, repeated: 0, own: None, room }
+impl<'a> ReusingBuilder<'a> {
+    fn of(expected: &'a ByteList, room: usize) -> ReusingBuilder<'a> {
+        ReusingBuilder { expected, repeated: 0, own: None, room }
     }
 
     #[inline]
@@ -155,7 +165,7 @@ impl<'a> Echo<'a> {
     }
 
     fn copy_first(&self, count: usize) -> ByteListBuilder {
-        let mut copy = ByteListBuilder::with_capacity(self.room, self.room * USUAL_KEY_BYTES);
+        let mut copy = ByteListBuilder::with_capacity(self.room, self.room * USUAL_PATH_BYTES);
         (0..count).for_each(|index| copy.push(self.get(index)));
         copy
     }

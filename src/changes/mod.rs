@@ -1,12 +1,19 @@
-//! Sets of files: their identity under a root, finding them, remembering them, and what changed.
+//! What changed in a list of files since a store last saw it.
+//!
+//! Start at [`Differ::diff`]. A [`PathNormalizer`] turns each path as the caller gave it into a
+//! *normal path*, which identifies the file, and a [`FileList`] holds both forms, sorted. The
+//! differ scans that list against the [`Previous`] one, and makes a [`ChangeReport`]: a `status`
+//! for each file, with the [`Cause`] of its change, of which each set in `view` is a filter.
+//! `given_paths` stores how paths were given, so that a removed file can be reported in the same
+//! form.
 
 mod cause;
 mod diff;
 mod given_paths;
-mod indexed;
 mod list;
 mod normalizer;
 mod report;
+mod status;
 mod view;
 
 pub use cause::Cause;

@@ -1,7 +1,9 @@
-//! The identity of a file: from a caller's spelling to its key, and back.
+//! Turning a path as the caller gave it into a *normal path*, which identifies the file.
 //!
-//! A key is relative to the root for a file under it, and otherwise absolute. The root's own key
-//! is `.`. Two spellings get one key only when they are proved to name one file.
+//! With the root `/work/app`, both `/work/app/src/a.rs` and `./src/a.rs` (from the root) become
+//! `src/a.rs`. A file outside the root keeps its absolute path, and the root itself is `.`. Two
+//! paths get the same normal path only if they are certain to name one file: `link/../a` is not `a`
+//! if `link` is a symlink.
 
 use std::collections::HashMap;
 use std::io;
@@ -15,16 +17,17 @@ use crate::store::{CacheStore, Root};
 
 /// A root, and the working directory as it was when a relative path first needed it.
 #[derive(Clone, Debug, Default)]
-pub struct PathNormalizer(Arc<Places>);
+pub struct PathNormalizer(Arc<Inner>);
 
 #[derive(Debug, Default)]
-struct Places {
+struct Inner {
     root: Option<Root>,
-    /// The directory of the store that the keys are for.
+    /// The directory of the store that the paths are recorded in.
     cache: Option<PathBuf>,
-    /// What the absolute keys below the root start with, the longer spelling first.
+    /// What an absolute path below the root starts with: the root as given or as resolved. The
+    /// longer comes first, since one may lie inside the other.
     root_prefixes: Vec<Vec<u8>>,
-    /// The keys of the directories in which a name may be the root's own.
+    /// The normal paths of the root's parents. An entry of one of these may be the root itself.
     root_parents: Vec<Vec<u8>>,
     working_directory: OnceLock<Result<PathBuf, io::ErrorKind>>,
 }
@@ -46,21 +49,22 @@ impl PathNormalizer {
         root_prefixes.sort_by_key(|prefix| usize::MAX - prefix.len());
         root_prefixes.dedup();
         let parents = root.iter().flat_map(|root| [root.given.parent(), root.resolved.parent()]);
-        let key = |parent| under_root(&root_prefixes, &platform::slash_bytes(parent)).to_vec();
-        let root_parents = parents.flatten().map(key).collect();
-        Ok(PathNormalizer(Arc::new(Places {
+        let normal = |parent| under_root(&root_prefixes, &platform::slash_bytes(parent)).to_vec();
+        let root_parents = parents.flatten().map(normal).collect();
+        Ok(PathNormalizer(Arc::new(Inner {
             root,
             cache,
             root_prefixes,
             root_parents,
-            ..Places::default()
+            ..Inner::default()
         })))
     }
 
-    /// With no root, for paths that are only compared, and so need no true working directory.
+    /// A normalizer without a root, for paths that are only compared with each other. It works even
+    /// if the working directory is unknown.
     pub fn lenient() -> PathNormalizer {
         let working_directory = Ok(std::env::current_dir().unwrap_or_else(|_| "/".into())).into();
-        PathNormalizer(Arc::new(Places { working_directory, ..Places::default() }))
+        PathNormalizer(Arc::new(Inner { working_directory, ..Inner::default() }))
     }
 
     pub fn has_root(&self) -> bool {
@@ -71,21 +75,21 @@ impl PathNormalizer {
         self.0.cache.as_deref()
     }
 
-    /// What relative keys are relative to.
+    /// The directory that relative normal paths start from: the resolved root.
     pub fn base(&self) -> &Path {
         self.0.root.as_ref().map_or(Path::new(""), |root| &root.resolved)
     }
 
-    /// Where `key` is, under the root's present place as the caller spelled that.
-    pub fn path_of(&self, key: &[u8]) -> PathBuf {
-        platform::join(self.0.root.as_ref().map_or(Path::new(""), |root| &root.given), key)
+    /// The full path of `normal`, under the root as the caller gave it.
+    pub fn path_of(&self, normal: &[u8]) -> PathBuf {
+        platform::join(self.0.root.as_ref().map_or(Path::new(""), |root| &root.given), normal)
     }
 
     pub fn normalize(&self, path: &Path) -> Result<Vec<u8>> {
         self.resolve(path, &mut HashMap::new())
     }
 
-    /// For many paths in a row.
+    /// A cursor, which is quicker than [`PathNormalizer::normalize`] for many paths in a row.
     pub fn cursor(&self) -> NormalizeCursor<'_> {
         NormalizeCursor {
             normalizer: self,
@@ -93,12 +97,13 @@ impl PathNormalizer {
             prefix: Vec::new(),
             may_hold_root: false,
             whole: Vec::new(),
-            real: HashMap::new(),
+            real_dirs: HashMap::new(),
         }
     }
 
-    /// `real` remembers which paths are directories and not links.
-    fn resolve(&self, path: &Path, real: &mut HashMap<PathBuf, bool>) -> Result<Vec<u8>> {
+    /// `real_dirs` caches which paths are directories and not symlinks. Only after those can `..`
+    /// be dropped.
+    fn resolve(&self, path: &Path, real_dirs: &mut HashMap<PathBuf, bool>) -> Result<Vec<u8>> {
         if path.as_os_str().is_empty() {
             return Ok(Vec::new());
         }
@@ -120,8 +125,8 @@ impl PathNormalizer {
         };
         for component in path.components() {
             let mut is_real = |path: &PathBuf| {
-                let look = || platform::lstat(path).is_ok_and(|stat| stat.kind == FileKind::Dir);
-                !path.ends_with("..") && *real.entry(path.clone()).or_insert_with(look)
+                let is_dir = || platform::lstat(path).is_ok_and(|stat| stat.kind == FileKind::Dir);
+                !path.ends_with("..") && *real_dirs.entry(path.clone()).or_insert_with(is_dir)
             };
             match component {
                 Component::CurDir => {}
@@ -153,19 +158,20 @@ fn under_root<'a>(root_prefixes: &[Vec<u8>], absolute: &'a [u8]) -> &'a [u8] {
     relative.unwrap_or(absolute)
 }
 
-/// Names paths, and does the work once for each run of them that share a directory.
+/// Normalises paths, and resolves a directory only once for each run of paths that share it.
 pub struct NormalizeCursor<'a> {
     normalizer: &'a PathNormalizer,
-    /// The last directory as spelled, with its final slash, and the prefix of the keys in it.
+    /// The last path's directory as it was given, with its final slash.
     parent: Option<Vec<u8>>,
+    /// What the normal paths in that directory start with.
     prefix: Vec<u8>,
     may_hold_root: bool,
     whole: Vec<u8>,
-    real: HashMap<PathBuf, bool>,
+    real_dirs: HashMap<PathBuf, bool>,
 }
 
 impl NormalizeCursor<'_> {
-    /// The key of `path`, in two pieces.
+    /// The normal path of `path`, in two pieces that the caller joins.
     #[inline]
     pub fn normalize<'a>(&'a mut self, path: &'a Path) -> Result<(&'a [u8], &'a [u8])> {
         let bytes = platform::as_bytes(path);
@@ -179,15 +185,15 @@ impl NormalizeCursor<'_> {
                 return Ok((&self.prefix, name));
             }
         }
-        self.whole = self.normalizer.resolve(path, &mut self.real)?;
+        self.whole = self.normalizer.resolve(path, &mut self.real_dirs)?;
         Ok((&self.whole, b""))
     }
 
     fn enter(&mut self, parent: &[u8]) -> Result<()> {
         let directory = platform::as_path(crate::stamp::walk::directory_of(parent));
-        let key = self.normalizer.resolve(directory, &mut self.real)?;
-        self.may_hold_root = self.normalizer.0.root_parents.contains(&key);
-        self.prefix = prefix_of(&key);
+        let normal = self.normalizer.resolve(directory, &mut self.real_dirs)?;
+        self.may_hold_root = self.normalizer.0.root_parents.contains(&normal);
+        self.prefix = prefix_of(&normal);
         parent.clone_into(self.parent.get_or_insert_default());
         Ok(())
     }

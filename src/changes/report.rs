@@ -3,7 +3,8 @@
 use std::fmt;
 use std::path::Path;
 
-use super::view::{Paths, Set};
+use super::status::{Entries, Set, Status};
+use super::view::Paths;
 use super::{Cause, FileList, PathNormalizer};
 use crate::stamp::Snapshot;
 
@@ -21,8 +22,8 @@ const MAX_SHOWN: usize = 10;
 /// | [`modified`](Self::modified) | every difference: edited, added and removed |
 /// | [`unmodified`](Self::unmodified) | checked and not modified |
 ///
-/// Paths come back as you spelled them. A removed file keeps its last spelling while that still
-/// names the same file from this working directory, and otherwise comes back under the root.
+/// Paths come back as you gave them. A removed file comes back as you last gave it if that still
+/// names the same file from this working directory, and otherwise as a path under the root.
 ///
 /// ```
 /// use restamp::ChangeReport;
@@ -34,38 +35,11 @@ const MAX_SHOWN: usize = 10;
 /// ```
 #[derive(Clone, Default)]
 pub struct ChangeReport {
-    pub(super) normalizer: PathNormalizer,
-    /// The checked files and the removed ones.
-    pub(super) list: FileList,
-    pub(super) statuses: Vec<Status>,
+    entries: Entries,
+    /// The size of each [`Set`].
     counts: [usize; Set::ALL.len()],
     /// What the checked files were like, in a report that a tracker made.
     pub(crate) snapshot: Option<Snapshot>,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Status {
-    pub checked: bool,
-    pub added: bool,
-    pub removed: bool,
-    /// `None` if it is unmodified.
-    pub cause: Option<Cause>,
-}
-
-impl Status {
-    pub const UNMODIFIED: Status =
-        Status { checked: true, added: false, removed: false, cause: None };
-    pub const REMOVED: Status =
-        Status { checked: false, added: false, removed: true, cause: Some(Cause::Gone) };
-
-    fn or(self, other: Status) -> Status {
-        Status {
-            checked: self.checked || other.checked,
-            added: self.added || other.added,
-            removed: self.removed || other.removed,
-            cause: self.cause.or(other.cause),
-        }
-    }
 }
 
 impl ChangeReport {
@@ -81,7 +55,7 @@ impl ChangeReport {
                 .filter(|set| set.holds(run[0]))
                 .for_each(|set| counts[set as usize] += run.len());
         }
-        ChangeReport { normalizer, list, statuses, counts, snapshot: None }
+        ChangeReport { entries: Entries { normalizer, list, statuses }, counts, snapshot: None }
     }
 
     pub(super) fn uniform(
@@ -123,7 +97,7 @@ impl ChangeReport {
     }
 
     fn view(&self, set: Set) -> Paths<'_> {
-        Paths { report: self, set, len: self.counts[set as usize] }
+        Paths { entries: &self.entries, set, len: self.counts[set as usize] }
     }
 
     /// The files given this time.
@@ -162,13 +136,9 @@ impl ChangeReport {
         !self.modified().is_empty()
     }
 
-    /// Why a file is modified, or `None` if it is not. Any spelling of its path will do.
+    /// Why a file is modified, or `None` if it is not. The path may be relative or absolute.
     pub fn cause(&self, path: impl AsRef<Path>) -> Option<Cause> {
-        self.status(path.as_ref())?.cause
-    }
-
-    pub(super) fn status(&self, path: &Path) -> Option<Status> {
-        Some(self.statuses[self.list.paths.find(&self.normalizer.normalize(path).ok()?)?])
+        self.entries.status(path.as_ref())?.cause
     }
 
     /// A copy in which every checked file is modified. Removed files stay so.
@@ -180,11 +150,15 @@ impl ChangeReport {
 
     pub(crate) fn all_modified(&self, cause: Cause) -> ChangeReport {
         let statuses = self
+            .entries
             .statuses
             .iter()
             .map(|status| Status { cause: status.cause.or(Some(cause)), ..*status });
-        let report =
-            ChangeReport::new(self.normalizer.clone(), self.list.clone(), statuses.collect());
+        let report = ChangeReport::new(
+            self.entries.normalizer.clone(),
+            self.entries.list.clone(),
+            statuses.collect(),
+        );
         ChangeReport { snapshot: self.snapshot.clone(), ..report }
     }
 
@@ -192,45 +166,88 @@ impl ChangeReport {
     #[doc(alias = "+++")]
     #[must_use = "this gives a new report"]
     pub fn merge(&self, other: &ChangeReport) -> ChangeReport {
-        let normalizer = if self.normalizer.has_root() || !other.normalizer.has_root() {
-            &self.normalizer
-        } else {
-            &other.normalizer
-        };
-        self.renamed(normalizer).union(&other.renamed(normalizer))
+        let normalizer =
+            if self.entries.normalizer.has_root() || !other.entries.normalizer.has_root() {
+                &self.entries.normalizer
+            } else {
+                &other.entries.normalizer
+            };
+        self.renormalized(normalizer).union(&other.renormalized(normalizer))
     }
 
-    /// Both must have their keys from the same root.
+    /// The union of two reports whose normal paths are relative to the same root.
     pub(super) fn union(&self, other: &ChangeReport) -> ChangeReport {
         let status = |report: &ChangeReport, index: Option<usize>| {
-            index.map_or(Status::default(), |at| report.statuses[at])
+            index.map_or(Status::default(), |at| report.entries.statuses[at])
         };
-        let pairs = self.list.paths.pair_with(&other.list.paths);
+        let pairs = self.entries.list.paths.pair_with(&other.entries.list.paths);
         let statuses =
             pairs.map(|(ours, theirs)| status(self, ours).or(status(other, theirs))).collect();
-        ChangeReport::new(self.normalizer.clone(), self.list.union(&other.list), statuses)
+        ChangeReport::new(
+            self.entries.normalizer.clone(),
+            self.entries.list.union(&other.entries.list),
+            statuses,
+        )
     }
 
-    /// The same report, with its keys under another root.
-    fn renamed(&self, normalizer: &PathNormalizer) -> ChangeReport {
-        if normalizer.base() == self.normalizer.base() {
+    /// The same report, with its normal paths relative to another root.
+    fn renormalized(&self, normalizer: &PathNormalizer) -> ChangeReport {
+        if normalizer.base() == self.entries.normalizer.base() {
             return self.clone();
         }
-        let rename = |key: &[u8]| {
-            normalizer.normalize(&self.normalizer.path_of(key)).unwrap_or_else(|_| key.to_vec())
+        let renormalize = |path: &[u8]| {
+            normalizer
+                .normalize(&self.entries.normalizer.path_of(path))
+                .unwrap_or_else(|_| path.to_vec())
         };
         let mut entries: Vec<(Vec<u8>, usize)> =
-            self.list.paths.iter().map(rename).zip(0..).collect();
+            self.entries.list.paths.iter().map(renormalize).zip(0..).collect();
         entries.sort();
         let same_files = || entries.chunk_by(|(a, _), (b, _)| a == b);
         let list = FileList {
             paths: same_files().map(|same| &same[0].0).collect(),
-            as_given: same_files().map(|same| self.list.as_given.get(same[0].1)).collect(),
+            as_given: same_files().map(|same| self.entries.list.as_given.get(same[0].1)).collect(),
         };
         let merged = |same: &[(_, usize)]| {
-            same.iter().fold(Status::default(), |all, (_, at)| all.or(self.statuses[*at]))
+            same.iter().fold(Status::default(), |all, (_, at)| all.or(self.entries.statuses[*at]))
         };
         ChangeReport::new(normalizer.clone(), list, same_files().map(merged).collect())
+    }
+}
+
+// The files by position, for the trackers that are built on reports.
+impl ChangeReport {
+    pub(crate) fn normalizer(&self) -> &PathNormalizer {
+        &self.entries.normalizer
+    }
+
+    /// The checked files and the removed ones. Positions below are in this list.
+    pub(crate) fn files(&self) -> &FileList {
+        &self.entries.list
+    }
+
+    pub(crate) fn is_checked(&self, position: usize) -> bool {
+        self.entries.statuses[position].checked
+    }
+
+    pub(crate) fn position_of_checked(&self, path: &[u8]) -> Option<usize> {
+        self.entries.list.paths.find(path).filter(|&position| self.is_checked(position))
+    }
+
+    /// The position and cause of each modified file.
+    pub(crate) fn causes(&self) -> impl Iterator<Item = (usize, Cause)> {
+        let statuses = self.entries.statuses.iter().enumerate();
+        let causes = statuses.filter_map(|(position, status)| Some((position, status.cause?)));
+        causes.take(self.modified().len())
+    }
+
+    /// For each checked file in turn, whether it is modified.
+    pub(crate) fn checked_are_modified(&self) -> impl Iterator<Item = bool> {
+        self.entries
+            .statuses
+            .iter()
+            .filter(|status| status.checked)
+            .map(|status| status.cause.is_some())
     }
 }
 
@@ -241,15 +258,11 @@ impl fmt::Display for ChangeReport {
         if !self.has_changes() {
             return f.write_str("no changes");
         }
-        let (added, removed) = (self.added().len(), self.removed().len());
+        let added = self.added().len();
+        let removed = self.removed().len();
         write!(f, "{added} added, {} edited, {removed} removed", self.changed().len() - added)?;
-        let causes = self
-            .statuses
-            .iter()
-            .enumerate()
-            .filter_map(|(index, status)| Some((index, status.cause?)));
-        for (index, cause) in causes.take(MAX_SHOWN) {
-            write!(f, "\n  {}: {cause}", self.list.path(index).display())?;
+        for (index, cause) in self.causes().take(MAX_SHOWN) {
+            write!(f, "\n  {}: {cause}", self.entries.list.path(index).display())?;
         }
         match self.modified().len().saturating_sub(MAX_SHOWN) {
             0 => Ok(()),

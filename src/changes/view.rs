@@ -4,40 +4,13 @@ use std::fmt;
 use std::iter::FusedIterator;
 use std::path::Path;
 
-use super::report::Status;
-use super::{ChangeReport, FileList};
+use super::FileList;
+use super::status::{Entries, Set};
 
-#[derive(Clone, Copy)]
-pub(super) enum Set {
-    Checked,
-    Modified,
-    Unmodified,
-    Added,
-    Removed,
-    Changed,
-}
-
-impl Set {
-    pub const ALL: [Set; 6] =
-        [Set::Checked, Set::Modified, Set::Unmodified, Set::Added, Set::Removed, Set::Changed];
-
-    #[inline]
-    pub fn holds(self, status: Status) -> bool {
-        match self {
-            Set::Checked => status.checked,
-            Set::Modified => status.cause.is_some(),
-            Set::Unmodified => status.checked && status.cause.is_none(),
-            Set::Added => status.added,
-            Set::Removed => status.removed,
-            Set::Changed => status.checked && status.cause.is_some(),
-        }
-    }
-}
-
-/// One of a [`ChangeReport`]'s sets. It copies nothing, and works in a `for` loop.
+/// One of a [`ChangeReport`](crate::ChangeReport)'s sets. It copies nothing, and works in a `for` loop.
 #[derive(Clone, Copy)]
 pub struct Paths<'a> {
-    pub(super) report: &'a ChangeReport,
+    pub(super) entries: &'a Entries,
     pub(super) set: Set,
     pub(super) len: usize,
 }
@@ -53,23 +26,24 @@ impl<'a> Paths<'a> {
         self.len == 0
     }
 
-    /// Whether the set holds this file, under any spelling. It takes logarithmic time.
+    /// Whether the set holds this file, by a relative or an absolute path. It takes logarithmic
+    /// time.
     pub fn contains(&self, path: impl AsRef<Path>) -> bool {
-        self.report.status(path.as_ref()).is_some_and(|status| self.set.holds(status))
+        self.entries.status(path.as_ref()).is_some_and(|status| self.set.holds(status))
     }
 
-    /// The paths, sorted by the bytes of their place under the root.
+    /// The paths as you gave them, sorted by the bytes of their path below the root.
     pub fn iter(&self) -> PathsIter<'a> {
         PathsIter { rest: *self, next: 0 }
     }
 
-    /// The files with their keys.
+    /// The files, with their normal paths.
     pub(crate) fn to_list(self) -> FileList {
-        let statuses = &self.report.statuses;
+        let statuses = &self.entries.statuses;
         if self.len == statuses.len() {
-            return self.report.list.clone();
+            return self.entries.list.clone();
         }
-        self.report
+        self.entries
             .list
             .select((0..statuses.len()).filter(|&index| self.set.holds(statuses[index])))
     }
@@ -102,7 +76,7 @@ impl fmt::Debug for Paths<'_> {
 /// The iterator of [`Paths`].
 #[derive(Clone)]
 pub struct PathsIter<'a> {
-    /// Its `len` counts down.
+    /// The set, whose `len` counts the paths that are still to come.
     rest: Paths<'a>,
     next: usize,
 }
@@ -111,11 +85,11 @@ impl<'a> Iterator for PathsIter<'a> {
     type Item = &'a Path;
 
     fn next(&mut self) -> Option<&'a Path> {
-        let Paths { report, set, len } = self.rest;
+        let Paths { entries, set, len } = self.rest;
         self.rest.len = len.checked_sub(1)?;
         self.next +=
-            1 + report.statuses[self.next..].iter().position(|status| set.holds(*status))?;
-        Some(report.list.path(self.next - 1))
+            1 + entries.statuses[self.next..].iter().position(|status| set.holds(*status))?;
+        Some(entries.list.path(self.next - 1))
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

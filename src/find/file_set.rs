@@ -10,7 +10,7 @@ use crate::stamp::ByteList;
 
 /// The paths that [`Files`](crate::Files) found, sorted as bytes and held in one allocation.
 ///
-/// Give it to any tracker. By reference, that allocates nothing for each file.
+/// Pass it to any tracker. If you pass a reference, nothing is allocated for each file.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct FileSet(pub(super) ByteList);
 
@@ -25,7 +25,7 @@ impl FileSet {
         self.0.is_empty()
     }
 
-    /// The paths. Each begins with the start directory as it was spelled, unless that is `.`.
+    /// The paths. Each begins with the start directory as you gave it, unless that is `.`.
     pub fn iter(&self) -> FileSetIter<'_> {
         FileSetIter { set: self, rest: 0..self.len() }
     }

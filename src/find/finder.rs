@@ -16,13 +16,13 @@ use crate::store::CacheStore;
 
 /// Finds the files below a directory, in parallel.
 ///
-/// It finds plain files and links to them, hidden ones too. It does not enter a link to a
-/// directory, and leaves out restamp's own files. It takes each entry's kind from its directory,
-/// so finding files and then tracking them costs one stat a file.
+/// It finds plain files and symlinks to them, hidden ones too. It does not enter a symlink to a
+/// directory, and leaves out restamp's own files. It reads each entry's kind from its directory, so
+/// finding files and then tracking them costs one stat a file.
 ///
 /// Globs match the whole path below the start. `*` and `?` stay within one name, so `*.md` is the
-/// top level only and `**/*.md` is every level. `[a-z]` and `{ts,tsx}` work too. A glob with no
-/// wildcard, or with a final `/`, takes all that is below a directory that it names.
+/// top level only and `**/*.md` is every level. `[a-z]` and `{ts,tsx}` work too. If a glob names a
+/// directory and has no wildcard, or ends in `/`, it matches everything below that directory.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -45,7 +45,7 @@ pub struct Files {
 }
 
 impl Files {
-    /// Starts at `dir`, and takes every file until [`include`](Files::include) narrows that.
+    /// Starts at `dir`, and finds every file unless [`include`](Files::include) narrows that.
     pub fn new(dir: impl AsRef<Path>) -> Files {
         Files {
             start: dir.as_ref().to_owned(),
@@ -56,7 +56,7 @@ impl Files {
         }
     }
 
-    /// Takes the files that match this glob or another included one.
+    /// Finds only the files that match this glob or another included one.
     pub fn include(mut self, glob: impl AsRef<str>) -> Files {
         self.includes.push(glob.as_ref().to_owned());
         self
@@ -122,10 +122,11 @@ impl Files {
     }
 }
 
+/// One walk's settings, for [`Files`] and for a task's input globs.
 #[derive(Clone, Copy)]
 pub struct Walker<'a> {
     pub globs: &'a Globs,
-    /// What a relative prefix is relative to. Empty for the working directory.
+    /// The directory that a relative prefix starts from. It is empty for the working directory.
     pub base: &'a Path,
     pub obeys_gitignore: bool,
     pub known: Option<&'a KnownListings>,
@@ -137,7 +138,8 @@ impl Walker<'_> {
         self.walk_matching_from(prefix.len(), prefix)
     }
 
-    /// As [`Walker::walk`], where the globs see each key from `start_length` on.
+    /// As [`Walker::walk`], but the globs are matched against each path less its first
+    /// `start_length` bytes.
     pub fn walk_matching_from(&self, start_length: usize, prefix: Vec<u8>) -> Result<ByteList> {
         let ignores = if self.obeys_gitignore {
             Ignores::above(&self.directory(&prefix))?
@@ -160,15 +162,15 @@ impl Walker<'_> {
         ignores: &Ignores,
         start_length: usize,
     ) -> Result<()> {
-        let (dir, mut path) =
-            (self.directory(&visit.prefix), visit.prefix[start_length..].to_vec());
+        let dir = self.directory(&visit.prefix);
+        let mut path = visit.prefix[start_length..].to_vec();
         let listing =
             match self.known.map_or_else(|| Listing::read(&dir), |known| known.read(&dir, &path)) {
                 Err(error) if platform::is_absent(&error) => return Ok(()),
                 listing => listing.cannot("list", &dir)?,
             };
-        let (parent_length, filters_files) =
-            (path.len(), self.obeys_gitignore || !self.globs.matches_every_file());
+        let parent_length = path.len();
+        let filters_files = self.obeys_gitignore || !self.globs.matches_every_file();
         let mut ignores = ignores.clone();
         if self.obeys_gitignore {
             let has = |wanted: &[u8]| listing.entries().any(|(name, _)| name == wanted);
@@ -204,9 +206,9 @@ impl Walker<'_> {
     }
 }
 
-fn leads_to_file(link: &Path) -> Result<bool> {
-    match platform::stat(link) {
+fn leads_to_file(symlink: &Path) -> Result<bool> {
+    match platform::stat(symlink) {
         Err(error) if platform::is_absent(&error) => Ok(false),
-        stat => Ok(stat.cannot("stat", link)?.kind == FileKind::File),
+        stat => Ok(stat.cannot("stat", symlink)?.kind == FileKind::File),
     }
 }

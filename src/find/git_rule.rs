@@ -1,13 +1,15 @@
-//! Respelling a line of a `.gitignore`, where the `ignore` crate would read it otherwise than git.
+//! Rewriting a line of a `.gitignore` so that the `ignore` crate reads it as git does.
 //!
-//! Git has no braces, keeps a final tab, and has escapes and names such as `[:digit:]` in a class,
-//! which never matches a slash. A file that is wrongly ignored would be a missed change.
+//! The two differ in several ways. Git gives braces no meaning and keeps a final tab. In a class it
+//! has escapes and names such as `[:digit:]`, and a class never matches a slash. These matter
+//! because a file that is wrongly ignored would be a missed change.
 
 use std::str::Chars;
 
-/// `None` for a rule that can match nothing.
+/// The rewritten line, or `None` if the rule can match nothing.
 pub fn respell(line: &str) -> Option<String> {
-    let (mut glob, mut rest) = (String::new(), line.chars());
+    let mut glob = String::new();
+    let mut rest = line.chars();
     let is_over = |rest: &Chars| rest.as_str().trim_start_matches(' ').is_empty();
     while !is_over(&rest) {
         let (character, is_escaped) = next_of(&mut rest)?;
@@ -19,7 +21,8 @@ pub fn respell(line: &str) -> Option<String> {
             _ => glob.push(character),
         }
     }
-    // The slash in a negated class must not tie the rule to its directory.
+    // A rule with a slash applies only in its own directory. The slash that `class` adds to a
+    // negated class must not have that effect.
     let is_tied = |rule: &str| rule.trim_end_matches(' ').trim_end_matches('/').contains('/');
     if is_tied(&glob) && !is_tied(line) && !line.starts_with('#') {
         glob.insert_str(usize::from(line.starts_with('!')), "**/");
@@ -35,10 +38,12 @@ fn next_of(rest: &mut Chars) -> Option<(char, bool)> {
     }
 }
 
-/// Reads a class from just after its `[`, and spells it as a plain list of its members.
+/// Reads a class from just after its `[`, and rewrites it as a plain list of its members.
 fn class(rest: &mut Chars) -> Option<String> {
     let is_negated = rest.as_str().starts_with(['!', '^']) && rest.next().is_some();
-    let (mut members, mut range_start, mut is_first) = (String::new(), None, true);
+    let mut members = String::new();
+    let mut range_start = None;
+    let mut is_first = true;
     loop {
         let (character, is_escaped) = next_of(rest)?;
         let name = rest.as_str().strip_prefix(':').and_then(|after| after.split_once(']'));

@@ -48,7 +48,7 @@ impl Ignores {
     }
 
     fn with(&self, file: &Path, strip: usize, prefix: PathBuf) -> Result<Ignores> {
-        // Git does not follow a `.gitignore` that is a link.
+        // Git does not follow a `.gitignore` that is a symlink.
         if !file.is_file() || (file.ends_with(".gitignore") && file.is_symlink()) {
             return Ok(self.clone());
         }
@@ -85,7 +85,8 @@ impl Ignores {
     }
 }
 
-/// In a submodule or a linked work tree, `.git` is a file that says where the real one is.
+/// The path of a repository's `info/exclude`. In a submodule or a linked work tree, `.git` is a
+/// file that says where the real directory is.
 fn exclude_file(top: &Path) -> PathBuf {
     let pointer = |file: &Path, prefix: &str| {
         let text = file.is_file().then(|| std::fs::read_to_string(file))?.ok()?;

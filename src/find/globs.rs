@@ -1,12 +1,12 @@
-//! Which paths below a directory some include and exclude globs take.
+//! Which paths below a directory match some include and exclude globs.
 
 use super::patterns::{Patterns, PatternsBuilder, WILDCARDS};
 use crate::error::{Error, ErrorKind, Result};
 
-/// Paths given to it are relative to the start, with `/` between their names.
+/// Include and exclude globs. Paths given to it are relative to the start, with `/` between names.
 #[derive(Clone, Debug)]
 pub struct Globs {
-    /// `None` takes everything.
+    /// `None` matches every file.
     include: Option<Patterns>,
     reaches: Vec<Reach>,
     exclude: Patterns,
@@ -35,15 +35,15 @@ impl Globs {
                 .take_while(|name| !name.contains(WILDCARDS))
                 .map(String::from)
                 .collect();
-            let takes_all_below = !glob.contains(WILDCARDS) || given.ends_with('/');
+            let matches_all_below = !glob.contains(WILDCARDS) || given.ends_with('/');
             if !given.ends_with('/') {
                 add(&mut include, given, &glob)?;
             }
-            if takes_all_below {
+            if matches_all_below {
                 add(&mut include, given, format!("{glob}/**").trim_start_matches('/'))?;
             }
             // A class may match a slash.
-            let is_unbounded = takes_all_below || glob.contains("**") || glob.contains('[');
+            let is_unbounded = matches_all_below || glob.contains("**") || glob.contains('[');
             reaches.push(Reach {
                 literal,
                 depth: if is_unbounded { usize::MAX } else { names.count() },
@@ -65,12 +65,12 @@ impl Globs {
         Ok(Globs { include, reaches, exclude: build(exclude)?, pruned: build(pruned)? })
     }
 
-    /// Whether it takes every file in a directory that is entered.
+    /// Whether every file matches, provided that its directory is entered.
     pub fn matches_every_file(&self) -> bool {
         self.include.is_none() && self.exclude.is_empty()
     }
 
-    /// Whether a walk from the start would take the file at `path`.
+    /// Whether a walk from the start would find the file at `path`.
     pub fn matches(&self, path: &[u8]) -> bool {
         self.matches_file(path) && self.enters_parents(path)
     }
@@ -84,13 +84,13 @@ impl Globs {
         memchr::memchr_iter(b'/', path).all(|slash| self.enters(&path[..slash]))
     }
 
-    /// For a file in a directory that is entered.
+    /// Whether the file at `path` matches. The caller must know that its directory is entered.
     pub fn matches_file(&self, path: &[u8]) -> bool {
         self.include.as_ref().is_none_or(|include| include.is_match(path))
             && !self.exclude.is_match(path)
     }
 
-    /// For a directory in a directory that is entered.
+    /// Whether to enter the directory at `path`. The caller must know that its parent is entered.
     pub fn enters(&self, path: &[u8]) -> bool {
         let names = || path.split(|&byte| byte == b'/');
         let reaches = |reach: &Reach| {

@@ -13,7 +13,8 @@ use crate::store::{Access, CacheStore, Kind, Miss};
 pub struct KnownListings(StatCache);
 
 impl KnownListings {
-    /// Runs `walk`, and then stores the listings that it made or used if they are not those stored.
+    /// Runs `walk` with the stored listings. If it had to list a directory anew, the listings that
+    /// it made or used then replace the stored ones.
     pub fn during<T>(
         store: &CacheStore,
         walk: impl FnOnce(&KnownListings) -> Result<T>,

@@ -1,4 +1,4 @@
-//! Whether a walk would find a path, told without walking.
+//! Telling whether a walk would find a path, without walking.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -13,7 +13,8 @@ use crate::platform;
 pub struct Matcher {
     pub start: PathBuf,
     globs: Globs,
-    /// The rules in force in each directory that was asked about. `None` if none are obeyed.
+    /// The `.gitignore` rules in force in each directory that was asked about, with `None` for an
+    /// ignored directory. The whole is `None` if `.gitignore` files are not obeyed.
     rules: Option<Mutex<HashMap<Vec<u8>, Option<Ignores>>>>,
 }
 
@@ -23,16 +24,19 @@ impl Matcher {
     }
 
     pub fn enters(&self, dir: &Path) -> bool {
-        self.key(dir).is_some_and(|key| {
-            key.is_empty() || (self.globs.reaches(&key) && !self.is_ignored(&key, true))
+        self.relative(dir).is_some_and(|relative| {
+            relative.is_empty()
+                || (self.globs.reaches(&relative) && !self.is_ignored(&relative, true))
         })
     }
 
     pub fn matches(&self, file: &Path) -> bool {
-        self.key(file).is_some_and(|key| self.globs.matches(&key) && !self.is_ignored(&key, false))
+        self.relative(file).is_some_and(|relative| {
+            self.globs.matches(&relative) && !self.is_ignored(&relative, false)
+        })
     }
 
-    /// Forgets the rules, and says so, if `path` is a file of them.
+    /// If `path` is a `.gitignore` that applies here, forgets the cached rules and returns `true`.
     pub fn reloads_for(&self, path: &Path) -> bool {
         let is_rule_file = path.ends_with(".gitignore")
             && path.parent().is_some_and(|dir| self.start.starts_with(dir) || self.enters(dir));
@@ -40,15 +44,15 @@ impl Matcher {
         rules.inspect(|rules| lock(rules).clear()).is_some()
     }
 
-    fn key(&self, path: &Path) -> Option<Vec<u8>> {
+    fn relative(&self, path: &Path) -> Option<Vec<u8>> {
         Some(platform::slash_bytes(path.strip_prefix(&self.start).ok()?).into_owned())
     }
 
-    fn is_ignored(&self, key: &[u8], is_dir: bool) -> bool {
+    fn is_ignored(&self, relative: &[u8], is_dir: bool) -> bool {
         let Some(rules) = &self.rules else { return false };
         let mut known = lock(rules);
-        let is_left_out = |rules: &Ignores, key: &[u8], is_dir| {
-            platform::as_path(key).ends_with(".git") || rules.ignores(key, is_dir)
+        let is_left_out = |rules: &Ignores, relative: &[u8], is_dir| {
+            platform::as_path(relative).ends_with(".git") || rules.ignores(relative, is_dir)
         };
         // Rules that cannot be read ignore nothing here. The walk itself reports them.
         let inside = |outer: Ignores, prefix: &[u8]| {
@@ -60,13 +64,14 @@ impl Matcher {
         };
         let top = || Some(inside(Ignores::above(&self.start).unwrap_or_default(), b""));
         let mut rules = known.entry(Vec::new()).or_insert_with(top).clone();
-        for slash in memchr::memchr_iter(b'/', key) {
+        for slash in memchr::memchr_iter(b'/', relative) {
             let enter = || {
-                let outer = rules.clone().filter(|outer| !is_left_out(outer, &key[..slash], true));
-                outer.map(|outer| inside(outer, &key[..=slash]))
+                let outer =
+                    rules.clone().filter(|outer| !is_left_out(outer, &relative[..slash], true));
+                outer.map(|outer| inside(outer, &relative[..=slash]))
             };
-            rules = known.entry(key[..slash].to_vec()).or_insert_with(enter).clone();
+            rules = known.entry(relative[..slash].to_vec()).or_insert_with(enter).clone();
         }
-        rules.is_none_or(|rules| is_left_out(&rules, key, is_dir))
+        rules.is_none_or(|rules| is_left_out(&rules, relative, is_dir))
     }
 }

@@ -1,5 +1,5 @@
-//! A set of globs. Those that only name a place are never compiled, which a graph with thousands of
-//! them would wait for.
+//! A set of globs. Literal paths and `dir/**` are looked up in sorted lists and never compiled,
+//! because compiling the thousands that a large graph has would delay its start.
 
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
@@ -11,7 +11,7 @@ pub const WILDCARDS: [char; 5] = ['*', '?', '[', '{', '\\'];
 pub struct Patterns {
     /// The globs with no wildcard.
     paths: Vec<Vec<u8>>,
-    /// The directories of those that have only a final `/**`.
+    /// The directories of the globs whose only wildcard is a final `/**`.
     trees: Vec<Vec<u8>>,
     others: Option<GlobSet>,
 }
@@ -25,7 +25,7 @@ pub struct PatternsBuilder {
 
 impl PatternsBuilder {
     pub fn add(&mut self, glob: &str) -> Result<(), globset::Error> {
-        // A brace that closes nothing is for the parser to judge.
+        // A stray `}` goes to the parser, which decides whether it is an error.
         let is_literal = |glob: &&str| !glob.contains(WILDCARDS) && !glob.contains('}');
         if is_literal(&glob) {
             self.paths.push(glob.into());

@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use crate::platform::Buffer;
 
-/// A list of byte strings. A clone shares the arena. Most are sorted, as searching needs.
+/// A list of byte strings, most often paths. A clone shares the arena. [`ByteList::find`],
+/// [`ByteList::lower_bound`] and [`ByteList::pair_with`] need the list to be sorted.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ByteList {
     /// Where each string ends, as a little-endian `u64`.
@@ -21,18 +22,18 @@ fn slice<'a>(ends: &[u8], arena: &'a [u8], index: usize) -> &'a [u8] {
 }
 
 impl ByteList {
-    /// For a list that is at hand. It takes one allocation of the right size.
-    pub fn of(paths: &[impl AsRef<[u8]>]) -> ByteList {
-        let lengths = || paths.iter().map(|key| key.as_ref().len());
-        let (mut both, mut end) =
-            (Vec::with_capacity(8 * paths.len() + lengths().sum::<usize>()), 0);
+    /// Copies a slice, in one allocation of exactly the right size.
+    pub fn of(items: &[impl AsRef<[u8]>]) -> ByteList {
+        let lengths = || items.iter().map(|item| item.as_ref().len());
+        let mut both = Vec::with_capacity(8 * items.len() + lengths().sum::<usize>());
+        let mut end = 0;
         for length in lengths() {
             end += length as u64;
             both.extend_from_slice(&end.to_le_bytes());
         }
-        paths.iter().for_each(|key| both.extend_from_slice(key.as_ref()));
+        items.iter().for_each(|item| both.extend_from_slice(item.as_ref()));
         let mut arena = Bytes::from(both);
-        ByteList { ends: arena.split_to(8 * paths.len()), arena }
+        ByteList { ends: arena.split_to(8 * items.len()), arena }
     }
 
     #[inline]
@@ -58,26 +59,29 @@ impl ByteList {
         (0..self.len()).map(|index| self.get(index))
     }
 
-    /// The index of the first key that is not less than `key`.
-    pub fn lower_bound(&self, key: &[u8]) -> usize {
-        let (mut low, mut high) = (0, self.len());
+    /// The index of the first item that is not less than `item`.
+    pub fn lower_bound(&self, item: &[u8]) -> usize {
+        let mut low = 0;
+        let mut high = self.len();
         while low < high {
             let middle = low.midpoint(high);
-            if self.get(middle) < key { low = middle + 1 } else { high = middle }
+            if self.get(middle) < item { low = middle + 1 } else { high = middle }
         }
         low
     }
 
-    pub fn find(&self, key: &[u8]) -> Option<usize> {
-        Some(self.lower_bound(key)).filter(|&index| index < self.len() && self.get(index) == key)
+    pub fn find(&self, item: &[u8]) -> Option<usize> {
+        Some(self.lower_bound(item)).filter(|&index| index < self.len() && self.get(index) == item)
     }
 
-    /// Walks two sorted lists together, and gives each key's index in this one and in the other.
+    /// Merges two sorted lists. For each distinct item, it yields the index in this list and in
+    /// `other`.
     pub fn pair_with<'a>(
         &'a self,
         other: &'a ByteList,
     ) -> impl Iterator<Item = (Option<usize>, Option<usize>)> + 'a {
-        let (mut left, mut right) = ((0..self.len()).peekable(), (0..other.len()).peekable());
+        let mut left = (0..self.len()).peekable();
+        let mut right = (0..other.len()).peekable();
         std::iter::from_fn(move || {
             let order = match (left.peek(), right.peek()) {
                 (Some(&left), Some(&right)) => self.get(left).cmp(other.get(right)),
@@ -93,7 +97,7 @@ impl ByteList {
         sections.extend([self.ends.clone(), self.arena.clone()]);
     }
 
-    /// Takes from the front of `sections` what [`ByteList::write`] added.
+    /// Reads what [`ByteList::write`] added, and advances `sections` past it.
     pub fn read(sections: &mut &[Bytes]) -> Option<ByteList> {
         let [ends, arena] = sections.split_off(..2)? else { return None };
         let (chunks, []) = ends.as_chunks() else { return None };
@@ -106,9 +110,9 @@ impl ByteList {
 }
 
 impl<K: AsRef<[u8]>> FromIterator<K> for ByteList {
-    fn from_iter<I: IntoIterator<Item = K>>(paths: I) -> ByteList {
+    fn from_iter<I: IntoIterator<Item = K>>(items: I) -> ByteList {
         let mut builder = ByteListBuilder::default();
-        paths.into_iter().for_each(|key| builder.push(key.as_ref()));
+        items.into_iter().for_each(|item| builder.push(item.as_ref()));
         builder.finish()
     }
 }
@@ -120,9 +124,9 @@ pub struct ByteListBuilder {
 }
 
 impl ByteListBuilder {
-    pub fn with_capacity(paths: usize, bytes: usize) -> ByteListBuilder {
+    pub fn with_capacity(items: usize, bytes: usize) -> ByteListBuilder {
         ByteListBuilder {
-            ends: Buffer::with_capacity(8 * paths),
+            ends: Buffer::with_capacity(8 * items),
             arena: Buffer::with_capacity(bytes),
         }
     }
@@ -132,7 +136,7 @@ impl ByteListBuilder {
         self.ends.len() / 8
     }
 
-    /// The length of all the keys together.
+    /// The length of all the items together.
     pub fn bytes(&self) -> usize {
         self.arena.len()
     }
@@ -143,8 +147,8 @@ impl ByteListBuilder {
     }
 
     #[inline]
-    pub fn push(&mut self, key: &[u8]) {
-        self.arena.extend_from_slice(key);
+    pub fn push(&mut self, item: &[u8]) {
+        self.arena.extend_from_slice(item);
         self.ends.extend_from_slice(&(self.arena.len() as u64).to_le_bytes());
     }
 

@@ -1,11 +1,16 @@
-//! The too-young rule.
+//! When a file is too young for its stat to be trusted.
+//!
+//! File times advance in ticks. If a file is written, stamped and written again within one tick,
+//! the second write can leave the stat as it was. So a file that was written less than a tick
+//! before its stamp is *young*, and the next scan hashes it again.
 
 use crate::platform::{Stat, Time, hooks};
 
 /// FAT's tick, the coarsest in use, and a little for the kernel's clock lagging ours.
 const TICK: std::time::Duration = std::time::Duration::from_millis(2050);
 
-/// The moment just before some stats are taken.
+/// The time of a scan. Read it before the first stat, or a file written in between could pass for
+/// old.
 #[derive(Clone, Copy)]
 pub struct Clock {
     tick_ago: Time,
@@ -24,7 +29,7 @@ impl Clock {
         if !stat.has_ctime() {
             return self.mtime_may_recur(stat);
         }
-        // An mtime far ahead is harmless: the write that meets it will move the ctime.
+        // An mtime far in the future is harmless, since any write also changes the ctime.
         stat.ctime > self.tick_ago || (self.tick_ago..=self.tick_ahead).contains(&stat.mtime)
     }
 

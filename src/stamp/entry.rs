@@ -8,12 +8,14 @@ use crate::platform::{FileKind, Stat, Time};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
     pub stat: Stat,
-    /// A digest of the links that led to the file, or zero.
+    /// A digest of the symlinks that led to the file, or zero if there were none.
     pub symlink_digest: u64,
-    /// The stat does not vouch for the content, so the next scan must read it.
+    /// Whether the content could change without the stat changing. The next scan then reads the
+    /// file.
     pub young: bool,
     pub dirty: Option<DirtyReason>,
-    /// Of a file's content, or of the target's name for a link that is not followed.
+    /// The hash of a file's content. For a symlink that is not followed, the hash of its target's
+    /// name.
     pub hash: Option<[u8; 32]>,
 }
 
@@ -52,7 +54,8 @@ impl Stamp {
         self.stat.kind != FileKind::Missing
     }
 
-    /// Whether this stamp still holds for a file that now looks like `seen`.
+    /// Whether a file that now has the stat of `seen` is certain to be unchanged. A young or dirty
+    /// stamp never matches.
     #[inline]
     pub fn stat_matches(&self, seen: &Stamp) -> bool {
         !self.young
@@ -63,17 +66,18 @@ impl Stamp {
 
     /// The most telling way in which `new` differs, as far as `style` can see.
     pub fn change_to(&self, new: &Stamp, style: Style) -> Option<Change> {
-        let (before, after) = (&self.stat, &new.stat);
+        let before = &self.stat;
+        let after = &new.stat;
         let is_file = after.kind == FileKind::File;
         let other_content = match style {
             Style::Exists => false,
-            // A hash is there only while the time alone could not tell.
+            // This style keeps a hash only for as long as the time alone cannot reveal an edit.
             Style::LastModified => {
                 self.hash.is_some() && new.hash.is_some() && self.hash != new.hash
             }
             _ => self.hash != new.hash,
         };
-        // A file that changed as it was read has no hash.
+        // A file that changed while it was read has no hash, so it cannot be shown to be equal.
         let torn = [self, new].iter().any(|stamp| stamp.young && stamp.hash.is_none());
         Some(match () {
             _ if !self.exists() && new.exists() => Change::Appeared,
@@ -116,8 +120,10 @@ impl Stamp {
     #[inline]
     pub fn from_bytes(bytes: &[u8; Stamp::BYTES]) -> Stamp {
         let mut rest = &bytes[..];
-        let (kind, flags) = (FileKind::from_byte(rest.get_u8()), rest.get_u8());
-        let (mode, size) = (rest.get_u16_le(), rest.get_u64_le());
+        let kind = FileKind::from_byte(rest.get_u8());
+        let flags = rest.get_u8();
+        let mode = rest.get_u16_le();
+        let size = rest.get_u64_le();
         let mtime = Time { seconds: rest.get_i64_le(), nanos: rest.get_u32_le() };
         let ctime = Time { seconds: rest.get_i64_le(), nanos: rest.get_u32_le() };
         Stamp {

@@ -12,10 +12,10 @@ use crate::value::{Digest, path_bytes};
 
 /// What a [`Style`] sees of one file, as a value to compare, to store or to use in a key.
 ///
-/// It has no history and no root. So it hashes the file each time that it is made, its path
-/// counts as spelled, and under [`Style::LastModified`] it misses an edit that keeps the size and
-/// falls in the same tick of the file system's clock. Use [`Style::Hash`] here, or
-/// [`diff_inputs`](crate::diff_inputs), which has none of these limits.
+/// It has no history and no root, which has three effects. It hashes the file each time that it is
+/// made. Two ways of writing one path count as different. And under [`Style::LastModified`] it
+/// misses an edit that keeps the size and falls in the same tick of the file system's clock. Use
+/// [`Style::Hash`] here, or [`diff_inputs`](crate::diff_inputs), which has none of these limits.
 ///
 /// ```
 /// use restamp::{FileInfo, Style};
@@ -37,7 +37,8 @@ pub struct FileInfo {
     below: Option<Digest>,
 }
 
-/// The parts of a stamp that a style looks at. Keys are made of it, so its shape is fixed.
+/// The parts of a stamp that a style looks at. Users' keys contain it, so renaming or reordering a
+/// field would change their digests.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 struct Seen {
     style: Style,
@@ -51,7 +52,8 @@ struct Seen {
 
 impl Seen {
     fn new(stamp: Stamp, style: Style) -> Seen {
-        let (stat, is_file) = (stamp.stat, stamp.stat.kind == FileKind::File);
+        let stat = stamp.stat;
+        let is_file = stamp.stat.kind == FileKind::File;
         Seen {
             style,
             kind: stat.kind,
@@ -84,16 +86,16 @@ impl FileInfo {
     /// As [`FileInfo::new`].
     #[doc(alias = "FilesInfo")]
     pub fn all(files: impl IntoIterator<Item: AsRef<Path>>, style: Style) -> Result<Vec<FileInfo>> {
-        let keyed = files.into_iter().map(|path| {
+        let sorted = files.into_iter().map(|path| {
             let tidy: PathBuf = path.as_ref().components().collect();
             (platform::slash_bytes(&tidy).into_owned(), path.as_ref().to_owned())
         });
-        let mut keyed: Vec<_> = keyed.collect();
-        keyed.sort_by(|(a, a_path), (b, b_path)| {
+        let mut sorted: Vec<_> = sorted.collect();
+        sorted.sort_by(|(a, a_path), (b, b_path)| {
             a.cmp(b).then(a_path.as_os_str().cmp(b_path.as_os_str()))
         });
-        keyed.dedup_by(|(a, _), (b, _)| a == b);
-        let paths: ByteList = keyed.iter().map(|(key, _)| key).collect();
+        sorted.dedup_by(|(a, _), (b, _)| a == b);
+        let paths: ByteList = sorted.iter().map(|(normal, _)| normal).collect();
         let scanner = Scanner { has_history: false, ..Scanner::new(Path::new(""), style) };
         let snapshot = scanner.scan(&paths, None)?.snapshot;
         let info = |(index, (_, path))| FileInfo {
@@ -101,7 +103,7 @@ impl FileInfo {
             seen: Seen::new(snapshot.listed.stamp(index), style),
             below: digest_below(&snapshot, index),
         };
-        Ok(keyed.into_iter().enumerate().map(info).collect())
+        Ok(sorted.into_iter().enumerate().map(info).collect())
     }
 
     /// The path, as it was given.
@@ -110,7 +112,7 @@ impl FileInfo {
         &self.path
     }
 
-    /// Whether anything is at the path. A link that leads nowhere does not count.
+    /// Whether anything is at the path. A symlink that leads nowhere does not count.
     pub fn exists(&self) -> bool {
         self.seen.kind != FileKind::Missing
     }
@@ -130,11 +132,12 @@ impl FileInfo {
 }
 
 fn digest_below(snapshot: &Snapshot, index: usize) -> Option<Digest> {
-    let (table, mut hasher) = (snapshot.below(index)?, blake3::Hasher::new());
+    let table = snapshot.below(index)?;
+    let mut hasher = blake3::Hasher::new();
     let prefix = walk::prefix_of(snapshot.listed.paths.get(index));
-    for (key, stamp) in table.iter() {
+    for (normal, stamp) in table.iter() {
         hasher.update(&crate::store::record::pack(&(
-            &key[prefix.len()..],
+            &normal[prefix.len()..],
             Seen::new(stamp, snapshot.style),
         )));
     }

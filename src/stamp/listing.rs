@@ -13,14 +13,17 @@ use crate::store::{names, tags};
 pub struct Listing {
     /// For each entry its kind, its name and a zero byte.
     pub packed: Bytes,
-    /// Whether files of restamp's were left out. Such a directory's stat moves with every commit.
+    /// Whether restamp's own files were left out. The stat of such a directory changes with every
+    /// commit, so it is not worth storing.
     pub holds_ours: bool,
 }
 
 impl Listing {
     pub fn read(dir: &Path) -> io::Result<Listing> {
-        let (mut names, mut entries) = (Vec::with_capacity(1024), Vec::with_capacity(64));
-        let (mut holds_ours, mut standalone_stores) = (false, Vec::new());
+        let mut names = Vec::with_capacity(1024);
+        let mut entries = Vec::with_capacity(64);
+        let mut holds_ours = false;
+        let mut standalone_stores = Vec::new();
         platform::list(dir, |name, kind| {
             let suffix = names::suffix_of(name);
             if suffix == Some(names::STANDALONE_LOCK) {
@@ -42,7 +45,8 @@ impl Listing {
         let mut packed = Vec::with_capacity(names.len() + 2 * entries.len());
         for (range, kind) in entries {
             let name = &names[range.start..range.end - usize::from(kind == FileKind::Dir)];
-            // Tags never come without a lock beside them, so other directories cost no read.
+            // A tag always has a lock file beside it, so a `.gitignore` in any other directory is
+            // not read.
             if holds_ours
                 && kind == FileKind::File
                 && (standalone_stores.iter().any(|store| store == name) || tags::is_ours(dir, name))

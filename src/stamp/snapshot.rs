@@ -6,7 +6,7 @@ use super::{ByteList, DirtyReason, Stamp, Style};
 use crate::platform::Buffer;
 use crate::store::record;
 
-/// Sorted keys, each with a stamp. A clone shares the memory.
+/// Sorted paths, each with a stamp. A clone shares the memory.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Table {
     pub paths: ByteList,
@@ -14,7 +14,7 @@ pub struct Table {
 }
 
 impl Table {
-    /// `stamps` gives one for each key.
+    /// `stamps` must yield exactly one stamp for each path.
     pub fn new(paths: ByteList, stamps: impl Iterator<Item = Stamp>) -> Table {
         let mut bytes = Buffer::with_capacity(paths.len() * Stamp::BYTES);
         stamps.for_each(|stamp| bytes.extend_from_slice(&stamp.to_bytes()));
@@ -35,7 +35,7 @@ impl Table {
         (0..self.len()).map(|index| (self.paths.get(index), self.stamp(index)))
     }
 
-    /// A copy with some stamps replaced. With none it copies nothing.
+    /// A copy with some stamps replaced. If there are no patches, it shares this table's memory.
     pub fn patched(&self, patches: impl IntoIterator<Item = (usize, Stamp)>) -> Table {
         let mut copy: Option<Buffer> = None;
         for (index, stamp) in patches {
@@ -54,22 +54,63 @@ impl Table {
     }
 
     pub fn read(sections: &mut &[Bytes]) -> Option<Table> {
-        let (paths, stamps) = (ByteList::read(sections)?, sections.split_off_first()?.clone());
+        let paths = ByteList::read(sections)?;
+        let stamps = sections.split_off_first()?.clone();
         (paths.len().checked_mul(Stamp::BYTES) == Some(stamps.len()))
             .then_some(Table { paths, stamps })
     }
 }
 
+/// The stamps of the listed paths, and of everything below those that are directories.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Snapshot {
     pub style: Style,
     pub listed: Table,
-    /// What is below each listed directory, by its index, ascending. Keys are whole, and each
-    /// directory there, the listed one too, appears as its own entry `.`.
+    /// The table of what is below each listed directory, by the directory's index, ascending. Its
+    /// paths are whole, not relative to the directory. Each directory `d` in it, the listed one
+    /// too, appears as the entry `d/.`.
     pub below: Vec<(usize, Table)>,
 }
 
+/// All that a snapshot holds for one listed file.
+#[derive(Clone, Default)]
+pub struct Row {
+    pub stamp: Stamp,
+    pub below: Option<Table>,
+}
+
+impl Row {
+    pub fn marked_dirty(mut self, dirty: DirtyReason) -> Row {
+        self.stamp.dirty = Some(dirty);
+        self
+    }
+}
+
 impl Snapshot {
+    pub fn empty(style: Style) -> Snapshot {
+        Snapshot { style, listed: Table::default(), below: Vec::new() }
+    }
+
+    pub fn row(&self, index: usize) -> Row {
+        Row { stamp: self.listed.stamp(index), below: self.below(index).cloned() }
+    }
+
+    /// `rows` must yield exactly one row for each path.
+    pub fn from_rows(style: Style, paths: ByteList, rows: impl Iterator<Item = Row>) -> Snapshot {
+        let mut below = Vec::new();
+        let stamps = rows.enumerate().map(|(index, row)| {
+            below.extend(row.below.map(|table| (index, table)));
+            row.stamp
+        });
+        Snapshot { style, listed: Table::new(paths, stamps), below }
+    }
+
+    /// The snapshot of some of the listed files. `indices` must ascend, to keep the paths sorted.
+    pub fn select(&self, indices: &[usize]) -> Snapshot {
+        let paths = indices.iter().map(|&index| self.listed.paths.get(index)).collect();
+        Snapshot::from_rows(self.style, paths, indices.iter().map(|&index| self.row(index)))
+    }
+
     pub fn below(&self, index: usize) -> Option<&Table> {
         let position = self.below.binary_search_by_key(&index, |(listed, _)| *listed).ok()?;
         Some(&self.below[position].1)
@@ -77,8 +118,8 @@ impl Snapshot {
 
     /// Makes these listed files count as changed in the next scan.
     pub fn mark_dirty(&mut self, indices: &[usize], dirty: DirtyReason) {
-        let doubted = |&index| (index, Stamp { dirty: Some(dirty), ..self.listed.stamp(index) });
-        self.listed = self.listed.patched(indices.iter().map(doubted));
+        let dirtied = |&index| (index, Stamp { dirty: Some(dirty), ..self.listed.stamp(index) });
+        self.listed = self.listed.patched(indices.iter().map(dirtied));
     }
 
     pub fn write(&self, sections: &mut Vec<Bytes>) {
@@ -88,7 +129,7 @@ impl Snapshot {
         self.below.iter().for_each(|(_, table)| table.write(sections));
     }
 
-    /// Takes from the front of `sections` what [`Snapshot::write`] added.
+    /// Reads what [`Snapshot::write`] added, and advances `sections` past it.
     pub fn read(sections: &mut &[Bytes]) -> Option<Snapshot> {
         let (style, directories): (Style, Vec<usize>) =
             record::unpack(sections.split_off_first()?)?;

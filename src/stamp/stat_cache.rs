@@ -1,4 +1,5 @@
-//! What was read from some files or directories, each good for as long as its source keeps its stat.
+//! A cache of what was read from files or directories. An entry is valid for as long as its source
+//! keeps its stat.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -14,7 +15,7 @@ pub struct StatCache {
     /// The stat that each source had before it was read.
     sources: Table,
     contents: ByteList,
-    /// Which of those have been given out.
+    /// Which of `contents` [`StatCache::get`] has returned.
     used: Vec<AtomicBool>,
     inserted: Mutex<Vec<(Vec<u8>, Stat, Bytes)>>,
 }
@@ -32,22 +33,24 @@ impl StatCache {
     }
 
     pub fn read(mut sections: &[Bytes]) -> Option<StatCache> {
-        let (sources, contents) = (Table::read(&mut sections)?, ByteList::read(&mut sections)?);
+        let sources = Table::read(&mut sections)?;
+        let contents = ByteList::read(&mut sections)?;
         (sources.len() == contents.len()).then(|| StatCache::of(sources, contents))
     }
 
-    /// The copy of `key`, whose stat is now `stat`.
-    pub fn get(&self, key: &[u8], stat: &Stat) -> Option<Bytes> {
+    /// The cached content of `name`, if its source had the same `stat` when it was read.
+    pub fn get(&self, name: &[u8], stat: &Stat) -> Option<Bytes> {
         let index =
-            self.sources.paths.find(key).filter(|&at| self.sources.stamp(at).stat == *stat)?;
+            self.sources.paths.find(name).filter(|&at| self.sources.stamp(at).stat == *stat)?;
         self.used[index].store(true, Relaxed);
         Some(self.contents.share(index))
     }
 
-    /// Keeps what was read after `stat` was taken, if a change is sure to move that stat.
-    pub fn insert(&self, key: &[u8], stat: Stat, content: impl FnOnce() -> Bytes) {
+    /// Caches `content`, unless the source is too young for its stat to be trusted. `stat` must be
+    /// from before the read, or an edit in between would be cached as current.
+    pub fn insert(&self, name: &[u8], stat: Stat, content: impl FnOnce() -> Bytes) {
         if stat.has_ctime() && !self.clock.is_young(&stat) {
-            let copy = (key.to_vec(), stat, content());
+            let copy = (name.to_vec(), stat, content());
             lock(&self.inserted).push(copy);
         }
     }
@@ -56,23 +59,23 @@ impl StatCache {
         lock(&self.inserted).len()
     }
 
-    /// Holds the copies that were learnt or used, and the others that are still `wanted`.
+    /// Encodes the entries that were inserted or used, and those of the others that are `wanted`.
     pub fn to_sections(&self, wanted: impl Fn(&[u8]) -> bool) -> Vec<Bytes> {
         let inserted = lock(&self.inserted);
         let mut all: Vec<_> =
-            inserted.iter().map(|(key, stat, content)| (&key[..], *stat, &content[..])).collect();
-        for (index, (key, stamp)) in self.sources.iter().enumerate() {
-            if self.used[index].load(Relaxed) || wanted(key) {
-                all.push((key, stamp.stat, self.contents.get(index)));
+            inserted.iter().map(|(name, stat, content)| (&name[..], *stat, &content[..])).collect();
+        for (index, (name, stamp)) in self.sources.iter().enumerate() {
+            if self.used[index].load(Relaxed) || wanted(name) {
+                all.push((name, stamp.stat, self.contents.get(index)));
             }
         }
-        // Stable, so that a copy that was learnt wins.
-        all.sort_by_key(|(key, ..)| *key);
-        all.dedup_by_key(|(key, ..)| *key);
+        // The sort is stable, so an inserted entry wins over the old one of the same name.
+        all.sort_by_key(|(name, ..)| *name);
+        all.dedup_by_key(|(name, ..)| *name);
 
         let stamps = all.iter().map(|&(_, stat, _)| Stamp { stat, ..Stamp::default() });
         let mut sections = Vec::new();
-        Table::new(all.iter().map(|(key, ..)| key).collect(), stamps).write(&mut sections);
+        Table::new(all.iter().map(|(name, ..)| name).collect(), stamps).write(&mut sections);
         all.iter().map(|(.., content)| content).collect::<ByteList>().write(&mut sections);
         sections
     }

@@ -7,19 +7,22 @@ use serde::{Deserialize, Serialize};
 /// In every style a run with no change costs one stat a file: a hash is reused for as long as the
 /// file's size, times and inode stay the same. So [`Hash`](Style::Hash) is the one to pick first.
 ///
-/// A listed link is followed. A listed directory stands for everything below it, names included;
-/// there, a link to a directory counts by its target's name and is not entered. A missing file is
-/// a state like any other. A FIFO, socket or device counts by its kind and is never opened.
+/// A listed symlink is followed. A listed directory stands for everything below it, names included.
+/// Below it, a symlink to a directory counts by its target's name and is not entered. A missing
+/// file is no error: it is a change when it appears. A FIFO, socket or device counts by its kind
+/// and is never opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Style {
-    /// Appearing or vanishing. A directory stands for itself alone.
+    /// Only appearing or vanishing is a change. What is below a directory does not count.
     #[doc(alias = "PlainFileInfo")]
     Exists,
-    /// Any other modification time (older too), size, kind, executable bit or link target.
+    /// A different modification time (an older one too), size, kind, executable bit or symlink
+    /// target is a change.
     #[doc(alias = "ModifiedFileInfo")]
     LastModified,
-    /// Other content, kind or executable bit. A touch is no change. The digest is BLAKE3.
+    /// A different content, kind or executable bit is a change, and a touch is not. The digest is
+    /// BLAKE3.
     #[doc(alias = "HashFileInfo")]
     Hash,
     /// Whatever `LastModified` or `Hash` sees.

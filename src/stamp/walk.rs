@@ -1,4 +1,6 @@
-//! A parallel walk of directory trees that yields keys in sorted order, with no sort of the whole.
+//! A parallel walk of directory trees. It yields paths in sorted order without sorting the whole
+//! list: each directory's entries are sorted, and a subdirectory's paths are spliced in at its
+//! place.
 
 use super::{ByteList, ByteListBuilder};
 use crate::error::Result;
@@ -6,15 +8,16 @@ use crate::parallel::threads;
 
 const DIRECTORIES_PER_THREAD: usize = 16;
 
-/// What a visitor makes of one directory. It must name entries in the order of a `Listing`.
+/// What a visitor chooses from one directory. It must call `keep` and `enter` in the order of a
+/// `Listing`, or the walk's paths will not be sorted.
 pub struct Visit<S> {
-    /// What the keys in this directory start with: nothing, or its own key and a slash.
+    /// What the paths in this directory start with: nothing, or the directory's path and a slash.
     pub prefix: Vec<u8>,
     /// Whether the visitor left out files of restamp's.
     pub holds_ours: bool,
     names: ByteListBuilder,
     keeps_itself: bool,
-    /// The directories to enter, each after this many of `names`.
+    /// The directories to enter, each with the number of `names` that sort before it.
     entered: Vec<(usize, Vec<u8>, S)>,
 }
 
@@ -29,7 +32,7 @@ impl<S> Visit<S> {
     }
 }
 
-/// The keys that were kept below one start.
+/// The paths that were kept below one start.
 pub struct Tree {
     pub paths: ByteList,
     /// Whether any directory in it holds files of restamp's.
@@ -39,7 +42,7 @@ pub struct Tree {
 struct Node {
     prefix: Vec<u8>,
     names: ByteListBuilder,
-    /// Other nodes, each after this many of `names`.
+    /// For each subdirectory, the number of `names` that sort before it, and its node's index.
     children: Vec<(usize, usize)>,
     holds_ours: bool,
     /// Whether it holds nothing but restamp's files, and so is left out like them.
@@ -51,7 +54,9 @@ pub fn walk<S: Send + Sync>(
     starts: Vec<(Vec<u8>, S)>,
     visitor: impl Fn(&mut Visit<S>, &S) -> Result<()> + Sync,
 ) -> Result<Vec<Tree>> {
-    let (start_count, mut level, mut nodes) = (starts.len(), starts, Vec::<Node>::new());
+    let start_count = starts.len();
+    let mut level = starts;
+    let mut nodes = Vec::<Node>::new();
     while !level.is_empty() {
         let workers = threads::workers_for(level.len(), DIRECTORIES_PER_THREAD);
         let visits = threads::map(
@@ -60,7 +65,8 @@ pub fn walk<S: Send + Sync>(
             || (),
             |(), index| {
                 let (prefix, state) = &level[index];
-                let (prefix, names) = (prefix.clone(), ByteListBuilder::with_capacity(32, 512));
+                let prefix = prefix.clone();
+                let names = ByteListBuilder::with_capacity(32, 512);
                 let mut visit = Visit {
                     prefix,
                     holds_ours: false,
@@ -82,13 +88,14 @@ pub fn walk<S: Send + Sync>(
             nodes.push(Node { prefix, names, children: children.collect(), holds_ours, only_ours });
         }
     }
-    // Children come after their parents.
+    // Children come after their parents in `nodes`, so a pass in reverse sees each child first.
     for index in (0..nodes.len()).rev() {
         let children = || nodes[index].children.iter().map(|(_, child)| &nodes[*child]);
         let holds_ours = nodes[index].holds_ours || children().any(|child| child.holds_ours);
         let only_ours =
             holds_ours && nodes[index].only_ours && children().all(|child| child.only_ours);
-        (nodes[index].holds_ours, nodes[index].only_ours) = (holds_ours, only_ours);
+        nodes[index].holds_ours = holds_ours;
+        nodes[index].only_ours = only_ours;
     }
     let tree = |start: usize| Tree {
         paths: flatten(&nodes, start, start_count == 1),
@@ -97,8 +104,8 @@ pub fn walk<S: Send + Sync>(
     Ok((0..start_count).map(tree).collect())
 }
 
-fn flatten(nodes: &[Node], start: usize, takes_all: bool) -> ByteList {
-    let expected = if takes_all { nodes } else { &nodes[start..=start] };
+fn flatten(nodes: &[Node], start: usize, is_only_start: bool) -> ByteList {
+    let expected = if is_only_start { nodes } else { &nodes[start..=start] };
     let bytes =
         expected.iter().map(|node| node.names.bytes() + node.names.len() * node.prefix.len()).sum();
     let mut paths =
@@ -118,16 +125,16 @@ fn flatten(nodes: &[Node], start: usize, takes_all: bool) -> ByteList {
     paths.finish()
 }
 
-/// What the keys inside the directory `key` start with.
-pub fn prefix_of(key: &[u8]) -> Vec<u8> {
-    match key {
+/// What the paths inside the directory `path` start with.
+pub fn prefix_of(path: &[u8]) -> Vec<u8> {
+    match path {
         b"." => Vec::new(),
-        _ if key.ends_with(b"/") => key.to_vec(),
-        _ => [key, b"/"].concat(),
+        _ if path.ends_with(b"/") => path.to_vec(),
+        _ => [path, b"/"].concat(),
     }
 }
 
-/// The key of the directory whose entries start with `prefix`.
+/// The path of the directory whose entries start with `prefix`.
 pub fn directory_of(prefix: &[u8]) -> &[u8] {
     match prefix {
         b"" => b".",

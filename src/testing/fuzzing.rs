@@ -45,7 +45,8 @@ pub fn snapshot(root: &Path, data: &[u8]) {
     let Some(stored) = StoredFiles::read(&mut rest) else { return };
     assert_eq!(stored.load(&differ.normalizer).len(), stored.snapshot.listed.len());
 
-    let (style, list) = (stored.snapshot.style, entries_of(root, &differ));
+    let style = stored.snapshot.style;
+    let list = entries_of(root, &differ);
     let in_flight = StoredList::read(&mut rest).map(|list| list.load(&differ.normalizer));
     let previous =
         Previous { stored: Some(stored), miss: None, in_flight: in_flight.unwrap_or_default() };
@@ -58,7 +59,8 @@ pub fn snapshot(root: &Path, data: &[u8]) {
 }
 
 fn sections_of(data: &[u8]) -> Vec<Bytes> {
-    let (mut sections, mut start) = (Vec::new(), 0);
+    let mut sections = Vec::new();
+    let mut start = 0;
     for end in memchr::memmem::find_iter(data, SEPARATOR).chain([data.len()]) {
         sections.push(Bytes::copy_from_slice(&data[start..end]));
         start = end + SEPARATOR.len();
@@ -99,7 +101,7 @@ enum Shape {
 /// Decodes `data` as it is, and makes of it a value that must come back whole with an equal key.
 pub fn value(data: &[u8]) {
     let _ = value::decode::<IgnoredAny>(data);
-    // The maker of values has no limit on nesting of its own.
+    // The input is cut short because `postcard` has no limit on nesting.
     let made = postcard::from_bytes::<Shape>(&data[..data.len().min(600)]);
     for shape in [made.ok(), value::decode(data).ok()].into_iter().flatten() {
         let Ok(encoded) = value::encode(&shape) else { continue };
@@ -116,7 +118,7 @@ pub fn key_digest(key: &impl Serialize) -> [u8; 32] {
     value::key_digest(key).unwrap()
 }
 
-/// Names each line of `data` as a path under `root`, and checks the keys against the kernel.
+/// Normalises each line of `data` as a path under `root`, and checks the result against the kernel.
 pub fn paths(root: &Path, data: &[u8]) {
     let normalizer = PathNormalizer::new(Some(&Root::new(root).unwrap())).unwrap();
     let lines = data.split(|&byte| byte == b'\n');
@@ -128,11 +130,11 @@ pub fn paths(root: &Path, data: &[u8]) {
     StoredList::write(&list, &mut sections);
     assert_eq!(StoredList::read(&mut &sections[..]).unwrap().load(&normalizer), list);
     for path in &paths {
-        let key = normalizer.normalize(path).unwrap();
-        assert!(list.paths.find(&key).is_some(), "{path:?} has one key alone and one in a list");
+        let normal = normalizer.normalize(path).unwrap();
+        assert!(list.paths.find(&normal).is_some(), "{path:?} normalises otherwise in a list");
         if let Ok(file) = platform::canonical(path) {
-            let keyed = platform::canonical(&platform::join(normalizer.base(), &key));
-            assert_eq!(keyed.ok(), Some(file), "the key of {path:?} names another file");
+            let resolved = platform::canonical(&platform::join(normalizer.base(), &normal));
+            assert_eq!(resolved.ok(), Some(file), "the normal path of {path:?} names another file");
         }
     }
 }
@@ -151,7 +153,7 @@ fn frames_of(data: &[u8]) -> [Bytes; 3] {
 
 fn check_entry(entry: Entry) {
     assert_eq!(Entry::from_bytes(&entry.to_bytes()).unwrap().to_bytes(), entry.to_bytes());
-    // By `std`'s reading of the paths, which is not the decoder's.
+    // The paths are checked with `std`'s parser, which is independent of the decoder's.
     let mut seen = HashMap::new();
     for node in entry.nodes() {
         let path = platform::as_path(&node.path);

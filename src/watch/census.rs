@@ -76,7 +76,7 @@ impl Census {
         let changed = now
             .map(|&index| paths.get(index))
             .chain(scan.removed.iter().map(|&index| last.get(index)));
-        Some(changed.map(|key| platform::as_path(key).to_owned()).collect())
+        Some(changed.map(|path| platform::as_path(path).to_owned()).collect())
     }
 
     /// As `changes`. When a file becomes impossible to stamp, or stops being so, it gives every

@@ -11,7 +11,8 @@ use crate::stamp::walk::{self, Tree, Visit};
 
 const ENTRIES_PER_THREAD: usize = 4096;
 
-/// The keys below each directory, given with the table that it had last time.
+/// The paths below each directory. A directory comes with the table that it had last time, and is
+/// not listed again if that table still has the right names.
 pub fn find(base: &Path, directories: &[(&[u8], Option<&Table>)]) -> Result<Vec<Tree>> {
     let entries = directories.iter().filter_map(|(_, old)| old.map(Table::len)).sum();
     let workers = threads::workers_for(entries, ENTRIES_PER_THREAD);
@@ -25,24 +26,25 @@ pub fn find(base: &Path, directories: &[(&[u8], Option<&Table>)]) -> Result<Vec<
         },
     )?;
     let unknown = directories.iter().zip(&known).filter(|(_, known)| known.is_none());
-    let starts = unknown.map(|((key, _), _)| (walk::prefix_of(key), ())).collect();
+    let starts = unknown.map(|((path, _), _)| (walk::prefix_of(path), ())).collect();
     let mut walked = walk::walk(starts, |visit, ()| list_all(base, visit))?.into_iter();
     Ok(known.into_iter().filter_map(|known| known.or_else(|| walked.next())).collect())
 }
 
-/// Adding, removing or renaming an entry moves its directory's ctime.
+/// Whether every directory in `old` still has its stat. Adding, removing or renaming an entry
+/// changes its directory's ctime, so the names are then the same.
 fn has_same_names(cursor: &mut Cursor, old: &Table) -> bool {
-    let mut directories = old.iter().filter(|(key, _)| is_directory_entry(key)).peekable();
+    let mut directories = old.iter().filter(|(path, _)| is_directory_entry(path)).peekable();
     directories.peek().is_some()
-        && directories.all(|(key, stamp)| {
+        && directories.all(|(path, stamp)| {
             stamp.stat.has_ctime()
                 && !stamp.young
-                && cursor.lstat(key, b"").is_ok_and(|stat| stat == stamp.stat)
+                && cursor.lstat(path, b"").is_ok_and(|stat| stat == stamp.stat)
         })
 }
 
-pub fn is_directory_entry(key: &[u8]) -> bool {
-    key == b"." || key.ends_with(b"/.")
+pub fn is_directory_entry(path: &[u8]) -> bool {
+    path == b"." || path.ends_with(b"/.")
 }
 
 fn list_all(base: &Path, visit: &mut Visit<()>) -> Result<()> {
@@ -58,6 +60,7 @@ fn list_all(base: &Path, visit: &mut Visit<()>) -> Result<()> {
             if kind == FileKind::Dir { visit.enter(name, ()) } else { visit.keep(name) }
         }
     };
+    // The directory's own entry `.` goes where it sorts among the names.
     add_while(visit, |name| name < &b"."[..]);
     visit.keep(b".");
     add_while(visit, |_| true);

@@ -3,18 +3,19 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::AcqRel};
 
 use sha1::Digest as _;
 
 use crate::error::{Error, Result};
-use crate::parallel::{Meter, threads};
+use crate::parallel::{Meter, OnProgress, threads};
 use crate::platform::{self, Cursor, FileKind, hooks};
-use crate::stamp::{Scanner, Style};
+use crate::stamp::Style;
 use crate::value::pieces;
 
-/// Small enough to stay in a core's cache between the read and the hash.
+/// The read buffer is small enough to stay in a core's cache between the read and the hash.
 const BUFFER_BYTES: u64 = 256 << 10;
 /// The size of one job. A power of two, so that a piece is a subtree of BLAKE3's tree.
 const PIECE_BYTES: u64 = 4 << 20;
@@ -26,23 +27,23 @@ const COST_PER_THREAD: usize = 1 << 20;
 const MAX_OVERRUN: u64 = 64 << 20;
 
 pub struct Wanted<'a> {
-    pub key: &'a [u8],
+    pub path: &'a [u8],
     pub size: u64,
 }
 
 #[derive(Clone, Copy)]
 pub enum Content {
     Hashed([u8; 32]),
-    /// It did not have its stated size, so its stat says nothing of this hash.
+    /// The file did not have the size of its stat, so that stat cannot stand for this hash.
     Unsteady([u8; 32]),
-    /// It changed under the reader.
+    /// The file changed while it was read, and has no hash.
     Torn,
     Vanished,
 }
 
 enum Job {
     Files(Range<usize>),
-    /// `unfinished` counts the file's pieces, which end in any order.
+    /// One piece of a large file. `unfinished` counts the file's pieces, which finish in any order.
     Piece {
         file: usize,
         offset: u64,
@@ -50,18 +51,23 @@ enum Job {
     },
 }
 
-/// The content of each file, in order.
-pub fn hash_all(scanner: &Scanner, files: &[Wanted]) -> Result<Vec<Content>> {
-    let meter = Meter::start(scanner.on_progress, files.iter().map(|file| file.size));
-    let jobs = plan(files, scanner.style);
+/// Hashes `files`, which are absolute or relative to `base`. The results are in the same order.
+pub fn hash_all(
+    base: &Path,
+    files: &[Wanted],
+    style: Style,
+    on_progress: Option<&OnProgress>,
+) -> Result<Vec<Content>> {
+    let meter = Meter::start(on_progress, files.iter().map(|file| file.size));
+    let jobs = plan(files, style);
     let cost = files
         .iter()
         .fold(0u64, |cost, file| cost.saturating_add(file.size).saturating_add(OPEN_COST));
     let workers = threads::workers_for(cost.try_into().unwrap_or(usize::MAX), COST_PER_THREAD);
     let new_reader = || Reader {
-        cursor: Cursor::new(scanner.base),
+        cursor: Cursor::new(base),
         buffer: vec![0; cost.min(BUFFER_BYTES) as usize],
-        style: scanner.style,
+        style,
         meter: &meter,
     };
     let done = threads::map(jobs.len(), workers, new_reader, |reader, index| match &jobs[index] {
@@ -77,7 +83,7 @@ pub fn hash_all(scanner: &Scanner, files: &[Wanted]) -> Result<Vec<Content>> {
 
     let mut done = done.into_iter().flatten();
     let content_of = |file: &Wanted| {
-        if !is_split(file, scanner.style) {
+        if !is_split(file, style) {
             return done.next().unwrap_or(Content::Torn);
         }
         let pieces: Vec<_> = done.by_ref().take(file.size.div_ceil(PIECE_BYTES) as usize).collect();
@@ -96,7 +102,8 @@ fn is_split(file: &Wanted, style: Style) -> bool {
 }
 
 fn plan(files: &[Wanted], style: Style) -> Vec<Job> {
-    let (mut jobs, mut batch_bytes) = (Vec::new(), 0u64);
+    let mut jobs = Vec::new();
+    let mut batch_bytes = 0u64;
     for (index, file) in files.iter().enumerate() {
         if is_split(file, style) {
             let pieces = file.size.div_ceil(PIECE_BYTES);
@@ -133,20 +140,20 @@ impl Reader<'_> {
     fn batch(&mut self, files: &[Wanted]) -> Result<Vec<Content>> {
         let mut unreported = files.iter().map(|file| file.size).sum();
         let contents = files.iter().enumerate().map(|(index, wanted)| {
-            let next = files.get(index + 1).map_or(&[][..], |next| next.key);
+            let next = files.get(index + 1).map_or(&[][..], |next| next.path);
             let content = self
-                .open(wanted.key, next)
+                .open(wanted.path, next)
                 .and_then(|file| self.whole(&file, wanted.size, &mut unreported));
-            content.or_else(|error| self.explain(wanted.key, error))
+            content.or_else(|error| self.explain(wanted.path, error))
         });
         let contents = contents.collect::<Result<_>>()?;
         self.meter.advance(files.len(), unreported);
         Ok(contents)
     }
 
-    fn open(&mut self, key: &[u8], next: &[u8]) -> io::Result<File> {
-        hooks::step("hash", platform::as_path(key))?;
-        self.cursor.open(key, next)
+    fn open(&mut self, path: &[u8], next: &[u8]) -> io::Result<File> {
+        hooks::step("hash", platform::as_path(path))?;
+        self.cursor.open(path, next)
     }
 
     fn whole(&mut self, file: &File, size: u64, unreported: &mut u64) -> io::Result<Content> {
@@ -170,12 +177,12 @@ impl Reader<'_> {
         file: &File,
         size: u64,
         unreported: &mut u64,
-        mut take: impl FnMut(&[u8]),
+        mut consume: impl FnMut(&[u8]),
     ) -> io::Result<u64> {
         let mut offset = 0;
         loop {
             let count = platform::read_at(file, &mut self.buffer, offset)?;
-            take(&self.buffer[..count]);
+            consume(&self.buffer[..count]);
             offset += count as u64;
             // A short read that ends at the stated size spares the call that would find the end.
             if count == 0
@@ -193,7 +200,7 @@ impl Reader<'_> {
 
     fn piece(&mut self, wanted: &Wanted, start: u64) -> Result<Content> {
         let end = wanted.size.min(start + PIECE_BYTES);
-        let content = self.open(wanted.key, b"").and_then(|file| {
+        let content = self.open(wanted.path, b"").and_then(|file| {
             let mut hasher = pieces::hasher_at(start);
             for offset in (start..end).step_by(self.buffer.len()) {
                 let buffer = &mut self.buffer[..(end - offset).min(BUFFER_BYTES) as usize];
@@ -205,12 +212,12 @@ impl Reader<'_> {
             Ok(Content::Hashed(pieces::finish(&hasher)))
         });
         self.meter.advance(0, end - start);
-        content.or_else(|error| self.explain(wanted.key, error))
+        content.or_else(|error| self.explain(wanted.path, error))
     }
 
     /// A failed read is an error, unless the file was removed or replaced since its stat.
-    fn explain(&self, key: &[u8], error: io::Error) -> Result<Content> {
-        let path = self.cursor.path_of(key);
+    fn explain(&self, path: &[u8], error: io::Error) -> Result<Content> {
+        let path = self.cursor.path_of(path);
         match platform::stat(&path) {
             _ if platform::is_absent(&error) => Ok(Content::Vanished),
             Ok(stat) if stat.kind != FileKind::File => Ok(Content::Torn),

@@ -1,26 +1,27 @@
-//! One table in the making: the listed files, or those below one directory.
+//! The scan of one table: either the listed files, or the files below one listed directory.
 
 use std::ops::Range;
 
 use super::hash::Content;
-use super::stat::{FollowSymlinks, look};
+use super::stat::{FollowSymlinks, stat_file};
 use crate::error::{Error, Result};
 use crate::platform::{Cursor, FileKind, Stat};
-use crate::stamp::{ByteList, Change, Clock, Scanner, Stamp, Style, Table};
+use crate::stamp::{ByteList, Change, Clock, Stamp, Style, Table};
 
 pub struct Part<'a> {
     pub paths: ByteList,
     old: Option<&'a Table>,
-    /// Each key's index in `old`. `None` when both have the same keys.
+    /// Each path's index in `old`. It is `None` when both have the same paths.
     old_indices: Option<Vec<Option<usize>>>,
-    /// The indices in `old` of the keys that are gone.
+    /// The indices in `old` of the paths that are gone.
     removed: Vec<usize>,
     pub follow_symlinks: FollowSymlinks,
-    /// Whether the keys were found in a directory. One that vanished since then is no entry of it.
+    /// Whether the paths come from listing a directory. If one of them has vanished since the
+    /// listing, it is not counted as added.
     pub is_found: bool,
     /// Whether a directory's stat is kept, to spare listing it next time.
     pub keeps_directory_stats: bool,
-    /// The files that their old stamp does not vouch for, ascending.
+    /// The files whose stat does not match their old stamp, by ascending index.
     pub fresh: Vec<Fresh>,
 }
 
@@ -39,7 +40,7 @@ pub struct Finished {
     /// Indices in the old table.
     pub removed: Vec<usize>,
     pub changes: Vec<(usize, Change)>,
-    /// The files with another stat, whether or not the style calls that a change.
+    /// The files whose stat changed, whether or not the style counts that as a change.
     pub touched: Vec<usize>,
 }
 
@@ -49,7 +50,8 @@ impl<'a> Part<'a> {
         old: Option<&'a Table>,
         follow_symlinks: FollowSymlinks,
     ) -> Part<'a> {
-        let (mut old_indices, mut removed) = (None, Vec::new());
+        let mut old_indices = None;
+        let mut removed = Vec::new();
         if let Some(old) = old.filter(|old| old.paths != paths) {
             let indices = old_indices.insert(Vec::with_capacity(paths.len()));
             for (new, old) in paths.pair_with(&old.paths) {
@@ -68,7 +70,7 @@ impl<'a> Part<'a> {
         }
     }
 
-    /// Whether, once statted, it has the old keys and every old stamp holds.
+    /// Whether the part has the old paths, and every stat matches. Ask only after [`Part::stat`].
     pub fn is_as_before(&self) -> bool {
         self.old.is_some() && self.old_indices.is_none() && self.fresh.is_empty()
     }
@@ -83,21 +85,24 @@ impl<'a> Part<'a> {
         Some(self.old?.stamp(self.old_index(index)?))
     }
 
-    /// Stats the keys in `range`. This is the loop that a run with no change spends its time in.
+    /// Stats the paths in `range`, and returns the files whose stat does not match their old stamp.
+    /// A run with no change spends most of its time in this loop.
     pub fn stat(
         &self,
         range: Range<usize>,
         cursor: &mut Cursor,
-        scanner: &Scanner,
+        style: Style,
+        has_history: bool,
         clock: Clock,
     ) -> Result<Vec<Fresh>> {
-        let (mut fresh, end) = (Vec::new(), range.end);
+        let mut fresh = Vec::new();
+        let end = range.end;
         for index in range {
-            let key = self.paths.get(index);
+            let path = self.paths.get(index);
             let next = if index + 1 < end { self.paths.get(index + 1) } else { b"" };
-            let mut stamp = match look(cursor, key, next, scanner.style, self.follow_symlinks) {
+            let mut stamp = match stat_file(cursor, path, next, style, self.follow_symlinks) {
                 Ok(stamp) => stamp,
-                Err(error) => return Err(Error::io("stat", &cursor.path_of(key), error)),
+                Err(error) => return Err(Error::io("stat", &cursor.path_of(path), error)),
             };
             if stamp.stat.kind == FileKind::Dir
                 && !(self.keeps_directory_stats && stamp.stat.has_ctime())
@@ -108,15 +113,14 @@ impl<'a> Part<'a> {
             if old.is_some_and(|old| old.stat_matches(&stamp)) {
                 continue;
             }
-            stamp.young = scanner.has_history && clock.is_young(&stamp.stat);
+            stamp.young = has_history && clock.is_young(&stamp.stat);
             let needs_hash = stamp.stat.kind == FileKind::File
-                && match scanner.style {
+                && match style {
                     Style::Exists => false,
                     Style::LastModified => {
                         let is_tie =
                             |old: Stamp| old.hash.is_some() && old.stat.mtime == stamp.stat.mtime;
-                        scanner.has_history
-                            && (time_cannot_tell(&stamp, clock) || old.is_some_and(is_tie))
+                        has_history && (time_cannot_tell(&stamp, clock) || old.is_some_and(is_tie))
                     }
                     _ => true,
                 };
@@ -127,7 +131,9 @@ impl<'a> Part<'a> {
 
     /// Compares the fresh stamps with the old ones, once they have their hashes.
     pub fn finish(mut self, style: Style, clock: Clock) -> Finished {
-        let (mut added, mut changes, mut touched) = (Vec::new(), Vec::new(), Vec::new());
+        let mut added = Vec::new();
+        let mut changes = Vec::new();
+        let mut touched = Vec::new();
         let mut fresh = std::mem::take(&mut self.fresh);
         fresh.retain_mut(|Fresh { index, stamp, .. }| {
             let old = self.old_stamp(*index);
@@ -149,10 +155,10 @@ impl<'a> Part<'a> {
             }
             old != Some(*stamp)
         });
-        let same_keys = self.old.filter(|_| self.old_indices.is_none());
-        let is_new = !fresh.is_empty() || same_keys.is_none();
+        let with_same_paths = self.old.filter(|_| self.old_indices.is_none());
+        let is_new = !fresh.is_empty() || with_same_paths.is_none();
         let mut fresh = fresh.into_iter().map(|fresh| (fresh.index, fresh.stamp)).peekable();
-        let table = match same_keys {
+        let table = match with_same_paths {
             Some(old) => old.patched(fresh),
             None => {
                 let stamps = (0..self.paths.len()).map(|index| {
@@ -169,13 +175,13 @@ impl<'a> Part<'a> {
     }
 }
 
-/// Whether `LastModified` must keep a hash to tell the next edit by.
+/// Whether the next edit might leave the mtime as it is, so that `LastModified` must keep a hash.
 fn time_cannot_tell(stamp: &Stamp, clock: Clock) -> bool {
     stamp.young || clock.mtime_may_recur(&stamp.stat)
 }
 
 impl Fresh {
-    pub fn take(&mut self, content: Content) {
+    pub fn set_content(&mut self, content: Content) {
         match content {
             Content::Hashed(hash) => self.stamp.hash = Some(hash),
             Content::Unsteady(hash) => (self.stamp.hash, self.stamp.young) = (Some(hash), true),

@@ -1,4 +1,4 @@
-//! All that can be learnt of one file without opening it.
+//! Stamping one file as far as that is possible without opening it.
 
 use std::io;
 use std::path::Path;
@@ -6,7 +6,8 @@ use std::path::Path;
 use crate::platform::{self, Cursor, FileKind, Stat};
 use crate::stamp::{Stamp, Style};
 
-/// Which links stand for what they lead to. The others count by their target's name.
+/// Which symlinks are stamped as the file that they lead to. The others are stamped by their
+/// target's name.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum FollowSymlinks {
     All,
@@ -14,18 +15,18 @@ pub enum FollowSymlinks {
     Never,
 }
 
-/// The stamp of `key`, short of a content hash. Only files and directories keep their stat.
+/// The stamp of `path`, without a content hash. Only files and directories keep their whole stat.
 #[inline(always)]
-pub fn look(
+pub fn stat_file(
     cursor: &mut Cursor,
-    key: &[u8],
+    path: &[u8],
     next: &[u8],
     style: Style,
     follow_symlinks: FollowSymlinks,
 ) -> io::Result<Stamp> {
-    let stat = or_missing(cursor.lstat(key, next))?;
+    let stat = or_missing(cursor.lstat(path, next))?;
     let stamp = match stat.kind {
-        FileKind::Symlink => through_link(&cursor.path_of(key), follow_symlinks)?,
+        FileKind::Symlink => through_symlink(&cursor.path_of(path), follow_symlinks)?,
         _ => Stamp { stat, ..Stamp::default() },
     };
     Ok(match stamp.stat.kind {
@@ -41,10 +42,10 @@ fn or_missing(stat: io::Result<Stat>) -> io::Result<Stat> {
 }
 
 #[cold]
-fn through_link(path: &Path, follow_symlinks: FollowSymlinks) -> io::Result<Stamp> {
+fn through_symlink(path: &Path, follow_symlinks: FollowSymlinks) -> io::Result<Stamp> {
     let target = match path.read_link() {
         Ok(target) => target,
-        // It stopped being a link just now.
+        // The symlink was removed or replaced since its `lstat`.
         Err(error)
             if platform::is_absent(&error) || error.kind() == io::ErrorKind::InvalidInput =>
         {

@@ -1,0 +1,220 @@
+//! Stamping a set of files against their last stamps: one pass of stats, then one of hashes.
+
+use std::path::Path;
+
+use super::hash::{self, Wanted};
+use super::part::{Finished, Part};
+use super::{FollowSymlinks, below};
+use crate::error::Result;
+use crate::parallel::{OnProgress, threads};
+use crate::platform::{Cursor, FileKind, OpenDir};
+use crate::stamp::{ByteList, Change, Clock, Snapshot, Style};
+
+const STATS_PER_JOB: usize = 256;
+/// Starting a thread costs about as much as fifty stats.
+const STATS_PER_THREAD: usize = 256;
+
+#[derive(Clone, Copy)]
+pub struct Scanner<'a> {
+    /// The directory that relative paths start from. It is empty for the working directory.
+    pub base: &'a Path,
+    pub opened_base: Option<&'a OpenDir>,
+    pub style: Style,
+    /// Which listed symlinks are followed. Below a directory, a symlink to a directory never is.
+    pub follow_symlinks: FollowSymlinks,
+    /// Whether a later scan will start from this one, so that young files need marking.
+    pub has_history: bool,
+    pub on_progress: Option<&'a OnProgress>,
+}
+
+/// New stamps, and how they differ from the old. Indices are those of listed files, ascending.
+pub struct Scan {
+    pub snapshot: Snapshot,
+    /// Whether the snapshot differs from the old one, if only by a stat that is worth storing.
+    pub is_new: bool,
+    pub added: Vec<usize>,
+    /// Indices in the old snapshot.
+    pub removed: Vec<usize>,
+    /// The changes to files that both snapshots list.
+    pub changes: Vec<(usize, Change)>,
+    /// The files that changed, and those whose stat changed although the style does not count that.
+    pub touched: Vec<usize>,
+}
+
+impl Scan {
+    fn of_no_change(old: &Snapshot) -> Scan {
+        Scan {
+            snapshot: old.clone(),
+            is_new: false,
+            added: Vec::new(),
+            removed: Vec::new(),
+            changes: Vec::new(),
+            touched: Vec::new(),
+        }
+    }
+}
+
+impl<'a> Scanner<'a> {
+    pub fn new(base: &'a Path, style: Style) -> Scanner<'a> {
+        Scanner {
+            base,
+            opened_base: None,
+            style,
+            follow_symlinks: FollowSymlinks::All,
+            has_history: true,
+            on_progress: None,
+        }
+    }
+
+    /// Stamps `paths`, which must be sorted and distinct. An `old` of another style is ignored.
+    pub fn scan(&self, paths: &ByteList, old: Option<&Snapshot>) -> Result<Scan> {
+        let old = old.filter(|old| old.style == self.style);
+        // The clock is read before any stat or listing, so whatever changes from here on is young.
+        let clock = Clock::now();
+        let mut listed =
+            [Part::new(paths.clone(), old.map(|old| &old.listed), self.follow_symlinks)];
+        self.stat(&mut listed, clock)?;
+        if let Some(old) = old.filter(|old| old.below.is_empty() && listed[0].is_as_before()) {
+            return Ok(Scan::of_no_change(old));
+        }
+
+        let mut parts = Vec::from(listed);
+        let directories = directories_of(&parts[0], old);
+        if !directories.is_empty() {
+            let old_table = |index| old?.below(parts[0].old_index(index)?);
+            let wanted: Vec<_> =
+                directories.iter().map(|&index| (paths.get(index), old_table(index))).collect();
+            let follow_symlinks = if self.follow_symlinks == FollowSymlinks::Never {
+                FollowSymlinks::Never
+            } else {
+                FollowSymlinks::ToFiles
+            };
+            for (tree, (_, old)) in below::find(self.base, &wanted)?.into_iter().zip(wanted) {
+                let mut part = Part::new(tree.paths, old, follow_symlinks);
+                part.is_found = true;
+                part.keeps_directory_stats = !tree.holds_ours;
+                parts.push(part);
+            }
+            self.stat(&mut parts[1..], clock)?;
+        }
+        self.hash(&mut parts)?;
+
+        let listed = parts.remove(0).finish(self.style, clock);
+        let below = parts.into_iter().map(|part| part.finish(self.style, clock));
+        Ok(self.combine(listed, directories.into_iter().zip(below)))
+    }
+
+    /// The listed files that may have been written since `snapshot` was made. If the scan fails,
+    /// that is all of them.
+    pub fn touched_since(&self, snapshot: &Snapshot) -> Vec<usize> {
+        let scan =
+            Scanner { on_progress: None, ..*self }.scan(&snapshot.listed.paths, Some(snapshot));
+        scan.map_or_else(|_| (0..snapshot.listed.len()).collect(), |scan| scan.touched)
+    }
+
+    fn cursor(&self) -> Cursor<'a> {
+        Cursor::with(self.base, self.opened_base)
+    }
+
+    fn stat(&self, parts: &mut [Part], clock: Clock) -> Result<()> {
+        if let [part] = parts
+            && part.paths.len() <= STATS_PER_JOB
+        {
+            part.fresh = part.stat(
+                0..part.paths.len(),
+                &mut self.cursor(),
+                self.style,
+                self.has_history,
+                clock,
+            )?;
+            return Ok(());
+        }
+        let mut jobs = Vec::new();
+        for (part, Part { paths, .. }) in parts.iter().enumerate() {
+            let starts = (0..paths.len()).step_by(STATS_PER_JOB);
+            jobs.extend(starts.map(|start| (part, start..paths.len().min(start + STATS_PER_JOB))));
+        }
+        let workers =
+            threads::workers_for(parts.iter().map(|part| part.paths.len()).sum(), STATS_PER_THREAD);
+        let done = threads::map(
+            jobs.len(),
+            workers,
+            || self.cursor(),
+            |cursor, job| {
+                let (part, range) = jobs[job].clone();
+                parts[part].stat(range, cursor, self.style, self.has_history, clock)
+            },
+        )?;
+        jobs.iter().zip(done).for_each(|((part, _), fresh)| parts[*part].fresh.extend(fresh));
+        Ok(())
+    }
+
+    fn hash(&self, parts: &mut [Part]) -> Result<()> {
+        let wanted = parts.iter().flat_map(|part| {
+            let fresh = part.fresh.iter().filter(|fresh| fresh.needs_hash);
+            fresh.map(|fresh| Wanted {
+                path: part.paths.get(fresh.index),
+                size: fresh.stamp.stat.size,
+            })
+        });
+        let contents =
+            hash::hash_all(self.base, &Vec::from_iter(wanted), self.style, self.on_progress)?;
+        let waiting =
+            parts.iter_mut().flat_map(|part| &mut part.fresh).filter(|fresh| fresh.needs_hash);
+        waiting.zip(contents).for_each(|(fresh, content)| fresh.set_content(content));
+        Ok(())
+    }
+
+    /// Makes what happened below a directory a change of the directory.
+    fn combine(&self, listed: Finished, inside: impl Iterator<Item = (usize, Finished)>) -> Scan {
+        let Finished { table, mut is_new, added, removed, mut changes, mut touched } = listed;
+        let mut below = Vec::new();
+        for (index, inside) in inside {
+            is_new |= inside.is_new;
+            if added.binary_search(&index).is_err() {
+                let other_names = !inside.added.is_empty() || !inside.removed.is_empty();
+                let change = inside.changes.first().map(|(_, change)| match change {
+                    Change::Appeared | Change::Vanished | Change::Kind => Change::Content,
+                    change => *change,
+                });
+                changes.extend(
+                    other_names.then_some(Change::Content).or(change).map(|change| (index, change)),
+                );
+                touched.extend((!inside.touched.is_empty()).then_some(index));
+            }
+            below.push((index, inside.table));
+        }
+        // The sort is stable, so a directory's own change wins over a change below it.
+        changes.sort_by_key(|(index, _)| *index);
+        changes.dedup_by_key(|(index, _)| *index);
+        touched.extend(changes.iter().map(|(index, _)| *index));
+        touched.sort_unstable();
+        touched.dedup();
+        Scan {
+            snapshot: Snapshot { style: self.style, listed: table, below },
+            is_new,
+            added,
+            removed,
+            changes,
+            touched,
+        }
+    }
+}
+
+/// The indices of the listed paths that are directories now, ascending.
+fn directories_of(listed: &Part, old: Option<&Snapshot>) -> Vec<usize> {
+    let fresh = listed.fresh.iter().filter(|fresh| fresh.stamp.stat.kind == FileKind::Dir);
+    let mut directories: Vec<usize> = fresh.map(|fresh| fresh.index).collect();
+    if let Some(old) = old {
+        let still_listed = old
+            .below
+            .iter()
+            .filter_map(|(index, _)| listed.paths.find(old.listed.paths.get(*index)));
+        directories.extend(still_listed.filter(|index| {
+            listed.fresh.binary_search_by_key(index, |fresh| fresh.index).is_err()
+        }));
+        directories.sort_unstable();
+        directories.dedup();
+    }
+    directories
+}
