@@ -1,4 +1,4 @@
-//! Describing a graph.
+//! The builder in which the user declares a graph.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -6,46 +6,39 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::context::Dependencies;
-use super::{AnyError, AnyValue, Context, Handle, Plan, TaskRef};
-use crate::error::Result;
-use crate::task::{Job, Outcome, Task, TaskCache, split_id};
+use super::context::{AnyValue, Context, Dependencies};
+use super::declarations::{Declarations, Needs};
+use super::handle::{Handle, TaskRef};
+use crate::task::define::split_id;
+use crate::task::run::{TaskRun, run_task};
+use crate::task::{Outcome, Task};
 
 /// Tasks, the modules that they belong to, and what depends on what.
 ///
 /// Describing a graph does no I/O, and mistakes in it are reported by [`plan`](Graph::plan). The
 /// closures may borrow for `'a`. See the [module](super) for an example.
 pub struct Graph<'a> {
-    /// Tells this graph's handles from another's.
-    pub(super) serial: u64,
-    pub(super) vertices: Vec<Vertex<'a>>,
-    /// Each module, with those that it depends on.
-    pub(super) modules: Vec<(String, Vec<String>)>,
+    pub(super) declared: Declarations,
+    /// For each task, its closure.
+    pub(super) work: Vec<Box<Work<'a>>>,
 }
 
+pub type AnyError = Box<dyn std::error::Error + Send + Sync>;
+
+/// Brings one task up to date. It wraps the user's closure, and hides its value and error types.
 type Work<'a> =
-    dyn Fn(&Job, &Dependencies) -> Result<(Outcome, AnyValue), AnyError> + Send + Sync + 'a;
-
-pub(super) struct Vertex<'a> {
-    pub task: Task,
-    pub work: Box<Work<'a>>,
-    pub needs: Needs,
-}
-
-#[derive(Debug, Default)]
-pub(super) struct Needs {
-    pub dependencies: Vec<TaskRef>,
-    pub is_transitive: bool,
-}
+    dyn Fn(&TaskRun, &Dependencies) -> Result<(Outcome, AnyValue), AnyError> + Send + Sync + 'a;
 
 impl<'a> Graph<'a> {
     /// A graph with no task.
     pub fn new() -> Graph<'a> {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
-        Graph { serial: SERIAL.fetch_add(1, Relaxed), vertices: Vec::new(), modules: Vec::new() }
+        let serial = SERIAL.fetch_add(1, Relaxed);
+        let declared = Declarations { serial, tasks: Vec::new(), modules: Vec::new() };
+        Graph { declared, work: Vec::new() }
     }
 
-    /// Adds a task with its work. Name its dependencies on the result.
+    /// Adds a task with its work. Declare its dependencies on the [`Node`] that this returns.
     ///
     /// The error can be any that boxes, such as [`std::io::Error`], `anyhow::Error` or a `String`.
     /// As with any task, [the closure is not in the key](crate::task#a-closure-cannot-be-hashed).
@@ -58,13 +51,16 @@ impl<'a> Graph<'a> {
         T: Serialize + DeserializeOwned + Send + Sync + 'static,
         E: Into<Box<dyn std::error::Error + Send + Sync>>,
     {
-        let work = move |job: &Job, dependencies: &Dependencies| {
-            let outcome = job.run(|task| work(&Context { task, dependencies }).map_err(E::into))?;
+        let work = move |run: &TaskRun, dependencies: &Dependencies| {
+            let outcome =
+                run_task(run, |task| work(&Context { task, dependencies }).map_err(E::into))?;
             Ok((outcome.with_value(()), Box::new(outcome.into_value()) as AnyValue))
         };
-        let handle = Handle { graph: self.serial, index: self.vertices.len(), value: PhantomData };
-        let vertex = Vertex { task, work: Box::new(work), needs: Needs::default() };
-        Node { handle, needs: &mut self.vertices.push_mut(vertex).needs }
+        let handle =
+            Handle { graph: self.declared.serial, index: self.work.len(), value: PhantomData };
+        self.work.push(Box::new(work));
+        let (_, needs) = self.declared.tasks.push_mut((task, Needs::default()));
+        Node { handle, needs }
     }
 
     /// Says that the module `name` depends on others, for the sake of
@@ -74,41 +70,19 @@ impl<'a> Graph<'a> {
         name: impl Into<String>,
         dependencies: impl IntoIterator<Item: Into<String>>,
     ) {
-        self.modules.push((name.into(), dependencies.into_iter().map(Into::into).collect()));
+        self.declared
+            .modules
+            .push((name.into(), dependencies.into_iter().map(Into::into).collect()));
     }
 
     /// The id of every task, in the order in which they were added.
     pub fn ids(&self) -> impl Iterator<Item = &str> {
-        self.vertices.iter().map(|vertex| vertex.task.id())
+        self.declared.ids()
     }
 
     /// The ids of the tasks called `name`, in whatever module.
     pub fn named(&self, name: &str) -> impl Iterator<Item = &str> {
         self.ids().filter(move |id| split_id(id).1 == name)
-    }
-
-    /// Checks the whole graph, and works out what `goals` need. Nothing runs yet.
-    ///
-    /// Its cost grows with the number of tasks and dependencies. It reads no input.
-    ///
-    /// # Errors
-    /// Those of a single task's description, and [`ErrorKind::Graph`](crate::ErrorKind::Graph),
-    /// naming the tasks and the path, for:
-    /// - a cycle of tasks or of modules;
-    /// - a task or module that is unknown, or a task that was added twice;
-    /// - outputs or areas of two tasks that overlap;
-    /// - an input that takes in what another task writes, unless the reader depends on the writer,
-    ///   directly or not.
-    pub fn plan(
-        &self,
-        cache: &TaskCache,
-        goals: impl IntoIterator<Item: Into<TaskRef>>,
-    ) -> Result<Plan<'_>> {
-        Plan::new(self, cache, &mut goals.into_iter().map(Into::into))
-    }
-
-    pub(super) fn id(&self, index: usize) -> &str {
-        self.vertices[index].task.id()
     }
 }
 
@@ -140,15 +114,18 @@ impl<T> Node<'_, T> {
         self
     }
 
-    /// Whether it also depends on its namesake in each [module](Graph::module) that its own depends
-    /// on. Where that one is missing or is not transitive itself, the modules behind it count too.
-    /// So every namesake upstream runs first, and an equal output still stops a change.
+    /// Whether the task also depends on the task of the same name in each [module](Graph::module)
+    /// that its own module depends on.
+    ///
+    /// Say `app` depends on `lib`, and `lib` on `core`. A transitive `app/test` depends on
+    /// `lib/test`. If `lib/test` does not exist or is not transitive, `app/test` also depends on
+    /// `core/test`. So both always run before `app/test`.
     pub fn transitive(self, transitive: bool) -> Self {
         self.needs.is_transitive = transitive;
         self
     }
 
-    /// What other tasks, and the caller, get its value by.
+    /// The handle by which other tasks, and the caller, get this task's value.
     pub fn handle(&self) -> Handle<T> {
         self.handle
     }

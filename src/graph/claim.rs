@@ -1,7 +1,8 @@
-//! Keeping runs with a task in common apart, across threads and processes.
+//! Keeping two runs apart if their plans have a task in common, across threads and processes.
 //!
-//! A run claims all its tasks at once or not at all, and waits holding nothing, so there is no
-//! lock order to get wrong. A claim is one locked file, whatever the size of the plan.
+//! Otherwise one run could rewrite an output while a task of the other reads it. A run claims all
+//! its tasks at once or not at all, and holds nothing while it waits, so runs cannot deadlock. A
+//! claim is one locked file, whatever the size of the plan.
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -16,13 +17,15 @@ use crate::store::record::Record;
 use crate::store::{Kind, disk, names};
 use crate::task::{Event, TaskCache};
 
-/// Claims stay on disk, so that running a plan again writes nothing.
+/// A claim's files stay on disk, so that running the plan again writes nothing. Once there are this
+/// many claims, a new one removes those that are not held.
 const MAX_KEPT: usize = 32;
 const CANCEL_POLL: Duration = Duration::from_millis(50);
 
 /// The tasks of a plan, as sorted hashes of their ids.
 pub struct Claim {
     hashes: Bytes,
+    /// The name of the claim's files, without their suffix.
     stem: String,
 }
 
@@ -37,14 +40,15 @@ impl Claim {
 
     /// Waits until no running plan overlaps this one. There is no lock after a cancel, or where the
     /// cache cannot be written.
-    pub fn take(&self, cache: &TaskCache, cancel: Option<&Cancel>) -> Result<Option<Lock>> {
+    pub fn acquire(&self, cache: &TaskCache, cancel: Option<&Cancel>) -> Result<Option<Lock>> {
         cache.create();
-        let (dir, start) = (cache.states().join("plans"), Instant::now());
+        let dir = cache.states_dir().join("plans");
+        let start = Instant::now();
         let limit = cache.dir().settings().lock_timeout;
         let mut has_waited = false;
         while !cancel.is_some_and(Cancel::is_cancelled) {
             let left = limit.map(|limit| limit.saturating_sub(start.elapsed()));
-            let other = match self.try_take(&dir) {
+            let other = match self.try_acquire(&dir) {
                 Ok(Ok(lock)) => return Ok(Some(lock)),
                 Ok(Err(other)) => other,
                 Err(error) => {
@@ -64,8 +68,9 @@ impl Claim {
         Ok(None)
     }
 
-    /// The inner error is the lock of a running plan that overlaps this one.
-    fn try_take(&self, dir: &Path) -> Result<Result<Lock, PathBuf>> {
+    /// Locks this claim. If a running plan overlaps it, the inner error is the path of that plan's lock.
+    fn try_acquire(&self, dir: &Path) -> Result<Result<Lock, PathBuf>> {
+        // Under this lock, no other run can claim between the search for overlaps and the locking.
         let _one_at_a_time = Lock::acquire(&dir.join("lock"), Sharing::Exclusive, None)?;
         let file = |stem: &str, suffix: &str| dir.join([stem, suffix].concat());
         let mut stems = Vec::new();
@@ -80,7 +85,8 @@ impl Claim {
         listed.cannot("list", dir)?;
         let prunes = stems.len() >= MAX_KEPT && !stems.contains(&self.stem);
         for stem in &stems {
-            let [lock, record] = [names::LOCK, names::RECORD].map(|suffix| file(stem, suffix));
+            let lock = file(stem, names::LOCK);
+            let record = file(stem, names::RECORD);
             if Lock::acquire_if_free(&lock, Sharing::Shared)?.is_none() {
                 if *stem == self.stem || self.overlaps(&record) {
                     return Ok(Err(lock));
@@ -91,7 +97,7 @@ impl Claim {
         }
         let record = file(&self.stem, names::RECORD);
         if !disk::exists(&record) {
-            // Without it, other plans assume an overlap.
+            // A failure is safe, since other plans assume an overlap with a claim that has no record.
             let _ = Record::plain(Kind::Plan, vec![self.hashes.clone()])
                 .write(&record, &dir.join("temp"));
         }
@@ -101,7 +107,7 @@ impl Claim {
     fn overlaps(&self, other: &Path) -> bool {
         let record = Record::read(other).ok().flatten().filter(|record| record.is(Kind::Plan));
         let Some([theirs]) = record.as_ref().map(|record| &record.sections[..]) else {
-            // The plan's next run writes it anew.
+            // The record is missing or damaged. Once it is removed, its plan's next run writes it anew.
             let _ = disk::remove(other);
             return true;
         };

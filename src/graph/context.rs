@@ -1,18 +1,26 @@
 //! What the closure of a graph's task is handed.
 
-use std::any::type_name;
+use std::any::{Any, type_name};
 use std::fmt;
 use std::ops::Deref;
 use std::sync::OnceLock;
 
-use super::{AnyValue, Handle, Plan, TaskRef, refusal};
+use super::check::Edges;
+use super::declarations::graph_error;
+use super::handle::{Handle, TaskRef};
 use crate::error::Result;
-use crate::task::{self, Outcome, split_id};
+use crate::parallel::Cancel;
+use crate::task::define::split_id;
+use crate::task::{self, Outcome};
+
+pub type AnyValue = Box<dyn Any + Send + Sync>;
 
 /// One task's view of a run in progress.
 pub struct Dependencies<'a> {
-    pub plan: &'a Plan<'a>,
+    pub edges: &'a Edges<'a>,
+    pub cancel: Option<&'a Cancel>,
     pub task: usize,
+    /// For every task of the graph, its result once it has finished.
     pub results: &'a [OnceLock<(Outcome, AnyValue)>],
 }
 
@@ -49,35 +57,35 @@ impl Context<'_> {
         Ok(&self.result(self.find(task.into())?).0)
     }
 
-    /// The id and value of each dependency that has this task's name, sorted by id. They are what a
-    /// [transitive](super::Node::transitive) task builds on. One that has theirs in its own value
-    /// hands them on, as with a class path.
+    /// The id and value of each dependency that has this task's name, sorted by id. A
+    /// [transitive](super::Node::transitive) task builds on these. Only direct dependencies are
+    /// given, so to pass values further along, as with a class path, include them in your own value.
     ///
     /// # Errors
     /// If one of the values is no `T`.
     pub fn namesakes<T: 'static>(&self) -> Result<Vec<(&str, &T)>> {
-        let Dependencies { plan, task, .. } = self.dependencies;
+        let Dependencies { edges, task, .. } = self.dependencies;
         let name = split_id(self.id()).1;
-        let all = plan.edges.dependencies[*task].iter().map(|&index| (plan.graph.id(index), index));
+        let all = edges.dependencies[*task].iter().map(|&index| (edges.names.id(index), index));
         let mut namesakes: Vec<_> = all.filter(|(id, _)| split_id(id).1 == name).collect();
         namesakes.sort_unstable();
         namesakes.into_iter().map(|(id, index)| Ok((id, self.typed(index)?))).collect()
     }
 
-    /// Whether the run was [cancelled](Plan::cancel_on). Long work should then return an **error**:
+    /// Whether the run was [cancelled](super::Plan::cancel_on). Long work should then return an **error**:
     /// a value would be cached as the whole result.
     pub fn is_cancelled(&self) -> bool {
-        self.dependencies.plan.is_cancelled()
+        self.dependencies.cancel.is_some_and(Cancel::is_cancelled)
     }
 
     fn find(&self, wanted: TaskRef) -> Result<usize> {
-        let Dependencies { plan, task, .. } = self.dependencies;
-        let index = plan.edges.names.find(&wanted, Some(*task))?;
-        if plan.edges.dependencies[*task].binary_search(&index).is_err() {
-            return Err(refusal(format_args!(
+        let Dependencies { edges, task, .. } = self.dependencies;
+        let index = edges.names.find(&wanted, Some(*task))?;
+        if edges.dependencies[*task].binary_search(&index).is_err() {
+            return Err(graph_error(format_args!(
                 "the task `{}` asks for the result of `{}`, and so needs `depends_on` it",
                 self.id(),
-                plan.graph.id(index)
+                edges.names.id(index)
             )));
         }
         Ok(index)
@@ -90,7 +98,11 @@ impl Context<'_> {
     fn typed<T: 'static>(&self, index: usize) -> Result<&T> {
         let (outcome, value) = self.result(index);
         value.downcast_ref().ok_or_else(|| {
-            refusal(format_args!("the value of `{}` is no `{}`", outcome.id(), type_name::<T>()))
+            graph_error(format_args!(
+                "the value of `{}` is no `{}`",
+                outcome.id(),
+                type_name::<T>()
+            ))
         })
     }
 }

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::fmt::Write;
 
-use super::{Plan, Run};
+use super::plan::Plan;
+use super::results::Run;
 use crate::task::{Forecast, Status};
 
 /// A picture of a [`Plan`], with an arrow from each task to those that depend on it.
@@ -24,41 +25,44 @@ use crate::task::{Forecast, Status};
 #[must_use = "call `to_mermaid` or `to_dot`"]
 pub struct Drawing<'a> {
     plan: &'a Plan<'a>,
-    marks: HashMap<String, Mark>,
+    badges: HashMap<String, Badge>,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Mark {
+struct Badge {
     label: &'static str,
     class: &'static str,
     colour: &'static str,
 }
 
-const HIT: Mark = Mark { label: "hit", class: "hit", colour: "#c8e6c9" };
-const RAN: Mark = Mark { label: "ran", class: "ran", colour: "#ffe0b2" };
-const FAILED: Mark = Mark { label: "failed", class: "failed", colour: "#ffcdd2" };
+const HIT: Badge = Badge { label: "hit", class: "hit", colour: "#c8e6c9" };
+const RAN: Badge = Badge { label: "ran", class: "ran", colour: "#ffe0b2" };
+const FAILED: Badge = Badge { label: "failed", class: "failed", colour: "#ffcdd2" };
+
+impl Plan<'_> {
+    /// A picture of the plan.
+    pub fn drawing(&self) -> Drawing<'_> {
+        Drawing { plan: self, badges: HashMap::new() }
+    }
+}
 
 impl<'a> Drawing<'a> {
-    pub(super) fn new(plan: &'a Plan<'a>) -> Drawing<'a> {
-        Drawing { plan, marks: HashMap::new() }
-    }
-
     /// Marks each task of `run` as a hit, as run or as failed.
     pub fn with_run(mut self, run: &Run) -> Drawing<'a> {
-        let mark = |status: Status| if status.is_hit() { HIT } else { RAN };
-        self.marks.extend(
-            run.outcomes().map(|outcome| (outcome.id().to_owned(), mark(outcome.status()))),
+        let badge = |status: Status| if status.is_hit() { HIT } else { RAN };
+        self.badges.extend(
+            run.outcomes().map(|outcome| (outcome.id().to_owned(), badge(outcome.status()))),
         );
-        self.marks.extend(run.failed.iter().map(|(_, id)| (id.clone(), FAILED)));
+        self.badges.extend(run.failed.iter().map(|(_, id)| (id.clone(), FAILED)));
         self
     }
 
     /// Marks each task as a [dry run](Plan::dry_run) expects it.
     pub fn with_forecasts(mut self, forecasts: &[Forecast]) -> Drawing<'a> {
-        let mark =
-            |status: Status| if status.is_hit() { HIT } else { Mark { label: "to run", ..RAN } };
-        self.marks.extend(
-            forecasts.iter().map(|forecast| (forecast.id().to_owned(), mark(forecast.status()))),
+        let badge =
+            |status: Status| if status.is_hit() { HIT } else { Badge { label: "to run", ..RAN } };
+        self.badges.extend(
+            forecasts.iter().map(|forecast| (forecast.id().to_owned(), badge(forecast.status()))),
         );
         self
     }
@@ -66,12 +70,12 @@ impl<'a> Drawing<'a> {
     /// A Mermaid flowchart.
     pub fn to_mermaid(&self) -> String {
         let mut text = String::from("flowchart LR\n");
-        for (task, label, mark) in self.nodes() {
+        for (task, label, badge) in self.nodes() {
             let escape = |c: char| match c.is_alphanumeric() || " /_-.()".contains(c) {
                 true => c.to_string(),
                 false => format!("#{};", u32::from(c)),
             };
-            let class = mark.map(|mark| format!(":::{}", mark.class)).unwrap_or_default();
+            let class = badge.map(|badge| format!(":::{}", badge.class)).unwrap_or_default();
             let _ = writeln!(
                 text,
                 "    t{task}[\"{}\"]{class}",
@@ -79,8 +83,8 @@ impl<'a> Drawing<'a> {
             );
         }
         self.write_arrows(&mut text, "-->");
-        for Mark { class, colour, .. } in
-            [HIT, RAN, FAILED].iter().filter(|_| !self.marks.is_empty())
+        for Badge { class, colour, .. } in
+            [HIT, RAN, FAILED].iter().filter(|_| !self.badges.is_empty())
         {
             let _ = writeln!(text, "    classDef {class} fill:{colour},color:#000");
         }
@@ -90,30 +94,28 @@ impl<'a> Drawing<'a> {
     /// A graph for Graphviz.
     pub fn to_dot(&self) -> String {
         let mut text = String::from("digraph plan {\n    rankdir=LR\n    node [shape=box]\n");
-        for (task, label, mark) in self.nodes() {
+        for (task, label, badge) in self.nodes() {
             let label = label.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
-            let fill = mark.map(|mark| format!(", style=filled, fillcolor=\"{}\"", mark.colour));
+            let fill = badge.map(|badge| format!(", style=filled, fillcolor=\"{}\"", badge.colour));
             let _ = writeln!(text, "    t{task} [label=\"{label}\"{}]", fill.unwrap_or_default());
         }
         self.write_arrows(&mut text, "->");
         text + "}\n"
     }
 
-    fn nodes(&self) -> impl Iterator<Item = (usize, String, Option<&Mark>)> {
+    fn nodes(&self) -> impl Iterator<Item = (usize, String, Option<&Badge>)> {
         self.plan.order.iter().map(|&task| {
-            let id = self.plan.graph.id(task);
-            let mark = self.marks.get(id);
-            (
-                task,
-                mark.map_or_else(|| id.to_owned(), |mark| format!("{id} ({})", mark.label)),
-                mark,
-            )
+            let id = self.plan.id(task);
+            let badge = self.badges.get(id);
+            let label =
+                badge.map_or_else(|| id.to_owned(), |badge| format!("{id} ({})", badge.label));
+            (task, label, badge)
         })
     }
 
     fn write_arrows(&self, text: &mut String, arrow: &str) {
         for &task in &self.plan.order {
-            for dependency in &self.plan.edges.dependencies[task] {
+            for dependency in &self.plan.checked.edges.dependencies[task] {
                 let _ = writeln!(text, "    t{dependency} {arrow} t{task}");
             }
         }

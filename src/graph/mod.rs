@@ -1,4 +1,4 @@
-//! A graph of cached tasks: typed values between them, run in parallel, each only when it must.
+//! A graph of cached tasks: they pass typed values, run in parallel, and run only when they must.
 //!
 //! Add [`Task`](crate::task::Task)s to a [`Graph`], make a [`Plan`] for some goals, and run it.
 //!
@@ -35,17 +35,22 @@
 //! # Ok::<(), io::Error>(())
 //! ```
 
-mod aliases;
+// A graph goes through three stages. `builder.rs` collects the `declarations.rs` and the closures.
+// `plan.rs` has `check/` verify them all, and picks the tasks that the goals need. `schedule.rs`
+// runs those, each through `task::run::run_task`: start there. It first takes a `claim.rs` on the
+// tasks, hands each closure a `context.rs`, and returns the `results.rs`. `dry_run.rs`,
+// `drawing.rs` and `watch.rs` are the other things that can be done with a plan.
+
 mod builder;
+mod check;
 mod claim;
 mod context;
+mod declarations;
 mod drawing;
-mod edges;
+mod dry_run;
 mod handle;
-mod places;
 mod plan;
-mod readers;
-mod run;
+mod results;
 mod schedule;
 #[cfg(feature = "watch")]
 mod watch;
@@ -55,13 +60,4 @@ pub use context::Context;
 pub use drawing::Drawing;
 pub use handle::{Handle, TaskRef};
 pub use plan::Plan;
-pub use run::{Run, RunError};
-
-use crate::error::{Error, ErrorKind};
-
-type AnyError = Box<dyn std::error::Error + Send + Sync>;
-type AnyValue = Box<dyn std::any::Any + Send + Sync>;
-
-fn refusal(cause: std::fmt::Arguments) -> Error {
-    Error::new(ErrorKind::Graph, cause)
-}
+pub use results::{Run, RunError};

@@ -7,29 +7,49 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Condvar, Mutex, OnceLock, PoisonError};
 use std::thread;
 
-use super::context::Dependencies;
-use super::{AnyError, AnyValue, Plan, Run, RunError};
+use super::builder::AnyError;
+use super::context::{AnyValue, Dependencies};
+use super::plan::Plan;
+use super::results::{Run, RunError};
 use crate::parallel::threads::{self, lock};
-use crate::task::{Job, KnownStates, Outcome, Status};
+use crate::task::run::TaskRun;
+use crate::task::storage::StateCopies;
+use crate::task::{Outcome, Status};
+
+impl Plan<'_> {
+    /// Brings every planned task up to date, starting each as soon as its dependencies finish.
+    ///
+    /// It first waits for any other run, in this process or another, that has a task in common with
+    /// it. With no change it costs a stat for each input and output, and for each task a small
+    /// read, or in a large plan one more stat.
+    ///
+    /// # Errors
+    /// If a task fails or panics, the run is cancelled, or that wait passes the cache's lock
+    /// time-out. The error keeps the results of the other tasks, and so does the cache.
+    pub fn run(&self) -> Result<Run, RunError> {
+        run(self, self.is_forced, &WatchHints::default())
+    }
+}
 
 /// What a watch knows of the time since its last run.
 #[derive(Default)]
-pub struct Hints {
+pub struct WatchHints {
     /// The files that were saved.
-    pub edited: Vec<Vec<u8>>,
-    /// The tasks that read them.
+    pub saved_files: Vec<Vec<u8>>,
+    /// The tasks that read those files.
     pub affected: Vec<usize>,
-    /// For each task, whether the last run looked at it. Empty if there is nothing to go by.
-    pub was_seen: Vec<bool>,
+    /// For each task, whether the last run checked its inputs. It is empty before the first run.
+    pub was_checked: Vec<bool>,
 }
 
 struct Scheduler<'a> {
     plan: &'a Plan<'a>,
     is_forced: bool,
-    hints: &'a Hints,
-    known_states: Option<KnownStates>,
-    /// For each planned task, how long the longest chain is that waits for it, itself included.
-    /// A task that a save affects counts as longer than any, so that its work starts at once.
+    hints: &'a WatchHints,
+    state_copies: Option<StateCopies>,
+    /// For each planned task, the length of the longest chain of tasks that waits for it, itself
+    /// included. A task that reads a saved file counts as taller than any, so that it starts at once.
+    /// A task outside the plan has the height zero.
     heights: Vec<usize>,
     results: Vec<OnceLock<(Outcome, AnyValue)>>,
     queue: Mutex<Queue>,
@@ -38,18 +58,21 @@ struct Scheduler<'a> {
 
 #[derive(Default)]
 struct Queue {
-    /// Tallest first, since a long chain that starts late is what a run ends up waiting for.
+    /// The tasks that can start. The tallest goes first, since a long chain that starts late delays
+    /// the whole run.
     ready: BinaryHeap<(usize, Reverse<usize>)>,
-    /// For each task, its dependencies that have not finished.
+    /// For each task, how many of its dependencies have not finished.
     awaited: Vec<usize>,
     running: usize,
     sleeping: usize,
     failures: Vec<(usize, AnyError)>,
 }
 
-pub fn run(plan: &Plan, is_forced: bool, hints: &Hints) -> Result<Run, RunError> {
-    let claim = plan.claim.take(&plan.site.cache, plan.cancel.as_ref());
-    // After the wait for the claim, since it reads the cache and opens the root.
+pub fn run(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, RunError> {
+    let cache = &plan.checked.project.cache;
+    let claim = plan.claim.acquire(cache, plan.cancel.as_ref());
+    // The scheduler reads the states' copies and opens the root. Both may change during the wait for
+    // the claim, so it is made only now.
     let scheduler = Scheduler::new(plan, is_forced, hints);
     if claim.is_ok() {
         thread::scope(|scope| {
@@ -61,22 +84,23 @@ pub fn run(plan: &Plan, is_forced: bool, hints: &Hints) -> Result<Run, RunError>
             others.into_iter().for_each(threads::join);
         });
     }
-    if let Some(known) = &scheduler.known_states {
-        known.refresh(|id| str::from_utf8(id).is_ok_and(|id| plan.edges.names.has(id)));
+    if let Some(copies) = &scheduler.state_copies {
+        copies.refresh(|id| str::from_utf8(id).is_ok_and(|id| plan.checked.edges.names.has(id)));
     }
-    // Uploads read the store and not the outputs, so other runs need not wait for them.
-    let refusal = claim.err();
-    plan.site.cache.finish_sharing();
+    // This releases the claim before the wait for uploads, which read the store and not the outputs.
+    let claim_error = claim.err();
+    cache.finish_sharing();
     let failures = std::mem::take(&mut lock(&scheduler.queue).failures);
     let results = scheduler.results.into_iter().map(OnceLock::into_inner).collect();
-    Run::conclude(plan, results, failures, refusal)
+    Run::conclude(plan, results, failures, claim_error)
 }
 
 impl<'a> Scheduler<'a> {
-    fn new(plan: &'a Plan, is_forced: bool, hints: &'a Hints) -> Scheduler<'a> {
-        let (edges, count) = (&plan.edges, plan.specs.len());
-        let (mut heights, mut queue) =
-            (vec![0; count], Queue { awaited: vec![0; count], ..Queue::default() });
+    fn new(plan: &'a Plan, is_forced: bool, hints: &'a WatchHints) -> Scheduler<'a> {
+        let edges = &plan.checked.edges;
+        let count = plan.checked.tasks.len();
+        let mut heights = vec![0; count];
+        let mut queue = Queue { awaited: vec![0; count], ..Queue::default() };
         hints.affected.iter().for_each(|&task| heights[task] = count);
         for &task in plan.order.iter().rev() {
             let waiting = edges.dependents[task].iter().map(|&other| heights[other]);
@@ -86,12 +110,17 @@ impl<'a> Scheduler<'a> {
                 .ready
                 .extend((queue.awaited[task] == 0).then_some((heights[task], Reverse(task))));
         }
+        let project = &plan.checked.project;
         let results = (0..count).map(|_| OnceLock::new()).collect();
         Scheduler {
             plan,
             is_forced,
             hints,
-            known_states: KnownStates::read(&plan.site, plan.order.len()),
+            state_copies: StateCopies::read(
+                project.cache.states_dir(),
+                &project.root,
+                plan.order.len(),
+            ),
             heights,
             results,
             queue: queue.into(),
@@ -99,6 +128,7 @@ impl<'a> Scheduler<'a> {
         }
     }
 
+    /// Runs ready tasks until none is ready and none is running. Every worker thread calls this.
     fn work(&self) {
         let mut queue = lock(&self.queue);
         loop {
@@ -115,14 +145,15 @@ impl<'a> Scheduler<'a> {
                 continue;
             };
             queue.running += 1;
+            // Each worker that takes a task wakes one more, so as many wake as there are ready tasks.
             if queue.sleeping > 0 && !queue.ready.is_empty() {
                 self.has_news.notify_one();
             }
             drop(queue);
-            let done = panic::catch_unwind(AssertUnwindSafe(|| self.perform(task)));
+            let done = panic::catch_unwind(AssertUnwindSafe(|| self.run_one(task)));
             queue = lock(&self.queue);
             queue.running -= 1;
-            match done.unwrap_or_else(|panic| Err(describe(&*panic))) {
+            match done.unwrap_or_else(|panic| Err(panic_to_error(&*panic))) {
                 Ok(()) => self.release_dependents(&mut queue, task),
                 Err(error) => queue.failures.push((task, error)),
             }
@@ -130,10 +161,8 @@ impl<'a> Scheduler<'a> {
     }
 
     fn release_dependents(&self, queue: &mut Queue, task: usize) {
-        // A task outside the plan has no height.
-        for &other in
-            self.plan.edges.dependents[task].iter().filter(|&&other| self.heights[other] > 0)
-        {
+        let is_planned = |other: &&usize| self.heights[**other] > 0;
+        for &other in self.plan.checked.edges.dependents[task].iter().filter(is_planned) {
             queue.awaited[other] -= 1;
             queue.ready.extend(
                 (queue.awaited[other] == 0).then_some((self.heights[other], Reverse(other))),
@@ -141,34 +170,41 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    fn perform(&self, task: usize) -> Result<(), AnyError> {
+    fn run_one(&self, task: usize) -> Result<(), AnyError> {
         let Scheduler { plan, results, .. } = self;
         let finished =
-            plan.edges.dependencies[task].iter().filter_map(|&other| results[other].get());
+            plan.checked.edges.dependencies[task].iter().filter_map(|&other| results[other].get());
         let outcomes: Vec<_> = finished.map(|(outcome, _)| outcome).collect();
-        let (outcome, value) = plan.with_job(task, &outcomes, self.is_forced, |job| {
-            let known_states = self.known_states.as_ref();
-            let job = Job { edited: self.edited_for(task), known_states, ..job };
-            (plan.graph.vertices[task].work)(&job, &Dependencies { plan, task, results })
+        let dependencies = Dependencies {
+            edges: &plan.checked.edges,
+            cancel: plan.cancel.as_ref(),
+            task,
+            results,
+        };
+        let (outcome, value) = plan.with_task_run(task, &outcomes, self.is_forced, |run| {
+            let state_copies = self.state_copies.as_ref();
+            let run = TaskRun { saved_files: self.saved_files_for(task), state_copies, ..run };
+            (plan.graph.work[task])(&run, &dependencies)
         })?;
         results[task].get_or_init(|| (outcome, value));
         Ok(())
     }
 
-    /// The saved files, if they are all that can have happened to this task's inputs.
-    fn edited_for(&self, task: usize) -> &[Vec<u8>] {
-        let is_in_place = |source: usize| {
-            self.results[source]
+    /// The saved files, if nothing else can have changed this task's inputs since it was last checked.
+    /// A task that ran or was restored changes files that the watch does not report.
+    fn saved_files_for(&self, task: usize) -> &[Vec<u8>] {
+        let is_up_to_date = |producer: usize| {
+            self.results[producer]
                 .get()
                 .is_some_and(|(outcome, _)| outcome.status() == Status::UpToDate)
         };
-        let is_all = self.hints.was_seen.get(task) == Some(&true)
-            && self.plan.readers.sources_of(task).all(is_in_place);
-        if is_all { &self.hints.edited } else { &[] }
+        let is_complete = self.hints.was_checked.get(task) == Some(&true)
+            && self.plan.checked.readers.producers_for(task).all(is_up_to_date);
+        if is_complete { &self.hints.saved_files } else { &[] }
     }
 }
 
-fn describe(panic: &(dyn Any + Send)) -> AnyError {
+fn panic_to_error(panic: &(dyn Any + Send)) -> AnyError {
     let message =
         panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
     message.map_or_else(|| "it panicked".into(), |message| format!("it panicked: {message}").into())

@@ -3,12 +3,14 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use super::schedule::{self, Hints};
-use super::{Plan, Run, RunError};
+use super::plan::Plan;
+use super::results::{Run, RunError};
+use super::schedule::{self, WatchHints};
 use crate::error::Result;
 use crate::platform;
 use crate::stamp::ByteList;
-use crate::task::{Overlap, tree};
+use crate::task::define::Overlap;
+use crate::task::{outputs, paths};
 use crate::watch::{Interest, Watcher};
 
 impl Plan<'_> {
@@ -18,7 +20,8 @@ impl Plan<'_> {
     /// not watched. A save during a run leads to one more run after it.
     ///
     /// It returns when the plan or the watcher is cancelled, or when a file changes that you gave
-    /// to `watcher` yourself. Give it those that the graph is made from, and make it anew:
+    /// to `watcher` yourself. Give it the files that the graph is built from, and build the graph
+    /// again each time this returns:
     ///
     /// ```
     /// use restamp::{Cancel, Watcher, graph::Graph, task::Task};
@@ -46,23 +49,29 @@ impl Plan<'_> {
         watcher: &mut Watcher,
         mut on_run: impl FnMut(Result<Run, RunError>),
     ) -> Result<()> {
-        let mut inputs = Inputs::new(self);
+        let mut inputs = WatchedInputs::new(self);
         watcher.begin_covering(&inputs)?;
-        let (mut hints, mut is_forced) = (Hints::default(), self.is_forced);
+        let mut hints = WatchHints::default();
+        let mut is_forced = self.is_forced;
         let ended = loop {
             if let Some(error) = watcher.take_fallback() {
-                self.site.cache.warn(None, format_args!("polling for changes, since {error}"));
+                self.checked
+                    .project
+                    .cache
+                    .warn(None, format_args!("polling for changes, since {error}"));
             }
             let result = schedule::run(self, std::mem::take(&mut is_forced), &hints);
-            hints.was_seen = result.as_ref().unwrap_or_else(RunError::finished).seen();
+            hints.was_checked = result.as_ref().unwrap_or_else(RunError::finished).checked();
             inputs.note_named_outputs();
             on_run(result);
             match watcher.wait_also_for(Some(&inputs), self.cancel.as_ref()) {
                 Ok(true) if !watcher.keep_own_for_next_wait() => {}
                 ended => break ended,
             }
-            hints.edited = watcher.changed().iter().map(|path| inputs.key(path)).collect();
-            hints.affected = hints.edited.iter().flat_map(|key| inputs.readers_of(key)).collect();
+            hints.saved_files =
+                watcher.changed().iter().map(|path| inputs.normalize(path)).collect();
+            hints.affected =
+                hints.saved_files.iter().flat_map(|path| inputs.readers_of(path)).collect();
         };
         watcher.end_covering();
         ended.map(drop)
@@ -70,77 +79,81 @@ impl Plan<'_> {
 }
 
 /// What a plan's tasks read, less what any task writes.
-struct Inputs<'a> {
+struct WatchedInputs<'a> {
     plan: &'a Plan<'a>,
-    /// The tasks whose inputs are at or below each place.
+    /// For each named input and each start of a glob, the tasks that have it.
     readers: HashMap<&'a [u8], Vec<usize>>,
-    /// The outputs that closures have named in their areas, now and before the last run. That run
-    /// may have removed some.
+    /// The outputs that closures have named in their areas: after the last run, and before it. That
+    /// run may have deleted some of the older ones, and those events must not start another run.
     named: [ByteList; 2],
 }
 
-impl<'a> Inputs<'a> {
-    fn new(plan: &'a Plan) -> Inputs<'a> {
+impl<'a> WatchedInputs<'a> {
+    fn new(plan: &'a Plan) -> WatchedInputs<'a> {
         let mut readers = HashMap::<_, Vec<_>>::new();
         for &task in &plan.order {
-            for place in plan.specs[task].inputs.places() {
-                readers.entry(place).or_default().push(task);
+            for root in plan.checked.tasks[task].inputs.roots() {
+                readers.entry(root).or_default().push(task);
             }
         }
-        let mut inputs = Inputs { plan, readers, named: Default::default() };
+        let mut inputs = WatchedInputs { plan, readers, named: Default::default() };
         inputs.note_named_outputs();
         inputs
     }
 
     fn note_named_outputs(&mut self) {
-        let Plan { specs, site, .. } = self.plan;
-        let named = Vec::from_iter(specs.iter().map(|spec| spec.named_outputs(site)));
+        let checked = &self.plan.checked;
+        let named =
+            checked.tasks.iter().map(|task| outputs::last_named_outputs(&checked.project, task));
+        let named = Vec::from_iter(named);
         self.named.swap(0, 1);
-        self.named[0] = tree::sorted(named.iter().flat_map(ByteList::iter));
+        self.named[0] = paths::sorted(named.iter().flat_map(ByteList::iter));
     }
 
-    fn key(&self, path: &Path) -> Vec<u8> {
-        match path.strip_prefix(self.plan.site.base()) {
+    fn normalize(&self, path: &Path) -> Vec<u8> {
+        match path.strip_prefix(&self.plan.checked.project.root) {
             Ok(relative) if relative.as_os_str().is_empty() => b".".to_vec(),
             relative => platform::slash_bytes(relative.unwrap_or(path)).into_owned(),
         }
     }
 
-    fn is_written(&self, key: &[u8]) -> bool {
-        self.plan.places.holding(key).any(|(_, place)| !place.is_area)
-            || self.named.iter().any(|named| tree::holder(named, key).is_some())
-            || self.plan.readers.is_alias_of_output(key)
+    fn is_written(&self, path: &[u8]) -> bool {
+        self.plan.checked.writers.covering(path).any(|(_, output)| !output.is_area)
+            || self.named.iter().any(|named| paths::covers(named, path))
+            || self.plan.checked.readers.is_symlinked_output(path)
     }
 
-    /// The tasks with inputs at or above `key`, unless a task writes it.
-    fn near(&self, key: &[u8]) -> impl Iterator<Item = usize> {
-        let places = tree::parents(key).chain([key, b"."]);
-        let places = (!self.is_written(key)).then_some(places).into_iter().flatten();
-        places.filter_map(|place| self.readers.get(place)).flatten().copied()
+    /// The tasks with inputs at or above `path`, unless a task writes it.
+    fn tasks_with_input_above(&self, path: &[u8]) -> impl Iterator<Item = usize> {
+        let roots = paths::ancestors(path).chain([path, b"."]);
+        let roots = (!self.is_written(path)).then_some(roots).into_iter().flatten();
+        roots.filter_map(|root| self.readers.get(root)).flatten().copied()
     }
 
-    fn readers_of(&self, key: &[u8]) -> impl Iterator<Item = usize> {
-        self.near(key).filter(|&task| self.plan.specs[task].inputs.takes(key))
+    fn readers_of(&self, path: &[u8]) -> impl Iterator<Item = usize> {
+        self.tasks_with_input_above(path)
+            .filter(|&task| self.plan.checked.tasks[task].inputs.includes(path))
     }
 }
 
-impl Interest for Inputs<'_> {
+impl Interest for WatchedInputs<'_> {
     fn places(&self) -> Vec<PathBuf> {
-        let places = self.readers.keys().filter(|place| !self.is_written(place));
-        places.map(|place| self.plan.site.path_of(place)).collect()
+        let roots = self.readers.keys().filter(|root| !self.is_written(root));
+        roots.map(|root| self.plan.checked.project.absolute(root)).collect()
     }
 
     fn top(&self) -> PathBuf {
-        self.plan.site.base().to_owned()
+        self.plan.checked.project.root.to_path_buf()
     }
 
     fn enters(&self, dir: &Path) -> bool {
-        let key = self.key(dir);
-        let reaches = |task: usize| self.plan.specs[task].inputs.overlap(&key) != Overlap::None;
-        self.near(&key).any(|task| key == b"." || reaches(task))
+        let path = self.normalize(dir);
+        let reaches =
+            |task: usize| self.plan.checked.tasks[task].inputs.overlap(&path) != Overlap::None;
+        self.tasks_with_input_above(&path).any(|task| path == b"." || reaches(task))
     }
 
     fn matches(&self, file: &Path) -> bool {
-        self.readers_of(&self.key(file)).next().is_some()
+        self.readers_of(&self.normalize(file)).next().is_some()
     }
 }

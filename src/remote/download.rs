@@ -9,8 +9,8 @@ use super::layout::{Action, Manifest};
 use super::server::{Load, PARALLEL_REQUESTS, Server};
 use super::stream;
 use crate::parallel::threads;
-use crate::task::blobs::BUFFER_BYTES;
-use crate::task::entry::Blob;
+use crate::task::storage::blobs::BUFFER_BYTES;
+use crate::task::storage::entry::Blob;
 use crate::task::{DiskStore, Entry};
 use crate::value::Digest;
 

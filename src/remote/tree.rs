@@ -7,7 +7,7 @@ use prost::Message;
 use super::api;
 use super::digest::Sha256;
 use super::fault::{Kind, Result};
-use crate::task::entry::{Content, Entry, MAX_NODES};
+use crate::task::storage::entry::{Content, Entry, MAX_NODES};
 
 /// `digests` has one for each file of `entry`, in order.
 pub fn encode(entry: &Entry, digests: &[Sha256]) -> Result<Vec<u8>> {

@@ -10,8 +10,8 @@ use super::server::{Load, PARALLEL_REQUESTS, Server};
 use super::stream;
 use crate::parallel::threads;
 use crate::platform;
-use crate::task::blobs::{self, BUFFER_BYTES};
-use crate::task::entry::{Blob, Content};
+use crate::task::storage::blobs::{self, BUFFER_BYTES};
+use crate::task::storage::entry::{Blob, Content};
 use crate::task::{DiskStore, Entry};
 use crate::value::Digest;
 
@@ -94,7 +94,8 @@ fn digests_of(
         }
         go_on()?;
         let mut hasher = Hasher::default();
-        let poured = blobs::pour(open(local, blob)?, &mut hasher, &mut buffer, Some(blob.size));
+        let poured =
+            blobs::copy_and_hash(open(local, blob)?, &mut hasher, &mut buffer, Some(blob.size));
         if !poured.is_ok_and(|hash| hash == blob.hash) {
             let path = platform::as_path(path).display();
             return Err(Kind::Local.because(format!("the stored copy of {path} is damaged")));

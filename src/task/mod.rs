@@ -1,8 +1,8 @@
 //! Cached tasks: results and output files by content, with a reason for every run.
 //!
-//! A tracker remembers the last run. A [`Task`] remembers all of them: name it, say what it reads
-//! and writes, and give it a closure. If it has ever run on these inputs, it returns that value and
-//! puts that run's files back.
+//! A tracker remembers only its last run, and a [`Task`] remembers every run. Give a task an id,
+//! say what it reads and writes, and run it with a closure. If it has ever run on these inputs, it
+//! returns that run's value and restores that run's files.
 //!
 //! ```
 //! use restamp::CacheDir;
@@ -34,63 +34,31 @@
 //!
 //! **restamp does not see your code, nor anything that it captures or reads undeclared.** When the
 //! work changes, change [`Task::version`], or let [`Task::version_by_executable`] do so on every
-//! rebuild. Otherwise you get the old code's results.
+//! rebuild of your program. Otherwise you get the old code's results.
 //!
 //! # Paths
 //!
 //! A task's relative paths and globs are relative to the project's root, so that its key is the
 //! same from any directory and in any checkout. [`Context::path`] gives the path to open.
 
-mod areas;
-pub(crate) mod blobs;
-mod bounds;
-mod builder;
-mod cache;
-mod clean;
-mod collect;
-mod context;
-mod disk_store;
-mod edits;
-pub(crate) mod entry;
-mod event;
-mod execute;
-mod fingerprint;
-mod incremental;
-mod inputs;
-mod job;
-mod journal;
-mod known_states;
-mod log;
-mod look;
-mod lookup;
-mod outcome;
-mod outputs;
-mod parents;
-mod reason;
-mod restore;
-mod spec;
-mod state;
-mod statistics;
-mod store;
-mod summary;
-mod trash;
-pub(crate) mod tree;
+// Start at `run/mod.rs`, where one function is the whole of a task's run. `run/up_to_date.rs`
+// decides that a task is up to date, and `outputs/delete.rs` deletes its files.
+//
+// Each of these uses only those before it: `paths` and `snapshots` (helpers), `storage` (what is
+// on disk), `report` (what the caller is told), `define` (a task and its key), `outputs` (its
+// files), `run`, and `upkeep` (cleaning and collecting).
 
-pub use builder::Task;
-pub use cache::{CacheLevel, TaskCache};
-pub use collect::Retention;
-pub use context::Context;
-pub use disk_store::DiskStore;
-pub use entry::Entry;
-pub use event::Event;
-pub use log::ExecutionLog;
-pub use outcome::{Forecast, Outcome, Status};
-pub use reason::{KeptLocal, Reason};
-pub use statistics::Statistics;
-pub use store::Store;
-pub use summary::Summary;
+pub(crate) mod define;
+pub(crate) mod outputs;
+pub(crate) mod paths;
+mod report;
+pub(crate) mod run;
+pub(crate) mod snapshots;
+pub(crate) mod storage;
+mod upkeep;
 
-pub(crate) use inputs::Overlap;
-pub(crate) use job::Job;
-pub(crate) use known_states::KnownStates;
-pub(crate) use spec::{Site, Spec, split_id};
+pub use define::{CacheLevel, Task, TaskCache};
+pub use report::{Event, ExecutionLog, Forecast, KeptLocal, Outcome, Reason, Status, Summary};
+pub use run::Context;
+pub use storage::{DiskStore, Entry, Store};
+pub use upkeep::{Retention, Statistics};

@@ -13,7 +13,7 @@ use crate::changes::{Differ, FileList, PathNormalizer, Previous, StoredFiles, St
 use crate::stamp::Style;
 use crate::store::record::{self, Record};
 use crate::store::{CacheDir, Kind, Root};
-use crate::task::entry::{Content, Entry, Label};
+use crate::task::storage::entry::{Content, Entry, Label};
 use crate::{platform, value};
 
 /// Divides an input into sections.

@@ -1,0 +1,81 @@
+//! Checking a whole graph before any of it runs.
+//!
+//! Start at [`CheckedGraph::new`]. `edges.rs` resolves the dependencies and refuses a cycle.
+//! `writers.rs` refuses two tasks that write one path, and `readers.rs` refuses a task that reads
+//! another's output without depending on it. Both compare paths after `symlinks.rs` has resolved them.
+
+mod edges;
+mod readers;
+mod symlinks;
+mod writers;
+
+pub use edges::Edges;
+
+use super::declarations::Declarations;
+use crate::error::Result;
+use crate::parallel::threads;
+use crate::stamp::Snapshot;
+use crate::task::define::{CheckedTask, Project};
+use readers::Readers;
+use symlinks::SymlinkResolver;
+use writers::Writers;
+
+const TASKS_PER_BATCH: usize = 256;
+
+/// Every task of a graph, planned or not, with who depends on whom and who reads and writes where.
+pub struct CheckedGraph<'a> {
+    pub project: Project,
+    pub tasks: Vec<CheckedTask<'a>>,
+    pub edges: Edges<'a>,
+    pub writers: Writers,
+    pub readers: Readers,
+}
+
+impl<'a> CheckedGraph<'a> {
+    pub fn new(
+        declared: &'a Declarations,
+        edges: Edges<'a>,
+        project: Project,
+    ) -> Result<CheckedGraph<'a>> {
+        let tasks = check_each_task(declared, &project)?;
+        let mut symlinks = SymlinkResolver::new(&project, &tasks);
+        let writers = Writers::new(&tasks, &mut symlinks)?;
+        let readers = Readers::new(&project, &tasks, &edges, &writers, &mut symlinks)?;
+        Ok(CheckedGraph { project, tasks, edges, writers, readers })
+    }
+
+    /// Whether `task` must leave its former output `path` in place, because another task writes or
+    /// reads it.
+    ///
+    /// A glob of a task that depends on `task` does not count. It matched the file as an output of
+    /// `task`, and a clean build would no longer have that file.
+    pub fn is_needed_by_others(&self, task: usize, path: &[u8]) -> bool {
+        let reads = |(reader, other): (usize, &CheckedTask)| {
+            other.inputs.includes(path)
+                && (other.inputs.roots().any(|root| root == path)
+                    || !self.edges.depends_on(reader, task))
+        };
+        self.writers.covering(path).any(|(_, output)| output.writer != task)
+            || self.tasks.iter().enumerate().any(reads)
+    }
+
+    /// Fails if one of the `outputs` that `writer` has just produced is an input of a task that does
+    /// not depend on it. Before the run, the names of those files were not known.
+    pub fn check_outputs(&self, writer: usize, outputs: &Snapshot) -> Result<()> {
+        self.readers.check_outputs(&self.tasks, &self.edges, writer, outputs)
+    }
+}
+
+fn check_each_task<'a>(
+    declared: &'a Declarations,
+    project: &Project,
+) -> Result<Vec<CheckedTask<'a>>> {
+    let batches = Vec::from_iter(declared.tasks.chunks(TASKS_PER_BATCH));
+    let check_batch = |(): &mut (), index: usize| {
+        batches[index].iter().map(|(task, _)| CheckedTask::new(task, project)).collect()
+    };
+    let checked: Vec<Vec<_>> = threads::map(batches.len(), threads::cores(), || (), check_batch)?;
+    let mut tasks = Vec::with_capacity(declared.tasks.len());
+    checked.into_iter().for_each(|batch| tasks.extend(batch));
+    Ok(tasks)
+}

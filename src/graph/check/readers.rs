@@ -1,0 +1,204 @@
+//! Checking that a task which reads another's output depends on that task, directly or not.
+//!
+//! The declarations do not always tell. Say one task writes the directory `out`, and another reads
+//! `**/*.c` without depending on it. That is a mistake only if a C file appears in `out`. Such a
+//! pair is checked against the files that are there now, and again after each run of the writer.
+
+use std::collections::HashMap;
+
+use super::edges::Edges;
+use super::symlinks::{SymlinkResolver, rebase};
+use super::writers::{Output, Writers};
+use crate::error::{Error, ErrorKind, Result};
+use crate::find::{Globs, Walker};
+use crate::platform::{self, FileKind};
+use crate::stamp::walk::prefix_of;
+use crate::stamp::{ByteList, Snapshot};
+use crate::task::define::{CheckedTask, Overlap, Project};
+use crate::task::snapshots::FlatSnapshot;
+use crate::task::{outputs, paths};
+
+#[derive(Default)]
+pub struct Readers {
+    /// For each reader, the tasks that it depends on and whose outputs its inputs may include.
+    producers: HashMap<usize, Vec<usize>>,
+    /// For each writer, the possible reads of its outputs by tasks that do not depend on it.
+    undecided: HashMap<usize, Vec<Read>>,
+    /// The outputs that are read through a symlink, by the paths that their readers use.
+    #[cfg_attr(not(feature = "watch"), expect(dead_code))]
+    symlinked_outputs: ByteList,
+}
+
+/// An overlap between one task's inputs and another task's output or area.
+struct Read {
+    reader: usize,
+    writer: usize,
+    is_area: bool,
+    /// The path of the overlap, as the writer declared it.
+    written: Vec<u8>,
+    /// The same path as the reader declared it. It differs if a symlink lies between the two.
+    read: Vec<u8>,
+}
+
+impl Readers {
+    pub fn new<'a>(
+        project: &Project,
+        tasks: &'a [CheckedTask],
+        edges: &Edges,
+        writers: &Writers,
+        symlinks: &mut SymlinkResolver<'a>,
+    ) -> Result<Readers> {
+        let reads = find_reads(tasks, writers, symlinks);
+        let unordered = edges.unordered(reads.iter().map(|it| (it.writer, it.reader)).collect());
+        let symlinked = reads.iter().filter(|it| !it.is_area && it.read != it.written);
+        let symlinked_outputs = paths::sorted(symlinked.map(|it| &it.read));
+        let mut readers = Readers { symlinked_outputs, ..Readers::default() };
+        for read in reads {
+            if !unordered.contains(&(read.writer, read.reader)) {
+                readers.producers.entry(read.reader).or_default().push(read.writer);
+            } else if read.is_certain(project, tasks, writers) {
+                return Err(read.error(tasks, edges, &read.read));
+            } else {
+                readers.undecided.entry(read.writer).or_default().push(read);
+            }
+        }
+        // The writers are sorted, so that a graph with several mistakes always reports the same one.
+        let mut undecided = Vec::from_iter(readers.undecided.keys().copied());
+        undecided.sort_unstable();
+        for writer in undecided {
+            let files = present_outputs(project, &tasks[writer])?;
+            readers.check_files(tasks, edges, writer, files.iter())?;
+        }
+        Ok(readers)
+    }
+
+    /// The tasks whose outputs may be among the input files of `task`.
+    pub fn producers_for(&self, task: usize) -> impl Iterator<Item = usize> {
+        self.producers.get(&task).into_iter().flatten().copied()
+    }
+
+    #[cfg(feature = "watch")]
+    pub fn is_symlinked_output(&self, path: &[u8]) -> bool {
+        paths::covers(&self.symlinked_outputs, path)
+    }
+
+    pub(super) fn check_outputs(
+        &self,
+        tasks: &[CheckedTask],
+        edges: &Edges,
+        writer: usize,
+        outputs: &Snapshot,
+    ) -> Result<()> {
+        if !self.undecided.contains_key(&writer) {
+            return Ok(());
+        }
+        let all = FlatSnapshot::of(outputs).0;
+        let files = all.iter().filter(|(_, stamp)| stamp.stat.kind != FileKind::Dir);
+        self.check_files(tasks, edges, writer, files.map(|(path, _)| *path))
+    }
+
+    /// Fails if one of the `files` of `writer` is an input of a task that does not depend on it.
+    fn check_files<'p>(
+        &self,
+        tasks: &[CheckedTask],
+        edges: &Edges,
+        writer: usize,
+        files: impl Iterator<Item = &'p [u8]> + Clone,
+    ) -> Result<()> {
+        for read in self.undecided.get(&writer).into_iter().flatten() {
+            let shared = files.clone().filter(|file| paths::is_within(file, &read.written));
+            let mut as_read = shared.map(|file| rebase(file, &read.written, &read.read));
+            if let Some(file) = as_read.find(|file| tasks[read.reader].inputs.includes(file)) {
+                return Err(read.error(tasks, edges, &file));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Every overlap, certain or possible, between one task's inputs and another's outputs.
+fn find_reads<'a>(
+    tasks: &'a [CheckedTask],
+    writers: &Writers,
+    symlinks: &mut SymlinkResolver<'a>,
+) -> Vec<Read> {
+    let mut reads = Vec::new();
+    for (reader, task) in tasks.iter().enumerate() {
+        let named = task.inputs.named().map(|path| (path, false));
+        for (input, is_dir) in named.chain(task.inputs.searched().map(|path| (path, true))) {
+            let real =
+                if is_dir { symlinks.resolve_dir(input) } else { symlinks.resolve_file(input) };
+            for real in [input].into_iter().chain(real.as_deref()) {
+                reads.extend(Read::all(writers, reader, input, real));
+            }
+        }
+    }
+    reads.retain(|it| tasks[it.reader].inputs.overlap(&it.read) != Overlap::None);
+    reads
+}
+
+impl Read {
+    /// The overlaps of the path `input`, which resolves to `real`, with outputs above or below it.
+    fn all(
+        writers: &Writers,
+        reader: usize,
+        input: &[u8],
+        real: &[u8],
+    ) -> impl Iterator<Item = Read> {
+        let read = move |(path, output): (&[u8], &Output), shared: &[u8]| {
+            (output.writer != reader).then(|| Read {
+                reader,
+                writer: output.writer,
+                is_area: output.is_area,
+                written: rebase(shared, path, output.declared.as_deref().unwrap_or(path)),
+                read: rebase(shared, real, input),
+            })
+        };
+        let above = writers.covering(real).filter_map(move |output| read(output, real));
+        above.chain(writers.below(real).filter_map(move |output| read(output, output.0)))
+    }
+
+    /// Whether the reader is sure to read a file of the writer's, whatever files that writes.
+    fn is_certain(&self, project: &Project, tasks: &[CheckedTask], writers: &Writers) -> bool {
+        let inputs = &tasks[self.reader].inputs;
+        if !self.is_area {
+            return inputs.overlap(&self.read) == Overlap::Certain;
+        }
+        // An area may also hold the user's files, which any task may read. So the read is certain
+        // only if the inputs include every file of the area, or name one that does not exist yet.
+        let is_whole_area = writers.covering(&self.written).any(|(path, _)| path == self.written);
+        let mut named = inputs.named().filter(|path| paths::is_within(path, &self.read));
+        match is_whole_area {
+            true if inputs.includes_any_name_in(&self.read) => true,
+            true => named.any(|path| !project.absolute(path).exists()),
+            false => !project.absolute(&self.read).exists(),
+        }
+    }
+
+    fn error(&self, tasks: &[CheckedTask], edges: &Edges, path: &[u8]) -> Error {
+        let reader = tasks[self.reader].id();
+        let writer = tasks[self.writer].id();
+        let why = match edges.depends_on(self.writer, self.reader) {
+            true => format!("runs after `{reader}`"),
+            false => format!("`{reader}` does not depend on that task"),
+        };
+        let cause = format_args!("the task `{writer}` writes it, and {why}");
+        let action = format!("let the task `{reader}` read");
+        Error::at(ErrorKind::Graph, &action, platform::as_path(path), cause)
+    }
+}
+
+/// The files that are now in a task's outputs, and in those that it last named in its areas.
+fn present_outputs(project: &Project, task: &CheckedTask) -> Result<ByteList> {
+    let globs = &Globs::new(&[], &[])?;
+    let walker = Walker { globs, base: &project.root, obeys_gitignore: false, known: None };
+    let mut files = Vec::new();
+    for root in task.outputs.iter().chain(outputs::last_named_outputs(project, task).iter()) {
+        match platform::lstat(&project.absolute(root)).map(|stat| stat.kind) {
+            Ok(FileKind::Dir) => files.extend(walker.walk(prefix_of(root))?.iter().map(Vec::from)),
+            Ok(_) => files.push(root.to_vec()),
+            Err(_) => {}
+        }
+    }
+    Ok(paths::sorted(files))
+}

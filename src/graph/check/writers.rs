@@ -1,0 +1,102 @@
+//! Which task writes where. No two tasks may write the same path, or one inside the other's.
+
+use super::symlinks::SymlinkResolver;
+use crate::error::{Error, ErrorKind, Result};
+use crate::platform;
+use crate::stamp::ByteList;
+use crate::task::define::CheckedTask;
+use crate::task::paths;
+
+/// Every output and area of a graph. One that lies behind a symlink is listed twice: as it was
+/// declared, and as it resolves.
+pub struct Writers {
+    /// Sorted, and parallel to `outputs`.
+    paths: ByteList,
+    outputs: Vec<Output>,
+    /// Whether any path has this length. That saves the search for most ancestors of a path.
+    has_length: Vec<bool>,
+}
+
+/// One output or area.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Output {
+    pub writer: usize,
+    /// An area may also hold files that are not the writer's.
+    pub is_area: bool,
+    /// The path that the writer declared, if this is where that path resolves to.
+    pub declared: Option<Vec<u8>>,
+}
+
+impl Writers {
+    pub fn new<'a>(
+        tasks: &'a [CheckedTask],
+        symlinks: &mut SymlinkResolver<'a>,
+    ) -> Result<Writers> {
+        let mut all = Vec::with_capacity(tasks.len());
+        let mut resolved = Vec::new();
+        for (writer, task) in tasks.iter().enumerate() {
+            let outputs = task.outputs.iter().map(|path| (path, false));
+            for (path, is_area) in outputs.chain(task.areas.iter().map(|path| (path, true))) {
+                all.push((path, Output { writer, is_area, declared: None }));
+                resolved
+                    .extend(symlinks.resolve_file(path).map(|real| (real, path, writer, is_area)));
+            }
+        }
+        for (real, path, writer, is_area) in &resolved {
+            let declared = Some(path.to_vec());
+            all.push((real, Output { writer: *writer, is_area: *is_area, declared }));
+        }
+        all.sort_unstable();
+        all.dedup_by_key(|(path, output)| (*path, output.writer));
+        let paths = all.iter().map(|(path, _)| path).collect();
+        let mut has_length =
+            vec![false; all.iter().map(|(path, _)| path.len() + 1).max().unwrap_or(0)];
+        all.iter().for_each(|(path, _)| has_length[path.len()] = true);
+        let outputs = all.into_iter().map(|(_, output)| output).collect();
+        let writers = Writers { paths, outputs, has_length };
+        writers.refuse_overlaps(tasks).map(|()| writers)
+    }
+
+    fn refuse_overlaps(&self, tasks: &[CheckedTask]) -> Result<()> {
+        for (inner, path) in self.paths.iter().enumerate() {
+            // Equal paths are neighbours, and have different writers since duplicates were dropped.
+            let same = inner.checked_sub(1).filter(|&before| self.paths.get(before) == path);
+            let is_other =
+                |outer: &usize| self.outputs[*outer].writer != self.outputs[inner].writer;
+            let mut above = paths::ancestors(path).filter_map(|dir| self.find(dir));
+            if let Some(outer) = same.or_else(|| above.find(is_other)) {
+                let describe = |index| {
+                    let (path, output) = self.get(index);
+                    let declared = output.declared.as_deref().unwrap_or(path);
+                    (tasks[output.writer].id(), platform::as_path(declared))
+                };
+                let (first, theirs) = describe(outer);
+                let (second, ours) = describe(inner);
+                let theirs = theirs.display();
+                let cause =
+                    format_args!("the task `{first}` writes {theirs}, and they would overlap");
+                let action = format!("let the task `{second}` write");
+                return Err(Error::at(ErrorKind::Graph, &action, ours, cause));
+            }
+        }
+        Ok(())
+    }
+
+    fn find(&self, path: &[u8]) -> Option<usize> {
+        self.has_length.get(path.len())?.then(|| self.paths.find(path))?
+    }
+
+    fn get(&self, index: usize) -> (&[u8], &Output) {
+        (self.paths.get(index), &self.outputs[index])
+    }
+
+    /// The outputs and areas at or above `path`. There can be two, if a task's area holds its output.
+    pub fn covering(&self, path: &[u8]) -> impl Iterator<Item = (&[u8], &Output)> {
+        let found = paths::ancestors(path).chain([path]).filter_map(|path| self.find(path));
+        found.map(|index| self.get(index))
+    }
+
+    pub fn below(&self, dir: &[u8]) -> impl Iterator<Item = (&[u8], &Output)> {
+        paths::below(&self.paths, dir).map(|index| self.get(index))
+    }
+}

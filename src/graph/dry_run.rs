@@ -1,0 +1,43 @@
+//! Telling what a plan would do, without changing anything.
+
+use super::plan::Plan;
+use crate::error::Result;
+use crate::task::run::forecast;
+use crate::task::{Forecast, Outcome, Reason, Status};
+
+impl Plan<'_> {
+    /// Tells what [`run`](Plan::run) would do with each task, dependencies first. It changes
+    /// nothing. If a task would run, its result is unknown, so the tasks that depend on it get
+    /// [`Reason::DependencyPending`].
+    ///
+    /// # Errors
+    /// Those that a task would give before its work starts.
+    pub fn dry_run(&self) -> Result<Vec<Forecast>> {
+        let mut hits: Vec<Option<Outcome>> = vec![None; self.checked.tasks.len()];
+        let mut forecasts = Vec::with_capacity(self.order.len());
+        for &task in &self.order {
+            let dependencies = &self.checked.edges.dependencies[task];
+            let is_up_to_date = |other: usize| {
+                hits[other].as_ref().is_some_and(|outcome| outcome.status() == Status::UpToDate)
+            };
+            // A task is also pending if it reads files that another task would have to restore.
+            let pending = (dependencies.iter().copied().find(|&other| hits[other].is_none()))
+                .or_else(|| {
+                    self.checked.readers.producers_for(task).find(|&it| !is_up_to_date(it))
+                });
+            let known: Vec<_> =
+                dependencies.iter().filter_map(|&other| hits[other].as_ref()).collect();
+            let (mut forecast, outcome) =
+                self.with_task_run(task, &known, self.is_forced, |run| forecast(&run))?;
+            match pending {
+                Some(other) if !forecast.reason.demands_a_run() => {
+                    forecast.status = Status::Ran;
+                    forecast.reason = Reason::DependencyPending(self.id(other).to_owned());
+                }
+                _ => hits[task] = outcome,
+            }
+            forecasts.push(forecast);
+        }
+        Ok(forecasts)
+    }
+}

@@ -1,0 +1,204 @@
+//! The builder in which the user declares a task.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use super::cache::CacheLevel;
+use crate::task::report::Outcome;
+use crate::value::{self, ValueError};
+
+/// What a piece of work reads and writes. All of it goes into the task's key.
+///
+/// Relative paths and globs are relative to the project's root. Building a task does no I/O, and
+/// mistakes in it are reported by [`run`](Task::run). See the [module](crate::task) for an example.
+#[doc(alias = "cachedTask")]
+#[derive(Clone, Debug)]
+#[must_use = "call `run`, or add the task to a graph"]
+pub struct Task {
+    pub(crate) id: String,
+    pub(super) version: String,
+    pub(super) is_versioned_by_executable: bool,
+    pub(super) values: Vec<(String, Result<[u8; 32], ValueError>)>,
+    pub(super) variables: Vec<String>,
+    pub(super) files: Vec<PathBuf>,
+    pub(super) globs: Vec<String>,
+    pub(super) excluded_globs: Vec<String>,
+    pub(super) outputs: Vec<(PathBuf, OutputKind)>,
+    pub(crate) dependencies: Vec<Outcome>,
+    pub(super) level: Option<CacheLevel>,
+    pub(crate) is_incremental: bool,
+    pub(crate) is_reproducible: bool,
+    pub(super) is_portable: bool,
+    pub(crate) is_forced: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum OutputKind {
+    /// A file, symlink or directory that the work creates.
+    Any,
+    /// A directory that is created before the work.
+    Dir,
+    Area,
+}
+
+impl Task {
+    /// A task called `id`, which is `module/task`, or a bare name for a task of no module.
+    ///
+    /// The id is part of the key, and outputs belong to an id, so give each task its own.
+    pub fn new(id: impl Into<String>) -> Task {
+        Task {
+            id: id.into(),
+            version: String::new(),
+            is_versioned_by_executable: false,
+            values: Vec::new(),
+            variables: Vec::new(),
+            files: Vec::new(),
+            globs: Vec::new(),
+            excluded_globs: Vec::new(),
+            outputs: Vec::new(),
+            dependencies: Vec::new(),
+            level: None,
+            is_incremental: false,
+            is_reproducible: true,
+            is_portable: false,
+            is_forced: false,
+        }
+    }
+
+    /// The id given to [`new`](Task::new).
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// The version of the work. A closure cannot be hashed, so **change the version whenever the work
+    /// changes.** The [`CacheDir::version`](crate::CacheDir::version) is in the key too.
+    pub fn version(mut self, version: impl Display) -> Task {
+        self.version = version.to_string();
+        self
+    }
+
+    /// Adds the hash of the running program to the version, so that the task runs again after every
+    /// rebuild of that program. Each process reads its executable only once.
+    pub fn version_by_executable(mut self) -> Task {
+        self.is_versioned_by_executable = true;
+        self
+    }
+
+    /// A value that the work depends on, such as its settings. Only its digest is kept, and `name`
+    /// appears in the [`Reason`](crate::task::Reason). An absolute path in it ties the key to one checkout.
+    pub fn input(mut self, name: impl Into<String>, value: impl Serialize) -> Task {
+        self.values.push((name.into(), value::key_digest(&value)));
+        self
+    }
+
+    /// An environment variable that the work reads. Unset differs from empty. Only a digest of its
+    /// value is ever stored or logged.
+    pub fn env(mut self, name: impl Into<String>) -> Task {
+        self.variables.push(name.into());
+        self
+    }
+
+    /// A file that the work reads, or a directory with all that is below it. Each file's path, kind,
+    /// executable bit and content are in the key. A symlink is followed. The file may be absent, and
+    /// then its appearing is a change.
+    pub fn input_file(mut self, path: impl AsRef<Path>) -> Task {
+        self.files.push(path.as_ref().to_owned());
+        self
+    }
+
+    /// The files that match `glob` when the task runs, as in [`Files`](crate::Files). A symlink
+    /// to a directory is followed only if it comes before the first wildcard.
+    pub fn input_glob(mut self, glob: impl AsRef<str>) -> Task {
+        self.globs.push(glob.as_ref().to_owned());
+        self
+    }
+
+    /// Excludes the files that match `glob`, and those below a directory that matches, from every
+    /// [`input_glob`](Task::input_glob) under the root.
+    pub fn exclude_glob(mut self, glob: impl AsRef<str>) -> Task {
+        self.excluded_globs.push(glob.as_ref().to_owned());
+        self
+    }
+
+    /// Makes the key depend on another task's [output hash](Outcome::output_hash), which covers
+    /// its value and its files.
+    pub fn uses<T>(mut self, outcome: &Outcome<T>) -> Task {
+        self.dependencies.push(outcome.with_value(()));
+        self
+    }
+
+    /// A file, symlink or directory that the work must create. Its parent is created for you.
+    ///
+    /// **An output belongs to its task.** It is cleared before the work runs, and a hit restores it
+    /// exactly. A file in it that no run recorded is moved to the cache's trash, with a warning.
+    #[doc(alias = "output_file")]
+    pub fn output(self, path: impl AsRef<Path>) -> Task {
+        self.writes(path.as_ref(), OutputKind::Any)
+    }
+
+    /// As [`output`](Task::output), for a directory that is made for you.
+    pub fn output_dir(self, path: impl AsRef<Path>) -> Task {
+        self.writes(path.as_ref(), OutputKind::Dir)
+    }
+
+    /// A directory in which the closure names its outputs, with [`Context::output`](crate::task::Context::output). It is made for
+    /// you, and other files in it are left alone.
+    pub fn output_area(self, path: impl AsRef<Path>) -> Task {
+        self.writes(path.as_ref(), OutputKind::Area)
+    }
+
+    fn writes(mut self, path: &Path, kind: OutputKind) -> Task {
+        self.outputs.push((path.to_owned(), kind));
+        self
+    }
+
+    /// Keeps the outputs and [`Context::cache_dir`](crate::task::Context::cache_dir) from one run to the next, so that the work can
+    /// redo only a part. The result must be what a run from nothing would give.
+    ///
+    /// The task resumes only if both are exactly as one run left them. It restarts from scratch after
+    /// a restore, a kill or an edit of an output, and when it has a new version or is forced. If it
+    /// keeps trackers in its private cache, it also restarts when a named input, an environment
+    /// variable or a dependency's value changes. A file tracker would not notice those.
+    ///
+    /// In an [area](Task::output_area), an output stays only if each run names it again.
+    pub fn incremental(mut self, incremental: bool) -> Task {
+        self.is_incremental = incremental;
+        self
+    }
+
+    /// Whether equal inputs give equal outputs, which is the default.
+    ///
+    /// If the output differs on every run, like an archive with a timestamp, set this to `false`.
+    /// Dependent tasks then use this task's key in place of its output hash, so they do not run
+    /// again merely because this task did.
+    pub fn reproducible(mut self, reproducible: bool) -> Task {
+        self.is_reproducible = reproducible;
+        self
+    }
+
+    /// Whether machines with another operating system or architecture may share its results. Off
+    /// by default.
+    pub fn portable(mut self, portable: bool) -> Task {
+        self.is_portable = portable;
+        self
+    }
+
+    /// Where its results are kept, in place of the cache's [default](super::TaskCache::default_level).
+    pub fn level(mut self, level: CacheLevel) -> Task {
+        self.level = Some(level);
+        self
+    }
+
+    /// Runs the work even if a result is cached, and replaces that result with the new one.
+    pub fn force(mut self, force: bool) -> Task {
+        self.is_forced = force;
+        self
+    }
+}
+
+/// Splits a task's id into its module, which may be empty, and its name.
+pub fn split_id(id: &str) -> (&str, &str) {
+    id.rsplit_once('/').unwrap_or(("", id))
+}

@@ -1,0 +1,230 @@
+//! Where tasks keep their results and states, and which observers hear of them.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use crate::error::{ErrorKind, Result};
+use crate::store::lock::{Lock, Sharing};
+use crate::store::{CacheDir, disk, names};
+use crate::task::report::Event;
+use crate::task::storage::{DiskStore, LastRun, Store, TaskFiles};
+
+/// Where a task's results are kept.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum CacheLevel {
+    /// Nowhere: the task always runs. It still has an output hash, so if its result is the same, the
+    /// tasks that depend on it stay up to date.
+    Off,
+    /// On disk.
+    Local,
+    /// On disk, and in the remote store if there is one.
+    #[default]
+    Shared,
+}
+
+/// The cache that [`Task`](super::Task)s run against. A clone is cheap, and can be used from any thread.
+///
+/// ```
+/// use restamp::task::{Summary, Task, TaskCache};
+/// # let temp = tempfile::tempdir()?;
+/// # let project = temp.path();
+///
+/// let summary = Summary::new();
+/// let cache = TaskCache::new(&restamp::CacheDir::new(project, ".cache")?).on_event(summary.observer());
+/// for _ in 0..2 {
+///     Task::new("math/square").input("n", 12).run(&cache, |_| std::io::Result::Ok(12 * 12))?;
+/// }
+/// assert_eq!(summary.to_string(), "cache 50%, 1 disk hit, 0 remote hits, 1 task run, 0 errors");
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct TaskCache(Arc<Options>);
+
+type Observer = Arc<dyn Fn(&Event) + Send + Sync>;
+
+#[derive(Clone)]
+struct Options {
+    dir: CacheDir,
+    path: PathBuf,
+    states_dir: PathBuf,
+    store: DiskStore,
+    /// The directory given to `store_in`, which other checkouts may share.
+    store_parent: Option<PathBuf>,
+    level: CacheLevel,
+    remote: Option<Arc<dyn Store>>,
+    threshold: Duration,
+    observers: Vec<Observer>,
+}
+
+impl TaskCache {
+    /// Keeps results in `dir`, and uses its root, version, lock time-out and progress callback.
+    /// Trackers may use `dir` too, but tasks take no part in its transactions.
+    pub fn new(dir: &CacheDir) -> TaskCache {
+        let path = dir.path();
+        TaskCache(Arc::new(Options {
+            dir: dir.clone(),
+            states_dir: path.join(["tasks", names::DATA].concat()),
+            store: DiskStore::new(&path),
+            path,
+            store_parent: None,
+            level: CacheLevel::default(),
+            remote: None,
+            threshold: Duration::ZERO,
+            observers: Vec::new(),
+        }))
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut Options)) -> TaskCache {
+        change(Arc::make_mut(&mut self.0));
+        self
+    }
+
+    /// Keeps the results in `dir`, which other checkouts may use too. The record of each task's
+    /// last run stays in this checkout's own cache. A relative `dir` is under the root.
+    #[must_use]
+    pub fn store_in(self, dir: impl AsRef<Path>) -> TaskCache {
+        self.with(|options| {
+            let dir = options.dir.root().given.join(dir);
+            options.store = DiskStore::new(&dir);
+            options.store_parent = Some(dir);
+        })
+    }
+
+    /// The level of the tasks that set none. It is [`CacheLevel::Shared`] unless set.
+    #[must_use]
+    pub fn default_level(self, level: CacheLevel) -> TaskCache {
+        self.with(|options| options.level = level)
+    }
+
+    /// Looks in `store` for what is not on disk, and gives it the results of tasks that run. Only
+    /// tasks at the shared level take part.
+    #[must_use]
+    pub fn remote(self, store: impl Store + 'static) -> TaskCache {
+        self.with(|options| options.remote = Some(Arc::new(store)))
+    }
+
+    /// Keeps a task out of the remote store if its work takes less time than `threshold`.
+    #[must_use]
+    pub fn share_threshold(self, threshold: Duration) -> TaskCache {
+        self.with(|options| options.threshold = threshold)
+    }
+
+    /// Adds an observer. It is called on the thread that runs the task, so calls may overlap.
+    #[must_use]
+    pub fn on_event(self, observer: impl Fn(&Event) + Send + Sync + 'static) -> TaskCache {
+        self.with(|options| options.observers.push(Arc::new(observer)))
+    }
+
+    pub(crate) fn dir(&self) -> &CacheDir {
+        &self.0.dir
+    }
+
+    /// The directories that no output may hold.
+    pub(crate) fn directories(&self) -> impl Iterator<Item = &Path> {
+        std::iter::once(&self.0.path).chain(&self.0.store_parent).map(PathBuf::as_path)
+    }
+
+    /// The directory of this checkout's task states.
+    pub(crate) fn states_dir(&self) -> &Path {
+        &self.0.states_dir
+    }
+
+    pub(crate) fn task_files(&self, id: &str) -> TaskFiles {
+        TaskFiles::new(self.states_dir(), id)
+    }
+
+    /// The last run of every task that has a readable state. Each is read when it is reached.
+    pub(crate) fn last_runs(&self) -> Result<impl Iterator<Item = LastRun>> {
+        let all = TaskFiles::all(self.states_dir())?;
+        Ok(all.into_iter().filter_map(|files| files.read().ok().flatten()))
+    }
+
+    /// Creates and tags the cache's directories. This must come before the first write to them,
+    /// which would create them without their tags.
+    pub(crate) fn create(&self) {
+        if !disk::exists(self.states_dir()) {
+            self.0.dir.create();
+        }
+        if let Some(dir) = self.0.store_parent.as_ref().filter(|_| !self.store().exists()) {
+            self.0.dir.with_dir(dir).create();
+        }
+    }
+
+    /// Waits for the lock at `path`, for as long as the cache's time-out allows.
+    pub(crate) fn lock(&self, path: &Path, sharing: Sharing) -> Result<Lock> {
+        Lock::acquire(path, sharing, self.dir().settings().lock_timeout)
+    }
+
+    /// As `lock`, for a caller that can go on without the lock. The inner error means that the
+    /// cache cannot be written. The outer one, such as a time-out, must fail the task.
+    pub(crate) fn lock_if_writable(&self, path: &Path, sharing: Sharing) -> Result<Result<Lock>> {
+        match self.lock(path, sharing) {
+            Err(error) if error.kind() != ErrorKind::Io => Err(error),
+            lock => Ok(lock),
+        }
+    }
+
+    /// Waits for the lock under which a task's outputs and state change. See `lock_if_writable`.
+    pub(crate) fn lock_task(&self, files: &TaskFiles) -> Result<Result<Lock>> {
+        self.create();
+        self.lock_if_writable(&files.lock_path(), Sharing::Exclusive)
+    }
+
+    pub(crate) fn store(&self) -> &DiskStore {
+        &self.0.store
+    }
+
+    pub(crate) fn shares_store(&self) -> bool {
+        self.0.store_parent.is_some()
+    }
+
+    pub(crate) fn level(&self) -> CacheLevel {
+        self.0.level
+    }
+
+    pub(crate) fn threshold(&self) -> Duration {
+        self.0.threshold
+    }
+
+    pub(crate) fn remote_for(&self, level: CacheLevel) -> Option<&dyn Store> {
+        self.0.remote.as_deref().filter(|_| level == CacheLevel::Shared)
+    }
+
+    /// Waits for the uploads to the remote store.
+    pub(crate) fn finish_sharing(&self) {
+        if let Some(Err(error)) = self.0.remote.as_ref().map(|remote| remote.finish()) {
+            self.warn_of_remote(&error);
+        }
+    }
+
+    pub(crate) fn emit(&self, event: &Event) {
+        self.0.observers.iter().for_each(|observer| observer(event));
+    }
+
+    pub(crate) fn report_refusal(&self, id: &str) {
+        self.emit(&Event::Failed { id, duration: Duration::ZERO });
+    }
+
+    pub(crate) fn warn(&self, id: Option<&str>, text: fmt::Arguments) {
+        tracing::warn!(task = id, "{text}");
+        self.emit(&Event::Warning { id, text: &text.to_string() });
+    }
+
+    pub(crate) fn warn_of_remote(&self, error: &io::Error) {
+        self.warn(None, format_args!("the remote cache failed: {error}"));
+    }
+}
+
+impl fmt::Debug for TaskCache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TaskCache")
+            .field("dir", &self.0.dir)
+            .field("store", &self.0.store)
+            .field("level", &self.0.level)
+            .field("has_remote", &self.0.remote.is_some())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,104 @@
+//! Computing a task's key, and saying why it differs from the last one.
+//!
+//! The key is a digest of the task's id and its [`Fingerprint`]. Stored results are found by these
+//! digests, so the bytes that are hashed here must never change.
+
+use super::checked::CheckedTask;
+use super::project::Project;
+use crate::stamp::Snapshot;
+use crate::task::report::{Outcome, Reason};
+use crate::task::snapshots::{self, FlatSnapshot};
+use crate::task::storage::{Fingerprint, Hash, TaskState, digest};
+use crate::value::Digest;
+
+/// Gathers the parts of a task's key. `files` is what [`digest_files`] gives for its input files.
+///
+/// Every list is sorted, so that the order in which things were declared does not count.
+pub fn fingerprint<'o>(
+    project: &Project,
+    task: &CheckedTask,
+    dependencies: impl Iterator<Item = &'o Outcome>,
+    files: Hash,
+) -> Fingerprint {
+    let declared = task.declared;
+    let variable = |name: &String| {
+        let value = std::env::var_os(name);
+        (name.clone(), value.map(|value| digest(&(name, value.as_encoded_bytes()))))
+    };
+    let mut variables: Vec<_> = declared.variables.iter().map(variable).collect();
+    variables.sort_unstable();
+    variables.dedup();
+
+    let mut dependencies: Vec<_> = dependencies
+        .map(|outcome| (outcome.id().to_owned(), outcome.details.state.header.output_hash))
+        .collect();
+    // The sort is stable, so that swapping two outcomes of one task changes the key.
+    dependencies.sort_by(|(a, _), (b, _)| a.cmp(b));
+    dependencies.dedup();
+
+    let outputs = Vec::from_iter(task.outputs.iter());
+    let areas = Vec::from_iter(task.areas.iter());
+    let mut dirs = Vec::from_iter(&task.output_dirs);
+    dirs.sort_unstable();
+    dirs.dedup();
+
+    let executable = task.executable.as_ref().map(|hash| hash.as_bytes());
+    Fingerprint {
+        version: digest(&(project.cache.dir().settings().version, &declared.version, executable)),
+        values: task.values.iter().map(|(name, hash)| ((*name).to_owned(), *hash)).collect(),
+        variables,
+        dependencies,
+        files,
+        declaration: digest(&(outputs, dirs, areas, declared.is_reproducible)),
+    }
+}
+
+/// A digest of each file's path, kind, executable bit and content.
+pub fn digest_files(snapshot: &Snapshot) -> Hash {
+    let mut bytes = Vec::new();
+    for (path, stamp) in FlatSnapshot::of(snapshot).0 {
+        let (kind, is_executable, hash) = snapshots::significant_parts(&stamp);
+        bytes.extend((path.len() as u64).to_le_bytes());
+        bytes.extend_from_slice(path);
+        bytes.extend([kind as u8, is_executable.into()]);
+        bytes.extend(hash.unwrap_or_default());
+    }
+    blake3::hash(&bytes).into()
+}
+
+/// The key of a result in the store on disk.
+pub fn task_key(id: &str, fingerprint: &Fingerprint) -> Hash {
+    digest(&("restamp task key 1", id, fingerprint))
+}
+
+/// The key of a result in a remote store. It adds the platform, unless the task is portable.
+pub fn shared_key(task: &CheckedTask, key: &Hash) -> Digest {
+    let platform = (std::env::consts::OS, std::env::consts::ARCH);
+    let platform = (!task.declared.is_portable).then_some(platform);
+    Digest::blake3(digest(&("restamp shared key 1", key, platform)))
+}
+
+/// The first part in which the fingerprint `new` differs from the last run's. `inputs` is the input
+/// files that `new` covers.
+pub fn first_change(last: &TaskState, new: &Fingerprint, inputs: &Snapshot) -> Option<Reason> {
+    let old = &last.header.fingerprint;
+    if new.version != old.version {
+        Some(Reason::VersionChanged)
+    } else if let Some(name) = first_difference(&old.values, &new.values) {
+        Some(Reason::InputChanged(name))
+    } else if let Some(name) = first_difference(&old.variables, &new.variables) {
+        Some(Reason::EnvChanged(name))
+    } else if let Some(id) = first_difference(&old.dependencies, &new.dependencies) {
+        Some(Reason::DependencyChanged(id))
+    } else if new.files != old.files {
+        Some(Reason::FilesChanged(snapshots::differences(&last.inputs, inputs)))
+    } else {
+        (new.declaration != old.declaration).then_some(Reason::DeclarationChanged)
+    }
+}
+
+/// The first name that was added, removed or given another value. Both lists are sorted by name.
+fn first_difference<T: PartialEq>(old: &[(String, T)], new: &[(String, T)]) -> Option<String> {
+    let same = old.iter().zip(new).take_while(|(old, new)| old == new).count();
+    [old.get(same), new.get(same)].into_iter().flatten().map(|(name, _)| name).min().cloned()
+}

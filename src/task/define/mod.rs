@@ -1,0 +1,20 @@
+//! What a task is, and what its key is.
+//!
+//! Start at `builder.rs`, whose [`Task`] holds what the user declared. A [`TaskCache`] says where
+//! results go, and a [`Project`] is that cache with its root resolved for one run. With a project,
+//! `checked.rs` turns a `Task` into a [`CheckedTask`], whose paths are normal and whose mistakes
+//! have been reported. `inputs.rs` finds its input files, and `key.rs` computes its key.
+
+mod builder;
+mod cache;
+mod checked;
+mod inputs;
+mod key;
+mod project;
+
+pub use builder::{Task, split_id};
+pub use cache::{CacheLevel, TaskCache};
+pub use checked::CheckedTask;
+pub use inputs::Overlap;
+pub use key::{digest_files, fingerprint, first_change, shared_key, task_key};
+pub use project::Project;

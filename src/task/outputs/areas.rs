@@ -1,0 +1,129 @@
+//! The outputs that the work names while it runs, in directories that also hold foreign files.
+//!
+//! A foreign file is one that was in an area before the run and is not the task's output. It is
+//! left alone unless the work names its path, and then it moves to the trash.
+
+use std::collections::BTreeSet;
+
+use super::owner::Owner;
+use super::rules::{self, OutputRules};
+use super::{delete, trash::Trash};
+use crate::error::Result;
+use crate::platform::FileKind;
+use crate::stamp::{ByteList, Scanner, Snapshot, Stamp, Style, Table};
+use crate::task::define::{CheckedTask, Project};
+use crate::task::paths;
+use crate::task::snapshots::FlatSnapshot;
+use crate::task::storage::Journal;
+
+/// A task's areas during one run of its work.
+pub struct Areas<'a> {
+    owner: Owner<'a>,
+    rules: OutputRules<'a>,
+    journal: Journal,
+    /// The stats of the foreign files and directories, from before the work started.
+    foreign: Table,
+    named: BTreeSet<Vec<u8>>,
+}
+
+impl<'a> Areas<'a> {
+    /// Stats all that is in the areas. `kept` is the outputs that an incremental task resumes from.
+    pub fn scan(owner: Owner<'a>, kept: &ByteList, journal: Journal) -> Result<Areas<'a>> {
+        let Owner { project, task, .. } = owner;
+        let all = stat_scanner(project).scan(&task.areas, None)?.snapshot;
+        let mut foreign = FlatSnapshot::of(&all).0;
+        foreign
+            .retain(|(path, _)| !paths::covers(kept, path) && !paths::covers(&task.outputs, path));
+        let rules = OutputRules::new(project);
+        Ok(Areas { owner, rules, journal, foreign: table_of(&foreign), named: BTreeSet::new() })
+    }
+
+    pub fn named(&self) -> ByteList {
+        self.named.iter().collect()
+    }
+
+    /// Whether the work may have written a file that is not declared, named or `kept`.
+    pub fn has_unnamed_writes(&self, kept: &ByteList) -> bool {
+        let Owner { project, task, .. } = self.owner;
+        let named = self.named();
+        let Ok(now) = stat_scanner(project).scan(&task.areas, None) else { return true };
+        let before = |path| self.foreign.paths.find(path).map(|at| self.foreign.stamp(at).stat);
+        FlatSnapshot::of(&now.snapshot).existing().any(|(path, stamp)| {
+            stamp.stat.kind != FileKind::Dir
+                && [kept, &named, &task.outputs].iter().all(|own| !paths::covers(own, path))
+                && before(path) != Some(stamp.stat)
+        })
+    }
+
+    /// Makes `path` an output, and moves the foreign files at or below it to the trash.
+    pub fn name(&mut self, path: Vec<u8>) -> Result<()> {
+        if paths::ancestors(&path).chain([&path[..]]).any(|it| self.named.contains(it)) {
+            return Ok(());
+        }
+        self.rules.check_in_area(self.owner.task, &path, &ByteList::default())?;
+        self.clear_foreign(&path)?;
+        // The journal is written before the work gets the path, so that a kill cannot orphan the file.
+        self.journal.add([&path[..]]);
+        self.named.insert(path);
+        Ok(())
+    }
+
+    fn clear_foreign(&self, output: &[u8]) -> Result<()> {
+        let foreign = &self.foreign.paths;
+        let found = foreign.find(output).into_iter().chain(paths::below(foreign, output));
+        let found = found.map(|index| (foreign.get(index), self.foreign.stamp(index)));
+        for (path, stamp) in found.clone() {
+            rules::check_file(self.owner.task, path, &stamp)?;
+        }
+        let (dirs, files): (Vec<_>, Vec<_>) =
+            found.partition(|(_, stamp)| stamp.stat.kind == FileKind::Dir);
+        if !files.is_empty() {
+            self.trash_unless_written(&files)?;
+        }
+        for (dir, _) in dirs.into_iter().rev().filter(|(dir, _)| !self.is_promised(dir)) {
+            delete::remove_dir_if_empty(self.owner.project, dir);
+        }
+        Ok(())
+    }
+
+    /// The work may name an output after writing it, so a file with a new stat counts as its own.
+    fn trash_unless_written(&self, files: &[(&[u8], Stamp)]) -> Result<()> {
+        let Owner { project, task, .. } = self.owner;
+        let listed = table_of(files);
+        let before = Snapshot { style: Style::LastModified, listed, below: Vec::new() };
+        let written = stat_scanner(project).scan(&before.listed.paths, Some(&before))?.touched;
+        let mut trash = Trash::new(project, task.id());
+        (0..files.len())
+            .filter(|index| written.binary_search(index).is_err())
+            .try_for_each(|index| trash.move_in(files[index].0))
+    }
+
+    /// Whether the work counts on `dir` being there, as part of an output or as a parent of one.
+    fn is_promised(&self, dir: &[u8]) -> bool {
+        let prefix = [dir, b"/"].concat();
+        paths::ancestors(&prefix).any(|path| self.named.contains(path))
+            || self.named.range(prefix.clone()..).next().is_some_and(|it| it.starts_with(&prefix))
+            || paths::below(&self.owner.task.outputs, dir).next().is_some()
+    }
+}
+
+/// The outputs that the task's last run named in its areas, even if that run failed or was killed.
+pub fn last_named_outputs(project: &Project, task: &CheckedTask) -> ByteList {
+    if task.areas.is_empty() {
+        return ByteList::default();
+    }
+    let files = project.cache.task_files(task.id());
+    let last = files.read().ok().flatten();
+    let recorded = last.map(|last| last.state.outputs.listed.paths).unwrap_or_default();
+    let journaled = files.journal().read();
+    let all = recorded.iter().chain(journaled.iter());
+    paths::sorted(all.filter(|path| task.area_of(path).is_some()))
+}
+
+fn table_of(files: &[(&[u8], Stamp)]) -> Table {
+    Table::new(files.iter().map(|(path, _)| path).collect(), files.iter().map(|(_, it)| *it))
+}
+
+fn stat_scanner(project: &Project) -> Scanner<'_> {
+    Scanner { style: Style::LastModified, on_progress: None, ..project.output_scanner() }
+}

@@ -1,0 +1,138 @@
+//! Making a task's outputs exactly what a stored entry lists, touching only what differs.
+
+use std::fs;
+
+use super::on_disk::{EarlierOutputs, OutputsOnDisk};
+use super::owner::Owner;
+use super::{compare, delete, parents};
+use crate::error::{Error, IoContext, Result};
+use crate::platform::{self, FileKind, hooks};
+use crate::stamp::{ByteList, Scanner, Snapshot, Stamp, Style, Table};
+use crate::task::define::Project;
+use crate::task::paths;
+use crate::task::snapshots::{self, FlatSnapshot};
+use crate::task::storage::blobs::{self, CopyError};
+use crate::task::storage::entry::{self, Content, OutputNode};
+use crate::task::storage::{Entry, Journal};
+
+pub enum RestoreError {
+    /// The entry cannot be used, so the work must run.
+    Entry(Error),
+    /// The outputs cannot be changed. Running the work would fail too, so the task fails.
+    Outputs(Error),
+}
+
+impl From<Error> for RestoreError {
+    fn from(error: Error) -> RestoreError {
+        RestoreError::Outputs(error)
+    }
+}
+
+/// Restores `entry`, and gives the stamps of the restored outputs. After a failure, the files that
+/// it created are deleted again. `roots` is what `check_entry` gave for the entry.
+pub fn restore(
+    owner: Owner,
+    earlier: &EarlierOutputs,
+    mut journal: Journal,
+    entry: &Entry,
+    roots: &ByteList,
+) -> Result<Snapshot, RestoreError> {
+    let Owner { project, task, .. } = owner;
+    let on_disk = OutputsOnDisk::scan(owner, roots, &earlier.paths, earlier.newest_stamps)?;
+    delete::clear(owner, &on_disk, entry.nodes(), &earlier.recorded)?;
+    // Outputs in an area are journaled before they are written, so that a kill cannot orphan them.
+    journal.add(roots.iter().filter(|root| task.outputs.find(root).is_none()));
+    parents::create_dirs(owner, &paths::sorted(roots.iter().filter_map(paths::parent)))?;
+
+    let before = FlatSnapshot::of(&on_disk.snapshot);
+    let missing = entry.nodes().iter().filter(|node| !compare::is_in_place(node, &before));
+    let missing = Vec::from_iter(missing);
+    let restored =
+        create(project, &missing).and_then(|()| stamp_restored(owner, entry, roots, &before));
+    if restored.is_err() {
+        delete::roll_back(project, roots, &missing);
+        project.cache.store().drop_damaged_blobs(entry);
+    }
+    restored
+}
+
+/// `nodes` are sorted, so each directory is created before its contents.
+fn create(project: &Project, nodes: &[&OutputNode]) -> Result<(), RestoreError> {
+    let mut files = Vec::new();
+    let mut symlinks = Vec::new();
+    for node in nodes {
+        match &node.content {
+            Content::Dir => {
+                let dir = project.absolute(&node.path);
+                let created = hooks::step("mkdir", &dir).and_then(|()| fs::create_dir(&dir));
+                created.cannot("restore", &dir).map_err(RestoreError::Entry)?;
+            }
+            Content::File { blob, is_executable } => {
+                files.push(((&node.path, *is_executable), *blob))
+            }
+            Content::Link { target } => symlinks.push((&node.path, target)),
+        }
+    }
+    let store = project.cache.store();
+    blobs::for_each(&files, |copier, (path, is_executable), blob| {
+        let from = store.blob_path(&blob.hash);
+        let to = project.absolute(path);
+        copier.copy(&from, &to, blob, *is_executable).map_err(|error| match error {
+            CopyError::Source(error) => {
+                let action = format!("restore {} from", to.display());
+                RestoreError::Entry(Error::io(&action, &from, error))
+            }
+            // This too may be the entry's fault: a name in it may be too long for this file
+            // system, or differ from another only in case.
+            CopyError::Target(error) => RestoreError::Entry(Error::io("restore", &to, error)),
+        })
+    })?;
+    // Symlinks are created last, so that no file can be written through one.
+    for (path, target) in symlinks {
+        let symlink = project.absolute(path);
+        platform::symlink(platform::as_path(target), &symlink)
+            .cannot("restore", &symlink)
+            .map_err(RestoreError::Entry)?;
+    }
+    Ok(())
+}
+
+/// Stats the restored outputs, and copies their hashes from the entry to save reading them again.
+/// Each new file is marked as young, so the next up-to-date check hashes it and sees any edit.
+fn stamp_restored(
+    Owner { project, task, .. }: Owner,
+    entry: &Entry,
+    roots: &ByteList,
+    before: &FlatSnapshot,
+) -> Result<Snapshot, RestoreError> {
+    let scanner =
+        Scanner { style: Style::LastModified, has_history: false, ..project.output_scanner() };
+    let stats = scanner.scan(roots, None)?.snapshot;
+    let with_hashes = |table: &Table| {
+        let stamps = table.iter().map(|(path, seen)| {
+            let path = snapshots::without_dot(path);
+            match (before.get(path), entry::find(entry.nodes(), path)) {
+                (Some(old), _) if old.stat_matches(&seen) => *old,
+                (_, Some(Content::File { blob, .. })) if seen.stat.kind == FileKind::File => {
+                    Stamp { hash: Some(blob.hash), young: true, ..seen }
+                }
+                _ => Stamp { young: seen.stat.has_ctime(), ..seen },
+            }
+        });
+        Table::new(table.paths.clone(), stamps)
+    };
+    let below = stats.below.iter().map(|(index, table)| (*index, with_hashes(table))).collect();
+    let snapshot = Snapshot { style: Style::Hash, listed: with_hashes(&stats.listed), below };
+
+    let found = FlatSnapshot::of(&snapshot).0;
+    let matches = |(node, (path, stamp)): (&OutputNode, &(&[u8], Stamp))| {
+        node.path == *path && compare::has_content(stamp, &node.content)
+    };
+    if found.len() != entry.nodes().len() || !entry.nodes().iter().zip(&found).all(matches) {
+        let first = roots.iter().next().unwrap_or_default();
+        return Err(RestoreError::Entry(
+            task.bad_output(first, "it changed while it was restored"),
+        ));
+    }
+    Ok(snapshot)
+}

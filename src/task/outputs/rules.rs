@@ -1,0 +1,181 @@
+//! Where an output may be, judged by what is on disk now.
+//!
+//! Every path is checked here before restamp deletes or restores it. What can be told from a name
+//! alone is in `paths::why_never_an_output`. This file adds what symlinks change: `out/a` is
+//! outside the project if `out` is a symlink to `/etc`.
+
+use crate::error::Result;
+use crate::platform::{self, FileKind};
+use crate::stamp::{ByteList, Snapshot, Stamp};
+use crate::task::define::{CheckedTask, Project};
+use crate::task::paths::{self, why_never_an_output};
+use crate::task::snapshots::FlatSnapshot;
+use crate::task::storage::Entry;
+use crate::task::storage::entry::{self, Content};
+
+/// Checks a task's declared outputs and areas, and that none of its `inputs` resolves to an output.
+/// `recorded` is the outputs as the last run left them.
+pub fn check_task(
+    project: &Project,
+    task: &CheckedTask,
+    recorded: &Snapshot,
+    inputs: &Snapshot,
+) -> Result<()> {
+    if task.outputs.is_empty() && task.areas.is_empty() {
+        return Ok(());
+    }
+    let mut rules = OutputRules::new(project);
+    rules.check_declared(task, recorded)?;
+    rules.check_symlinked_inputs(task, inputs)
+}
+
+/// Checks that an entry has every declared output, and nothing that the task may not own. Gives the
+/// entry's top-level outputs. An entry may come from anyone, so none is restored without this.
+pub fn check_entry(
+    project: &Project,
+    task: &CheckedTask,
+    entry: &Entry,
+    recorded: &Snapshot,
+) -> Result<ByteList> {
+    let roots = entry.roots();
+    let mut rules = OutputRules::new(project);
+    let nodes = entry.nodes();
+    if let Some(lacking) = task.outputs.iter().find(|path| entry::find(nodes, path).is_none()) {
+        return Err(task.bad_output(lacking, "the cache entry lacks it"));
+    }
+    let replaced: ByteList =
+        recorded.listed.paths.iter().filter(|path| task.area_of(path).is_some()).collect();
+    for root in roots.iter().filter(|root| task.outputs.find(root).is_none()) {
+        rules.check_in_area(task, root, &replaced)?;
+    }
+    let mut files = nodes.iter().filter(|node| node.content != Content::Dir);
+    match files.find(|node| task.inputs.includes(&node.path)) {
+        Some(node) => Err(task.reads_own_output(&node.path)),
+        None => Ok(roots),
+    }
+}
+
+/// Checks a file that was found inside an output, such as a `.git` or one of the task's inputs.
+pub fn check_file(task: &CheckedTask, path: &[u8], stamp: &Stamp) -> Result<()> {
+    if let Some(why) = why_never_an_output(path, &[]) {
+        return Err(task.bad_output(path, why));
+    }
+    if stamp.stat.kind != FileKind::Dir && task.inputs.includes(path) {
+        return Err(task.reads_own_output(path));
+    }
+    Ok(())
+}
+
+/// Checks paths against the rules. It remembers what it saw on disk, so each step makes a new one.
+pub struct OutputRules<'a> {
+    project: &'a Project,
+    /// The cache's directories, both as given and with symlinks resolved.
+    cache_dirs: Vec<Vec<u8>>,
+    /// The last directory that was found to have no symlink in its path. Its files need no stats.
+    symlink_free_dir: Vec<u8>,
+}
+
+impl<'a> OutputRules<'a> {
+    pub fn new(project: &'a Project) -> OutputRules<'a> {
+        let resolved = project.cache.directories().filter_map(platform::canonical_so_far);
+        let resolved = resolved.filter_map(|dir| project.normalize(&dir).ok());
+        let cache_dirs = resolved.chain(project.cache_dirs.iter().cloned()).collect();
+        OutputRules { project, cache_dirs, symlink_free_dir: Vec::new() }
+    }
+
+    fn check_declared(&mut self, task: &CheckedTask, recorded: &Snapshot) -> Result<()> {
+        for path in task.outputs.iter() {
+            let real = self.resolve(path).map_err(|why| task.bad_output(path, why))?;
+            task.check_output(&real, &self.cache_dirs)?;
+            // An output may be a symlink to the outside only if the work itself made it one.
+            let was_symlink = |index| recorded.listed.stamp(index).stat.kind == FileKind::Symlink;
+            if self.kind(path) == FileKind::Symlink
+                && !recorded.listed.paths.find(path).is_some_and(was_symlink)
+                && platform::canonical(&self.project.absolute(path))
+                    .is_ok_and(|target| !target.starts_with(&self.project.root))
+            {
+                let why = "it is a link that leads outside the project's root";
+                return Err(task.bad_output(path, why));
+            }
+        }
+        for area in task.areas.iter() {
+            let real = self.resolve(area).map_err(|why| task.bad_output(area, why))?;
+            if let Some(why) = why_never_an_output(&real, &[]) {
+                return Err(task.bad_output(area, why));
+            }
+            if !matches!(self.kind(area), FileKind::Dir | FileKind::Missing) {
+                return Err(task.bad_output(area, "an area must be a directory, and not a link"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses an input that resolves to one of the outputs, since clearing them would delete it.
+    fn check_symlinked_inputs(&mut self, task: &CheckedTask, inputs: &Snapshot) -> Result<()> {
+        for (path, stamp) in FlatSnapshot::of(inputs).0 {
+            let real = match stamp.stat.kind {
+                FileKind::File | FileKind::Dir if stamp.symlink_digest != 0 => {
+                    let target = platform::canonical(&self.project.absolute(path)).ok();
+                    target.and_then(|target| self.project.normalize(&target).ok())
+                }
+                _ => self.resolve(path).ok(),
+            };
+            if let Some(real) = real.filter(|real| paths::covers(&task.outputs, real)) {
+                return Err(task.reads_own_output(&real));
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks an output in an area, which the work or a stored entry names. A symlink above it is
+    /// no fault if the symlink is among `replaced`, the old outputs that are about to be cleared.
+    pub fn check_in_area(
+        &mut self,
+        task: &CheckedTask,
+        path: &[u8],
+        replaced: &ByteList,
+    ) -> Result<()> {
+        task.check_output(path, &self.cache_dirs)?;
+        let area = task.area_of(path).ok_or_else(|| task.in_no_area(path))?;
+        let path = paths::covering(replaced, path).unwrap_or(path);
+        let real = self.resolve(path).map_err(|why| task.bad_output(path, why))?;
+        if real == path {
+            return Ok(());
+        }
+        let mut dirs_in_area = paths::ancestors(path).filter(|dir| dir.len() >= area.len());
+        if dirs_in_area.any(|dir| self.kind(dir) == FileKind::Symlink) {
+            return Err(task.bad_output(path, "the way to it goes through a link"));
+        }
+        task.check_output(&real, &self.cache_dirs)
+    }
+
+    /// Whether any task may own `path`, both by its name and by where it resolves to.
+    pub fn allows(&mut self, path: &[u8]) -> bool {
+        why_never_an_output(path, &self.cache_dirs).is_none()
+            && (self.resolve(path))
+                .is_ok_and(|real| why_never_an_output(&real, &self.cache_dirs).is_none())
+    }
+
+    /// Resolves the symlinks among the directories above `path`, but not `path` itself.
+    fn resolve(&mut self, path: &[u8]) -> Result<Vec<u8>, &'static str> {
+        let Some(parent) = paths::parent(path) else { return Ok(path.to_vec()) };
+        if parent == self.symlink_free_dir {
+            return Ok(path.to_vec());
+        }
+        let symlink = paths::ancestors(path).rfind(|dir| self.kind(dir) == FileKind::Symlink);
+        let Some(symlink) = symlink else {
+            parent.clone_into(&mut self.symlink_free_dir);
+            return Ok(path.to_vec());
+        };
+        let target = platform::canonical(&self.project.absolute(symlink))
+            .map_err(|_| "a link on the way leads nowhere")?;
+        let inside = (target.strip_prefix(&self.project.root))
+            .map_err(|_| "a link on the way leads outside the project's root")?;
+        let real = inside.join(platform::as_path(&path[symlink.len() + 1..]));
+        Ok(platform::slash_bytes(&real).into_owned())
+    }
+
+    fn kind(&self, path: &[u8]) -> FileKind {
+        platform::lstat(&self.project.absolute(path)).map_or(FileKind::Missing, |stat| stat.kind)
+    }
+}

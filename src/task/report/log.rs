@@ -1,0 +1,201 @@
+//! The execution log: one line of JSON for each task.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fs::File;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use serde::Serialize;
+
+use super::event::Event;
+use super::outcome::{Outcome, Status};
+use crate::error::{Error, IoContext, Result};
+use crate::parallel::threads::lock;
+use crate::platform::FileKind;
+use crate::stamp::{Snapshot, Stamp};
+use crate::store::disk;
+use crate::task::snapshots::FlatSnapshot;
+use crate::task::storage::Hash;
+use crate::value::Digest;
+
+/// Writes one line of JSON for each task: its key, the digest of every input and output, whether
+/// it was a hit, why, and how long it took.
+///
+/// Paths are relative and maps are sorted, so the logs of two machines show which input differs.
+/// `docs/tasks.md` lists the fields.
+///
+/// ```
+/// use restamp::task::{ExecutionLog, Task, TaskCache};
+/// # let temp = tempfile::tempdir()?;
+/// # let project = temp.path();
+///
+/// let log = ExecutionLog::create(project.join("tasks.jsonl"))?;
+/// let cache = TaskCache::new(&restamp::CacheDir::new(project, ".cache")?).on_event(log.observer());
+/// Task::new("math/square").input("n", 12).run(&cache, |_| std::io::Result::Ok(12 * 12))?;
+/// log.check()?;
+/// assert!(std::fs::read_to_string(project.join("tasks.jsonl"))?.contains(r#""status":"ran""#));
+/// # Ok::<(), std::io::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct ExecutionLog(Arc<Mutex<Writer>>);
+
+#[derive(Debug)]
+struct Writer {
+    path: PathBuf,
+    file: File,
+    failure: Option<Error>,
+    /// The key and the reason of each running task, in case it fails.
+    running: HashMap<String, (Digest, String)>,
+}
+
+impl ExecutionLog {
+    /// Starts a log at `path`, in place of any file there.
+    ///
+    /// # Errors
+    /// If the file cannot be created.
+    pub fn create(path: impl AsRef<Path>) -> Result<ExecutionLog> {
+        let path = path.as_ref().to_owned();
+        let file = disk::create_parent(&path)
+            .and_then(|()| File::create(&path))
+            .cannot("create", &path)?;
+        Ok(ExecutionLog(Arc::new(Mutex::new(Writer {
+            path,
+            file,
+            failure: None,
+            running: HashMap::new(),
+        }))))
+    }
+
+    /// What to give [`TaskCache::on_event`](crate::task::TaskCache::on_event). Each line is written at once.
+    pub fn observer(&self) -> impl Fn(&Event) + Send + Sync + use<> {
+        let writer = self.0.clone();
+        move |event| match event {
+            Event::Started { id, key, reason } => {
+                lock(&writer).running.insert((*id).to_owned(), (*key, reason.to_string()));
+            }
+            Event::Finished(outcome) => {
+                let line = Line::of(outcome);
+                lock(&writer).write(line);
+            }
+            Event::Failed { id, duration } => {
+                let mut writer = lock(&writer);
+                let (key, reason) = writer.running.remove(*id).unzip();
+                let duration_ms = duration.as_secs_f64() * 1e3;
+                writer.write(Line {
+                    task: id,
+                    key,
+                    status: "failed",
+                    reason,
+                    duration_ms,
+                    ..Line::default()
+                });
+            }
+            _ => {}
+        }
+    }
+
+    /// Tells whether every line so far was written. A failed write does not fail a task, so
+    /// call this after the build.
+    ///
+    /// # Errors
+    /// The first write that failed.
+    pub fn check(&self) -> Result<()> {
+        lock(&self.0).failure.as_ref().map_or(Ok(()), |failure| Err(failure.duplicate()))
+    }
+}
+
+impl Writer {
+    fn write(&mut self, line: Line) {
+        self.running.remove(line.task);
+        let written = serde_json::to_string(&line)
+            .map_err(std::io::Error::from)
+            .and_then(|line| self.file.write_all((line + "\n").as_bytes()));
+        if let (Err(error), None) = (written.cannot("write", &self.path), &self.failure) {
+            tracing::warn!(%error, "the execution log is incomplete");
+            self.failure = Some(error);
+        }
+    }
+}
+
+#[derive(Default, Serialize)]
+struct Line<'a> {
+    task: &'a str,
+    key: Option<Digest>,
+    inputs: Option<KeyParts<'a>>,
+    output_hash: Option<Digest>,
+    outputs: Option<BTreeMap<String, String>>,
+    hit: bool,
+    status: &'static str,
+    reason: Option<String>,
+    kept_local: Option<String>,
+    duration_ms: f64,
+}
+
+#[derive(Serialize)]
+struct KeyParts<'a> {
+    version: Digest,
+    values: Vec<(&'a str, Digest)>,
+    env: BTreeMap<&'a str, Option<Digest>>,
+    tasks: Vec<(&'a str, Digest)>,
+    files: BTreeMap<String, String>,
+    declaration: Digest,
+}
+
+impl<'a> Line<'a> {
+    fn of(outcome: &'a Outcome) -> Line<'a> {
+        let state = &outcome.details.state;
+        let parts = &state.header.fingerprint;
+        let named = |list: &'a [(String, Hash)]| {
+            list.iter().map(|(name, hash)| (&name[..], Digest::blake3(*hash))).collect()
+        };
+        let inputs = KeyParts {
+            version: Digest::blake3(parts.version),
+            values: named(&parts.values),
+            env: parts
+                .variables
+                .iter()
+                .map(|(name, hash)| (&name[..], hash.map(Digest::blake3)))
+                .collect(),
+            tasks: named(&parts.dependencies),
+            files: describe(&state.inputs),
+            declaration: Digest::blake3(parts.declaration),
+        };
+        Line {
+            task: outcome.id(),
+            key: Some(outcome.key()),
+            inputs: Some(inputs),
+            output_hash: Some(outcome.output_hash()),
+            outputs: Some(describe(&state.outputs)),
+            hit: outcome.status().is_hit(),
+            status: match outcome.status() {
+                Status::UpToDate => "up-to-date",
+                Status::Restored => "restored",
+                Status::Downloaded => "downloaded",
+                Status::Ran => "ran",
+            },
+            reason: Some(outcome.reason().to_string()),
+            kept_local: outcome.kept_local().map(ToString::to_string),
+            duration_ms: outcome.duration().as_secs_f64() * 1e3,
+        }
+    }
+}
+
+/// Each path, with its kind and its digest.
+fn describe(snapshot: &Snapshot) -> BTreeMap<String, String> {
+    let describe = |(path, stamp): (&[u8], Stamp)| {
+        let kind = match stamp.stat.kind {
+            FileKind::File if stamp.stat.is_executable() => "executable",
+            FileKind::File => "file",
+            FileKind::Dir => "directory",
+            FileKind::Symlink => "link",
+            FileKind::Missing => "missing",
+            _ => "special",
+        };
+        let name =
+            str::from_utf8(path).map_or_else(|_| path.escape_ascii().to_string(), String::from);
+        let with_digest = |hash| format!("{kind} {}", Digest::blake3(hash));
+        (name, stamp.hash.map_or_else(|| kind.into(), with_digest))
+    };
+    FlatSnapshot::of(snapshot).0.into_iter().map(describe).collect()
+}

@@ -1,0 +1,86 @@
+//! Telling what a run would do, without changing anything.
+
+use std::time::Duration;
+
+use super::lookup;
+use super::task_run::{TaskResult, TaskRun};
+use super::up_to_date::Check;
+use crate::error::Result;
+use crate::task::define::{CheckedTask, Project, Task, TaskCache};
+use crate::task::outputs::{self, OutputsOnDisk, Owner};
+use crate::task::report::{Forecast, Outcome, Reason, Status};
+use crate::task::snapshots::{self, FlatSnapshot};
+use crate::task::storage::TaskState;
+use crate::task::storage::entry::{Content, OutputNode};
+
+impl Task {
+    /// Tells what [`run`](Task::run) would do, and why. It changes nothing, sends no event and
+    /// asks no remote store.
+    ///
+    /// ```
+    /// # use restamp::task::{Reason, Status, Task, TaskCache};
+    /// # let temp = tempfile::tempdir()?;
+    /// # let cache = TaskCache::new(&restamp::CacheDir::new(temp.path(), ".cache")?);
+    /// let forecast = Task::new("app/test").input("filter", "unit").dry_run(&cache)?;
+    /// assert_eq!((forecast.status(), forecast.reason()), (Status::Ran, &Reason::NoEarlierRun));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// Those that `run` would give before the work starts.
+    pub fn dry_run(&self, cache: &TaskCache) -> Result<Forecast> {
+        let project = Project::new(cache)?;
+        let task = CheckedTask::new(self, &project)?;
+        forecast(&TaskRun::alone(&project, &task)).map(|(forecast, _)| forecast)
+    }
+}
+
+/// What `run` would do. For a hit it also gives the outcome, which dependent tasks need for their keys.
+pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
+    let mut check = Check::new(run)?;
+    let (status, state) = if check.reason == Reason::Unchanged {
+        (Status::UpToDate, check.last.take().map(|last| last.state))
+    } else {
+        outputs::check_task(run.project, run.task, &check.recorded(), &check.inputs)?;
+        match forecast_restore(run.owner(), &mut check)? {
+            Some(state) => (Status::Restored, Some(state)),
+            None => (Status::Ran, None),
+        }
+    };
+    let outcome = state.map(|state| {
+        let result = TaskResult { value: (), state, status, reason: check.reason.clone() };
+        result.into_outcome(run, Duration::ZERO)
+    });
+    Ok((Forecast { id: run.task.id().to_owned(), status, reason: check.reason }, outcome))
+}
+
+/// The state that a restore from disk would leave, as far as can be told without reading blobs.
+fn forecast_restore(owner: Owner, check: &mut Check) -> Result<Option<TaskState>> {
+    let store = owner.project.cache.store();
+    let found = if check.may_use_store() { store.read_entry(&check.key) } else { Ok(None) };
+    let found = found.and_then(|entry| {
+        entry.map(|entry| Ok((lookup::check_entry(owner, check, &entry)?, entry))).transpose()
+    });
+    // The outputs are scanned on a miss too, since a run would be refused for what the scan finds.
+    let roots = match &found {
+        Ok(Some((roots, _))) => roots,
+        _ => &owner.task.outputs,
+    };
+    let earlier = check.earlier_outputs();
+    let on_disk = OutputsOnDisk::scan(owner, roots, &earlier.paths, earlier.newest_stamps)?;
+    let on_disk = FlatSnapshot::of(&on_disk.snapshot);
+    let can_restore = |node: &OutputNode| match node.content {
+        Content::File { blob, .. } => store.has(blob) || outputs::is_in_place(node, &on_disk),
+        _ => true,
+    };
+    match found {
+        Ok(None) => Ok(None),
+        Ok(Some((_, entry))) if entry.nodes().iter().all(can_restore) => {
+            Ok(Some(lookup::state_after_restore(owner.task, check, entry, snapshots::empty())))
+        }
+        _ => {
+            check.reason = Reason::EntryDamaged;
+            Ok(None)
+        }
+    }
+}

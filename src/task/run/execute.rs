@@ -1,0 +1,121 @@
+//! Running a task's work: clear the outputs, call the closure, capture what it made, store that.
+
+use std::panic::{self, AssertUnwindSafe};
+use std::time::Instant;
+
+use bytes::Bytes;
+use serde::Serialize;
+
+use super::context::Context;
+use super::resume::{self, Start};
+use super::task_run::{TaskResult, TaskRun};
+use super::up_to_date::Check;
+use super::{last_run, store};
+use crate::error::{Error, ErrorKind, Result};
+use crate::stamp::Snapshot;
+use crate::store::lock::Lock;
+use crate::task::outputs::{self, OutputsOnDisk};
+use crate::task::paths;
+use crate::task::report::{Event, Status};
+use crate::task::storage::{Ending, StateHeader, TaskState, entry};
+use crate::value::{self, Digest};
+
+/// Runs `work`, and stores its result if that is sound.
+///
+/// After a success the caller saves the state. After an error or a panic this function saves it,
+/// under `lock`, before it passes the failure on.
+pub fn execute<T: Serialize, E: From<Error>>(
+    run: &TaskRun,
+    check: Check,
+    lock: &Result<Lock>,
+    work: impl FnOnce(&Context) -> Result<T, E>,
+) -> Result<TaskResult<T>, E> {
+    let owner = run.owner();
+    let id = run.task.id();
+    let start = prepare(run, &check)?;
+    let context = Context::new(owner, &check, &start)?;
+
+    let key = Digest::blake3(check.key);
+    run.project.cache.emit(&Event::Started { id, key, reason: &check.reason });
+    let began = Instant::now();
+    let returned = panic::catch_unwind(AssertUnwindSafe(|| work(&context)));
+    let cost = began.elapsed();
+    let has_work_succeeded = matches!(returned, Ok(Ok(_)));
+
+    // If failed work wrote a file in an area without naming it, the next run must not resume. It
+    // would trash that file as the user's, while the task's trackers still report it as up to date.
+    let is_resumable = start.is_resumable
+        && run.task.declared.is_incremental
+        && (has_work_succeeded || !context.has_unnamed_writes(&start.kept.listed.paths));
+    let (messages, named) = context.finish();
+    let roots = paths::outermost(run.task.outputs.iter().chain(named.iter()));
+    let resume_hash = resume::resume_hash(run, &check).filter(|_| is_resumable);
+    let header = StateHeader { cost, messages, resume_hash, ..check.new_header(id) };
+    let mut state = TaskState { header, inputs: check.inputs.clone(), ..TaskState::blank(id) };
+
+    let finished = returned.map(|returned| {
+        let value = returned?;
+        state.value = encode(id, &value)?;
+        let captured = outputs::capture(owner, &roots, &start.kept)?;
+        state.outputs = captured.snapshot;
+        state.header.output_hash = entry::output_hash(&state.value, &captured.nodes);
+        store::store_if_sound(run, &mut state, captured.nodes, &check.reason);
+        if state.header.ending != Ending::Cached {
+            outputs::back_up_if_input_is_gone(owner, &state.inputs, &state.outputs);
+        }
+        Ok::<_, E>(value)
+    });
+
+    if !matches!(finished, Ok(Ok(_))) {
+        // If the work succeeded and its result was refused, as for a missing output, the next run
+        // must not resume. Its trackers would find nothing to redo, and it would be refused again.
+        state.header.resume_hash.take_if(|_| has_work_succeeded);
+        if let Some(left) = outputs::capture_after_failure(run.project, &roots, &start.kept) {
+            save_failure(run, &check, state.clone(), left, lock);
+        }
+    }
+    let value = finished.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
+    Ok(TaskResult { value, state, status: Status::Ran, reason: check.reason })
+}
+
+/// Clears the outputs and the private cache, unless an incremental task can resume from them.
+fn prepare(run: &TaskRun, check: &Check) -> Result<Start> {
+    let owner = run.owner();
+    let earlier = check.earlier_outputs();
+    let on_disk =
+        OutputsOnDisk::scan(owner, &run.task.outputs, &earlier.paths, earlier.newest_stamps)?;
+    let start = match Start::resumed(run, check, &on_disk.snapshot) {
+        Some(start) => start,
+        None => {
+            outputs::clear(owner, &on_disk, &[], &earlier.recorded)?;
+            Start::from_scratch(&run.project.cache, &check.files)
+        }
+    };
+    outputs::create_declared_dirs(owner)?;
+    Ok(start)
+}
+
+fn encode(id: &str, value: &impl Serialize) -> Result<Bytes> {
+    value::encode(value).map(Bytes::from).map_err(|cause| {
+        let message = format_args!("cannot store the value of the task `{id}`: {cause}");
+        Error::new(ErrorKind::Value, message)
+    })
+}
+
+/// Records the files that a failed run `left`, so that the next run deletes them as the task's own
+/// and does not trash them as the user's.
+fn save_failure(
+    run: &TaskRun,
+    check: &Check,
+    mut state: TaskState,
+    left: Snapshot,
+    lock: &Result<Lock>,
+) {
+    outputs::back_up_if_input_is_gone(run.owner(), &state.inputs, &left);
+    state.outputs = left;
+    state.value = Bytes::new();
+    state.header.ending = Ending::Failed;
+    // A cleaned task uses no stored result until its work has succeeded.
+    state.header.is_cleaned = check.last_state().is_some_and(|last| last.header.is_cleaned);
+    last_run::save(&run.project.cache, &state, lock);
+}

@@ -1,0 +1,144 @@
+//! Finding a stored result for a task's key, on disk and then in the remote store, and restoring it.
+
+use std::path::PathBuf;
+
+use serde::de::DeserializeOwned;
+
+use super::sharing;
+use super::task_run::TaskResult;
+use super::up_to_date::Check;
+use crate::error::{Error, ErrorKind, Result};
+use crate::stamp::{ByteList, Snapshot};
+use crate::store::lock::{Lock, Sharing};
+use crate::task::define::{CheckedTask, TaskCache};
+use crate::task::outputs::{self, Owner, RestoreError};
+use crate::task::report::{Reason, Status};
+use crate::task::storage::{Ending, Entry, StateHeader, TaskState, entry};
+use crate::{platform, value};
+
+/// Restores the result that a store has under the check's key. `None` means that the work must run.
+///
+/// An entry that cannot be used is a miss with a warning, and the check's reason becomes
+/// `EntryDamaged`. The caller holds the task's lock.
+pub fn restore_stored_result<T: DeserializeOwned>(
+    owner: Owner,
+    check: &mut Check,
+) -> Result<Option<TaskResult<T>>> {
+    if !check.may_use_store() {
+        return Ok(None);
+    }
+    let cache = &owner.project.cache;
+    // A collection must not remove blobs between the reading of an entry and their copying.
+    let _no_collection = cache.lock_if_writable(&cache.store().lock_path(), Sharing::Shared)?;
+
+    let on_disk = cache.store().read_entry(&check.key).map_err(RestoreError::Entry);
+    if let Some(entry) = on_disk.transpose() {
+        let restored = entry.and_then(|entry| restore(owner, check, entry, Status::Restored));
+        if let Some(result) = miss_if_damaged(owner, check, restored)? {
+            return Ok(Some(result));
+        }
+    }
+
+    let last = check.last_state().filter(|last| last.header.ending == Ending::Cached);
+    let cost = last.map(|last| last.header.cost);
+    let Some(entry) = sharing::fetch(cache, owner.task, &check.key, cost) else { return Ok(None) };
+    let restored = restore(owner, check, entry, Status::Downloaded);
+    miss_if_damaged(owner, check, restored)
+}
+
+fn restore<T: DeserializeOwned>(
+    owner: Owner,
+    check: &Check,
+    entry: Entry,
+    status: Status,
+) -> Result<TaskResult<T>, RestoreError> {
+    // The entry and its value are checked first, so that a bad entry changes no output.
+    let roots = check_entry(owner, check, &entry).map_err(RestoreError::Entry)?;
+    let value = value::decode(&entry.value).map_err(|cause| {
+        RestoreError::Entry(Error::new(ErrorKind::Value, format_args!("its value: {cause}")))
+    })?;
+    let earlier = check.earlier_outputs();
+    let outputs = outputs::restore(owner, &earlier, check.files.journal(), &entry, &roots)?;
+
+    // A downloaded entry is kept only now, when the restore has shown it to be sound.
+    let store = owner.project.cache.store();
+    if status == Status::Restored {
+        store.note_use(&check.key);
+    } else if let Err(error) = store.write_entry(&check.key, &entry) {
+        owner.warn(format_args!("the download is not cached: {error}"));
+    }
+    let state = state_after_restore(owner.task, check, entry, outputs);
+    Ok(TaskResult { value, state, status, reason: check.reason.clone() })
+}
+
+fn miss_if_damaged<T>(
+    owner: Owner,
+    check: &mut Check,
+    restored: Result<T, RestoreError>,
+) -> Result<Option<T>> {
+    match restored {
+        Ok(result) => Ok(Some(result)),
+        Err(RestoreError::Outputs(error)) => Err(error),
+        Err(RestoreError::Entry(error)) => {
+            owner.warn(format_args!("a cached result cannot be used: {error}"));
+            check.reason = Reason::EntryDamaged;
+            Ok(None)
+        }
+    }
+}
+
+/// Checks that `entry` belongs to this key and obeys the output rules. Gives its top-level outputs.
+pub fn check_entry(owner: Owner, check: &Check, entry: &Entry) -> Result<ByteList> {
+    if entry.label.key != check.key || entry.label.id != owner.task.id() {
+        return Err(Error::new(ErrorKind::Value, "it is the result of another key"));
+    }
+    outputs::check_entry(owner.project, owner.task, entry, &check.recorded())
+}
+
+pub fn state_after_restore(
+    task: &CheckedTask,
+    check: &Check,
+    entry: Entry,
+    outputs: Snapshot,
+) -> TaskState {
+    let output_hash = match task.declared.is_reproducible {
+        true => entry::output_hash(&entry.value, entry.nodes()),
+        false => check.key,
+    };
+    let header = StateHeader {
+        ending: Ending::Cached,
+        output_hash,
+        cost: entry.label.cost,
+        messages: entry.label.messages,
+        ..check.new_header(task.id())
+    };
+    TaskState { header, value: entry.value, inputs: check.inputs.clone(), outputs }
+}
+
+/// The lock on one key of a store that several checkouts share. It is held from before the lookup
+/// until the result is stored, so that one checkout runs the work and the others get a hit.
+pub struct KeyLock {
+    path: PathBuf,
+    _lock: Lock,
+}
+
+impl KeyLock {
+    /// Waits for the lock. There is none if the store is private, unwritable or not to be used.
+    pub fn acquire(cache: &TaskCache, check: &Check) -> Result<Option<KeyLock>> {
+        if !cache.shares_store() || !check.may_use_store() {
+            return Ok(None);
+        }
+        let path = cache.store().key_lock_path(&check.key);
+        let lock = cache.lock_if_writable(&path, Sharing::Exclusive)?;
+        Ok(lock.ok().map(|_lock| KeyLock { path, _lock }))
+    }
+}
+
+/// Each key has a lock file of its own, so the files would pile up if they stayed.
+impl Drop for KeyLock {
+    fn drop(&mut self) {
+        if platform::CAN_REMOVE_LOCKS {
+            let _ = std::fs::remove_file(&self.path);
+        }
+    }
+}

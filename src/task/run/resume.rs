@@ -1,0 +1,77 @@
+//! Deciding whether an incremental task may resume from its outputs and its private cache.
+//!
+//! It may resume only while both are exactly as one run left them. Otherwise the trackers in the
+//! private cache could report a file as up to date that is not. This one rule covers a restore, a
+//! kill, an edit and a damaged cache, and nothing has to be written before the work.
+
+use super::task_run::TaskRun;
+use super::up_to_date::Check;
+use crate::platform;
+use crate::stamp::Snapshot;
+use crate::store::{CacheDir, disk};
+use crate::task::define::TaskCache;
+use crate::task::report::Reason;
+use crate::task::snapshots;
+use crate::task::storage::{self, Hash, TaskFiles};
+
+/// What the work starts from.
+pub struct Start {
+    /// The outputs that were not cleared.
+    pub kept: Snapshot,
+    pub private_cache: CacheDir,
+    /// Whether the next run may resume from this one.
+    pub is_resumable: bool,
+}
+
+impl Start {
+    /// The start that keeps the outputs `on_disk`, if the task may resume from them.
+    pub fn resumed(run: &TaskRun, check: &Check, on_disk: &Snapshot) -> Option<Start> {
+        let last = check.last_state().filter(|_| check.reason != Reason::Forced)?;
+        let may_resume = last.header.resume_hash? == resume_hash(run, check)?
+            && snapshots::differences(&last.outputs, on_disk).is_empty();
+        may_resume.then(|| Start {
+            kept: on_disk.clone(),
+            private_cache: run.project.cache.dir().with_dir(&check.files.private_dir()),
+            is_resumable: true,
+        })
+    }
+
+    /// Empties the private cache. The caller has cleared the outputs.
+    pub fn from_scratch(cache: &TaskCache, files: &TaskFiles) -> Start {
+        let dir = files.private_dir();
+        let is_cleared = disk::remove_all(&dir).is_ok();
+        let mut private_cache = cache.dir().with_dir(&dir);
+        if !is_cleared {
+            // The old records remain, as in a read-only cache. A new version makes each one a miss.
+            private_cache = private_cache.version(platform::unique_number());
+        }
+        Start { kept: snapshots::empty(), private_cache, is_resumable: is_cleared }
+    }
+}
+
+/// A digest of all that must stay the same, beside the outputs, for the task to resume. It is
+/// `None` if the task is not incremental, or its private cache cannot be read.
+pub fn resume_hash(run: &TaskRun, check: &Check) -> Option<Hash> {
+    if !run.task.declared.is_incremental {
+        return None;
+    }
+    let dir = check.files.private_dir();
+    let mut records = Vec::new();
+    for (path, _) in disk::files_below(&dir).ok()? {
+        let mut hasher = blake3::Hasher::new();
+        hasher.update_reader(platform::open_to_read(&path).ok()?).ok()?;
+        let name = platform::slash_bytes(path.strip_prefix(&dir).ok()?).into_owned();
+        records.push((name, *hasher.finalize().as_bytes()));
+    }
+    records.sort_unstable();
+    let fingerprint = &check.fingerprint;
+    // A file tracker does not notice a change to a named input, a variable or a dependency's value.
+    // So if the task keeps trackers, such a change must restart it from scratch.
+    let untracked = (!records.is_empty()).then(|| {
+        let values = run.dependencies().map(|it| (it.id(), &it.details.state.value[..]));
+        let mut values: Vec<_> = values.collect();
+        values.sort_unstable();
+        (&fingerprint.values, &fingerprint.variables, values)
+    });
+    Some(storage::digest(&(fingerprint.version, fingerprint.declaration, records, untracked)))
+}

@@ -1,0 +1,50 @@
+//! Whether a task takes part in the remote store, and the two calls to that store.
+//!
+//! A remote store only saves time, so each of its errors becomes a warning.
+
+use std::time::Duration;
+
+use crate::task::define::{self, CheckedTask, TaskCache};
+use crate::task::paths;
+use crate::task::report::KeptLocal;
+use crate::task::storage::{Entry, Hash};
+
+/// Why the task stays out of the remote store, although there is one and its level allows it.
+/// `cost` is how long its work takes, if that is known.
+pub fn kept_local(
+    cache: &TaskCache,
+    task: &CheckedTask,
+    cost: Option<Duration>,
+) -> Option<KeptLocal> {
+    cache.remote_for(task.level)?;
+    if let Some(path) = task.inputs.outside_root() {
+        return Some(KeptLocal::OutsideRoot(paths::to_path_buf(path)));
+    }
+    cost.is_some_and(|cost| cost < cache.threshold()).then_some(KeptLocal::TooQuick)
+}
+
+/// Asks the remote store for the entry under `key`. Its blobs are then in the disk store.
+pub fn fetch(
+    cache: &TaskCache,
+    task: &CheckedTask,
+    key: &Hash,
+    cost: Option<Duration>,
+) -> Option<Entry> {
+    let remote = cache.remote_for(task.level)?;
+    if kept_local(cache, task, cost).is_some() {
+        return None;
+    }
+    let fetched = remote.fetch(define::shared_key(task, key), cache.store());
+    fetched.inspect_err(|error| cache.warn_of_remote(error)).ok()?
+}
+
+/// Offers `entry` to the remote store. Its blobs must be in the disk store.
+pub fn publish(cache: &TaskCache, task: &CheckedTask, entry: &Entry) {
+    if let Some(remote) = cache.remote_for(task.level)
+        && kept_local(cache, task, Some(entry.label.cost)).is_none()
+        && let Err(error) =
+            remote.publish(define::shared_key(task, &entry.label.key), entry, cache.store())
+    {
+        cache.warn_of_remote(&error);
+    }
+}

@@ -1,0 +1,60 @@
+//! Snapshots as tasks use them: as one flat list of files, compared by content.
+
+use std::path::PathBuf;
+
+use super::paths;
+use crate::platform::FileKind;
+use crate::stamp::{Snapshot, Stamp, Style};
+
+pub fn empty() -> Snapshot {
+    Snapshot::empty(Style::Hash)
+}
+
+/// A directory's table lists the directory itself as `dir/.`. This gives `dir` for that.
+pub fn without_dot(path: &[u8]) -> &[u8] {
+    path.strip_suffix(b"/.").unwrap_or(path)
+}
+
+/// The listed paths of a snapshot and all that is below them, sorted by path.
+pub struct FlatSnapshot<'a>(pub Vec<(&'a [u8], Stamp)>);
+
+impl<'a> FlatSnapshot<'a> {
+    pub fn of(snapshot: &'a Snapshot) -> FlatSnapshot<'a> {
+        let below = snapshot.below.iter().flat_map(|(_, table)| table.iter());
+        let mut all: Vec<_> = below
+            .chain(snapshot.listed.iter())
+            .map(|(path, stamp)| (without_dot(path), stamp))
+            .collect();
+        // A listed directory appears twice. The stable sort keeps the stamp from its own table.
+        all.sort_by_key(|(path, _)| *path);
+        all.dedup_by_key(|(path, _)| *path);
+        FlatSnapshot(all)
+    }
+
+    pub fn get(&self, path: &[u8]) -> Option<&Stamp> {
+        self.0.binary_search_by_key(&path, |(path, _)| path).ok().map(|index| &self.0[index].1)
+    }
+
+    pub fn existing(&self) -> impl DoubleEndedIterator<Item = &(&'a [u8], Stamp)> {
+        self.0.iter().filter(|(_, stamp)| stamp.exists())
+    }
+}
+
+/// The parts of a stamp that count for a task: the kind, the executable bit and the content's hash.
+pub fn significant_parts(stamp: &Stamp) -> (FileKind, bool, Option<[u8; 32]>) {
+    (stamp.stat.kind, stamp.stat.is_executable(), stamp.hash)
+}
+
+/// The paths that differ. A directory that was added or removed is given without its contents.
+pub fn differences(old: &Snapshot, new: &Snapshot) -> Vec<PathBuf> {
+    let mut old = FlatSnapshot::of(old).0.into_iter().peekable();
+    let mut new = FlatSnapshot::of(new).0.into_iter().peekable();
+    let mut differing = Vec::new();
+    while let Some(path) = [old.peek(), new.peek()].into_iter().flatten().map(|(it, _)| *it).min() {
+        let [before, after] = [&mut old, &mut new].map(|side| {
+            side.next_if(|(next, _)| *next == path).map(|(_, stamp)| significant_parts(&stamp))
+        });
+        differing.extend((before != after).then_some(path));
+    }
+    paths::outermost(differing).iter().map(paths::to_path_buf).collect()
+}

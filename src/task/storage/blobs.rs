@@ -1,0 +1,128 @@
+//! Copying files in and out of the store in parallel, and checking each against its digest.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::entry::Blob;
+use super::fingerprint::Hash;
+use crate::error::Error;
+use crate::parallel::threads;
+use crate::platform::{self, hooks};
+
+/// The buffer is small enough to stay in a core's cache between the read, the hash and the write.
+pub const BUFFER_BYTES: usize = 256 << 10;
+/// Creating a file costs about as much as copying this many bytes.
+const CREATE_COST: u64 = 32 << 10;
+const COST_PER_THREAD: usize = 1 << 20;
+/// A thread copies a batch of neighbouring files, since only one thread at a time can add to their
+/// directory.
+const COST_PER_BATCH: u64 = 4 << 20;
+
+pub struct Copier<'a> {
+    buffer: Vec<u8>,
+    /// The first refused reflink clears this, since the file system would refuse the others too.
+    tries_reflink: &'a AtomicBool,
+}
+
+/// Calls `copy` for each of `items`, in parallel, until one call fails.
+pub fn for_each<T: Sync, E: Send + From<Error>>(
+    items: &[(T, Blob)],
+    copy: impl Fn(&mut Copier, &T, Blob) -> Result<(), E> + Sync,
+) -> Result<(), E> {
+    let mut starts = Vec::new();
+    let mut total = 0u64;
+    // This starts out full, so that the first item opens a batch.
+    let mut in_batch = u64::MAX;
+    for (index, (_, blob)) in items.iter().enumerate() {
+        if in_batch >= COST_PER_BATCH {
+            starts.push(index);
+            in_batch = 0;
+        }
+        let cost = blob.size.saturating_add(CREATE_COST);
+        total = total.saturating_add(cost);
+        in_batch = in_batch.saturating_add(cost);
+    }
+    let tries_reflink = &AtomicBool::new(true);
+    let workers = threads::workers_for(total.try_into().unwrap_or(usize::MAX), COST_PER_THREAD);
+    let buffer_bytes = total.min(BUFFER_BYTES as u64) as usize;
+    let copier = || Copier { buffer: vec![0; buffer_bytes], tries_reflink };
+    let done = threads::map(starts.len(), workers, copier, |copier, number| {
+        let batch = &items[starts[number]..starts.get(number + 1).copied().unwrap_or(items.len())];
+        batch.iter().try_for_each(|(item, blob)| copy(copier, item, *blob))
+    });
+    done.map(drop)
+}
+
+/// Why a copy was not made.
+pub enum CopyError {
+    /// The source cannot be read, or does not hold the blob.
+    Source(io::Error),
+    Target(io::Error),
+}
+
+impl Copier<'_> {
+    /// Creates `to` as a reflink or a copy of `from`, and removes it again after an error. It is never
+    /// a hard link, through which an edit of an output would damage the store.
+    pub fn copy(
+        &mut self,
+        from: &Path,
+        to: &Path,
+        blob: Blob,
+        executable: bool,
+    ) -> Result<(), CopyError> {
+        hooks::step("copy", to).map_err(CopyError::Target)?;
+        let source = platform::open_to_read(from).map_err(CopyError::Source)?;
+        // One byte beyond the size shows a file that is too long, without reading all of it.
+        let limit = blob.size.saturating_add(1);
+        let found = if self.reflink(from, to) {
+            let clone = platform::make_executable(to, executable).and_then(|()| File::open(to));
+            clone.map_err(CopyError::Target).and_then(|clone| {
+                copy_and_hash(clone.take(limit), io::sink(), &mut self.buffer, None)
+            })
+        } else {
+            let target = platform::create_file(to, executable).map_err(CopyError::Target)?;
+            let written = hooks::step("write", to).map_err(CopyError::Target);
+            written.and_then(|()| {
+                copy_and_hash(source.take(limit), target, &mut self.buffer, Some(blob.size))
+            })
+        };
+        let mismatch = || CopyError::Source(io::Error::other("it does not match its digest"));
+        found
+            .and_then(|found| if found == blob.hash { Ok(()) } else { Err(mismatch()) })
+            .inspect_err(|_| drop(fs::remove_file(to)))
+    }
+
+    fn reflink(&self, from: &Path, to: &Path) -> bool {
+        let is_cloned = self.tries_reflink.load(Relaxed)
+            && platform::stat(from).is_ok_and(|stat| stat.kind == platform::FileKind::File)
+            && reflink_copy::reflink(from, to).is_ok();
+        if !is_cloned {
+            self.tries_reflink.store(false, Relaxed);
+        }
+        is_cloned
+    }
+}
+
+/// Copies `source` to `target`, and hashes it on the way.
+pub fn copy_and_hash(
+    mut source: impl Read,
+    mut target: impl Write,
+    buffer: &mut [u8],
+    expected_size: Option<u64>,
+) -> Result<Hash, CopyError> {
+    let mut hasher = blake3::Hasher::new();
+    loop {
+        let count = match source.read(buffer) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+            count => count.map_err(CopyError::Source)?,
+        };
+        hasher.update(&buffer[..count]);
+        target.write_all(&buffer[..count]).map_err(CopyError::Target)?;
+        // A short read that reaches the expected size is the last, which saves a system call.
+        if count == 0 || (count < buffer.len() && Some(hasher.count()) == expected_size) {
+            return Ok(hasher.finalize().into());
+        }
+    }
+}

@@ -1,0 +1,234 @@
+//! The content-addressed store on disk.
+
+use std::collections::{BTreeSet, HashSet};
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::blobs::{self, CopyError};
+use super::entry::{Blob, Entry};
+use super::fingerprint::Hash;
+
+use crate::error::{Error, ErrorKind, IoContext, Result};
+use crate::platform::{self, hooks};
+
+use crate::store::record::Record;
+use crate::store::{disk, names};
+use crate::value::Digest;
+
+/// The folders of a store.
+#[derive(Clone, Copy)]
+pub enum Folder {
+    Blobs,
+    Entries,
+    KeyLocks,
+    Temporary,
+}
+
+impl Folder {
+    fn name(self) -> &'static str {
+        match self {
+            Folder::Blobs => "blobs",
+            Folder::Entries => "entries",
+            Folder::KeyLocks => "running",
+            Folder::Temporary => "temp",
+        }
+    }
+}
+
+/// Entries and blobs in a directory, which any number of checkouts and processes may share.
+///
+/// A [`TaskCache`](crate::task::TaskCache) makes its own. You meet one when you implement [`Store`](super::Store),
+/// as the source and the destination of blobs. It is a `Store` itself, so that a directory on a shared
+/// drive can serve as the remote.
+#[derive(Clone, Debug)]
+pub struct DiskStore {
+    dir: Arc<Path>,
+}
+
+/// What to do with a blob that the store already has. It is replaced if it may be damaged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ExistingBlobs {
+    Keep,
+    Replace,
+}
+
+impl DiskStore {
+    /// A store within `dir`, which is created when it is first written.
+    pub fn new(dir: impl AsRef<Path>) -> DiskStore {
+        let dir = dir.as_ref().join(["content", names::DATA].concat());
+        DiskStore { dir: std::path::absolute(&dir).unwrap_or(dir).into() }
+    }
+
+    /// Opens a blob. Its content is not checked here.
+    ///
+    /// # Errors
+    /// If it is not in the store, or cannot be opened.
+    pub fn open_blob(&self, digest: Digest) -> Result<File> {
+        let path = self.blob_path(digest.padded());
+        platform::open_to_read(&path).cannot("read", &path)
+    }
+
+    /// Stores all that `content` yields, in constant memory, and gives its digest.
+    ///
+    /// # Errors
+    /// If `content` fails or the store cannot be written. Nothing is kept then.
+    pub fn add_blob(&self, content: impl Read) -> Result<Digest> {
+        self.add_blob_through(content, &mut vec![0; blobs::BUFFER_BYTES / 4]).map(Digest::blake3)
+    }
+
+    pub(crate) fn add_blob_through(&self, content: impl Read, buffer: &mut [u8]) -> Result<Hash> {
+        let temp = self.temp();
+        let file = disk::create(&temp).cannot("create", &temp)?;
+        let added = match blobs::copy_and_hash(content, file, buffer, None) {
+            Ok(hash) => self.rename_to_blob(&temp, &hash).map(|()| hash),
+            Err(CopyError::Source(error)) => Err(error.into()),
+            Err(CopyError::Target(error)) => Err(Error::io("write", &temp, error)),
+        };
+        added.inspect_err(|_| drop(fs::remove_file(&temp)))
+    }
+
+    pub(crate) fn exists(&self) -> bool {
+        disk::exists(&self.dir)
+    }
+
+    pub(crate) fn folder(&self, folder: Folder) -> PathBuf {
+        self.dir.join(folder.name())
+    }
+
+    pub(crate) fn blob_path(&self, hash: &Hash) -> PathBuf {
+        self.sharded_path(Folder::Blobs, hash)
+    }
+
+    fn entry_path(&self, key: &Hash) -> PathBuf {
+        self.sharded_path(Folder::Entries, key)
+    }
+
+    fn sharded_path(&self, folder: Folder, hash: &Hash) -> PathBuf {
+        let hex = blake3::Hash::from(*hash).to_hex();
+        let folder = Path::new(folder.name());
+        [&self.dir, folder, Path::new(&hex[..2]), Path::new(&hex[..])].iter().collect()
+    }
+
+    pub(crate) fn key_lock_path(&self, key: &Hash) -> PathBuf {
+        self.folder(Folder::KeyLocks).join(&*blake3::Hash::from(*key).to_hex())
+    }
+
+    /// Builds hold this lock shared while they store or restore, and a collection holds it exclusively.
+    pub(crate) fn lock_path(&self) -> PathBuf {
+        self.dir.join("lock")
+    }
+
+    /// A name that no other writer has, on this machine or another.
+    fn temp(&self) -> PathBuf {
+        let random = platform::unique_number();
+        self.folder(Folder::Temporary).join(format!("{random:016x}"))
+    }
+
+    /// Renames a complete temporary file to its blob's path, so that no reader sees a partial blob.
+    fn rename_to_blob(&self, temp: &Path, hash: &Hash) -> Result<()> {
+        let path = self.blob_path(hash);
+        let renamed = disk::rename(temp, &path).or_else(|error| match error.kind() {
+            io::ErrorKind::NotFound => {
+                disk::create_parent(&path).and_then(|()| disk::rename(temp, &path))
+            }
+            io::ErrorKind::IsADirectory => {
+                fs::remove_dir_all(&path).and_then(|()| disk::rename(temp, &path))
+            }
+            _ => Err(error),
+        });
+        renamed.inspect_err(|_| drop(fs::remove_file(temp))).cannot("write", &path)
+    }
+
+    pub(crate) fn has_entry(&self, key: &Hash) -> bool {
+        disk::exists(&self.entry_path(key))
+    }
+
+    /// Whether the blob is there with the right size. Its content is checked when it is copied.
+    pub(crate) fn has(&self, blob: Blob) -> bool {
+        platform::lstat(&self.blob_path(&blob.hash))
+            .is_ok_and(|stat| stat.kind == platform::FileKind::File && stat.size == blob.size)
+    }
+
+    /// Stores the files of `entry` as blobs. `source` gives the path to read each file from.
+    pub(crate) fn add_files(
+        &self,
+        entry: &Entry,
+        existing: ExistingBlobs,
+        source: impl Fn(&[u8], Blob) -> PathBuf + Sync,
+    ) -> Result<()> {
+        let mut seen = HashSet::new();
+        let files: Vec<_> = entry.files().filter(|(_, blob)| seen.insert(blob.hash)).collect();
+        let temporary = self.folder(Folder::Temporary);
+        fs::create_dir_all(&temporary).cannot("create", &temporary)?;
+        blobs::for_each(&files, |copier, path, blob| {
+            if existing == ExistingBlobs::Keep && self.has(blob) {
+                return Ok(());
+            }
+            let from = source(path, blob);
+            let temp = self.temp();
+            match copier.copy(&from, &temp, blob, false) {
+                Ok(()) => self.rename_to_blob(&temp, &blob.hash),
+                Err(CopyError::Source(error)) => Err(Error::io("store", &from, error)),
+                Err(CopyError::Target(error)) => Err(Error::io("write", &temp, error)),
+            }
+        })
+    }
+
+    pub(crate) fn read_entry(&self, key: &Hash) -> Result<Option<Entry>> {
+        let path = self.entry_path(key);
+        let unusable =
+            |cause: &dyn std::fmt::Display| Error::at(ErrorKind::Value, "use", &path, cause);
+        let record = Record::read(&path).map_err(|miss| unusable(&miss))?;
+        record
+            .map(|record| Entry::from_record(&record).map_err(|error| unusable(&error)))
+            .transpose()
+    }
+
+    /// The entry's blobs must be stored first, since a reader takes the entry as proof of them.
+    pub(crate) fn write_entry(&self, key: &Hash, entry: &Entry) -> Result<()> {
+        let path = self.entry_path(key);
+        disk::create_parent(&path).cannot("write", &path)?;
+        if path.is_dir() {
+            disk::remove_all(&path)?;
+        }
+        entry.to_record().write(&path, &self.temp())?;
+        self.note_use(key);
+        Ok(())
+    }
+
+    pub(crate) fn note_use(&self, key: &Hash) {
+        touch(&self.entry_path(key));
+    }
+
+    /// Removes the blobs of `entry` that do not match their digests, so that the next run stores them
+    /// again. It reads them all, since damage seldom stops at one file. Errors are ignored.
+    pub(crate) fn drop_damaged_blobs(&self, entry: &Entry) {
+        let hashes: BTreeSet<_> = entry.files().map(|(_, blob)| blob.hash).collect();
+        let mut buffer = vec![0; blobs::BUFFER_BYTES];
+        for hash in hashes {
+            let path = self.blob_path(&hash);
+            // A blob that cannot be opened may still be sound, so it stays.
+            let Ok(file) = platform::open_to_read(&path) else { continue };
+            let is_sound = file.metadata().is_ok_and(|metadata| metadata.is_file())
+                && blobs::copy_and_hash(file, io::sink(), &mut buffer, None)
+                    .is_ok_and(|it| it == hash);
+            if !is_sound {
+                let _ = disk::remove_all(&path);
+            }
+        }
+    }
+
+    pub(super) fn copy_blobs_from(&self, other: &DiskStore, entry: &Entry) -> Result<()> {
+        self.add_files(entry, ExistingBlobs::Keep, |_, blob| other.blob_path(&blob.hash))
+    }
+}
+
+/// Sets a file's modification time to now. A failure is ignored, since the time only decides which
+/// results a collection removes first.
+pub fn touch(path: &Path) {
+    let _ = hooks::step("touch", path)
+        .and_then(|()| platform::open_to_touch(path))
+        .and_then(|file| file.set_modified(hooks::now()));
+}

@@ -1,0 +1,101 @@
+//! What one checkout knows of one task: its last key, and the files as that run left them.
+//!
+//! Unlike a tracker, a task writes no mark before its work. Its state says "outputs with these
+//! stamps belong to this key". An interrupted run cannot make that false: at worst the outputs no
+//! longer match the stamps, and the task is not up to date.
+
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::fingerprint::{Fingerprint, Hash};
+use crate::stamp::Snapshot;
+use crate::store::record::{self, Record};
+use crate::store::{Kind, Miss};
+use crate::task::snapshots;
+
+#[derive(Clone)]
+pub struct TaskState {
+    pub header: StateHeader,
+    /// The work's value, encoded.
+    pub value: Bytes,
+    pub inputs: Snapshot,
+    pub outputs: Snapshot,
+}
+
+/// The order of the fields is part of the stored format.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct StateHeader {
+    pub id: String,
+    pub ending: Ending,
+    /// Whether the task was cleaned, and so uses no stored result until its work has succeeded.
+    pub is_cleaned: bool,
+    /// Set if an incremental task may resume from this run. See `run/resume.rs`.
+    pub resume_hash: Option<Hash>,
+    pub key: Hash,
+    pub output_hash: Hash,
+    /// How long the work took when it ran.
+    pub cost: Duration,
+    pub messages: Vec<String>,
+    pub fingerprint: Fingerprint,
+}
+
+/// How a run ended. The order of the variants is part of the stored format.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ending {
+    /// The value and the outputs are the result for the key.
+    Cached,
+    /// The work succeeded, but caching was off or an input changed while it ran.
+    #[default]
+    NotCached,
+    Failed,
+}
+
+impl TaskState {
+    pub fn blank(id: &str) -> TaskState {
+        TaskState {
+            header: StateHeader { id: id.to_owned(), ..StateHeader::default() },
+            value: Bytes::new(),
+            inputs: snapshots::empty(),
+            outputs: snapshots::empty(),
+        }
+    }
+
+    pub(super) fn to_record(&self) -> Record {
+        let mut sections = vec![record::pack(&self.header), self.value.clone()];
+        self.inputs.write(&mut sections);
+        self.outputs.write(&mut sections);
+        Record::plain(Kind::TaskState, sections)
+    }
+
+    fn from_record(record: &Record) -> Option<TaskState> {
+        let mut sections = &record.sections[..];
+        let header = record::unpack(sections.split_off_first()?)?;
+        let value = sections.split_off_first()?.clone();
+        let inputs = Snapshot::read(&mut sections)?;
+        let outputs = Snapshot::read(&mut sections)?;
+        let is_whole = sections.is_empty() && record.is(Kind::TaskState);
+        is_whole.then_some(TaskState { header, value, inputs, outputs })
+    }
+}
+
+/// A state as it was read from disk.
+pub struct LastRun {
+    pub state: TaskState,
+    /// The record's checksum, which tells later whether another run has replaced the state.
+    pub checksum: Hash,
+    /// When the state was written, or last noted as used.
+    pub last_used: Option<SystemTime>,
+}
+
+impl LastRun {
+    pub(super) fn from_record(
+        record: &Record,
+        last_used: Option<SystemTime>,
+    ) -> Result<LastRun, Miss> {
+        let state = TaskState::from_record(record).ok_or(Miss::Damaged)?;
+        let checksum = record.checksum().try_into().map_err(|_| Miss::Damaged)?;
+        Ok(LastRun { state, checksum, last_used })
+    }
+}

@@ -1,0 +1,100 @@
+//! Forgetting chosen tasks.
+
+use std::collections::BTreeSet;
+
+use super::sweep;
+use crate::error::Result;
+use crate::stamp::{Snapshot, Table};
+use crate::store::disk;
+use crate::task::define::{Project, TaskCache, split_id};
+use crate::task::outputs;
+use crate::task::storage::TaskState;
+
+impl TaskCache {
+    /// Forgets the tasks whose module and name match these patterns, and gives their ids. In a
+    /// pattern, `%` and `*` stand for any run of characters.
+    ///
+    /// It removes their results from the store on disk, and the output files that they recorded
+    /// and nobody has changed. Each task's work then runs again, even if a remote store has its result.
+    /// It reads every entry in the store, and waits for a chosen task that is running.
+    ///
+    /// ```
+    /// # use restamp::task::{Reason, Task, TaskCache};
+    /// # let temp = tempfile::tempdir()?;
+    /// # let cache = TaskCache::new(&restamp::CacheDir::new(temp.path(), ".cache")?);
+    /// let test = || Task::new("app/test").run(&cache, |_| std::io::Result::Ok(()));
+    /// test()?;
+    /// assert_eq!(cache.clean("%", "te%")?, ["app/test"]);
+    /// assert_eq!(test()?.reason(), &Reason::Cleaned);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If the cache cannot be locked, or a file cannot be removed.
+    pub fn clean(&self, module: &str, task: &str) -> Result<Vec<String>> {
+        let project = Project::new(self)?;
+        let is_chosen = |id: &String| {
+            let (its_module, its_name) = split_id(id);
+            matches(module, its_module) && matches(task, its_name)
+        };
+        let with_state = self.last_runs()?.map(|last| last.state.header.id);
+        let mut ids: BTreeSet<_> = with_state.filter(is_chosen).collect();
+        let entries = sweep::list_entries(self.store())?;
+        ids.extend(entries.into_iter().filter_map(|entry| entry.id).filter(is_chosen));
+        for id in &ids {
+            clean_task(&project, id)?;
+        }
+        if !ids.is_empty() {
+            sweep::remove_entries(self, |entries| {
+                entries.iter().map(|entry| entry.id.as_ref().is_some_and(is_chosen)).collect()
+            })?;
+        }
+        Ok(ids.into_iter().collect())
+    }
+}
+
+/// Marks one task's state as cleaned, and deletes its private cache and its unchanged outputs.
+fn clean_task(project: &Project, id: &str) -> Result<()> {
+    let files = project.cache.task_files(id);
+    let _lock = project.cache.lock_task(&files)??;
+    let mut cleaned = TaskState::blank(id);
+    cleaned.header.is_cleaned = true;
+    // The outputs stay recorded while they are deleted. If that fails halfway, the next run can
+    // still tell that the rest are the task's own.
+    if let Ok(Some(last)) = files.read() {
+        cleaned.outputs = last.state.outputs;
+    }
+    files.write(&cleaned)?;
+    disk::remove_all(&files.private_dir())?;
+    outputs::delete_recorded(project, &cleaned.outputs)?;
+    // The deleted outputs are then forgotten, since a file that appears there later is the user's.
+    if !cleaned.outputs.listed.paths.is_empty() {
+        files.write(&TaskState { outputs: still_there(project, &cleaned.outputs), ..cleaned })?;
+    }
+    Ok(())
+}
+
+/// The part of `recorded` whose top-level outputs still exist.
+fn still_there(project: &Project, recorded: &Snapshot) -> Snapshot {
+    let paths = &recorded.listed.paths;
+    let is_there = |index: &usize| disk::exists(&project.absolute(paths.get(*index)));
+    let kept = Vec::from_iter((0..paths.len()).filter(is_there));
+    let below = |(new, old): (usize, &usize)| Some((new, recorded.below(*old)?.clone()));
+    Snapshot {
+        style: recorded.style,
+        listed: Table::new(
+            kept.iter().map(|&index| paths.get(index)).collect(),
+            kept.iter().map(|&index| recorded.listed.stamp(index)),
+        ),
+        below: kept.iter().enumerate().filter_map(below).collect(),
+    }
+}
+
+/// Whether `pattern` matches the whole of `text`.
+fn matches(pattern: &str, text: &str) -> bool {
+    let mut pieces = pattern.split(['%', '*']);
+    let Some(rest) = text.strip_prefix(pieces.next().unwrap_or_default()) else { return false };
+    let Some(last) = pieces.next_back() else { return rest.is_empty() };
+    let rest = pieces.try_fold(rest, |rest, piece| Some(rest.split_once(piece)?.1));
+    rest.is_some_and(|rest| rest.ends_with(last))
+}

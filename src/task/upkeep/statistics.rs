@@ -1,0 +1,77 @@
+//! Measuring the store and the trash.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use crate::error::Result;
+use crate::platform::Stat;
+use crate::store::disk::files_below;
+use crate::task::define::TaskCache;
+use crate::task::outputs::trash;
+use crate::task::storage::Folder;
+
+/// What a store holds, or what a collection removed. It displays as one line.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Statistics {
+    pub(super) entries: usize,
+    pub(super) blobs: usize,
+    pub(super) bytes: u64,
+    pub(super) trash_bytes: u64,
+}
+
+impl Statistics {
+    /// How many results there are.
+    pub fn entries(&self) -> usize {
+        self.entries
+    }
+
+    /// How many distinct files their outputs have.
+    pub fn blobs(&self) -> usize {
+        self.blobs
+    }
+
+    /// The length of the entries and the blobs together.
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// The length of the files in the trash.
+    pub fn trash_bytes(&self) -> u64 {
+        self.trash_bytes
+    }
+}
+
+impl fmt::Display for Statistics {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Statistics { entries, blobs, bytes, trash_bytes } = self;
+        write!(
+            f,
+            "results: {entries}, files: {blobs}, bytes: {bytes}, bytes in the trash: {trash_bytes}"
+        )
+    }
+}
+
+impl TaskCache {
+    /// Measures the store on disk and the trash, at the cost of a stat for each file in them.
+    ///
+    /// # Errors
+    /// If a directory of the store cannot be listed.
+    pub fn statistics(&self) -> Result<Statistics> {
+        let entries = files_below(&self.store().folder(Folder::Entries))?;
+        let blobs = files_below(&self.store().folder(Folder::Blobs))?;
+        Ok(Statistics {
+            entries: entries.len(),
+            blobs: blobs.len(),
+            bytes: total_size(&entries) + total_size(&blobs),
+            trash_bytes: trash_bytes(self)?,
+        })
+    }
+}
+
+pub fn trash_bytes(cache: &TaskCache) -> Result<u64> {
+    trash::folders(cache).iter().map(|folder| Ok(total_size(&files_below(folder)?))).sum()
+}
+
+fn total_size(files: &[(PathBuf, Stat)]) -> u64 {
+    files.iter().map(|(_, stat)| stat.size).sum()
+}
