@@ -4,12 +4,13 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::error::Error;
 use crate::store::{Access, CacheStore, Kind};
 
-/// Runs `work` unless the last run had an equal input and succeeded, and then gives that result.
+/// Returns the last run's result if that run had an equal input and succeeded, and otherwise runs
+/// `work`.
 ///
-/// It remembers one input: 1, 1, 3, 1 run the work three times. To remember them all, use a
-/// [cached task](crate::task). Only a 256-bit digest of the input is stored. Order counts in it,
-/// except within a `HashMap` or `HashSet`. A hashed map under `#[serde(flatten)]` cannot be
-/// recognised, and may cost a needless run.
+/// It remembers only the last input, so the inputs 1, 1, 3, 1 run the work three times. To remember
+/// them all, use a [cached task](crate::task). Only a 256-bit digest of the input is stored. The
+/// order of items counts in it, except within a `HashMap` or `HashSet`. A `HashMap` under
+/// `#[serde(flatten)]` is not recognised as one, and may cost a needless run.
 ///
 /// A hit costs hashing the input, and reading and decoding the record. It writes nothing.
 ///
@@ -51,6 +52,8 @@ where
     {
         return Ok(output);
     }
+    // If this run fails, the old result must not be a hit any more: the work may have half replaced
+    // files that go with it. Where no mark can be written, the record is dropped instead.
     if let Err(error) = locked.mark(Bytes::new())
         && locked.forget_on_disk().is_err()
     {

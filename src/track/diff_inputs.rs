@@ -1,25 +1,27 @@
+use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 
 use super::in_flight;
-use crate::changes::{ChangeReport, Diff, Differ};
+use crate::changes::{ChangeReport, Differ};
 use crate::error::{Error, Result};
 use crate::stamp::Style;
-use crate::store::{Access, CacheStore, Kind, LockedRecord};
+use crate::store::{Access, CacheStore, Kind};
 
 /// Always runs `work`, with a report of how `files` differ from those of the last successful run.
 ///
-/// It stores the stamps that it took **before** the work. A file stays changed until a run
-/// succeeds, even if its old content comes back. One that is written during work on a change is
-/// changed next time too, so work that rewrites these files wants
+/// It stores the stamps from **before** the work. A changed file stays changed until a run
+/// succeeds, even if its old content comes back. If the work had a change to handle, a file that is
+/// written while it runs is changed next time too. So for work that rewrites these very files, use
 /// [`diff_outputs`](crate::diff_outputs).
 ///
-/// With no change it costs one stat a file, and writes nothing. With one it also hashes the files
-/// whose stat moved, stats all again after the work, and writes the record.
+/// With no change it costs one stat a file, and writes nothing. With a change it also hashes the
+/// files whose stat differs, stats every file again after the work, and writes the record.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
 /// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;
-/// # let (a, b) = (temp.path().join("a.txt"), temp.path().join("b.txt"));
+/// # let a = temp.path().join("a.txt");
+/// # let b = temp.path().join("b.txt");
 /// use restamp::Style;
 /// use std::{fs, io};
 ///
@@ -45,25 +47,29 @@ pub fn diff_inputs<O, E: From<Error>>(
     work: impl FnOnce(&ChangeReport) -> Result<O, E>,
 ) -> Result<O, E> {
     let differ = Differ::new(store)?;
-    let (mut locked, mut diff) =
-        open_and_diff(store, &differ, Kind::DiffInputs, Access::Write, style, files)?;
+    let mut locked = store.open(Kind::DiffInputs, Access::Write)?;
+    let mut diff = in_flight::load_and_diff(&mut locked, &differ, style, files)?;
     if !diff.report.has_changes() {
         let output = work(&diff.report)?;
         in_flight::store_unchanged(&mut locked, diff.is_new, || diff.to_sections())?;
         return Ok(output);
     }
-    let modified = &mut [diff.report.modified().to_list()];
-    let output = in_flight::work_on_inputs(&mut locked, &differ, &mut diff, modified, |diff| {
-        work(&diff.report)
-    })?;
+
+    // The mark must be on disk before the work starts, so that a kill leaves these files changed.
+    let mut modified = [diff.report.modified().to_list()];
+    in_flight::mark(&mut locked, &modified)?;
+    // The inputs are checked again even if the work fails or panics.
+    let outcome = panic::catch_unwind(AssertUnwindSafe(|| work(&diff.report)));
+    in_flight::recheck_inputs(&mut locked, &differ, &mut diff, &mut modified);
+    let output = outcome.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
     locked.commit(diff.to_sections())?;
     Ok(output)
 }
 
-/// The report that [`diff_inputs`] would give now. It writes nothing, so the same changes are
-/// there for the next look or run.
+/// The report that [`diff_inputs`] would make now. It writes nothing, so the next peek or run sees
+/// the same changes.
 ///
-/// It costs one stat a file, and hashes those whose stat has moved since the last run.
+/// It costs one stat a file, and hashes the files whose stat has changed since the last run.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -82,21 +88,7 @@ pub fn peek_inputs(
     style: Style,
     files: impl IntoIterator<Item: AsRef<Path>>,
 ) -> Result<ChangeReport> {
-    let (_, diff) =
-        open_and_diff(store, &Differ::new(store)?, Kind::DiffInputs, Access::Read, style, files)?;
-    Ok(diff.report)
-}
-
-pub(super) fn open_and_diff<'a>(
-    store: &'a CacheStore,
-    differ: &Differ,
-    kind: Kind,
-    access: Access,
-    style: Style,
-    files: impl IntoIterator<Item: AsRef<Path>>,
-) -> Result<(LockedRecord<'a>, Diff)> {
-    let mut locked = store.open(kind, access)?;
-    let ([previous], _) = in_flight::load(&mut locked, &differ.normalizer, [style]);
-    let list = differ.list_again(files, &previous)?;
-    Ok((locked, differ.diff(list, style, &previous)?))
+    let differ = Differ::new(store)?;
+    let mut locked = store.open(Kind::DiffInputs, Access::Read)?;
+    Ok(in_flight::load_and_diff(&mut locked, &differ, style, files)?.report)
 }

@@ -1,6 +1,5 @@
 use std::path::Path;
 
-use super::diff_inputs::open_and_diff;
 use super::in_flight;
 use crate::changes::{ChangeReport, Differ};
 use crate::error::Error;
@@ -13,7 +12,7 @@ use crate::store::{Access, CacheStore, Kind};
 /// It cannot tell who wrote a file: **an outside edit during the work passes as the work's own.**
 /// [`PerFile`](crate::PerFile) narrows that window to each file's own work.
 ///
-/// It deletes nothing. It costs two stats a file, and hashes the files whose stat moved.
+/// It deletes nothing. It costs two stats a file, and hashes the files whose stat changed.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -45,8 +44,8 @@ pub fn diff_outputs<O, E: From<Error>>(
     work: impl FnOnce(&ChangeReport) -> Result<O, E>,
 ) -> Result<O, E> {
     let differ = Differ::new(store)?;
-    let (mut locked, mut diff) =
-        open_and_diff(store, &differ, Kind::DiffOutputs, Access::Write, style, files)?;
+    let mut locked = store.open(Kind::DiffOutputs, Access::Write)?;
+    let mut diff = in_flight::load_and_diff(&mut locked, &differ, style, files)?;
     if diff.report.has_changes() {
         in_flight::mark(&mut locked, &[diff.report.modified().to_list()])?;
     }

@@ -1,8 +1,9 @@
 use std::fmt;
+use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::remove_outputs::Protected;
 use super::{in_flight, root_identity};
@@ -24,8 +25,8 @@ use crate::value::{self, ValueError};
 /// A skipped run costs one stat for each input and output. An input that the work itself writes
 /// counts as changed next time: for that job use [`PerFile`](crate::PerFile).
 ///
-/// Outputs under the root move with the project. One outside it does not: once the root or the cache
-/// is moved or copied, the work runs again, and the old output is never deleted.
+/// Outputs under the root move with the project. An output outside it does not: after the root or
+/// the cache is moved or copied, the work runs again, and the old output is never deleted.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -65,15 +66,19 @@ pub struct FileFunction {
     removes_stale_outputs: bool,
 }
 
-/// What the record holds after its inputs and outputs: the key, and the outputs' indices in the
-/// order in which the work returned them.
-type Tail = ([u8; 32], Vec<usize>);
+/// What the record holds after its inputs and outputs.
+#[derive(Serialize, Deserialize)]
+struct Tail {
+    key: [u8; 32],
+    /// The outputs' indices, in the order in which the work returned them.
+    order: Vec<usize>,
+}
 
 impl FileFunction {
     /// Stamps inputs by [`Style::LastModified`] and outputs by [`Style::Exists`], and has no key.
     ///
     /// Those are sbt's defaults. With [`Style::Hash`] for both, a touch or a fresh checkout is no
-    /// change, and an input whose time was put back or an edited output is one.
+    /// change, while an edited output, or an edited input whose time was put back, is a change.
     pub fn new(store: &CacheStore) -> FileFunction {
         FileFunction {
             store: store.clone(),
@@ -103,13 +108,15 @@ impl FileFunction {
     /// Whether a successful run deletes the outputs that the last one returned and it does not.
     /// Off by default. It spares what [`clean`](FileFunction::clean) spares, and the new outputs.
     ///
-    /// A run that fails returns no outputs, so what only it wrote is not known. Its inputs are:
-    /// those that have left the list since are in the next report's [`removed`](ChangeReport::removed).
+    /// A run that fails returns no outputs, so a file that only such a run wrote is never deleted.
+    /// To clean up after it yourself, use the next report's [`removed`](ChangeReport::removed),
+    /// which includes the failed run's inputs that have left the list since.
     pub fn remove_stale_outputs(self, remove: bool) -> FileFunction {
         FileFunction { removes_stale_outputs: remove, ..self }
     }
 
-    /// Runs `work` if the key, an input or an output changed. Gives its outputs, new or remembered.
+    /// Runs `work` if the key, an input or an output changed. Returns the outputs of this run, or
+    /// of the last one if the work was skipped.
     ///
     /// # Errors
     /// The closure's own; a key that does not serialise; a file that cannot be examined, read or
@@ -132,38 +139,24 @@ impl FileFunction {
         let mut inputs = differ.diff(list, self.input_style, &previous_inputs)?;
         let outputs = differ.diff(last_outputs, self.output_style, &previous_outputs)?;
 
-        match tail {
-            Some((last_key, _)) if last_key != key => {
-                inputs.report = inputs.report.all_modified(Cause::Key)
-            }
-            Some(tail)
-                if owns_all
-                    && !(locked.is_unfinished()
-                        || inputs.report.has_changes()
-                        || outputs.report.has_changes()) =>
-            {
-                let sections = || {
-                    sections_of(
-                        normalizer,
-                        [(&inputs.list, &inputs.snapshot), (&outputs.list, &outputs.snapshot)],
-                        &tail,
-                    )
-                };
-                in_flight::store_unchanged(&mut locked, inputs.is_new || outputs.is_new, sections)?;
-                return Ok(tail
-                    .1
-                    .iter()
-                    .map(|&index| outputs.list.path(index).to_owned())
-                    .collect());
-            }
-            _ => {}
+        if tail.as_ref().is_some_and(|tail| tail.key != key) {
+            inputs.report = inputs.report.all_modified(Cause::Key);
         }
-        let modified =
-            &mut [inputs.report.modified().to_list(), outputs.report.modified().to_list()];
-        let made =
-            in_flight::work_on_inputs(&mut locked, &differ, &mut inputs, modified, |inputs| {
-                work(&inputs.report, &outputs.report)
-            })?;
+        let has_changes = inputs.report.has_changes() || outputs.report.has_changes();
+        let is_up_to_date = owns_all && !has_changes && !locked.is_unfinished();
+        if let Some(tail) = tail.filter(|tail| is_up_to_date && tail.key == key) {
+            let files = [(&inputs.list, &inputs.snapshot), (&outputs.list, &outputs.snapshot)];
+            let sections = || sections_of(normalizer, files, &tail);
+            in_flight::store_unchanged(&mut locked, inputs.is_new || outputs.is_new, sections)?;
+            return Ok(tail.order.iter().map(|&at| outputs.list.path(at).to_owned()).collect());
+        }
+
+        let mut modified = [&inputs, &outputs].map(|diff| diff.report.modified().to_list());
+        in_flight::mark(&mut locked, &modified)?;
+        let outcome =
+            panic::catch_unwind(AssertUnwindSafe(|| work(&inputs.report, &outputs.report)));
+        in_flight::recheck_inputs(&mut locked, &differ, &mut inputs, &mut modified);
+        let made = outcome.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
 
         let made_list = differ.list(&made)?;
         let stale = own_outputs.without(&made_list);
@@ -178,7 +171,7 @@ impl FileFunction {
             .scanner(self.output_style)
             .scan(&made_list.paths, Some(&outputs.snapshot))?
             .snapshot;
-        let tail = (key, made_list.indices_of(normalizer, &made)?);
+        let tail = Tail { key, order: made_list.indices_of(normalizer, &made)? };
         locked.commit(sections_of(
             normalizer,
             [(&inputs.list, &inputs.snapshot), (&made_list, &snapshot)],
@@ -187,7 +180,7 @@ impl FileFunction {
         Ok(made)
     }
 
-    /// Deletes the outputs that the last successful run returned, and forgets that run. Gives the
+    /// Deletes the outputs that the last successful run returned, and forgets that run. Returns the
     /// paths that it deleted.
     ///
     /// A directory goes with all that is in it. It never deletes an output that is also an input,
@@ -217,7 +210,7 @@ impl FileFunction {
         let outputs =
             previous_lists[1].stored.as_ref().map_or(0, |stored| stored.snapshot.listed.len());
         let tail = rest.as_ref().and_then(|rest| record::unpack::<Tail>(rest.first()?));
-        let tail = tail.filter(|(_, order)| order.iter().all(|&index| index < outputs));
+        let tail = tail.filter(|tail| tail.order.iter().all(|&index| index < outputs));
         if rest.is_some() && tail.is_none() {
             locked.reject(Miss::Damaged, "its outputs do not decode");
             previous_lists.iter_mut().for_each(|previous| previous.miss = locked.miss());
@@ -230,7 +223,8 @@ fn all_of(previous: &Previous, normalizer: &PathNormalizer) -> FileList {
     previous.stored.as_ref().map(|stored| stored.load(normalizer)).unwrap_or_default()
 }
 
-/// The recorded outputs, less those outside the root if they were recorded elsewhere.
+/// The recorded outputs that belong to this project. If the record comes from a project in another
+/// location, those outside the root do not.
 fn own(outputs: &FileList, locked: &LockedRecord, normalizer: &PathNormalizer) -> FileList {
     let recorded = locked.sections_even_if_miss().and_then(<[_]>::last);
     if root_identity::of(&outputs.paths, normalizer).is_none_or(|here| recorded == Some(&here)) {

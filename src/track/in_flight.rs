@@ -1,17 +1,30 @@
-//! What the trackers of files share: reading their past, and doing work that may not finish.
+//! The steps that the trackers of files share, in the order in which a run calls them.
 
-use std::panic::{self, AssertUnwindSafe};
+use std::path::Path;
 
 use bytes::Bytes;
 
 use crate::changes::{Diff, Differ, FileList, PathNormalizer, Previous, StoredFiles, StoredList};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::stamp::{DirtyReason, Style};
 use crate::store::record::Record;
 use crate::store::{Kind, LockedRecord, Miss};
 
-/// The past of each of a tracker's `N` lists of files. Its record starts with them, in this order.
-/// Also gives the sections that follow, if the record can be used.
+/// Compares `files` with the record, for a tracker that has one list of files.
+pub fn load_and_diff(
+    locked: &mut LockedRecord,
+    differ: &Differ,
+    style: Style,
+    files: impl IntoIterator<Item: AsRef<Path>>,
+) -> Result<Diff> {
+    let ([previous], _) = load(locked, &differ.normalizer, [style]);
+    let list = differ.list_again(files, &previous)?;
+    differ.diff(list, style, &previous)
+}
+
+/// Loads what the record and the marks say about each of a tracker's `N` lists of files. The record
+/// starts with these lists, in this order. Also returns the sections that follow them, if the
+/// record can be used.
 pub fn load<const N: usize>(
     locked: &mut LockedRecord,
     normalizer: &PathNormalizer,
@@ -57,38 +70,37 @@ fn read_all<T, const N: usize>(
     (0..N).map(|_| read(sections)).collect::<Option<Vec<T>>>()?.try_into().ok()
 }
 
-/// Notes on disk that work on these files is starting, one list for each of the tracker's.
+/// Notes on disk that work on these files is starting. `lists` has one entry for each of the
+/// tracker's lists, in the order of [`load`].
 pub fn mark(locked: &mut LockedRecord, lists: &[FileList]) -> Result<()> {
     let mut sections = Vec::new();
     lists.iter().for_each(|list| StoredList::write(list, &mut sections));
     locked.mark(Record::plain(Kind::Marks, sections).to_bytes())
 }
 
-/// Marks `in_flight`, whose first list is of inputs, and runs `work`. An input that is written
-/// meanwhile stays changed: by a doubt in `inputs` after a success, and by the mark otherwise.
-pub fn work_on_inputs<O, E: From<Error>>(
+/// Stats the inputs again after the work. The work may have read either content of an input that
+/// was written meanwhile, so that input must count as changed next time. It is marked dirty in the
+/// snapshot of `inputs`, and added to the first of the `marked` lists, which is that of the inputs.
+pub fn recheck_inputs(
     locked: &mut LockedRecord,
     differ: &Differ,
     inputs: &mut Diff,
-    in_flight: &mut [FileList],
-    work: impl FnOnce(&Diff) -> Result<O, E>,
-) -> Result<O, E> {
-    mark(locked, in_flight)?;
-    let outcome = panic::catch_unwind(AssertUnwindSafe(|| work(inputs)));
-    let moved = differ.scanner(inputs.snapshot.style).touched_since(&inputs.snapshot);
-    if !moved.is_empty() {
-        inputs.snapshot.mark_dirty(&moved, DirtyReason::EditedDuringRun);
-        // After a success too, since the commit may yet fail or be rolled back.
-        in_flight[0] = in_flight[0].union(&inputs.list.select(moved.into_iter()));
-        if let Err(error) = mark(locked, in_flight) {
-            tracing::warn!(%error, "cannot note the inputs that changed during the work");
-        }
+    marked: &mut [FileList],
+) {
+    let touched = differ.scanner(inputs.snapshot.style).touched_since(&inputs.snapshot);
+    if touched.is_empty() {
+        return;
     }
-    outcome.unwrap_or_else(|panic| panic::resume_unwind(panic))
+    inputs.snapshot.mark_dirty(&touched, DirtyReason::EditedDuringRun);
+    // The mark is needed after a success too, since the commit may yet fail or be rolled back.
+    marked[0] = marked[0].union(&inputs.list.select(touched.into_iter()));
+    if let Err(error) = mark(locked, marked) {
+        tracing::warn!(%error, "cannot note the inputs that changed during the work");
+    }
 }
 
-/// Stores `sections` after a run that saw no change. Settling a mark must succeed; storing newer
-/// stats need not.
+/// Ends a run that saw no change. If an earlier run left a mark, the record must be written to
+/// supersede it. If only stats are new, writing is optional. Otherwise nothing is written.
 pub fn store_unchanged(
     locked: &mut LockedRecord,
     is_new: bool,

@@ -6,8 +6,8 @@ use crate::store::{Access, CacheStore, Kind};
 
 /// Always runs `work`, and tells it whether `input` differs from that of the last successful run.
 ///
-/// After a run on a change fails, the input counts as changed until one succeeds, even if the old
-/// input comes back. Inputs are compared as in [`cached`](crate::cached).
+/// If the input had changed and the work fails, it counts as changed until a run succeeds, even if
+/// the old input comes back. Inputs are compared as in [`cached`](crate::cached).
 ///
 /// With no change it costs hashing the input and one small read, and writes nothing.
 ///

@@ -7,8 +7,8 @@ use crate::store::{Access, CacheStore, Kind};
 /// Always runs `work`, and tells it whether `stamp` differs from what the last successful run left.
 ///
 /// It calls `stamp` before the work, to compare, and again after it, to store. So the work's own
-/// writes are no change next time. After a run on a change fails, the output counts as changed
-/// until one succeeds.
+/// writes are no change next time. If the output had changed and the work fails, it counts as
+/// changed until a run succeeds.
 ///
 /// It costs hashing both stamps and one small read. With no change it writes nothing.
 ///

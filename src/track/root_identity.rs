@@ -1,6 +1,8 @@
-//! Telling a record's own files outside the root from those of the project that it was copied from.
+//! Noticing that a record was copied or moved from another project.
 //!
-//! Such files are recorded by absolute path, so a copy would rely on the original's and delete them.
+//! A file outside the root is recorded by its absolute path. In a copy of the project that path
+//! still names the original's file, which the copy must neither rely on nor delete. So a record
+//! with such a file also stores where its root and its cache were.
 
 use std::path::Path;
 
@@ -18,7 +20,8 @@ pub fn here(normalizer: &PathNormalizer) -> Bytes {
     Bytes::copy_from_slice(blake3::hash(&places).as_bytes())
 }
 
-/// What a record of these files must store: [`here`], if one of them is outside the root.
+/// The identity that a record of these files must store: [`here`] if one of them is outside the
+/// root, and otherwise none.
 pub fn of(files: &ByteList, normalizer: &PathNormalizer) -> Option<Bytes> {
     files.iter().any(platform::is_absolute).then(|| here(normalizer))
 }

@@ -4,7 +4,7 @@
 use serde::de::value::BorrowedStrDeserializer;
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Error as _, Visitor};
 
-use super::{MAX_DEPTH, ValueError, tag};
+use super::format::{MAX_DEPTH, ValueError, tag};
 
 type Result<T> = std::result::Result<T, ValueError>;
 

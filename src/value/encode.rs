@@ -2,7 +2,7 @@
 
 use serde::ser::{self, Serialize};
 
-use super::{MAX_DEPTH, ValueError, tag};
+use super::format::{MAX_DEPTH, ValueError, tag};
 
 type Outcome = Result<(), ValueError>;
 

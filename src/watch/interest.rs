@@ -7,16 +7,19 @@ use crate::platform;
 use crate::store::{names, tags};
 
 pub trait Interest {
-    /// The files and directories that everything of interest is at or below.
+    /// The *places*: the files and directories that everything of interest is at or below.
     fn places(&self) -> Vec<PathBuf>;
 
-    /// A directory that is taken to stay where it is, so that those above it need no watch.
+    /// A directory that is assumed to stay where it is, so that the directories above it need no
+    /// watch.
     fn top(&self) -> PathBuf {
         std::env::current_dir().unwrap_or_default()
     }
 
+    /// Whether `dir` may hold a file of interest.
     fn enters(&self, dir: &Path) -> bool;
 
+    /// Whether `file` is of interest.
     fn matches(&self, file: &Path) -> bool;
 
     /// Whether a change to `path` changes what is of interest.
@@ -75,7 +78,7 @@ impl Interests<'_> {
     }
 
     pub fn reloads_for(&self, path: &Path) -> bool {
-        // Each must hear of it.
+        // `any` would stop at the first, but every interest must get the chance to reload.
         self.0.iter().filter(|interest| interest.reloads_for(path)).count() > 0
     }
 }

@@ -9,7 +9,7 @@ use notify::{Event, EventKind};
 
 use super::interest::{Interests, is_ours};
 use super::watches::{Message, Watches};
-use super::{census, way};
+use super::{poll, symlink_chain};
 use crate::error::Result;
 use crate::platform::{self, FileKind};
 
@@ -18,20 +18,26 @@ pub struct Listener {
     /// Each place, with the directory above which nothing is watched for it.
     places: BTreeMap<PathBuf, PathBuf>,
     tops: Vec<PathBuf>,
-    /// For each step on the way of a link, the links of interest that lead through it.
-    links: HashMap<PathBuf, BTreeSet<PathBuf>>,
+    /// For each step in the chain of a symlink, the symlinks of interest that lead through that
+    /// step.
+    symlinks: HashMap<PathBuf, BTreeSet<PathBuf>>,
 }
 
 impl Listener {
     pub fn new(messages: Sender<Message>) -> Result<Listener> {
         let watches = Watches::new(messages)?;
-        Ok(Listener { watches, places: BTreeMap::new(), tops: Vec::new(), links: HashMap::new() })
+        Ok(Listener {
+            watches,
+            places: BTreeMap::new(),
+            tops: Vec::new(),
+            symlinks: HashMap::new(),
+        })
     }
 
     /// Watches what `interests` need now, and nothing else.
     pub fn cover(&mut self, interests: &Interests) -> Result<()> {
         self.places.clear();
-        self.links.clear();
+        self.symlinks.clear();
         self.tops = interests.0.iter().map(|interest| interest.top()).collect();
         for (interest, top) in interests.0.iter().zip(&self.tops) {
             self.places.extend(interest.places().into_iter().map(|place| (place, top.clone())));
@@ -42,7 +48,7 @@ impl Listener {
         Ok(())
     }
 
-    /// Gives the changes that an event tells of, and keeps the watches in step with it.
+    /// Returns the changes that an event reports, and adds and removes watches to match it.
     pub fn interpret(&mut self, event: &Event, interests: &Interests) -> Result<Vec<PathBuf>> {
         let mut changed = Vec::new();
         for path in event.paths.iter().filter(|path| !is_ours(path)) {
@@ -55,26 +61,28 @@ impl Listener {
             if is_in_place(event.kind) && path.is_dir() {
                 continue;
             }
-            for link in self.links.get(path).cloned().unwrap_or_default() {
-                // It may lead elsewhere by now.
-                if way::of(&link).contains(path) {
-                    self.follow(&link, event.kind, interests)?;
-                    changed.push(link);
+            for symlink in self.symlinks.get(path).cloned().unwrap_or_default() {
+                // The symlink may no longer lead through `path`.
+                if symlink_chain::of(&symlink).contains(path) {
+                    self.follow(&symlink, event.kind, interests)?;
+                    changed.push(symlink);
                 }
             }
         }
         Ok(changed)
     }
 
-    /// Whether what happened at `path` concerns a file of interest.
+    /// Updates the watches for an event at `path`, and returns whether it concerns a file of
+    /// interest.
     fn follow(&mut self, path: &Path, kind: EventKind, interests: &Interests) -> Result<bool> {
         let was_dir = self.watches.has(path);
         let now = platform::lstat(path).map_or(FileKind::Missing, |stat| stat.kind);
         if is_in_place(kind) && (was_dir || now != FileKind::Dir) {
             return Ok(!was_dir && interests.matches(path));
         }
-        // A directory is removed only once it is empty. One that is renamed, or a link to one, goes
-        // with all that it held.
+        // A directory can be removed only once it is empty, so its files have had their own events.
+        // But a directory that is renamed, or a symlink to one that is removed, loses its files
+        // without any.
         let has_lost_files = was_dir
             && !matches!(kind, EventKind::Create(_) | EventKind::Remove(RemoveKind::Folder));
         self.watches.remove_within(path);
@@ -85,23 +93,24 @@ impl Listener {
             }
             FileKind::Dir => false,
             FileKind::Missing if was_dir => false,
-            _ if interests.matches(path) => self.cover_link(path).map(|()| true)?,
+            _ if interests.matches(path) => self.cover_symlink(path).map(|()| true)?,
             _ => false,
         };
         Ok(has_lost_files || holds_places || is_or_holds_files)
     }
 
-    /// Watches the places at or below `within`, and tells whether there is a file of interest.
+    /// Watches the places at or below `within`, and returns whether they hold a file of interest.
     fn cover_places(&mut self, interests: &Interests, within: &Path) -> Result<bool> {
         let places = (self.places.range(within.to_owned()..))
             .take_while(|(place, _)| place.starts_with(within))
             .map(|(place, top)| (place.clone(), top.clone()));
-        let (mut trees, mut has_files) = (Vec::new(), false);
+        let mut trees = Vec::new();
+        let mut has_files = false;
         for (place, top) in Vec::from_iter(places) {
             if place != top {
-                self.cover_way(&place, &top)?;
+                self.cover_ancestors(&place, &top)?;
             }
-            self.cover_link(&place)?;
+            self.cover_symlink(&place)?;
             match platform::stat(&place) {
                 Ok(stat) if stat.kind == FileKind::Dir => trees.push(place),
                 found => has_files |= found.is_ok(),
@@ -110,20 +119,21 @@ impl Listener {
         Ok(self.cover_trees(interests, trees)? || has_files)
     }
 
-    /// From the top down, so that a directory made meanwhile is either seen or reported.
-    fn cover_way(&mut self, place: &Path, top: &Path) -> Result<()> {
+    /// Watches the directories above `place`, to learn when it is created or replaced. It goes from
+    /// the top down, so that a directory created meanwhile is either found or causes an event.
+    fn cover_ancestors(&mut self, place: &Path, top: &Path) -> Result<()> {
         let above = || place.ancestors().skip(1);
         let highest = match place.starts_with(top) {
             true => top,
             false => above().find(|dir| dir.is_dir()).unwrap_or(place),
         };
-        let way = above().take_while(|dir| dir.starts_with(highest) || !top.starts_with(dir));
-        for dir in Vec::from_iter(way).into_iter().rev() {
+        let ancestors = above().take_while(|dir| dir.starts_with(highest) || !top.starts_with(dir));
+        for dir in Vec::from_iter(ancestors).into_iter().rev() {
             if self.watches.has(dir) {
                 continue;
             }
             if dir != top {
-                self.cover_link(dir)?;
+                self.cover_symlink(dir)?;
             }
             if dir.starts_with(highest) && dir.is_dir() {
                 self.watches.add(&[dir.to_owned()])?;
@@ -132,49 +142,56 @@ impl Listener {
         Ok(())
     }
 
-    /// Tells whether there is a file of interest. Each directory is watched before it is listed, so
-    /// that no file falls between the two.
+    /// Watches the directories of interest from `starts` down, and returns whether they hold a file
+    /// of interest. Each directory is watched before it is listed, so a new file is either listed
+    /// or causes an event.
     fn cover_trees(&mut self, interests: &Interests, starts: Vec<PathBuf>) -> Result<bool> {
-        let (mut links, mut has_files) = (Vec::new(), false);
+        let mut symlinks = Vec::new();
+        let mut has_files = false;
         let found = |dir: &Path, name: &[u8], kind| {
             if !has_files || kind == FileKind::Symlink {
                 let file = dir.join(platform::as_path(name));
-                let is_taken = interests.matches(&file);
-                has_files |= is_taken;
-                links.extend((is_taken && kind == FileKind::Symlink).then_some(file));
+                let is_match = interests.matches(&file);
+                has_files |= is_match;
+                symlinks.extend((is_match && kind == FileKind::Symlink).then_some(file));
             }
         };
-        census::walk(interests, starts, |level| self.watches.add(level), found)?;
-        links.iter().try_for_each(|link| self.cover_link(link))?;
+        poll::walk(interests, starts, |level| self.watches.add(level), found)?;
+        symlinks.iter().try_for_each(|symlink| self.cover_symlink(symlink))?;
         Ok(has_files)
     }
 
-    /// If `link` is one, watches each step of its way, since any of them can change where it leads.
-    fn cover_link(&mut self, link: &Path) -> Result<()> {
+    /// If `symlink` is a symlink, watches each step of its chain, since a change to any step
+    /// changes where it leads.
+    fn cover_symlink(&mut self, symlink: &Path) -> Result<()> {
         let mut covered = Vec::new();
-        // A step that changed before its watch began sent no event.
-        while let way = way::of(link)
-            && way != covered
+        // A step that changed before its watch began caused no event, so this repeats until the
+        // chain stays the same.
+        while let chain = symlink_chain::of(symlink)
+            && chain != covered
         {
-            for step in &way {
-                if step != link {
-                    self.links.entry(step.clone()).or_default().insert(link.to_owned());
+            for step in &chain {
+                if step != symlink {
+                    self.symlinks.entry(step.clone()).or_default().insert(symlink.to_owned());
                 }
-                // Directories far above, such as the one for temporary files, can be busy.
-                let mut near = self.tops.iter().map(PathBuf::as_path).chain(way[0].parent());
-                let is_passed_over = way.last() != Some(step)
+                // A plain directory far from the project is not watched: its parent, such as
+                // `/tmp`, can be busy.
+                let mut near = self.tops.iter().map(PathBuf::as_path).chain(chain[0].parent());
+                let is_passed_over = chain.last() != Some(step)
                     && !step.is_symlink()
                     && !near.any(|dir| step.starts_with(dir) && step != dir);
                 if let Some(dir) = step.parent().filter(|_| !is_passed_over) {
                     self.watches.add(&[dir.to_owned()])?;
                 }
             }
-            covered = way;
+            covered = chain;
         }
         Ok(())
     }
 }
 
+/// Whether the event is a write or a change of metadata, as opposed to a creation, removal or
+/// rename.
 fn is_in_place(kind: EventKind) -> bool {
     matches!(kind, EventKind::Modify(how) if !matches!(how, ModifyKind::Name(_)))
 }

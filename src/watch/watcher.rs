@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::feed::Feed;
+use super::change_source::ChangeSource;
 use super::interest::{Interest, Interests};
 use crate::error::{Error, IoContext, Result};
 use crate::find::Files;
@@ -22,7 +22,8 @@ use crate::parallel::Cancel;
 /// # let temp = tempfile::tempdir()?;
 /// # let project = temp.path();
 ///
-/// let (cache, cancel) = (CacheDir::new(project, ".cache")?, Cancel::new());
+/// let cache = CacheDir::new(project, ".cache")?;
+/// let cancel = Cancel::new();
 /// let sources = Files::new(project).include("**/*.md");
 /// let mut watcher = Watcher::new().files(&sources).cancel_on(&cancel);
 /// while watcher.wait()? {
@@ -35,15 +36,15 @@ use crate::parallel::Cancel;
 /// # Ok::<(), io::Error>(())
 /// ```
 ///
-/// It takes one of the system's watches for each directory that it enters, and no CPU while idle.
-/// Where those run out it warns through `tracing`, naming the limit, and polls twice a second.
+/// It uses one of the system's watches for each directory that it enters, and no CPU while idle. If
+/// the watches run out, it warns through `tracing`, naming the limit, and polls twice a second.
 #[must_use = "call `wait`"]
 pub struct Watcher {
     interests: Vec<Box<dyn Interest + Send>>,
-    /// The first thing that was wrong with one of them.
-    mistake: Option<Error>,
+    /// The first bad glob or path, which `wait` reports.
+    error: Option<Error>,
     cancel: Option<Cancel>,
-    feed: Feed,
+    source: ChangeSource,
     /// Whether the interests are covered, and the caller has been told to do its first run.
     is_started: bool,
     /// Whether the caller has yet to hear of `changed`.
@@ -54,15 +55,14 @@ pub struct Watcher {
 impl Watcher {
     /// A watcher of nothing yet.
     pub fn new() -> Watcher {
-        let (interests, mistake, cancel, changed) = Default::default();
         Watcher {
-            interests,
-            mistake,
-            cancel,
-            feed: Feed::new(),
+            interests: Vec::new(),
+            error: None,
+            cancel: None,
+            source: ChangeSource::new(),
             is_started: false,
             is_pending: false,
-            changed,
+            changed: Vec::new(),
         }
     }
 
@@ -80,7 +80,7 @@ impl Watcher {
     fn with(mut self, interest: Result<impl Interest + Send + 'static>) -> Watcher {
         match interest {
             Ok(interest) => self.interests.push(Box::new(interest)),
-            Err(error) => drop(self.mistake.get_or_insert(error)),
+            Err(error) => drop(self.error.get_or_insert(error)),
         }
         Watcher { is_started: false, ..self }
     }
@@ -88,14 +88,14 @@ impl Watcher {
     /// How long things must be quiet before a wait ends, so that a save in several steps is one
     /// change. It is 20 ms unless set.
     pub fn debounce(mut self, quiet: Duration) -> Watcher {
-        self.feed.debounce = quiet;
+        self.source.debounce = quiet;
         self
     }
 
-    /// Stats every file at this interval, in place of the system's events. Those do not tell of
-    /// writes by other machines, or through a mapping or a hard link elsewhere.
+    /// Stats every file at this interval, in place of using the system's events. Events miss writes
+    /// by other machines, and writes through a memory mapping or through a hard link elsewhere.
     pub fn poll_every(mut self, interval: Duration) -> Watcher {
-        self.feed.poll_every(interval);
+        self.source.poll_every(interval);
         Watcher { is_started: false, ..self }
     }
 
@@ -107,8 +107,8 @@ impl Watcher {
     /// Returns `true` when there is work to do: at once the first time, and then after each change.
     /// It returns `false` once cancelled.
     ///
-    /// Work that rewrites a watched file with the same content every time is not woken for ever:
-    /// after three rounds there is a warning, and the wait goes on.
+    /// If the work rewrites a watched file with the same content every time, it does not wake
+    /// itself for ever. After three such rounds there is a warning, and the wait continues.
     ///
     /// # Errors
     /// If a glob or a path that it was given is bad.
@@ -117,7 +117,8 @@ impl Watcher {
     }
 
     /// The absolute paths that ended the last wait. Anything below a directory among them may have
-    /// changed. The first time, and after the system lost events, they are all that is watched.
+    /// changed. After the first wait, and after the system has lost events, they are all the
+    /// watched files and directories as you gave them.
     pub fn changed(&self) -> &[PathBuf] {
         &self.changed
     }
@@ -129,26 +130,27 @@ impl Watcher {
     ) -> Result<bool> {
         self.check()?;
         let cancels: Vec<_> = self.cancel.iter().chain(cancel).collect();
-        cancels.iter().for_each(|cancel| cancel.wake(&self.feed.waker));
+        cancels.iter().for_each(|cancel| cancel.wake(&self.source.waker));
         let is_cancelled = || cancels.iter().any(|cancel| cancel.is_cancelled());
         let interests = join(&self.interests, extra);
         if is_cancelled() {
             return Ok(false);
         }
         if !std::mem::replace(&mut self.is_started, true) {
-            self.feed.cover(&interests);
+            self.source.cover(&interests);
             self.changed = interests.places();
         } else if !std::mem::take(&mut self.is_pending) {
-            self.changed = self.feed.next(&interests, &is_cancelled);
+            self.changed = self.source.next(&interests, &is_cancelled);
         }
         Ok(!is_cancelled())
     }
 
     fn check(&self) -> Result<()> {
-        self.mistake.as_ref().map_or(Ok(()), |mistake| Err(mistake.duplicate()))
+        self.error.as_ref().map_or(Ok(()), |error| Err(error.duplicate()))
     }
 
-    /// Also covers `extra`, for a caller who has dealt with every change so far.
+    /// Also watches `extra`. The caller must have dealt with every change so far, since those are
+    /// dropped.
     pub(crate) fn begin_covering(&mut self, extra: &dyn Interest) -> Result<()> {
         self.check()?;
         self.is_pending = false;
@@ -160,9 +162,10 @@ impl Watcher {
         self.cover_also(None);
     }
 
-    /// A first run follows for `extra`, so only changes to the watcher's own files are kept.
+    /// Watches the watcher's own interests and `extra`. The caller does a first run for `extra`
+    /// anyway, so only changes to the watcher's own files are kept for the next wait.
     fn cover_also(&mut self, extra: Option<&dyn Interest>) {
-        let seen = self.feed.cover(&join(&self.interests, extra));
+        let seen = self.source.cover(&join(&self.interests, extra));
         self.is_started = true;
         if !self.is_pending {
             self.changed = seen;
@@ -170,7 +173,8 @@ impl Watcher {
         }
     }
 
-    /// If one of the watcher's own files has changed, says so and lets the next wait tell of it.
+    /// Returns whether one of the watcher's own files has changed. If so, the next wait reports it
+    /// at once.
     pub(crate) fn keep_own_for_next_wait(&mut self) -> bool {
         let own = join(&self.interests, None);
         let places = own.places();
@@ -184,7 +188,7 @@ impl Watcher {
     }
 
     pub(crate) fn take_fallback(&mut self) -> Option<Error> {
-        self.feed.fallback.take()
+        self.source.fallback.take()
     }
 }
 

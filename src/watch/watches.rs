@@ -32,7 +32,7 @@ impl Watches {
             let whole = event.ok().filter(|event| !event.need_rescan());
             let _ = messages.send(whole.map_or(Message::Lost, Message::Event));
         };
-        // No event for a read, or the work's own would wake it.
+        // Reads must cause no event, or the work would wake itself by reading its inputs.
         let config = Config::default().with_event_kinds(EventKindMask::CORE);
         let system = RecommendedWatcher::new(pass_on, config).map_err(explain)?;
         Ok(Watches { system, dirs: BTreeSet::new() })
@@ -42,7 +42,8 @@ impl Watches {
         self.dirs.contains(dir)
     }
 
-    /// Passes over a directory that is gone or cannot be read, which is for the work to report.
+    /// Watches `dirs`. A directory that is gone or cannot be read is skipped, and left for the work
+    /// to report.
     pub fn add(&mut self, dirs: &[PathBuf]) -> Result<()> {
         let mut waiting = Vec::new();
         for dir in dirs.iter().filter(|dir| self.dirs.insert(dir.to_path_buf())) {
@@ -66,12 +67,14 @@ impl Watches {
         let below = self.dirs.range(top.to_owned()..).take_while(|dir| dir.starts_with(top));
         for dir in Vec::from_iter(below.cloned()) {
             self.dirs.remove(&dir);
-            // The system drops the watch of a directory that is gone.
+            // This fails if the directory is gone, since the system has then dropped the watch
+            // itself.
             let _ = self.system.unwatch(&dir);
         }
     }
 
-    /// Lets every directory be added anew. Its watch goes on meanwhile, so that there is no gap.
+    /// Forgets which directories are watched, and returns them for [`Watches::discard`]. Their
+    /// watches stay active meanwhile, so that no event is lost.
     pub fn set_aside(&mut self) -> BTreeSet<PathBuf> {
         std::mem::take(&mut self.dirs)
     }
@@ -102,7 +105,8 @@ fn explain(error: notify::Error) -> Error {
              or exclude some"
         }
     };
-    // Which directory was one too many is of no use to anyone.
+    // The message leaves out the directory at which the limit was reached, since that one is
+    // arbitrary.
     let cause = error.set_paths(Vec::new()).to_string();
     let cause = cause.trim_end_matches('.');
     Error::new(ErrorKind::Io, format_args!("the system cannot watch the files: {cause}{advice}"))

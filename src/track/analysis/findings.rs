@@ -18,41 +18,42 @@ use crate::value::{self, ValueError};
 /// ```
 #[derive(Clone, Debug, Default)]
 pub struct Findings {
-    pub(super) links: Vec<(PathBuf, Role)>,
+    pub(super) edges: Vec<(PathBuf, Role)>,
     pub(super) interface: Option<Result<[u8; 32], ValueError>>,
     pub(super) has_failed: bool,
 }
 
 impl Findings {
-    /// Of a source that made nothing and refers to nothing.
+    /// The findings for a source that made nothing and refers to nothing.
     pub fn new() -> Findings {
         Findings::default()
     }
 
-    /// A file or directory that the work made, and no other source makes. The source is due when
-    /// it is missing or altered, and it is stale once no source makes it.
+    /// A file or directory that the work made, and that no other source makes. If the product goes
+    /// missing or is altered, the source is due. Once no source makes it, the product is stale.
     pub fn product(&mut self, path: impl AsRef<Path>) -> &mut Findings {
-        self.link(path, Role::Product)
+        self.edge(path, Role::Product)
     }
 
     /// A file that the work read. The source is due when that changes or is removed.
     ///
-    /// It need not be a source. Any other file is stamped by content; if it was written just
-    /// before the run that first names it, the source is due once more, since the work may have
-    /// read either content.
+    /// The file need not be a source, and is then stamped by content. If such a file was written
+    /// just before the run that first names it, the source is due once more, since the work may
+    /// have read either content.
     #[doc(alias = "dependency", alias = "import")]
     pub fn reference(&mut self, path: impl AsRef<Path>) -> &mut Findings {
-        self.link(path, Role::Reference)
+        self.edge(path, Role::Reference)
     }
 
     /// A file that the work would have read, had it been there. The source is due when it appears.
     pub fn looked_for(&mut self, path: impl AsRef<Path>) -> &mut Findings {
-        self.link(path, Role::Lookup)
+        self.edge(path, Role::Lookup)
     }
 
     /// All that other sources can learn from this one, **including what it passes on** from its
-    /// references. While that stays equal, a change spreads no further. With none, every change
-    /// spreads. Only a digest is stored, as of a key.
+    /// references. If the source changes and its interface stays equal, its referrers are not
+    /// redone. A source without an interface passes every change on. Only a digest of the interface
+    /// is stored.
     #[doc(alias = "api")]
     pub fn interface(&mut self, interface: impl Serialize) -> &mut Findings {
         self.interface = Some(value::key_digest(&interface));
@@ -66,8 +67,8 @@ impl Findings {
         self
     }
 
-    fn link(&mut self, path: impl AsRef<Path>, role: Role) -> &mut Findings {
-        self.links.push((path.as_ref().to_owned(), role));
+    fn edge(&mut self, path: impl AsRef<Path>, role: Role) -> &mut Findings {
+        self.edges.push((path.as_ref().to_owned(), role));
         self
     }
 }

@@ -1,4 +1,4 @@
-//! Files and the links between them, in flat arrays that are stored as they are.
+//! Files and the edges between them, in flat arrays that are stored as they are.
 
 use bytes::Bytes;
 
@@ -12,92 +12,92 @@ pub enum Role {
     Lookup = 2,
 }
 
-/// The other end of a link, as an index of [`Graph::files`].
+/// The other end of an edge, as an index of [`Graph::files`].
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Link {
+pub struct Edge {
     pub file: usize,
     pub role: Role,
 }
 
-impl Link {
+impl Edge {
     const BYTES: usize = 5;
 
-    fn to_bytes(self) -> [u8; Link::BYTES] {
+    fn to_bytes(self) -> [u8; Edge::BYTES] {
         let [a, b, c, d] = (self.file as u32).to_le_bytes();
         [a, b, c, d, self.role as u8]
     }
 
-    fn from_bytes(&[a, b, c, d, role]: &[u8; Link::BYTES]) -> Link {
+    fn from_bytes(&[a, b, c, d, role]: &[u8; Edge::BYTES]) -> Edge {
         let role = match role {
             0 => Role::Product,
             1 => Role::Reference,
             _ => Role::Lookup,
         };
-        Link { file: u32::from_le_bytes([a, b, c, d]) as usize, role }
+        Edge { file: u32::from_le_bytes([a, b, c, d]) as usize, role }
     }
 }
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Graph {
-    /// The sources and all that they link to, sorted.
+    /// The sources and every file that one has an edge to, sorted.
     pub files: ByteList,
-    /// For each file, its links in one string, ascending.
-    links: ByteList,
-    /// For each file, the links to it.
-    backlinks: ByteList,
+    /// For each file, its edges, ascending and packed into one byte string.
+    edges: ByteList,
+    /// For each file, the edges that lead to it.
+    back_edges: ByteList,
 }
 
 impl Graph {
-    /// `links` are pairs of a source and one of its links. Those of one source ascend.
-    pub fn new(files: ByteList, links: &[(usize, Link)]) -> Graph {
-        let reversed = links.iter().map(|&(file, link)| (link.file, Link { file, ..link }));
+    /// `edges` are pairs of a source and one of its edges. The edges of each source must ascend.
+    pub fn new(files: ByteList, edges: &[(usize, Edge)]) -> Graph {
+        let reversed = edges.iter().map(|&(file, edge)| (edge.file, Edge { file, ..edge }));
         Graph {
-            links: group(files.len(), links.iter().copied()),
-            backlinks: group(files.len(), reversed),
+            edges: group(files.len(), edges.iter().copied()),
+            back_edges: group(files.len(), reversed),
             files,
         }
     }
 
-    pub fn links(&self, source: usize) -> impl Iterator<Item = Link> + use<'_> {
-        decode(self.links.get(source))
+    pub fn edges(&self, source: usize) -> impl Iterator<Item = Edge> + use<'_> {
+        decode(self.edges.get(source))
     }
 
-    pub fn backlinks(&self, file: usize) -> impl Iterator<Item = Link> + use<'_> {
-        decode(self.backlinks.get(file))
+    pub fn back_edges(&self, file: usize) -> impl Iterator<Item = Edge> + use<'_> {
+        decode(self.back_edges.get(file))
     }
 
     pub fn write(&self, sections: &mut Vec<Bytes>) {
-        [&self.files, &self.links, &self.backlinks].iter().for_each(|keys| keys.write(sections));
+        [&self.files, &self.edges, &self.back_edges].iter().for_each(|list| list.write(sections));
     }
 
-    /// Takes from the front of `sections` what [`Graph::write`] added.
+    /// Reads what [`Graph::write`] added, and advances `sections` past it.
     pub fn read(sections: &mut &[Bytes]) -> Option<Graph> {
         let files = ByteList::read(sections)?;
         let is_sound = |lists: &ByteList| {
             lists.len() == files.len()
                 && lists.iter().flat_map(decode).all(|to| to.file < files.len())
         };
-        let links = ByteList::read(sections).filter(is_sound)?;
-        let backlinks = ByteList::read(sections).filter(is_sound)?;
-        files.iter().is_sorted_by(|a, b| a < b).then_some(Graph { files, links, backlinks })
+        let edges = ByteList::read(sections).filter(is_sound)?;
+        let back_edges = ByteList::read(sections).filter(is_sound)?;
+        files.iter().is_sorted_by(|a, b| a < b).then_some(Graph { files, edges, back_edges })
     }
 }
 
-fn decode(list: &[u8]) -> impl Iterator<Item = Link> {
-    list.as_chunks().0.iter().map(Link::from_bytes)
+fn decode(list: &[u8]) -> impl Iterator<Item = Edge> {
+    list.as_chunks().0.iter().map(Edge::from_bytes)
 }
 
-/// One string of links for each of `files`, by a counting sort.
-fn group(files: usize, pairs: impl Iterator<Item = (usize, Link)> + Clone) -> ByteList {
+/// Packs the edges of each of `files` into one byte string, by a counting sort.
+fn group(files: usize, pairs: impl Iterator<Item = (usize, Edge)> + Clone) -> ByteList {
     let mut next = vec![0; files];
     pairs.clone().for_each(|(file, _)| next[file] += 1);
     let total = next.iter_mut().fold(0, |start, count| start + std::mem::replace(count, start));
-    let mut sorted = vec![[0; Link::BYTES]; total];
-    for (file, link) in pairs {
-        sorted[next[file]] = link.to_bytes();
+    let mut sorted = vec![[0; Edge::BYTES]; total];
+    for (file, edge) in pairs {
+        sorted[next[file]] = edge.to_bytes();
         next[file] += 1;
     }
-    let mut lists = ByteListBuilder::with_capacity(files, total * Link::BYTES);
+    let mut lists = ByteListBuilder::with_capacity(files, total * Edge::BYTES);
     let starts = std::iter::once(&0).chain(&next);
     starts.zip(&next).for_each(|(&start, &end)| lists.push(sorted[start..end].as_flattened()));
     lists.finish()

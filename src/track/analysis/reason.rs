@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use crate::changes::Cause;
 
-/// Why a [`Redo`](crate::Redo) gives out a source. Of several reasons it is the first found.
+/// Why a [`Redo`](crate::Redo) hands out a source. If there are several reasons, this is the first
+/// that was found.
 ///
 /// A path in it is relative to the root if it is under that, and otherwise absolute.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

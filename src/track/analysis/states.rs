@@ -1,4 +1,4 @@
-//! How far each file of an analysis has come, and the digest of its interface.
+//! Whether each file of an analysis is a source, how its last work ended, and its interface.
 
 use std::collections::BTreeSet;
 
@@ -23,8 +23,9 @@ pub struct State {
 impl State {
     const BYTES: usize = 33;
 
-    /// Of a source that is due, and whose referrers are too, whatever its interface turns out as.
-    pub const IN_DOUBT: State = State { standing: Standing::Unfinished, interface: None };
+    /// The state of a source that is due next time. It has no interface to compare with, so its
+    /// referrers will be due too.
+    pub const DIRTY: State = State { standing: Standing::Unfinished, interface: None };
 
     fn to_bytes(self) -> [u8; State::BYTES] {
         let mut bytes = [self.standing as u8; State::BYTES];
@@ -59,7 +60,8 @@ impl States {
     }
 
     pub fn read(bytes: Bytes) -> States {
-        let (mut sources, mut undone) = (0, BTreeSet::new());
+        let mut sources = 0;
+        let mut undone = BTreeSet::new();
         for (file, state) in bytes.as_chunks().0.iter().map(State::from_bytes).enumerate() {
             sources += usize::from(state.standing != Standing::NoSource);
             if matches!(state.standing, Standing::Failed | Standing::Unfinished) {
@@ -81,7 +83,7 @@ impl States {
         self.get(file).standing != Standing::NoSource
     }
 
-    /// Gives some sources another state. It copies nothing unless one differs.
+    /// Changes the state of some sources. It copies nothing unless a state differs.
     pub fn patch(&mut self, patches: impl Iterator<Item = (usize, State)>) {
         let patches: Vec<_> = patches.filter(|(file, state)| self.get(*file) != *state).collect();
         if patches.is_empty() {

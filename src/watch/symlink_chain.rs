@@ -1,17 +1,20 @@
-//! What the system goes through when it follows a link.
+//! The directories and symlinks that the system goes through when it follows a symlink.
 
 use std::path::{Component, Path, PathBuf};
 
 use crate::platform::{self, FileKind};
 
-/// `link` itself, and then each directory and link on its way, up to its target or the first that
-/// is missing. None is spelled with a link above it. It is empty if `link` is no link.
-pub fn of(link: &Path) -> Vec<PathBuf> {
-    let dir = link.parent().filter(|_| link.is_symlink());
-    let (Some(Ok(mut at)), Some(name)) = (dir.map(platform::canonical), link.file_name()) else {
+/// `symlink` itself, then each directory and symlink that resolving it passes, up to its target or
+/// to the first step that is missing. No step's path has a symlink above it. The chain is empty if
+/// `symlink` is not a symlink.
+pub fn of(symlink: &Path) -> Vec<PathBuf> {
+    let dir = symlink.parent().filter(|_| symlink.is_symlink());
+    let (Some(Ok(mut at)), Some(name)) = (dir.map(platform::canonical), symlink.file_name()) else {
         return Vec::new();
     };
-    let (mut way, mut ahead, mut hops) = (Vec::new(), PathBuf::from(name), 0);
+    let mut chain = Vec::new();
+    let mut ahead = PathBuf::from(name);
+    let mut hops = 0;
     while let Some(next) = ahead.components().next() {
         let mut rest: PathBuf = ahead.components().skip(1).collect();
         match next {
@@ -20,12 +23,13 @@ pub fn of(link: &Path) -> Vec<PathBuf> {
             Component::Prefix(_) | Component::RootDir => at.push(next),
             Component::Normal(name) => {
                 let step = at.join(name);
-                way.push(step.clone());
+                chain.push(step.clone());
                 match platform::lstat(&step).map(|stat| stat.kind) {
                     Ok(FileKind::Dir) => at = step,
                     Ok(FileKind::Symlink) if hops < platform::MAX_HOPS => {
                         let Ok(target) = step.read_link() else { break };
-                        (rest, hops) = (target.join(rest), hops + 1);
+                        rest = target.join(rest);
+                        hops += 1;
                     }
                     _ => break,
                 }
@@ -33,5 +37,5 @@ pub fn of(link: &Path) -> Vec<PathBuf> {
         }
         ahead = rest;
     }
-    way
+    chain
 }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
-use super::census::Census;
-use super::echo::Echo;
 use super::interest::Interests;
 use super::listener::Listener;
+use super::poll::PollSnapshot;
+use super::self_trigger::SelfTriggerCheck;
 use super::watches::Message;
 use crate::error::{Error, Result};
 use crate::parallel::Waker;
@@ -21,51 +21,51 @@ const MAX_DEBOUNCES: u32 = 25;
 const FALLBACK_POLL: Duration = Duration::from_millis(500);
 
 /// Where news of changes comes from.
-pub struct Feed {
+pub struct ChangeSource {
     pub debounce: Duration,
-    source: Source,
+    mode: Mode,
     sender: Sender<Message>,
     messages: Receiver<Message>,
     pub waker: Arc<Waker>,
-    /// Why it fell back to polling, until someone has been told.
+    /// Why events failed and polling began. It is cleared when the caller has been told.
     pub fallback: Option<Error>,
-    echo: Echo,
+    self_trigger: SelfTriggerCheck,
 }
 
-enum Source {
+enum Mode {
     Unstarted,
     Events(Box<Listener>),
-    Polling(Duration, Census),
+    Polling(Duration, PollSnapshot),
 }
 
-impl Feed {
-    pub fn new() -> Feed {
+impl ChangeSource {
+    pub fn new() -> ChangeSource {
         let (sender, messages) = mpsc::channel();
         let to_wake = sender.clone();
-        Feed {
+        ChangeSource {
             debounce: DEBOUNCE,
-            source: Source::Unstarted,
+            mode: Mode::Unstarted,
             sender,
             messages,
             waker: Arc::new(move || drop(to_wake.send(Message::Wake))),
             fallback: None,
-            echo: Echo::default(),
+            self_trigger: SelfTriggerCheck::default(),
         }
     }
 
     pub fn poll_every(&mut self, interval: Duration) {
-        self.source = Source::Polling(interval, Census::new(Style::LastModified));
+        self.mode = Mode::Polling(interval, PollSnapshot::new(Style::LastModified));
     }
 
-    /// Follows `interests` from now on, and gives the changes that no later wait would tell of.
+    /// Watches `interests` from now on. Returns the changes so far that no later wait would report.
     pub fn cover(&mut self, interests: &Interests) -> Vec<PathBuf> {
-        match &mut self.source {
-            Source::Polling(_, census) => census.changes(interests).unwrap_or_default(),
-            Source::Events(listener) => {
+        match &mut self.mode {
+            Mode::Polling(_, snapshot) => snapshot.changes(interests).unwrap_or_default(),
+            Mode::Events(listener) => {
                 let covered = listener.cover(interests).map(|()| Vec::new());
                 covered.unwrap_or_else(|error| self.fall_back(error, interests))
             }
-            Source::Unstarted => {
+            Mode::Unstarted => {
                 self.listen(interests).unwrap_or_else(|error| _ = self.fall_back(error, interests));
                 Vec::new()
             }
@@ -75,11 +75,12 @@ impl Feed {
     fn listen(&mut self, interests: &Interests) -> Result<()> {
         let mut listener = Listener::new(self.sender.clone())?;
         listener.cover(interests)?;
-        self.source = Source::Events(Box::new(listener));
+        self.mode = Mode::Events(Box::new(listener));
         Ok(())
     }
 
-    /// Gives every place, since the events that were on their way are lost.
+    /// Switches to polling. Returns every place as changed, since events that were on their way are
+    /// lost.
     fn fall_back(&mut self, error: Error, interests: &Interests) -> Vec<PathBuf> {
         tracing::warn!(%error, "polling for changes");
         self.fallback = Some(error);
@@ -94,12 +95,12 @@ impl Feed {
         let during_work = self.gather(interests, Some(self.debounce));
         if !during_work.is_empty() {
             let changed = self.until_quiet(during_work, interests, is_cancelled);
-            if !self.echo.is_heard_in(&changed, interests) {
+            if !self.self_trigger.is_looping(&changed, interests) {
                 return changed;
             }
             tracing::warn!(?changed, "the work keeps rewriting files that it watches");
         }
-        self.echo = Echo::default();
+        self.self_trigger = SelfTriggerCheck::default();
         let mut changed = Vec::new();
         while changed.is_empty() && !is_cancelled() {
             changed = self.gather(interests, None);
@@ -126,32 +127,34 @@ impl Feed {
         changed
     }
 
-    /// The next changes. There are none if `patience` runs out, on a cancel, or after a vain poll.
-    fn gather(&mut self, interests: &Interests, patience: Option<Duration>) -> Vec<PathBuf> {
-        let gathered = match &mut self.source {
-            Source::Unstarted => Ok(self.cover(interests)),
-            Source::Events(listener) => hear(listener, &self.messages, interests, patience),
-            Source::Polling(interval, census) => {
-                let _ = self.messages.recv_timeout(patience.unwrap_or(*interval));
-                Ok(census.poll(interests))
+    /// The next changes. The result is empty if `timeout` passes, on a cancel, or if a poll finds
+    /// nothing.
+    fn gather(&mut self, interests: &Interests, timeout: Option<Duration>) -> Vec<PathBuf> {
+        let gathered = match &mut self.mode {
+            Mode::Unstarted => Ok(self.cover(interests)),
+            Mode::Events(listener) => receive(listener, &self.messages, interests, timeout),
+            Mode::Polling(interval, snapshot) => {
+                let _ = self.messages.recv_timeout(timeout.unwrap_or(*interval));
+                Ok(snapshot.poll(interests))
             }
         };
         gathered.unwrap_or_else(|error| self.fall_back(error, interests))
     }
 }
 
-/// Waits for an event that tells of a change, and also takes those that are queued behind it.
-fn hear(
+/// Waits for an event that reports a change, and also reads the events that are queued behind it.
+fn receive(
     listener: &mut Listener,
     messages: &Receiver<Message>,
     interests: &Interests,
-    patience: Option<Duration>,
+    timeout: Option<Duration>,
 ) -> Result<Vec<PathBuf>> {
-    let (start, mut changed) = (Instant::now(), Vec::new());
+    let start = Instant::now();
+    let mut changed = Vec::new();
     loop {
-        let message = match patience {
+        let message = match timeout {
             _ if !changed.is_empty() => messages.try_recv().ok(),
-            Some(patience) => messages.recv_timeout(patience.saturating_sub(start.elapsed())).ok(),
+            Some(timeout) => messages.recv_timeout(timeout.saturating_sub(start.elapsed())).ok(),
             None => messages.recv().ok(),
         };
         match message {

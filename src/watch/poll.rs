@@ -1,4 +1,4 @@
-//! Finding the files of interest by looking, where there are no events to go by.
+//! Finding changes by listing and stamping, where there are no events to go by.
 
 use std::path::{Path, PathBuf};
 
@@ -8,8 +8,9 @@ use crate::platform::{self, FileKind};
 use crate::stamp::listing::Listing;
 use crate::stamp::{ByteList, FollowSymlinks, Scanner, Snapshot, Style};
 
-/// Lists the directories of interest from `starts` on, a level at a time, and gives `found` every
-/// other entry. `before_listing` sees each level first.
+/// Lists the directories of interest from `starts` on, a level at a time, and calls `found` for
+/// each entry that is not a directory. It calls `before_listing` with each level's directories
+/// first.
 pub fn walk(
     interests: &Interests,
     starts: Vec<PathBuf>,
@@ -20,7 +21,8 @@ pub fn walk(
     while !level.is_empty() {
         before_listing(&level)?;
         for dir in std::mem::take(&mut level) {
-            // One that cannot be listed is for the work to report.
+            // A directory that cannot be listed is skipped here. The work will meet it and report
+            // it.
             for (name, kind) in Listing::read(&dir).unwrap_or_default().entries() {
                 if kind == FileKind::Dir {
                     level.extend(
@@ -36,17 +38,18 @@ pub fn walk(
 }
 
 /// The stamps of all the files of interest, to compare later ones with.
-pub struct Census {
+pub struct PollSnapshot {
     style: Style,
     last: Option<Snapshot>,
 }
 
-impl Census {
-    pub fn new(style: Style) -> Census {
-        Census { style, last: None }
+impl PollSnapshot {
+    pub fn new(style: Style) -> PollSnapshot {
+        PollSnapshot { style, last: None }
     }
 
-    /// The files that changed since the last call, or `None` if that cannot be told.
+    /// The files that changed since the last call. It is `None` on the first call, and if a file
+    /// cannot be stamped now or could not be last time.
     pub fn changes(&mut self, interests: &Interests) -> Option<Vec<PathBuf>> {
         let (dirs, mut files): (Vec<_>, _) =
             interests.places().into_iter().partition(|place| place.is_dir());
@@ -79,8 +82,8 @@ impl Census {
         Some(changed.map(|path| platform::as_path(path).to_owned()).collect())
     }
 
-    /// As `changes`. When a file becomes impossible to stamp, or stops being so, it gives every
-    /// place, so that the work sees it once.
+    /// As `changes`, but when a file becomes impossible to stamp, or possible again, it returns
+    /// every place. The work then runs once and reports the error, and does not run at every poll.
     pub fn poll(&mut self, interests: &Interests) -> Vec<PathBuf> {
         let was_complete = self.last.is_some();
         match self.changes(interests) {
