@@ -108,7 +108,8 @@ mod active {
                 }
             }
             if hooks.no_ctime {
-                (stat.ctime, stat.inode) = (Time::default(), 0);
+                stat.ctime = Time::default();
+                stat.inode = 0;
             }
         });
         stat

@@ -1,16 +1,16 @@
 //! Stamping files: finding out cheaply whether each is still as it was.
 //!
-//! A [`Stamp`] (in `entry`) is one file's stat and hash, and its [`Style`] says which differences
-//! count. A [`Snapshot`] holds the stamps of a set of files, with their paths in a [`ByteList`].
-//! Start at [`Scanner::scan`], which makes a new snapshot from the disk and the last one, and
-//! hashes only the files whose stat differs. [`Clock`] says when a file is too young for its stat
-//! to be trusted. `listing` and `walk` read directories, [`StatCache`] applies the same rule to
-//! other data, and [`FileInfo`] is a stamp as a public value.
+//! A [`Stamp`] is one file's stat and hash, and its [`Style`] says which differences count. A
+//! [`Snapshot`] holds the stamps of a set of files, with their paths in a [`ByteList`]. Start at
+//! [`Scanner::scan`], which makes a new snapshot from the disk and the last one, and hashes only
+//! the files whose stat differs. [`Clock`] says when a file is too young for its stat to be
+//! trusted. `listing` and `walk` read directories, [`StatCache`] applies the same rule to other
+//! data, and [`FileInfo`] is a stamp as a public value.
 
 mod byte_list;
 mod clock;
-mod entry;
 mod file_info;
+mod file_stamp;
 pub mod listing;
 
 mod scan;
@@ -21,8 +21,8 @@ pub mod walk;
 
 pub use byte_list::{ByteList, ByteListBuilder};
 pub use clock::Clock;
-pub use entry::{Change, DirtyReason, Stamp};
 pub use file_info::FileInfo;
+pub use file_stamp::{Change, DirtyReason, Stamp};
 
 pub use scan::FollowSymlinks;
 pub use scan::{Scan, Scanner};

@@ -196,7 +196,8 @@ impl<'a> LockedRecord<'a> {
         let mut marks: Vec<Mark> = kept.iter().filter(|mark| !repeats(mark)).cloned().collect();
         marks.push(Mark::new(self.kind, note));
         marks::write(self.address, &marks)?;
-        (self.superseded, self.marks) = (marks.len() - 1, marks);
+        self.superseded = marks.len() - 1;
+        self.marks = marks;
         Ok(())
     }
 
@@ -256,7 +257,9 @@ impl<'a> LockedRecord<'a> {
             }
             marks::discard(address);
         }
-        (self.record, self.miss, self.superseded) = (Some(record), None, self.marks.len());
+        self.record = Some(record);
+        self.miss = None;
+        self.superseded = self.marks.len();
         Ok(())
     }
 

@@ -144,7 +144,7 @@ fn what_git_ignores_is_no_change_until_the_rules_change() {
 }
 
 #[test]
-fn a_path_that_is_not_there_yet_and_the_target_of_a_link_are_watched() {
+fn a_path_that_is_not_there_yet_and_the_target_of_a_symlink_are_watched() {
     let project = Project::new();
     let target = project.write(project.outside("elsewhere/target"), "1");
     project.link("link", &target);
@@ -175,7 +175,7 @@ fn a_folder_with_two_names_is_heard_under_both_and_when_made_again() {
 }
 
 #[test]
-fn whatever_changes_where_a_link_leads_is_heard_and_so_is_the_new_target() {
+fn whatever_changes_where_a_symlink_leads_is_heard_and_so_is_the_new_target() {
     type Change = fn(&Project);
     let changes: [Change; 4] = [
         |it| {
@@ -206,7 +206,7 @@ fn whatever_changes_where_a_link_leads_is_heard_and_so_is_the_new_target() {
 }
 
 #[test]
-fn a_link_that_leads_nowhere_yet_is_watched_and_one_in_a_circle_does_no_harm() {
+fn a_symlink_that_leads_nowhere_yet_is_watched_and_one_in_a_circle_does_no_harm() {
     let project = Project::new();
     project.link("link", "not/yet/there");
     project.link("circle", "circle/a");
@@ -265,7 +265,7 @@ fn when_watches_run_out_it_names_the_limit_and_polls() {
 }
 
 #[test]
-fn excluded_folders_take_no_watch_and_an_idle_watch_takes_no_step() {
+fn excluded_folders_need_no_watch_and_an_idle_watch_takes_no_step() {
     let project = Project::with(&[("src/a.c", ""), ("out/deep/b.c", "")]);
     let (watch, started) = steps(Default::default(), || Watch::start(&project, sources(&project)));
     let watched = started.iter().filter(|(name, _)| *name == "watch").map(|(_, dir)| dir);
@@ -298,7 +298,7 @@ fn work_that_rewrites_a_file_as_it_was_is_not_woken_for_ever() {
 }
 
 #[test]
-fn a_save_during_every_round_is_never_taken_for_a_loop_nor_hashes_the_tree() {
+fn a_save_during_every_round_is_never_mistaken_for_a_loop_nor_hashes_the_tree() {
     let project = Project::with(&[("a.c", ""), ("other.c", "")]);
     let mut watch = Watch::start(&project, sources(&project));
     let ((), steps) = steps(Default::default(), || {

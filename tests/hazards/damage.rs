@@ -194,7 +194,7 @@ fn one_trackers_record_is_a_miss_for_every_other() {
 }
 
 #[test]
-fn another_trackers_failed_run_neither_hides_nor_settles_ones_own() {
+fn another_trackers_failed_run_neither_hides_nor_supersedes_ones_own() {
     Case::each(&[Style::Hash], &[("a", "old"), ("b", "old")], |case| {
         case.run(&["a", "b"]);
         case.project.write("a", "new");

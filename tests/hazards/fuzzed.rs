@@ -42,7 +42,7 @@ fn a_snapshot_with_any_bytes_changed_can_be_scanned_against_or_is_refused() {
 }
 
 #[test]
-fn the_key_of_any_spelling_names_the_same_file() {
+fn the_normal_path_of_any_spelling_names_the_same_file() {
     let project = tree();
     let names = select(&["a", "d", "e", "l", "s", "u", ".", "..", "", "project", "\n."][..]);
     holds(prop::collection::vec(names, 0..8), |names| {

@@ -129,7 +129,7 @@ fn a_path_that_no_file_can_have_is_an_error_that_names_it() {
 }
 
 #[test]
-fn a_root_that_is_a_link_into_itself_has_one_key_however_it_is_asked_for() {
+fn a_root_that_is_a_symlink_into_itself_has_one_normal_path_however_it_is_asked_for() {
     let project = Project::new();
     project.link("self", ".");
     let store = CacheDir::new(project.path("self"), ".cache").unwrap().store("store");
@@ -163,7 +163,7 @@ fn any_name_is_a_store_of_its_own_inside_the_cache() {
 }
 
 #[test]
-fn a_link_in_place_of_a_lock_is_an_error_and_makes_no_file_elsewhere() {
+fn a_symlink_in_place_of_a_lock_is_an_error_and_makes_no_file_elsewhere() {
     let project = Project::new();
     count(&project.store("store")).unwrap();
     let lock = only_cache_file(&project, "-record").with_extension("restamp-lock");
@@ -178,7 +178,7 @@ fn a_link_in_place_of_a_lock_is_an_error_and_makes_no_file_elsewhere() {
 }
 
 #[test]
-fn a_fifo_or_link_in_place_of_a_cache_file_is_neither_waited_for_nor_written_through() {
+fn a_fifo_or_symlink_in_place_of_a_cache_file_is_neither_waited_for_nor_written_through() {
     for suffix in ["record", "marks", "temp", "lock"] {
         for is_fifo in [true, false] {
             let project = Project::with(&[("mine", "precious")]);

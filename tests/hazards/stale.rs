@@ -43,7 +43,7 @@ fn an_edit_in_the_same_tick_is_still_seen_much_later() {
 }
 
 #[test]
-fn a_young_file_is_settled_once_and_then_costs_no_hash_and_no_write() {
+fn a_young_file_is_rehashed_once_and_then_costs_no_hash_and_no_write() {
     Case::each(&ALL_STYLES, A, |case| {
         case.run(BOTH);
         assert!(hashes(later(), &case) <= BOTH.len());
@@ -243,7 +243,7 @@ fn a_listed_directory_may_hold_the_cache_and_the_cache_a_users_files() {
 }
 
 #[test]
-fn the_executable_bit_and_a_links_target_are_changes() {
+fn the_executable_bit_and_a_symlinks_target_are_changes() {
     Case::each(&EDIT_STYLES, A, |case| {
         case.project.link("link", "a");
         later().apply(|| {

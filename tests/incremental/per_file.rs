@@ -137,7 +137,7 @@ fn a_subset_keeps_what_is_known_of_the_other_files() {
 }
 
 #[test]
-fn a_subset_with_a_new_key_does_not_vouch_for_the_other_files() {
+fn a_subset_with_a_new_key_leaves_the_other_files_changed() {
     let project = abc();
     ran(&project, &tracker(&project).key(1), &ABC);
     assert_eq!(ran(&project, &tracker(&project).key(2).subset(true), &["a"]), ["a"]);

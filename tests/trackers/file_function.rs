@@ -184,7 +184,7 @@ fn cleaning_spares_whatever_an_input_the_root_or_the_cache_needs() {
 }
 
 #[test]
-fn an_output_that_is_a_loop_of_links_or_beside_one_is_cleaned() {
+fn an_output_that_is_a_loop_of_symlinks_or_beside_one_is_cleaned() {
     let (project, function) = project_and_function();
     for (link, target) in [("src/o", "../src/o"), ("src/p", "q"), ("src/q", "./p"), ("r", "r/r")] {
         project.link(link, target);

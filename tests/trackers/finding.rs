@@ -40,7 +40,7 @@ fn with_no_glob_it_finds_every_file_sorted_as_bytes() {
 }
 
 #[test]
-fn includes_take_what_they_match() {
+fn includes_find_what_they_match() {
     let project = tree();
     for (includes, expected) in [
         (&["*.ts"][..], ".hidden.ts src.ts"),
@@ -62,7 +62,7 @@ fn includes_take_what_they_match() {
 }
 
 #[test]
-fn excludes_win_and_take_whole_directories() {
+fn excludes_win_and_cover_whole_directories() {
     let project = tree();
     for (exclude, left_out) in [
         ("**/vendor", &["src/vendor/c.ts", "vendor"][..]),
@@ -93,7 +93,7 @@ fn a_directory_that_can_hold_no_match_is_not_listed() {
 }
 
 #[test]
-fn it_finds_links_to_files_and_no_other_oddity() {
+fn it_finds_symlinks_to_files_and_no_other_oddity() {
     let project = Project::with(&[("dir/file", "")]);
     for (link, target) in [("to-file", "dir/file"), ("to-dir", "dir"), ("lost", "x"), ("o", "o")] {
         project.link(link, target);

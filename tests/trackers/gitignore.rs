@@ -108,7 +108,7 @@ fn a_repository_within_another_has_only_its_own_rules() {
 }
 
 #[test]
-fn a_gitignore_that_is_a_link_is_not_followed() {
+fn a_gitignore_that_is_a_symlink_is_not_followed() {
     let project = repository(&["a.o"]);
     project.write("rules", "*.o\n");
     project.link(".gitignore", "rules");

@@ -53,7 +53,7 @@ fn a_relative_path_is_under_the_working_directory_and_not_the_root() {
 }
 
 #[test]
-fn two_dots_past_a_link_are_not_taken_for_the_file_that_they_seem_to_name() {
+fn two_dots_past_a_symlink_are_not_mistaken_for_the_file_that_they_seem_to_name() {
     let project = Project::with(&[("a", "1"), ("deep/a", "1"), ("deep/er/b", "")]);
     project.link("link", "deep/er");
     assert_eq!(project.diff(Style::Hash, &["a", "link/../a"]).checked().len(), 2);

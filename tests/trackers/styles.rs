@@ -58,7 +58,7 @@ fn a_path_through_a_plain_file_is_missing() {
 }
 
 #[test]
-fn other_content_counts_for_a_file_a_link_and_a_directory() {
+fn other_content_counts_for_a_file_a_symlink_and_a_directory() {
     for (listed, written) in [("file", "file"), ("link", "file"), ("dir", "dir/deep/file")] {
         check(listed, |project| drop(project.write(written, "longer")), all_but_exists(Content));
     }
@@ -88,7 +88,7 @@ fn another_kind_counts() {
 }
 
 #[test]
-fn a_link_to_an_equal_file_counts_only_by_time() {
+fn a_symlink_to_an_equal_file_counts_only_by_time() {
     check("link", |project| project.link("link", "twin"), by_time(Link));
 }
 
@@ -104,7 +104,7 @@ fn the_names_below_a_directory_count() {
 }
 
 #[test]
-fn below_a_directory_a_link_to_a_directory_counts_by_its_name_alone() {
+fn below_a_directory_a_symlink_to_a_directory_counts_by_its_name_alone() {
     check("dir", |project| drop(project.write("away/file", "other")), [None; 5]);
     check("dir", |project| project.link("dir/link", "deep"), all_but_exists(Link));
 }

@@ -67,7 +67,7 @@ fn input_changed_compares_with_the_last_input() {
 }
 
 #[test]
-fn output_changed_takes_the_works_own_writes_for_no_change() {
+fn output_changed_counts_the_works_own_writes_as_no_change() {
     let (project, output) = (Project::new(), Cell::new(0));
     let run = || {
         let work = |changed, before| {

@@ -184,7 +184,10 @@ impl Fresh {
     pub fn set_content(&mut self, content: Content) {
         match content {
             Content::Hashed(hash) => self.stamp.hash = Some(hash),
-            Content::Unsteady(hash) => (self.stamp.hash, self.stamp.young) = (Some(hash), true),
+            Content::Unsteady(hash) => {
+                self.stamp.hash = Some(hash);
+                self.stamp.young = true;
+            }
             Content::Torn => self.stamp.young = true,
             Content::Vanished => {
                 self.stamp = Stamp { symlink_digest: self.stamp.symlink_digest, ..Stamp::default() }

@@ -74,6 +74,6 @@ pub fn invalidate(address: &Address, is_locked: bool) -> Result<()> {
 /// Removes marks that the stored record supersedes. If that fails they stay, and are ignored.
 pub fn discard(address: &Address) {
     if let Err(error) = disk::remove(&address.marks()) {
-        tracing::debug!(%error, "settled marks stay on disk");
+        tracing::debug!(%error, "superseded marks stay on disk");
     }
 }

@@ -175,7 +175,8 @@ pub fn lock_down_to(
     let mut first_level = 0;
     if let Some(transaction) = transaction {
         transaction.ensure_open()?;
-        (depth, first_level) = (transaction.depth, transaction.folder.level());
+        depth = transaction.depth;
+        first_level = transaction.folder.level();
         if let Some(refusal) = &transaction.refusal {
             locks.refuse_writing(refusal.duplicate());
         }

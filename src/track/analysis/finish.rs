@@ -43,13 +43,8 @@ pub fn next_analysis(due: &DueSources, started: Clock) -> Result<Analysis> {
     let read = recorded_paths(due, |role| role != Role::Product);
     let (read_sources, read_others): (BTreeSet<_>, _) =
         read.into_iter().partition(|path| due.report.position_of_checked(path).is_some());
-    let read_others = stamp_others(
-        &scanner,
-        ByteList::from_iter(read_others),
-        &old.others,
-        &next.graph,
-        started,
-    )?;
+    let read_others = ByteList::from_iter(read_others);
+    let read_others = stamp_others(&scanner, read_others, &old.others, &next.graph, started)?;
     next.others = overlay(others, &old.others, &read_others);
 
     let written = written_meanwhile(due, read_sources);
@@ -111,7 +106,8 @@ fn rebuild_graph(due: &DueSources) -> (Graph, States) {
     let named = ByteList::from_iter(named);
     // These say which index each old file, and each file named in this run, has in the new
     // graph.
-    let (mut old_indices, mut named_indices) = (vec![0; graph.files.len()], Vec::new());
+    let mut old_indices = vec![0; graph.files.len()];
+    let mut named_indices = Vec::new();
     let mut files = ByteListBuilder::default();
     let mut new_states = Vec::new();
     for (old, name) in graph.files.pair_with(&named) {
