@@ -50,6 +50,10 @@ pub enum ErrorKind {
     Graph,
     /// A setting of a remote cache is malformed. A server that fails is never an error.
     Remote,
+    /// A depfile is malformed.
+    Depfile,
+    /// The work on two sources makes one output.
+    Conflict,
 }
 
 impl Error {
@@ -63,10 +67,15 @@ impl Error {
         self.0.path.as_deref()
     }
 
+    /// Whether the cause is that a file does not exist.
+    pub(crate) fn is_absent(&self) -> bool {
+        matches!(self.0.io_kind, io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+    }
+
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Error {
         let io_kind = match kind {
             ErrorKind::Io => io::ErrorKind::Other,
-            ErrorKind::Value => io::ErrorKind::InvalidData,
+            ErrorKind::Value | ErrorKind::Depfile => io::ErrorKind::InvalidData,
             ErrorKind::LockTimeout => io::ErrorKind::TimedOut,
             _ => io::ErrorKind::InvalidInput,
         };

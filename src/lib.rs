@@ -52,6 +52,7 @@ mod changes;
 mod error;
 mod find;
 pub mod graph;
+mod outputs;
 mod parallel;
 mod platform;
 #[cfg(feature = "remote")]
@@ -61,6 +62,7 @@ mod store;
 pub mod task;
 mod testing;
 mod track;
+mod tracked_fs;
 mod value;
 #[cfg(feature = "watch")]
 mod watch;
@@ -74,7 +76,8 @@ pub use store::{CacheDir, CacheStore, Miss};
 pub use track::{Analysis, Findings, Redo, RedoReason};
 pub use track::{FileFunction, cached, diff_inputs, diff_outputs, input_changed, last_output};
 pub use track::{FileResults, FileResultsIntoIter, FileResultsIter, PerFile};
-pub use track::{output_changed, peek_inputs, timestamp};
+pub use track::{output_changed, peek_inputs, timestamp, tracked};
+pub use tracked_fs::{RerunCause, TrackedFs, cargo_directives};
 pub use value::Digest;
 #[cfg(feature = "watch")]
 pub use watch::Watcher;

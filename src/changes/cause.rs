@@ -36,6 +36,11 @@ pub enum Cause {
     Key,
     /// The caller said so, as with [`mark_all_modified`](crate::ChangeReport::mark_all_modified).
     Forced,
+    /// Something else that its work read through a [`TrackedFs`](crate::TrackedFs) is different.
+    /// [`FileResults::cause`](crate::FileResults::cause) says what.
+    Input,
+    /// A file that its work wrote through a [`TrackedFs`](crate::TrackedFs) was lost or edited.
+    Output,
 }
 
 impl Cause {
@@ -71,6 +76,8 @@ impl fmt::Display for Cause {
             Cause::UnusableRecord(miss) => return miss.fmt(f),
             Cause::Key => "key changed",
             Cause::Forced => "forced",
+            Cause::Input => "an input changed",
+            Cause::Output => "an output changed",
         })
     }
 }

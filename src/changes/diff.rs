@@ -9,7 +9,7 @@ use super::status::Status;
 use super::{Cause, ChangeReport, FileList, PathNormalizer};
 use crate::error::Result;
 use crate::parallel::OnProgress;
-use crate::stamp::{Scan, Scanner, Snapshot, Style};
+use crate::stamp::{OnUnreadable, Scan, Scanner, Snapshot, Style};
 use crate::store::{CacheStore, Miss};
 
 /// A stamped list of files, as a record holds it.
@@ -86,11 +86,20 @@ impl Diff {
 pub struct Differ<'a> {
     pub normalizer: PathNormalizer,
     on_progress: Option<&'a OnProgress>,
+    on_unreadable: OnUnreadable,
 }
 
 impl<'a> Differ<'a> {
     pub fn new(store: &'a CacheStore) -> Result<Differ<'a>> {
-        Ok(Differ { normalizer: PathNormalizer::of(store)?, on_progress: store.on_progress() })
+        Ok(Differ {
+            normalizer: PathNormalizer::of(store)?,
+            on_progress: store.on_progress(),
+            on_unreadable: OnUnreadable::Fail,
+        })
+    }
+
+    pub fn on_unreadable(self, on_unreadable: OnUnreadable) -> Differ<'a> {
+        Differ { on_unreadable, ..self }
     }
 
     pub fn list(&self, files: impl IntoIterator<Item: AsRef<Path>>) -> Result<FileList> {
@@ -112,7 +121,12 @@ impl<'a> Differ<'a> {
     }
 
     pub fn scanner(&self, style: Style) -> Scanner<'_> {
-        Scanner { on_progress: self.on_progress, ..Scanner::new(self.normalizer.base(), style) }
+        Scanner { on_progress: self.on_progress, ..self.quiet_scanner(style) }
+    }
+
+    /// A scanner that reports no progress.
+    pub fn quiet_scanner(&self, style: Style) -> Scanner<'_> {
+        Scanner { on_unreadable: self.on_unreadable, ..Scanner::new(self.normalizer.base(), style) }
     }
 
     /// Stamps `list` and compares it with `previous`. If that was stamped in another style, it must

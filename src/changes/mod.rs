@@ -13,6 +13,7 @@ mod given_paths;
 mod list;
 mod normalizer;
 mod report;
+pub mod root_identity;
 mod status;
 mod view;
 

@@ -162,6 +162,27 @@ impl ChangeReport {
         ChangeReport { snapshot: self.snapshot.clone(), ..report }
     }
 
+    /// Makes files modified that are not yet. Their indices count the checked files, and ascend.
+    pub(crate) fn modify_checked(&mut self, causes: impl Iterator<Item = (usize, Cause)>) {
+        let mut causes = causes.peekable();
+        if causes.peek().is_none() {
+            return;
+        }
+        let mut statuses = std::mem::take(&mut self.entries.statuses);
+        for (index, status) in statuses.iter_mut().filter(|status| status.checked).enumerate() {
+            if let Some((_, cause)) = causes.next_if(|(chosen, _)| *chosen == index) {
+                status.cause.get_or_insert(cause);
+            }
+        }
+        let report =
+            ChangeReport::new(self.entries.normalizer.clone(), self.entries.list.clone(), statuses);
+        *self = ChangeReport { snapshot: self.snapshot.take(), ..report };
+    }
+
+    pub(crate) fn cause_of_normal(&self, path: &[u8]) -> Option<Cause> {
+        self.entries.statuses[self.entries.list.paths.find(path)?].cause
+    }
+
     /// The union of two reports, set by set. A file that is modified in either is modified.
     #[doc(alias = "+++")]
     #[must_use = "this gives a new report"]

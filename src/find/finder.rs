@@ -3,6 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use serde::{Deserialize, Serialize};
+
 use super::FileSet;
 use super::gitignore::Ignores;
 use super::globs::Globs;
@@ -13,6 +15,7 @@ use crate::stamp::ByteList;
 use crate::stamp::listing::Listing;
 use crate::stamp::walk::{self, Visit};
 use crate::store::CacheStore;
+use crate::value;
 
 /// Finds the files below a directory, in parallel.
 ///
@@ -38,33 +41,34 @@ use crate::store::CacheStore;
 #[must_use = "call `find` to walk"]
 pub struct Files {
     start: PathBuf,
+    filter: Filter,
+    store: Option<CacheStore>,
+}
+
+/// Which of the files below the start are found. Tracked work stores this to repeat its search, so a
+/// field that is added must be skipped while it has its default, or stored keys would change.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Filter {
     includes: Vec<String>,
     excludes: Vec<String>,
     obeys_gitignore: bool,
-    store: Option<CacheStore>,
 }
 
 impl Files {
     /// Starts at `dir`, and finds every file unless [`include`](Files::include) narrows that.
     pub fn new(dir: impl AsRef<Path>) -> Files {
-        Files {
-            start: dir.as_ref().to_owned(),
-            includes: Vec::new(),
-            excludes: Vec::new(),
-            obeys_gitignore: false,
-            store: None,
-        }
+        Files { start: dir.as_ref().to_owned(), filter: Filter::default(), store: None }
     }
 
     /// Finds only the files that match this glob or another included one.
     pub fn include(mut self, glob: impl AsRef<str>) -> Files {
-        self.includes.push(glob.as_ref().to_owned());
+        self.filter.includes.push(glob.as_ref().to_owned());
         self
     }
 
     /// Leaves out the files that match, and all that is below a directory that matches.
     pub fn exclude(mut self, glob: impl AsRef<str>) -> Files {
-        self.excludes.push(glob.as_ref().to_owned());
+        self.filter.excludes.push(glob.as_ref().to_owned());
         self
     }
 
@@ -75,7 +79,7 @@ impl Files {
     /// The start is searched even if it is ignored itself. It does not read git's index or the
     /// user's settings, and a rule that is not UTF-8 matches nothing.
     pub fn gitignore(mut self, obey: bool) -> Files {
-        self.obeys_gitignore = obey;
+        self.filter.obeys_gitignore = obey;
         self
     }
 
@@ -92,16 +96,21 @@ impl Files {
     /// # Errors
     /// If a glob is bad, the start is not a directory, or a directory cannot be listed.
     pub fn find(&self) -> Result<FileSet> {
-        let globs = Globs::new(&self.includes, &self.excludes)?;
-        let start = if self.start.as_os_str().is_empty() { Path::new(".") } else { &self.start };
-        if !start.metadata().cannot("search", start)?.is_dir() {
+        self.find_from(Path::new(""))
+    }
+
+    /// As [`Files::find`], where a relative start is relative to `base`.
+    pub(crate) fn find_from(&self, base: &Path) -> Result<FileSet> {
+        let globs = Globs::new(&self.filter.includes, &self.filter.excludes)?;
+        let start = self.start();
+        if !base.join(start).metadata().cannot("search", start)?.is_dir() {
             return Err(Error::io("search", start, io::ErrorKind::NotADirectory.into()));
         }
         let prefix = walk::prefix_of(platform::as_bytes(start));
         let walker = Walker {
             globs: &globs,
-            base: Path::new(""),
-            obeys_gitignore: self.obeys_gitignore,
+            base,
+            obeys_gitignore: self.filter.obeys_gitignore,
             known: None,
         };
         let paths = match &self.store {
@@ -113,12 +122,24 @@ impl Files {
         paths.map(FileSet)
     }
 
+    pub(crate) fn start(&self) -> &Path {
+        if self.start.as_os_str().is_empty() { Path::new(".") } else { &self.start }
+    }
+
+    pub(crate) fn encoded_filter(&self) -> Vec<u8> {
+        value::encode(&self.filter).expect("restamp's own types always serialise")
+    }
+
+    pub(crate) fn with_encoded_filter(start: &Path, filter: &[u8]) -> Option<Files> {
+        Some(Files { filter: value::decode(filter).ok()?, ..Files::new(start) })
+    }
+
     #[cfg(feature = "watch")]
     pub(crate) fn matcher(&self) -> Result<super::Matcher> {
         let start =
             std::path::absolute(Path::new(".").join(&self.start)).cannot("watch", &self.start)?;
-        let globs = Globs::new(&self.includes, &self.excludes)?;
-        Ok(super::Matcher::new(start, globs, self.obeys_gitignore))
+        let globs = Globs::new(&self.filter.includes, &self.filter.excludes)?;
+        Ok(super::Matcher::new(start, globs, self.filter.obeys_gitignore))
     }
 }
 

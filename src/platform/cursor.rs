@@ -74,12 +74,20 @@ impl<'a> Cursor<'a> {
     }
 }
 
+pub fn stat_of(metadata: &std::fs::Metadata) -> Stat {
+    hooks::blur(portable::stat_of(metadata))
+}
+
+pub fn fstat(file: &File) -> io::Result<Stat> {
+    file.metadata().map(|metadata| stat_of(&metadata))
+}
+
 pub fn stat(path: &Path) -> io::Result<Stat> {
-    path.metadata().map(|metadata| hooks::blur(portable::stat_of(&metadata)))
+    path.metadata().map(|metadata| stat_of(&metadata))
 }
 
 pub fn lstat(path: &Path) -> io::Result<Stat> {
-    path.symlink_metadata().map(|metadata| hooks::blur(portable::stat_of(&metadata)))
+    path.symlink_metadata().map(|metadata| stat_of(&metadata))
 }
 
 /// Calls `found` with the name and kind of each entry. It stats an entry only if the directory does

@@ -3,29 +3,38 @@
 //! Start at `cursor`, through which the layers above stat, open and list files. It calls `unix`,
 //! which works relative to open directories, and elsewhere `portable`, which does the same jobs
 //! with `std` alone. Both return a [`Stat`]. `paths` converts between paths and bytes, `outputs`
-//! creates files and symlinks, and `buffer` allocates large records. Through [`hooks`], tests
+//! creates files and symlinks, and `buffer` allocates large records. `identity` tells whether two
+//! paths name one file, and `route` how a path resolves. Through [`hooks`], tests
 //! change the clock and make system calls fail.
 
 mod buffer;
 mod cursor;
 pub mod hooks;
+mod identity;
 mod outputs;
 mod paths;
 mod portable;
 mod process;
+mod route;
 mod stat;
 #[cfg(unix)]
 mod unix;
 
 pub use buffer::Buffer;
-pub use cursor::{Cursor, OpenDir, list, lstat, stat};
-pub use outputs::{create_file, make_executable, make_writable, open_to_touch, symlink};
+pub use cursor::{Cursor, OpenDir, fstat, list, lstat, stat, stat_of};
+pub use identity::Identity;
+pub use outputs::{
+    create_file, has_hard_links, has_same_owner, make_executable, make_writable, open_to_touch,
+    symlink,
+};
 pub use paths::{
     MAX_HOPS, as_bytes, as_path, canonical, canonical_so_far, is_absolute, is_plain, join,
     representable, slash_bytes,
 };
 pub use portable::{
     CAN_REMOVE_LOCKS, FileId, file_id, fill_at, is_absent, is_at, open_to_read, read_at,
+    read_plain_file,
 };
 pub use process::{own_executable, unique_number};
+pub use route::{Routes, Step};
 pub use stat::{FileKind, Stat, Time};

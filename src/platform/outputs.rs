@@ -54,3 +54,22 @@ pub fn symlink(target: &Path, link: &Path) -> io::Result<()> {
 pub fn open_to_touch(path: &Path) -> io::Result<File> {
     if cfg!(windows) { File::options().write(true).open(path) } else { super::open_to_read(path) }
 }
+
+#[cfg_attr(not(unix), expect(unused_variables))]
+pub fn has_hard_links(file: &fs::Metadata) -> bool {
+    #[cfg(unix)]
+    return std::os::unix::fs::MetadataExt::nlink(file) > 1;
+    #[cfg(not(unix))]
+    false
+}
+
+#[cfg_attr(not(unix), expect(unused_variables))]
+pub fn has_same_owner(a: &fs::Metadata, b: &fs::Metadata) -> bool {
+    #[cfg(unix)]
+    {
+        use std::os::unix::fs::MetadataExt;
+        (a.uid(), a.gid()) == (b.uid(), b.gid())
+    }
+    #[cfg(not(unix))]
+    true
+}

@@ -87,6 +87,16 @@ pub fn fill_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize>
     Ok(filled)
 }
 
+/// As `fs::read`, but it refuses what is not a plain file, and so never waits for a FIFO.
+pub fn read_plain_file(path: &Path) -> io::Result<Vec<u8>> {
+    let mut file = open_to_read(path)?;
+    if !file.metadata()?.is_file() {
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, "it is not a plain file"));
+    }
+    let mut bytes = Vec::new();
+    io::Read::read_to_end(&mut file, &mut bytes).map(|_| bytes)
+}
+
 #[cfg(unix)]
 pub fn stat_of(metadata: &Metadata) -> Stat {
     Stat {

@@ -7,7 +7,7 @@
 use crate::platform::{Stat, Time, hooks};
 
 /// FAT's tick, the coarsest in use, and a little for the kernel's clock lagging ours.
-const TICK: std::time::Duration = std::time::Duration::from_millis(2050);
+pub const TICK: std::time::Duration = std::time::Duration::from_millis(2050);
 
 /// The time of a scan. Read it before the first stat, or a file written in between could pass for
 /// old.

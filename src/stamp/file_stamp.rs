@@ -50,6 +50,11 @@ impl Stamp {
         Stamp { stat: Stat::of_kind(kind), ..Stamp::default() }
     }
 
+    /// The stamp of a file that could not be examined. It differs from every stamp, even itself.
+    pub fn unreadable() -> Stamp {
+        Stamp { young: true, ..Stamp::of_kind(FileKind::File) }
+    }
+
     pub fn exists(&self) -> bool {
         self.stat.kind != FileKind::Missing
     }

@@ -11,6 +11,7 @@ mod byte_list;
 mod clock;
 mod file_info;
 mod file_stamp;
+mod file_time;
 pub mod listing;
 
 mod scan;
@@ -23,8 +24,8 @@ pub use byte_list::{ByteList, ByteListBuilder};
 pub use clock::Clock;
 pub use file_info::FileInfo;
 pub use file_stamp::{Change, DirtyReason, Stamp};
-
-pub use scan::FollowSymlinks;
+pub use file_time::FileTime;
+pub use scan::{FollowSymlinks, OnUnreadable};
 pub use scan::{Scan, Scanner};
 pub use snapshot::{Row, Snapshot, Table};
 pub use stat_cache::StatCache;

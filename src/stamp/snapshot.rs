@@ -73,13 +73,22 @@ pub struct Snapshot {
 }
 
 /// All that a snapshot holds for one listed file.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct Row {
     pub stamp: Stamp,
     pub below: Option<Table>,
 }
 
 impl Row {
+    /// The file at `path` with its stamp, or the directory there and all that is below it.
+    pub fn entries<'a>(&'a self, path: &'a [u8]) -> impl Iterator<Item = (&'a [u8], Stamp)> {
+        let below = self.below.iter().flat_map(Table::iter).map(|(entry, stamp)| match entry {
+            [.., b'/', b'.'] => (&entry[..entry.len() - 2], stamp),
+            _ => (entry, stamp),
+        });
+        below.chain(self.below.is_none().then_some((path, self.stamp)))
+    }
+
     pub fn marked_dirty(mut self, dirty: DirtyReason) -> Row {
         self.stamp.dirty = Some(dirty);
         self
@@ -89,6 +98,21 @@ impl Row {
 impl Snapshot {
     pub fn empty(style: Style) -> Snapshot {
         Snapshot { style, listed: Table::default(), below: Vec::new() }
+    }
+
+    /// A copy with some rows replaced. Their indices ascend.
+    pub fn with_rows(&self, rows: Vec<(usize, Row)>) -> Snapshot {
+        let stamps = rows.iter().map(|(index, row)| (*index, row.stamp));
+        let listed = self
+            .listed
+            .patched(stamps.filter(|(index, stamp)| self.listed.stamp(*index) != *stamp));
+        let is_kept = |(index, _): &&(usize, Table)| {
+            rows.binary_search_by_key(index, |(index, _)| *index).is_err()
+        };
+        let mut below: Vec<_> = self.below.iter().filter(is_kept).cloned().collect();
+        below.extend(rows.into_iter().filter_map(|(index, row)| Some((index, row.below?))));
+        below.sort_by_key(|(index, _)| *index);
+        Snapshot { style: self.style, listed, below }
     }
 
     pub fn row(&self, index: usize) -> Row {

@@ -103,6 +103,18 @@ impl CacheStore {
         Ok(locked)
     }
 
+    /// As [`CacheStore::open`], for a reader that understands the records of several trackers.
+    pub(crate) fn open_as_any_of(
+        &self,
+        kinds: &[Kind; 2],
+        access: Access,
+    ) -> Result<LockedRecord<'_>> {
+        let mut locked = self.open_unchecked(kinds[0], access)?;
+        locked.adopt_kind(kinds);
+        locked.check_kind_and_version();
+        Ok(locked)
+    }
+
     /// As [`CacheStore::open`], for a caller that replaces the record whatever it holds, and so
     /// wants no warning of a miss.
     fn open_unchecked(&self, kind: Kind, access: Access) -> Result<LockedRecord<'_>> {

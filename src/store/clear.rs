@@ -89,9 +89,11 @@ pub fn remove_everything(folder: &Folder, settings: &Settings) -> Result<()> {
     // Records are removed before marks. After a kill in between, a record without its marks would
     // pass for finished work.
     let locks: &[&str] = if platform::CAN_REMOVE_LOCKS { &[names::LOCK] } else { &[] };
-    for suffixes in
-        [&[names::RECORD, names::GROUP][..], &[names::MARKS, names::TEMP, names::DATA], locks]
-    {
+    for suffixes in [
+        &[names::RECORD, names::GROUP][..],
+        &[names::MARKS, names::JOURNAL, names::TEMP, names::DATA],
+        locks,
+    ] {
         for own in files.iter().filter(|own| suffixes.contains(&own.suffix) && own.path != own_lock)
         {
             disk::remove_all(&own.path)?;

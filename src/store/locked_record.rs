@@ -11,6 +11,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::disk::address::Address;
 use super::disk::{self, Miss};
+use super::journal::{Journal, JournalPosition};
 use super::lock::{Access, LockSet, Sharing};
 use super::record::marks::{self, Mark};
 use super::record::{Kind, MarkId, Record};
@@ -94,6 +95,12 @@ impl<'a> LockedRecord<'a> {
         })
     }
 
+    /// Reads the store as whichever of `kinds` its record is.
+    pub(super) fn adopt_kind(&mut self, kinds: &[Kind]) {
+        let is_stored = |kind: &&Kind| self.record.as_ref().is_some_and(|record| record.is(**kind));
+        self.kind = *kinds.iter().find(is_stored).unwrap_or(&self.kind);
+    }
+
     /// Makes the record a miss if another tracker or another version wrote it, and warns of any miss.
     pub(super) fn check_kind_and_version(&mut self) {
         let other_kind = self.record.as_ref().is_some_and(|record| !record.is(self.kind))
@@ -140,7 +147,7 @@ impl<'a> LockedRecord<'a> {
         }
     }
 
-    fn warn(&self, reason: impl Display) {
+    pub fn warn(&self, reason: impl Display) {
         tracing::warn!(store = %self.path().display(), "cache miss: {reason}");
     }
 
@@ -201,8 +208,32 @@ impl<'a> LockedRecord<'a> {
         Ok(())
     }
 
+    /// Opens the store's journal, and gives the notes in it that come after `accounted_for`.
+    pub fn open_journal(&self, accounted_for: JournalPosition) -> (Journal, Vec<Bytes>) {
+        Journal::open(self.address.journal(), self.locks.check_writable().err(), accounted_for)
+    }
+
+    /// Removes a journal that the record accounts for, unless a rollback could still need it.
+    pub fn discard_journal(&self, journal: &Journal) {
+        if !self.tentative {
+            journal.discard();
+        }
+    }
+
+    /// A path that the caller may create and must remove again, if the store can be written.
+    pub fn scratch_file(&self) -> Option<PathBuf> {
+        self.locks.check_writable().is_ok().then(|| self.address.temp())
+    }
+
+    /// For work that goes ahead although its mark failed with `error`.
+    pub fn do_without_mark(&mut self, error: &Error) {
+        if self.forget_on_disk().is_err() {
+            tracing::warn!(%error, "the cache cannot note this run, and keeps its last result");
+        }
+    }
+
     /// Makes the record a miss without writing a byte, for when the disk is too full for a mark.
-    pub fn forget_on_disk(&mut self) -> Result<()> {
+    fn forget_on_disk(&mut self) -> Result<()> {
         let address = self.address;
         if self.is_unfinished() || (self.is_empty() && !self.tentative) {
             return Ok(());
@@ -234,7 +265,8 @@ impl<'a> LockedRecord<'a> {
         self.put(sections, Need::Refresh)
     }
 
-    fn put(&mut self, sections: Vec<Bytes>, need: Need) -> Result<()> {
+    /// As [`LockedRecord::commit`], where `need` says what a failure means.
+    pub fn put(&mut self, sections: Vec<Bytes>, need: Need) -> Result<()> {
         let address = self.address;
         let settings = self.settings;
         let same = self.sections() == Some(&sections)
@@ -286,6 +318,7 @@ impl<'a> LockedRecord<'a> {
         // marks would pass for finished work.
         location::remove(address, self.settings)?;
         disk::remove(&address.marks())?;
+        disk::remove(&address.journal())?;
         if platform::CAN_REMOVE_LOCKS {
             disk::remove(&address.lock())?;
         }

@@ -54,10 +54,8 @@ where
     }
     // If this run fails, the old result must not be a hit any more: the work may have half replaced
     // files that go with it. Where no mark can be written, the record is dropped instead.
-    if let Err(error) = locked.mark(Bytes::new())
-        && locked.forget_on_disk().is_err()
-    {
-        tracing::warn!(%error, "the cache cannot note this run, and keeps its last result");
+    if let Err(error) = locked.mark(Bytes::new()) {
+        locked.do_without_mark(&error);
     }
     let output = work(input)?;
     locked.commit_or_warn(vec![key, locked.encode(&output)?])?;

@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::in_flight;
 use super::remove_outputs::Protected;
-use super::{in_flight, root_identity};
+use crate::changes::root_identity;
 use crate::changes::{
     Cause, ChangeReport, Differ, FileList, PathNormalizer, Previous, StoredFiles,
 };

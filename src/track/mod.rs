@@ -17,7 +17,6 @@ mod last_output;
 mod output_changed;
 mod per_file;
 mod remove_outputs;
-mod root_identity;
 mod timestamp;
 
 pub use analysis::{Analysis, Findings, Redo, RedoReason};
@@ -28,5 +27,5 @@ pub use file_function::FileFunction;
 pub use input_changed::input_changed;
 pub use last_output::last_output;
 pub use output_changed::output_changed;
-pub use per_file::{FileResults, FileResultsIntoIter, FileResultsIter, PerFile};
+pub use per_file::{FileResults, FileResultsIntoIter, FileResultsIter, PerFile, tracked};
 pub use timestamp::timestamp;

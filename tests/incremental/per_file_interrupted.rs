@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 use std::{env, fs, io, thread};
 
-use restamp::{CacheDir, ErrorKind, Hooks, PerFile};
+use restamp::{CacheDir, Hooks, PerFile};
 
 use crate::common::{Project, fail};
 use crate::per_file::{ABC, abc, ran, read, run, tracker};
@@ -77,7 +77,7 @@ fn a_panic_keeps_the_finished_files() {
 }
 
 #[test]
-fn a_result_that_does_not_serialise_names_its_file_and_keeps_the_finished_ones() {
+fn a_result_that_does_not_serialise_is_returned_and_costs_that_file_alone() {
     use std::os::unix::ffi::OsStrExt;
     let project = abc();
     let work = |file: &Path| {
@@ -85,10 +85,9 @@ fn a_result_that_does_not_serialise_names_its_file_and_keeps_the_finished_ones()
         io::Result::Ok(PathBuf::from(std::ffi::OsStr::from_bytes(name)))
     };
     let files = ABC.map(|name| project.path(name));
-    let error = tracker(&project).jobs(1).run(&files, work).unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::Value);
-    assert!(error.to_string().contains(files[1].to_str().unwrap()), "{error}");
-    assert_eq!(ran(&project, &tracker(&project), &ABC), ["b", "c"]);
+    let results = tracker(&project).jobs(1).run(&files, work).unwrap();
+    assert_eq!(results.into_values().unwrap()[1].as_os_str().as_bytes(), b"\xff");
+    assert_eq!(ran(&project, &tracker(&project), &ABC), ["b"]);
 }
 
 #[test]

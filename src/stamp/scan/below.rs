@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::stat::OnUnreadable;
 use crate::error::{Error, Result};
 use crate::parallel::threads;
 use crate::platform::{self, Cursor, FileKind};
@@ -9,11 +10,18 @@ use crate::stamp::Table;
 use crate::stamp::listing::Listing;
 use crate::stamp::walk::{self, Tree, Visit};
 
+/// This stands for the entries of a directory that cannot be listed. No file can have this name, so
+/// its stat fails, and it counts as changed in every scan.
+const UNLISTED: &[u8] = b"\0";
 const ENTRIES_PER_THREAD: usize = 4096;
 
 /// The paths below each directory. A directory comes with the table that it had last time, and is
 /// not listed again if that table still has the right names.
-pub fn find(base: &Path, directories: &[(&[u8], Option<&Table>)]) -> Result<Vec<Tree>> {
+pub fn find(
+    base: &Path,
+    on_unreadable: OnUnreadable,
+    directories: &[(&[u8], Option<&Table>)],
+) -> Result<Vec<Tree>> {
     let entries = directories.iter().filter_map(|(_, old)| old.map(Table::len)).sum();
     let workers = threads::workers_for(entries, ENTRIES_PER_THREAD);
     let known = threads::map(
@@ -27,7 +35,8 @@ pub fn find(base: &Path, directories: &[(&[u8], Option<&Table>)]) -> Result<Vec<
     )?;
     let unknown = directories.iter().zip(&known).filter(|(_, known)| known.is_none());
     let starts = unknown.map(|((path, _), _)| (walk::prefix_of(path), ())).collect();
-    let mut walked = walk::walk(starts, |visit, ()| list_all(base, visit))?.into_iter();
+    let mut walked =
+        walk::walk(starts, |visit, ()| list_all(base, on_unreadable, visit))?.into_iter();
     Ok(known.into_iter().filter_map(|known| known.or_else(|| walked.next())).collect())
 }
 
@@ -47,10 +56,14 @@ pub fn is_directory_entry(path: &[u8]) -> bool {
     path == b"." || path.ends_with(b"/.")
 }
 
-fn list_all(base: &Path, visit: &mut Visit<()>) -> Result<()> {
+fn list_all(base: &Path, on_unreadable: OnUnreadable, visit: &mut Visit<()>) -> Result<()> {
     let dir = platform::join(base, walk::directory_of(&visit.prefix));
     let listing = match Listing::read(&dir) {
         Err(error) if platform::is_absent(&error) => Listing::default(),
+        Err(_) if on_unreadable == OnUnreadable::CountAsChanged => {
+            visit.keep(UNLISTED);
+            Listing::default()
+        }
         listing => listing.map_err(|error| Error::io("list", &dir, error))?,
     };
     visit.holds_ours = listing.holds_ours;

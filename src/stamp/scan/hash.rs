@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::AcqRel};
 
 use sha1::Digest as _;
 
+use super::stat::OnUnreadable;
 use crate::error::{Error, Result};
 use crate::parallel::{Meter, OnProgress, threads};
 use crate::platform::{self, Cursor, FileKind, hooks};
@@ -56,6 +57,7 @@ pub fn hash_all(
     base: &Path,
     files: &[Wanted],
     style: Style,
+    on_unreadable: OnUnreadable,
     on_progress: Option<&OnProgress>,
 ) -> Result<Vec<Content>> {
     let meter = Meter::start(on_progress, files.iter().map(|file| file.size));
@@ -68,6 +70,7 @@ pub fn hash_all(
         cursor: Cursor::new(base),
         buffer: vec![0; cost.min(BUFFER_BYTES) as usize],
         style,
+        on_unreadable,
         meter: &meter,
     };
     let done = threads::map(jobs.len(), workers, new_reader, |reader, index| match &jobs[index] {
@@ -133,6 +136,7 @@ struct Reader<'a> {
     cursor: Cursor<'a>,
     buffer: Vec<u8>,
     style: Style,
+    on_unreadable: OnUnreadable,
     meter: &'a Meter<'a>,
 }
 
@@ -221,6 +225,7 @@ impl Reader<'_> {
         match platform::stat(&path) {
             _ if platform::is_absent(&error) => Ok(Content::Vanished),
             Ok(stat) if stat.kind != FileKind::File => Ok(Content::Torn),
+            _ if self.on_unreadable == OnUnreadable::CountAsChanged => Ok(Content::Torn),
             _ => Err(Error::io("read", &path, error)),
         }
     }

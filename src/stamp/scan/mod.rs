@@ -12,4 +12,4 @@ mod scanner;
 mod stat;
 
 pub use scanner::{Scan, Scanner};
-pub use stat::FollowSymlinks;
+pub use stat::{FollowSymlinks, OnUnreadable};

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::hash::Content;
-use super::stat::{FollowSymlinks, stat_file};
+use super::stat::{FollowSymlinks, OnUnreadable, stat_file};
 use crate::error::{Error, Result};
 use crate::platform::{Cursor, FileKind, Stat};
 use crate::stamp::{ByteList, Change, Clock, Stamp, Style, Table};
@@ -93,6 +93,7 @@ impl<'a> Part<'a> {
         cursor: &mut Cursor,
         style: Style,
         has_history: bool,
+        on_unreadable: OnUnreadable,
         clock: Clock,
     ) -> Result<Vec<Fresh>> {
         let mut fresh = Vec::new();
@@ -102,6 +103,10 @@ impl<'a> Part<'a> {
             let next = if index + 1 < end { self.paths.get(index + 1) } else { b"" };
             let mut stamp = match stat_file(cursor, path, next, style, self.follow_symlinks) {
                 Ok(stamp) => stamp,
+                Err(_) if on_unreadable == OnUnreadable::CountAsChanged => {
+                    fresh.push(Fresh { index, stamp: Stamp::unreadable(), needs_hash: false });
+                    continue;
+                }
                 Err(error) => return Err(Error::io("stat", &cursor.path_of(path), error)),
             };
             if stamp.stat.kind == FileKind::Dir

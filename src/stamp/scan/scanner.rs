@@ -4,6 +4,7 @@ use std::path::Path;
 
 use super::hash::{self, Wanted};
 use super::part::{Finished, Part};
+use super::stat::OnUnreadable;
 use super::{FollowSymlinks, below};
 use crate::error::Result;
 use crate::parallel::{OnProgress, threads};
@@ -24,6 +25,7 @@ pub struct Scanner<'a> {
     pub follow_symlinks: FollowSymlinks,
     /// Whether a later scan will start from this one, so that young files need marking.
     pub has_history: bool,
+    pub on_unreadable: OnUnreadable,
     pub on_progress: Option<&'a OnProgress>,
 }
 
@@ -62,6 +64,7 @@ impl<'a> Scanner<'a> {
             style,
             follow_symlinks: FollowSymlinks::All,
             has_history: true,
+            on_unreadable: OnUnreadable::Fail,
             on_progress: None,
         }
     }
@@ -89,7 +92,9 @@ impl<'a> Scanner<'a> {
             } else {
                 FollowSymlinks::ToFiles
             };
-            for (tree, (_, old)) in below::find(self.base, &wanted)?.into_iter().zip(wanted) {
+            for (tree, (_, old)) in
+                below::find(self.base, self.on_unreadable, &wanted)?.into_iter().zip(wanted)
+            {
                 let mut part = Part::new(tree.paths, old, follow_symlinks);
                 part.is_found = true;
                 part.keeps_directory_stats = !tree.holds_ours;
@@ -125,6 +130,7 @@ impl<'a> Scanner<'a> {
                 &mut self.cursor(),
                 self.style,
                 self.has_history,
+                self.on_unreadable,
                 clock,
             )?;
             return Ok(());
@@ -142,7 +148,14 @@ impl<'a> Scanner<'a> {
             || self.cursor(),
             |cursor, job| {
                 let (part, range) = jobs[job].clone();
-                parts[part].stat(range, cursor, self.style, self.has_history, clock)
+                parts[part].stat(
+                    range,
+                    cursor,
+                    self.style,
+                    self.has_history,
+                    self.on_unreadable,
+                    clock,
+                )
             },
         )?;
         jobs.iter().zip(done).for_each(|((part, _), fresh)| parts[*part].fresh.extend(fresh));
@@ -157,8 +170,13 @@ impl<'a> Scanner<'a> {
                 size: fresh.stamp.stat.size,
             })
         });
-        let contents =
-            hash::hash_all(self.base, &Vec::from_iter(wanted), self.style, self.on_progress)?;
+        let contents = hash::hash_all(
+            self.base,
+            &Vec::from_iter(wanted),
+            self.style,
+            self.on_unreadable,
+            self.on_progress,
+        )?;
         let waiting =
             parts.iter_mut().flat_map(|part| &mut part.fresh).filter(|fresh| fresh.needs_hash);
         waiting.zip(contents).for_each(|(fresh, content)| fresh.set_content(content));

@@ -78,3 +78,11 @@ fn through_symlink(path: &Path, follow_symlinks: FollowSymlinks) -> io::Result<S
 fn shorten(digest: &blake3::Hash) -> u64 {
     u64::from_le_bytes(digest.as_bytes().as_chunks().0[0]).max(1)
 }
+
+/// What a scan does about a file or directory that it cannot stat, list or read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OnUnreadable {
+    Fail,
+    /// The file gets a stamp that differs from every other, so that it alone pays.
+    CountAsChanged,
+}

@@ -68,6 +68,10 @@ impl Address {
         self.file(names::MARKS, names::STANDALONE_MARKS)
     }
 
+    pub fn journal(&self) -> PathBuf {
+        self.file(names::JOURNAL, names::STANDALONE_JOURNAL)
+    }
+
     pub fn lock(&self) -> PathBuf {
         self.file(names::LOCK, names::STANDALONE_LOCK)
     }

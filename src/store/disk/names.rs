@@ -5,6 +5,7 @@ pub const RECORD: &str = ".restamp-record";
 /// The records that transactions on a directory have committed.
 pub const GROUP: &str = ".restamp-group";
 pub const MARKS: &str = ".restamp-marks";
+pub const JOURNAL: &str = ".restamp-journal";
 pub const LOCK: &str = ".restamp-lock";
 pub const TEMP: &str = ".restamp-temp";
 /// The directory of a [`CacheDir::sub`](crate::store::CacheDir::sub).
@@ -16,19 +17,22 @@ pub const TRASH: &str = ".restamp-trash";
 
 // A store that stands alone has suffixes of its own, so that no `CacheDir` clears half of it.
 pub const STANDALONE_MARKS: &str = ".restamp-file-marks";
+pub const STANDALONE_JOURNAL: &str = ".restamp-file-journal";
 pub const STANDALONE_LOCK: &str = ".restamp-file-lock";
 pub const STANDALONE_TEMP: &str = ".restamp-file-temp";
 
-const ALL: [&str; 11] = [
+const ALL: [&str; 13] = [
     RECORD,
     GROUP,
     MARKS,
+    JOURNAL,
     LOCK,
     TEMP,
     SUB,
     DATA,
     TRASH,
     STANDALONE_MARKS,
+    STANDALONE_JOURNAL,
     STANDALONE_LOCK,
     STANDALONE_TEMP,
 ];

@@ -36,6 +36,9 @@ pub enum Kind {
     TaskEntry = 14,
     Plan = 15,
     TaskStates = 16,
+    Tracked = 17,
+    TrackedPerFile = 18,
+    Journal = 19,
 }
 
 /// Identifies one in-flight mark. Zero stands for no mark.

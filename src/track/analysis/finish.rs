@@ -7,11 +7,11 @@ use super::due::{DueSource, DueSources, Stage};
 use super::graph::{Edge, Graph, Role};
 use super::model::{Analysis, STYLE};
 use super::states::{Standing, State, States};
+use crate::changes::root_identity;
 use crate::error::Result;
 use crate::stamp::{ByteList, ByteListBuilder, Clock, DirtyReason, Row, Scanner, Snapshot};
 use crate::store::disk;
 use crate::track::remove_outputs::Protected;
-use crate::track::root_identity;
 
 /// The analysis that follows from the old one and what was recorded in a run that began at `started`.
 pub fn next_analysis(due: &DueSources, started: Clock) -> Result<Analysis> {

@@ -5,11 +5,11 @@ use super::graph::{Edge, Graph, Role};
 use super::model::STYLE;
 use super::states::Standing;
 use super::{Analysis, RedoReason};
+use crate::changes::root_identity;
 use crate::changes::{Cause, ChangeReport};
 use crate::error::Result;
 use crate::platform;
 use crate::stamp::{ByteList, Change, Scanner, Snapshot};
-use crate::track::root_identity;
 
 /// A source keeps the first reason that it is given, so the most telling steps come first.
 pub fn find_due(mut old: Analysis, report: &ChangeReport) -> Result<DueSources<'_>> {

@@ -3,9 +3,11 @@
 use std::fmt;
 use std::iter::{Enumerate, FusedIterator};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::{slice, vec};
 
 use crate::changes::{ChangeReport, Diff, FileList};
+use crate::tracked_fs::RerunCause;
 
 /// The result of each file that [`PerFile::run`](crate::PerFile::run) was given.
 ///
@@ -18,13 +20,26 @@ pub struct FileResults<O, E> {
     list: FileList,
     results: Vec<Result<O, E>>,
     ran: usize,
+    /// The files that ran because of what their work had read or written, by ascending index.
+    rerun_causes: Vec<(usize, Arc<RerunCause>)>,
 }
 
 impl<O, E> FileResults<O, E> {
-    /// By now each file has a result: one with none stored has a doubt, and so was due.
-    pub(super) fn new(diff: Diff, results: Vec<Option<Result<O, E>>>, ran: usize) -> Self {
+    /// Each file has a result by now, since one with none remembered was due.
+    pub(super) fn new(
+        diff: Diff,
+        results: Vec<Option<Result<O, E>>>,
+        ran: usize,
+        rerun_causes: Vec<(usize, Arc<RerunCause>)>,
+    ) -> Self {
         let results = results.into_iter().map(|result| result.expect("each file has a result"));
-        FileResults { report: diff.report, list: diff.list, results: results.collect(), ran }
+        FileResults {
+            report: diff.report,
+            list: diff.list,
+            results: results.collect(),
+            ran,
+            rerun_causes,
+        }
     }
 
     /// How many files there are.
@@ -44,8 +59,14 @@ impl<O, E> FileResults<O, E> {
 
     /// The result of one file, under any spelling. It takes logarithmic time.
     pub fn get(&self, path: impl AsRef<Path>) -> Option<Result<&O, &E>> {
-        let key = self.report.normalizer().normalize(path.as_ref()).ok()?;
-        Some(self.results[self.list.paths.find(&key)?].as_ref())
+        let normal = self.report.normalizer().normalize(path.as_ref()).ok()?;
+        Some(self.results[self.list.paths.find(&normal)?].as_ref())
+    }
+
+    /// Why the closure ran on a file, or `None` if it did not. Any spelling of its path will do.
+    pub fn cause(&self, path: impl AsRef<Path>) -> Option<RerunCause> {
+        let normal = self.report.normalizer().normalize(path.as_ref()).ok()?;
+        cause_of(&self.report, &self.rerun_causes, self.list.paths.find(&normal)?, &normal)
     }
 
     /// The files whose closure failed, with its errors. The next run tries them again.
@@ -83,6 +104,19 @@ impl<O, E> FileResults<O, E> {
     /// after them, run and clean up in one [transaction](crate::CacheDir::transaction).
     pub fn report(&self) -> &ChangeReport {
         &self.report
+    }
+}
+
+/// Why the file with this index and normal path is due, if it is.
+pub(super) fn cause_of(
+    report: &ChangeReport,
+    rerun_causes: &[(usize, Arc<RerunCause>)],
+    index: usize,
+    path: &[u8],
+) -> Option<RerunCause> {
+    match rerun_causes.binary_search_by_key(&index, |(index, _)| *index) {
+        Ok(found) => Some(RerunCause::clone(&rerun_causes[found].1)),
+        Err(_) => Some(RerunCause::of_source(path, report.cause_of_normal(path)?)),
     }
 }
 

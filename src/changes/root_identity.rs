@@ -8,7 +8,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 
-use crate::changes::PathNormalizer;
+use super::normalizer::PathNormalizer;
 use crate::platform;
 use crate::stamp::ByteList;
 

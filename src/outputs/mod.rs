@@ -1,0 +1,11 @@
+//! The one rule for deleting: restamp deletes a file only if it is provably what the work left.
+//!
+//! Start at `remover`, which applies the rule and is the only code that deletes an output. It asks
+//! `spared` whether a file is an input or another owner's output under some other name. A file that
+//! must go and has no proof is moved by `trash`, so that nothing is lost.
+
+mod remover;
+mod spared;
+pub mod trash;
+
+pub use remover::{Remover, Verdict};

@@ -1,0 +1,195 @@
+//! Judging and deleting former outputs.
+
+use std::fs;
+use std::path::PathBuf;
+
+use super::spared::Spared;
+use crate::changes::PathNormalizer;
+use crate::error::{IoContext, Result};
+use crate::platform::{self, FileKind, hooks};
+use crate::stamp::{ByteList, FollowSymlinks, Row, Scanner, Stamp, Style};
+use crate::store::disk;
+
+/// What the rule says of the file at a former output's path.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// Nothing is there.
+    Absent,
+    /// It is what the work left, so it may be deleted.
+    Own,
+    /// It is an input or another owner's output, or the way to one.
+    Spared,
+    /// It is not what the work left, so it may be a user's.
+    Foreign,
+}
+
+/// Deletes former outputs by the one rule. All paths are normal paths.
+///
+/// The proof that a file is the work's own is a stamp that was taken after the work, with symlinks
+/// not followed. The file must have that stamp's kind, and its content or its stat.
+pub struct Remover {
+    normalizer: PathNormalizer,
+    spared: Spared,
+    /// Finding identities costs a stat a file, so these wait until there is something to delete.
+    waiting: Vec<(ByteList, Extent)>,
+}
+
+#[derive(Clone, Copy)]
+enum Extent {
+    Entry,
+    Tree,
+}
+
+impl Remover {
+    /// The root and the cache directory are spared, though not the files below them.
+    pub fn new(normalizer: &PathNormalizer) -> Remover {
+        let cache = normalizer.cache().map(platform::slash_bytes);
+        let root = normalizer.has_root().then_some(&b"."[..]);
+        let places = root.into_iter().chain(cache.as_deref()).collect();
+        Remover {
+            normalizer: normalizer.clone(),
+            spared: Spared::default(),
+            waiting: vec![(places, Extent::Entry)],
+        }
+    }
+
+    /// Spares these inputs or outputs. A directory is spared with all that is below it.
+    pub fn spare(&mut self, paths: ByteList) {
+        self.waiting.push((paths, Extent::Tree));
+    }
+
+    /// Spares these paths, but not what is below one that is a directory.
+    pub fn spare_entries(&mut self, paths: ByteList) {
+        self.waiting.push((paths, Extent::Entry));
+    }
+
+    pub fn is_spared(&mut self, path: &[u8]) -> bool {
+        for (paths, extent) in std::mem::take(&mut self.waiting) {
+            for path in paths.iter().filter(|path| !path.is_empty()) {
+                let path = self.path_of(path);
+                match extent {
+                    Extent::Entry => _ = self.spared.add_entry(&path),
+                    Extent::Tree => self.spared.add_tree(&path),
+                }
+            }
+        }
+        self.spared.covers(&self.path_of(path))
+    }
+
+    /// Judges the file or symlink at `path`. Any one of `proofs` will do. A directory is foreign.
+    pub fn judge(&mut self, path: &[u8], proofs: &[Stamp]) -> Verdict {
+        if !disk::exists(&self.path_of(path)) {
+            Verdict::Absent
+        } else if self.is_spared(path) {
+            Verdict::Spared
+        } else if self.is_as_left(path, proofs) {
+            Verdict::Own
+        } else {
+            Verdict::Foreign
+        }
+    }
+
+    /// Deletes the file or symlink at `path` if it is the work's own, and warns if it stays.
+    pub fn remove_file(&mut self, path: &[u8], proofs: &[Stamp]) -> Result<Verdict> {
+        let verdict = self.remove_quietly(path, proofs)?;
+        self.warn_if_kept(path, verdict);
+        Ok(verdict)
+    }
+
+    /// As [`Remover::remove_file`], for a caller that deals with what stays.
+    pub fn remove_quietly(&mut self, path: &[u8], proofs: &[Stamp]) -> Result<Verdict> {
+        let verdict = self.judge(path, proofs);
+        if verdict == Verdict::Own {
+            disk::remove(&self.path_of(path))?;
+        }
+        Ok(verdict)
+    }
+
+    /// Deletes an output of any kind, and warns once if some of it stays. A directory goes file by
+    /// file, and then only if it is empty.
+    #[expect(dead_code)]
+    pub fn remove(&mut self, path: &[u8], left: &Row) -> Result<Verdict> {
+        if left.below.is_none() {
+            return self.remove_file(path, &[left.stamp]);
+        }
+        let verdict = match platform::lstat(&self.path_of(path)) {
+            Err(error) if platform::is_absent(&error) => Verdict::Absent,
+            Ok(stat) if stat.kind == FileKind::Dir => {
+                let mut directories = Vec::new();
+                for (entry, stamp) in left.entries(path) {
+                    match stamp.stat.kind {
+                        FileKind::Dir => directories.push(entry),
+                        _ => _ = self.remove_quietly(entry, &[stamp])?,
+                    }
+                }
+                // A directory sorts after its parent, so the deepest go first.
+                directories.sort_unstable();
+                for dir in directories.into_iter().rev() {
+                    self.remove_directory(dir)?;
+                }
+                if disk::exists(&self.path_of(path)) { Verdict::Foreign } else { Verdict::Own }
+            }
+            // A symlink has taken the directory's place, and what it leads to is not the work's.
+            _ => Verdict::Foreign,
+        };
+        self.warn_if_kept(path, verdict);
+        Ok(verdict)
+    }
+
+    /// Deletes a directory that was made for the work, if it is empty. Tells whether one is left.
+    pub fn remove_directory(&mut self, dir: &[u8]) -> Result<Verdict> {
+        let path = self.path_of(dir);
+        if !platform::lstat(&path).is_ok_and(|stat| stat.kind == FileKind::Dir) {
+            return Ok(Verdict::Absent);
+        }
+        if !path.read_dir().is_ok_and(|mut entries| entries.next().is_none()) {
+            return Ok(Verdict::Foreign);
+        }
+        if self.is_spared(dir) {
+            return Ok(Verdict::Spared);
+        }
+        hooks::step("remove", &path).cannot("remove", &path)?;
+        // A directory that has just gained a file, or that is a mount point, simply stays.
+        Ok(if fs::remove_dir(&path).is_ok() { Verdict::Own } else { Verdict::Foreign })
+    }
+
+    fn is_as_left(&self, path: &[u8], proofs: &[Stamp]) -> bool {
+        let Ok(stat) = platform::lstat(&self.path_of(path)) else { return false };
+        let proofs = || proofs.iter().filter(|proof| proof.stat.kind == stat.kind);
+        // The stat of a young file may hide an edit, so its hash decides where there is one.
+        let has_same_stat =
+            |proof: &Stamp| proof.stat == stat && !(proof.young && proof.hash.is_some());
+        match stat.kind {
+            FileKind::File if proofs().any(has_same_stat) => true,
+            FileKind::File | FileKind::Symlink if proofs().any(|proof| proof.hash.is_some()) => {
+                let hash = self.hash_of(path);
+                hash.is_some() && proofs().any(|proof| proof.hash == hash)
+            }
+            // These hold no content to lose.
+            FileKind::Fifo | FileKind::Socket => proofs().next().is_some(),
+            _ => false,
+        }
+    }
+
+    fn hash_of(&self, path: &[u8]) -> Option<[u8; 32]> {
+        let scanner = Scanner {
+            follow_symlinks: FollowSymlinks::Never,
+            ..Scanner::new(self.normalizer.base(), Style::Hash)
+        };
+        scanner.scan(&ByteList::of(&[path]), None).ok()?.snapshot.listed.stamp(0).hash
+    }
+
+    fn warn_if_kept(&self, path: &[u8], verdict: Verdict) {
+        let why = match verdict {
+            Verdict::Absent | Verdict::Own => return,
+            Verdict::Spared => "it is in use as an input or another output",
+            Verdict::Foreign => "it is not what the work left there",
+        };
+        let path = self.normalizer.path_of(path);
+        tracing::warn!(path = %path.display(), "a former output stays, since {why}");
+    }
+
+    fn path_of(&self, path: &[u8]) -> PathBuf {
+        platform::join(self.normalizer.base(), path)
+    }
+}

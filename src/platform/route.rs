@@ -1,0 +1,78 @@
+//! The route of a path: each directory entry that the system passes as it resolves the path.
+
+use std::collections::HashMap;
+use std::fs::Metadata;
+use std::io;
+use std::path::{Component, Path, PathBuf};
+
+use super::identity::Identity;
+use super::paths::MAX_HOPS;
+
+/// Follows the routes of many paths, and passes each directory on them only once.
+#[derive(Default)]
+pub struct Routes {
+    /// Where each directory that was followed really is.
+    directories: HashMap<PathBuf, Option<PathBuf>>,
+}
+
+/// One directory entry on a route.
+pub struct Step<'a> {
+    /// No symlink is above the entry in this spelling.
+    pub path: &'a Path,
+    /// What is there. A symlink is not followed, and an error ends the route.
+    pub found: &'a io::Result<Metadata>,
+    /// Whether the entry was reached as the path's last name, and not as a directory above it.
+    pub is_last: bool,
+}
+
+impl Step<'_> {
+    pub fn identity(&self) -> Option<Identity> {
+        Identity::of_found_entry(self.path, self.found.as_ref().ok()?).ok()
+    }
+}
+
+impl Routes {
+    /// Shows `visit` the entries on the route of the absolute `path`, except the directories that an
+    /// earlier call showed. Gives the path with no symlink in it, if it leads to a file.
+    pub fn follow(&mut self, path: &Path, visit: &mut impl FnMut(Step)) -> Option<PathBuf> {
+        self.resolve(path, true, &mut 0, visit)
+    }
+
+    fn resolve(
+        &mut self,
+        path: &Path,
+        is_last: bool,
+        hops: &mut usize,
+        visit: &mut impl FnMut(Step),
+    ) -> Option<PathBuf> {
+        let Some(parent) = path.parent() else { return Some(path.to_owned()) };
+        let mut entry = self.resolve_directory(parent, hops, visit)?;
+        match path.components().next_back()? {
+            Component::Normal(name) => entry.push(name),
+            Component::ParentDir => return Some(entry.parent().unwrap_or(&entry).to_owned()),
+            _ => return Some(entry),
+        }
+        let found = entry.symlink_metadata();
+        visit(Step { path: &entry, found: &found, is_last });
+        if !found.ok()?.is_symlink() {
+            return Some(entry);
+        }
+        *hops += 1;
+        let target = entry.read_link().ok().filter(|_| *hops <= MAX_HOPS)?;
+        self.resolve(&entry.with_file_name(target), is_last, hops, visit)
+    }
+
+    fn resolve_directory(
+        &mut self,
+        dir: &Path,
+        hops: &mut usize,
+        visit: &mut impl FnMut(Step),
+    ) -> Option<PathBuf> {
+        if let Some(known) = self.directories.get(dir) {
+            return known.clone();
+        }
+        let resolved = self.resolve(dir, false, hops, visit);
+        self.directories.insert(dir.to_owned(), resolved.clone());
+        resolved
+    }
+}

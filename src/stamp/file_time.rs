@@ -1,0 +1,83 @@
+//! A moment by the file system's own clock, for telling the files written before it from later ones.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use super::clock::TICK;
+use crate::platform::{self, Stat, Time, hooks};
+use crate::store::disk;
+
+/// Windows' clock advances every 16 ms, and that of an older Linux every 1 to 10 ms.
+const MAX_WAIT_MILLIS: u32 = 20;
+
+#[derive(Clone, Copy)]
+pub struct FileTime {
+    time: Time,
+    /// Whether `time` was read from the file system, and is not just a time before now.
+    is_exact: bool,
+}
+
+impl FileTime {
+    /// Reads the clock by writing to `scratch`, which is then removed. Without such a file, any
+    /// young file counts as possibly later.
+    pub fn now(scratch: Option<&Path>) -> FileTime {
+        let read = scratch.map(|scratch| {
+            let time = next_tick(scratch);
+            let _ = fs::remove_file(scratch);
+            time
+        });
+        match read {
+            Some(Ok(time)) => FileTime { time, is_exact: true },
+            _ => FileTime { time: (hooks::now() - TICK).into(), is_exact: false },
+        }
+    }
+
+    /// Whether the file that has `stat` was certainly last changed before this moment.
+    pub fn is_after(&self, stat: &Stat) -> bool {
+        let is_earlier = |time: Time| time < self.as_coarse_as(time);
+        // No write during the work gets a time in the far future, so such an mtime was set on purpose.
+        let is_far_ahead = || stat.mtime > (hooks::now() + TICK).into();
+        (!stat.has_ctime() || is_earlier(stat.ctime)) && (is_earlier(stat.mtime) || is_far_ahead())
+    }
+
+    /// Whether the file that has `stat` was certainly written at or after this moment.
+    pub fn is_before(&self, stat: &Stat) -> bool {
+        // A clock with a fraction of a second was read at the very start of a tick.
+        let time = change_time(stat);
+        self.is_exact && (time > self.time || (time == self.time && time.nanos != 0))
+    }
+
+    /// This moment as it would be stored by the file system that gave `time`, which may be coarser
+    /// than the one that was read. Its tick shows in the zeros that end `time`.
+    fn as_coarse_as(&self, time: Time) -> Time {
+        let Time { seconds, nanos } = self.time;
+        if time.nanos == 0 && nanos != 0 {
+            return Time { seconds: seconds & !1, nanos: 0 };
+        }
+        let ticks = (0..=7).rev().map(|zeros| 10u32.pow(zeros));
+        let tick = ticks.into_iter().find(|&tick| time.nanos.is_multiple_of(tick)).unwrap_or(1);
+        Time { seconds, nanos: nanos - nanos % tick }
+    }
+}
+
+/// Writes until the file's time advances, so that every earlier write has an earlier time. A recent
+/// Linux does that at once. A clock that counts whole seconds is not waited for.
+fn next_tick(scratch: &Path) -> io::Result<Time> {
+    let mut file = disk::create(scratch)?;
+    let first = change_time(&platform::fstat(&file)?);
+    for _ in 0..MAX_WAIT_MILLIS {
+        file.write_all(b".")?;
+        let now = change_time(&platform::fstat(&file)?);
+        if now > first || now.nanos == 0 {
+            return Ok(now);
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    Ok(first)
+}
+
+fn change_time(stat: &Stat) -> Time {
+    if stat.has_ctime() { stat.ctime } else { stat.mtime }
+}

@@ -1,0 +1,278 @@
+//! One run of the per-file tracker, from the stored record to the next. `tracked` is such a run too.
+
+use std::collections::BTreeMap;
+use std::panic::{self, AssertUnwindSafe};
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use bytes::Bytes;
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::next::{Finished, NextRecord, Unlisted};
+use super::options::Options;
+use super::previous::{Key, PreviousResults};
+use super::results::{self, FileResults};
+use crate::changes::{Cause, Diff, Differ, FileList};
+use crate::error::Result;
+use crate::parallel::threads::lock;
+use crate::platform;
+use crate::stamp::{DirtyReason, OnUnreadable, Row};
+use crate::store::{Access, Kind, LockedRecord, Miss, Need};
+use crate::track::in_flight;
+use crate::tracked_fs::{RerunCause, Source, TrackedFs, Tracking};
+use crate::value::{self, ValueError};
+
+/// Runs `work_on_due` if any file is due, and gives the results of all. `work_on_due` calls
+/// [`Run::work_on`] or [`Run::track_work_on`] for each due file, and gives the results in that order.
+pub fn run<O: DeserializeOwned, E>(
+    options: &Options,
+    kind: Kind,
+    files: impl IntoIterator<Item: AsRef<Path>>,
+    work_on_due: impl FnOnce(&Run, &mut LockedRecord) -> thread::Result<Vec<Result<O, E>>>,
+) -> Result<FileResults<O, E>> {
+    let mut locked = options.store.open(kind, Access::Write)?;
+    let (mut run, mut results) = Run::plan(options, kind, &mut locked, files)?;
+    if run.has_nothing_to_do() {
+        run.store_unchanged(&mut locked)?;
+        return Ok(run.into_results(results));
+    }
+    run.begin(&mut locked)?;
+    let done = work_on_due(&run, &mut locked).unwrap_or_else(|panic| {
+        run.checkpoint(&mut locked);
+        panic::resume_unwind(panic)
+    });
+    run.due.iter().zip(done).for_each(|(&index, result)| results[index] = Some(result));
+    run.finish(&mut locked, |index| matches!(results[index], Some(Ok(_))))?;
+    Ok(run.into_results(results))
+}
+
+pub struct Run<'a> {
+    pub options: &'a Options,
+    pub diff: Diff,
+    /// The indices of the files to work on, ascending.
+    pub due: Vec<usize>,
+    /// What it means if the store cannot be written. Like `cached`, `tracked` can do without it.
+    need: Need,
+    key: Key,
+    differ: Differ<'a>,
+    previous: PreviousResults,
+    /// This is `None` for work that has no `TrackedFs`.
+    tracking: Option<Tracking>,
+    /// The due files whose traces no longer hold, by ascending index.
+    rerun_causes: Vec<(usize, Arc<RerunCause>)>,
+    finished: Mutex<BTreeMap<usize, Finished>>,
+    /// The first file whose result does not serialise.
+    unstorable: Mutex<Option<(usize, ValueError)>>,
+}
+
+type Remembered<O, E> = Vec<Option<Result<O, E>>>;
+
+impl<'a> Run<'a> {
+    /// Finds out which files are due. Also gives the remembered result of each of the others.
+    fn plan<O: DeserializeOwned, E>(
+        options: &'a Options,
+        kind: Kind,
+        locked: &mut LockedRecord,
+        files: impl IntoIterator<Item: AsRef<Path>>,
+    ) -> Result<(Run<'a>, Remembered<O, E>)> {
+        // A file that cannot be read is due, so that its own work meets the error.
+        let differ = Differ::new(&options.store)?.on_unreadable(OnUnreadable::CountAsChanged);
+        let digest =
+            options.key.clone().map_err(|cause| locked.value_error("use the key for", cause))?;
+        let key = Key { digest, rewrites: options.rewrites };
+        let need = if kind == Kind::Tracked { Need::Wanted } else { Need::Required };
+
+        let mut previous = PreviousResults::load(locked, &differ.normalizer, options.style, key);
+        let mut tracking = (kind != Kind::PerFile)
+            .then(|| Tracking::load(locked, &differ.normalizer, previous.stored_paths(), need));
+        previous.follow_miss(locked);
+        let list = differ.list_again(files, &previous.files)?;
+        if let Some(tracking) = &mut tracking {
+            tracking.tidy_journal(locked);
+            // Outputs go before anything is stamped, so that work that looked at one runs again.
+            tracking.keep_only(known_files(options, &list, &previous).paths)?;
+        }
+
+        let results = previous.decode(locked, &list);
+        let narrowed = options.is_subset.then(|| previous.narrowed_to(&list));
+        let mut diff =
+            differ.diff(list, options.style, narrowed.as_ref().unwrap_or(&previous.files))?;
+        let why_no_result = if previous.has_other_key {
+            Cause::Key
+        } else {
+            Cause::UnusableRecord(Miss::OtherType)
+        };
+        let without_result = results.iter().enumerate().filter(|(_, result)| result.is_none());
+        diff.report.modify_checked(without_result.map(|(index, _)| (index, why_no_result)));
+        let rerun_causes = tracking.as_ref().map_or_else(Vec::new, |tracking| {
+            tracking.check(&diff.snapshot, diff.report.checked_are_modified())
+        });
+        diff.report
+            .modify_checked(rerun_causes.iter().map(|(index, cause)| (*index, cause.in_report())));
+
+        let modified =
+            diff.report.checked_are_modified().enumerate().filter(|(_, is_modified)| *is_modified);
+        let due = modified.map(|(index, _)| index).take(diff.report.changed().len()).collect();
+        let run = Run {
+            options,
+            diff,
+            due,
+            need,
+            key,
+            differ,
+            previous,
+            tracking,
+            rerun_causes,
+            finished: Mutex::default(),
+            unstorable: Mutex::default(),
+        };
+        Ok((run, results))
+    }
+
+    fn has_nothing_to_do(&self) -> bool {
+        let has_leftovers = |tracking: &Tracking| tracking.has_leftovers(&self.diff.list.paths);
+        !self.diff.report.has_changes() && !self.tracking.as_ref().is_some_and(has_leftovers)
+    }
+
+    fn store_unchanged(&self, locked: &mut LockedRecord) -> Result<()> {
+        let is_new =
+            self.diff.is_new || self.tracking.as_ref().is_some_and(Tracking::has_fresh_stamps);
+        in_flight::store_unchanged(locked, is_new, || self.sections(self.unlisted()))
+    }
+
+    /// Marks the modified files as in flight, so that they stay due if this run does not finish.
+    fn begin(&mut self, locked: &mut LockedRecord) -> Result<()> {
+        let modified = self.diff.report.modified().to_list().union(&self.previous.files.in_flight);
+        match in_flight::mark(locked, &[modified]) {
+            Err(error) if self.need == Need::Wanted => locked.do_without_mark(&error),
+            marked => marked?,
+        }
+        if let Some(tracking) = &mut self.tracking {
+            tracking
+                .begin_work(locked, self.due.iter().map(|&index| self.diff.list.paths.get(index)));
+        }
+        Ok(())
+    }
+
+    /// Runs `work` on one due file, and remembers a success.
+    pub fn work_on<O: Serialize, E>(
+        &self,
+        index: usize,
+        work: impl FnOnce(&Path) -> Result<O, E>,
+    ) -> thread::Result<Result<O, E>> {
+        let result = panic::catch_unwind(AssertUnwindSafe(|| work(self.diff.list.path(index))))?;
+        Ok(result.inspect(|output| {
+            self.remember(index, self.stamp_after_work(index, self.options.rewrites), output)
+        }))
+    }
+
+    /// As [`Run::work_on`], for work that has a `TrackedFs`.
+    pub fn track_work_on<O: Serialize, E>(
+        &self,
+        index: usize,
+        work: impl FnOnce(&Path, &TrackedFs) -> Result<O, E>,
+    ) -> thread::Result<Result<O, E>> {
+        let tracking = self.tracking.as_ref().expect("a run of tracked work has its tracking");
+        let path = self.diff.list.paths.share(index);
+        let cause = results::cause_of(&self.diff.report, &self.rerun_causes, index, &path);
+        let source = Source {
+            cause: cause.unwrap_or(RerunCause::Tracker(Cause::Forced)),
+            path,
+            stamp: self.diff.snapshot.listed.stamp(index),
+            style: self.options.style,
+            is_rewritten: self.options.rewrites,
+        };
+        let result = tracking.record(&source, |fs| work(self.diff.list.path(index), fs))?;
+        Ok(result.map(|(output, recording)| {
+            let row = self.stamp_after_work(index, recording.rewrote_source);
+            // The trace comes first, so that no checkpoint stores the result without it.
+            tracking.remember(&source, &row, recording);
+            self.remember(index, row, &output);
+            output
+        }))
+    }
+
+    /// The stamp for which the result of a file's work holds.
+    fn stamp_after_work(&self, index: usize, is_rewritten: bool) -> Row {
+        let before = self.diff.snapshot.select(&[index]);
+        match self.differ.quiet_scanner(before.style).scan(&before.listed.paths, Some(&before)) {
+            Ok(after) if is_rewritten || after.touched.is_empty() => after.snapshot.row(0),
+            _ => before.row(0).marked_dirty(DirtyReason::EditedDuringRun),
+        }
+    }
+
+    fn remember<O: Serialize>(&self, index: usize, row: Row, output: &O) {
+        match value::encode(output) {
+            Ok(encoded) => _ = lock(&self.finished).insert(index, Finished { row, encoded }),
+            Err(cause) => _ = lock(&self.unstorable).get_or_insert((index, cause)),
+        }
+    }
+
+    pub fn finished_count(&self) -> usize {
+        lock(&self.finished).len()
+    }
+
+    /// Stores the progress so far. Removed files stay, since nobody has been told of them yet.
+    pub fn checkpoint(&self, locked: &mut LockedRecord) {
+        if let Err(error) = locked.put(self.sections(Unlisted::Kept), self.need) {
+            tracing::warn!(%error, "cannot store the progress of this run");
+        }
+    }
+
+    /// Cleans up after the work, and stores the record. `succeeded` tells which files have a result.
+    fn finish(
+        &mut self,
+        locked: &mut LockedRecord,
+        succeeded: impl Fn(usize) -> bool,
+    ) -> Result<()> {
+        let given = &self.diff.list.paths;
+        let cleaned = self.tracking.as_mut().map_or(Ok(()), |tracking| {
+            tracking.finish_work(|source| given.find(source).is_some_and(&succeeded))
+        });
+        // After an error the caller gets no report, so the removed files are kept for the next one.
+        let unlisted = if cleaned.is_ok() { self.unlisted() } else { Unlisted::Kept };
+        locked.put(self.sections(unlisted), self.need)?;
+        self.tracking.iter().for_each(|tracking| tracking.tidy_journal(locked));
+        match lock(&self.unstorable).take() {
+            Some((_, cause)) if self.need == Need::Wanted => {
+                Err(locked.value_error("store the value in", cause))
+            }
+            Some((index, cause)) => {
+                let file = platform::as_path(given.get(index)).display();
+                tracing::warn!(%file, "a result is not remembered: {cause}");
+                cleaned
+            }
+            None => cleaned,
+        }
+    }
+
+    fn unlisted(&self) -> Unlisted {
+        if self.options.is_subset { Unlisted::Kept } else { Unlisted::Forgotten }
+    }
+
+    fn sections(&self, unlisted: Unlisted) -> Vec<Bytes> {
+        let mut next =
+            NextRecord::of_given(&self.diff, &self.previous, &self.due, &lock(&self.finished));
+        if unlisted == Unlisted::Kept {
+            next = next.with_unlisted(&self.previous, &self.differ.normalizer);
+        }
+        let mut sections = next.to_sections(self.key);
+        self.tracking.iter().for_each(|tracking| tracking.write(&next.list.paths, &mut sections));
+        sections
+    }
+
+    fn into_results<O, E>(self, results: Remembered<O, E>) -> FileResults<O, E> {
+        FileResults::new(self.diff, results, self.due.len(), self.rerun_causes)
+    }
+}
+
+/// The files that the tracker will know after this run.
+fn known_files(options: &Options, given: &FileList, previous: &PreviousResults) -> FileList {
+    if !options.is_subset {
+        return given.clone();
+    }
+    let paths = previous.stored_paths();
+    let stored = FileList { as_given: paths.clone(), paths };
+    stored.union(&given.union(&previous.files.in_flight).without(&stored))
+}

@@ -1,0 +1,132 @@
+//! Parsing a depfile: the Makefile rules in which gcc, clang and rustc list what they read.
+//!
+//! The parser follows what those programs write, not all that make reads. rustc escapes only
+//! spaces, so a lone `$`, and a `#` inside a name, stand for themselves.
+
+use crate::platform;
+
+/// What a compiler read.
+#[derive(Debug, Default)]
+pub struct Depfile {
+    /// The prerequisites of all rules. There is at least one.
+    pub prerequisites: Vec<Vec<u8>>,
+    /// The environment variables in rustc's `# env-dep:` comments.
+    pub variables: Vec<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("line {line}: {problem}")]
+pub struct Malformed {
+    /// Counted from 1.
+    pub line: usize,
+    problem: &'static str,
+}
+
+pub fn parse(text: &[u8]) -> Result<Depfile, Malformed> {
+    let text = text.strip_prefix(b"\xef\xbb\xbf").unwrap_or(text);
+    let mut depfile = Depfile::default();
+    let mut words = Vec::new();
+    // The line on which a rule began, while a backslash continues it.
+    let mut rule_start = None;
+    let mut last_line = 1;
+    for (line, number) in text.split_inclusive(|&byte| byte == b'\n').zip(1..) {
+        let line = line.strip_suffix(b"\n").unwrap_or(line);
+        let line = line.strip_suffix(b"\r").unwrap_or(line);
+        last_line = number;
+        if line.contains(&0) || !platform::representable(line) {
+            return Err(Malformed { line: number, problem: "it is not text" });
+        }
+        if let Some(comment) = line.strip_prefix(b"#").filter(|_| rule_start.is_none()) {
+            depfile.variables.extend(variable_in(comment));
+            continue;
+        }
+        let continued = line.strip_suffix(b"\\");
+        split_words(continued.unwrap_or(line), &mut words);
+        let start = *rule_start.get_or_insert(number);
+        if continued.is_none() {
+            let prerequisites = prerequisites_in(std::mem::take(&mut words))
+                .map_err(|problem| Malformed { line: start, problem })?;
+            depfile.prerequisites.extend(prerequisites);
+            rule_start = None;
+        }
+    }
+    if rule_start.is_some() {
+        return Err(Malformed { line: last_line, problem: "the file ends in a continued line" });
+    }
+    if depfile.prerequisites.is_empty() {
+        return Err(Malformed { line: last_line, problem: "no rule has a prerequisite" });
+    }
+    Ok(depfile)
+}
+
+fn variable_in(comment: &[u8]) -> Option<String> {
+    let setting = str::from_utf8(comment).ok()?.strip_prefix(" env-dep:")?;
+    setting.split('=').next().map(String::from)
+}
+
+struct Word {
+    name: Vec<u8>,
+    /// Where the colons are that no backslash escapes.
+    colons: Vec<usize>,
+}
+
+/// Adds the words of one line to `words`, with their escapes undone.
+fn split_words(mut rest: &[u8], words: &mut Vec<Word>) {
+    loop {
+        rest = rest.trim_ascii_start();
+        if matches!(rest, [] | [b'#'] | [b'#', b' ' | b'\t', ..]) {
+            return;
+        }
+        words.push(next_word(&mut rest));
+    }
+}
+
+fn next_word(rest: &mut &[u8]) -> Word {
+    let mut word = Word { name: Vec::new(), colons: Vec::new() };
+    loop {
+        let backslashes = rest.iter().take_while(|&&byte| byte == b'\\').count();
+        let (kept_backslashes, after) = match &rest[backslashes..] {
+            // gcc doubles the backslashes that come before a space in a name, and adds one.
+            [b' ' | b'\t', ..] if backslashes % 2 == 1 => (backslashes / 2, &rest[backslashes..]),
+            [b'#' | b':', ..] if backslashes > 0 => (backslashes - 1, &rest[backslashes..]),
+            [b'$', b'$', ..] => (backslashes, &rest[backslashes + 1..]),
+            [b':', ..] => {
+                word.colons.push(word.name.len());
+                (0, *rest)
+            }
+            [byte, ..] if !byte.is_ascii_whitespace() => (backslashes, &rest[backslashes..]),
+            end => {
+                word.name.extend_from_slice(&rest[..backslashes]);
+                *rest = end;
+                return word;
+            }
+        };
+        word.name.extend_from_slice(&rest[..kept_backslashes]);
+        word.name.push(after[0]);
+        *rest = &after[1..];
+    }
+}
+
+/// The names after the colon of one rule. A blank line has none.
+fn prerequisites_in(mut words: Vec<Word>) -> Result<Vec<Vec<u8>>, &'static str> {
+    if words.is_empty() {
+        return Ok(Vec::new());
+    }
+    let ends_word = |word: &Word, colon: usize| colon + 1 == word.name.len();
+    let is_drive = |word: &Word, colon: usize| colon == 1 && matches!(word.name[2], b'/' | b'\\');
+    let colons = || {
+        let words = words.iter().enumerate();
+        words.flat_map(|(index, word)| word.colons.iter().map(move |&colon| (index, colon)))
+    };
+    // Compilers write a space after the colon. A colon inside a word may be part of a name.
+    let (index, colon) = colons()
+        .find(|&(index, colon)| ends_word(&words[index], colon))
+        .or_else(|| colons().find(|&(index, colon)| !is_drive(&words[index], colon)))
+        .ok_or("a rule has no colon")?;
+    if (index, colon) == (0, 0) {
+        return Err("a rule has no target");
+    }
+    words[index].name.drain(..=colon);
+    let names = words.drain(index..).map(|word| word.name);
+    Ok(names.filter(|name| !name.is_empty() && name != b"|").collect())
+}

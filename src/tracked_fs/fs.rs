@@ -1,0 +1,182 @@
+//! The type through which the work reads and writes.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fmt, io};
+
+use super::cause::RerunCause;
+use super::depfile;
+use super::reads::ReadLog;
+use super::writes::Writer;
+use crate::error::{Error, ErrorKind, IoContext, Result};
+use crate::find::{FileSet, Files};
+use crate::platform;
+
+/// The file system, for work that tracks itself.
+///
+/// Write `fs.read(..)` where you would write `std::fs::read(..)`, and restamp learns the work's
+/// inputs and outputs. It skips the work while they are as they were, makes a lost output again, and
+/// removes one that is no longer made. Get one from [`tracked`](crate::tracked) or
+/// [`PerFile::run_tracked`](crate::PerFile::run_tracked). Threads that the work starts can share it.
+///
+/// ```
+/// # let temp = tempfile::tempdir()?;
+/// # let project = temp.path();
+/// # let cache = restamp::CacheDir::new(project, ".cache")?;
+/// # std::fs::write(project.join("name.txt"), "world")?;
+/// let greet = || {
+///     restamp::tracked(&cache.store("greet"), (), |fs| {
+///         let name = fs.read_to_string(project.join("name.txt"))?;
+///         fs.write(project.join("out/greeting.txt"), format!("hello, {name}"))?;
+///         std::io::Result::Ok(fs.cause().to_string())
+///     })
+/// };
+/// assert_eq!(greet()?, "no earlier run");
+/// std::fs::write(project.join("name.txt"), "moon")?;
+/// assert_eq!(greet()?, "name.txt changed");
+/// # Ok::<(), std::io::Error>(())
+/// ```
+///
+/// # Paths
+/// A relative path means what it does to [`File::open`](std::fs::File::open), so work that uses one
+/// runs again from another working directory. Work that uses a path outside the root runs again when
+/// the project moves, and the outputs that it had there are left alone.
+///
+/// An I/O error keeps its [`ErrorKind`](io::ErrorKind), and its message names the path.
+pub struct TrackedFs {
+    reads: ReadLog,
+    writer: Arc<dyn Writer>,
+    cause: RerunCause,
+}
+
+impl TrackedFs {
+    pub(crate) fn new(reads: ReadLog, writer: Arc<dyn Writer>, cause: RerunCause) -> TrackedFs {
+        TrackedFs { reads, writer, cause }
+    }
+
+    pub(crate) fn reads(&self) -> &ReadLog {
+        &self.reads
+    }
+
+    /// Why the work is running.
+    pub fn cause(&self) -> &RerunCause {
+        &self.cause
+    }
+
+    /// Reads a file, and records the hash of the very bytes that it returns.
+    ///
+    /// # Errors
+    /// As [`std::fs::read`], and for a FIFO. If the file is absent, that is recorded, so the work
+    /// runs again when it appears. If it cannot be read, the work runs again next time.
+    pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
+        let path = path.as_ref();
+        Ok(self.reads.read(&self.reads.locate(path)?).cannot("read", path)?)
+    }
+
+    /// As [`read`](TrackedFs::read), for text.
+    ///
+    /// # Errors
+    /// As `read`, and [`InvalidData`](io::ErrorKind::InvalidData) if the file is not UTF-8.
+    pub fn read_to_string(&self, path: impl AsRef<Path>) -> io::Result<String> {
+        let text = String::from_utf8(self.read(&path)?);
+        let text = text.map_err(|cause| io::Error::new(io::ErrorKind::InvalidData, cause));
+        Ok(text.cannot("read", path.as_ref())?)
+    }
+
+    /// Whether `path` leads to anything. Only that answer is recorded, so an edit is no change.
+    pub fn exists(&self, path: impl AsRef<Path>) -> bool {
+        self.reads.locate(path.as_ref()).is_ok_and(|target| self.reads.exists(&target))
+    }
+
+    /// Finds files, and records their names. Their content counts only if the work reads them.
+    ///
+    /// # Errors
+    /// As [`Files::find`]. If the start is absent, the work runs again when it appears.
+    pub fn find(&self, files: &Files) -> Result<FileSet> {
+        self.reads.find(files)
+    }
+
+    /// Reads an environment variable. Only a digest of its value is stored.
+    pub fn env(&self, name: &str) -> Option<OsString> {
+        self.reads.variable(name)
+    }
+
+    /// Writes a file in one step, and makes its parent directories. A file that already holds these
+    /// bytes is left untouched, so that Cargo, make and dev servers see no change.
+    ///
+    /// The file becomes an *output* of this work, and is removed once the work no longer makes it.
+    ///
+    /// A formatter writes the file that it was given. Such a file is *rewritten*: it is never
+    /// removed, and the write is no change next time. The same holds for a user's file that the
+    /// work read first, and for one that it writes through a user's symlink. The file keeps its
+    /// mode, its owner and its hard links, but not its extended attributes.
+    ///
+    /// # Errors
+    /// As [`std::fs::write`], or if the store cannot note the path.
+    pub fn write(&self, path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> io::Result<()> {
+        let target = self.reads.locate(path.as_ref())?;
+        Ok(self.writer.write(&target, contents.as_ref(), &self.reads)?)
+    }
+
+    /// Records that another program or library reads `path`, or looks for it. Call it before or
+    /// after that happens. A directory stands for everything below it.
+    ///
+    /// The file is stamped when the work ends. If it may have changed since the run began, or a
+    /// symlink or directory on the way to it may have, the result is returned and the work runs
+    /// again next time. That is judged by the clock of the cache's file system, so it can miss an
+    /// edit on a network drive whose clock is behind.
+    pub fn input(&self, path: impl AsRef<Path>) {
+        if let Ok(target) = self.reads.locate(path.as_ref()) {
+            self.reads.declare(&target);
+        }
+    }
+
+    /// Calls [`input`](TrackedFs::input) for each prerequisite in a depfile, as gcc and clang write
+    /// with `-MD`, and rustc with `--emit=dep-info`. The variables that rustc lists count too.
+    ///
+    /// Relative names in it mean what they do to `input`, so run the compiler in that directory.
+    /// The depfile itself is no input: give its path to [`output`](TrackedFs::output).
+    ///
+    /// # Errors
+    /// If the depfile cannot be read, is malformed, or names no prerequisite. The message gives the
+    /// line.
+    pub fn depfile(&self, path: impl AsRef<Path>) -> Result<()> {
+        const ACTION: &str = "read the depfile";
+        let path = path.as_ref();
+        let listed = platform::read_plain_file(&self.reads.locate(path)?.absolute)
+            .cannot(ACTION, path)
+            .and_then(|text| {
+                depfile::parse(&text)
+                    .map_err(|cause| Error::at(ErrorKind::Depfile, ACTION, path, cause))
+            })
+            // Work that ignores this error has inputs that nobody knows.
+            .inspect_err(|_| self.reads.distrust(path))?;
+        listed.prerequisites.iter().for_each(|name| self.input(platform::as_path(name)));
+        listed.variables.iter().for_each(|name| drop(self.env(name)));
+        Ok(())
+    }
+
+    /// Records that another program or library is about to write `path`, makes its parent
+    /// directories, and gives the path to write to. [`write`](TrackedFs::write) says what becomes of
+    /// the file.
+    ///
+    /// `path` may be a directory or a symlink. What an earlier run left there is then removed first,
+    /// and each file that the work writes below a directory becomes an output.
+    ///
+    /// If the process is killed during the work, nothing proves whose file is at `path`. Should it
+    /// have to go, it is moved to the trash in the cache directory.
+    ///
+    /// # Errors
+    /// If a directory cannot be made, or the store cannot note the path.
+    pub fn output(&self, path: impl AsRef<Path>) -> Result<PathBuf> {
+        let target = self.reads.locate(path.as_ref())?;
+        self.writer.announce(&target, &self.reads)
+    }
+}
+
+impl fmt::Debug for TrackedFs {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TrackedFs").field("cause", &self.cause).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,277 @@
+//! Doing the reads of one piece of work, and keeping what it asked and was told.
+
+use std::collections::{BTreeSet, HashMap};
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+
+use super::observation::{Answer, Observation, Query, QueryKind};
+use super::observer::{self, Observer};
+use super::work_start::WorkStart;
+use crate::error::{IoContext, Result};
+use crate::find::{FileSet, Files};
+use crate::parallel::threads::lock;
+use crate::platform::{self, FileKind, Identity, Stat};
+use crate::stamp::{ByteList, Clock, Row, Stamp};
+
+/// What the work's relative paths are relative to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RelativeTo {
+    WorkingDirectory,
+    #[expect(dead_code)]
+    Root,
+}
+
+/// A path that the work gave.
+pub struct Target<'a> {
+    /// For messages.
+    pub given: &'a Path,
+    pub normal: Bytes,
+    /// For I/O. It is made from the normal path, so that the file used is the file recorded.
+    pub absolute: PathBuf,
+}
+
+pub struct ReadLog {
+    observer: Arc<Observer>,
+    start: Arc<WorkStart>,
+    relative_to: RelativeTo,
+    /// The file that the work was given, with the stamp that its tracker took.
+    source: Option<(Bytes, Stamp)>,
+    entries: Mutex<Entries>,
+}
+
+#[derive(Default)]
+struct Entries {
+    /// A query that got two answers is here twice, so no later answer confirms the trace.
+    observed: BTreeSet<Observation>,
+    /// The paths that another program reads. They get their answers when the work ends.
+    declared: BTreeSet<Bytes>,
+    /// The existing files that were read or declared, by inode, to know one under another name.
+    by_inode: HashMap<u64, Vec<Bytes>>,
+}
+
+impl ReadLog {
+    pub fn new(
+        observer: &Arc<Observer>,
+        start: &Arc<WorkStart>,
+        relative_to: RelativeTo,
+    ) -> ReadLog {
+        ReadLog {
+            observer: observer.clone(),
+            start: start.clone(),
+            relative_to,
+            source: None,
+            entries: Mutex::default(),
+        }
+    }
+
+    pub fn with_source(self, path: Bytes, stamp: Stamp) -> ReadLog {
+        ReadLog { source: Some((path, stamp)), ..self }
+    }
+
+    /// # Errors
+    /// If the path has no normal form. The work's trace can then never be confirmed.
+    pub fn locate<'a>(&self, given: &'a Path) -> Result<Target<'a>> {
+        let normalizer = &self.observer.normalizer;
+        let is_relative = given.is_relative() && !given.as_os_str().is_empty();
+        let normal = match self.relative_to {
+            _ if !is_relative => normalizer.normalize(given),
+            RelativeTo::Root => normalizer.normalize(&normalizer.base().join(given)),
+            RelativeTo::WorkingDirectory => std::env::current_dir()
+                .cannot("find the working directory for", given)
+                .and_then(|dir| normalizer.normalize(&dir.join(given))),
+        };
+        let normal = Bytes::from(normal.inspect_err(|_| self.distrust(given))?);
+        // The tracker finds the source anew in each run, so its spelling does not matter.
+        if is_relative
+            && self.relative_to == RelativeTo::WorkingDirectory
+            && !self.is_source(&normal)
+        {
+            self.add(QueryKind::WorkingDirectory, Bytes::new(), self.observer.working_directory());
+        }
+        Ok(Target { given, absolute: platform::join(normalizer.base(), &normal), normal })
+    }
+
+    fn is_source(&self, path: &[u8]) -> bool {
+        self.source.as_ref().is_some_and(|(source, _)| source == path)
+    }
+
+    fn add(&self, kind: QueryKind, name: Bytes, answer: Answer) {
+        lock(&self.entries).observed.insert(Observation::new(kind, name, answer));
+    }
+
+    /// Makes the work run again next time, with `path` as the cause.
+    pub fn distrust(&self, path: &Path) {
+        let name = path.to_string_lossy().into_owned();
+        self.add(QueryKind::Exists, name.into(), Answer::Unknown);
+    }
+
+    pub fn read(&self, target: &Target) -> io::Result<Vec<u8>> {
+        let clock = Clock::now();
+        let opened = platform::open_to_read(&target.absolute)
+            .and_then(|file| Ok((platform::fstat(&file)?, file)));
+        let read = match opened {
+            Ok((stat, file)) if stat.kind == FileKind::File => {
+                self.read_file(target, file, stat, clock)
+            }
+            Ok((stat, file)) => return self.read_special(target, file, stat.kind),
+            Err(error) => Err(error),
+        };
+        read.inspect_err(|error| {
+            let answer = if platform::is_absent(error) { Answer::Absent } else { Answer::Unknown };
+            self.add(QueryKind::File, target.normal.clone(), answer);
+        })
+    }
+
+    fn read_file(
+        &self,
+        target: &Target,
+        mut file: File,
+        stat: Stat,
+        clock: Clock,
+    ) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes)?;
+        // Only a file that held still has a stat that can stand for these bytes.
+        let held_still = platform::fstat(&file)? == stat && stat.size == bytes.len() as u64;
+        let source = self.source.as_ref().filter(|(source, _)| *source == target.normal);
+        let known = match source {
+            Some((_, stamp)) => Some(*stamp),
+            None => self.observer.files.latest(&target.normal).map(|row| row.stamp),
+        };
+        let known = known.filter(|known| held_still && !known.young && known.stat == stat);
+        let hash = known.and_then(|known| known.hash).unwrap_or_else(|| {
+            let hash = blake3::hash(&bytes).into();
+            let stamp =
+                Stamp { stat, hash: Some(hash), young: clock.is_young(&stat), ..Stamp::default() };
+            if held_still && source.is_none() {
+                let row = Row { stamp, below: None };
+                self.observer.files.insert(target.normal.clone(), row, Some(&self.start));
+            }
+            hash
+        });
+        let answer = Answer::File { hash, is_executable: stat.is_executable() };
+        self.add(QueryKind::File, target.normal.clone(), answer);
+        self.note_inode(target, &stat);
+        Ok(bytes)
+    }
+
+    /// What is not a plain file counts by its kind, or for a directory by what is below it.
+    fn read_special(&self, target: &Target, mut file: File, kind: FileKind) -> io::Result<Vec<u8>> {
+        self.declare(target);
+        if kind == FileKind::Fifo {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, "a FIFO cannot be tracked"));
+        }
+        let mut bytes = Vec::new();
+        let read = file.read_to_end(&mut bytes);
+        // A device may give other bytes next time, unless it gives none, as `/dev/null` does.
+        if !bytes.is_empty() {
+            self.add(QueryKind::File, target.normal.clone(), Answer::Unknown);
+        }
+        read.map(|_| bytes)
+    }
+
+    pub fn exists(&self, target: &Target) -> bool {
+        let answer = match platform::stat(&target.absolute) {
+            Ok(_) => Answer::Present,
+            Err(error) if platform::is_absent(&error) => Answer::Absent,
+            Err(_) => Answer::Unknown,
+        };
+        self.add(QueryKind::Exists, target.normal.clone(), answer);
+        answer == Answer::Present
+    }
+
+    pub fn find(&self, files: &Files) -> Result<FileSet> {
+        let start = self.locate(files.start())?;
+        let found = match self.relative_to {
+            RelativeTo::WorkingDirectory => files.find(),
+            RelativeTo::Root => files.find_from(self.observer.normalizer.base()),
+        };
+        let name = observer::listing_name(&start.normal, files);
+        self.add(QueryKind::Listing, name, observer::listing_answer(files, &found));
+        found
+    }
+
+    pub fn variable(&self, name: &str) -> Option<OsString> {
+        let value = std::env::var_os(name);
+        self.add(
+            QueryKind::Variable,
+            name.to_owned().into(),
+            observer::variable_answer(value.as_deref()),
+        );
+        value
+    }
+
+    pub fn declare(&self, target: &Target) {
+        let is_new = lock(&self.entries).declared.insert(target.normal.clone());
+        if is_new && let Ok(stat) = platform::stat(&target.absolute) {
+            self.note_inode(target, &stat);
+        }
+    }
+
+    fn note_inode(&self, target: &Target, stat: &Stat) {
+        lock(&self.entries).by_inode.entry(stat.inode).or_default().push(target.normal.clone());
+    }
+
+    /// The normal paths by which the work was given, or has read, the file at `target`.
+    pub fn names_of(&self, target: &Target) -> Vec<Bytes> {
+        let Ok(stat) = platform::stat(&target.absolute) else { return Vec::new() };
+        let mut names = lock(&self.entries).by_inode.get(&stat.inode).cloned().unwrap_or_default();
+        names.extend(self.source.iter().map(|(source, _)| source.clone()));
+        let base = self.observer.normalizer.base();
+        let identity = Identity::of_target(&target.absolute).ok();
+        names.retain(|name| {
+            *name == target.normal
+                || Identity::of_target(&platform::join(base, name))
+                    .is_ok_and(|id| Some(id) == identity)
+        });
+        names
+    }
+
+    /// The paths that the work has read, declared or found to exist.
+    pub fn paths_in_use(&self) -> Vec<Bytes> {
+        let entries = lock(&self.entries);
+        let found = entries.observed.iter().filter(|seen| is_about_a_file(&seen.query));
+        let found = found.filter(|seen| seen.answer != Answer::Absent).map(|seen| &seen.query.name);
+        found.chain(&entries.declared).cloned().collect()
+    }
+
+    /// Ends the log, and stamps the declared files. Leaves out what is about a path that the work
+    /// wrote, which counts by what it holds after the work.
+    pub fn finish(&self, was_written: impl Fn(&[u8]) -> bool) -> Vec<Observation> {
+        let Entries { observed, declared, .. } = std::mem::take(&mut *lock(&self.entries));
+        let mut observed = Vec::from_iter(observed);
+        observed.retain(|seen| !(is_about_a_file(&seen.query) && was_written(&seen.query.name)));
+        let declared: ByteList = declared.iter().filter(|path| !was_written(path)).collect();
+        observed.extend(self.observe_declared(&declared));
+        observed
+    }
+
+    fn observe_declared(&self, paths: &ByteList) -> Vec<Observation> {
+        let base = self.observer.normalizer.base();
+        // The stamps come first, so that a change while they are taken counts as one during the work.
+        let snapshot = self.observer.files.scan(base, paths, Some(&self.start));
+        let changed = self.start.find_changed(paths.iter().map(|path| platform::join(base, path)));
+        let observe = |(index, has_changed): (usize, bool)| {
+            let row = snapshot.row(index);
+            let below = row.below.iter().flat_map(|below| below.paths.iter());
+            let changed_below =
+                self.start.find_changed(below.map(|path| platform::join(base, path)));
+            let answer = if has_changed || changed_below.contains(&true) {
+                Answer::Unknown
+            } else {
+                Answer::of_row(paths.get(index), &row)
+            };
+            Observation::new(QueryKind::File, paths.share(index), answer)
+        };
+        changed.into_iter().enumerate().map(observe).collect()
+    }
+}
+
+fn is_about_a_file(query: &Query) -> bool {
+    matches!(query.kind, QueryKind::File | QueryKind::Exists)
+}

@@ -1,0 +1,157 @@
+//! Queries and their answers. The order of the variants here is part of the stored format.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::changes::Cause;
+use crate::platform::{self, FileKind};
+use crate::stamp::{Row, Stamp, Table, walk};
+
+/// A query, with the answer that the work got.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Observation {
+    pub query: Query,
+    pub answer: Answer,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Query {
+    pub kind: QueryKind,
+    /// A normal path, unless the kind says otherwise.
+    pub name: Bytes,
+}
+
+/// A trace is sorted in this order, so the first difference in it is the most telling.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum QueryKind {
+    /// Where the root and the cache are. It has no name.
+    RootIdentity,
+    /// Where the working directory is, seen from the root. It has no name.
+    WorkingDirectory,
+    /// What a path leads to, with its content.
+    File,
+    /// Whether a path leads to anything.
+    Exists,
+    /// Which files a search finds. The name is the start, a zero byte and the encoded filter.
+    Listing,
+    /// The value of the environment variable that has this name.
+    Variable,
+    /// What is at an output's path. A symlink is not followed.
+    Output,
+    /// Whether a directory that the work wrote is there.
+    OutputDirectory,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Answer {
+    /// The answer could not be found out. It confirms no other, not even an unknown one.
+    Unknown,
+    Absent,
+    Present,
+    File {
+        hash: [u8; 32],
+        is_executable: bool,
+    },
+    /// The hash of the target's name.
+    Symlink([u8; 32]),
+    /// A digest of the names and answers of all that is below.
+    Directory([u8; 32]),
+    /// A FIFO, a socket or a device, by the number of its `FileKind`.
+    Special(u8),
+    /// For the queries that are not about one path.
+    Digest([u8; 32]),
+}
+
+impl Observation {
+    pub fn new(kind: QueryKind, name: Bytes, answer: Answer) -> Observation {
+        Observation { query: Query { kind, name }, answer }
+    }
+}
+
+impl Query {
+    /// The normal path that the query is about, if there is one.
+    pub fn path(&self) -> Option<&[u8]> {
+        match self.kind {
+            QueryKind::RootIdentity | QueryKind::WorkingDirectory | QueryKind::Variable => None,
+            QueryKind::Listing => self.name.split(|&byte| byte == 0).next(),
+            _ => Some(&self.name),
+        }
+    }
+
+    pub fn is_outside_root(&self) -> bool {
+        self.path().is_some_and(platform::is_absolute)
+    }
+}
+
+impl Answer {
+    pub fn digest_of(bytes: &[u8]) -> Answer {
+        Answer::Digest(blake3::hash(bytes).into())
+    }
+
+    /// For a stamp in `Style::Hash` of the file or directory at `path`.
+    pub fn of_row(path: &[u8], row: &Row) -> Answer {
+        match &row.below {
+            Some(below) => Answer::of_directory(path, below),
+            None => Answer::of_stamp(&row.stamp),
+        }
+    }
+
+    pub fn of_stamp(stamp: &Stamp) -> Answer {
+        match (stamp.stat.kind, stamp.hash) {
+            (FileKind::Missing, _) => Answer::Absent,
+            (FileKind::Dir, _) => Answer::Present,
+            (FileKind::File, Some(hash)) => {
+                Answer::File { hash, is_executable: stamp.stat.is_executable() }
+            }
+            (FileKind::Symlink, Some(hash)) => Answer::Symlink(hash),
+            (FileKind::File | FileKind::Symlink, None) => Answer::Unknown,
+            (kind, _) => Answer::Special(kind as u8),
+        }
+    }
+
+    fn of_directory(path: &[u8], below: &Table) -> Answer {
+        let prefix = walk::prefix_of(path);
+        let mut hasher = blake3::Hasher::new();
+        for (entry, stamp) in below.iter().filter(|(_, stamp)| stamp.exists()) {
+            let answer = Answer::of_stamp(&stamp);
+            if answer == Answer::Unknown {
+                return answer;
+            }
+            let name = entry.strip_prefix(&prefix[..]).unwrap_or(entry);
+            hasher.update(&crate::store::record::pack(&(name, answer)));
+        }
+        Answer::Directory(hasher.finalize().into())
+    }
+
+    pub fn confirms(self, earlier: Answer) -> bool {
+        self == earlier && self != Answer::Unknown
+    }
+
+    /// The stamp by which the rule for deleting knows an output that has this answer.
+    pub fn to_proof(self) -> Option<Stamp> {
+        let (kind, hash) = match self {
+            Answer::File { hash, .. } => (FileKind::File, Some(hash)),
+            Answer::Symlink(hash) => (FileKind::Symlink, Some(hash)),
+            Answer::Special(kind) => (FileKind::from_byte(kind), None),
+            _ => return None,
+        };
+        Some(Stamp { hash, ..Stamp::of_kind(kind) })
+    }
+
+    /// How a path differs that had this answer and has `now`.
+    pub fn change_to(self, now: Answer) -> Cause {
+        match (self, now) {
+            (Answer::Unknown, _) => Cause::EditedDuringRun,
+            (Answer::Absent, _) => Cause::New,
+            (_, Answer::Absent) => Cause::Gone,
+            (Answer::File { hash: before, .. }, Answer::File { hash, .. }) if before == hash => {
+                Cause::Mode
+            }
+            (Answer::Symlink(_), Answer::Symlink(_)) => Cause::Link,
+            (Answer::File { .. }, Answer::File { .. })
+            | (Answer::Directory(_), Answer::Directory(_))
+            | (_, Answer::Unknown) => Cause::Content,
+            _ => Cause::Kind,
+        }
+    }
+}

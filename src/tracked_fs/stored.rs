@@ -1,0 +1,102 @@
+//! The sections that tracked work adds to its tracker's record. `docs/format.md` lists them.
+//!
+//! They end the record, and the last one says how many they are. So they can be found in a record
+//! whose other sections are a miss.
+
+use bytes::Bytes;
+
+use super::reads::{Observation, Observer, QueryKind};
+use super::traces::{TraceId, Traces};
+use super::writes::Claims;
+use crate::changes::PathNormalizer;
+use crate::stamp::{ByteList, Snapshot, Style};
+use crate::store::{JournalPosition, LockedRecord, Miss, record};
+
+pub struct Stored {
+    pub observer: Observer,
+    pub traces: Traces,
+    /// The trace of each of the record's sources.
+    pub ids: Vec<TraceId>,
+    pub claims: Claims,
+    pub journal_position: JournalPosition,
+}
+
+/// The number of sections before this one, and how much of the journal they account for.
+type Trailer = (usize, JournalPosition);
+
+impl Stored {
+    /// Sections that do not decode make the record a miss.
+    pub fn load(
+        locked: &mut LockedRecord,
+        normalizer: &PathNormalizer,
+        source_count: usize,
+    ) -> Stored {
+        let stored = locked.sections_even_if_miss().map(|all| {
+            Stored::read(all, normalizer).filter(|stored| stored.ids.len() == source_count)
+        });
+        if matches!(stored, Some(None)) {
+            locked.reject(Miss::Damaged, "its traces do not decode");
+        }
+        stored.flatten().unwrap_or_else(|| Stored {
+            observer: Observer::new(
+                normalizer,
+                Snapshot::empty(Style::Hash),
+                Snapshot::empty(Style::Hash),
+            ),
+            traces: Traces::default(),
+            ids: vec![TraceId::EMPTY; source_count],
+            claims: Claims::default(),
+            journal_position: JournalPosition::default(),
+        })
+    }
+
+    pub fn read(all: &[Bytes], normalizer: &PathNormalizer) -> Option<Stored> {
+        let (trailer, all) = all.split_last()?;
+        let (count, journal_position): Trailer = record::unpack(trailer)?;
+        let sections = &mut &all[all.len().checked_sub(count)?..];
+        let (traces, ids) = Traces::read(sections)?;
+        let files = Snapshot::read(sections)?;
+        let outputs = Snapshot::read(sections)?;
+        let observer = Observer::new(normalizer, files, outputs);
+        let mut claims = Claims::default();
+        claims.apply_packed(sections.first()?, || observer.root_identity())?;
+        Some(Stored { observer, traces, ids, claims, journal_position })
+    }
+}
+
+pub fn write(
+    observer: &Observer,
+    traces: &Traces,
+    ids: &[TraceId],
+    claims: Bytes,
+    journal_position: JournalPosition,
+    sections: &mut Vec<Bytes>,
+) {
+    let start = sections.len();
+    let observations = traces.write(ids, sections);
+    for (kind, stamps) in
+        [(QueryKind::File, &observer.files), (QueryKind::Output, &observer.outputs)]
+    {
+        stamps.to_snapshot(&paths_of(kind, observations.iter().copied())).write(sections);
+    }
+    sections.push(claims);
+    let trailer: Trailer = (sections.len() - start, journal_position);
+    sections.push(record::pack(&trailer));
+}
+
+/// How much of the journal the present record of `locked` accounts for.
+pub fn journal_position(locked: &LockedRecord) -> Option<JournalPosition> {
+    let (_, position): Trailer = record::unpack(locked.sections_even_if_miss()?.last()?)?;
+    Some(position)
+}
+
+/// The distinct paths of the queries of one kind. `observations` are sorted.
+pub fn paths_of<'a>(
+    kind: QueryKind,
+    observations: impl Iterator<Item = &'a Observation>,
+) -> ByteList {
+    let of_kind = observations.filter(|seen| seen.query.kind == kind);
+    let mut paths: Vec<_> = of_kind.map(|seen| &seen.query.name).collect();
+    paths.dedup();
+    ByteList::of(&paths)
+}

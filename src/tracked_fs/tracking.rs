@@ -1,0 +1,359 @@
+//! What a tracker does for tracked work in one run, in the order in which it does it.
+
+use std::collections::HashSet;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::{Arc, Mutex};
+use std::thread;
+
+use bytes::Bytes;
+
+use super::cause::RerunCause;
+use super::conflicts;
+use super::fs::TrackedFs;
+use super::reads::{Answer, Observation, Observer, QueryKind, ReadLog, RelativeTo, WorkStart};
+use super::stored::{self, Stored};
+use super::traces::{TraceId, Traces};
+use super::writes::{Owner, SourceWrites};
+use crate::changes::PathNormalizer;
+use crate::error::Result;
+use crate::outputs::Remover;
+use crate::parallel::threads::lock;
+use crate::stamp::{ByteList, FileTime, Row, Snapshot, Stamp, Style, walk};
+use crate::store::{JournalPosition, LockedRecord, Need};
+
+pub struct Tracking {
+    observer: Arc<Observer>,
+    owner: Arc<Owner>,
+    /// The sources that have a trace: the given ones, and in a run on a subset the others too.
+    sources: ByteList,
+    state: Mutex<State>,
+    /// How much of the journal the claims and traces account for.
+    journal_position: JournalPosition,
+    /// Whether this run found the notes of one that never stored its record.
+    follows_interruption: bool,
+    start: Option<Arc<WorkStart>>,
+}
+
+struct State {
+    traces: Traces,
+    /// The trace of each of `sources`.
+    ids: Vec<TraceId>,
+    /// Whether two sources may now have one output.
+    has_new_outputs: bool,
+    /// The sources and outputs of the released traces. An earlier run found no conflict in those.
+    unshared_outputs: HashSet<(Bytes, Bytes)>,
+}
+
+/// A source whose work is about to run.
+pub struct Source {
+    /// Its normal path. The one source of `tracked` has an empty path.
+    pub path: Bytes,
+    /// The stamp that the tracker took before the work.
+    pub stamp: Stamp,
+    pub style: Style,
+    pub cause: RerunCause,
+    /// Whether the work writes the source by other means than `TrackedFs`.
+    pub is_rewritten: bool,
+}
+
+/// What successful work read and wrote, until its tracker has stamped the source again.
+pub struct Recording {
+    trace: Vec<Observation>,
+    pub rewrote_source: bool,
+}
+
+impl Tracking {
+    /// Reads what `locked` holds for the `stored_sources`, even if its record is a miss: outputs
+    /// belong to their sources across keys and versions.
+    pub fn load(
+        locked: &mut LockedRecord,
+        normalizer: &PathNormalizer,
+        stored_sources: ByteList,
+        need: Need,
+    ) -> Tracking {
+        let Stored { observer, traces, ids, mut claims, journal_position } =
+            Stored::load(locked, normalizer, stored_sources.len());
+        let (journal, entries) = locked.open_journal(journal_position);
+        for entry in &entries {
+            claims.apply_packed(entry, || observer.root_identity());
+        }
+        let observer = Arc::new(observer);
+        let follows_interruption = !entries.is_empty();
+        Tracking {
+            journal_position: journal.position(),
+            owner: Arc::new(Owner::new(&observer, journal, need, claims)),
+            observer,
+            sources: stored_sources,
+            state: Mutex::new(State {
+                traces,
+                ids,
+                has_new_outputs: follows_interruption,
+                unshared_outputs: HashSet::new(),
+            }),
+            follows_interruption,
+            start: None,
+        }
+    }
+
+    /// Makes `sources` the ones that have a trace, and removes the outputs of all others. That comes
+    /// before the work, so that a path can pass to another source or become a directory.
+    pub fn keep_only(&mut self, sources: ByteList) -> Result<()> {
+        if sources != self.sources {
+            let pairs = self.sources.pair_with(&sources);
+            pairs
+                .filter_map(|(old, new)| old.filter(|_| new.is_none()))
+                .for_each(|gone| self.release(gone));
+            let ids = self.ids_of(&sources);
+            lock(&self.state).ids = ids;
+            self.sources = sources;
+        }
+        let is_gone = |source: &[u8]| self.sources.find(source).is_none();
+        if self.owner.has_claim_by(is_gone) {
+            self.sweep(is_gone)?;
+        }
+        Ok(())
+    }
+
+    /// For each of `given`, why its trace no longer holds. The files that are `skipped` are due for
+    /// another reason. `given` has this run's stamps, so that no source is statted twice.
+    pub fn check(
+        &self,
+        given: &Snapshot,
+        skipped: impl Iterator<Item = bool>,
+    ) -> Vec<(usize, Arc<RerunCause>)> {
+        let mut ids = self.ids_of(&given.listed.paths);
+        ids.iter_mut()
+            .zip(skipped)
+            .filter(|(_, skipped)| *skipped)
+            .for_each(|(id, _)| *id = TraceId::EMPTY);
+        let State { traces, has_new_outputs, .. } = &mut *lock(&self.state);
+        let observations = traces.observations();
+        let used = traces.used_by(ids.iter().copied());
+        let by_query = || used.chunk_by(|&a, &b| observations[a].query == observations[b].query);
+        let queries: Vec<_> = by_query().map(|alike| &observations[alike[0]].query).collect();
+        let known = has_plain_hashes(given.style).then_some(given);
+
+        let mut causes = vec![None; observations.len()];
+        let mut has_differences = false;
+        for (alike, now) in by_query().zip(self.observer.answer_all(&queries, known)) {
+            for &index in alike.iter().filter(|&&index| !now.confirms(observations[index].answer)) {
+                causes[index] =
+                    Some(Arc::new(RerunCause::of_difference(&observations[index], now)));
+                has_differences = true;
+                // An output that changed may have been written by another source, under another name.
+                *has_new_outputs |= observations[index].query.kind == QueryKind::Output;
+            }
+        }
+        let cause_of = |(index, id): (usize, TraceId)| {
+            Some((index, traces.indices(id).find_map(|observation| causes[observation].clone())?))
+        };
+        if has_differences {
+            ids.into_iter().enumerate().filter_map(cause_of).collect()
+        } else {
+            Vec::new()
+        }
+    }
+
+    /// Whether an earlier run left cleaning up to do for `given`, even if none of them is due.
+    pub fn has_leftovers(&self, given: &ByteList) -> bool {
+        self.follows_interruption || self.owner.has_claim_by(|source| given.find(source).is_some())
+    }
+
+    /// Whether this run has stamps that are worth storing.
+    pub fn has_fresh_stamps(&self) -> bool {
+        self.observer.files.has_fresh() || self.observer.outputs.has_fresh()
+    }
+
+    /// Turns the outputs of the `due` sources into claims, and reads the file system's clock.
+    pub fn begin_work<'p>(&mut self, locked: &LockedRecord, due: impl Iterator<Item = &'p [u8]>) {
+        let mut remover = Remover::new(&self.observer.normalizer);
+        remover.spare(self.sources.clone());
+        remover.spare(self.observer.files.stored_paths());
+        self.owner.begin_work(remover);
+        due.filter_map(|source| self.sources.find(source)).for_each(|index| self.release(index));
+        let time = FileTime::now(locked.scratch_file().as_deref());
+        self.start = Some(Arc::new(WorkStart::new(time, self.observer.normalizer.base())));
+    }
+
+    /// Runs `work` on a new `TrackedFs`. If it fails or panics, what it wrote stays the source's.
+    pub fn record<O, E>(
+        &self,
+        source: &Source,
+        work: impl FnOnce(&TrackedFs) -> Result<O, E>,
+    ) -> thread::Result<Result<(O, Recording), E>> {
+        let start = self.start.as_ref().expect("`begin_work` comes before any work");
+        let stamp = if has_plain_hashes(source.style) { source.stamp } else { Stamp::default() };
+        let mut reads = ReadLog::new(&self.observer, start, RelativeTo::WorkingDirectory);
+        if !source.path.is_empty() {
+            reads = reads.with_source(source.path.clone(), stamp);
+        }
+        let writes = Arc::new(SourceWrites::new(&source.path, &self.sources, &self.owner, start));
+        if source.is_rewritten {
+            writes.rewrite_source();
+        }
+        let fs = TrackedFs::new(reads, writes.clone(), source.cause.clone());
+        let outcome = panic::catch_unwind(AssertUnwindSafe(|| work(&fs)));
+
+        let succeeded = matches!(outcome, Ok(Ok(_)));
+        let written = writes.finish(fs.reads(), succeeded);
+        let outputs = written.outputs.iter().filter(|seen| seen.query.kind == QueryKind::Output);
+        for output in outputs {
+            let pair = (source.path.clone(), output.query.name.clone());
+            let state = &mut *lock(&self.state);
+            state.has_new_outputs |= !state.unshared_outputs.contains(&pair);
+            self.owner.claim(&source.path, &output.query.name, output.answer);
+        }
+        let finish = |output| {
+            let rewrote_source =
+                written.rewritten.iter().any(|seen| seen.query.name == source.path);
+            let mut trace = [written.outputs, written.rewritten].concat();
+            trace.sort_by(|a, b| a.query.name.cmp(&b.query.name));
+            let was_written =
+                |path: &[u8]| trace.binary_search_by(|seen| seen.query.name[..].cmp(path)).is_ok();
+            let read = fs.reads().finish(was_written);
+            trace.extend(read);
+            (output, Recording { trace, rewrote_source })
+        };
+        Ok(outcome?.map(finish))
+    }
+
+    /// Makes `recording` the trace of `source`, for which the tracker will store `row`.
+    pub fn remember(&self, source: &Source, row: &Row, recording: Recording) {
+        let mut trace = recording.trace;
+        // The tracker checks that row anyway. Leaving it out lets many sources share one trace.
+        if has_plain_hashes(source.style) {
+            let checked = Observation::new(
+                QueryKind::File,
+                source.path.clone(),
+                Answer::of_row(&source.path, row),
+            );
+            trace.retain(|seen| *seen != checked || seen.answer == Answer::Unknown);
+        }
+        // The same work in a moved project might reach other files outside the root.
+        if trace.iter().any(|seen| seen.query.is_outside_root()) {
+            trace.push(Observation::new(
+                QueryKind::RootIdentity,
+                Bytes::new(),
+                self.observer.root_identity(),
+            ));
+        }
+        self.set_trace(&source.path, trace);
+    }
+
+    fn set_trace(&self, source: &[u8], trace: Vec<Observation>) {
+        let state = &mut *lock(&self.state);
+        if let Some(index) = self.sources.find(source) {
+            state.ids[index] = state.traces.add(trace);
+        }
+    }
+
+    /// Looks for an output that two sources have, and removes the outputs that the `succeeded`
+    /// sources no longer make. The record must be stored afterwards, even if this fails.
+    pub fn finish_work(&mut self, succeeded: impl Fn(&[u8]) -> bool) -> Result<()> {
+        self.journal_position = self.owner.journal.position();
+        let conflicts = match &*lock(&self.state) {
+            state if state.has_new_outputs => {
+                conflicts::find(&self.observer.normalizer, &state.ids, &state.traces)
+            }
+            _ => Vec::new(),
+        };
+        // Each of these runs again next time, so the error stands until it is mended.
+        let mut in_conflict = Vec::new();
+        for (index, output) in conflicts.iter().flat_map(|conflict| &conflict.writers) {
+            self.release(*index);
+            let unknown = Observation::new(QueryKind::Output, output.clone(), Answer::Unknown);
+            self.set_trace(self.sources.get(*index), vec![unknown]);
+            in_conflict.push(self.sources.get(*index));
+        }
+        in_conflict.sort_unstable();
+        let swept =
+            self.sweep(|source| succeeded(source) && in_conflict.binary_search(&source).is_err());
+        let error = conflicts.iter().find_map(|conflict| {
+            conflict.to_error(&self.observer.normalizer, &self.sources, &succeeded)
+        });
+        error.map_or(swept, Err)
+    }
+
+    /// Adds the sections for a record whose sources are `sources`.
+    pub fn write(&self, sources: &ByteList, sections: &mut Vec<Bytes>) {
+        let ids = self.ids_of(sources);
+        let claims = self.owner.pack_claims();
+        stored::write(
+            &self.observer,
+            &lock(&self.state).traces,
+            &ids,
+            claims,
+            self.journal_position,
+            sections,
+        );
+    }
+
+    /// Removes the journal, if the record on disk accounts for all of it.
+    pub fn tidy_journal(&self, locked: &LockedRecord) {
+        if stored::journal_position(locked) == Some(self.owner.journal.position()) {
+            locked.discard_journal(&self.owner.journal);
+        }
+    }
+
+    fn ids_of(&self, paths: &ByteList) -> Vec<TraceId> {
+        let ids = &lock(&self.state).ids;
+        if *paths == self.sources {
+            return ids.clone();
+        }
+        let pairs = paths.pair_with(&self.sources);
+        pairs
+            .filter_map(|(path, known)| {
+                path.map(|_| known.map_or(TraceId::EMPTY, |known| ids[known]))
+            })
+            .collect()
+    }
+
+    /// Empties the trace of a source, and keeps its outputs as claims.
+    fn release(&self, index: usize) {
+        let state = &mut *lock(&self.state);
+        let trace = state.traces.get(std::mem::replace(&mut state.ids[index], TraceId::EMPTY));
+        let is_relocated = trace.clone().any(|seen| {
+            seen.query.kind == QueryKind::RootIdentity
+                && seen.answer != self.observer.root_identity()
+        });
+        for output in trace.filter(|seen| seen.query.kind == QueryKind::Output) {
+            // An output outside the root belongs to the project that this one was copied from.
+            if output.answer != Answer::Unknown && !(is_relocated && output.query.is_outside_root())
+            {
+                let source = self.sources.share(index);
+                self.owner.claim(&source, &output.query.name, output.answer);
+                state.unshared_outputs.insert((source, output.query.name.clone()));
+            }
+        }
+    }
+
+    /// Removes what the sources that are `is_done` have claimed and no trace holds.
+    fn sweep(&self, is_done: impl Fn(&[u8]) -> bool) -> Result<()> {
+        if !self.owner.has_anything_to_sweep() {
+            return Ok(());
+        }
+        let state = lock(&self.state);
+        let used = state.traces.used_by(state.ids.iter().copied());
+        let used = || used.iter().map(|&index| &state.traces.observations()[index]);
+        let [inputs, outputs, directories] =
+            [QueryKind::File, QueryKind::Output, QueryKind::OutputDirectory].map(|kind| {
+                stored::paths_of(kind, used().filter(|seen| seen.answer != Answer::Absent))
+            });
+        let mut remover = Remover::new(&self.observer.normalizer);
+        remover.spare(self.sources.clone());
+        remover.spare(inputs);
+        remover.spare_entries(outputs.clone());
+        let holds_an_output = |dir: &[u8]| {
+            let prefix = walk::prefix_of(dir);
+            let next = outputs.lower_bound(&prefix);
+            next < outputs.len() && outputs.get(next).starts_with(&prefix)
+        };
+        let is_needed = |dir: &[u8]| holds_an_output(dir) || directories.find(dir).is_some();
+        self.owner.sweep(remover, is_done, |path| outputs.find(path).is_some(), is_needed)
+    }
+}
+
+/// Whether a stamp in `style` holds the same hash as an [`Answer`].
+fn has_plain_hashes(style: Style) -> bool {
+    matches!(style, Style::Hash | Style::Full)
+}

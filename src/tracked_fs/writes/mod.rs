@@ -1,0 +1,17 @@
+//! Writing for the work, and owning what it wrote.
+//!
+//! `source` does the writes of one piece of work, and decides for each file whether it is an output
+//! or is rewritten. `owner` serves all the sources of a run: it notes each path in the journal before
+//! it is written, makes room and directories, and removes what is no longer made. An output that no
+//! trace holds, as after a failure, is remembered in `claims`. `replace` puts bytes in a file.
+
+mod claims;
+mod owner;
+pub mod replace;
+mod source;
+mod writer;
+
+pub use claims::Claims;
+pub use owner::Owner;
+pub use source::SourceWrites;
+pub use writer::Writer;

@@ -1,0 +1,270 @@
+//! The writes of the work on one source.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+
+use super::claims::{Claim, Note};
+use super::owner::Owner;
+use super::replace::{HardLinks, Replacement};
+use super::writer::Writer;
+use crate::error::{IoContext, Result};
+use crate::parallel::threads::lock;
+use crate::platform::FileKind;
+use crate::stamp::{ByteList, Row, Snapshot, Stamp};
+use crate::tracked_fs::reads::{
+    Answer, Observation, QueryKind, ReadLog, Stamps, Target, WorkStart,
+};
+
+pub struct SourceWrites {
+    source: Bytes,
+    /// All the files that the tracker knows as given. None of them can be an output.
+    sources: ByteList,
+    owner: Arc<Owner>,
+    start: Arc<WorkStart>,
+    entries: Mutex<BTreeMap<Bytes, Entry>>,
+}
+
+#[derive(Clone)]
+enum Entry {
+    /// A user's file. If `write` was the only writer, this is the hash of what it wrote.
+    Rewritten(Option<[u8; 32]>),
+    /// An output of `write`.
+    Written,
+    /// An output of another program, with what was at its path before that ran.
+    Announced(Row),
+}
+
+/// What the work wrote, as it is when the work ends.
+#[derive(Default)]
+pub struct Written {
+    pub outputs: Vec<Observation>,
+    /// The files that the work wrote or named, and that count as inputs since they are a user's.
+    pub rewritten: Vec<Observation>,
+}
+
+impl SourceWrites {
+    pub fn new(
+        source: &Bytes,
+        sources: &ByteList,
+        owner: &Arc<Owner>,
+        start: &Arc<WorkStart>,
+    ) -> SourceWrites {
+        SourceWrites {
+            source: source.clone(),
+            sources: sources.clone(),
+            owner: owner.clone(),
+            start: start.clone(),
+            entries: Mutex::default(),
+        }
+    }
+
+    /// Counts the source as rewritten by other means than `TrackedFs`.
+    pub fn rewrite_source(&self) {
+        lock(&self.entries).insert(self.source.clone(), Entry::Rewritten(None));
+    }
+
+    /// If `target` is a user's file that is being rewritten, gives each name that the work has for it.
+    fn names_if_rewritten(&self, target: &Target, reads: &ReadLog) -> Option<Vec<Bytes>> {
+        let path = &target.normal;
+        let mut names = reads.names_of(target);
+        let is_rewritten = match lock(&self.entries).get(path) {
+            Some(entry) => matches!(entry, Entry::Rewritten(_)),
+            None if self.sources.find(path).is_some() || names.contains(&self.source) => true,
+            None if self.owner.is_known_output(path) => false,
+            // Writing to a symlink or a device leaves it as the user made it.
+            None => {
+                let found = target.absolute.symlink_metadata();
+                !names.is_empty() || found.is_ok_and(|found| !found.is_file() && !found.is_dir())
+            }
+        };
+        names.push(path.clone());
+        is_rewritten.then_some(names)
+    }
+
+    fn note_of(&self, path: &Bytes, left: Option<Answer>) -> Note {
+        Note::Claim { path: path.clone(), claim: Claim { source: self.source.clone(), left } }
+    }
+
+    fn scan(&self, stamps: &Stamps, paths: &ByteList) -> Snapshot {
+        stamps.scan(self.owner.observer.normalizer.base(), paths, Some(&self.start))
+    }
+
+    /// Stamps what the work wrote. `succeeded` tells whether its result is to be remembered.
+    pub fn finish(&self, reads: &ReadLog, succeeded: bool) -> Written {
+        let mut entries = std::mem::take(&mut *lock(&self.entries));
+        let in_use = reads.paths_in_use();
+        let mut written = Written::default();
+        for path in in_use {
+            match entries.get(&path) {
+                // A user's file that another program both read and wrote is rewritten.
+                Some(Entry::Announced(before))
+                    if before.stamp.exists() && !self.owner.is_former_output(&path) =>
+                {
+                    entries.insert(path, Entry::Rewritten(None));
+                }
+                // Work that finds its earlier output and does not write it again still needs it.
+                None if self
+                    .owner
+                    .claims_on(&path)
+                    .iter()
+                    .any(|claim| claim.source == self.source) =>
+                {
+                    let stamp = self
+                        .scan(&self.owner.observer.outputs, &ByteList::of(&[&path]))
+                        .listed
+                        .stamp(0);
+                    if self.is_as_left(&path, &stamp, false) {
+                        entries.insert(path, Entry::Written);
+                    }
+                }
+                _ => {}
+            }
+        }
+
+        let (mut rewritten, outputs): (BTreeMap<_, _>, BTreeMap<_, _>) =
+            entries.into_iter().partition(|(_, entry)| matches!(entry, Entry::Rewritten(_)));
+        let after = self.scan(&self.owner.observer.outputs, &outputs.keys().collect());
+        let mut notes = Vec::new();
+        for (index, (path, entry)) in outputs.into_iter().enumerate() {
+            let after = after.row(index);
+            if let Entry::Announced(before) = entry {
+                let found = self.outputs_in(&path, &before, &after, succeeded, &mut notes);
+                if found.is_empty() {
+                    rewritten.insert(path, Entry::Rewritten(None));
+                }
+                written.outputs.extend(found);
+            } else {
+                written.outputs.push(Observation::new(
+                    QueryKind::Output,
+                    path,
+                    Answer::of_stamp(&after.stamp),
+                ));
+            }
+        }
+        if let Err(error) = self.owner.note(notes) {
+            tracing::warn!(%error, "cannot note what the work wrote");
+        }
+        written.rewritten = self.observe_rewritten(rewritten);
+        written
+    }
+
+    /// The outputs at or below an announced path. A file that the work left untouched is one only if
+    /// an earlier run made it. Adds to `notes` what a later run must know of them.
+    fn outputs_in(
+        &self,
+        path: &Bytes,
+        before: &Row,
+        after: &Row,
+        succeeded: bool,
+        notes: &mut Vec<Note>,
+    ) -> Vec<Observation> {
+        let before: BTreeMap<_, _> = before.entries(path).collect();
+        let mut outputs = Vec::new();
+        for (entry, stamp) in after.entries(path) {
+            let entry = Bytes::copy_from_slice(entry);
+            let old = before.get(&entry[..]).copied().unwrap_or_default();
+            let answer = Answer::of_stamp(&stamp);
+            if stamp.stat.kind == FileKind::Dir {
+                if old.stat.kind != FileKind::Dir {
+                    notes.push(Note::Directory(entry.clone()));
+                }
+                if entry == path {
+                    notes.push(self.note_of(path, Some(answer)));
+                }
+                outputs.push(Observation::new(QueryKind::OutputDirectory, entry, answer));
+                continue;
+            }
+            let is_touched = old.stat != stamp.stat
+                || old.hash != stamp.hash
+                || self.start.precedes(&stamp.stat);
+            if is_touched || !stamp.exists() || self.is_as_left(&entry, &stamp, succeeded) {
+                notes.push(self.note_of(&entry, Some(answer)));
+                outputs.push(Observation::new(QueryKind::Output, entry, answer));
+            }
+        }
+        outputs
+    }
+
+    /// Whether an earlier run left the file that has `stamp`. What a killed run may have left counts
+    /// only if `trusts_killed_run`.
+    fn is_as_left(&self, path: &[u8], stamp: &Stamp, trusts_killed_run: bool) -> bool {
+        let is_same = |left: Answer| {
+            left.to_proof().is_some_and(|proof| proof.hash.is_some() && proof.hash == stamp.hash)
+        };
+        self.owner.claims_on(path).iter().any(|claim| claim.left.map_or(trusts_killed_run, is_same))
+    }
+
+    fn observe_rewritten(&self, entries: BTreeMap<Bytes, Entry>) -> Vec<Observation> {
+        let after = self.scan(&self.owner.observer.files, &entries.keys().collect());
+        let observe = |(index, (path, entry)): (usize, (Bytes, Entry))| {
+            let answer = match (entry, Answer::of_row(&path, &after.row(index))) {
+                // Someone else has written the file since.
+                (Entry::Rewritten(Some(written)), Answer::File { hash, .. }) if hash != written => {
+                    Answer::Unknown
+                }
+                (_, answer) => answer,
+            };
+            Observation::new(QueryKind::File, path, answer)
+        };
+        entries.into_iter().enumerate().map(observe).collect()
+    }
+}
+
+impl Writer for SourceWrites {
+    fn write(&self, target: &Target, contents: &[u8], reads: &ReadLog) -> Result<()> {
+        let hash = blake3::hash(contents).into();
+        let names = self.names_if_rewritten(target, reads);
+        let mut notes = Vec::new();
+        self.start.before_write(&target.absolute);
+        if names.is_none() {
+            self.owner.make_room(target)?;
+            notes.push(
+                self.note_of(&target.normal, Some(Answer::File { hash, is_executable: false })),
+            );
+        }
+        let replacement = Replacement::plan(&target.absolute, contents);
+        if let Some(replacement) = &replacement {
+            let temp = self.owner.observer.normalizer.normalize(&replacement.temp)?;
+            notes.push(Note::Temporary(temp.into()));
+        }
+        self.owner.prepare(target, notes)?;
+        let hard_links = if names.is_some() { HardLinks::Keep } else { HardLinks::Break };
+        replacement
+            .map_or(Ok(()), |it| it.write(contents, hard_links))
+            .cannot("write", target.given)?;
+
+        // Only a write that succeeded makes the file the work's own.
+        let mut entries = lock(&self.entries);
+        let Some(names) = names else {
+            entries.insert(target.normal.clone(), Entry::Written);
+            return Ok(());
+        };
+        for name in names {
+            let has_other_writer = matches!(entries.get(&name), Some(Entry::Rewritten(None)));
+            entries.insert(name, Entry::Rewritten((!has_other_writer).then_some(hash)));
+        }
+        Ok(())
+    }
+
+    fn announce(&self, target: &Target, reads: &ReadLog) -> Result<PathBuf> {
+        let path = &target.normal;
+        self.start.before_write(&target.absolute);
+        if let Some(names) = self.names_if_rewritten(target, reads) {
+            lock(&self.entries)
+                .extend(names.into_iter().map(|name| (name, Entry::Rewritten(None))));
+            self.owner.prepare(target, Vec::new())?;
+        } else if !lock(&self.entries).contains_key(path) {
+            self.owner.make_room(target)?;
+            let before = self.scan(&self.owner.observer.outputs, &ByteList::of(&[path])).row(0);
+            // A file that is there and is not the work's stays a user's if this run is killed.
+            let is_free = !before.stamp.exists() || self.is_as_left(path, &before.stamp, true);
+            self.owner
+                .prepare(target, Vec::from_iter(is_free.then(|| self.note_of(path, None))))?;
+            lock(&self.entries).insert(path.clone(), Entry::Announced(before));
+        }
+        Ok(target.given.to_owned())
+    }
+}

@@ -1,0 +1,62 @@
+//! Depfiles as compilers write them, and as they must not be.
+
+use restamp::{Error, ErrorKind};
+
+use crate::common::Project;
+
+/// Checks that `text`, in which `@` stands for the root, makes each of `names` an input.
+fn assert_lists(text: &str, names: &[&str]) {
+    let p = Project::new();
+    p.write("deps.d", text.replace('@', p.root().to_str().unwrap()));
+    names.iter().for_each(|name| drop(p.write(name, "1")));
+    let run = || p.track(|fs| Ok(fs.depfile(p.path("deps.d"))?));
+    run();
+    p.write("a.o", "the target");
+    assert_eq!(run(), None, "{text}");
+    for name in names {
+        p.write(name, "2");
+        assert_eq!(run(), Some(format!("{name} changed")), "{text}");
+    }
+}
+
+#[test]
+fn the_escapes_and_rules_of_gcc_clang_and_rustc_are_understood() {
+    assert_lists("@/a.o: @/a.c \\\n @/b.h\n\n@/b.h:\n", &["a.c", "b.h"]);
+    assert_lists("\u{feff}@/a.o @/a.d: \\\r\n  @/a.c\\\r\n\t@/b.h\r\n@/b.h:\r\n", &["a.c", "b.h"]);
+    assert_lists(
+        r"a.o: @/a\ b @/c\#d @/e$$f @/g\\\ h @/i\j @/k:l @/m\:n",
+        &["a b", "c#d", "e$f", r"g\ h", r"i\j", "k:l", "m:n"],
+    );
+    assert_lists("C:\\out\\a.o D:/a.d : @/a.c # a remark\n", &["a.c"]);
+    assert_lists("a.o:@/a.c\nb.o:: @/b.c | @/c.h", &["a.c", "b.c", "c.h"]);
+    assert_lists("a.d: @/a#1.rs @/$b.rs\n\n@/a#1.rs:\n\n# env-dep:LANG=C\n", &["a#1.rs", "$b.rs"]);
+}
+
+#[test]
+fn a_missing_or_malformed_depfile_is_an_error_with_its_line() {
+    let p = Project::new();
+    let error = || restamp::tracked(&p.store("s"), (), |fs| fs.depfile(p.path("a.d"))).unwrap_err();
+    let missing: Error = error();
+    assert_eq!((missing.kind(), missing.path()), (ErrorKind::Io, Some(&*p.path("a.d"))));
+    for (text, problem) in [
+        ("", "line 1: no rule has a prerequisite"),
+        ("a.o:\n", "line 1: no rule has a prerequisite"),
+        ("a.o: a.c\n\nb.h \\\n c.h\n", "line 3: a rule has no colon"),
+        ("C:\\a.o C:\\a.c\n", "line 1: a rule has no colon"),
+        ("a.o: a.c \\\n b.h \\\n", "line 2: the file ends in a continued line"),
+        (": a.c\n", "line 1: a rule has no target"),
+        ("a.o: a.c\n\0\0", "line 2: it is not text"),
+    ] {
+        p.write("a.d", text);
+        let error = error();
+        assert_eq!(error.kind(), ErrorKind::Depfile);
+        assert!(error.to_string().ends_with(&format!("a.d: {problem}")), "{error}");
+    }
+}
+
+#[test]
+fn work_that_ignores_a_bad_depfile_is_not_remembered() {
+    let p = Project::with(&[("a.d", "nonsense")]);
+    let run = || p.track(|fs| Ok(drop(fs.depfile(p.path("a.d")))));
+    assert!(run().is_some() && run().is_some());
+}

@@ -1,0 +1,205 @@
+//! Whose an output is, and when it goes.
+
+use std::panic::{self, AssertUnwindSafe};
+use std::{fs, io};
+
+use restamp::{ErrorKind, PerFile, TrackedFs};
+
+use crate::common::{Project, fail};
+use crate::support::NONE;
+
+#[test]
+fn equal_bytes_are_left_untouched_and_a_lost_or_edited_output_is_made_again() {
+    let p = Project::with(&[("a", "1")]);
+    let run = || p.track(|fs| fs.read(p.path("a")).and_then(|_| fs.write(p.path("out/x"), "x")));
+    run();
+    let before = p.disk_state("out");
+    p.write("a", "2");
+    assert!(run().is_some());
+    assert_eq!(p.disk_state("out"), before);
+    p.write("out/x", "y");
+    assert_eq!(run().unwrap(), "the output out/x changed");
+    p.remove("out");
+    assert_eq!(run().unwrap(), "the output out/x is gone");
+    assert_eq!((run(), p.read("out/x")), (None, "x".into()));
+}
+
+#[test]
+fn an_output_that_is_no_longer_made_goes_with_the_directories_made_for_it() {
+    let p = Project::with(&[("a.in", "out/d/e/a out/a"), ("b.in", "out/d/b mine/b")]);
+    p.mkdir("mine");
+    p.build();
+    p.write("a.in", "out/a");
+    p.build();
+    assert_eq!(p.tree("out"), ["out", "out/a", "out/d", "out/d/b"]);
+    p.remove("b.in");
+    assert_eq!(p.build(), NONE);
+    assert_eq!([p.tree("out"), p.tree("mine")].concat(), ["out", "out/a", "mine"]);
+    p.remove("a.in");
+    p.build();
+    assert!(!p.exists("out"));
+}
+
+#[test]
+fn a_path_can_change_its_kind_or_pass_to_another_source() {
+    let p = Project::with(&[("a.in", "out/x"), ("b.in", "")]);
+    p.build();
+    for (a, b) in [("out/x/y", ""), ("out/x", ""), ("", "out/x/y/z"), ("out/x", ""), ("", "out/x")]
+    {
+        p.write("a.in", a);
+        p.write("b.in", b);
+        p.build();
+        assert_eq!(p.tree("out").last(), Some(&[a, b].concat()));
+        assert_eq!(p.build(), NONE);
+    }
+    p.rename("b.in", "c.in");
+    p.build();
+    assert_eq!(p.read("out/x"), "c.in");
+}
+
+#[test]
+fn an_output_stays_its_sources_across_a_failure_a_panic_a_key_and_a_version() {
+    let p = Project::with(&[("a.in", "out/1")]);
+    p.build();
+    p.write("a.in", "out/2 !");
+    p.build();
+    let panics = |_: &_, fs: &TrackedFs| -> io::Result<()> {
+        fs::write(fs.output(p.path("out/3"))?, "")?;
+        panic!("the work panicked")
+    };
+    assert!(panic::catch_unwind(AssertUnwindSafe(|| p.track_each(panics))).is_err());
+    let fails = |_: &_, fs: &TrackedFs| fs.write(p.path("out/4"), "").and(fail::<()>());
+    assert_eq!(p.tracker().key(2).run_tracked([p.path("a.in")], fails).unwrap().failed(), 1);
+    assert_eq!(p.tree("out"), ["out", "out/1", "out/2", "out/3", "out/4"]);
+
+    let tracker = PerFile::new(&p.cache().version("2").store("each"));
+    assert!(tracker.run_tracked(NONE, fails).unwrap().is_empty());
+    assert!(!p.exists("out"));
+}
+
+#[test]
+fn a_rolled_back_run_still_owns_what_it_wrote() {
+    let p = Project::with(&[("a.in", "out/a")]);
+    let outcome = p.cache().transaction(|cache| {
+        let tracker = PerFile::new(&cache.store("each"));
+        tracker
+            .run_tracked([p.path("a.in")], |source, fs| p.write_listed(source, fs))?
+            .into_values()?;
+        fail::<()>()
+    });
+    assert!(outcome.is_err() && p.exists("out/a"));
+    p.remove("a.in");
+    p.build();
+    assert!(!p.exists("out"));
+}
+
+#[test]
+fn what_a_user_put_at_a_former_outputs_path_stays() {
+    let p = Project::with(&[("a.in", "out/edited out/dir out/linked")]);
+    p.build();
+    p.write("out/edited", "mine");
+    p.remove("out/dir");
+    p.write("out/dir/mine", "a.in");
+    p.remove("a.in");
+    p.link("b.in", "out/linked");
+    p.track_each(|_, _| Ok(()));
+    assert_eq!(p.tree("out"), ["out", "out/dir", "out/dir/mine", "out/edited", "out/linked"]);
+}
+
+#[test]
+fn two_sources_with_one_output_are_an_error_until_one_gives_way() {
+    for second in ["out/x", "alias/x"] {
+        let p = Project::with(&[("a.in", "out/x"), ("b.in", "")]);
+        p.link("alias", "out");
+        p.build();
+        p.write("b.in", second);
+        for _ in 0..2 {
+            let sources = [p.path("a.in"), p.path("b.in")];
+            let error = p
+                .tracker()
+                .run_tracked(sources, |source, fs| p.write_listed(source, fs))
+                .unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::Conflict);
+            assert!(error.to_string().contains("out/x: the work on both a.in and b.in"), "{error}");
+        }
+        p.remove("b.in");
+        p.build();
+        assert_eq!(p.read("out/x"), "a.in");
+    }
+}
+
+#[test]
+fn a_run_on_a_subset_removes_nothing_of_the_others() {
+    let p = Project::with(&[("a.in", "out/a"), ("b.in", "out/b")]);
+    p.build();
+    p.remove("b.in");
+    p.write("a.in", "out/c");
+    let results = p
+        .tracker()
+        .subset(true)
+        .run_tracked([p.path("a.in")], |source, fs| p.write_listed(source, fs));
+    assert_eq!(results.unwrap().ran(), 1);
+    assert_eq!(p.tree("out"), ["out", "out/b", "out/c"]);
+    assert_eq!(p.build(), NONE);
+    assert_eq!(p.tree("out"), ["out", "out/c"]);
+}
+
+#[test]
+fn a_directory_that_another_program_fills_is_owned_file_by_file() {
+    let p = Project::with(&[("a.in", "x y"), ("gen/mine", "mine")]);
+    let build = || {
+        p.track_each(|source, fs| {
+            let dir = fs.output(p.path("gen"))?;
+            fs::create_dir_all(dir.join("empty"))?;
+            fs.read_to_string(source)?
+                .split(' ')
+                .try_for_each(|name| fs::write(dir.join(name), name))
+        })
+    };
+    build();
+    assert_eq!(build(), NONE);
+    p.remove("gen/empty");
+    assert_eq!(build(), ["a.in"]);
+    p.write("a.in", "y z");
+    build();
+    assert_eq!(p.tree("gen"), ["gen", "gen/empty", "gen/mine", "gen/y", "gen/z"]);
+    p.remove("a.in");
+    build();
+    assert_eq!(p.tree("gen"), ["gen", "gen/mine"]);
+}
+
+#[test]
+fn a_users_file_that_the_work_names_and_does_not_write_is_not_its_own() {
+    let p = Project::with(&[("a.in", ""), ("mine", "mine")]);
+    let build = || p.track_each(|_, fs| Ok(fs.output(p.path("mine")).map(drop)?));
+    build();
+    assert_eq!(build(), NONE);
+    p.remove("a.in");
+    build();
+    assert_eq!(p.read("mine"), "mine");
+}
+
+#[test]
+fn work_that_writes_a_file_only_if_it_is_absent_keeps_it() {
+    let p = Project::with(&[("a", "1")]);
+    let run = || {
+        p.track(|fs| {
+            fs.read(p.path("a"))?;
+            if fs.exists(p.path("once")) { Ok(()) } else { fs.write(p.path("once"), "") }
+        })
+    };
+    run();
+    assert_eq!(run(), None);
+    p.write("a", "2");
+    assert!(run().is_some() && p.exists("once"));
+    assert_eq!(run(), None);
+}
+
+#[test]
+fn writing_over_an_earlier_symlink_output_leaves_its_target_alone() {
+    let p = Project::with(&[("a.in", "out/x"), ("asset", "asset")]);
+    p.track_each(|_, fs| std::os::unix::fs::symlink("../asset", fs.output(p.path("out/x"))?));
+    p.write("a.in", "out/x ");
+    p.build();
+    assert_eq!((p.read("asset"), p.read("out/x")), ("asset".into(), "a.in".into()));
+}
