@@ -68,7 +68,8 @@ impl Claim {
         Ok(None)
     }
 
-    /// Locks this claim. If a running plan overlaps it, the inner error is the path of that plan's lock.
+    /// Locks this claim. If a running plan overlaps it, the inner error is the path of that plan's
+    /// lock.
     fn try_acquire(&self, dir: &Path) -> Result<Result<Lock, PathBuf>> {
         // Under this lock, no other run can claim between the search for overlaps and the locking.
         let _one_at_a_time = Lock::acquire(&dir.join("lock"), Sharing::Exclusive, None)?;
@@ -97,7 +98,8 @@ impl Claim {
         }
         let record = file(&self.stem, names::RECORD);
         if !disk::exists(&record) {
-            // A failure is safe, since other plans assume an overlap with a claim that has no record.
+            // A failure is safe, since other plans assume an overlap with a claim that has no
+            // record.
             let _ = Record::plain(Kind::Plan, vec![self.hashes.clone()])
                 .write(&record, &dir.join("temp"));
         }
@@ -107,7 +109,8 @@ impl Claim {
     fn overlaps(&self, other: &Path) -> bool {
         let record = Record::read(other).ok().flatten().filter(|record| record.is(Kind::Plan));
         let Some([theirs]) = record.as_ref().map(|record| &record.sections[..]) else {
-            // The record is missing or damaged. Once it is removed, its plan's next run writes it anew.
+            // The record is missing or damaged. Once it is removed, its plan's next run writes it
+            // anew.
             let _ = disk::remove(other);
             return true;
         };

@@ -59,7 +59,8 @@ impl Context<'_> {
 
     /// The id and value of each dependency that has this task's name, sorted by id. A
     /// [transitive](super::Node::transitive) task builds on these. Only direct dependencies are
-    /// given, so to pass values further along, as with a class path, include them in your own value.
+    /// given, so to pass values further along, as with a class path, include them in your own
+    /// value.
     ///
     /// # Errors
     /// If one of the values is no `T`.
@@ -72,8 +73,8 @@ impl Context<'_> {
         namesakes.into_iter().map(|(id, index)| Ok((id, self.typed(index)?))).collect()
     }
 
-    /// Whether the run was [cancelled](super::Plan::cancel_on). Long work should then return an **error**:
-    /// a value would be cached as the whole result.
+    /// Whether the run was [cancelled](super::Plan::cancel_on). Long work should then return an
+    /// **error**: a value would be cached as the whole result.
     pub fn is_cancelled(&self) -> bool {
         self.dependencies.cancel.is_some_and(Cancel::is_cancelled)
     }

@@ -35,11 +35,11 @@
 //! # Ok::<(), io::Error>(())
 //! ```
 
-// A graph goes through three stages. `builder.rs` collects the `declarations.rs` and the closures.
-// `plan.rs` has `check/` verify them all, and picks the tasks that the goals need. `schedule.rs`
-// runs those, each through `task::run::run_task`: start there. It first takes a `claim.rs` on the
-// tasks, hands each closure a `context.rs`, and returns the `results.rs`. `dry_run.rs`,
-// `drawing.rs` and `watch.rs` are the other things that can be done with a plan.
+// Start at `schedule.rs`, which runs a plan. Before that, `builder.rs` collects the closures and
+// the declarations, `check/` verifies them, and `plan.rs` picks the tasks that the goals need. A
+// run locks those tasks (`claim.rs`), passes each to `task::run::run_task` with a view of its
+// dependencies (`context.rs`), and gathers the outcomes (`results.rs`). `dry_run.rs`, `drawing.rs`
+// and `watch.rs` are the other things that can be done with a plan.
 
 mod builder;
 mod check;

@@ -114,7 +114,8 @@ impl<'a> Plan<'a> {
         self.graph.declared.id(task)
     }
 
-    /// Calls `act` with the arguments for a run of `task`. They borrow closures, so cannot be returned.
+    /// Calls `act` with the arguments for a run of `task`. They borrow closures, so cannot be
+    /// returned.
     pub(super) fn with_task_run<T>(
         &self,
         task: usize,

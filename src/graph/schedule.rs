@@ -48,8 +48,8 @@ struct Scheduler<'a> {
     hints: &'a WatchHints,
     state_copies: Option<StateCopies>,
     /// For each planned task, the length of the longest chain of tasks that waits for it, itself
-    /// included. A task that reads a saved file counts as taller than any, so that it starts at once.
-    /// A task outside the plan has the height zero.
+    /// included. A task that reads a saved file counts as taller than any, so that it starts at
+    /// once. A task outside the plan has the height zero.
     heights: Vec<usize>,
     results: Vec<OnceLock<(Outcome, AnyValue)>>,
     queue: Mutex<Queue>,
@@ -71,8 +71,8 @@ struct Queue {
 pub fn run(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, RunError> {
     let cache = &plan.checked.project.cache;
     let claim = plan.claim.acquire(cache, plan.cancel.as_ref());
-    // The scheduler reads the states' copies and opens the root. Both may change during the wait for
-    // the claim, so it is made only now.
+    // The scheduler reads the states' copies and opens the root. Both may change during the wait
+    // for the claim, so it is made only now.
     let scheduler = Scheduler::new(plan, is_forced, hints);
     if claim.is_ok() {
         thread::scope(|scope| {
@@ -87,7 +87,8 @@ pub fn run(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, RunE
     if let Some(copies) = &scheduler.state_copies {
         copies.refresh(|id| str::from_utf8(id).is_ok_and(|id| plan.checked.edges.names.has(id)));
     }
-    // This releases the claim before the wait for uploads, which read the store and not the outputs.
+    // This releases the claim before the wait for uploads, which read the store and not the
+    // outputs.
     let claim_error = claim.err();
     cache.finish_sharing();
     let failures = std::mem::take(&mut lock(&scheduler.queue).failures);
@@ -145,7 +146,8 @@ impl<'a> Scheduler<'a> {
                 continue;
             };
             queue.running += 1;
-            // Each worker that takes a task wakes one more, so as many wake as there are ready tasks.
+            // Each worker that takes a task wakes one more, so as many wake as there are ready
+            // tasks.
             if queue.sleeping > 0 && !queue.ready.is_empty() {
                 self.has_news.notify_one();
             }
@@ -190,8 +192,8 @@ impl<'a> Scheduler<'a> {
         Ok(())
     }
 
-    /// The saved files, if nothing else can have changed this task's inputs since it was last checked.
-    /// A task that ran or was restored changes files that the watch does not report.
+    /// The saved files, if nothing else can have changed this task's inputs since it was last
+    /// checked. A task that ran or was restored changes files that the watch does not report.
     fn saved_files_for(&self, task: usize) -> &[Vec<u8>] {
         let is_up_to_date = |producer: usize| {
             self.results[producer]

@@ -55,10 +55,8 @@ impl Plan<'_> {
         let mut is_forced = self.is_forced;
         let ended = loop {
             if let Some(error) = watcher.take_fallback() {
-                self.checked
-                    .project
-                    .cache
-                    .warn(None, format_args!("polling for changes, since {error}"));
+                let cache = &self.checked.project.cache;
+                cache.warn(None, format_args!("polling for changes, since {error}"));
             }
             let result = schedule::run(self, std::mem::take(&mut is_forced), &hints);
             hints.was_checked = result.as_ref().unwrap_or_else(RunError::finished).checked();
@@ -92,8 +90,8 @@ impl<'a> WatchedInputs<'a> {
     fn new(plan: &'a Plan) -> WatchedInputs<'a> {
         let mut readers = HashMap::<_, Vec<_>>::new();
         for &task in &plan.order {
-            for root in plan.checked.tasks[task].inputs.roots() {
-                readers.entry(root).or_default().push(task);
+            for path in plan.checked.tasks[task].inputs.top_paths() {
+                readers.entry(path).or_default().push(task);
             }
         }
         let mut inputs = WatchedInputs { plan, readers, named: Default::default() };
@@ -123,11 +121,12 @@ impl<'a> WatchedInputs<'a> {
             || self.plan.checked.readers.is_symlinked_output(path)
     }
 
-    /// The tasks with inputs at or above `path`, unless a task writes it.
+    /// The tasks that name `path` or a directory above it, or whose glob starts there. There are
+    /// none if a task writes `path`, since the plan's own writes must not start another run.
     fn tasks_with_input_above(&self, path: &[u8]) -> impl Iterator<Item = usize> {
-        let roots = paths::ancestors(path).chain([path, b"."]);
-        let roots = (!self.is_written(path)).then_some(roots).into_iter().flatten();
-        roots.filter_map(|root| self.readers.get(root)).flatten().copied()
+        let top_paths = paths::ancestors(path).chain([path, b"."]);
+        let top_paths = (!self.is_written(path)).then_some(top_paths).into_iter().flatten();
+        top_paths.filter_map(|path| self.readers.get(path)).flatten().copied()
     }
 
     fn readers_of(&self, path: &[u8]) -> impl Iterator<Item = usize> {
@@ -138,8 +137,8 @@ impl<'a> WatchedInputs<'a> {
 
 impl Interest for WatchedInputs<'_> {
     fn places(&self) -> Vec<PathBuf> {
-        let roots = self.readers.keys().filter(|root| !self.is_written(root));
-        roots.map(|root| self.plan.checked.project.absolute(root)).collect()
+        let top_paths = self.readers.keys().filter(|path| !self.is_written(path));
+        top_paths.map(|path| self.plan.checked.project.absolute(path)).collect()
     }
 
     fn top(&self) -> PathBuf {

@@ -162,7 +162,7 @@ fn check_entry(entry: Entry) {
         assert!(path.ancestors().all(|up| seen.get(up) != Some(&false)), "{path:?} has no way");
         assert!(seen.insert(path, node.content == Content::Dir).is_none(), "{path:?} repeats");
     }
-    assert!(entry.roots().iter().all(|root| seen.contains_key(platform::as_path(root))));
+    assert!(entry.top_paths().iter().all(|path| seen.contains_key(platform::as_path(path))));
 }
 
 /// Plans a download from `data`: as a server's result and manifest, and as the entry in a result

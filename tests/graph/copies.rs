@@ -1,4 +1,4 @@
-//! A large plan reads its tasks' states from one file of copies, which must never outvote them.
+//! A large plan reads its tasks' states from one file of copies. An outdated copy is never used.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::{fs, io};
@@ -55,7 +55,7 @@ fn copies_give_the_same_answers_and_are_not_written_again() {
 }
 
 #[test]
-fn a_state_that_was_replaced_or_cleaned_outvotes_its_copy() {
+fn the_copy_of_a_state_that_was_replaced_or_cleaned_is_not_used() {
     let large = Large::copied();
     let cache = cache(&large.project);
     let forced = Task::new("t7").force(true).run(&cache, |_| large.work()).unwrap();

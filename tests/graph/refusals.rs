@@ -42,7 +42,7 @@ fn expect_unordered(project: &Project, reader: Task, writer: Task, path: &str) {
 }
 
 #[test]
-fn a_cycle_is_spelled_without_what_only_leads_to_it() {
+fn the_error_for_a_cycle_lists_only_the_tasks_in_it() {
     let project = Project::new();
     let cycle = refusal(&project, &graph_of(&["top a", "a b", "b base c", "c a", "base"]));
     assert_eq!(cycle, "these tasks depend on each other in a cycle: a -> b -> c -> a");
@@ -75,13 +75,13 @@ fn unknown_and_duplicate_names_are_refused() {
 }
 
 #[test]
-fn overlapping_outputs_are_refused_however_they_are_spelled() {
+fn overlapping_outputs_are_refused_in_whatever_form_their_paths_are_given() {
     let project = Project::new();
     project.link("alias", "out");
     project.link("here", ".");
     let absolute = project.path("out/b");
     let spellings = ["out", "out/b", "./out/b/", absolute.to_str().unwrap(), "alias/b", "here/out"];
-    // At first the link leads nowhere.
+    // At first the symlink's target does not exist.
     for _ in 0..2 {
         for path in spellings {
             for outer in [writer().output("out"), writer().output_area("out")] {
@@ -97,7 +97,7 @@ fn overlapping_outputs_are_refused_however_they_are_spelled() {
 }
 
 #[test]
-fn an_input_that_takes_in_the_tasks_own_output_is_refused() {
+fn an_input_that_includes_the_tasks_own_output_is_refused() {
     let (project, mut graph) = (Project::new(), Graph::new());
     graph.add(writer().input_glob("**").output("out/a"), idle);
     let error = graph.plan(&cache(&project), ["w"]).unwrap_err().to_string();
@@ -142,13 +142,13 @@ fn an_input_that_another_task_writes_needs_a_dependency() {
 }
 
 #[test]
-fn a_declared_output_is_certain_inside_an_area_too() {
+fn reading_a_declared_output_inside_an_area_needs_a_dependency() {
     let project = Project::with(&[("gen/own/a", "")]);
     let writer = writer().output_area("gen").output_dir("gen/own");
     expect_unordered(&project, reader().input_glob("gen/own/*.h"), writer, "gen/own");
 }
 
-/// `w` makes the file `name`, which the inputs of `r` may or may not take in.
+/// `w` makes the file `name`, which the inputs of `r` may or may not include.
 fn making(reader: Task, writer: Task, name: &'static str) -> Graph<'static> {
     let mut graph = Graph::new();
     graph.add(reader, idle);
@@ -157,7 +157,7 @@ fn making(reader: Task, writer: Task, name: &'static str) -> Graph<'static> {
 }
 
 #[test]
-fn what_only_the_files_can_tell_fails_the_writer_and_then_the_plan() {
+fn an_overlap_that_shows_only_in_the_files_fails_the_writer_and_then_the_plan() {
     let cases = [
         (reader().input_glob("**/*.c"), writer().output_dir("src/gen")),
         (reader().input_glob("src/**/*.c"), writer().output_area("src")),

@@ -63,7 +63,7 @@ fn a_generated_input_is_hashed_after_its_task_and_an_equal_output_stops_a_change
 }
 
 #[test]
-fn a_former_output_goes_although_a_later_glob_takes_it_unless_it_is_named() {
+fn a_former_output_that_a_dependents_glob_matches_is_deleted_unless_it_is_a_named_input() {
     for (input, left) in [("src/*.c", false), ("src/old.c", true)] {
         let project = Project::with(&[("in", "1")]);
         for output in ["src/old.c", "src/new.c"] {

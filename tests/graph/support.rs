@@ -31,7 +31,7 @@ pub fn idle(_: &Context) -> io::Result<()> {
     Ok(())
 }
 
-/// Idle tasks, each spelled as its id and then its dependencies.
+/// Idle tasks, each given as its id and then its dependencies.
 pub fn graph_of(tasks: &[&str]) -> Graph<'static> {
     let mut graph = Graph::new();
     for mut words in tasks.iter().map(|task| task.split(' ')) {

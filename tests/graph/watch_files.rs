@@ -242,7 +242,7 @@ fn after_lost_events_everything_has_changed_and_new_folders_are_watched() {
 }
 
 #[test]
-fn when_watches_run_out_it_names_the_limit_and_polls() {
+fn when_watches_run_out_the_watcher_names_the_limit_and_polls() {
     static IS_FULL: AtomicBool = AtomicBool::new(false);
     let hooks = on_step(|name, _| match name == "watch" && IS_FULL.load(SeqCst) {
         true => Err(io::ErrorKind::StorageFull.into()),

@@ -52,7 +52,7 @@ fn watch_all(project: &Project, graph: &Graph, test: impl FnOnce(Runs)) {
     watching(plan_all(graph, &cache(project)), Watcher::new(), Hooks::default(), test);
 }
 
-/// In one step, so that even a slow machine sees one change.
+/// Writes the file in one step, so that even a slow machine sees one change.
 fn save(project: &Project, name: &str, text: &str) {
     project.rename(project.write(project.outside("draft"), text), name);
 }
@@ -101,7 +101,7 @@ fn outputs_named_in_an_area_wake_nothing_even_when_their_task_fails() {
 }
 
 #[test]
-fn an_output_that_is_read_through_a_link_wakes_nothing() {
+fn an_output_that_is_read_through_a_symlink_wakes_nothing() {
     let (project, mut graph) = (Project::with(&[("src", "1")]), Graph::new());
     project.mkdir("out");
     project.link("alias", "out");
@@ -156,7 +156,7 @@ fn a_change_with_no_event_is_never_cached_under_a_key_that_lacks_it() {
 }
 
 #[test]
-fn the_task_that_a_save_affects_is_looked_at_first() {
+fn the_task_that_a_save_affects_is_checked_first() {
     let (project, order) = (Project::with(&[("last", "1")]), Mutex::new(Vec::new()));
     let mut graph = Graph::new();
     for id in ["first", "middle", "last"] {
@@ -196,7 +196,7 @@ fn lost_events_and_a_lack_of_watches_lose_no_save() {
 }
 
 #[test]
-fn it_returns_once_for_each_change_to_the_watchers_own_file_and_forces_only_its_first_run() {
+fn a_watch_returns_once_for_each_change_to_the_watchers_own_file_and_forces_only_its_first_run() {
     let (project, mut graph) =
         (Project::with(&[("config", "1"), ("a", "1"), ("b", "1")]), Graph::new());
     copy(&mut graph, "a", "a", "out/a");

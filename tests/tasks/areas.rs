@@ -23,7 +23,7 @@ fn named_outputs_come_and_go_and_other_files_stay() {
 }
 
 #[test]
-fn a_users_file_at_a_named_place_goes_to_the_trash() {
+fn a_users_file_at_a_named_path_goes_to_the_trash() {
     let build = Build::new();
     build.write("out/a", "first");
     build.write("out/d/deep/mine", "second");
@@ -35,7 +35,7 @@ fn a_users_file_at_a_named_place_goes_to_the_trash() {
 }
 
 #[test]
-fn a_file_may_take_the_place_of_a_directory_that_only_led_to_outputs() {
+fn a_file_may_replace_a_directory_that_held_only_outputs() {
     let build = Build::new();
     for status in [Ran, Restored] {
         for plan in ["a/b/c=1", "a=1", "a>elsewhere"] {
@@ -63,7 +63,7 @@ fn an_output_may_be_named_after_it_is_written_and_more_than_once() {
 }
 
 #[test]
-fn a_failed_run_answers_only_for_what_it_named() {
+fn a_failed_run_owns_only_the_outputs_that_it_named() {
     let build = Build::new();
     build.make(&in_area(), "a=1");
     build.write("out/mine", "1");
@@ -93,7 +93,7 @@ fn the_closure_cannot_name_what_the_task_may_not_own() {
 }
 
 #[test]
-fn a_hit_is_not_restored_through_a_users_link_in_the_area() {
+fn a_hit_is_not_restored_through_a_users_symlink_in_the_area() {
     let build = Build::new();
     build.make(&in_area(), "sub/a=1");
     build.remove("out/sub");

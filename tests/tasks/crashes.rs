@@ -101,7 +101,7 @@ fn a_kill_while_restoring_in_an_area_leaves_nothing_over() {
 }
 
 #[test]
-fn a_kill_anywhere_in_an_incremental_run_does_not_fool_the_next() {
+fn a_kill_anywhere_in_an_incremental_run_does_not_make_the_next_stale() {
     let prepare = || {
         let build = Build::of(Project::with(&[("src/a", "1"), ("src/b", "1")]));
         mirror().run(&build.tasks, copy_changes).unwrap();

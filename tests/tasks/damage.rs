@@ -30,7 +30,7 @@ const DAMAGES: [fn(&Build, &PathBuf); 6] = [
 ];
 
 #[test]
-fn with_its_blobs_or_its_entry_damaged_it_runs_once_and_heals_the_store() {
+fn a_task_with_a_damaged_blob_or_entry_runs_once_and_repairs_the_store() {
     for files in [Build::blobs, Build::entries] {
         for damage in DAMAGES {
             let build = Build::new();
@@ -49,7 +49,7 @@ fn with_its_blobs_or_its_entry_damaged_it_runs_once_and_heals_the_store() {
 }
 
 #[test]
-fn with_its_state_damaged_it_is_a_hit_that_touches_no_output() {
+fn a_task_with_a_damaged_state_is_a_hit_that_touches_no_output() {
     for damage in DAMAGES {
         let build = Build::new();
         build.make(&in_dir(), PLAN);
@@ -129,7 +129,7 @@ fn a_cache_that_cannot_be_created_costs_only_time() {
 }
 
 #[test]
-fn on_a_full_disk_it_gives_its_result_and_leaves_no_torn_file() {
+fn a_task_on_a_full_disk_gives_its_result_and_leaves_no_torn_file() {
     let build = Build::new();
     build.make(&in_dir(), "a=1");
     failing(&["write"]).apply(|| build.expect(&in_dir(), PLAN, Ran));

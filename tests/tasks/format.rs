@@ -26,7 +26,7 @@ impl Store for Spy {
     }
 }
 
-/// A task that was used, one with every kind of input, and what the second published.
+/// A dependency, a task with every kind of input, and what the second published.
 fn sample() -> (Outcome, Outcome<String>, (Digest, Vec<u8>)) {
     let (sender, published) = channel();
     let build = Build::new().with(|tasks| tasks.remote(Spy(sender)));

@@ -111,7 +111,7 @@ fn collecting_to_a_size_keeps_the_most_recently_used() {
 }
 
 #[test]
-fn collecting_to_an_age_counts_a_hit_in_place_as_a_use() {
+fn collecting_to_an_age_counts_an_up_to_date_task_as_used() {
     let build = used_on_five_days();
     let collect_on = |day, days: u64| {
         let retention = Retention::new().max_age(Duration::from_secs(days * 86_400 + 3600));
@@ -135,7 +135,7 @@ fn a_task_whose_result_was_collected_is_a_hit_while_its_outputs_last() {
 }
 
 #[test]
-fn a_collection_with_no_limit_takes_only_the_trash_and_what_is_damaged_or_left_over() {
+fn a_collection_with_no_limit_removes_only_the_trash_and_what_is_damaged_or_left_over() {
     let build = Build::new();
     build.write("out/mine", "12345");
     build.make(&in_dir(), "a=1");

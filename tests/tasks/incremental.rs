@@ -1,4 +1,4 @@
-//! Tasks that keep their outputs, with trackers inside that nothing may fool.
+//! Incremental tasks, which keep their outputs and trackers, and when they may resume from them.
 
 use std::path::Path;
 use std::{fs, io};
@@ -48,7 +48,7 @@ fn copies(build: &Build, task: &Task, names: &[&str]) {
 }
 
 #[test]
-fn it_redoes_only_what_changed_and_stores_the_whole() {
+fn a_task_redoes_only_what_changed_and_stores_all_its_outputs() {
     let build = mirrored();
     build.write("src/a", "2");
     copies(&build, &mirror(), &["a"]);
@@ -59,7 +59,7 @@ fn it_redoes_only_what_changed_and_stores_the_whole() {
 }
 
 #[test]
-fn it_carries_on_after_a_hit_in_place_and_in_a_copy_of_the_project() {
+fn a_task_resumes_after_being_up_to_date_and_in_a_copy_of_the_project() {
     let build = Build::of(mirrored().copy());
     assert_eq!(run(&build, &mirror()).status(), UpToDate);
     build.write("src/a", "2");
@@ -67,7 +67,7 @@ fn it_carries_on_after_a_hit_in_place_and_in_a_copy_of_the_project() {
 }
 
 #[test]
-fn a_restore_in_between_does_not_fool_its_trackers() {
+fn a_restore_between_two_runs_does_not_leave_the_trackers_stale() {
     let build = mirrored();
     build.write("src/a", "2");
     copies(&build, &mirror(), &["a"]);
@@ -79,7 +79,7 @@ fn a_restore_in_between_does_not_fool_its_trackers() {
 }
 
 #[test]
-fn it_starts_afresh_when_its_trackers_could_be_wrong() {
+fn a_task_restarts_from_scratch_when_its_trackers_could_be_wrong() {
     let causes: [fn(&Build) -> Task; 7] = [
         |_| mirror().version(2),
         |_| mirror().force(true),
@@ -104,7 +104,7 @@ fn it_starts_afresh_when_its_trackers_could_be_wrong() {
 }
 
 #[test]
-fn only_the_value_of_a_used_task_makes_it_start_afresh() {
+fn a_dependencys_value_restarts_a_task_from_scratch_and_its_files_do_not() {
     let build = Build::of(Project::with(&[("src/a", "1")]));
     let using = |file: &'static str, value: u32| {
         let first = Task::new("first").input("both", (file, value)).output("made");
@@ -117,7 +117,7 @@ fn only_the_value_of_a_used_task_makes_it_start_afresh() {
 }
 
 #[test]
-fn it_carries_on_after_a_failure() {
+fn a_task_resumes_after_a_failure() {
     let build = mirrored();
     build.write("src/a", "2");
     mirror().run(&build.tasks, |task| copy_changes(task).and(fail::<()>())).unwrap_err();
@@ -133,7 +133,7 @@ fn die_after_copying() {
 }
 
 #[test]
-fn a_kill_does_not_fool_its_trackers_even_if_the_outputs_are_put_back() {
+fn a_kill_does_not_leave_the_trackers_stale_even_if_the_outputs_are_put_back() {
     let build = mirrored();
     build.write("src/a", "2");
     assert_eq!(child(&build, "incremental::die_after_copying", "").status().unwrap().code(), None);
@@ -142,7 +142,7 @@ fn a_kill_does_not_fool_its_trackers_even_if_the_outputs_are_put_back() {
 }
 
 #[test]
-fn with_no_tracker_it_keeps_its_outputs_across_any_change_of_input() {
+fn a_task_with_no_tracker_keeps_its_outputs_across_any_change_of_input() {
     let build = Build::new();
     for plan in ["a=1", "b=1"] {
         build.make(&in_dir().incremental(true).input("plan", plan), plan);
@@ -151,7 +151,7 @@ fn with_no_tracker_it_keeps_its_outputs_across_any_change_of_input() {
 }
 
 #[test]
-fn in_an_area_what_it_does_not_name_again_goes() {
+fn an_output_in_an_area_is_deleted_unless_it_is_named_again() {
     let (build, task) = (Build::new(), in_area().incremental(true));
     build.make(&task, "a=1 b=1 d/ d/x=1 d/y=1");
     build.write("plan", "other");
@@ -161,7 +161,7 @@ fn in_an_area_what_it_does_not_name_again_goes() {
 }
 
 #[test]
-fn the_private_cache_of_any_other_task_starts_empty() {
+fn the_private_cache_of_a_task_that_is_not_incremental_starts_empty() {
     let build = Build::new();
     for n in 0..2 {
         let task = Task::new("t").input("n", n);
@@ -186,7 +186,7 @@ fn copy_then_name(task: &Context) -> io::Result<()> {
 }
 
 #[test]
-fn it_starts_afresh_after_a_failure_that_wrote_what_it_had_not_named() {
+fn a_task_restarts_from_scratch_after_a_failure_that_wrote_an_unnamed_file() {
     let (build, task) = (Build::of(Project::with(&[("src/a", "1")])), mirror_in_area());
     task.run(&build.tasks, copy_then_name).unwrap();
     build.write("src/b", "1");
@@ -196,7 +196,7 @@ fn it_starts_afresh_after_a_failure_that_wrote_what_it_had_not_named() {
 }
 
 #[test]
-fn it_carries_on_after_a_failure_that_named_all_that_it_wrote() {
+fn a_task_resumes_after_a_failure_that_named_all_that_it_wrote() {
     let build = Build::of(Project::with(&[("src/a", "1"), ("out/mine", "1")]));
     let task = mirror_in_area();
     task.run(&build.tasks, copy_then_name).unwrap();
@@ -210,7 +210,7 @@ fn it_carries_on_after_a_failure_that_named_all_that_it_wrote() {
 }
 
 #[test]
-fn it_starts_afresh_after_its_trackers_vouched_for_an_output_that_is_gone() {
+fn a_task_restarts_from_scratch_after_its_trackers_skipped_a_missing_output() {
     let (build, task) = (Build::of(Project::with(&[("src/a", "1")])), mirror_in_area());
     task.run(&build.tasks, copy_then_name).unwrap();
     build.write("src/b", "1");

@@ -17,7 +17,7 @@ fn runs_once(build: &Build, task: &Task, reason: Reason) {
 }
 
 #[test]
-fn a_version_an_input_or_a_declaration_alone_makes_it_run() {
+fn a_new_version_input_or_declaration_alone_makes_a_task_run() {
     let (build, task) = (Build::new(), Task::new("app/t"));
     runs_once(&build, &task, Reason::NoEarlierRun);
     let task = task.version(2);
@@ -36,7 +36,7 @@ fn a_version_an_input_or_a_declaration_alone_makes_it_run() {
 }
 
 #[test]
-fn the_order_of_declaring_and_the_spelling_of_paths_are_not_in_the_key() {
+fn the_order_of_declaring_and_the_form_of_a_path_are_not_in_the_key() {
     let build = Build::of(Project::with(&[("a", "1"), ("b", "2")]));
     let map = || (0..50).map(|n| (n, n)).collect::<HashMap<_, _>>();
     let one = Task::new("t").input("x", 1).input("y", map()).env("A").env("B").output_dir("out");
@@ -165,7 +165,7 @@ fn user_after(build: &Build, first: Task, file: &str, value: u32) -> restamp::ta
 }
 
 #[test]
-fn a_rerun_with_an_equal_result_spares_its_users() {
+fn a_rerun_with_an_equal_result_leaves_its_dependents_up_to_date() {
     let (build, first) = (Build::new(), |n| Task::new("first").input("n", n));
     user_after(&build, first(1), "a", 1);
     assert_eq!(user_after(&build, first(2), "a", 1).status(), UpToDate);
@@ -177,7 +177,7 @@ fn a_rerun_with_an_equal_result_spares_its_users() {
 }
 
 #[test]
-fn a_task_that_is_not_reproducible_stands_for_its_output_by_its_key() {
+fn the_output_hash_of_a_task_that_is_not_reproducible_is_its_key() {
     let (build, first) = (Build::new(), Task::new("first").reproducible(false));
     user_after(&build, first.clone(), "monday", 1);
     assert_eq!(user_after(&build, first.clone().force(true), "tuesday", 2).status(), UpToDate);

@@ -114,7 +114,7 @@ fn what_is_named_in_an_area_is_always_what_a_clean_run_makes() {
         let outcome = match build.try_make(&in_area(), plan) {
             Ok(outcome) => outcome,
             Err(error) => {
-                // An area is not cleared, so a stranger can be where a directory must go.
+                // An area is not cleared, so a foreign file can be where a directory must go.
                 let is_no_dir = |dir| {
                     build.exists(dir) && !build.path(dir).symlink_metadata().unwrap().is_dir()
                 };

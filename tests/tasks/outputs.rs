@@ -1,4 +1,4 @@
-//! Declared outputs: clearing them, restoring them, and sparing what may be a user's.
+//! Declared outputs: clearing them, restoring them, and keeping what may be a user's.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -15,7 +15,7 @@ use crate::support::{Build, in_dir, never, paths};
 const EVERY_KIND: &str = "dangling>nowhere deep/er/a=1 empty/ link>deep none= run*=1 up>/etc";
 
 #[test]
-fn content_modes_links_and_empty_directories_are_restored_alike() {
+fn content_modes_symlinks_and_empty_directories_are_restored() {
     for portable in [false, true] {
         Hooks { portable, no_ctime: portable, ..Hooks::default() }.apply(|| {
             let build = Build::new();
@@ -67,7 +67,7 @@ fn writing_to_an_output_in_place_leaves_the_stored_copy_intact() {
 }
 
 #[test]
-fn a_hit_in_place_takes_no_step_but_an_hourly_note() {
+fn an_up_to_date_task_writes_nothing_but_an_hourly_note_of_use() {
     let build = Build::new();
     let hit = |hooks| {
         let steps = steps(hooks, || build.expect(&in_dir(), EVERY_KIND, UpToDate)).1;
@@ -113,7 +113,7 @@ fn files_that_no_run_recorded_go_to_the_trash_with_a_warning() {
 }
 
 #[test]
-fn a_link_in_an_output_is_never_followed() {
+fn a_symlink_in_an_output_is_never_followed() {
     let build = Build::new();
     build.write(build.outside("dir/a"), "mine");
     build.make(&in_dir(), "sub/a=1");
@@ -142,7 +142,7 @@ fn a_single_file_gets_its_parent_and_leaves_its_neighbours_alone() {
 }
 
 #[test]
-fn an_output_may_be_reached_through_a_link_that_stays_in_the_root() {
+fn an_output_may_be_reached_through_a_symlink_that_stays_in_the_root() {
     let (build, task) = (Build::new(), Task::new("t").output("alias/a"));
     build.write("real/a", "mine");
     build.link("alias", "real");
@@ -153,7 +153,7 @@ fn an_output_may_be_reached_through_a_link_that_stays_in_the_root() {
 }
 
 #[test]
-fn the_root_may_itself_be_a_link() {
+fn the_root_may_itself_be_a_symlink() {
     let build = Build::new();
     build.link(build.outside("alias"), build.root());
     let dir = CacheDir::new(build.outside("alias"), ".cache").unwrap();
@@ -165,7 +165,7 @@ fn the_root_may_itself_be_a_link() {
 }
 
 #[test]
-fn an_output_that_is_no_longer_declared_goes_only_if_it_is_as_recorded() {
+fn an_output_that_is_no_longer_declared_is_deleted_only_if_it_is_as_recorded() {
     let build = Build::new();
     build.make(&in_dir(), "edited=1 read=1 same/a=1");
     build.write("out/edited", "2");
@@ -175,7 +175,7 @@ fn an_output_that_is_no_longer_declared_goes_only_if_it_is_as_recorded() {
 }
 
 #[test]
-fn a_former_output_makes_way_for_one_below_it() {
+fn a_former_output_that_blocks_one_below_it_is_removed() {
     let build = Build::new();
     Task::new("t").output("out").run(&build.tasks, write_to("out")).unwrap();
     build.write("out", "edited");
@@ -184,7 +184,7 @@ fn a_former_output_makes_way_for_one_below_it() {
 }
 
 #[test]
-fn another_tasks_former_output_makes_way_for_a_run_and_a_restore_unless_it_was_edited() {
+fn another_tasks_former_output_that_blocks_a_run_or_a_restore_is_deleted_unless_it_was_edited() {
     let build = Build::new();
     let [old, new] = [("old", "out"), ("new", "out/in/a")].map(|(id, it)| Task::new(id).output(it));
     for status in [Ran, Restored] {
@@ -202,7 +202,7 @@ fn another_tasks_former_output_makes_way_for_a_run_and_a_restore_unless_it_was_e
 }
 
 #[test]
-fn a_former_output_is_not_deleted_through_a_link_to_the_outside() {
+fn a_former_output_is_not_deleted_through_a_symlink_to_the_outside() {
     let build = Build::new();
     Task::new("t").output("out/a").run(&build.tasks, write_to("out/a")).unwrap();
     build.rename("out", build.outside("moved"));
@@ -213,7 +213,7 @@ fn a_former_output_is_not_deleted_through_a_link_to_the_outside() {
 }
 
 #[test]
-fn odd_names_and_a_file_of_many_buffers_come_back() {
+fn odd_names_and_a_file_of_many_buffers_are_restored() {
     let (build, task) = (Build::new(), Task::new("t").output_dir("out"));
     let content: Vec<u8> = (0..1_000_003u32).map(|n| (n % 251) as u8).collect();
     let names: [&[u8]; 5] = [b"caf\xe9", b"new\nline", b"-", b"a.b/.c", b"a/b"];
@@ -236,7 +236,7 @@ fn a_directory_that_the_task_made_read_only_is_cleared() {
 }
 
 #[test]
-fn a_read_only_directory_gives_up_its_unrecorded_files_to_the_trash() {
+fn unrecorded_files_in_a_read_only_directory_go_to_the_trash() {
     let build = Build::new();
     build.unprivileged(|| {
         build.write("out/locked/a", "1");

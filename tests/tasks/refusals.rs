@@ -38,7 +38,7 @@ fn an_output_is_not_the_root_nor_outside_it() {
 }
 
 #[test]
-fn an_output_is_not_outside_the_root_through_a_link() {
+fn an_output_is_not_outside_the_root_through_a_symlink() {
     let build = Build::new();
     build.write(build.outside("dir/a"), "mine");
     build.link("away", build.outside("dir"));
@@ -52,7 +52,7 @@ fn an_output_is_not_outside_the_root_through_a_link() {
 }
 
 #[test]
-fn a_hit_is_not_restored_through_a_link_that_came_later() {
+fn a_hit_is_not_restored_through_a_symlink_that_came_later() {
     let (build, task) = (Build::new(), writing("out/a"));
     task.run(&build.tasks, |task| fs::write(task.path("out/a"), "1")).unwrap();
     build.remove("out");
@@ -88,7 +88,7 @@ fn an_output_does_not_hold_a_repository_or_lie_in_one() {
 }
 
 #[test]
-fn inputs_do_not_take_in_the_tasks_own_outputs() {
+fn inputs_may_not_include_the_tasks_own_outputs() {
     let build = Build::new();
     let tasks = [
         writing("out/a").input_file("out/a"),
@@ -106,7 +106,7 @@ fn inputs_do_not_take_in_the_tasks_own_outputs() {
 }
 
 #[test]
-fn nor_do_they_through_a_link() {
+fn inputs_may_not_include_the_tasks_own_outputs_through_a_symlink() {
     let build = Build::of(Project::with(&[("out/a", "mine")]));
     build.link("src/file", "../out/a");
     build.link("dir", "out");

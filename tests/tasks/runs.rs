@@ -1,4 +1,4 @@
-//! When a result is kept: failures, inputs that move, levels, force and dry runs.
+//! When a result is cached: failures, inputs that change during the work, levels, force and dry runs.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{fs, io};
@@ -10,7 +10,7 @@ use crate::faults::next_tick;
 use crate::support::{Build, carry_out, in_dir, never, paths};
 
 #[test]
-fn a_failure_is_never_cached_and_comes_back_untouched() {
+fn a_failure_is_never_cached_and_its_error_is_returned_unchanged() {
     let build = Build::new();
     build.write("plan", "a=1");
     let error = in_dir().run(&build.tasks, |task| carry_out(task).and(fail::<String>()));
@@ -34,7 +34,7 @@ fn what_a_failure_or_a_panic_left_is_cleared_without_a_warning() {
 }
 
 #[test]
-fn a_run_whose_inputs_changed_under_it_is_not_cached() {
+fn a_run_is_not_cached_if_its_inputs_changed_while_it_ran() {
     let edits: [fn(&Project); 4] = [
         |project| drop(project.write("src/a", "edited")),
         |project| drop([project.write("src/a", "edited"), project.write("src/a", "1")]),
@@ -61,7 +61,7 @@ fn a_run_whose_inputs_changed_under_it_is_not_cached() {
 }
 
 #[test]
-fn work_that_uses_its_input_up_does_not_lose_the_only_copy() {
+fn work_that_deletes_its_input_does_not_lose_the_only_copy() {
     let cases = [(CacheLevel::Local, false), (CacheLevel::Local, true), (CacheLevel::Off, false)];
     for (level, fails) in cases {
         let build = Build::of(Project::with(&[("src/a", "precious")]));
@@ -80,7 +80,7 @@ fn work_that_uses_its_input_up_does_not_lose_the_only_copy() {
 }
 
 #[test]
-fn a_run_is_not_cached_if_the_files_of_a_task_that_it_uses_were_altered() {
+fn a_run_is_not_cached_if_the_outputs_of_a_dependency_were_altered() {
     let build = Build::new();
     let user = Task::new("user").uses(&build.make(&in_dir(), "a=1"));
     user.run(&build.tasks, |task| fs::write(task.path("out/a"), "other")).unwrap();
@@ -90,7 +90,7 @@ fn a_run_is_not_cached_if_the_files_of_a_task_that_it_uses_were_altered() {
 }
 
 #[test]
-fn with_the_cache_off_it_always_runs_and_still_spares_its_users() {
+fn with_the_cache_off_a_task_always_runs_and_its_dependents_stay_up_to_date() {
     let build = Build::new().with(|tasks| tasks.default_level(CacheLevel::Off));
     for status in [Ran, UpToDate] {
         let first = build.make(&in_dir(), "a=1");

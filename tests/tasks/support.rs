@@ -1,4 +1,4 @@
-//! A project with a task cache, and a task that writes whatever tree its input file spells.
+//! A project with a task cache, and a task that writes whatever tree its input file describes.
 //!
 //! A *plan* is words: `a=text` is a file, `a*=text` an executable, `a>b` a link, `a/` a directory.
 
@@ -46,7 +46,7 @@ impl Build {
         Build { tasks: change(self.tasks), ..self }
     }
 
-    /// Those since the last call, one a line.
+    /// The warnings since the last call, one a line.
     pub fn warnings(&self) -> String {
         std::mem::take(&mut *self.warnings.lock().unwrap()).join("\n")
     }
@@ -77,7 +77,7 @@ impl Build {
         outcome
     }
 
-    /// Asserts how `plan` is come by, and that `out` then holds just that.
+    /// Asserts the status of a run of `plan`, and that `out` then holds just that.
     #[track_caller]
     pub fn expect(&self, task: &Task, plan: &str, status: Status) -> Reason {
         let outcome = self.make(task, plan);

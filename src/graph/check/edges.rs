@@ -133,8 +133,9 @@ impl<'a> Edges<'a> {
         unordered
     }
 
-    /// The tasks that `start` reaches through its dependents if it `goes_down`, and otherwise through
-    /// its dependencies. The search stops at the farthest of `ends` in the topological order.
+    /// The tasks that `start` reaches through its dependents if it `goes_down`, and otherwise
+    /// through its dependencies. The search stops at the farthest of `ends` in the topological
+    /// order.
     fn search(&self, start: usize, goes_down: bool, ends: &[usize]) -> HashSet<usize> {
         let ranks = || ends.iter().map(|&end| self.rank[end]);
         let (edges, range) = match goes_down {
@@ -184,8 +185,8 @@ impl<'a> Modules<'a> {
         Ok(Modules { names, indices, dependencies })
     }
 
-    /// The tasks with the name of `id` in the modules that its module depends on, directly or not. The
-    /// search stops at a transitive task, which itself depends on those further on.
+    /// The tasks with the name of `id` in the modules that its module depends on, directly or not.
+    /// The search stops at a transitive task, which itself depends on those further on.
     fn namesakes(&self, tasks: &Names, id: &str) -> Vec<usize> {
         let (module, name) = split_id(id);
         let mut found = Vec::new();

@@ -2,7 +2,8 @@
 //!
 //! Start at [`CheckedGraph::new`]. `edges.rs` resolves the dependencies and refuses a cycle.
 //! `writers.rs` refuses two tasks that write one path, and `readers.rs` refuses a task that reads
-//! another's output without depending on it. Both compare paths after `symlinks.rs` has resolved them.
+//! another's output without depending on it. Both compare paths after `symlinks.rs` has resolved
+//! them.
 
 mod edges;
 mod readers;
@@ -52,15 +53,15 @@ impl<'a> CheckedGraph<'a> {
     pub fn is_needed_by_others(&self, task: usize, path: &[u8]) -> bool {
         let reads = |(reader, other): (usize, &CheckedTask)| {
             other.inputs.includes(path)
-                && (other.inputs.roots().any(|root| root == path)
+                && (other.inputs.top_paths().any(|named| named == path)
                     || !self.edges.depends_on(reader, task))
         };
         self.writers.covering(path).any(|(_, output)| output.writer != task)
             || self.tasks.iter().enumerate().any(reads)
     }
 
-    /// Fails if one of the `outputs` that `writer` has just produced is an input of a task that does
-    /// not depend on it. Before the run, the names of those files were not known.
+    /// Fails if one of the `outputs` that `writer` has just produced is an input of a task that
+    /// does not depend on it. Before the run, the names of those files were not known.
     pub fn check_outputs(&self, writer: usize, outputs: &Snapshot) -> Result<()> {
         self.readers.check_outputs(&self.tasks, &self.edges, writer, outputs)
     }

@@ -62,7 +62,8 @@ impl Readers {
                 readers.undecided.entry(read.writer).or_default().push(read);
             }
         }
-        // The writers are sorted, so that a graph with several mistakes always reports the same one.
+        // The writers are sorted, so that a graph with several mistakes always reports the same
+        // one.
         let mut undecided = Vec::from_iter(readers.undecided.keys().copied());
         undecided.sort_unstable();
         for writer in undecided {
@@ -193,10 +194,12 @@ fn present_outputs(project: &Project, task: &CheckedTask) -> Result<ByteList> {
     let globs = &Globs::new(&[], &[])?;
     let walker = Walker { globs, base: &project.root, obeys_gitignore: false, known: None };
     let mut files = Vec::new();
-    for root in task.outputs.iter().chain(outputs::last_named_outputs(project, task).iter()) {
-        match platform::lstat(&project.absolute(root)).map(|stat| stat.kind) {
-            Ok(FileKind::Dir) => files.extend(walker.walk(prefix_of(root))?.iter().map(Vec::from)),
-            Ok(_) => files.push(root.to_vec()),
+    for output in task.outputs.iter().chain(outputs::last_named_outputs(project, task).iter()) {
+        match platform::lstat(&project.absolute(output)).map(|stat| stat.kind) {
+            Ok(FileKind::Dir) => {
+                files.extend(walker.walk(prefix_of(output))?.iter().map(Vec::from))
+            }
+            Ok(_) => files.push(output.to_vec()),
             Err(_) => {}
         }
     }

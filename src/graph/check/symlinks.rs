@@ -1,4 +1,5 @@
-//! Resolving the symlinked directories in declared paths, so that two names of one file compare equal.
+//! Resolving the symlinked directories in declared paths, so that two names of one file compare
+//! equal.
 
 use std::cell::OnceCell;
 use std::collections::HashMap;

@@ -90,7 +90,8 @@ impl Writers {
         (self.paths.get(index), &self.outputs[index])
     }
 
-    /// The outputs and areas at or above `path`. There can be two, if a task's area holds its output.
+    /// The outputs and areas at or above `path`. There can be two, if a task's area holds its
+    /// output.
     pub fn covering(&self, path: &[u8]) -> impl Iterator<Item = (&[u8], &Output)> {
         let found = paths::ancestors(path).chain([path]).filter_map(|path| self.find(path));
         found.map(|index| self.get(index))

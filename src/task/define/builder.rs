@@ -72,8 +72,8 @@ impl Task {
         &self.id
     }
 
-    /// The version of the work. A closure cannot be hashed, so **change the version whenever the work
-    /// changes.** The [`CacheDir::version`](crate::CacheDir::version) is in the key too.
+    /// The version of the work. A closure cannot be hashed, so **change the version whenever the
+    /// work changes.** The [`CacheDir::version`](crate::CacheDir::version) is in the key too.
     pub fn version(mut self, version: impl Display) -> Task {
         self.version = version.to_string();
         self
@@ -87,7 +87,8 @@ impl Task {
     }
 
     /// A value that the work depends on, such as its settings. Only its digest is kept, and `name`
-    /// appears in the [`Reason`](crate::task::Reason). An absolute path in it ties the key to one checkout.
+    /// appears in the [`Reason`](crate::task::Reason). An absolute path in it ties the key to one
+    /// checkout.
     pub fn input(mut self, name: impl Into<String>, value: impl Serialize) -> Task {
         self.values.push((name.into(), value::key_digest(&value)));
         self
@@ -100,9 +101,9 @@ impl Task {
         self
     }
 
-    /// A file that the work reads, or a directory with all that is below it. Each file's path, kind,
-    /// executable bit and content are in the key. A symlink is followed. The file may be absent, and
-    /// then its appearing is a change.
+    /// A file that the work reads, or a directory with all that is below it. Each file's path,
+    /// kind, executable bit and content are in the key. A symlink is followed. The file may be
+    /// absent, and then its appearing is a change.
     pub fn input_file(mut self, path: impl AsRef<Path>) -> Task {
         self.files.push(path.as_ref().to_owned());
         self
@@ -143,8 +144,9 @@ impl Task {
         self.writes(path.as_ref(), OutputKind::Dir)
     }
 
-    /// A directory in which the closure names its outputs, with [`Context::output`](crate::task::Context::output). It is made for
-    /// you, and other files in it are left alone.
+    /// A directory in which the closure names its outputs, with
+    /// [`Context::output`](crate::task::Context::output). It is made for you, and other files in it
+    /// are left alone.
     pub fn output_area(self, path: impl AsRef<Path>) -> Task {
         self.writes(path.as_ref(), OutputKind::Area)
     }
@@ -154,13 +156,14 @@ impl Task {
         self
     }
 
-    /// Keeps the outputs and [`Context::cache_dir`](crate::task::Context::cache_dir) from one run to the next, so that the work can
-    /// redo only a part. The result must be what a run from nothing would give.
+    /// Keeps the outputs and [`Context::cache_dir`](crate::task::Context::cache_dir) from one run
+    /// to the next, so that the work can redo only a part. The result must be what a run from
+    /// nothing would give.
     ///
-    /// The task resumes only if both are exactly as one run left them. It restarts from scratch after
-    /// a restore, a kill or an edit of an output, and when it has a new version or is forced. If it
-    /// keeps trackers in its private cache, it also restarts when a named input, an environment
-    /// variable or a dependency's value changes. A file tracker would not notice those.
+    /// The task resumes only if both are exactly as one run left them. It restarts from scratch
+    /// after a restore, a kill or an edit of an output, and when it has a new version or is forced.
+    /// If it keeps trackers in its private cache, it also restarts when a named input, an
+    /// environment variable or a dependency's value changes. A file tracker would not notice those.
     ///
     /// In an [area](Task::output_area), an output stays only if each run names it again.
     pub fn incremental(mut self, incremental: bool) -> Task {
@@ -185,7 +188,8 @@ impl Task {
         self
     }
 
-    /// Where its results are kept, in place of the cache's [default](super::TaskCache::default_level).
+    /// Where its results are kept, in place of the cache's
+    /// [default](super::TaskCache::default_level).
     pub fn level(mut self, level: CacheLevel) -> Task {
         self.level = Some(level);
         self

@@ -15,8 +15,8 @@ use crate::task::storage::{DiskStore, LastRun, Store, TaskFiles};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum CacheLevel {
-    /// Nowhere: the task always runs. It still has an output hash, so if its result is the same, the
-    /// tasks that depend on it stay up to date.
+    /// Nowhere: the task always runs. It still has an output hash, so if its result is the same,
+    /// the tasks that depend on it stay up to date.
     Off,
     /// On disk.
     Local,
@@ -25,7 +25,8 @@ pub enum CacheLevel {
     Shared,
 }
 
-/// The cache that [`Task`](super::Task)s run against. A clone is cheap, and can be used from any thread.
+/// The cache that [`Task`](super::Task)s run against. A clone is cheap, and can be used from any
+/// thread.
 ///
 /// ```
 /// use restamp::task::{Summary, Task, TaskCache};

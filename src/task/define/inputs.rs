@@ -71,6 +71,7 @@ impl FileInputs {
             let start = project.normalize(Path::new(literal))?;
             if !is_outside(&start) {
                 let literal = globset::escape(&String::from_utf8_lossy(&start));
+                // A glob that is absolute or has `..` is rewritten to start from the root.
                 let is_plain = !glob.starts_with('/') && !glob.contains("..");
                 under_root.push(match rest {
                     _ if is_plain => glob.clone(),
@@ -95,13 +96,13 @@ impl FileInputs {
     }
 
     /// The named files, and those that the globs match now.
-    pub fn find(&self, base: &Path) -> Result<ByteList> {
+    pub fn find(&self, root: &Path) -> Result<ByteList> {
         if self.searches.is_empty() {
             return Ok(self.files.clone());
         }
         let mut found = Vec::from_iter((!self.files.is_empty()).then(|| self.files.clone()));
         for search in &self.searches {
-            found.push(search.find(base)?);
+            found.push(search.find(root)?);
         }
         Ok(match found.len() {
             1 => found.swap_remove(0),
@@ -110,7 +111,7 @@ impl FileInputs {
     }
 
     /// The named paths and the starts of the searches. Every input is at or below one of them.
-    pub fn roots(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn top_paths(&self) -> impl Iterator<Item = &[u8]> {
         self.named().chain(self.searched())
     }
 
@@ -143,7 +144,8 @@ impl FileInputs {
         if self.includes(path) { Overlap::Certain } else { self.overlap_with_dir(path) }
     }
 
-    /// As `overlap`, for a known directory. Globs include only files, so its own name does not count.
+    /// As `overlap`, for a known directory. Globs include only files, so its own name does not
+    /// count.
     pub fn overlap_with_dir(&self, path: &[u8]) -> Overlap {
         if self.is_named(path) || paths::below(&self.files, path).next().is_some() {
             return Overlap::Certain;
@@ -153,7 +155,7 @@ impl FileInputs {
 
     /// An input outside the root, if there is one. Its path would differ on another machine.
     pub fn outside_root(&self) -> Option<&[u8]> {
-        self.roots().find(|root| is_outside(root))
+        self.top_paths().find(|path| is_outside(path))
     }
 }
 
@@ -167,12 +169,12 @@ fn is_outside(path: &[u8]) -> bool {
 }
 
 impl GlobSearch {
-    fn find(&self, base: &Path) -> Result<ByteList> {
-        let start = platform::join(base, &self.start);
+    fn find(&self, root: &Path) -> Result<ByteList> {
+        let start = platform::join(root, &self.start);
         match platform::stat(&start).map(|stat| stat.kind) {
             Ok(FileKind::Dir) if self.start == b"." || self.reaches(&self.start) => {
                 let walker =
-                    Walker { globs: &self.globs, base, obeys_gitignore: false, known: None };
+                    Walker { globs: &self.globs, base: root, obeys_gitignore: false, known: None };
                 walker.walk_matching_from(self.skipped, prefix_of(&self.start))
             }
             Ok(FileKind::File) if self.matches(&self.start) => Ok(ByteList::of(&[&self.start])),

@@ -47,7 +47,8 @@ impl Project {
         Scanner { on_progress, ..Scanner::new(&self.root, Style::Hash) }
     }
 
-    /// Stamps files by content. It follows no symlink, since the target is not the task's to delete.
+    /// Stamps files by content. It follows no symlink, since the target is not the task's to
+    /// delete.
     pub fn output_scanner(&self) -> Scanner<'_> {
         Scanner { follow_symlinks: FollowSymlinks::Never, ..self.input_scanner() }
     }

@@ -62,7 +62,8 @@ impl<'a> Areas<'a> {
         }
         self.rules.check_in_area(self.owner.task, &path, &ByteList::default())?;
         self.clear_foreign(&path)?;
-        // The journal is written before the work gets the path, so that a kill cannot orphan the file.
+        // The journal is written before the work gets the path, so that a kill cannot orphan the
+        // file.
         self.journal.add([&path[..]]);
         self.named.insert(path);
         Ok(())

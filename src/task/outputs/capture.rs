@@ -20,27 +20,27 @@ pub struct Captured {
     pub nodes: Vec<OutputNode>,
 }
 
-/// Captures the outputs at `roots`, and fails if one is missing or breaks the rules.
+/// Captures the outputs at `top_paths`, and fails if one is missing or breaks the rules.
 ///
 /// `kept` is the outputs that an incremental task resumed from. Those in its areas that the work
 /// did not name again are deleted.
-pub fn capture(owner: Owner, roots: &ByteList, kept: &Snapshot) -> Result<Captured> {
+pub fn capture(owner: Owner, top_paths: &ByteList, kept: &Snapshot) -> Result<Captured> {
     let Owner { project, task, .. } = owner;
     // The rules are checked again, since the work may have put a symlink above an output.
     let mut rules = OutputRules::new(project);
-    for root in roots.iter() {
-        if task.outputs.find(root).is_none() {
-            rules.check_in_area(task, root, &ByteList::default())?;
-        } else if !rules.allows(root) {
-            return Err(task.bad_output(root, "a link on the way leads where no output may be"));
+    for path in top_paths.iter() {
+        if task.outputs.find(path).is_none() {
+            rules.check_in_area(task, path, &ByteList::default())?;
+        } else if !rules.allows(path) {
+            return Err(task.bad_output(path, "a link on the way leads where no output may be"));
         }
     }
-    let snapshot = project.output_scanner().scan(roots, Some(kept))?.snapshot;
+    let snapshot = project.output_scanner().scan(top_paths, Some(kept))?.snapshot;
     let files = FlatSnapshot::of(&snapshot).0.into_iter();
     let nodes = files.map(|(path, stamp)| node_of(owner, path, &stamp));
     let nodes = nodes.collect::<Result<Vec<_>>>()?;
-    if kept.listed.paths.iter().any(|path| !paths::covers(roots, path)) {
-        let on_disk = OutputsOnDisk::scan(owner, roots, &kept.listed.paths, &snapshot)?;
+    if kept.listed.paths.iter().any(|path| !paths::covers(top_paths, path)) {
+        let on_disk = OutputsOnDisk::scan(owner, top_paths, &kept.listed.paths, &snapshot)?;
         delete::clear(owner, &on_disk, &nodes, kept)?;
     }
     Ok(Captured { snapshot, nodes })
@@ -69,19 +69,21 @@ fn node_of(Owner { project, task, .. }: Owner, path: &[u8], stamp: &Stamp) -> Re
     Ok(OutputNode { path: path.to_vec(), content })
 }
 
-/// Stamps whatever a failed run left at `roots` and at the `kept` outputs, where the rules allow.
+/// Stamps whatever a failed run left at `top_paths` and at the `kept` outputs, where the rules
+/// allow.
 pub fn capture_after_failure(
     project: &Project,
-    roots: &ByteList,
+    top_paths: &ByteList,
     kept: &Snapshot,
 ) -> Option<Snapshot> {
     let mut rules = OutputRules::new(project);
-    let all = roots.iter().chain(kept.listed.paths.iter());
-    let allowed = paths::outermost(all.filter(|root| rules.allows(root)));
+    let all = top_paths.iter().chain(kept.listed.paths.iter());
+    let allowed = paths::outermost(all.filter(|path| rules.allows(path)));
     project.output_scanner().scan(&allowed, Some(kept)).ok().map(|scan| scan.snapshot)
 }
 
-/// Copies the outputs of a run that was not cached to the trash, if an input file vanished during it.
+/// Copies the outputs of a run that was not cached to the trash, if an input file vanished during
+/// it.
 ///
 /// Work such as `gzip` deletes its input, so the outputs may be all that is left of the user's
 /// file. No store has them, and the next run deletes them.

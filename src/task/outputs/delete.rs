@@ -1,4 +1,4 @@
-//! Deleting outputs. No other file of `task/` deletes a file that it finds in the project.
+//! Deleting outputs. This is the only file that deletes what it finds at a task's outputs.
 //!
 //! A file is deleted only if nothing can be lost: a run recorded this very content at this path, or
 //! a stored entry holds it. Any other file may be the user's. It stays, or moves to the trash if it
@@ -144,13 +144,18 @@ fn trash_nested_caches(
 /// Deletes the outputs that are still as a task `recorded` them, for `TaskCache::clean`.
 pub fn delete_recorded(project: &Project, recorded: &Snapshot) -> Result<()> {
     let mut rules = OutputRules::new(project);
-    let roots: ByteList = recorded.listed.paths.iter().filter(|path| rules.allows(path)).collect();
-    let present = project.output_scanner().scan(&roots, Some(recorded))?.snapshot;
+    let top_paths: ByteList =
+        recorded.listed.paths.iter().filter(|path| rules.allows(path)).collect();
+    let present = project.output_scanner().scan(&top_paths, Some(recorded))?.snapshot;
     let recorded = FlatSnapshot::of(recorded);
     for (path, stamp) in FlatSnapshot::of(&present).existing().rev() {
         if is_as_recorded(&recorded, path, stamp) {
             let absolute = project.absolute(path);
-            match remove(&absolute, stamp.stat.kind == FileKind::Dir, roots.find(path).is_none()) {
+            match remove(
+                &absolute,
+                stamp.stat.kind == FileKind::Dir,
+                top_paths.find(path).is_none(),
+            ) {
                 Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {}
                 removed => removed.cannot("remove", &absolute)?,
             }
@@ -159,10 +164,10 @@ pub fn delete_recorded(project: &Project, recorded: &Snapshot) -> Result<()> {
     Ok(())
 }
 
-/// Deletes those of `nodes` that a failed restore has created at `roots`. No state records them, so
-/// the run that follows would otherwise treat them as the user's.
-pub fn roll_back(project: &Project, roots: &ByteList, nodes: &[&OutputNode]) {
-    let Ok(scan) = project.output_scanner().scan(roots, None) else { return };
+/// Deletes those of `nodes` that a failed restore has created at `top_paths`. No state records
+/// them, so the run that follows would otherwise treat them as the user's.
+pub fn roll_back(project: &Project, top_paths: &ByteList, nodes: &[&OutputNode]) {
+    let Ok(scan) = project.output_scanner().scan(top_paths, None) else { return };
     let present = FlatSnapshot::of(&scan.snapshot);
     for OutputNode { path, content } in nodes.iter().rev() {
         if present.get(path).is_some_and(|stamp| has_content(stamp, content)) {

@@ -7,7 +7,7 @@
 //!
 //! The other files are steps of a run. `parents.rs` creates directories before the work, `areas.rs`
 //! serves the work as it names outputs, and `capture.rs` lists what the work made. `restore.rs`
-//! writes a stored result in place of all three. Each step is given an [`Owner`].
+//! writes a stored result, when the work need not run. Each step is given an [`Owner`].
 
 mod areas;
 mod capture;

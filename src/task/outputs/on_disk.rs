@@ -44,8 +44,8 @@ impl OutputsOnDisk {
             }
         }
         let owned = paths::outermost(owned);
-        let roots = paths::outermost(owned.iter().chain(former));
-        let snapshot = project.output_scanner().scan(&roots, Some(stamps))?.snapshot;
+        let top_paths = paths::outermost(owned.iter().chain(former));
+        let snapshot = project.output_scanner().scan(&top_paths, Some(stamps))?.snapshot;
         for (path, stamp) in FlatSnapshot::of(&snapshot).existing() {
             if paths::covers(&owned, path) {
                 rules::check_file(task, path, stamp)?;

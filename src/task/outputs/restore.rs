@@ -29,28 +29,28 @@ impl From<Error> for RestoreError {
 }
 
 /// Restores `entry`, and gives the stamps of the restored outputs. After a failure, the files that
-/// it created are deleted again. `roots` is what `check_entry` gave for the entry.
+/// it created are deleted again. `top_paths` is what `check_entry` gave for the entry.
 pub fn restore(
     owner: Owner,
     earlier: &EarlierOutputs,
     mut journal: Journal,
     entry: &Entry,
-    roots: &ByteList,
+    top_paths: &ByteList,
 ) -> Result<Snapshot, RestoreError> {
     let Owner { project, task, .. } = owner;
-    let on_disk = OutputsOnDisk::scan(owner, roots, &earlier.paths, earlier.newest_stamps)?;
+    let on_disk = OutputsOnDisk::scan(owner, top_paths, &earlier.paths, earlier.newest_stamps)?;
     delete::clear(owner, &on_disk, entry.nodes(), &earlier.recorded)?;
     // Outputs in an area are journaled before they are written, so that a kill cannot orphan them.
-    journal.add(roots.iter().filter(|root| task.outputs.find(root).is_none()));
-    parents::create_dirs(owner, &paths::sorted(roots.iter().filter_map(paths::parent)))?;
+    journal.add(top_paths.iter().filter(|path| task.outputs.find(path).is_none()));
+    parents::create_dirs(owner, &paths::sorted(top_paths.iter().filter_map(paths::parent)))?;
 
     let before = FlatSnapshot::of(&on_disk.snapshot);
     let missing = entry.nodes().iter().filter(|node| !compare::is_in_place(node, &before));
     let missing = Vec::from_iter(missing);
     let restored =
-        create(project, &missing).and_then(|()| stamp_restored(owner, entry, roots, &before));
+        create(project, &missing).and_then(|()| stamp_restored(owner, entry, top_paths, &before));
     if restored.is_err() {
-        delete::roll_back(project, roots, &missing);
+        delete::roll_back(project, top_paths, &missing);
         project.cache.store().drop_damaged_blobs(entry);
     }
     restored
@@ -102,12 +102,12 @@ fn create(project: &Project, nodes: &[&OutputNode]) -> Result<(), RestoreError> 
 fn stamp_restored(
     Owner { project, task, .. }: Owner,
     entry: &Entry,
-    roots: &ByteList,
+    top_paths: &ByteList,
     before: &FlatSnapshot,
 ) -> Result<Snapshot, RestoreError> {
     let scanner =
         Scanner { style: Style::LastModified, has_history: false, ..project.output_scanner() };
-    let stats = scanner.scan(roots, None)?.snapshot;
+    let stats = scanner.scan(top_paths, None)?.snapshot;
     let with_hashes = |table: &Table| {
         let stamps = table.iter().map(|(path, seen)| {
             let path = snapshots::without_dot(path);
@@ -129,7 +129,7 @@ fn stamp_restored(
         node.path == *path && compare::has_content(stamp, &node.content)
     };
     if found.len() != entry.nodes().len() || !entry.nodes().iter().zip(&found).all(matches) {
-        let first = roots.iter().next().unwrap_or_default();
+        let first = top_paths.iter().next().unwrap_or_default();
         return Err(RestoreError::Entry(
             task.bad_output(first, "it changed while it was restored"),
         ));

@@ -37,7 +37,7 @@ pub fn check_entry(
     entry: &Entry,
     recorded: &Snapshot,
 ) -> Result<ByteList> {
-    let roots = entry.roots();
+    let top_paths = entry.top_paths();
     let mut rules = OutputRules::new(project);
     let nodes = entry.nodes();
     if let Some(lacking) = task.outputs.iter().find(|path| entry::find(nodes, path).is_none()) {
@@ -45,13 +45,13 @@ pub fn check_entry(
     }
     let replaced: ByteList =
         recorded.listed.paths.iter().filter(|path| task.area_of(path).is_some()).collect();
-    for root in roots.iter().filter(|root| task.outputs.find(root).is_none()) {
-        rules.check_in_area(task, root, &replaced)?;
+    for path in top_paths.iter().filter(|path| task.outputs.find(path).is_none()) {
+        rules.check_in_area(task, path, &replaced)?;
     }
     let mut files = nodes.iter().filter(|node| node.content != Content::Dir);
     match files.find(|node| task.inputs.includes(&node.path)) {
         Some(node) => Err(task.reads_own_output(&node.path)),
-        None => Ok(roots),
+        None => Ok(top_paths),
     }
 }
 

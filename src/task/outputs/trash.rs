@@ -75,9 +75,9 @@ impl<'a> Trash<'a> {
             None => {
                 let seconds = hooks::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
                 let name = format!("{seconds}-{:08x}", platform::unique_number() as u32);
-                let [usual, spare] = folders(&self.project.cache).map(|trash| trash.join(&name));
+                let [usual, fallback] = folders(&self.project.cache).map(|trash| trash.join(&name));
                 let create = |dir: PathBuf| fs::create_dir_all(&dir).map(|()| dir);
-                create(usual).or_else(|_| create(spare))?
+                create(usual).or_else(|_| create(fallback))?
             }
         };
         Ok(self.folder.insert(folder))

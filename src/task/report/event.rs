@@ -6,7 +6,8 @@ use super::outcome::Outcome;
 use super::reason::Reason;
 use crate::value::Digest;
 
-/// Something that happened to a task. See [`TaskCache::on_event`](crate::task::TaskCache::on_event).
+/// Something that happened to a task. See
+/// [`TaskCache::on_event`](crate::task::TaskCache::on_event).
 ///
 /// Each call of a task ends in one `Finished` or one `Failed`. Match variants with `..`, since they
 /// may gain fields.

@@ -67,7 +67,8 @@ impl ExecutionLog {
         }))))
     }
 
-    /// What to give [`TaskCache::on_event`](crate::task::TaskCache::on_event). Each line is written at once.
+    /// What to give [`TaskCache::on_event`](crate::task::TaskCache::on_event). Each line is written
+    /// at once.
     pub fn observer(&self) -> impl Fn(&Event) + Send + Sync + use<> {
         let writer = self.0.clone();
         move |event| match event {
@@ -111,7 +112,9 @@ impl Writer {
         let written = serde_json::to_string(&line)
             .map_err(std::io::Error::from)
             .and_then(|line| self.file.write_all((line + "\n").as_bytes()));
-        if let (Err(error), None) = (written.cannot("write", &self.path), &self.failure) {
+        if let Err(error) = written.cannot("write", &self.path)
+            && self.failure.is_none()
+        {
             tracing::warn!(%error, "the execution log is incomplete");
             self.failure = Some(error);
         }

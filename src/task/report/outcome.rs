@@ -61,8 +61,8 @@ pub struct Details {
     pub reason: Reason,
     pub duration: Duration,
     pub kept_local: Option<KeptLocal>,
-    /// The outputs' stamps as a dependent task last saw them after its work. They are shared, so that
-    /// not every dependent hashes the young files again.
+    /// The outputs' stamps as a dependent task last saw them after its work. They are shared, so
+    /// that not every dependent hashes the young files again.
     pub rechecked: Mutex<Option<Box<Snapshot>>>,
 }
 
@@ -115,7 +115,8 @@ impl<T> Outcome<T> {
         self.details.state.outputs.listed.paths.iter().map(platform::as_path)
     }
 
-    /// What the closure [logged](crate::task::Context::log), this time or in the run that was cached.
+    /// What the closure [logged](crate::task::Context::log), this time or in the run that was
+    /// cached.
     pub fn messages(&self) -> &[String] {
         &self.details.state.header.messages
     }

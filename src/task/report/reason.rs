@@ -5,8 +5,9 @@ use std::path::PathBuf;
 
 /// How a task's situation differs from its last run in this checkout. It prints as a sentence.
 ///
-/// If several things differ, the reason is the first in this list. A restored task has a reason too,
-/// and its [`Status`](crate::task::Status) says that it was restored. Paths are relative to the root.
+/// If several things differ, the reason is the first in this list. A restored task has a reason
+/// too, and its [`Status`](crate::task::Status) says that it was restored. Paths are relative to
+/// the root.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reason {

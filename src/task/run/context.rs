@@ -26,8 +26,8 @@ pub struct Context<'a> {
     areas: Option<Box<dyn SharedAreas + 'a>>,
 }
 
-/// A `Mutex<Areas<'a>>` behind a trait object. As a plain field it would make `Context` invariant in
-/// `'a`, and a graph could not lend it to the closure for a shorter lifetime.
+/// A `Mutex<Areas<'a>>` behind a trait object. As a plain field it would make `Context` invariant
+/// in `'a`, and a graph could not lend it to the closure for a shorter lifetime.
 trait SharedAreas: Sync {
     fn name(&self, path: Vec<u8>) -> Result<()>;
     fn named(&self) -> ByteList;
@@ -93,10 +93,10 @@ impl<'a> Context<'a> {
     }
 
     /// The files that the task names or that its globs matched: sorted, and relative to the root
-    /// where they are under it. They are the very ones that its key covers.
+    /// where they are under it. These are exactly the files that its key covers.
     ///
-    /// These are names, fit for a value or a message in any checkout. **To open one, give it to
-    /// [`path`](Context::path)**: the working directory need not be the root.
+    /// The paths are the same in any checkout, so they may go in a value or a message. **To open
+    /// one, pass it to [`path`](Context::path)**, since the working directory need not be the root.
     pub fn input_names(&self) -> impl Iterator<Item = &Path> {
         self.input_paths.iter().map(platform::as_path)
     }
@@ -104,22 +104,19 @@ impl<'a> Context<'a> {
     /// Sends a message to the observers now, and again on every hit.
     pub fn log(&self, message: impl fmt::Display) {
         let text = message.to_string();
-        self.owner.project.cache.emit(&Event::Message {
-            id: self.id(),
-            text: &text,
-            replayed: false,
-        });
+        let cache = &self.owner.project.cache;
+        cache.emit(&Event::Message { id: self.id(), text: &text, replayed: false });
         lock(&self.messages).push(text);
     }
 
-    /// Makes `path`, below an [area](crate::task::Task::output_area), an output, and gives the path to
-    /// write to. Its parent is made for you.
+    /// Makes `path`, below an [area](crate::task::Task::output_area), an output, and gives the path
+    /// to write to. Its parent is made for you.
     ///
-    /// Call it before writing: a file there that no run recorded is then moved to the trash. For a
-    /// tool that picks its own names, call it afterwards.
+    /// Call it before writing where you can. If a file of the user's is at `path`, it is then moved
+    /// to the trash and not overwritten. For a tool that picks its own names, call it afterwards.
     ///
-    /// An [incremental](crate::task::Task::incremental) task must name **every output on every run**,
-    /// even one that it leaves as it is. What it does not name again is deleted.
+    /// An [incremental](crate::task::Task::incremental) task must name **every output on every
+    /// run**, even one that it leaves as it is. An output that it does not name again is deleted.
     ///
     /// # Errors
     /// If `path` is in no area of the task, is reached through a symlink, or is one of its inputs.
@@ -137,8 +134,8 @@ impl<'a> Context<'a> {
 
     /// A cache of this task's own, for trackers inside it.
     ///
-    /// It starts empty, unless the task is [incremental](crate::task::Task::incremental) and resumes
-    /// from its last run.
+    /// It starts empty, unless the task is [incremental](crate::task::Task::incremental) and
+    /// resumes from its last run.
     pub fn cache_dir(&self) -> &CacheDir {
         self.cache_dir
     }

@@ -35,7 +35,8 @@ impl Task {
     }
 }
 
-/// What `run` would do. For a hit it also gives the outcome, which dependent tasks need for their keys.
+/// What `run` would do. For a hit it also gives the outcome, which dependent tasks need for their
+/// keys.
 pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
     let mut check = Check::new(run)?;
     let (status, state) = if check.reason == Reason::Unchanged {
@@ -62,12 +63,12 @@ fn forecast_restore(owner: Owner, check: &mut Check) -> Result<Option<TaskState>
         entry.map(|entry| Ok((lookup::check_entry(owner, check, &entry)?, entry))).transpose()
     });
     // The outputs are scanned on a miss too, since a run would be refused for what the scan finds.
-    let roots = match &found {
-        Ok(Some((roots, _))) => roots,
+    let top_paths = match &found {
+        Ok(Some((top_paths, _))) => top_paths,
         _ => &owner.task.outputs,
     };
     let earlier = check.earlier_outputs();
-    let on_disk = OutputsOnDisk::scan(owner, roots, &earlier.paths, earlier.newest_stamps)?;
+    let on_disk = OutputsOnDisk::scan(owner, top_paths, &earlier.paths, earlier.newest_stamps)?;
     let on_disk = FlatSnapshot::of(&on_disk.snapshot);
     let can_restore = |node: &OutputNode| match node.content {
         Content::File { blob, .. } => store.has(blob) || outputs::is_in_place(node, &on_disk),

@@ -48,7 +48,7 @@ pub fn execute<T: Serialize, E: From<Error>>(
         && run.task.declared.is_incremental
         && (has_work_succeeded || !context.has_unnamed_writes(&start.kept.listed.paths));
     let (messages, named) = context.finish();
-    let roots = paths::outermost(run.task.outputs.iter().chain(named.iter()));
+    let top_paths = paths::outermost(run.task.outputs.iter().chain(named.iter()));
     let resume_hash = resume::resume_hash(run, &check).filter(|_| is_resumable);
     let header = StateHeader { cost, messages, resume_hash, ..check.new_header(id) };
     let mut state = TaskState { header, inputs: check.inputs.clone(), ..TaskState::blank(id) };
@@ -56,7 +56,7 @@ pub fn execute<T: Serialize, E: From<Error>>(
     let finished = returned.map(|returned| {
         let value = returned?;
         state.value = encode(id, &value)?;
-        let captured = outputs::capture(owner, &roots, &start.kept)?;
+        let captured = outputs::capture(owner, &top_paths, &start.kept)?;
         state.outputs = captured.snapshot;
         state.header.output_hash = entry::output_hash(&state.value, &captured.nodes);
         store::store_if_sound(run, &mut state, captured.nodes, &check.reason);
@@ -70,7 +70,7 @@ pub fn execute<T: Serialize, E: From<Error>>(
         // If the work succeeded and its result was refused, as for a missing output, the next run
         // must not resume. Its trackers would find nothing to redo, and it would be refused again.
         state.header.resume_hash.take_if(|_| has_work_succeeded);
-        if let Some(left) = outputs::capture_after_failure(run.project, &roots, &start.kept) {
+        if let Some(left) = outputs::capture_after_failure(run.project, &top_paths, &start.kept) {
             save_failure(run, &check, state.clone(), left, lock);
         }
     }

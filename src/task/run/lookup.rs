@@ -1,4 +1,5 @@
-//! Finding a stored result for a task's key, on disk and then in the remote store, and restoring it.
+//! Finding a stored result for a task's key, on disk and then in the remote store, and restoring
+//! it.
 
 use std::path::PathBuf;
 
@@ -53,12 +54,12 @@ fn restore<T: DeserializeOwned>(
     status: Status,
 ) -> Result<TaskResult<T>, RestoreError> {
     // The entry and its value are checked first, so that a bad entry changes no output.
-    let roots = check_entry(owner, check, &entry).map_err(RestoreError::Entry)?;
+    let top_paths = check_entry(owner, check, &entry).map_err(RestoreError::Entry)?;
     let value = value::decode(&entry.value).map_err(|cause| {
         RestoreError::Entry(Error::new(ErrorKind::Value, format_args!("its value: {cause}")))
     })?;
     let earlier = check.earlier_outputs();
-    let outputs = outputs::restore(owner, &earlier, check.files.journal(), &entry, &roots)?;
+    let outputs = outputs::restore(owner, &earlier, check.files.journal(), &entry, &top_paths)?;
 
     // A downloaded entry is kept only now, when the restore has shown it to be sound.
     let store = owner.project.cache.store();

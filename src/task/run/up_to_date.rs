@@ -20,7 +20,8 @@ use crate::task::storage::{Ending, Fingerprint, Hash, LastRun, StateHeader, Task
 use crate::task::{paths, snapshots};
 use crate::value;
 
-/// The verdict of an up-to-date check, with what it read, so that later steps need not read it again.
+/// The verdict of an up-to-date check, with what it read, so that later steps need not read it
+/// again.
 pub struct Check {
     /// The verdict. The task is up to date if this is `Unchanged`.
     pub reason: Reason,

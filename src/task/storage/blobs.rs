@@ -63,8 +63,8 @@ pub enum CopyError {
 }
 
 impl Copier<'_> {
-    /// Creates `to` as a reflink or a copy of `from`, and removes it again after an error. It is never
-    /// a hard link, through which an edit of an output would damage the store.
+    /// Creates `to` as a reflink or a copy of `from`, and removes it again after an error. It is
+    /// never a hard link, through which an edit of an output would damage the store.
     pub fn copy(
         &mut self,
         from: &Path,

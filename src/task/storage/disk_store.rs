@@ -39,9 +39,9 @@ impl Folder {
 
 /// Entries and blobs in a directory, which any number of checkouts and processes may share.
 ///
-/// A [`TaskCache`](crate::task::TaskCache) makes its own. You meet one when you implement [`Store`](super::Store),
-/// as the source and the destination of blobs. It is a `Store` itself, so that a directory on a shared
-/// drive can serve as the remote.
+/// A [`TaskCache`](crate::task::TaskCache) makes its own. You meet one when you implement
+/// [`Store`](super::Store), as the source and the destination of blobs. It is a `Store` itself, so
+/// that a directory on a shared drive can serve as the remote.
 #[derive(Clone, Debug)]
 pub struct DiskStore {
     dir: Arc<Path>,
@@ -115,7 +115,8 @@ impl DiskStore {
         self.folder(Folder::KeyLocks).join(&*blake3::Hash::from(*key).to_hex())
     }
 
-    /// Builds hold this lock shared while they store or restore, and a collection holds it exclusively.
+    /// Builds hold this lock shared while they store or restore, and a collection holds it
+    /// exclusively.
     pub(crate) fn lock_path(&self) -> PathBuf {
         self.dir.join("lock")
     }
@@ -186,7 +187,7 @@ impl DiskStore {
             .transpose()
     }
 
-    /// The entry's blobs must be stored first, since a reader takes the entry as proof of them.
+    /// The entry's blobs must be stored first, or a reader would find the entry damaged.
     pub(crate) fn write_entry(&self, key: &Hash, entry: &Entry) -> Result<()> {
         let path = self.entry_path(key);
         disk::create_parent(&path).cannot("write", &path)?;
@@ -202,8 +203,8 @@ impl DiskStore {
         touch(&self.entry_path(key));
     }
 
-    /// Removes the blobs of `entry` that do not match their digests, so that the next run stores them
-    /// again. It reads them all, since damage seldom stops at one file. Errors are ignored.
+    /// Removes the blobs of `entry` that do not match their digests, so that the next run stores
+    /// them again. It reads them all, since damage seldom stops at one file. Errors are ignored.
     pub(crate) fn drop_damaged_blobs(&self, entry: &Entry) {
         let hashes: BTreeSet<_> = entry.files().map(|(_, blob)| blob.hash).collect();
         let mut buffer = vec![0; blobs::BUFFER_BYTES];

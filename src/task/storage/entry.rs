@@ -115,11 +115,11 @@ impl Entry {
     }
 
     /// The top-level outputs: the nodes whose parent is not in the entry.
-    pub(crate) fn roots(&self) -> ByteList {
-        let is_root = |path: &&[u8]| {
+    pub(crate) fn top_paths(&self) -> ByteList {
+        let is_top = |path: &&[u8]| {
             paths::parent(path).is_none_or(|parent| find(&self.nodes, parent).is_none())
         };
-        self.nodes.iter().map(|node| &node.path[..]).filter(is_root).collect()
+        self.nodes.iter().map(|node| &node.path[..]).filter(is_top).collect()
     }
 
     pub(super) fn to_record(&self) -> Record {
@@ -132,7 +132,8 @@ impl Entry {
         if let [label, value, nodes] = &record.sections[..]
             && record.is(Kind::TaskEntry)
             && is_within_limits(label, nodes)
-            && let (Some(label), Some(nodes)) = (record::unpack(label), record::unpack(nodes))
+            && let Some(label) = record::unpack(label)
+            && let Some(nodes) = record::unpack(nodes)
         {
             return Entry::new(label, value.clone(), nodes);
         }

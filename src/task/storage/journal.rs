@@ -1,8 +1,8 @@
 //! The outputs that a task has named in its areas since it last saved its state.
 //!
 //! An area is never cleared as a whole, so without this list the files of a killed run would stay
-//! there for ever. The list needs no checksum, and a write to it may fail: a file at a listed path
-//! that no run recorded is moved to the trash, and never deleted.
+//! there for ever. The list needs no checksum, and a write to it may fail, since being listed
+//! never gets a file deleted. A listed file that no run recorded is moved to the trash.
 
 use std::fs::File;
 use std::io::{self, Write};

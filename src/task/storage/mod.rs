@@ -2,7 +2,8 @@
 //!
 //! **Results** may be shared between checkouts and machines. Start at `entry.rs`: an [`Entry`] is
 //! one result, and names its files' contents as blobs. `disk_store.rs` keeps entries and blobs in a
-//! directory, `blobs.rs` copies the blobs in and out, and `store.rs` is the trait of a remote store.
+//! directory, `blobs.rs` copies the blobs in and out, and `store.rs` is the trait of a remote
+//! store.
 //!
 //! **States** belong to one checkout. Start at `state.rs`: a [`TaskState`] is a task's last run,
 //! with its `fingerprint.rs`. `task_files.rs` reads, writes and locks it, `journal.rs` covers the

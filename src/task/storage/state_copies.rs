@@ -1,4 +1,5 @@
-//! Copies of many tasks' states in one file, so that a state costs a stat and not an open and a read.
+//! Copies of many tasks' states in one file, so that a state costs a stat and not an open and a
+//! read.
 //!
 //! Each task's own record stays authoritative. A copy is used only while the record has the stat
 //! that it had when it was copied.
@@ -64,8 +65,8 @@ impl StateCopies {
         LastRun::from_record(&record, stat.mtime.to_system()).map(Some)
     }
 
-    /// Writes the copies if enough are new, and drops those for whose id `exists` is false. The copies
-    /// only save time, so a failure is ignored.
+    /// Writes the copies if enough are new, and drops those for whose id `exists` is false. The
+    /// copies only save time, so a failure is ignored.
     pub fn refresh(&self, exists: impl Fn(&[u8]) -> bool) {
         if self.copies.inserted_count() < self.tasks / TASKS_PER_GAP {
             return;

@@ -8,7 +8,8 @@ use super::entry::Entry;
 use crate::store::lock::{Lock, Sharing};
 use crate::value::Digest;
 
-/// A place where machines share results: give one to [`TaskCache::remote`](crate::task::TaskCache::remote).
+/// A place where machines share results: give one to
+/// [`TaskCache::remote`](crate::task::TaskCache::remote).
 ///
 /// A store maps keys to entries, and digests to blobs. It is not trusted: restamp checks that an
 /// entry belongs to its key, that its paths are the task's outputs, and that its blobs match their
@@ -87,7 +88,8 @@ impl Store for DiskStore {
     fn fetch(&self, key: Digest, local: &DiskStore) -> io::Result<Option<Entry>> {
         let Some(entry) = self.read_entry(key.padded())? else { return Ok(None) };
         if let Err(error) = local.copy_blobs_from(self, &entry) {
-            // The work now runs and publishes its result, which replaces only blobs that are missing.
+            // The work now runs and publishes its result, which replaces only blobs that are
+            // missing.
             self.drop_damaged_blobs(&entry);
             return Err(error.into());
         }

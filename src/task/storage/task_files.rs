@@ -75,7 +75,8 @@ impl TaskFiles {
         self.with_suffix(names::LOCK)
     }
 
-    /// Whether the lock file exists, which it does once anyone has begun to run or restore the task.
+    /// Whether the lock file exists, which it does once anyone has begun to run or restore the
+    /// task.
     pub fn has_lock_file(&self) -> bool {
         disk::exists(&self.lock_path())
     }

@@ -14,8 +14,8 @@ impl TaskCache {
     /// Forgets the tasks whose module and name match these patterns, and gives their ids. In a
     /// pattern, `%` and `*` stand for any run of characters.
     ///
-    /// It removes their results from the store on disk, and the output files that they recorded
-    /// and nobody has changed. Each task's work then runs again, even if a remote store has its result.
+    /// It removes their results from the store on disk, and the output files that they recorded and
+    /// nobody has changed. Each task's work then runs again, even if a remote store has its result.
     /// It reads every entry in the store, and waits for a chosen task that is running.
     ///
     /// ```

@@ -74,8 +74,8 @@ impl TaskCache {
 
 /// Says for each entry whether it is evicted.
 ///
-/// Entries are kept in order of last use until the room runs out. Those whose keys are `in_place` in
-/// this checkout come first, since an up-to-date task seldom notes its use.
+/// Entries are kept in order of last use until the room runs out. Those whose keys are `in_place`
+/// in this checkout come first, since an up-to-date task seldom notes its use.
 fn choose_evicted(
     store: &DiskStore,
     entries: &[EntryFile],
