@@ -9,6 +9,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::context::{AnyValue, Context, Dependencies};
 use super::declarations::{Declarations, Needs};
 use super::handle::{Handle, TaskRef};
+use crate::error::Result;
 use crate::task::define::split_id;
 use crate::task::run::{TaskRun, run_task};
 use crate::task::{Outcome, Task};

@@ -39,7 +39,7 @@ const HIT: Badge = Badge { label: "hit", class: "hit", colour: "#c8e6c9" };
 const RAN: Badge = Badge { label: "ran", class: "ran", colour: "#ffe0b2" };
 const FAILED: Badge = Badge { label: "failed", class: "failed", colour: "#ffcdd2" };
 
-impl Plan<'_> {
+impl<'a> Plan<'a> {
     /// A picture of the plan.
     pub fn drawing(&self) -> Drawing<'_> {
         Drawing { plan: self, badges: HashMap::new() }

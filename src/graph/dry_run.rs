@@ -5,7 +5,7 @@ use crate::error::Result;
 use crate::task::run::forecast;
 use crate::task::{Forecast, Outcome, Reason, Status};
 
-impl Plan<'_> {
+impl<'a> Plan<'a> {
     /// Tells what [`run`](Plan::run) would do with each task, dependencies first. It changes
     /// nothing. If a task would run, its result is unknown, so the tasks that depend on it get
     /// [`Reason::DependencyPending`].

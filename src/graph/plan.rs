@@ -28,7 +28,7 @@ pub struct Plan<'a> {
     pub(super) cancel: Option<Cancel>,
 }
 
-impl Graph<'_> {
+impl<'a> Graph<'a> {
     /// Checks the whole graph, and works out what `goals` need. Nothing runs yet.
     ///
     /// Its cost grows with the number of tasks and dependencies. It reads no input.

@@ -11,12 +11,13 @@ use super::builder::AnyError;
 use super::context::{AnyValue, Dependencies};
 use super::plan::Plan;
 use super::results::{Run, RunError};
+use crate::error::Result;
 use crate::parallel::threads::{self, lock};
 use crate::task::run::TaskRun;
 use crate::task::storage::StateCopies;
 use crate::task::{Outcome, Status};
 
-impl Plan<'_> {
+impl<'a> Plan<'a> {
     /// Brings every planned task up to date, starting each as soon as its dependencies finish.
     ///
     /// It first waits for any other run, in this process or another, that has a task in common with
