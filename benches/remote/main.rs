@@ -10,11 +10,12 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod floor;
-#[allow(dead_code, reason = "only the tests signal the server")]
-#[path = "../../tests/remote/own_server.rs"]
-mod own_server;
+#[allow(dead_code, reason = "only the tests break the network")]
 #[path = "../../tests/remote/relay.rs"]
 mod relay;
+#[allow(dead_code, reason = "only the tests signal the server")]
+#[path = "../../tests/remote/servers/mod.rs"]
+mod servers;
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -23,20 +24,24 @@ use std::path::Path;
 use std::time::Duration;
 
 use common::{Bench, Figure, child, run};
-use own_server::BuildGrid;
-use relay::Relay;
+use relay::{Network, Relay};
 use restamp::CacheDir;
 use restamp::remote::RemoteCache;
 use restamp::task::{Task, TaskCache};
+use servers::RealServer;
 
 /// Each with its group, its name, and the most round trips that a download may take.
 const CASES: [(&str, &str, f64); 2] = [("small", "10,000 files", 49.0), ("large", "200 MB", 4.0)];
-const MOST_MEMORY: Figure = Figure::Bytes(96e6);
+const MAX_MEMORY: Figure = Figure::Bytes(96e6);
+/// The time that the relay adds to each round trip.
+const LATENCY: Duration = Duration::from_millis(50);
 
 fn main() {
     common::serve_child(serve);
-    let (bench, server) = (Bench::start("remote"), BuildGrid::start());
-    let (root, url) = (bench.scratch("checkout"), &server.url[..]);
+    let bench = Bench::start("remote");
+    let server = RealServer::start("buildgrid");
+    let root = bench.scratch("checkout");
+    let url = server.url();
     for (group, case, most_trips) in CASES.into_iter().filter(|(group, ..)| bench.wants(group)) {
         let in_new_checkout = |args: [&str; 3]| {
             let _ = fs::remove_dir_all(&root);
@@ -49,19 +54,24 @@ fn main() {
         let list = bench.scratch("list");
         floor::write_list(&root, files(group).map(|(name, _)| name), &list);
 
-        let [ours, floor] = bench
-            .in_turn([&mut || in_new_checkout(["downloaded", url, group]), &mut || {
-                in_new_checkout(["floor", url, list.to_str().unwrap()])
-            }]);
-        bench.ratio(&format!("download {case}"), ours.time, "bare client", floor.time, Some(2.0));
+        let compare = |url: &str, row: String| {
+            let mut download = || in_new_checkout(["downloaded", url, group]);
+            let mut bare = || in_new_checkout(["floor", url, list.to_str().unwrap()]);
+            let [ours, floor] = bench.in_turn([&mut download, &mut bare]);
+            bench.ratio(&row, ours.time, "bare client", floor.time, Some(2.0));
+            ours
+        };
+        let ours = compare(url, format!("download {case}"));
+        let distant = Relay::to(url, Network { latency: LATENCY, ..Network::default() });
+        compare(&distant.url, format!("download {case}, 50 ms away"));
 
-        let relay = Relay::to(url, drop);
+        let relay = Relay::to(url, Network::default());
         in_new_checkout(["downloaded", &relay.url, group]);
         let trips = Figure::Count(relay.requests() as f64);
         bench.limit(&format!("round trips, {case}"), trips, Figure::Count(most_trips));
         for (way, sample) in [("uploading", upload), ("downloading", ours)] {
             if let Some(peak) = sample.peak {
-                bench.limit(&format!("peak memory, {way} {case}"), peak, MOST_MEMORY);
+                bench.limit(&format!("peak memory, {way} {case}"), peak, MAX_MEMORY);
             }
         }
     }

@@ -18,7 +18,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, ValueEnum};
 use restamp::graph::{Graph, Plan};
-use restamp::task::{ExecutionLog, Retention, Summary, TaskCache};
+use restamp::task::{DiskStore, ExecutionLog, Retention, Summary, TaskCache};
 use restamp::{CacheDir, Watcher};
 
 use output::say;
@@ -90,6 +90,9 @@ struct RunArgs {
     /// Writes a line of JSON for each task to this file, unless it is a dry run.
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
+    /// Shares results through this directory, such as one on a network drive or one that CI keeps.
+    #[arg(long, value_name = "DIR")]
+    shared_dir: Option<PathBuf>,
     #[cfg(feature = "remote")]
     #[command(flatten)]
     remote: remote::RemoteArgs,
@@ -135,6 +138,10 @@ fn execute(command: Command) -> Result<ExitCode> {
 }
 
 fn run(args: &RunArgs, cache: TaskCache) -> Result<ExitCode> {
+    let cache = match &args.shared_dir {
+        Some(dir) => cache.remote(DiskStore::new(dir)),
+        None => cache,
+    };
     #[cfg(feature = "remote")]
     let cache = args.remote.add_to(cache)?;
     if args.dry_run {

@@ -9,7 +9,8 @@ use restamp::task::TaskCache;
 #[command(next_help_heading = "Remote cache")]
 pub struct RemoteArgs {
     /// Shares results through the Bazel remote cache at grpc://HOST:PORT or grpcs://HOST:PORT.
-    #[arg(long, value_name = "URL")]
+    /// A path after the port is the instance name, and a bare HOST:PORT uses TLS.
+    #[arg(long, value_name = "URL", conflicts_with = "shared_dir")]
     remote: Option<String>,
     /// The server's instance name.
     #[arg(long, value_name = "NAME", requires = "remote")]

@@ -1,16 +1,13 @@
-//! The public face of the settings.
+//! The public builder, which collects the settings that `config` checks.
 
 use std::fmt;
 use std::time::Duration;
 
-use tonic::transport::{Certificate, Identity};
+use tonic::transport::Identity;
 
 use super::RemoteCache;
-use super::settings::{Address, Options, Settings};
+use super::config::{Address, MAX_WAIT, Options, Settings};
 use crate::error::Result;
-
-/// Longer than any build, and short enough to add to a clock.
-const MAX_WAIT: Duration = Duration::from_secs(365 * 86_400);
 
 /// The settings of a [`RemoteCache`]. Its `Debug` form shows no header and no key.
 #[derive(Clone)]
@@ -21,23 +18,21 @@ pub struct RemoteCacheBuilder {
     options: Options,
 }
 
-impl RemoteCacheBuilder {
-    pub(super) fn new(url: &str) -> RemoteCacheBuilder {
-        let options = Options {
-            instance: String::new(),
-            authorities: Vec::new(),
-            identity: None,
-            is_read_only: false,
-            timeout: Duration::from_secs(3),
-            transfer_timeout: Duration::from_secs(60),
-            finish_timeout: Duration::from_secs(120),
-            retry_after: Duration::from_secs(30),
-            max_result_size: 16 << 30,
-        };
-        RemoteCacheBuilder { address: Address::parse(url), headers: Vec::new(), options }
+impl RemoteCache {
+    /// Starts on the settings for the server at `url`.
+    ///
+    /// `grpcs://HOST:PORT` uses TLS, and `grpc://HOST:PORT` does not. Without a port, they mean 443
+    /// and 80. A bare `HOST:PORT` uses TLS, as it does in Bazel. A path is the
+    /// [instance name](RemoteCacheBuilder::instance), as it is in sbt: `grpc://HOST:PORT/main`.
+    pub fn builder(url: impl AsRef<str>) -> RemoteCacheBuilder {
+        let address = Address::parse(url.as_ref());
+        RemoteCacheBuilder { address, headers: Vec::new(), options: Options::default() }
     }
+}
 
-    /// The instance name, by which a server tells its caches apart. It is empty unless set.
+impl RemoteCacheBuilder {
+    /// The instance name, by which a server tells its caches apart. The default is the path of the
+    /// URL, which is usually empty.
     pub fn instance(mut self, name: impl Into<String>) -> RemoteCacheBuilder {
         self.options.instance = name.into();
         self
@@ -54,8 +49,11 @@ impl RemoteCacheBuilder {
     }
 
     /// Trusts the certificates in this PEM text, in place of the system's. It may be called again.
+    ///
+    /// A server's self-signed certificate may be given too, if it lists the server's host among its
+    /// subject alternative names.
     pub fn ca_certificate(mut self, pem: impl AsRef<[u8]>) -> RemoteCacheBuilder {
-        self.options.authorities.push(Certificate::from_pem(pem));
+        self.options.authorities.push(pem.as_ref().to_vec());
         self
     }
 
@@ -75,34 +73,40 @@ impl RemoteCacheBuilder {
         self
     }
 
-    /// How long connecting, or one look-up, may take with its retries. The default is 3 s.
-    ///
+    /// How long the server may be silent or unreachable before it counts as down. The default is 3 s.
     /// A dead server costs a run this and at most a second more.
+    ///
+    /// By default, one look-up may take 30 s as long as the server answers others. Once you set a
+    /// time here, it limits each look-up too, and one that takes longer is a miss.
     pub fn timeout(mut self, timeout: Duration) -> RemoteCacheBuilder {
         self.options.timeout = timeout.min(MAX_WAIT);
+        self.options.lookup_timeout = self.options.timeout;
         self
     }
 
-    /// How long a server that is alive may take over one batch of up to 4 MiB, or over each MiB of a
-    /// larger file. The default is 60 s.
+    /// How long transfers may make no progress while the server is alive. The default is 60 s.
+    ///
+    /// Progress is an answer, or 16 KiB sent or received, so a slow network does not time out.
     pub fn transfer_timeout(mut self, timeout: Duration) -> RemoteCacheBuilder {
         self.options.transfer_timeout = timeout.min(MAX_WAIT);
         self
     }
 
-    /// How long the end of a run waits for uploads, before it drops them with a warning. The default
-    /// is 120 s.
+    /// How long the end of a run waits for uploads, before it drops them with a warning. By default
+    /// it waits for as long as they [make progress](Self::transfer_timeout).
     pub fn finish_timeout(mut self, timeout: Duration) -> RemoteCacheBuilder {
         self.options.finish_timeout = timeout.min(MAX_WAIT);
         self
     }
 
-    /// How long a server that failed is left alone. The default is 30 s.
+    /// How long a server that failed is left alone. The default is 1 s for a server that went down,
+    /// and 30 s for one that refuses requests or keeps failing them.
     ///
-    /// It is then tried in the background, so that no task waits. Each try that fails doubles the
-    /// pause, up to eight times this.
+    /// The server is then tried in the background, so that no task waits. Each try that fails doubles
+    /// the pause, up to eight times this setting, or 4 minutes by default.
     pub fn retry_after(mut self, pause: Duration) -> RemoteCacheBuilder {
         self.options.retry_after = pause.clamp(Duration::from_millis(10), MAX_WAIT);
+        self.options.retry_after_outage = self.options.retry_after;
         self
     }
 
@@ -117,7 +121,8 @@ impl RemoteCacheBuilder {
     ///
     /// # Errors
     /// [`ErrorKind::Remote`](crate::ErrorKind::Remote) if the URL, the instance name, a header or a
-    /// certificate is malformed, or if a certificate is given for `grpc://`.
+    /// certificate is malformed, if a certificate is given for `grpc://`, or if the URL and
+    /// [`instance`](Self::instance) name different instances.
     pub fn build(self) -> Result<RemoteCache> {
         Settings::new(self.address, &self.headers, self.options).map(RemoteCache::new)
     }

@@ -3,12 +3,8 @@
 use std::sync::Arc;
 use std::{fmt, io, thread};
 
-use super::RemoteCacheBuilder;
-use super::download::download;
-use super::queue::Queue;
-use super::session::{Direction, Session};
-use super::settings::Settings;
-use super::upload::Upload;
+use super::config::Settings;
+use super::transfer::{Breaker, Direction, Upload, UploadQueue, download};
 use crate::parallel::threads;
 use crate::task::{DiskStore, Entry, Store};
 use crate::value::Digest;
@@ -16,48 +12,42 @@ use crate::value::Digest;
 /// A cache on a server of the Remote Execution API v2. See the [module](super) for an example.
 ///
 /// It connects when a task first misses on disk, so a run with nothing to do never touches the
-/// network. A miss then costs one round trip. A small hit costs up to three, and there is one more
-/// for each file over 1 MiB, and for each further 1,000 files or 4 MiB, that the disk lacks.
+/// network. A miss then costs one round trip. A hit costs up to three: the result, its list of files,
+/// and the files that the disk lacks, which are fetched up to 16 MiB at a time.
 ///
 /// Its calls block, and may be made from inside a tokio runtime. Clones share the connection.
 #[derive(Clone)]
 #[doc(alias = "bazel", alias = "reapi")]
 pub struct RemoteCache {
-    session: Arc<Session>,
-    uploads: Arc<Queue>,
+    breaker: Arc<Breaker>,
+    uploads: Arc<UploadQueue>,
 }
 
 impl RemoteCache {
-    /// Starts on the settings for the server at `grpc://HOST:PORT`, or at `grpcs://HOST:PORT` with
-    /// TLS. Without a port, they mean 80 and 443.
-    pub fn builder(url: impl AsRef<str>) -> RemoteCacheBuilder {
-        RemoteCacheBuilder::new(url.as_ref())
-    }
-
     pub(super) fn new(settings: Settings) -> RemoteCache {
-        let session = Session::new(settings);
-        RemoteCache { uploads: Queue::new(session.clone()), session }
+        let breaker = Breaker::new(settings);
+        RemoteCache { uploads: UploadQueue::new(breaker.clone()), breaker }
     }
 }
 
 impl Store for RemoteCache {
     fn fetch(&self, key: Digest, local: &DiskStore) -> io::Result<Option<Entry>> {
-        if self.session.is_paused(Direction::Download) {
+        if self.breaker.is_paused(Direction::Download) {
             return Ok(None);
         }
         let fetch = || {
-            (self.session).attempt(Direction::Download, "a result", |it| download(it, key, local))
+            let work = |connection: &_| download(connection, key, local);
+            self.breaker.attempt(Direction::Download, "a result", work)
         };
-        // The caller's thread may belong to a runtime, and could then not block on ours.
+        // The caller's thread may belong to a tokio runtime, where blocking on ours would panic.
         let fetched = thread::scope(|scope| threads::spawn(scope, fetch).map(threads::join));
         let fetched = fetched.unwrap_or_else(|| Err("no thread can be started".into()));
         fetched.map(Option::flatten).map_err(io::Error::other)
     }
 
     fn publish(&self, key: Digest, entry: &Entry, local: &DiskStore) -> io::Result<()> {
-        let session = &self.session;
-        if !session.settings.options.is_read_only && !session.is_paused(Direction::Upload) {
-            self.uploads.push(Upload { key, entry: entry.clone(), local: local.clone() })?;
+        if !self.breaker.settings.options.is_read_only {
+            self.uploads.push(Upload { key, entry: entry.clone(), local: local.clone() });
         }
         self.uploads.take_warnings()
     }
@@ -70,7 +60,7 @@ impl Store for RemoteCache {
 
 impl fmt::Debug for RemoteCache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Settings { address, options, .. } = &*self.session.settings;
+        let Settings { address, options, .. } = &*self.breaker.settings;
         f.debug_struct("RemoteCache")
             .field("url", &address.to_string())
             .field("instance", &options.instance)

@@ -1,4 +1,4 @@
-//! A blob's name on the server.
+//! The SHA-256 digest and size by which a server names a blob.
 
 use std::fmt;
 use std::io::{self, Write};
@@ -19,6 +19,11 @@ impl Sha256 {
         Sha256 { hash: sha2::Sha256::digest(content).into(), size: content.len() as u64 }
     }
 
+    /// A digest that no action has, for a look-up that only tests whether the server answers.
+    pub fn of_no_action() -> Sha256 {
+        Sha256::of(b"restamp")
+    }
+
     pub fn parse(digest: &api::Digest) -> Option<Sha256> {
         let hash = blake3::Hash::from_hex(&digest.hash).ok()?.into();
         Some(Sha256 { hash, size: digest.size_bytes.try_into().ok()? })
@@ -29,7 +34,7 @@ impl Sha256 {
     }
 
     pub fn mismatch(self) -> Fault {
-        Kind::Wrong.because(format_args!("it sent bytes that do not match the digest {self}"))
+        Kind::Failed.because(format_args!("it sent bytes that do not match the digest {self}"))
     }
 
     pub fn to_api(self) -> api::Digest {
@@ -38,7 +43,7 @@ impl Sha256 {
     }
 }
 
-/// As in a resource name.
+/// This is the form that a resource name ends with.
 impl fmt::Display for Sha256 {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}", blake3::Hash::from(self.hash), self.size)

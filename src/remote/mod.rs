@@ -21,20 +21,20 @@
 //! runs. **But whoever may write to the cache decides what your tasks return.** Let only trusted
 //! machines write, and have the server enforce that.
 
+// `cache.rs` is the place to start reading. It hands each look-up and each result to `transfer`,
+// which turns a result into the messages of `layout` and sends them with the calls of `protocol`.
+// Every call goes through `transport`, which retries it and decides when to give up. `config` holds
+// the checked settings, and `fault.rs` sorts each failure by what is to be done about it.
+
 mod builder;
 mod cache;
-mod connection;
+mod config;
 pub(crate) mod digest;
-mod download;
 mod fault;
 pub(crate) mod layout;
-mod queue;
-mod server;
-mod session;
-mod settings;
-mod stream;
-mod tree;
-mod upload;
+mod protocol;
+mod transfer;
+mod transport;
 
 pub use builder::RemoteCacheBuilder;
 pub use cache::RemoteCache;

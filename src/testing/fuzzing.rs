@@ -193,9 +193,9 @@ pub fn remote_result(data: &[u8]) {
         let digests =
             entry.files().map(|(_, it)| Sha256 { hash: it.hash, size: it.size }).collect();
         let sent = Manifest { entry, digests };
-        let Ok((result, [manifest, _])) = sent.encode() else { continue };
+        let Ok((result, blobs)) = sent.encode() else { continue };
         let size: u128 = sent.digests.iter().map(|digest| u128::from(digest.size)).sum();
         let expected = (size <= MAX_SIZE.into()).then(|| sent.entry.to_bytes());
-        assert_eq!(plan(result, &manifest).map(|entry| entry.to_bytes()), expected);
+        assert_eq!(plan(result, &blobs[0]).map(|entry| entry.to_bytes()), expected);
     }
 }

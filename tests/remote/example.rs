@@ -28,12 +28,12 @@ fn expect(flags: &[&str], code: i32, part: &str) {
 }
 
 #[test]
-#[ignore = "needs BuildGrid: run scripts/test"]
+#[ignore = "needs a real server: run scripts/test"]
 fn a_second_checkout_downloads_unless_the_first_was_read_only() {
-    let url = crate::real_server::url();
-    expect(&["--remote", &url, "--remote-read-only"], 0, "0 remote hits, 1 task run");
-    expect(&["--remote", &url], 0, "0 remote hits, 1 task run");
-    expect(&["--remote", &url, "--remote-read-only"], 0, "1 remote hit, 0 tasks run");
+    let url = crate::real_servers::buildgrid::SERVER.url();
+    expect(&["--remote", url, "--remote-read-only"], 0, "0 remote hits, 1 task run");
+    expect(&["--remote", url], 0, "0 remote hits, 1 task run");
+    expect(&["--remote", url, "--remote-read-only"], 0, "1 remote hit, 0 tasks run");
 }
 
 #[test]
@@ -50,4 +50,15 @@ fn a_bad_flag_is_an_error_that_shows_no_key() {
     expect(&["--remote", &fake.url, "--remote-header", "key: hunter2"], 2, "NAME=VALUE");
     expect(&["--remote-header", "key=hunter2"], 2, "--remote <URL>");
     expect(&["--remote", "hunter2"], 2, "grpc://HOST:PORT");
+}
+
+#[test]
+fn a_second_checkout_gets_its_results_from_a_shared_directory() {
+    let drive = Project::new();
+    let shared = drive.path("cache");
+    let shared = shared.to_str().unwrap();
+    expect(&["--shared-dir", shared], 0, "0 remote hits, 1 task run");
+    expect(&["--shared-dir", shared], 0, "1 remote hit, 0 tasks run");
+    let fake = Fake::start();
+    expect(&["--shared-dir", shared, "--remote", &fake.url], 2, "cannot be used with");
 }

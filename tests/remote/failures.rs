@@ -12,7 +12,7 @@ use tonic::{Code, Status};
 
 use crate::builds::in_dir;
 use crate::fake::Call::{self, *};
-use crate::fake::{Fake, Trouble::*};
+use crate::fake::{Fake, Trouble::*, http_error};
 use crate::support::{BRIEF, PLAN, STREAMED, client, patient, wait_until};
 
 fn count(calls: &[Call], call: Call) -> usize {
@@ -32,7 +32,8 @@ fn a_closed_port_costs_one_warning_with_the_cause() {
 #[test]
 fn a_silent_server_is_waited_for_once_and_for_three_seconds() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let build = client(RemoteCache::builder(format!("grpc://{}", listener.local_addr().unwrap())));
+    let url = format!("grpc://{}", listener.local_addr().unwrap());
+    let build = client(RemoteCache::builder(url).retry_after(Duration::MAX));
     thread::scope(|scope| {
         for (number, build) in (0..4).zip([&build; 4]) {
             scope.spawn(move || {
@@ -42,7 +43,8 @@ fn a_silent_server_is_waited_for_once_and_for_three_seconds() {
     });
     build.expect_one_warning("no answer within 3s");
     listener.set_nonblocking(true).unwrap();
-    assert_eq!(listener.incoming().map_while(Result::ok).count(), 1);
+    // A second wait would have made more than the one set of three connections.
+    assert_eq!(listener.incoming().map_while(Result::ok).count(), 3);
 }
 
 #[test]
@@ -72,41 +74,92 @@ fn a_slow_transfer_goes_on_while_the_server_shows_that_it_is_alive() {
     fake.calls();
     fake.always(ReadBatch, Hangs);
     thread::scope(|scope| {
-        scope.spawn(|| fake.client().expect(&in_dir(), PLAN, Downloaded));
-        wait_until(|| count(&fake.state().calls, Capabilities) >= 2);
+        scope.spawn(|| client(RemoteCache::builder(&fake.url)).expect(&in_dir(), PLAN, Downloaded));
+        // Six probes take longer than a dead server is given.
+        wait_until(|| count(&fake.state().calls, GetResult) > 6);
         fake.recover();
     });
 }
 
 #[test]
-fn a_passing_fault_at_any_step_is_retried_unseen() {
+fn a_slow_look_up_on_a_live_server_is_still_a_hit() {
     let fake = Fake::start();
-    for call in
-        [Capabilities, GetResult, FindMissing, WriteBatch, Write, PutResult, ReadBatch, Read]
-    {
-        fake.state().troubles.insert(call, (Fails(Status::unavailable("busy")), 1));
+    fake.client().numbered(1);
+    fake.state().troubles.insert(GetResult, (Delays(Duration::from_secs(4)), 1));
+    let build = client(RemoteCache::builder(&fake.url));
+    assert_eq!(build.numbered(1), Downloaded);
+    build.expect_no_warning();
+}
+
+#[test]
+fn a_look_up_that_outlasts_a_timeout_that_was_set_is_the_only_miss() {
+    let fake = Fake::start();
+    assert_eq!([1, 2].map(|number| fake.client().numbered(number)), [Ran; 2]);
+    fake.state().troubles.insert(GetResult, (Delays(Duration::from_secs(3600)), 1));
+    let build = client(fake.settings().timeout(Duration::from_secs(2)));
+    assert_eq!([1, 2].map(|number| build.numbered(number)), [Ran, Downloaded]);
+    build.expect_one_warning("did not give a result: no answer within 2s");
+}
+
+#[test]
+fn a_passing_fault_at_any_step_is_retried_unseen() {
+    use Code::*;
+    let codes = [Unavailable, ResourceExhausted, Internal, Unknown, Cancelled];
+    let statuses = codes.map(|code| Status::new(code, "busy"));
+    for status in statuses.into_iter().chain([http_error(502)]) {
+        let fake = Fake::start();
+        for call in
+            [Capabilities, GetResult, FindMissing, WriteBatch, Write, PutResult, ReadBatch, Read]
+        {
+            fake.state().troubles.insert(call, (Fails(status.clone()), 1));
+        }
+        for status in [Ran, Downloaded] {
+            let build = fake.client();
+            build.expect_noise("large", STREAMED, status);
+            build.expect_no_warning();
+        }
+        assert!(fake.state().troubles.values().all(|(_, times)| *times == 0));
     }
-    for status in [Ran, Downloaded] {
-        let build = fake.client();
-        build.expect_noise("large", STREAMED, status);
-        build.expect_no_warning();
-    }
-    assert!(fake.state().troubles.values().all(|(_, times)| *times == 0));
 }
 
 #[test]
 fn only_a_transient_fault_is_retried_and_none_for_ever() {
-    let cases = [(Code::Unavailable, 3), (Code::Unauthenticated, 1), (Code::Internal, 5)];
-    for (code, expected) in cases {
+    // Each has the look-ups of one task, and then those of ten. One look-up of the first is a probe.
+    let cases = [
+        (Code::Unavailable, 10, 10),
+        (Code::Internal, 5, 25),
+        (Code::InvalidArgument, 1, 5),
+        (Code::Unauthenticated, 1, 1),
+    ];
+    for (code, first, all) in cases {
         let fake = Fake::start();
         fake.always(GetResult, Fails(Status::new(code, "the cause")));
         let build = client(fake.settings().read_only(true));
         assert_eq!(build.numbered(0), Ran);
         build.expect_one_warning(&format!("{code:?}: the cause"));
+        assert_eq!(count(&fake.state().calls, GetResult), first, "{code:?}");
         (1..10).for_each(|number| assert_eq!(build.numbered(number), Ran));
-        assert_eq!(count(&fake.calls(), GetResult), expected, "{code:?}");
-        assert_eq!(build.warnings().contains("left alone"), code == Code::Internal);
+        assert_eq!(count(&fake.calls(), GetResult), all, "{code:?}");
+        assert_eq!(build.warnings().contains("left alone"), all > first);
     }
+}
+
+#[test]
+fn reads_go_on_however_writes_fail() {
+    let failures = [Status::unavailable("no"), Status::internal("no"), http_error(502)].map(Fails);
+    thread::scope(|scope| {
+        for trouble in failures.into_iter().chain([Hangs]) {
+            scope.spawn(move || {
+                let fake = Fake::start();
+                fake.client().numbered(0);
+                fake.always(WriteBatch, trouble);
+                let build = client(fake.settings().transfer_timeout(Duration::from_secs(4)));
+                (1..=6).for_each(|number| assert_eq!(build.numbered(number), Ran));
+                build.expect_warning("gets no uploads for now");
+                assert_eq!(build.numbered(0), Downloaded);
+            });
+        }
+    });
 }
 
 fn retry_in(delay: Duration) -> Status {
@@ -122,7 +175,8 @@ fn retry_in(delay: Duration) -> Status {
 
 #[test]
 fn a_delay_that_the_server_names_is_kept_unless_it_is_too_long() {
-    let (fake, delay) = (Fake::start(), Duration::from_millis(600));
+    let fake = Fake::start();
+    let delay = Duration::from_millis(600);
     fake.client().numbered(1);
     fake.state().troubles.insert(GetResult, (Fails(retry_in(delay)), 1));
     let start = Instant::now();
@@ -143,12 +197,11 @@ fn a_stream_that_is_cut_carries_on_from_there() {
     fake.client().expect_noise("large", STREAMED, Downloaded);
     assert_eq!(fake.state().read_offsets, [0, 300_000, 600_000]);
 
-    for cuts in [vec![Err(Status::unavailable("cut")); 3], vec![Ok(())]] {
-        fake.state().cuts = cuts;
-        let build = fake.client();
-        build.expect_noise("large", STREAMED, Ran);
-        build.expect_one_warning("");
-    }
+    // A stream that ends early without an error has sent a wrong blob.
+    fake.state().cuts = vec![Ok(())];
+    let build = fake.client();
+    build.expect_noise("large", STREAMED, Ran);
+    build.expect_one_warning("do not match the digest");
 }
 
 #[test]

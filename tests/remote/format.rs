@@ -84,3 +84,28 @@ fn the_tree_has_a_known_digest() {
     let tree = fake.state().result().output_directories[0].tree_digest.clone().unwrap();
     assert_eq!(tree.hash, "5d36f13d67874cf4a0f5fe63badf3e93539aa53bdb6e7985917f414a81d9d869");
 }
+
+#[test]
+fn each_directory_of_the_tree_is_a_blob_too() {
+    let fake = Fake::start();
+    fake.client().expect(&in_dir(), PLAN, Ran);
+    let mut state = fake.state();
+    let digest = state.result().output_directories[0].tree_digest.clone().unwrap();
+    let tree = api::Tree::decode(&state.blobs[&digest][..]).unwrap();
+    assert_eq!(tree.children.len(), 4);
+    for directory in tree.root.iter().chain(&tree.children).map(Message::encode_to_vec) {
+        assert_eq!(state.blobs[&digest_of(&directory)], directory);
+    }
+}
+
+/// The sample is all that version 0.1.0 left on a server: an action's digest, its result, and blobs.
+#[test]
+fn a_result_that_the_first_release_uploaded_is_a_hit() {
+    let (action, result, blobs): (Vec<u8>, Vec<u8>, Vec<Vec<u8>>) =
+        postcard::from_bytes(include_bytes!("samples/0.1.0.upload")).unwrap();
+    let fake = Fake::start();
+    let action = api::Digest::decode(&action[..]).unwrap();
+    fake.state().results.insert(action, api::ActionResult::decode(&result[..]).unwrap());
+    blobs.into_iter().for_each(|blob| drop(fake.state().add(blob)));
+    fake.client().expect(&in_dir().portable(true), PLAN, Downloaded);
+}

@@ -1,4 +1,4 @@
-//! The remote cache, against BuildGrid and against a fake that can misbehave.
+//! The remote cache, against real servers and against a fake that can misbehave.
 
 #![cfg(unix)]
 
@@ -8,15 +8,17 @@ mod builds;
 #[path = "../common/mod.rs"]
 mod common;
 mod fake;
-mod own_server;
 mod relay;
+mod servers;
 mod support;
 
 #[cfg(feature = "watch")]
 mod example;
 mod failures;
 mod format;
-mod real_server;
+mod networks;
+mod proxies;
+mod real_servers;
 mod settings;
 mod untrusted;
 mod uploads;

@@ -1,9 +1,11 @@
 //! URLs, instance names, headers and TLS, and that no secret gets out.
 
+use std::collections::HashSet;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
+use prost::Message;
 use restamp::ErrorKind;
 use restamp::remote::{RemoteCache, RemoteCacheBuilder};
 use restamp::task::Status::*;
@@ -12,10 +14,9 @@ use tonic::transport::{Certificate, Identity, ServerTlsConfig};
 use tracing::span::{Attributes, Id, Record};
 use tracing::subscriber::Interest;
 
-use crate::fake::{Call, Fake, Trouble};
-use crate::support::{STREAMED, client};
+use crate::fake::{Call, Fake, Trouble, api};
+use crate::support::{CA, STREAMED, client, patient};
 
-const CA: &str = include_str!("tls/ca.pem");
 const CLIENT: [&str; 2] = [include_str!("tls/client.pem"), include_str!("tls/client.key")];
 const SERVER: [&str; 2] = [include_str!("tls/server.pem"), include_str!("tls/server.key")];
 const SECRET: &str = "hunter2";
@@ -32,10 +33,75 @@ fn every_request_has_the_headers_and_the_instance_name() {
     fake.state().instance = "team/linux".into();
     let settings = fake.settings().instance("team/linux").header("X-Api-Key", "k");
     shares_through(&settings.header("x-tag", "a").header("x-tag", "b"));
-    assert_eq!(fake.calls().into_iter().collect::<std::collections::HashSet<_>>().len(), 8);
+    assert_eq!(fake.calls().into_iter().collect::<HashSet<_>>().len(), 8);
     for headers in &fake.state().headers {
         assert_eq!(headers.get("x-api-key").unwrap(), "k");
         assert_eq!(Vec::from_iter(&headers.get_all("x-tag")), ["a", "b"]);
+    }
+}
+
+#[test]
+fn every_request_names_the_tool_the_invocation_and_the_action() {
+    let fake = Fake::start();
+    let mut invocations = HashSet::new();
+    for status in [Ran, Downloaded] {
+        fake.client().expect_noise("large", STREAMED, status);
+        let action = fake.state().results.keys().next().unwrap().hash.clone();
+        for headers in std::mem::take(&mut fake.state().headers) {
+            let value = headers.get_bin("build.bazel.remote.execution.v2.requestmetadata-bin");
+            let metadata =
+                api::RequestMetadata::decode(value.unwrap().to_bytes().unwrap()).unwrap();
+            let tool = metadata.tool_details.unwrap();
+            assert_eq!([tool.tool_name, tool.tool_version], ["restamp", env!("CARGO_PKG_VERSION")]);
+            assert_eq!(metadata.action_id, action);
+            invocations.insert(metadata.tool_invocation_id);
+        }
+    }
+    assert_eq!(invocations.len(), 2);
+}
+
+#[test]
+fn the_path_of_a_url_is_the_instance_name() {
+    let fake = Fake::start();
+    fake.state().instance = "team/linux".into();
+    let settings = patient(&format!("{}/team/linux/", fake.url));
+    shares_through(&settings);
+    for name in ["", "team/linux"] {
+        client(settings.clone().instance(name)).expect_noise("large", STREAMED, Downloaded);
+    }
+}
+
+#[test]
+fn a_url_without_a_scheme_means_tls() {
+    let fake = Fake::with_tls(server_tls());
+    shares_through(&patient(fake.url.trim_start_matches("grpcs://")).ca_certificate(CA));
+    let fake = Fake::start();
+    let settings = patient(fake.url.trim_start_matches("grpc://")).ca_certificate(CA);
+    refuses(&fake, settings, "start its URL with grpc://");
+}
+
+#[track_caller]
+fn refuses(fake: &Fake, settings: RemoteCacheBuilder, cause: &str) {
+    let build = client(settings);
+    assert_eq!(build.numbered(1), Ran);
+    build.expect_one_warning(cause);
+    assert_eq!(fake.calls(), []);
+}
+
+#[test]
+fn a_self_signed_certificate_works_if_it_is_the_one_given_and_is_valid_for_the_host() {
+    let serving =
+        |pem| Fake::with_tls(ServerTlsConfig::new().identity(Identity::from_pem(pem, SERVER[1])));
+    let good = include_str!("tls/self-signed.pem");
+    let expired = include_str!("tls/self-signed-expired.pem");
+    let nameless = include_str!("tls/self-signed-nameless.pem");
+    let fake = serving(good);
+    refuses(&fake, fake.settings().ca_certificate(CA), "give that very certificate");
+    refuses(&fake, fake.settings().ca_certificate(nameless), "give that very certificate");
+    shares_through(&fake.settings().ca_certificate(CA).ca_certificate(good));
+    for (pem, cause) in [(expired, "expired"), (nameless, "-addext subjectAltName")] {
+        let fake = serving(pem);
+        refuses(&fake, fake.settings().ca_certificate(pem), cause);
     }
 }
 
@@ -45,12 +111,6 @@ fn server_tls() -> ServerTlsConfig {
 
 #[test]
 fn tls_needs_the_right_authority_and_the_client_certificate_if_the_server_asks() {
-    let refuses = |fake: &Fake, settings, cause| {
-        let build = client(settings);
-        assert_eq!(build.numbered(1), Ran);
-        build.expect_one_warning(cause);
-        assert_eq!(fake.calls(), []);
-    };
     let fake = Fake::with_tls(server_tls());
     // Either there is no such issuer, or the system has no certificates at all.
     refuses(&fake, fake.settings(), "cert");
@@ -65,15 +125,19 @@ fn tls_needs_the_right_authority_and_the_client_certificate_if_the_server_asks()
 #[test]
 fn a_bad_setting_is_an_error_that_says_which_and_quotes_no_secret() {
     let url = |url: &str| RemoteCache::builder(url.replace("KEY", SECRET));
-    let (plain, tls) = (|| url("grpc://127.0.0.1:1"), || url("grpcs://127.0.0.1:1"));
+    let plain = || url("grpc://127.0.0.1:1");
+    let tls = || url("grpcs://127.0.0.1:1");
     let cases = [
         (url(""), "grpc://HOST:PORT"),
-        (url("127.0.0.1:1"), "grpc://HOST:PORT"),
+        (url("KEY"), "grpc://HOST:PORT"),
+        (url("unix:/KEY"), "grpc://HOST:PORT"),
         (url("https://127.0.0.1/KEY"), "grpc://HOST:PORT"),
         (url("grpc://:1"), "grpc://HOST:PORT"),
         (url("grpc://127.0.0.1:99999"), "port"),
         (url("grpcs://me:KEY@127.0.0.1"), "no user or password"),
-        (url("grpcs://127.0.0.1/KEY"), "instance name"),
+        (url("grpcs://127.0.0.1/KEY/blobs"), "instance name in the URL"),
+        (url("grpcs://127.0.0.1/KEY%20"), "needs escapes"),
+        (url("grpcs://127.0.0.1/KEY").instance("other"), "`other` is not the one in its URL"),
         (url("grpcs://127.0.0.1?key=KEY"), "must end after the port"),
         (plain().instance("a//b"), "instance name"),
         (plain().instance("a/blobs"), "instance name"),
@@ -93,7 +157,7 @@ fn a_bad_setting_is_an_error_that_says_which_and_quotes_no_secret() {
         assert!(error.to_string().contains(cause), "no `{cause}` in: {error}");
         assert!(!format!("{shown} {error:?}").contains(SECRET), "{shown} {error:?}");
     }
-    for good in ["grpc://127.0.0.1", "grpcs://localhost:443/", "grpcs://[::1]:1"] {
+    for good in ["grpc://127.0.0.1", "grpcs://localhost:443/", "grpcs://[::1]:1", "[::1]:1"] {
         url(good).build().unwrap();
     }
 }

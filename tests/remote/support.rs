@@ -19,8 +19,11 @@ const AMPLE: Duration = Duration::from_secs(60);
 
 /// Settings under which a busy machine does not pass for a dead server.
 pub fn patient(url: &str) -> RemoteCacheBuilder {
-    RemoteCache::builder(url).timeout(AMPLE)
+    // Nor does a pause end by itself, however long a test takes.
+    RemoteCache::builder(url).timeout(AMPLE).retry_after(Duration::MAX)
 }
+
+pub const CA: &str = include_str!("tls/ca.pem");
 
 /// A new checkout.
 pub fn client(settings: RemoteCacheBuilder) -> Build {
@@ -35,7 +38,45 @@ pub fn hash(content: impl Read) -> blake3::Hash {
     blake3::Hasher::new().update_reader(content).unwrap().finalize()
 }
 
+/// The outputs of the task `name`: files of noise, fifty to a directory, below the directory `name`.
+#[derive(Clone, Copy)]
+pub struct Files {
+    pub name: &'static str,
+    pub count: usize,
+    pub bytes: u64,
+}
+
+impl Files {
+    pub fn task(&self) -> Task {
+        Task::new(self.name).input("size", (self.count, self.bytes)).output_dir(self.name)
+    }
+
+    fn paths(&self) -> impl Iterator<Item = String> {
+        (0..self.count).map(|number| format!("{}/{}/{number}", self.name, number / 50))
+    }
+
+    pub fn write(&self, task: &Context) -> io::Result<()> {
+        self.paths().try_for_each(|path| {
+            io::copy(&mut noise(&path, self.bytes), &mut File::create(task.output(&path)?)?)
+                .map(drop)
+        })
+    }
+}
+
 impl Build {
+    /// Calls the task that writes `files`, and checks them and that there was no warning.
+    #[track_caller]
+    pub fn expect_files(&self, files: &Files, status: Status) {
+        let outcome = files.task().run(&self.tasks, |task| files.write(task)).unwrap();
+        assert_eq!((outcome.status(), self.warnings()), (status, String::new()), "{}", files.name);
+        for path in files.paths() {
+            assert_eq!(
+                hash(File::open(self.path(&path)).unwrap()),
+                hash(noise(&path, files.bytes))
+            );
+        }
+    }
+
     /// Calls a task that writes `bytes` of noise to the file `name`, and checks that file.
     #[track_caller]
     pub fn expect_noise(&self, name: &str, bytes: u64, status: Status) {
@@ -56,7 +97,7 @@ impl Build {
     #[track_caller]
     pub fn expect_one_warning(&self, part: &str) {
         let warnings = self.warnings();
-        let count = warnings.matches("grpc://").count() + warnings.matches("grpcs://").count();
+        let count = warnings.matches("://127.0.0.1").count();
         assert!(count == 1 && warnings.contains(part), "not just `{part}` in: {warnings}");
     }
 

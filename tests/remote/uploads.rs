@@ -10,7 +10,7 @@ use restamp::task::{CacheLevel, Context, KeptLocal, Retention, Status::*, Task};
 use crate::builds::{Build, in_dir};
 use crate::common::fail;
 use crate::fake::{Call::*, Fake, Trouble::Hangs, api, digest_of};
-use crate::support::{BRIEF, PLAN, STREAMED, client, wait_until};
+use crate::support::{BRIEF, Files, PLAN, STREAMED, client, wait_until};
 
 #[test]
 fn small_blobs_go_in_one_batch_and_the_result_goes_last() {
@@ -228,4 +228,36 @@ fn a_stream_may_be_answered_before_its_end() {
     let build = fake.client();
     build.expect_noise("large", 4 * STREAMED, Ran);
     assert_eq!((fake.state().results.len(), build.warnings()), (1, String::new()));
+}
+
+#[test]
+fn many_small_batches_are_in_flight_at_once_but_only_four_mebibytes_of_uploads() {
+    let cases =
+        [(64 << 10, WriteBatch, 60..=64), (64 << 10, ReadBatch, 60..=64), (0, WriteBatch, 4..=5)];
+    for (batch_limit, call, expected) in cases {
+        let fake = Fake::start();
+        fake.state().offer.max_batch_total_size_bytes = batch_limit;
+        fake.state().inlines_files = true;
+        let outputs = ["a", "b"].map(|name| Files { name, count: 100, bytes: 60_000 });
+        let outputs = if call == ReadBatch { &outputs[..1] } else { &outputs };
+        if call == ReadBatch {
+            fake.client().expect_files(&outputs[0], Ran);
+        }
+        let status = if call == ReadBatch { Downloaded } else { Ran };
+        fake.always(call, Hangs);
+        let build = &fake.client();
+        let in_flight = || fake.state().calls.iter().filter(|it| **it == call).count();
+        let most = thread::scope(|scope| {
+            for files in outputs {
+                scope.spawn(move || build.expect_files(files, status));
+            }
+            wait_until(|| in_flight() >= *expected.start());
+            // This gives a client that would send too much the time to do so.
+            thread::sleep(BRIEF);
+            let most = in_flight();
+            fake.recover();
+            most
+        });
+        assert!(expected.contains(&most), "{most} of {call:?}");
+    }
 }

@@ -11,8 +11,11 @@ use restamp::remote::RemoteCacheBuilder;
 use sha2::{Digest, Sha256};
 use tokio::runtime::{self, Runtime};
 use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::http::Response;
 use tonic::metadata::MetadataMap;
 use tonic::transport::{Server, ServerTlsConfig, server::TcpIncoming};
+use tower::util::MapResponseLayer;
 
 use crate::builds::Build;
 use crate::support::{client, patient};
@@ -35,6 +38,8 @@ pub enum Trouble {
     Fails(Status),
     /// Until the trouble is taken away.
     Hangs,
+    /// The call is answered after this time.
+    Delays(Duration),
 }
 
 #[derive(Default)]
@@ -48,6 +53,9 @@ pub struct State {
     /// Each is how one streamed read ends, after its first chunk.
     pub cuts: Vec<Result<(), Status>>,
     pub inlines_files: bool,
+    /// A larger batch is refused with a proxy's HTTP 413, and counted in `refused_bodies`.
+    pub max_body_bytes: Option<usize>,
+    pub refused_bodies: usize,
     /// Makes a batch succeed while its blobs fail, and a stream keep nothing.
     pub is_full: bool,
     /// Answers a streamed write at once, as when another client has just sent the blob.
@@ -76,7 +84,7 @@ impl Fake {
         Fake::serve("grpcs", Server::builder().tls_config(tls).unwrap())
     }
 
-    fn serve(scheme: &str, mut server: Server) -> Fake {
+    fn serve(scheme: &str, server: Server) -> Fake {
         use api::action_cache_server::ActionCacheServer;
         use api::capabilities_server::CapabilitiesServer;
         use api::content_addressable_storage_server::ContentAddressableStorageServer;
@@ -95,6 +103,7 @@ impl Fake {
         let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap();
         let url = format!("{scheme}://{}", incoming.local_addr().unwrap());
         let router = server
+            .layer(MapResponseLayer::new(as_proxy_would))
             .add_service(CapabilitiesServer::new(service.clone()))
             .add_service(ActionCacheServer::new(service.clone()))
             .add_service(ContentAddressableStorageServer::new(service.clone()))
@@ -116,9 +125,11 @@ impl Fake {
         patient(&self.url)
     }
 
-    /// Those since the last time.
+    /// Those since the last time. `Capabilities` races with the first look-up, and is put first.
     pub fn calls(&self) -> Vec<Call> {
-        std::mem::take(&mut self.state().calls)
+        let mut calls = std::mem::take(&mut self.state().calls);
+        calls.sort_by_key(|call| *call != Call::Capabilities);
+        calls
     }
 
     pub fn always(&self, call: Call, trouble: Trouble) {
@@ -154,17 +165,38 @@ impl Service {
         self.state().calls.push(call);
         self.state().headers.push(request.metadata().clone());
         loop {
-            match self.state().troubles.get_mut(&call) {
+            let (pause, is_over) = match self.state().troubles.get_mut(&call) {
                 None | Some((_, 0)) => return Ok(request.into_inner()),
-                Some((Trouble::Hangs, _)) => {}
+                Some((Trouble::Hangs, _)) => (Duration::from_millis(10), false),
+                Some((Trouble::Delays(time), times)) => {
+                    *times -= 1;
+                    (*time, true)
+                }
                 Some((Trouble::Fails(status), times)) => {
                     *times -= 1;
                     return Err(status.clone());
                 }
+            };
+            tokio::time::sleep(pause).await;
+            if is_over {
+                return Ok(request.into_inner());
             }
-            tokio::time::sleep(Duration::from_millis(10)).await;
         }
     }
+}
+
+/// A status that reaches the client as a proxy's HTML page with this HTTP status.
+pub fn http_error(code: u16) -> Status {
+    let mut status = Status::unknown("");
+    status.metadata_mut().insert("http-status", code.into());
+    status
+}
+
+fn as_proxy_would(response: Response<Body>) -> Response<Body> {
+    let Some(code) = response.headers().get("http-status") else { return response };
+    let page = Body::new(String::from("<html><body>The proxy says no.</body></html>"));
+    let builder = Response::builder().status(code.as_bytes()).header("content-type", "text/html");
+    builder.body(page).unwrap()
 }
 
 pub fn digest_of(content: &[u8]) -> api::Digest {

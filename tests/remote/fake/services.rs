@@ -12,11 +12,12 @@ use super::api::action_cache_server::ActionCache;
 use super::api::capabilities_server::Capabilities;
 use super::api::content_addressable_storage_server::ContentAddressableStorage;
 use super::api::{self, batch_read_blobs_response, batch_update_blobs_response};
-use super::{Call, Service, State, digest_of};
+use super::{Call, Service, State, digest_of, http_error};
 
 type Answer<T> = Result<Response<T>, Status>;
 
 const CHUNK_BYTES: usize = 300_000;
+const GRPC_HEAD_BYTES: usize = 5;
 
 fn require(holds: bool, rule: &str) -> Result<(), Status> {
     if holds { Ok(()) } else { Err(Status::invalid_argument(rule)) }
@@ -35,6 +36,14 @@ impl State {
     fn check_batch(&self, batch: &impl Message) -> Result<(), Status> {
         let limit = self.offer.max_batch_total_size_bytes as usize;
         require(limit == 0 || batch.encoded_len() <= limit, "the batch is too large")
+    }
+
+    fn check_body(&mut self, body: &impl Message) -> Result<(), Status> {
+        if self.max_body_bytes.is_none_or(|limit| body.encoded_len() + GRPC_HEAD_BYTES <= limit) {
+            return Ok(());
+        }
+        self.refused_bodies += 1;
+        Err(http_error(413))
     }
 
     fn held(&self, digest: &Option<api::Digest>) -> Result<&[u8], Status> {
@@ -64,6 +73,7 @@ impl State {
                 require(is_sorted, "a directory is not sorted")?;
                 let is_whole = directory.directories.iter().all(|it| children.contains(&it.digest));
                 require(is_whole, "a tree lacks a directory")?;
+                self.held(&Some(digest_of(&directory.encode_to_vec())))?;
                 directory.files.iter().try_for_each(|file| self.held(&file.digest).map(drop))?;
             }
         }
@@ -153,6 +163,7 @@ impl ContentAddressableStorage for Service {
     ) -> Answer<api::BatchUpdateBlobsResponse> {
         let (request, mut state) = (self.begin(Call::WriteBatch, request).await?, self.state());
         state.check_instance(&request.instance_name)?;
+        state.check_body(&request)?;
         state.check_batch(&request)?;
         let mut responses = Vec::new();
         for blob in request.requests.into_iter().rev() {

@@ -1,7 +1,7 @@
-# A cache in memory, on loopback only. scripts/buildgrid fills in the port.
+# A cache in memory, on loopback only. scripts/with-server fills in the port.
 server:
   - !channel
-    address: "127.0.0.1:$port"
+    address: "127.0.0.1:@port"
     insecure-mode: true
 grpc-server-options:
   grpc.so_reuseport: 0

@@ -4,15 +4,16 @@ use std::collections::{BTreeMap, HashSet};
 
 use prost::Message;
 
-use super::api;
-use super::digest::Sha256;
-use super::fault::{Kind, Result};
+use crate::remote::api;
+use crate::remote::digest::Sha256;
+use crate::remote::fault::{Kind, Result};
 use crate::task::storage::entry::{Content, Entry, MAX_NODES};
 
 /// `digests` has one for each file of `entry`, in order.
-pub fn encode(entry: &Entry, digests: &[Sha256]) -> Result<Vec<u8>> {
+pub fn build(entry: &Entry, digests: &[Sha256]) -> Result<api::Tree> {
     let mut directories = list(entry, digests)?;
-    // A directory sorts after the one that holds it, so from the end each is complete in its turn.
+    // A parent needs its children's digests. A child sorts after its parent, so going through the
+    // paths from the last to the first completes every child before its parent.
     let mut complete = Vec::new();
     while let Some((path, mut directory)) = directories.pop_last() {
         directory.directories.reverse();
@@ -27,25 +28,28 @@ pub fn encode(entry: &Entry, digests: &[Sha256]) -> Result<Vec<u8>> {
     let mut seen = HashSet::new();
     let mut distinct =
         complete.into_iter().rev().filter_map(|(digest, it)| seen.insert(digest).then_some(it));
-    Ok(api::Tree { root: distinct.next(), children: distinct.collect() }.encode_to_vec())
+    Ok(api::Tree { root: distinct.next(), children: distinct.collect() })
 }
 
-/// Every directory by its path, with its files and links. Those that only lead to an output count.
+/// Lists every directory by its path, with its files and symlinks. The outputs' ancestors are included.
 fn list<'a>(entry: &'a Entry, digests: &[Sha256]) -> Result<BTreeMap<&'a str, api::Directory>> {
     let mut directories = BTreeMap::from([("", api::Directory::default())]);
     let mut digests = digests.iter();
     for node in entry.nodes() {
         let path = text(&node.path)?;
         let (parent, name) = split(path);
-        let mut way = if node.content == Content::Dir { path } else { parent };
-        while !directories.contains_key(way) {
-            directories.insert(way, api::Directory::default());
-            way = split(way).0;
+        let mut ancestor = if node.content == Content::Dir { path } else { parent };
+        while !directories.contains_key(ancestor) {
+            directories.insert(ancestor, api::Directory::default());
+            ancestor = split(ancestor).0;
         }
         if directories.len() > MAX_NODES {
-            return Err(Kind::Unfit.because(format!("it has more than {MAX_NODES} directories")));
+            return Err(
+                Kind::Unshareable.because(format!("it has more than {MAX_NODES} directories"))
+            );
         }
-        let (directory, name) = (directories.entry(parent).or_default(), name.to_owned());
+        let directory = directories.entry(parent).or_default();
+        let name = name.to_owned();
         match &node.content {
             Content::Dir => {}
             Content::File { is_executable, .. } => directory.files.push(api::FileNode {
@@ -70,6 +74,6 @@ fn split(path: &str) -> (&str, &str) {
 
 fn text(path: &[u8]) -> Result<&str> {
     str::from_utf8(path).map_err(|_| {
-        Kind::Unfit.because(format_args!("the path {} is not UTF-8", path.escape_ascii()))
+        Kind::Unshareable.because(format_args!("the path {} is not UTF-8", path.escape_ascii()))
     })
 }

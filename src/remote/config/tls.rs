@@ -1,0 +1,85 @@
+//! Checking a server's certificate against those that the builder was given.
+
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{WebPkiServerVerifier, verify_server_name};
+use rustls::crypto::{CryptoProvider, ring};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
+use rustls::{DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+
+use crate::remote::fault::is_ca_used_as_server;
+
+/// The standard verifier, with one addition: a server may present one of the trusted certificates
+/// itself. `openssl req -x509` marks a self-signed certificate as an authority, and the standard
+/// verifier lets no authority act as a server.
+#[derive(Clone, Debug)]
+pub struct Verifier {
+    standard: Arc<WebPkiServerVerifier>,
+    trusted: Vec<CertificateDer<'static>>,
+}
+
+impl Verifier {
+    pub fn trusting(pems: &[Vec<u8>]) -> Result<Verifier, &'static str> {
+        const MALFORMED: &str =
+            "its CA certificate must be PEM text that holds a valid certificate";
+        let mut trusted = Vec::new();
+        for pem in pems {
+            let parsed: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem).collect();
+            trusted.extend(parsed.ok().filter(|it| !it.is_empty()).ok_or(MALFORMED)?);
+        }
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(trusted.iter().cloned());
+        let provider = CryptoProvider::get_default().cloned();
+        #[allow(deprecated, reason = "this is the provider that tonic uses for the rest of TLS")]
+        let provider = provider.unwrap_or_else(|| ring::default_provider().into());
+        let standard = WebPkiServerVerifier::builder_with_provider(roots.into(), provider).build();
+        Ok(Verifier { standard: standard.map_err(|_| MALFORMED)?, trusted })
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        match self.standard.verify_server_cert(certificate, intermediates, name, ocsp_response, now)
+        {
+            // The standard verifier reports this error after it has checked the dates, but before it
+            // has checked the name. The handshake still proves that the server has the private key.
+            Err(error) if is_ca_used_as_server(&error) && self.trusted.contains(certificate) => {
+                verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
+                Ok(ServerCertVerified::assertion())
+            }
+            verdict => verdict,
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.standard.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.standard.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.standard.supported_verify_schemes()
+    }
+}

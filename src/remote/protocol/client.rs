@@ -1,0 +1,234 @@
+//! The calls that take one message each way.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::atomic::Ordering::Relaxed;
+
+use tonic::metadata::MetadataMap;
+use tonic::{Extensions, Request};
+
+use super::batch::{BLOB_FRAMING, framed_size};
+use super::capabilities::{Capabilities, SHA256};
+use super::server::Server;
+use crate::remote::api;
+use crate::remote::api::action_cache_client::ActionCacheClient;
+use crate::remote::api::capabilities_client::CapabilitiesClient;
+use crate::remote::api::content_addressable_storage_client::ContentAddressableStorageClient;
+use crate::remote::digest::Sha256;
+use crate::remote::fault::{self, Fault, Kind, Result};
+use crate::remote::layout::MANIFEST;
+use crate::remote::transport::{Channel, Connection};
+
+/// This is twice the largest batch, since the error for a blob may be longer than the blob.
+pub const MAX_ANSWER_BYTES: usize = 8 << 20;
+const MAX_DIGESTS_PER_QUERY: usize = 10_000;
+
+/// Makes the calls for one action, that is, for the result of one task.
+pub struct Client<'a> {
+    server: &'a Server,
+    action: Sha256,
+    headers: MetadataMap,
+}
+
+impl<'a> Client<'a> {
+    pub fn new(server: &'a Server, action: Sha256) -> Client<'a> {
+        Client { server, action, headers: server.headers_for(action) }
+    }
+
+    pub(super) fn connection(&self) -> &'a Connection {
+        &self.server.connection
+    }
+
+    pub(super) fn instance(&self) -> String {
+        self.connection().settings.options.instance.clone()
+    }
+
+    pub(super) fn request<T>(&self, message: T) -> Request<T> {
+        Request::from_parts(self.headers.clone(), Extensions::new(), message)
+    }
+
+    /// Only the first call for a server makes a request.
+    pub fn capabilities(&self) -> Result<&'a Capabilities> {
+        self.connection().block_on(self.get_capabilities())
+    }
+
+    async fn get_capabilities(&self) -> Result<&'a Capabilities> {
+        let connection = self.connection();
+        // Asking on the transfers' channel opens that connection before the first blob needs it.
+        let attempt = async || {
+            let request = api::GetCapabilitiesRequest { instance_name: self.instance() };
+            let mut service = CapabilitiesClient::new(connection.transfers.clone());
+            Ok(service.get_capabilities(self.request(request)).await?.into_inner())
+        };
+        let ask = async || match connection.lookup(attempt).await {
+            Ok(answer) => Capabilities::parse(answer),
+            Err(fault) if fault.kind == Kind::Down => Err(fault),
+            // Nothing can be done without the capabilities, so the server must be left alone.
+            Err(fault) => Err(Fault { kind: Kind::Refused, ..fault }),
+        };
+        self.server.capabilities.get_or_try_init(ask).await
+    }
+
+    pub fn get_result(&self) -> Result<Option<api::ActionResult>> {
+        let connection = self.connection();
+        let attempt = async || {
+            let request = self.request(api::GetActionResultRequest {
+                instance_name: self.instance(),
+                action_digest: Some(self.action.to_api()),
+                inline_output_files: vec![MANIFEST.into()],
+                digest_function: SHA256,
+                ..Default::default()
+            });
+            let mut service = ActionCacheClient::new(connection.lookups.clone())
+                .max_decoding_message_size(MAX_ANSWER_BYTES);
+            Ok(service.get_action_result(request).await?.into_inner())
+        };
+        // The first look-up does not wait for the capabilities, which saves a round trip.
+        let answer = connection.block_on(async {
+            let lookup = async { Ok(connection.lookup(attempt).await) };
+            tokio::try_join!(self.get_capabilities(), lookup).map(|(_, answer)| answer)
+        })?;
+        match answer {
+            Err(Fault { kind: Kind::NotFound, .. }) => Ok(None),
+            answer => answer.map(Some),
+        }
+    }
+
+    pub fn put_result(&self, result: api::ActionResult) -> Result<()> {
+        let mut service = ActionCacheClient::new(self.connection().transfers.clone());
+        self.connection().transfer(async || {
+            let request = self.request(api::UpdateActionResultRequest {
+                instance_name: self.instance(),
+                action_digest: Some(self.action.to_api()),
+                action_result: Some(result.clone()),
+                results_cache_policy: None,
+                digest_function: SHA256,
+            });
+            service.update_action_result(request).await?;
+            Ok(())
+        })
+    }
+
+    pub fn find_missing(&self, digests: &[Sha256]) -> Result<HashSet<Sha256>> {
+        let find = async |digests: &[Sha256]| {
+            let request = self.request(api::FindMissingBlobsRequest {
+                instance_name: self.instance(),
+                blob_digests: digests.iter().map(|digest| digest.to_api()).collect(),
+                digest_function: SHA256,
+            });
+            let answer = self.storage().find_missing_blobs(request).await?.into_inner();
+            Ok(answer.missing_blob_digests.iter().filter_map(Sha256::parse).collect())
+        };
+        let mut missing = HashSet::new();
+        for digests in digests.chunks(MAX_DIGESTS_PER_QUERY) {
+            missing.extend(self.in_parts(digests, |_| BLOB_FRAMING, &find)?);
+        }
+        Ok(missing)
+    }
+
+    /// Returns the content of each of the distinct `digests`, in their order and checked against them.
+    pub fn read_batch(&self, digests: &[Sha256]) -> Result<Vec<Vec<u8>>> {
+        let read = async |digests: &[Sha256]| {
+            let request = self.request(api::BatchReadBlobsRequest {
+                instance_name: self.instance(),
+                digests: digests.iter().map(|digest| digest.to_api()).collect(),
+                acceptable_compressors: Vec::new(),
+                digest_function: SHA256,
+            });
+            let answers = self.storage().batch_read_blobs(request).await?.into_inner().responses;
+            let mut answers = ByDigest::new(answers, |answer| &answer.digest);
+            let content = |digest: &Sha256| {
+                let answer = answers.remove(*digest)?;
+                fault::check(answer.status)?;
+                digest.verify(Sha256::of(&answer.data)).map(|()| answer.data)
+            };
+            digests.iter().map(content).collect()
+        };
+        self.in_parts(digests, |_| BLOB_FRAMING, read)
+    }
+
+    /// `content` is called again for each attempt, so that no copy need be kept.
+    pub fn write_batch<T>(
+        &self,
+        blobs: &[(Sha256, T)],
+        content: impl Fn(Sha256, &T) -> Result<Vec<u8>>,
+    ) -> Result<()> {
+        let message = |(digest, source): &(Sha256, T)| {
+            Ok(api::batch_update_blobs_request::Request {
+                digest: Some(digest.to_api()),
+                data: content(*digest, source)?,
+                compressor: 0,
+            })
+        };
+        let write = async |blobs: &[(Sha256, T)]| {
+            let request = self.request(api::BatchUpdateBlobsRequest {
+                instance_name: self.instance(),
+                requests: blobs.iter().map(message).collect::<Result<_>>()?,
+                digest_function: SHA256,
+            });
+            let answers = self.storage().batch_update_blobs(request).await?.into_inner().responses;
+            let mut answers = ByDigest::new(answers, |answer| &answer.digest);
+            blobs.iter().map(|(digest, _)| fault::check(answers.remove(*digest)?.status)).collect()
+        };
+        self.in_parts(blobs, |(digest, _)| framed_size(*digest), write).map(drop)
+    }
+
+    /// Calls `send` with all of `items` if that works, and otherwise with smaller parts of them in
+    /// order. `size_of` says how many bytes an item adds to a request.
+    ///
+    /// A part is halved when a proxy refuses its size. It is also halved when the connection breaks,
+    /// since a batch cannot be resumed, and a smaller one may get through before the next break.
+    fn in_parts<I, T>(
+        &self,
+        mut items: &[I],
+        size_of: impl Fn(&I) -> u64,
+        send: impl AsyncFn(&[I]) -> Result<Vec<T>>,
+    ) -> Result<Vec<T>> {
+        let max_bytes = &self.server.max_request_bytes;
+        let bytes_of = |part: &[I]| part.iter().map(&size_of).sum::<u64>();
+        let mut answers = Vec::new();
+        let mut count = items.len();
+        while !items.is_empty() {
+            let sent = self.connection().transfer(async || {
+                while count > 1 && bytes_of(&items[..count]) > max_bytes.load(Relaxed) {
+                    count = count.div_ceil(2);
+                }
+                send(&items[..count]).await.inspect_err(|fault| {
+                    if fault.kind == Kind::Disconnected {
+                        count = count.div_ceil(2);
+                    }
+                })
+            });
+            match sent {
+                Err(fault) if fault.kind == Kind::TooLarge && count > 1 => {
+                    max_bytes.fetch_min(bytes_of(&items[..count]) * 3 / 4, Relaxed);
+                }
+                sent => {
+                    answers.extend(sent?);
+                    items = &items[count..];
+                    count = (2 * count).min(items.len());
+                }
+            }
+        }
+        Ok(answers)
+    }
+
+    fn storage(&self) -> ContentAddressableStorageClient<Channel> {
+        ContentAddressableStorageClient::new(self.connection().transfers.clone())
+            .max_decoding_message_size(MAX_ANSWER_BYTES)
+    }
+}
+
+/// The answers to a batch, which a server may send in any order.
+struct ByDigest<A>(HashMap<Sha256, A>);
+
+impl<A> ByDigest<A> {
+    fn new(answers: Vec<A>, digest_of: impl Fn(&A) -> &Option<api::Digest>) -> ByDigest<A> {
+        let keyed = |answer| Some((Sha256::parse(digest_of(&answer).as_ref()?)?, answer));
+        ByDigest(answers.into_iter().filter_map(keyed).collect())
+    }
+
+    fn remove(&mut self, digest: Sha256) -> Result<A> {
+        let unanswered = || Kind::Failed.because(format!("it said nothing of the blob {digest}"));
+        self.0.remove(&digest).ok_or_else(unanswered)
+    }
+}
