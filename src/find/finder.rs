@@ -6,26 +6,27 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::FileSet;
-use super::gitignore::Ignores;
 use super::globs::Globs;
 use super::known_listings::KnownListings;
+use super::options::WalkOptions;
+use super::walker::Walker;
 use crate::error::{Error, IoContext, Result};
-use crate::platform::{self, FileKind};
-use crate::stamp::ByteList;
-use crate::stamp::listing::Listing;
-use crate::stamp::walk::{self, Visit};
+use crate::platform;
+use crate::stamp::walk;
 use crate::store::CacheStore;
 use crate::value;
 
 /// Finds the files below a directory, in parallel.
 ///
-/// It finds plain files and symlinks to them, hidden ones too. It does not enter a symlink to a
-/// directory, and leaves out restamp's own files. It reads each entry's kind from its directory, so
-/// finding files and then tracking them costs one stat a file.
+/// It finds plain files and symlinks to them, hidden ones too. It leaves out restamp's own files,
+/// and enters a symlink to a directory only [if asked](Files::follow_symlinks). It reads each
+/// entry's kind from its directory, so finding files and then tracking them costs one stat a file.
 ///
 /// Globs match the whole path below the start. `*` and `?` stay within one name, so `*.md` is the
-/// top level only and `**/*.md` is every level. `[a-z]` and `{ts,tsx}` work too. If a glob names a
-/// directory and has no wildcard, or ends in `/`, it matches everything below that directory.
+/// top level only and `**/*.md` is every level. `[a-z]` works too. `?` and a class match one byte,
+/// so neither matches `é`. `{src,lib}` means the two globs `src` and `lib`, and `\[` is a plain
+/// `[`. If a glob names a directory and has no wildcard, or ends in `/`, it matches everything
+/// below that directory.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -45,13 +46,13 @@ pub struct Files {
     store: Option<CacheStore>,
 }
 
-/// Which of the files below the start are found. Tracked work stores this to repeat its search, so a
-/// field that is added must be skipped while it has its default, or stored keys would change.
+/// Which of the files below the start are found. Tracked work stores this to repeat its search.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Filter {
     includes: Vec<String>,
     excludes: Vec<String>,
-    obeys_gitignore: bool,
+    #[serde(flatten)]
+    options: WalkOptions,
 }
 
 impl Files {
@@ -79,7 +80,44 @@ impl Files {
     /// The start is searched even if it is ignored itself. It does not read git's index or the
     /// user's settings, and a rule that is not UTF-8 matches nothing.
     pub fn gitignore(mut self, obey: bool) -> Files {
-        self.filter.obeys_gitignore = obey;
+        self.filter.options.obeys_gitignore = obey;
+        self
+    }
+
+    /// Whether to do all that [`gitignore`](Files::gitignore) does, and also obey the user's own
+    /// rules. Off by default, since the files that are found then differ from one user to the next.
+    ///
+    /// The rules are in the file that `core.excludesFile` names in the user's or the system's git
+    /// configuration, or else in `~/.config/git/ignore`. A repository's own rules override them.
+    /// That setting is not looked for in a repository's configuration, nor behind an `include`.
+    pub fn git_global_excludes(mut self, obey: bool) -> Files {
+        self.filter.options.obeys_global_excludes = obey;
+        self
+    }
+
+    /// Whether to enter symlinks to directories. Off by default.
+    ///
+    /// A file behind a symlink is found under the symlink's name, so one file can be found under
+    /// several names. A directory is never entered from inside itself, so a cycle does no harm.
+    #[doc(alias = "follow_links")]
+    pub fn follow_symlinks(mut self, follow: bool) -> Files {
+        self.filter.options.follows_symlinks = follow;
+        self
+    }
+
+    /// Whether to leave out each directory below the start that holds a `.git`, as a submodule, a
+    /// linked work tree and a nested clone do. Off by default.
+    #[doc(alias = "submodules")]
+    pub fn skip_nested_repositories(mut self, skip: bool) -> Files {
+        self.filter.options.stops_at_repositories = skip;
+        self
+    }
+
+    /// Whether to leave out a directory below the start that you have no permission to read, with a
+    /// `tracing` warning. Off by default, which makes it an error. A tracker will count the files
+    /// in that directory as removed.
+    pub fn skip_unreadable(mut self, skip: bool) -> Files {
+        self.filter.options.skips_unreadable = skip;
         self
     }
 
@@ -107,12 +145,7 @@ impl Files {
             return Err(Error::io("search", start, io::ErrorKind::NotADirectory.into()));
         }
         let prefix = walk::prefix_of(platform::as_bytes(start));
-        let walker = Walker {
-            globs: &globs,
-            base,
-            obeys_gitignore: self.filter.obeys_gitignore,
-            known: None,
-        };
+        let walker = Walker { globs: &globs, base, options: self.filter.options, known: None };
         let paths = match &self.store {
             Some(store) => KnownListings::during(store, |known| {
                 Walker { known: Some(known), ..walker }.walk(prefix)
@@ -139,97 +172,6 @@ impl Files {
         let start =
             std::path::absolute(Path::new(".").join(&self.start)).cannot("watch", &self.start)?;
         let globs = Globs::new(&self.filter.includes, &self.filter.excludes)?;
-        Ok(super::Matcher::new(start, globs, self.filter.obeys_gitignore))
-    }
-}
-
-/// One walk's settings, for [`Files`] and for a task's input globs.
-#[derive(Clone, Copy)]
-pub struct Walker<'a> {
-    pub globs: &'a Globs,
-    /// The directory that a relative prefix starts from. It is empty for the working directory.
-    pub base: &'a Path,
-    pub obeys_gitignore: bool,
-    pub known: Option<&'a KnownListings>,
-}
-
-impl Walker<'_> {
-    /// The files below the directory whose entries have `prefix`, each with that prefix.
-    pub fn walk(&self, prefix: Vec<u8>) -> Result<ByteList> {
-        self.walk_matching_from(prefix.len(), prefix)
-    }
-
-    /// As [`Walker::walk`], but the globs are matched against each path less its first
-    /// `start_length` bytes.
-    pub fn walk_matching_from(&self, start_length: usize, prefix: Vec<u8>) -> Result<ByteList> {
-        let ignores = if self.obeys_gitignore {
-            Ignores::above(&self.directory(&prefix))?
-        } else {
-            Ignores::default()
-        };
-        let mut trees = walk::walk(vec![(prefix, ignores)], |visit, ignores| {
-            self.visit(visit, ignores, start_length)
-        })?;
-        Ok(trees.swap_remove(0).paths)
-    }
-
-    fn directory(&self, prefix: &[u8]) -> PathBuf {
-        platform::join(self.base, walk::directory_of(prefix))
-    }
-
-    fn visit(
-        &self,
-        visit: &mut Visit<Ignores>,
-        ignores: &Ignores,
-        start_length: usize,
-    ) -> Result<()> {
-        let dir = self.directory(&visit.prefix);
-        let mut path = visit.prefix[start_length..].to_vec();
-        let listing =
-            match self.known.map_or_else(|| Listing::read(&dir), |known| known.read(&dir, &path)) {
-                Err(error) if platform::is_absent(&error) => return Ok(()),
-                listing => listing.cannot("list", &dir)?,
-            };
-        let parent_length = path.len();
-        let filters_files = self.obeys_gitignore || !self.globs.matches_every_file();
-        let mut ignores = ignores.clone();
-        if self.obeys_gitignore {
-            let has = |wanted: &[u8]| listing.entries().any(|(name, _)| name == wanted);
-            if parent_length > 0 && has(b".git") {
-                ignores = Ignores::of_repository(&dir, parent_length)?;
-            }
-            if has(b".gitignore") {
-                ignores = ignores.inside(&dir, parent_length)?;
-            }
-        }
-        for (name, kind) in listing.entries() {
-            let is_dir = kind == FileKind::Dir;
-            if is_dir || filters_files {
-                path.truncate(parent_length);
-                path.extend_from_slice(name);
-                let is_wanted =
-                    if is_dir { self.globs.enters(&path) } else { self.globs.matches_file(&path) };
-                if !is_wanted
-                    || (self.obeys_gitignore && (name == b".git" || ignores.ignores(&path, is_dir)))
-                {
-                    continue;
-                }
-            }
-            if is_dir {
-                visit.enter(name, ignores.clone());
-            } else if kind == FileKind::File
-                || (kind == FileKind::Symlink && leads_to_file(&dir.join(platform::as_path(name)))?)
-            {
-                visit.keep(name);
-            }
-        }
-        Ok(())
-    }
-}
-
-fn leads_to_file(symlink: &Path) -> Result<bool> {
-    match platform::stat(symlink) {
-        Err(error) if platform::is_absent(&error) => Ok(false),
-        stat => Ok(stat.cannot("stat", symlink)?.kind == FileKind::File),
+        Ok(super::Matcher::new(start, globs, self.filter.options))
     }
 }

@@ -1,10 +1,9 @@
 //! The `.gitignore` rules that are in force in a directory.
 
-use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use ignore::gitignore::{Gitignore, GitignoreBuilder, gitconfig_excludes_path};
 
 use super::git_rule;
 use crate::error::{IoContext, Result};
@@ -24,22 +23,28 @@ struct Layer {
 
 impl Ignores {
     /// The rules from the top of the repository, if there is one, down to just above `start`.
-    pub fn above(start: &Path) -> Result<Ignores> {
+    pub fn above(start: &Path, strip: usize, with_global: bool) -> Result<Ignores> {
         let start = platform::canonical(start).cannot("resolve", start)?;
-        let Some(levels) = start.ancestors().position(|dir| dir.join(".git").exists()) else {
-            return Ok(Ignores::default());
-        };
-        let ancestors: Vec<_> = start.ancestors().take(levels + 1).collect();
-        let mut files = vec![(ancestors[levels], exclude_file(ancestors[levels]))];
-        files.extend(ancestors[1..].iter().rev().map(|dir| (*dir, dir.join(".gitignore"))));
-        files.into_iter().try_fold(Ignores::default(), |outer, (dir, file)| {
-            outer.with(&file, 0, start.strip_prefix(dir).unwrap_or(&start).to_owned())
+        let top = start.ancestors().find(|dir| dir.join(".git").exists()).unwrap_or(&start);
+        let below = |dir| start.strip_prefix(dir).unwrap_or(&start);
+        let outermost = Ignores::of_top(top, strip, below(top), with_global)?;
+        let between = start.ancestors().skip(1).take_while(|dir| dir.starts_with(top));
+        Vec::from_iter(between).into_iter().try_rfold(outermost, |outer, dir| {
+            outer.with(&dir.join(".gitignore"), strip, below(dir).to_owned())
         })
     }
 
     /// The rules that a repository at `dir` starts with. Those above it do not reach into it.
-    pub fn of_repository(dir: &Path, strip: usize) -> Result<Ignores> {
-        Ignores::default().with(&exclude_file(dir), strip, PathBuf::new())
+    pub fn of_repository(dir: &Path, strip: usize, with_global: bool) -> Result<Ignores> {
+        Ignores::of_top(dir, strip, Path::new(""), with_global)
+    }
+
+    fn of_top(top: &Path, strip: usize, prefix: &Path, with_global: bool) -> Result<Ignores> {
+        let global = with_global.then(gitconfig_excludes_path).flatten();
+        // Git follows a symlink here, even one that is called `.gitignore`.
+        let global = global.and_then(|file| platform::canonical(&file).ok());
+        let mut files = global.into_iter().chain([exclude_file(top)]);
+        files.try_fold(Ignores::default(), |outer, file| outer.with(&file, strip, prefix.into()))
     }
 
     /// Adds the rules of `dir`, whose entries' paths begin with `strip` bytes that lead to it.
@@ -52,10 +57,11 @@ impl Ignores {
         if !file.is_file() || (file.ends_with(".gitignore") && file.is_symlink()) {
             return Ok(self.clone());
         }
-        let mut bytes = Vec::new();
-        platform::open_to_read(file)
-            .and_then(|mut file| file.read_to_end(&mut bytes))
-            .cannot("read", file)?;
+        let bytes = match platform::read_plain_file(file) {
+            // An editor or a checkout has just removed it.
+            Err(error) if platform::is_absent(&error) => return Ok(self.clone()),
+            read => read.cannot("read", file)?,
+        };
         let mut builder = GitignoreBuilder::new(".");
         let text = String::from_utf8_lossy(&bytes);
         let lines = text.trim_start_matches('\u{feff}').split('\n');

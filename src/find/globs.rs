@@ -1,6 +1,7 @@
 //! Which paths below a directory match some include and exclude globs.
 
-use super::patterns::{Patterns, PatternsBuilder, WILDCARDS};
+use super::glob_syntax::{alternatives, literal};
+use super::patterns::{Patterns, PatternsBuilder};
 use crate::error::{Error, ErrorKind, Result};
 
 /// Include and exclude globs. Paths given to it are relative to the start, with `/` between names.
@@ -27,16 +28,10 @@ impl Globs {
     pub fn new(includes: &[String], excludes: &[String]) -> Result<Globs> {
         let [mut include, mut exclude, mut pruned] = <[PatternsBuilder; 3]>::default();
         let mut reaches = Vec::new();
-        for given in includes {
-            let glob = tidy(given)?;
+        for Alternative { given, glob, is_dir_only } in expand(includes)? {
             let names = glob.split('/').filter(|name| !name.is_empty());
-            let literal = names
-                .clone()
-                .take_while(|name| !name.contains(WILDCARDS))
-                .map(String::from)
-                .collect();
-            let matches_all_below = !glob.contains(WILDCARDS) || given.ends_with('/');
-            if !given.ends_with('/') {
+            let matches_all_below = is_dir_only || literal(&glob).is_some();
+            if !is_dir_only {
                 add(&mut include, given, &glob)?;
             }
             if matches_all_below {
@@ -45,13 +40,12 @@ impl Globs {
             // A class may match a slash.
             let is_unbounded = matches_all_below || glob.contains("**") || glob.contains('[');
             reaches.push(Reach {
-                literal,
+                literal: names.clone().map_while(literal).collect(),
                 depth: if is_unbounded { usize::MAX } else { names.count() },
             });
         }
-        for given in excludes {
-            let glob = tidy(given)?;
-            if !given.ends_with('/') {
+        for Alternative { given, glob, is_dir_only } in expand(excludes)? {
+            if !is_dir_only {
                 add(&mut exclude, given, &glob)?;
             }
             add(&mut pruned, given, &glob)?;
@@ -105,18 +99,36 @@ fn bad(glob: &str, cause: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Glob, format_args!("cannot use the glob `{glob}`: {cause}"))
 }
 
-/// Drops `.` and empty names, which no walked path has.
-fn tidy(glob: &str) -> Result<String> {
-    if glob.is_empty() {
-        return Err(bad(glob, "it is empty"));
+/// One of the globs that a given one stands for.
+struct Alternative<'a> {
+    given: &'a str,
+    /// It has no `.` and no empty name, since no walked path has.
+    glob: String,
+    /// Whether it ended in a slash.
+    is_dir_only: bool,
+}
+
+fn expand(globs: &[String]) -> Result<Vec<Alternative<'_>>> {
+    let mut expanded = Vec::new();
+    for given in globs {
+        if given.is_empty() {
+            return Err(bad(given, "it is empty"));
+        }
+        if given.starts_with('!') {
+            let cause = "`!` does not negate: use an exclude, or `\\!` for that character";
+            return Err(bad(given, cause));
+        }
+        for glob in alternatives(given).iter().filter(|glob| !glob.is_empty()) {
+            if glob.starts_with('/') || glob.split('/').any(|name| name == "..") {
+                let cause = "it must be relative to the start directory, and stay below it";
+                return Err(bad(given, cause));
+            }
+            let names = Vec::from_iter(glob.split('/').filter(|name| !matches!(*name, "" | ".")));
+            let is_dir_only = glob.ends_with('/');
+            expanded.push(Alternative { given, glob: names.join("/"), is_dir_only });
+        }
     }
-    if glob.starts_with('!') {
-        return Err(bad(glob, "`!` does not negate: use an exclude, or `\\!` for that character"));
-    }
-    if glob.starts_with('/') || glob.split('/').any(|name| name == "..") {
-        return Err(bad(glob, "it must be relative to the start directory, and stay below it"));
-    }
-    Ok(glob.split('/').filter(|name| !matches!(*name, "" | ".")).collect::<Vec<_>>().join("/"))
+    Ok(expanded)
 }
 
 fn add(set: &mut PatternsBuilder, given: &str, glob: &str) -> Result<()> {

@@ -6,6 +6,7 @@ use std::sync::Mutex;
 
 use super::gitignore::Ignores;
 use super::globs::Globs;
+use super::options::WalkOptions;
 use crate::parallel::threads::lock;
 use crate::platform;
 
@@ -13,16 +14,18 @@ use crate::platform;
 pub struct Matcher {
     pub start: PathBuf,
     globs: Globs,
-    /// The `.gitignore` rules in force in each directory that was asked about, with `None` for an
-    /// ignored directory. The whole is `None` if `.gitignore` files are not obeyed.
-    rules: Option<Mutex<HashMap<Vec<u8>, Option<Ignores>>>>,
+    pub options: WalkOptions,
+    /// The rules in force in each directory that was asked about, with `None` for one whose entries
+    /// are all left out.
+    rules: Mutex<HashMap<Vec<u8>, Option<Ignores>>>,
 }
 
 impl Matcher {
-    pub(super) fn new(start: PathBuf, globs: Globs, obeys_gitignore: bool) -> Matcher {
-        Matcher { start, globs, rules: obeys_gitignore.then(Mutex::default) }
+    pub(super) fn new(start: PathBuf, globs: Globs, options: WalkOptions) -> Matcher {
+        Matcher { start, globs, options, rules: Mutex::default() }
     }
 
+    /// Whether a walk lists `dir`. It does list a nested repository, to find that it is one.
     pub fn enters(&self, dir: &Path) -> bool {
         self.relative(dir).is_some_and(|relative| {
             relative.is_empty()
@@ -36,12 +39,27 @@ impl Matcher {
         })
     }
 
-    /// If `path` is a `.gitignore` that applies here, forgets the cached rules and returns `true`.
+    /// If a change to `path` changes the rules here, forgets them and returns `true`.
     pub fn reloads_for(&self, path: &Path) -> bool {
-        let is_rule_file = path.ends_with(".gitignore")
-            && path.parent().is_some_and(|dir| self.start.starts_with(dir) || self.enters(dir));
-        let rules = self.rules.as_ref().filter(|_| is_rule_file);
-        rules.inspect(|rules| lock(rules).clear()).is_some()
+        let Some(dir) = path.parent().filter(|_| self.has_rules()) else { return false };
+        let reloads = if path.ends_with(".gitignore") {
+            self.options.obeys_git() && (self.start.starts_with(dir) || self.enters(dir))
+        } else {
+            path.ends_with(".git") && dir != self.start && self.enters(dir)
+        };
+        if reloads {
+            self.reload();
+        }
+        reloads
+    }
+
+    /// Forgets the rules, so that they are read again.
+    pub fn reload(&self) {
+        lock(&self.rules).clear();
+    }
+
+    fn has_rules(&self) -> bool {
+        self.options.obeys_git() || self.options.stops_at_repositories
     }
 
     fn relative(&self, path: &Path) -> Option<Vec<u8>> {
@@ -49,29 +67,28 @@ impl Matcher {
     }
 
     fn is_ignored(&self, relative: &[u8], is_dir: bool) -> bool {
-        let Some(rules) = &self.rules else { return false };
-        let mut known = lock(rules);
-        let is_left_out = |rules: &Ignores, relative: &[u8], is_dir| {
-            platform::as_path(relative).ends_with(".git") || rules.ignores(relative, is_dir)
-        };
+        if !self.has_rules() {
+            return false;
+        }
+        let options = self.options;
+        let mut known = lock(&self.rules);
         // Rules that cannot be read ignore nothing here. The walk itself reports them.
-        let inside = |outer: Ignores, prefix: &[u8]| {
+        let inside = |outer: &Ignores, prefix: &[u8]| {
             let dir = self.start.join(platform::as_path(prefix));
-            let is_repository = !prefix.is_empty() && dir.join(".git").exists();
-            let outer =
-                if is_repository { Ignores::of_repository(&dir, prefix.len()) } else { Ok(outer) };
-            outer.and_then(|outer| outer.inside(&dir, prefix.len())).unwrap_or_default()
+            let has = |name: &str| dir.join(name).symlink_metadata().is_ok();
+            let rules = options.rules_inside(outer, &dir, prefix.len(), prefix.is_empty(), has);
+            rules.unwrap_or_else(|_| Some(Ignores::default()))
         };
-        let top = || Some(inside(Ignores::above(&self.start).unwrap_or_default(), b""));
+        let top = || inside(&options.rules_above(&self.start, 0).unwrap_or_default(), b"");
         let mut rules = known.entry(Vec::new()).or_insert_with(top).clone();
         for slash in memchr::memchr_iter(b'/', relative) {
+            let dir = &relative[..slash];
             let enter = || {
-                let outer =
-                    rules.clone().filter(|outer| !is_left_out(outer, &relative[..slash], true));
-                outer.map(|outer| inside(outer, &relative[..=slash]))
+                let outer = rules.as_ref().filter(|outer| !options.leaves_out(outer, dir, true))?;
+                inside(outer, &relative[..=slash])
             };
-            rules = known.entry(relative[..slash].to_vec()).or_insert_with(enter).clone();
+            rules = known.entry(dir.to_vec()).or_insert_with(enter).clone();
         }
-        rules.is_none_or(|rules| is_left_out(&rules, relative, is_dir))
+        rules.is_none_or(|rules| options.leaves_out(&rules, relative, is_dir))
     }
 }

@@ -33,7 +33,7 @@ pub use paths::{
 };
 pub use portable::{
     CAN_REMOVE_LOCKS, FileId, file_id, fill_at, is_absent, is_at, open_to_read, read_at,
-    read_plain_file,
+    read_plain_file, retry,
 };
 pub use process::{own_executable, unique_number};
 pub use route::{Routes, Step};

@@ -62,17 +62,24 @@ pub fn open_to_read(path: &Path) -> io::Result<File> {
     options.read(true).open(path)
 }
 
-/// Reads once at `offset`. Several threads may read one file at the same time.
-pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+/// Makes `call` again for as long as a signal interrupts it. On a network or FUSE file system that
+/// can happen to any call.
+#[inline(always)]
+pub fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     loop {
-        #[cfg(unix)]
-        let result = file.read_at(buffer, offset);
-        #[cfg(windows)]
-        let result = std::os::windows::fs::FileExt::seek_read(file, buffer, offset);
-        if !result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::Interrupted) {
-            return result;
+        match call() {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result,
         }
     }
+}
+
+/// Reads once at `offset`. Several threads may read one file at the same time.
+pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+    #[cfg(unix)]
+    return retry(|| file.read_at(buffer, offset));
+    #[cfg(windows)]
+    retry(|| std::os::windows::fs::FileExt::seek_read(file, buffer, offset))
 }
 
 /// Reads from `offset` until `buffer` is full or the file ends, and returns the number of bytes.

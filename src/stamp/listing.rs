@@ -20,6 +20,20 @@ pub struct Listing {
 
 impl Listing {
     pub fn read(dir: &Path) -> io::Result<Listing> {
+        platform::retry(|| Listing::read_once(dir))
+    }
+
+    /// A listing of these entries, which may come in any order.
+    pub fn of(mut entries: Vec<(&[u8], FileKind)>) -> Listing {
+        entries.sort_by_cached_key(|&(name, kind)| {
+            [name, if kind == FileKind::Dir { b"/" } else { b"" }].concat()
+        });
+        let mut packed = Vec::new();
+        entries.into_iter().for_each(|(name, kind)| pack(&mut packed, name, kind));
+        Listing { packed: packed.into(), holds_ours: false }
+    }
+
+    fn read_once(dir: &Path) -> io::Result<Listing> {
         let mut names = Vec::with_capacity(1024);
         let mut entries = Vec::with_capacity(64);
         let mut holds_ours = false;
@@ -53,9 +67,7 @@ impl Listing {
             {
                 continue;
             }
-            packed.push(kind as u8);
-            packed.extend_from_slice(name);
-            packed.push(0);
+            pack(&mut packed, name, kind);
         }
         Ok(Listing { packed: packed.into(), holds_ours })
     }
@@ -69,4 +81,10 @@ impl Listing {
             Some((name, kind))
         })
     }
+}
+
+fn pack(packed: &mut Vec<u8>, name: &[u8], kind: FileKind) {
+    packed.push(kind as u8);
+    packed.extend_from_slice(name);
+    packed.push(0);
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::find::Matcher;
-use crate::platform;
+use crate::platform::{self, Identity};
 use crate::store::{names, tags};
 
 pub trait Interest {
@@ -21,6 +21,14 @@ pub trait Interest {
 
     /// Whether `file` is of interest.
     fn matches(&self, file: &Path) -> bool;
+
+    /// Whether a symlink to a directory is entered wherever a directory of its name would be.
+    fn follows_symlinks(&self) -> bool {
+        false
+    }
+
+    /// Reads again whatever decides what is of interest, since it may have changed unheard.
+    fn reload(&self) {}
 
     /// Whether a change to `path` changes what is of interest.
     fn reloads_for(&self, _path: &Path) -> bool {
@@ -56,6 +64,14 @@ impl Interest for Matcher {
         self.matches(file)
     }
 
+    fn follows_symlinks(&self) -> bool {
+        self.options.follows_symlinks
+    }
+
+    fn reload(&self) {
+        self.reload();
+    }
+
     fn reloads_for(&self, path: &Path) -> bool {
         self.reloads_for(path)
     }
@@ -75,6 +91,28 @@ impl Interests<'_> {
 
     pub fn matches(&self, file: &Path) -> bool {
         self.0.iter().any(|interest| interest.matches(file))
+    }
+
+    /// Whether `symlink` would be entered if it led to a directory.
+    pub fn follows(&self, symlink: &Path) -> bool {
+        self.0.iter().any(|interest| interest.follows_symlinks() && interest.enters(symlink))
+    }
+
+    /// Whether `symlink` is followed, and leads to a directory that the walk to it has not passed.
+    pub fn enters_symlink(&self, symlink: &Path) -> bool {
+        self.0.iter().filter(|interest| interest.follows_symlinks()).any(|interest| {
+            let identity = |dir| Identity::of_target(dir).ok();
+            let mut passed = symlink.ancestors().skip(1).take_while(|dir| interest.enters(dir));
+            interest.enters(symlink)
+                && symlink.is_dir()
+                && identity(symlink).is_some_and(|target| {
+                    !passed.any(|dir| identity(dir).as_ref() == Some(&target))
+                })
+        })
+    }
+
+    pub fn reload(&self) {
+        self.0.iter().for_each(|interest| interest.reload());
     }
 
     pub fn reloads_for(&self, path: &Path) -> bool {

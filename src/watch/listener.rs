@@ -36,6 +36,7 @@ impl Listener {
 
     /// Watches what `interests` need now, and nothing else.
     pub fn cover(&mut self, interests: &Interests) -> Result<()> {
+        interests.reload();
         self.places.clear();
         self.symlinks.clear();
         self.tops = interests.0.iter().map(|interest| interest.top()).collect();
@@ -92,6 +93,11 @@ impl Listener {
                 self.cover_trees(interests, vec![path.to_owned()])?
             }
             FileKind::Dir => false,
+            FileKind::Symlink if interests.follows(path) => {
+                self.cover_symlink(path)?;
+                let tree = interests.enters_symlink(path).then(|| path.to_owned());
+                self.cover_trees(interests, Vec::from_iter(tree))? || interests.matches(path)
+            }
             FileKind::Missing if was_dir => false,
             _ if interests.matches(path) => self.cover_symlink(path).map(|()| true)?,
             _ => false,
@@ -153,7 +159,9 @@ impl Listener {
                 let file = dir.join(platform::as_path(name));
                 let is_match = interests.matches(&file);
                 has_files |= is_match;
-                symlinks.extend((is_match && kind == FileKind::Symlink).then_some(file));
+                if kind == FileKind::Symlink && (is_match || interests.follows(&file)) {
+                    symlinks.push(file);
+                }
             }
         };
         poll::walk(interests, starts, |level| self.watches.add(level), found)?;

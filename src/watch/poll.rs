@@ -24,12 +24,14 @@ pub fn walk(
             // A directory that cannot be listed is skipped here. The work will meet it and report
             // it.
             for (name, kind) in Listing::read(&dir).unwrap_or_default().entries() {
-                if kind == FileKind::Dir {
-                    level.extend(
-                        Some(dir.join(platform::as_path(name))).filter(|dir| interests.enters(dir)),
-                    );
-                } else {
-                    found(&dir, name, kind);
+                let path = || dir.join(platform::as_path(name));
+                match kind {
+                    FileKind::Dir => level.extend(Some(path()).filter(|dir| interests.enters(dir))),
+                    FileKind::Symlink => {
+                        level.extend(Some(path()).filter(|path| interests.enters_symlink(path)));
+                        found(&dir, name, kind);
+                    }
+                    _ => found(&dir, name, kind),
                 }
             }
         }
@@ -51,6 +53,7 @@ impl PollSnapshot {
     /// The files that changed since the last call. It is `None` on the first call, and if a file
     /// cannot be stamped now or could not be last time.
     pub fn changes(&mut self, interests: &Interests) -> Option<Vec<PathBuf>> {
+        interests.reload();
         let (dirs, mut files): (Vec<_>, _) =
             interests.places().into_iter().partition(|place| place.is_dir());
         let found = |dir: &Path, name: &[u8], _| {

@@ -129,3 +129,40 @@ fn git_does_not_see_a_cache() {
     project.cache().sub("sub").store("s").write(&1).unwrap();
     assert_eq!(git(&project, ".", "status --porcelain"), "?? a\n");
 }
+
+#[test]
+fn the_users_own_excludes_count_if_asked_and_a_repositorys_rules_override_them() {
+    let project = repository(&["a.swp", "keep.swp", "top", "d/top", "inner/b.swp", "inner/c"]);
+    git(&project, "inner", "init --quiet");
+    project.write(".gitignore", "!keep.swp");
+    project.write(project.outside("home/.config/git/ignore"), "*.swp\n/top");
+    // The home directory is a setting of the whole process, so the search runs in another.
+    let mut search = Command::new(std::env::current_exe().unwrap());
+    search.args(["--ignored", "--exact", "gitignore::search_as_a_user_with_excludes"]).env_clear();
+    search.env("HOME", project.outside("home")).env("GIT_CONFIG_SYSTEM", project.outside("none"));
+    let output = search.current_dir(project.root()).output().unwrap();
+    let said = String::from_utf8_lossy(&output.stdout);
+    assert!(said.contains("1 passed"), "{said}");
+}
+
+#[test]
+#[ignore = "another test runs it"]
+fn search_as_a_user_with_excludes() {
+    let found = |files: Files| format!("{:?}", files.find().unwrap());
+    let expected = r#"{".gitignore", "d/top", "inner/c", "keep.swp"}"#;
+    assert_eq!(found(Files::new(".").git_global_excludes(true)), expected);
+    assert_eq!(found(Files::new("d").git_global_excludes(true)), r#"{"d/top"}"#);
+    assert!(found(Files::new(".").gitignore(true)).contains("a.swp"));
+}
+
+#[test]
+fn rules_that_vanish_during_the_walk_count_as_absent() {
+    let project = Project::with(&[("d/a", "")]);
+    std::thread::scope(|scope| {
+        let walks = scope.spawn(|| (0..2000).all(|_| found(&project, "d").contains(&"d/a".into())));
+        while !walks.is_finished() {
+            project.remove(project.write("d/.gitignore", "b"));
+        }
+        assert!(walks.join().unwrap());
+    });
+}

@@ -10,7 +10,7 @@ use super::edges::Edges;
 use super::symlinks::{SymlinkResolver, rebase};
 use super::writers::{Output, Writers};
 use crate::error::{Error, ErrorKind, Result};
-use crate::find::{Globs, Walker};
+use crate::find::{Globs, WalkOptions, Walker};
 use crate::platform::{self, FileKind};
 use crate::stamp::walk::prefix_of;
 use crate::stamp::{ByteList, Snapshot};
@@ -192,7 +192,8 @@ impl Read {
 /// The files that are now in a task's outputs, and in those that it last named in its areas.
 fn present_outputs(project: &Project, task: &CheckedTask) -> Result<ByteList> {
     let globs = &Globs::new(&[], &[])?;
-    let walker = Walker { globs, base: &project.root, obeys_gitignore: false, known: None };
+    let walker =
+        Walker { globs, base: &project.root, options: WalkOptions::default(), known: None };
     let mut files = Vec::new();
     for output in task.outputs.iter().chain(outputs::last_named_outputs(project, task).iter()) {
         match platform::lstat(&project.absolute(output)).map(|stat| stat.kind) {

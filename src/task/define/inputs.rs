@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::builder::Task;
 use super::project::Project;
 use crate::error::{Error, ErrorKind, Result};
-use crate::find::{Globs, WILDCARDS, Walker};
+use crate::find::{Globs, WILDCARDS, WalkOptions, Walker};
 use crate::platform::{self, FileKind};
 use crate::stamp::ByteList;
 use crate::stamp::walk::prefix_of;
@@ -173,8 +173,12 @@ impl GlobSearch {
         let start = platform::join(root, &self.start);
         match platform::stat(&start).map(|stat| stat.kind) {
             Ok(FileKind::Dir) if self.start == b"." || self.reaches(&self.start) => {
-                let walker =
-                    Walker { globs: &self.globs, base: root, obeys_gitignore: false, known: None };
+                let walker = Walker {
+                    globs: &self.globs,
+                    base: root,
+                    options: WalkOptions::default(),
+                    known: None,
+                };
                 walker.walk_matching_from(self.skipped, prefix_of(&self.start))
             }
             Ok(FileKind::File) if self.matches(&self.start) => Ok(ByteList::of(&[&self.start])),
