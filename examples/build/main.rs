@@ -56,6 +56,9 @@ enum Command {
         /// Bytes, or a size such as 500M or 2GiB. The units are powers of 1,024.
         #[arg(long, value_name = "SIZE", value_parser = parse_size)]
         max_size: u64,
+        /// Shrinks this shared directory, and not the checkout's own results.
+        #[arg(long, value_name = "DIR")]
+        shared_dir: Option<PathBuf>,
     },
 }
 
@@ -129,7 +132,8 @@ fn execute(command: Command) -> Result<ExitCode> {
             [] => say("no cached task matches"),
             ids => ids.iter().for_each(|id| say(format_args!("cleaned {id}"))),
         },
-        Command::Gc { max_size } => {
+        Command::Gc { max_size, shared_dir } => {
+            let cache = shared_dir.into_iter().fold(cache, TaskCache::store_in);
             say(format_args!("removed {}", cache.collect(Retention::new().max_size(max_size))?));
             say(format_args!("kept {}", cache.statistics()?));
         }

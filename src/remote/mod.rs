@@ -7,7 +7,8 @@
 //! use restamp::remote::RemoteCache;
 //! use restamp::task::{Task, TaskCache};
 //! # let temp = tempfile::tempdir()?;
-//! # let (project, api_key) = (temp.path(), "secret");
+//! # let project = temp.path();
+//! # let api_key = "secret";
 //! # let url = format!("grpc://{}", std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?);
 //!
 //! let remote = RemoteCache::builder(url).instance("main").header("x-api-key", api_key).build()?;

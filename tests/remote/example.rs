@@ -59,6 +59,9 @@ fn a_second_checkout_gets_its_results_from_a_shared_directory() {
     let shared = shared.to_str().unwrap();
     expect(&["--shared-dir", shared], 0, "0 remote hits, 1 task run");
     expect(&["--shared-dir", shared], 0, "1 remote hit, 0 tasks run");
+    let gc = ["gc", "--max-size", "0", "--shared-dir", shared];
+    assert!(Project::new().example("build").args(gc).output().unwrap().status.success());
+    expect(&["--shared-dir", shared], 0, "0 remote hits, 1 task run");
     let fake = Fake::start();
     expect(&["--shared-dir", shared, "--remote", &fake.url], 2, "cannot be used with");
 }

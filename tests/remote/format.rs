@@ -53,8 +53,8 @@ fn the_outputs_are_a_tree_that_any_client_can_read() {
         let children: HashMap<_, _> =
             tree.children.iter().map(|it| (Some(digest_of(&it.encode_to_vec())), it)).collect();
 
-        let (mut words, mut waiting) =
-            (Vec::new(), vec![(String::new(), tree.root.as_ref().unwrap())]);
+        let mut words = Vec::new();
+        let mut waiting = vec![(String::new(), tree.root.as_ref().unwrap())];
         while let Some((at, directory)) = waiting.pop() {
             for file in &directory.files {
                 let text = str::from_utf8(&state.blobs[file.digest.as_ref().unwrap()]).unwrap();

@@ -19,6 +19,7 @@ mod format;
 mod networks;
 mod proxies;
 mod real_servers;
+mod serverless;
 mod settings;
 mod untrusted;
 mod uploads;

@@ -99,13 +99,14 @@ fn results_made_in_a_long_outage_are_sent_when_the_server_is_back() {
 #[test]
 fn a_download_that_is_cut_again_and_again_completes() {
     let one_stream = Files { name: "large", count: 1, bytes: 4 * STREAMED };
-    let many_streams = Files { name: "medium", count: 8, bytes: 1_100_000 };
+    let many_streams = Files { name: "medium", count: 20, bytes: 1_100_000 };
     let batches = Files { name: "small", count: 200, bytes: 40_000 };
-    for files in [one_stream, many_streams, batches] {
+    for (files, cut_after) in [(one_stream, 700_000), (many_streams, 1_500_000), (batches, 700_000)]
+    {
         let fake = Fake::start();
         fake.client().expect_files(&files, Ran);
         let relay =
-            Relay::to(&fake.url, Network { cut_after: Some(700_000), ..Network::default() });
+            Relay::to(&fake.url, Network { cut_after: Some(cut_after), ..Network::default() });
         client(patient(&relay.url)).expect_files(&files, Downloaded);
         assert!(relay.cuts() > 10, "{}: {}", files.name, relay.cuts());
     }

@@ -164,7 +164,8 @@ fn a_bad_setting_is_an_error_that_says_which_and_quotes_no_secret() {
 
 #[test]
 fn a_time_out_may_be_endless() {
-    let (fake, ever) = (Fake::start(), Duration::MAX);
+    let fake = Fake::start();
+    let ever = Duration::MAX;
     shares_through(&fake.settings().timeout(ever).transfer_timeout(ever).finish_timeout(ever));
 }
 
@@ -214,7 +215,8 @@ fn no_secret_is_in_debug_or_the_log_nor_in_a_warning_when_the_server_echoes_it()
     IS_ON.store(false, SeqCst);
     build.expect_one_warning("no such  key: <hidden>");
 
-    let (log, remote) = (HEARD.lock().unwrap().clone(), settings.clone().build().unwrap());
+    let log = HEARD.lock().unwrap().clone();
+    let remote = settings.clone().build().unwrap();
     assert!(log.contains("<hidden>"));
     let shown = format!("{settings:?} {remote:?} {:?}\n{log}", build.tasks);
     let private_key = CLIENT[1].lines().nth(1).unwrap();

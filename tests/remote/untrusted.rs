@@ -66,7 +66,8 @@ fn a_failed_download_leaves_the_outputs_as_they_were() {
     fake.state().blobs.values_mut().filter(|it| *it == b"spoilt").for_each(|it| it[0] ^= 1);
 
     // The warning comes between the download and the run.
-    let (seen, out) = (Arc::new(Mutex::new(BTreeMap::new())), build.path("out"));
+    let seen = Arc::new(Mutex::new(BTreeMap::new()));
+    let out = build.path("out");
     let looker = (seen.clone(), Build::new());
     let before = build.disk_state("out");
     let build = build.with(|tasks| {
@@ -88,7 +89,8 @@ fn a_result_that_is_not_as_restamp_writes_it_is_not_used() {
     fn rename(state: &mut State, name: &str) {
         edit_tree(state, |tree| tree.children[0].files[0].name = name.into());
     }
-    let (foreign, other_tree) = ("not restamp's", "not the one in the manifest");
+    let foreign = "not restamp's";
+    let other_tree = "not the one in the manifest";
     type Edit = fn(&mut State);
     let cases: [(Edit, _); 14] = [
         (|it| it.result().exit_code = 1, "the result of a failure"),
@@ -177,7 +179,8 @@ fn the_result_of_another_key_is_not_used() {
 
 #[test]
 fn a_result_over_the_size_limit_goes_neither_way() {
-    let (plan, fake) = ("a=12345 b=12345", Fake::start());
+    let plan = "a=12345 b=12345";
+    let fake = Fake::start();
     let limited = |bytes| client(fake.settings().max_result_size(bytes));
     let build = limited(9);
     build.expect(&in_dir(), plan, Ran);
@@ -220,7 +223,8 @@ fn a_result_with_any_bytes_changed_is_a_sound_plan_or_is_refused() {
     let mut random = fastrand::Rng::with_seed(1);
     for mut data in (0..500).flat_map(|_| [nodes.clone(), whole.clone()]) {
         for _ in 0..random.usize(0..3) {
-            let (at, any) = (random.usize(..data.len()), random.u8(..));
+            let at = random.usize(..data.len());
+            let any = random.u8(..);
             data[at] = random.choice([b'/', b'.', 0, 1, any]).unwrap();
         }
         fuzzing::remote_result(&data);

@@ -27,7 +27,8 @@ fn small_blobs_go_in_one_batch_and_the_result_goes_last() {
 #[test]
 fn only_what_the_other_side_lacks_is_transferred() {
     let fake = Fake::start();
-    let (writer, reader) = (fake.client(), fake.client());
+    let writer = fake.client();
+    let reader = fake.client();
     writer.expect(&in_dir(), "a=same b=old c=same", Ran);
     reader.expect(&in_dir(), "a=same b=old c=same", Downloaded);
     writer.expect(&in_dir(), "a=same b=new c=same", Ran);
@@ -80,7 +81,8 @@ fn a_read_only_client_downloads_and_sends_nothing() {
 
 #[test]
 fn a_forced_run_replaces_the_result() {
-    let (fake, task) = (Fake::start(), Task::new("app/roll"));
+    let fake = Fake::start();
+    let task = Task::new("app/roll");
     let roll = |task: &Task, value| {
         task.run(&fake.client().tasks, |_| io::Result::Ok(value)).unwrap().into_value()
     };
@@ -90,7 +92,8 @@ fn a_forced_run_replaces_the_result() {
 #[test]
 fn later_tasks_do_not_wait_for_an_upload_but_the_end_of_the_run_does() {
     const TASKS: usize = 10;
-    let (fake, ran) = (Fake::start(), AtomicUsize::new(0));
+    let fake = Fake::start();
+    let ran = AtomicUsize::new(0);
     fake.always(PutResult, Hangs);
     let mut graph = Graph::new();
     let ids: Vec<_> = (0..TASKS).map(|number| format!("app/task{number}")).collect();

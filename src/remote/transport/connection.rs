@@ -3,7 +3,9 @@
 //! The blocking methods must not be called on a thread of a tokio runtime, where they would panic.
 
 use std::future::pending;
+use std::mem;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::runtime::{self, Handle, Runtime};
@@ -24,7 +26,7 @@ const TICK: Duration = Duration::from_millis(50);
 /// A silent server is probed after a quarter of the timeout, and that much is added to the timeout
 /// for the probe's sake, up to this.
 const MAX_GRACE: Duration = Duration::from_secs(1);
-/// After this many retries, requests that lost their connection go one at a time.
+/// After this many retries, transfers that lost their connection go one at a time.
 const RETRIES_IN_PARALLEL: usize = 2;
 
 pub struct Connection {
@@ -37,6 +39,7 @@ pub struct Connection {
     probe_headers: MetadataMap,
     probe_lock: Mutex<()>,
     retry_lock: Mutex<()>,
+    transfer_successes: AtomicU64,
     is_closed: watch::Sender<bool>,
     handle: Handle,
     runtime: Option<Runtime>,
@@ -61,6 +64,7 @@ impl Connection {
             probe_headers,
             probe_lock: Mutex::new(()),
             retry_lock: Mutex::new(()),
+            transfer_successes: AtomicU64::new(0),
             is_closed: watch::Sender::new(false),
             handle: runtime.handle().clone(),
             runtime: Some(runtime),
@@ -104,7 +108,7 @@ impl Connection {
         self.block_on(self.while_alive(async {
             tokio::select! {
                 biased;
-                result = self.retry(attempt) => result,
+                result = self.retry_transfer(attempt) => result,
                 () = no_progress(limit, || self.transfers.progress()) => {
                     Err(Kind::Stalled.because(format!("a transfer stalled for {limit:?}")))
                 }
@@ -114,19 +118,42 @@ impl Connection {
 
     async fn retry<T>(&self, mut attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
         let mut backoff = Backoff::within(self.settings.options.timeout);
-        let mut lock = None;
+        loop {
+            match attempt().await {
+                Err(fault) => sleep(backoff.pause_after(&fault).ok_or(fault)?).await,
+                answer => return answer,
+            }
+        }
+    }
+
+    /// Retries as `retry` does, and also copes with a connection that breaks every few megabytes.
+    ///
+    /// Each break cuts all transfers short, so an unlucky one could use up its retries while others
+    /// get through. Any transfer's success therefore resets the count. If none succeeds, because
+    /// they share too few bytes among too many, they take turns.
+    async fn retry_transfer<T>(&self, mut attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
+        let limit = self.settings.options.timeout;
+        let mut backoff = Backoff::within(limit);
+        let mut successes = self.transfer_successes.load(Relaxed);
+        let mut turn = None;
         loop {
             let fault = match attempt().await {
-                Ok(answer) => return Ok(answer),
                 Err(fault) => fault,
+                answer => {
+                    self.transfer_successes.fetch_add(1, Relaxed);
+                    return answer;
+                }
             };
-            drop(lock.take());
-            let Some(pause) = backoff.pause_after(&fault) else { return Err(fault) };
-            sleep(pause).await;
-            // If a connection breaks every few megabytes, requests that share it could all be cut
-            // short each time. One request alone gets through.
-            if fault.kind == Kind::Disconnected && backoff.retries > RETRIES_IN_PARALLEL {
-                lock = Some(self.retry_lock.lock().await);
+            drop(turn.take());
+            let was_cut = fault.kind == Kind::Disconnected;
+            let before = mem::replace(&mut successes, self.transfer_successes.load(Relaxed));
+            if was_cut && successes > before {
+                backoff = Backoff::within(limit);
+            }
+            sleep(backoff.pause_after(&fault).ok_or(fault)?).await;
+            if was_cut && backoff.retries > RETRIES_IN_PARALLEL {
+                // The wait is bounded, since the holder may be the upload of a huge file.
+                turn = timeout(limit, self.retry_lock.lock()).await.ok();
             }
         }
     }

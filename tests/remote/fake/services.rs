@@ -106,7 +106,8 @@ impl Capabilities for Service {
         &self,
         request: Request<api::GetCapabilitiesRequest>,
     ) -> Answer<api::ServerCapabilities> {
-        let (request, state) = (self.begin(Call::Capabilities, request).await?, self.state());
+        let request = self.begin(Call::Capabilities, request).await?;
+        let state = self.state();
         state.check_instance(&request.instance_name)?;
         let cache_capabilities = Some(state.offer.clone());
         Ok(api::ServerCapabilities { cache_capabilities, ..Default::default() }.into())
@@ -119,7 +120,8 @@ impl ActionCache for Service {
         &self,
         request: Request<api::GetActionResultRequest>,
     ) -> Answer<api::ActionResult> {
-        let (request, state) = (self.begin(Call::GetResult, request).await?, self.state());
+        let request = self.begin(Call::GetResult, request).await?;
+        let state = self.state();
         state.check_instance(&request.instance_name)?;
         let result = state.results.get(&request.action_digest.unwrap()).cloned();
         let mut result = result.ok_or(Status::not_found(""))?;
@@ -135,7 +137,8 @@ impl ActionCache for Service {
         &self,
         request: Request<api::UpdateActionResultRequest>,
     ) -> Answer<api::ActionResult> {
-        let (request, mut state) = (self.begin(Call::PutResult, request).await?, self.state());
+        let request = self.begin(Call::PutResult, request).await?;
+        let mut state = self.state();
         state.check_instance(&request.instance_name)?;
         state.check_complete(&request)?;
         let result = request.action_result.unwrap();
@@ -150,7 +153,8 @@ impl ContentAddressableStorage for Service {
         &self,
         request: Request<api::FindMissingBlobsRequest>,
     ) -> Answer<api::FindMissingBlobsResponse> {
-        let (request, state) = (self.begin(Call::FindMissing, request).await?, self.state());
+        let request = self.begin(Call::FindMissing, request).await?;
+        let state = self.state();
         state.check_instance(&request.instance_name)?;
         let mut missing_blob_digests = request.blob_digests;
         missing_blob_digests.retain(|digest| !state.blobs.contains_key(digest));
@@ -161,7 +165,8 @@ impl ContentAddressableStorage for Service {
         &self,
         request: Request<api::BatchUpdateBlobsRequest>,
     ) -> Answer<api::BatchUpdateBlobsResponse> {
-        let (request, mut state) = (self.begin(Call::WriteBatch, request).await?, self.state());
+        let request = self.begin(Call::WriteBatch, request).await?;
+        let mut state = self.state();
         state.check_instance(&request.instance_name)?;
         state.check_body(&request)?;
         state.check_batch(&request)?;
@@ -173,7 +178,8 @@ impl ContentAddressableStorage for Service {
                     state.receive(blob.digest.clone().unwrap(), blob.data).map(|()| Code::Ok)?
                 }
             };
-            let (digest, status) = (blob.digest, status(code));
+            let digest = blob.digest;
+            let status = status(code);
             responses.push(batch_update_blobs_response::Response { digest, status });
         }
         Ok(api::BatchUpdateBlobsResponse { responses }.into())
@@ -183,7 +189,8 @@ impl ContentAddressableStorage for Service {
         &self,
         request: Request<api::BatchReadBlobsRequest>,
     ) -> Answer<api::BatchReadBlobsResponse> {
-        let (request, state) = (self.begin(Call::ReadBatch, request).await?, self.state());
+        let request = self.begin(Call::ReadBatch, request).await?;
+        let state = self.state();
         state.check_instance(&request.instance_name)?;
         let responses = request.digests.into_iter().rev().map(|digest| {
             let content = state.blobs.get(&digest).cloned();
@@ -239,7 +246,8 @@ impl ByteStream for Service {
     type ReadStream = Iter<vec::IntoIter<Result<stream::ReadResponse, Status>>>;
 
     async fn read(&self, request: Request<stream::ReadRequest>) -> Answer<Self::ReadStream> {
-        let (request, mut state) = (self.begin(Call::Read, request).await?, self.state());
+        let request = self.begin(Call::Read, request).await?;
+        let mut state = self.state();
         state.read_offsets.push(request.read_offset);
         let digest = state.blob_named(&request.resource_name, false)?;
         let content = state.blobs.get(&digest).ok_or(Status::not_found(""))?;
@@ -257,7 +265,8 @@ impl ByteStream for Service {
         &self,
         request: Request<Streaming<stream::WriteRequest>>,
     ) -> Answer<stream::WriteResponse> {
-        let (mut requests, mut content) = (self.begin(Call::Write, request).await?, Vec::new());
+        let mut requests = self.begin(Call::Write, request).await?;
+        let mut content = Vec::new();
         while let Some(request) = requests.message().await? {
             let mut state = self.state();
             let digest = state.blob_named(&request.resource_name, true)?;
