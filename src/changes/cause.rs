@@ -7,6 +7,7 @@ use crate::store::Miss;
 
 /// Why a [`ChangeReport`](crate::ChangeReport) counts a file as modified. Of several reasons it
 /// gives the most telling.
+#[doc(alias = "dirty_reason")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Cause {

@@ -64,6 +64,7 @@ impl Context<'_> {
     ///
     /// # Errors
     /// If one of the values is no `T`.
+    #[doc(alias = "upstream")]
     pub fn namesakes<T: 'static>(&self) -> Result<Vec<(&str, &T)>> {
         let Dependencies { edges, task, .. } = self.dependencies;
         let name = split_id(self.id()).1;

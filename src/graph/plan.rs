@@ -33,6 +33,16 @@ impl<'a> Graph<'a> {
     ///
     /// Its cost grows with the number of tasks and dependencies. It reads no input.
     ///
+    /// If two paths lead to one place through a symlink to a directory, they count as one path. But
+    /// restamp does not notice an input that is itself a symlink to another task's output, so
+    /// declare that dependency yourself.
+    ///
+    /// Two cases cannot be decided until the writer has run: a glob such as `**/*.c` that could
+    /// match in another task's output directory, and a hand-written input in another task's
+    /// [area](crate::task::Task::output_area). The plan allows both. If the writer then makes a
+    /// file that the input includes, the writer fails. Every later plan is refused until you mend
+    /// the graph or delete that file.
+    ///
     /// # Errors
     /// Those of a single task's description, and [`ErrorKind::Graph`](crate::ErrorKind::Graph),
     /// naming the tasks and the path, for:
@@ -41,6 +51,7 @@ impl<'a> Graph<'a> {
     /// - outputs or areas of two tasks that overlap;
     /// - an input that includes what another task writes, unless the reader depends on the writer,
     ///   directly or not.
+    #[doc(alias = "targets")]
     pub fn plan(
         &self,
         cache: &TaskCache,

@@ -24,6 +24,10 @@ impl<'a> Plan<'a> {
     /// it. With no change it costs a stat for each input and output, and for each task a small
     /// read, or in a large plan one more stat.
     ///
+    /// [`Task::run`](crate::task::Task::run) and
+    /// [`TaskCache::clean`](crate::task::TaskCache::clean) do not wait for a whole plan. They wait
+    /// only while a task that they need is running.
+    ///
     /// # Errors
     /// If a task fails or panics, the run is cancelled, or that wait passes the cache's lock
     /// time-out. The error keeps the results of the other tasks, and so does the cache.

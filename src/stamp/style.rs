@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 /// Below it, a symlink to a directory counts by its target's name and is not entered. A missing
 /// file is no error: it is a change when it appears. A FIFO, socket or device counts by its kind
 /// and is never opened.
+#[doc(alias = "change_detection")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Style {
@@ -19,6 +20,9 @@ pub enum Style {
     Exists,
     /// A different modification time (an older one too), size, kind, executable bit or symlink
     /// target is a change.
+    ///
+    /// A file that is under two seconds old is hashed all the same, however large it is, because a
+    /// second edit could get the same time.
     #[doc(alias = "ModifiedFileInfo")]
     LastModified,
     /// A different content, kind or executable bit is a change, and a touch is not. The digest is

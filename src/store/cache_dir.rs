@@ -206,6 +206,10 @@ impl CacheDir {
 
     /// Forgets every store in this directory and its `sub`s. Only restamp's own files are removed.
     ///
+    /// This also forgets the [tasks](crate::task) that are cached here, but keeps their trash. It
+    /// does not wait for running tasks, so do not call it during a build. The tasks' outputs stay
+    /// in place. Since no record of them is left, each task's next run puts them in the trash.
+    ///
     /// # Errors
     /// If the directory cannot be locked, or a file cannot be removed.
     #[doc(alias = "clean")]

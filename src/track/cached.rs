@@ -34,7 +34,7 @@ use crate::store::{Access, CacheStore, Kind};
 /// # Errors
 /// The closure's own, which is never cached; an input or result that does not serialise; or a
 /// [lock](CacheStore) that cannot be had. A cache that cannot be written is only a warning.
-#[doc(alias = "Cache")]
+#[doc(alias = "Cache", alias = "memoize")]
 pub fn cached<I, O, E>(
     store: &CacheStore,
     input: I,

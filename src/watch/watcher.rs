@@ -38,6 +38,10 @@ use crate::parallel::Cancel;
 ///
 /// It uses one of the system's watches for each directory that it enters, and no CPU while idle. If
 /// the watches run out, it warns through `tracing`, naming the limit, and polls twice a second.
+///
+/// If a watched symlink, or a directory on the way to its target, is replaced, that is a change,
+/// and the watcher follows the symlink to its new target. If the system drops events, the watcher
+/// counts everything that it watches as changed.
 #[must_use = "call `wait`"]
 pub struct Watcher {
     interests: Vec<Box<dyn Interest + Send>>,

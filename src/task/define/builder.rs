@@ -13,7 +13,7 @@ use crate::value::{self, ValueError};
 ///
 /// Relative paths and globs are relative to the project's root. Building a task does no I/O, and
 /// mistakes in it are reported by [`run`](Task::run). See the [module](crate::task) for an example.
-#[doc(alias = "cachedTask")]
+#[doc(alias = "cachedTask", alias = "action", alias = "rule")]
 #[derive(Clone, Debug)]
 #[must_use = "call `run`, or add the task to a graph"]
 pub struct Task {
@@ -125,6 +125,10 @@ impl Task {
 
     /// Makes the key depend on another task's [output hash](Outcome::output_hash), which covers
     /// its value and its files.
+    ///
+    /// A symlink among those files counts only by the path that it holds. If this task reads
+    /// through the symlink, also declare it with [`input_file`](Task::input_file).
+    #[doc(alias = "depends_on", alias = "dependency")]
     pub fn uses<T>(mut self, outcome: &Outcome<T>) -> Task {
         self.dependencies.push(outcome.with_value(()));
         self
@@ -134,6 +138,17 @@ impl Task {
     ///
     /// **An output belongs to its task.** It is cleared before the work runs, and a hit restores it
     /// exactly. A file in it that no run recorded is moved to the cache's trash, with a warning.
+    ///
+    /// A restore sets the executable bit. The other permission bits follow the umask, and the
+    /// files' times are those of the restore. If the cache cannot be written, the trash is in the
+    /// root.
+    ///
+    /// If the task stops declaring an output, its next run deletes the files there that are as the
+    /// task left them. Such a file stays if a task names it as an input, or if it matches the
+    /// inputs of a task that does not run after this one.
+    ///
+    /// Say the output is `out/a`, and `out` is a file. restamp deletes `out` if it is just as some
+    /// task left it, and otherwise refuses to run this task.
     #[doc(alias = "output_file")]
     pub fn output(self, path: impl AsRef<Path>) -> Task {
         self.writes(path.as_ref(), OutputKind::Any)
@@ -166,6 +181,10 @@ impl Task {
     /// environment variable or a dependency's value changes. A file tracker would not notice those.
     ///
     /// In an [area](Task::output_area), an output stays only if each run names it again.
+    ///
+    /// The task can resume after a failed run, with two exceptions. One is a run that wrote a file
+    /// in an area without naming it. The other is a run whose result restamp refused, as when a
+    /// declared output was missing.
     pub fn incremental(mut self, incremental: bool) -> Task {
         self.is_incremental = incremental;
         self

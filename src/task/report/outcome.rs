@@ -106,6 +106,7 @@ impl<T> Outcome<T> {
     }
 
     /// The digest of its value and its files, which is part of the key of each dependent task.
+    #[doc(alias = "early_cutoff")]
     pub fn output_hash(&self) -> Digest {
         Digest::blake3(self.details.state.header.output_hash)
     }
@@ -155,6 +156,7 @@ impl<T: fmt::Debug> fmt::Debug for Outcome<T> {
 /// What a dry run expects of a task.
 ///
 /// It displays as one line, such as `app/compile would run: the file src/main.c changed`.
+#[doc(alias = "dry_run")]
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Forecast {
     pub(crate) id: String,

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 /// If several things differ, the reason is the first in this list. A restored task has a reason
 /// too, and its [`Status`](crate::task::Status) says that it was restored. Paths are relative to
 /// the root.
+#[doc(alias = "dirty_reason")]
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reason {

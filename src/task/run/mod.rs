@@ -49,6 +49,10 @@ impl Task {
     /// or processes run one task, the second waits and then gets a hit. An up-to-date task costs
     /// one small read, and a stat for each input and output.
     ///
+    /// If the work deletes an input, as `gzip` does, the outputs may be all that is left of that
+    /// file. The run is not cached, and the next one would clear them, so restamp copies them to
+    /// the trash and warns.
+    ///
     /// # Errors
     /// The closure's own, or an input or output that cannot be read or replaced. A cache that
     /// cannot be written is only a warning. [`ErrorKind::Task`](crate::ErrorKind::Task) is for:

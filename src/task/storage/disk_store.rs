@@ -42,6 +42,7 @@ impl Folder {
 /// A [`TaskCache`](crate::task::TaskCache) makes its own. You meet one when you implement
 /// [`Store`](super::Store), as the source and the destination of blobs. It is a `Store` itself, so
 /// that a directory on a shared drive can serve as the remote.
+#[doc(alias = "cas")]
 #[derive(Clone, Debug)]
 pub struct DiskStore {
     dir: Arc<Path>,

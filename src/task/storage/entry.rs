@@ -25,6 +25,7 @@ pub const MAX_PATH: usize = 4096;
 
 /// One result of a task, as a [`Store`](super::Store) keeps it: the value, the messages and a list
 /// of the output files. The files' contents are separate blobs, named by their BLAKE3 digests.
+#[doc(alias = "action_result")]
 #[derive(Clone)]
 pub struct Entry {
     pub(crate) label: Label,

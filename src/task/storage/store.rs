@@ -47,6 +47,7 @@ use crate::value::Digest;
 ///     }
 /// }
 /// ```
+#[doc(alias = "action_cache")]
 pub trait Store: Send + Sync {
     /// Gives the entry under `key`, after adding all its blobs to `local`.
     ///

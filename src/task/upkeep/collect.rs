@@ -62,7 +62,7 @@ impl TaskCache {
     ///
     /// # Errors
     /// If the store cannot be locked, or a file cannot be removed.
-    #[doc(alias = "gc")]
+    #[doc(alias = "gc", alias = "evict")]
     pub fn collect(&self, retention: Retention) -> Result<Statistics> {
         let in_place: HashSet<_> = self.last_runs()?.map(|last| last.state.header.key).collect();
         let choose =

@@ -16,6 +16,7 @@ use crate::value::{self, ValueError};
 /// findings.product("out/main.js").interface(["main"]);
 /// findings.looked_for("src/util.ts").reference("src/util/index.ts");
 /// ```
+#[doc(alias = "discovered_dependencies")]
 #[derive(Clone, Debug, Default)]
 pub struct Findings {
     pub(super) edges: Vec<(PathBuf, Role)>,
@@ -54,7 +55,7 @@ impl Findings {
     /// references. If the source changes and its interface stays equal, its referrers are not
     /// redone. A source without an interface passes every change on. Only a digest of the interface
     /// is stored.
-    #[doc(alias = "api")]
+    #[doc(alias = "api", alias = "abi", alias = "early_cutoff")]
     pub fn interface(&mut self, interface: impl Serialize) -> &mut Findings {
         self.interface = Some(value::key_digest(&interface));
         self

@@ -115,6 +115,7 @@ impl Analysis {
     }
 
     /// The sources that refer to `file` directly. Paths are as for [`sources`](Analysis::sources).
+    #[doc(alias = "reverse_dependencies", alias = "dependents")]
     pub fn referrers(&self, file: impl AsRef<Path>) -> Vec<&Path> {
         self.paths(self.find(file).map(|file| self.graph.back_edges(file)), Role::Reference)
     }

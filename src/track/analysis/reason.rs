@@ -9,6 +9,7 @@ use crate::changes::Cause;
 /// that was found.
 ///
 /// A path in it is relative to the root if it is under that, and otherwise absolute.
+#[doc(alias = "dirty_reason")]
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RedoReason {

@@ -35,7 +35,7 @@ impl Analysis {
     ///
     /// # Errors
     /// If a product, or a reference that is no source, cannot be examined or read.
-    #[doc(alias = "invalidate")]
+    #[doc(alias = "invalidate", alias = "dirty")]
     pub fn redo<'a>(&self, report: &'a ChangeReport) -> Result<Redo<'a>> {
         let started = Clock::now();
         Ok(Redo { due: start::find_due(self.clone(), report)?, started })
@@ -95,6 +95,14 @@ impl Redo<'_> {
     /// file.
     ///
     /// You may finish early: the sources that were due and are not recorded are due next time.
+    ///
+    /// The products are stamped only now. If someone else edited one after the work wrote it,
+    /// restamp mistakes that edit for the work's own.
+    ///
+    /// Only a product that an analysis recorded can be stale, so the products of a killed run or a
+    /// lost analysis never are. If a source of the killed run has been deleted since, it is in the
+    /// report's [`removed`](crate::ChangeReport::removed). A tool that can derive a product's name
+    /// from its source's can delete the product itself.
     ///
     /// # Errors
     /// If a product, or a reference that is no source, cannot be examined or read.
