@@ -120,7 +120,7 @@ impl<'a> Client<'a> {
         };
         let mut missing = HashSet::new();
         for digests in digests.chunks(MAX_DIGESTS_PER_QUERY) {
-            missing.extend(self.in_parts(digests, |_| BLOB_FRAMING, &find)?);
+            missing.extend(self.in_parts(digests, |_| BLOB_FRAMING, find)?);
         }
         Ok(missing)
     }
