@@ -13,6 +13,7 @@ use super::transaction::Transaction;
 use super::{Access, Kind, LockedRecord, disk};
 use crate::error::{Error, IoContext, Result};
 use crate::parallel::OnProgress;
+use crate::value;
 
 /// The place where one tracker keeps its record, or where you keep one value.
 ///
@@ -67,7 +68,7 @@ impl CacheStore {
     /// # Errors
     /// Only from locking: a record that cannot be used is `None`.
     pub fn read<T: DeserializeOwned>(&self) -> Result<Option<T>> {
-        Ok(self.open(Kind::Value, Access::Read)?.value(0))
+        Ok(self.open(Kind::Value, Access::Read)?.value(0, value::decode))
     }
 
     /// Replaces the record with `value`, in one step. An equal value is not written again.

@@ -7,7 +7,7 @@ use std::fmt::Display;
 use std::path::PathBuf;
 
 use bytes::Bytes;
-use serde::{Serialize, de::DeserializeOwned};
+use serde::Serialize;
 
 use super::disk::address::Address;
 use super::disk::{self, Miss};
@@ -19,7 +19,8 @@ use super::settings::Settings;
 use super::transaction::location::{self, Reader};
 use super::transaction::{Need, Transaction, Write, lock_down_to};
 use crate::error::{Error, ErrorKind, Result};
-use crate::{platform, value};
+use crate::platform;
+use crate::value::{self, ValueError};
 
 pub struct LockedRecord<'a> {
     settings: &'a Settings,
@@ -152,8 +153,12 @@ impl<'a> LockedRecord<'a> {
     }
 
     /// Decodes a section that holds a user's value. A failure makes the record a miss.
-    pub fn value<T: DeserializeOwned>(&mut self, section: usize) -> Option<T> {
-        let decoded = value::decode(self.sections()?.get(section).map_or(&[], |bytes| bytes));
+    pub fn value<T>(
+        &mut self,
+        section: usize,
+        decode: fn(&[u8]) -> Result<T, ValueError>,
+    ) -> Option<T> {
+        let decoded = decode(self.sections()?.get(section).map_or(&[], |bytes| bytes));
         decoded.inspect_err(|error| self.reject(Miss::OtherType, error)).ok()
     }
 

@@ -3,6 +3,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::Error;
 use crate::store::{Access, CacheStore, Kind};
+use crate::value;
 
 /// Returns the last run's result if that run had an equal input and succeeded, and otherwise runs
 /// `work`.
@@ -48,7 +49,7 @@ where
     let mut locked = store.open(Kind::Cached, Access::Write)?;
     let key = locked.digest(&input)?;
     if locked.is_current(&key)
-        && let Some(output) = locked.value(1)
+        && let Some(output) = locked.value(1, value::decode_exact)
     {
         return Ok(output);
     }

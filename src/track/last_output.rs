@@ -2,6 +2,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::Error;
 use crate::store::{Access, CacheStore, Kind};
+use crate::value;
 
 /// Always runs `work`, with the result of its last successful run, and stores the new result.
 ///
@@ -32,7 +33,7 @@ where
     E: From<Error>,
 {
     let mut locked = store.open(Kind::Value, Access::Write)?;
-    let output = work(locked.value(0))?;
+    let output = work(locked.value(0, value::decode))?;
     locked.commit(vec![locked.encode(&output)?])?;
     Ok(output)
 }

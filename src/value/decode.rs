@@ -1,8 +1,10 @@
 //! The deserializer for stored values. It reports no size hints, so damaged input cannot make a
 //! collection reserve a huge amount of memory.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+
 use serde::de::value::BorrowedStrDeserializer;
-use serde::de::{self, DeserializeOwned, DeserializeSeed, Error as _, Visitor};
+use serde::de::{self, DeserializeOwned, DeserializeSeed, Error as _, IgnoredAny, Visitor};
 
 use super::format::{MAX_DEPTH, ValueError, tag};
 
@@ -11,6 +13,9 @@ type Result<T> = std::result::Result<T, ValueError>;
 pub(super) struct Decoder<'de> {
     input: &'de [u8],
     depth: usize,
+    /// Whether the type may have dropped an item or filled one in. It has not if every struct and
+    /// variant had exactly the names that the type expects.
+    may_differ: bool,
 }
 
 fn malformed() -> ValueError {
@@ -18,10 +23,41 @@ fn malformed() -> ValueError {
 }
 
 impl<'de> Decoder<'de> {
-    pub fn run<T: DeserializeOwned>(input: &[u8]) -> Result<T> {
-        let mut decoder = Decoder { input, depth: 0 };
+    /// Also tells whether the value may differ from the one that was encoded.
+    pub fn run<T: DeserializeOwned>(input: &[u8]) -> Result<(T, bool)> {
+        let mut decoder = Decoder { input, depth: 0, may_differ: false };
         let value = T::deserialize(&mut decoder)?;
-        if decoder.input.is_empty() { Ok(value) } else { Err(malformed()) }
+        if decoder.input.is_empty() { Ok((value, decoder.may_differ)) } else { Err(malformed()) }
+    }
+
+    /// A digest of an encoded value, in which the order of a container's items plays no part.
+    pub fn unordered_digest(input: &[u8]) -> Result<u64> {
+        Decoder { input, depth: 0, may_differ: false }.digest_item()
+    }
+
+    fn digest_item(&mut self) -> Result<u64> {
+        let start = self.input;
+        let mut hasher = DefaultHasher::new();
+        match self.byte()? {
+            tag::SOME => self.nested(Self::digest_item)?.hash(&mut hasher),
+            tag::VARIANT => (self.text()?, self.nested(Self::digest_item)?).hash(&mut hasher),
+            tag @ (tag::SEQ | tag::MAP) => {
+                let sum = self.container(|decoder| {
+                    let mut sum = 0u64;
+                    while !decoder.next_is(tag::END) {
+                        let key = if tag == tag::MAP { decoder.digest_item()? } else { 0 };
+                        sum = sum.wrapping_add((key | 1).wrapping_mul(decoder.digest_item()?));
+                    }
+                    Ok(sum)
+                })?;
+                (tag, sum).hash(&mut hasher);
+            }
+            tag => {
+                self.scalar(tag, IgnoredAny)?;
+                start[..start.len() - self.input.len()].hash(&mut hasher);
+            }
+        }
+        Ok(hasher.finish())
     }
 
     fn byte(&mut self) -> Result<u8> {
@@ -30,6 +66,12 @@ impl<'de> Decoder<'de> {
 
     fn next_is(&self, tag: u8) -> bool {
         self.input.first() == Some(&tag)
+    }
+
+    /// Whether the text after the next tag is `name`. For a long name the answer is always no.
+    fn next_is_named(&self, name: &str) -> bool {
+        matches!(self.input, [_, length @ ..0x80, rest @ ..]
+            if rest.get(..usize::from(*length)) == Some(name.as_bytes()))
     }
 
     fn number<T: TryFrom<u128>>(&mut self) -> Result<T> {
@@ -76,7 +118,22 @@ impl<'de> Decoder<'de> {
         }
     }
 
-    /// This is a function apart from `deserialize_any`, to keep the stack frames of the recursion
+    fn item<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value> {
+        match self.byte()? {
+            tag::SOME => self.nested(|decoder| visitor.visit_some(decoder)),
+            tag::SEQ => self.container(|decoder| visitor.visit_seq(decoder)),
+            tag::MAP => self.container(|decoder| visitor.visit_map(decoder)),
+            // Serde's buffer for `untagged` and `flatten` accepts a variant only as a map of one
+            // entry.
+            tag::VARIANT => {
+                let name = Some(self.text()?);
+                self.nested(|decoder| visitor.visit_map(VariantAsMap { name, decoder }))
+            }
+            tag => self.scalar(tag, visitor),
+        }
+    }
+
+    /// This is a function apart from `item`, to keep the stack frames of the recursion
     /// small.
     fn scalar<V: Visitor<'de>>(&mut self, tag: u8, visitor: V) -> Result<V::Value> {
         match tag {
@@ -103,27 +160,28 @@ impl<'de> Decoder<'de> {
     }
 }
 
+macro_rules! forward_to_item {
+    ($($method:ident)*) => {$(
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+            self.item(visitor)
+        }
+    )*};
+}
+
 impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     type Error = ValueError;
 
+    /// A type that asks for whatever comes, as with `untagged` and `flatten`, does not tell what it
+    /// expects.
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.byte()? {
-            tag::SOME => self.nested(|decoder| visitor.visit_some(decoder)),
-            tag::SEQ => self.container(|decoder| visitor.visit_seq(decoder)),
-            tag::MAP => self.container(|decoder| visitor.visit_map(decoder)),
-            // Serde's buffer for `untagged` and `flatten` accepts a variant only as a map of one
-            // entry.
-            tag::VARIANT => {
-                let name = Some(self.text()?);
-                self.nested(|decoder| visitor.visit_map(VariantAsMap { name, decoder }))
-            }
-            tag => self.scalar(tag, visitor),
-        }
+        self.may_differ = true;
+        self.item(visitor)
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         match self.input.first() {
-            Some(&(tag::NONE | tag::SOME | tag::UNIT)) | None => self.deserialize_any(visitor),
+            Some(&(tag::NONE | tag::SOME)) | None => self.item(visitor),
+            Some(&tag::UNIT) => self.deserialize_any(visitor),
             // A `serialize_with` function may have written the content bare.
             Some(_) => self.nested(|decoder| visitor.visit_some(decoder)),
         }
@@ -140,9 +198,13 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     fn deserialize_struct<V: Visitor<'de>>(
         self,
         name: &'static str,
-        _: &'static [&'static str],
+        expected: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
+        if self.next_is(tag::MAP) {
+            self.byte()?;
+            return self.container(|decoder| visitor.visit_map(Fields { expected, decoder }));
+        }
         // A derived visitor would mistake a list's items for the struct's fields.
         if self.next_is(tag::SEQ) {
             return Err(ValueError::custom(format_args!("it is a list, not a {name}")));
@@ -153,9 +215,10 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     fn deserialize_enum<V: Visitor<'de>>(
         self,
         name: &'static str,
-        _: &'static [&'static str],
+        variants: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
+        self.may_differ |= !variants.iter().any(|variant| self.next_is_named(variant));
         match self.byte()? {
             tag::UNIT_VARIANT | tag::STR => {
                 visitor.visit_enum(BorrowedStrDeserializer::new(self.text()?))
@@ -165,10 +228,19 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
         }
     }
 
-    serde::forward_to_deserialize_any! {
-        bool i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf
-        unit unit_struct seq tuple tuple_struct map identifier ignored_any
+    fn deserialize_tuple<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value> {
+        self.item(visitor)
     }
+
+    forward_to_item! {
+        deserialize_bool deserialize_char deserialize_f32 deserialize_f64
+        deserialize_i8 deserialize_i16 deserialize_i32 deserialize_i64 deserialize_i128
+        deserialize_u8 deserialize_u16 deserialize_u32 deserialize_u64 deserialize_u128
+        deserialize_str deserialize_string deserialize_bytes deserialize_byte_buf
+        deserialize_unit deserialize_seq deserialize_map
+    }
+
+    serde::forward_to_deserialize_any! { unit_struct tuple_struct identifier ignored_any }
 }
 
 impl<'de> de::SeqAccess<'de> for Decoder<'de> {
@@ -222,6 +294,32 @@ impl<'de> de::VariantAccess<'de> for &mut Decoder<'de> {
         visitor: V,
     ) -> Result<V::Value> {
         de::Deserializer::deserialize_struct(self, "variant with named fields", fields, visitor)
+    }
+}
+
+/// The fields of a struct, which are checked against those that its type has yet to get.
+struct Fields<'a, 'de> {
+    expected: &'static [&'static str],
+    decoder: &'a mut Decoder<'de>,
+}
+
+impl<'de> de::MapAccess<'de> for Fields<'_, 'de> {
+    type Error = ValueError;
+
+    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>> {
+        let is_expected = match self.expected.split_off_first() {
+            Some(name) => self.decoder.next_is(tag::STR) && self.decoder.next_is_named(name),
+            None => self.decoder.next_is(tag::END),
+        };
+        // Reading the name sets the flag, so its right value is put back afterwards.
+        let may_differ = self.decoder.may_differ || !is_expected;
+        let key = self.decoder.next_key_seed(seed);
+        self.decoder.may_differ = may_differ;
+        key
+    }
+
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value> {
+        seed.deserialize(&mut *self.decoder)
     }
 }
 

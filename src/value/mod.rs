@@ -14,6 +14,7 @@ pub mod pieces;
 
 use serde::{Serialize, de::DeserializeOwned};
 
+use decode::Decoder;
 pub use digest::Digest;
 use encode::{Encoder, Purpose};
 pub use format::ValueError;
@@ -23,8 +24,27 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Result<Vec<u8>, ValueError> {
     Encoder::run(value, Purpose::Value)
 }
 
+/// Decodes by serde's rules, under which a type may have gained and lost fields.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, ValueError> {
-    decode::Decoder::run(bytes)
+    Decoder::run(bytes).map(|(value, _)| value)
+}
+
+/// Decodes a remembered result, which stands for work and so must be all that the work returns now.
+/// It fails if the type drops some of the value, or fills some in by a default.
+///
+/// Most values show that as they are read. The others are encoded again and compared, so that a
+/// field which is skipped while it is empty still decodes.
+pub fn decode_exact<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Result<T, ValueError> {
+    let (value, may_differ) = Decoder::run(bytes)?;
+    if may_differ {
+        let again = encode(&value)?;
+        // A hashed collection that the encoder cannot recognise comes out in a new order.
+        if again != bytes && Decoder::unordered_digest(&again)? != Decoder::unordered_digest(bytes)?
+        {
+            return Err(ValueError("its type has other fields than it was stored with".into()));
+        }
+    }
+    Ok(value)
 }
 
 /// Adds `part` to the digest of a key that is built in parts. The digest of no parts is all zeros.

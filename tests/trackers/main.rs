@@ -5,6 +5,7 @@ mod common;
 
 mod cleaning;
 mod diffs;
+mod evolution;
 mod file_function;
 mod file_info;
 mod finding;

@@ -3,7 +3,7 @@
 
 use std::path::PathBuf;
 
-use serde::de::DeserializeOwned;
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::sharing;
 use super::task_run::TaskResult;
@@ -21,7 +21,7 @@ use crate::{platform, value};
 ///
 /// An entry that cannot be used is a miss with a warning, and the check's reason becomes
 /// `EntryDamaged`. The caller holds the task's lock.
-pub fn restore_stored_result<T: DeserializeOwned>(
+pub fn restore_stored_result<T: Serialize + DeserializeOwned>(
     owner: Owner,
     check: &mut Check,
 ) -> Result<Option<TaskResult<T>>> {
@@ -47,7 +47,7 @@ pub fn restore_stored_result<T: DeserializeOwned>(
     miss_if_damaged(owner, check, restored)
 }
 
-fn restore<T: DeserializeOwned>(
+fn restore<T: Serialize + DeserializeOwned>(
     owner: Owner,
     check: &Check,
     entry: Entry,
@@ -55,7 +55,7 @@ fn restore<T: DeserializeOwned>(
 ) -> Result<TaskResult<T>, RestoreError> {
     // The entry and its value are checked first, so that a bad entry changes no output.
     let top_paths = check_entry(owner, check, &entry).map_err(RestoreError::Entry)?;
-    let value = value::decode(&entry.value).map_err(|cause| {
+    let value = value::decode_exact(&entry.value).map_err(|cause| {
         RestoreError::Entry(Error::new(ErrorKind::Value, format_args!("its value: {cause}")))
     })?;
     let earlier = check.earlier_outputs();

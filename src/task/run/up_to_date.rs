@@ -6,7 +6,7 @@
 
 use std::mem;
 
-use serde::de::DeserializeOwned;
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::task_run::{TaskResult, TaskRun};
 use super::{last_run, stamp_inputs};
@@ -113,13 +113,13 @@ impl Check {
     ///
     /// If the stored value is no `T`, the task is not up to date after all, and the reason becomes
     /// `EntryDamaged`. `lock` is the task's lock, if the caller holds it.
-    pub fn reuse_last_run<T: DeserializeOwned>(
+    pub fn reuse_last_run<T: Serialize + DeserializeOwned>(
         &mut self,
         cache: &TaskCache,
         lock: Option<&Lock>,
     ) -> Option<TaskResult<T>> {
         let mut last = self.last.take_if(|_| self.reason == Reason::Unchanged)?;
-        let Ok(value) = value::decode(&last.state.value) else {
+        let Ok(value) = value::decode_exact(&last.state.value) else {
             self.last = Some(last);
             self.reason = Reason::EntryDamaged;
             return None;

@@ -1,7 +1,7 @@
 //! Reading the per-file tracker's record: its files, its key, and a result for each file.
 
 use bytes::Bytes;
-use serde::de::DeserializeOwned;
+use serde::{Serialize, de::DeserializeOwned};
 
 use crate::changes::{FileList, PathNormalizer, Previous};
 use crate::stamp::{ByteList, Snapshot, Style};
@@ -86,7 +86,7 @@ impl PreviousResults {
     }
 
     /// The remembered result of each of `list`, where there is one that decodes.
-    pub fn decode<O: DeserializeOwned, E>(
+    pub fn decode<O: Serialize + DeserializeOwned, E>(
         &self,
         locked: &LockedRecord,
         list: &FileList,
@@ -95,7 +95,10 @@ impl PreviousResults {
         let mut first_error = None;
         let decode = |index: Option<usize>| {
             let encoded = Some(results?.get(index?)).filter(|encoded| !encoded.is_empty())?;
-            value::decode(encoded).map(Ok).map_err(|error| first_error.get_or_insert(error)).ok()
+            value::decode_exact(encoded)
+                .map(Ok)
+                .map_err(|error| first_error.get_or_insert(error))
+                .ok()
         };
         let decoded = self.indices_of(&list.paths).map(decode).collect();
         if let Some(error) = first_error {

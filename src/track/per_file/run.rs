@@ -25,7 +25,7 @@ use crate::value::{self, ValueError};
 
 /// Runs `work_on_due` if any file is due, and gives the results of all. `work_on_due` calls
 /// [`Run::work_on`] or [`Run::track_work_on`] for each due file, and gives the results in that order.
-pub fn run<O: DeserializeOwned, E>(
+pub fn run<O: Serialize + DeserializeOwned, E>(
     options: &Options,
     kind: Kind,
     files: impl IntoIterator<Item: AsRef<Path>>,
@@ -70,7 +70,7 @@ type Remembered<O, E> = Vec<Option<Result<O, E>>>;
 
 impl<'a> Run<'a> {
     /// Finds out which files are due. Also gives the remembered result of each of the others.
-    fn plan<O: DeserializeOwned, E>(
+    fn plan<O: Serialize + DeserializeOwned, E>(
         options: &'a Options,
         kind: Kind,
         locked: &mut LockedRecord,
