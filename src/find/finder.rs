@@ -122,8 +122,8 @@ impl Files {
     }
 
     /// Keeps directory listings in `store`, which must be used for nothing else. A directory that
-    /// has not changed since then costs one stat and is not listed. The result is the same,
-    /// except where a directory's times do not follow its entries, as in `/proc`.
+    /// has not changed since then costs one stat and is not listed. The result is the same.
+    /// On Linux, a directory on an overlay or a FUSE file system is listed every time.
     pub fn remember(mut self, store: &CacheStore) -> Files {
         self.store = Some(store.clone());
         self

@@ -94,7 +94,10 @@ impl Walker<'_> {
         };
         let target_kind = |name: &[u8]| -> Result<FileKind> {
             let symlink = dir.join(platform::as_path(name));
-            let target = self.unless_skipped(platform::stat(&symlink), "stat", &symlink)?;
+            let target = match platform::stat(&symlink) {
+                Err(error) if platform::is_too_long_to_exist(&error, &symlink) => None,
+                stat => self.unless_skipped(stat, "stat", &symlink)?,
+            };
             Ok(target.map_or(FileKind::Missing, |stat| stat.kind))
         };
         if self.options.follows_symlinks

@@ -8,12 +8,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, Scope, ScopedJoinHandle};
 
-use crate::platform::{FileId, hooks};
+use crate::platform::{Identity, hooks};
 
 thread_local! {
     /// The file locks that are held by this thread, or by a thread that waits for this one. Waiting
     /// for one of them would never end, so `Lock` reports it as misuse.
-    pub static HELD_LOCKS: RefCell<Vec<FileId>> = const { RefCell::new(Vec::new()) };
+    pub static HELD_LOCKS: RefCell<Vec<Identity>> = const { RefCell::new(Vec::new()) };
 }
 
 /// A worker gets as much stack as a main thread usually has, since it runs callers' closures too.

@@ -11,6 +11,8 @@ use memmap2::MmapMut;
 const HUGE_PAGE: usize = 2 << 20;
 /// Below this, clearing a whole huge page costs more than the faults that it spares.
 const MIN_MAPPED: usize = 512 << 10;
+/// A buffer reserves at most this much more than it holds, or half as much again if that is more.
+const MAX_SPARE: usize = 32 << 20;
 
 #[derive(Default)]
 pub struct Buffer {
@@ -69,9 +71,11 @@ impl Buffer {
 
     #[cold]
     fn grow_by(&mut self, bytes: &[u8]) {
-        // Growing eightfold is cheap: pages that are never written cost nothing, while each
-        // reallocation costs a copy.
-        let mut larger = Buffer::with_capacity((self.len() + bytes.len()).saturating_mul(8));
+        // Growing eightfold spares copies, and pages that are never written cost no memory. But they
+        // do count against a limit on the address space, so a large buffer grows by less.
+        let needed = self.len() + bytes.len();
+        let spare = needed.saturating_mul(7).min(MAX_SPARE.max(needed / 2));
+        let mut larger = Buffer::with_capacity(needed.saturating_add(spare));
         larger.extend_from_slice(self);
         larger.extend_from_slice(bytes);
         *self = larger;

@@ -57,7 +57,7 @@ impl<'a> Cursor<'a> {
     pub fn lstat(&mut self, path: &[u8], next: &[u8]) -> io::Result<Stat> {
         #[cfg(unix)]
         if let Some(handles) = &mut self.handles {
-            return handles.lstat(path, next).map(hooks::blur);
+            return portable::retry(|| handles.lstat(path, next)).map(hooks::blur);
         }
         let _ = next;
         lstat(&join(self.base, path))
@@ -83,11 +83,11 @@ pub fn fstat(file: &File) -> io::Result<Stat> {
 }
 
 pub fn stat(path: &Path) -> io::Result<Stat> {
-    path.metadata().map(|metadata| stat_of(&metadata))
+    portable::retry(|| path.metadata()).map(|metadata| stat_of(&metadata))
 }
 
 pub fn lstat(path: &Path) -> io::Result<Stat> {
-    path.symlink_metadata().map(|metadata| stat_of(&metadata))
+    portable::retry(|| path.symlink_metadata()).map(|metadata| stat_of(&metadata))
 }
 
 /// Calls `found` with the name and kind of each entry. It stats an entry only if the directory does

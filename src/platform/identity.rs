@@ -1,8 +1,16 @@
 //! Telling whether two paths name one file, whatever symlinks or letter case their spellings use.
 
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
 use std::io;
 use std::path::Path;
+
+use same_file::Handle;
+
+use super::portable::{is_absent, open_to_read, retry};
+
+/// Whether lock files may be deleted. That is safe only where an identity tells that a file was
+/// deleted and created again. Otherwise two processes could each lock a file of that name.
+pub const CAN_REMOVE_LOCKS: bool = cfg!(unix);
 
 /// Equal for two paths that name one file, for as long as that file exists.
 ///
@@ -13,12 +21,24 @@ pub struct Identity(#[cfg(unix)] (u64, u64), #[cfg(not(unix))] std::path::PathBu
 impl Identity {
     /// The identity of what `path` leads to.
     pub fn of_target(path: &Path) -> io::Result<Identity> {
-        Identity::of_found_entry(path, &path.metadata()?)
+        Identity::of_found_entry(path, &retry(|| path.metadata())?)
     }
 
     /// The identity of the directory entry `path`. A final symlink is not followed.
     pub fn of_entry(path: &Path) -> io::Result<Identity> {
-        Identity::of_found_entry(path, &path.symlink_metadata()?)
+        Identity::of_found_entry(path, &retry(|| path.symlink_metadata())?)
+    }
+
+    /// The identity of `file`, opened at `path`, or `None` if it has been deleted since.
+    pub fn of_open(file: &File, path: &Path) -> io::Result<Option<Identity>> {
+        let found = file.metadata()?;
+        // A count of one hard link spares the lookup. Any other count proves nothing: some file
+        // systems always report zero, and an open file may live on under another name.
+        #[cfg(unix)]
+        if std::os::unix::fs::MetadataExt::nlink(&found) == 1 {
+            return Identity::of_found_entry(path, &found).map(Some);
+        }
+        is_at(file, path)?.then(|| Identity::of_found_entry(path, &found)).transpose()
     }
 
     #[cfg(unix)]
@@ -35,5 +55,14 @@ impl Identity {
             }
             _ => path.canonicalize().map(Identity),
         }
+    }
+}
+
+/// Whether `path` still leads to `file`.
+pub fn is_at(file: &File, path: &Path) -> io::Result<bool> {
+    // `Handle::from_path` would wait for ever if a FIFO were at `path`.
+    match open_to_read(path) {
+        Err(error) if is_absent(&error) => Ok(false),
+        named => Ok(Handle::from_file(named?)? == Handle::from_file(file.try_clone()?)?),
     }
 }

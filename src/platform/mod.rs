@@ -4,13 +4,14 @@
 //! which works relative to open directories, and elsewhere `portable`, which does the same jobs
 //! with `std` alone. Both return a [`Stat`]. `paths` converts between paths and bytes, `outputs`
 //! creates files and symlinks, and `buffer` allocates large records. `identity` tells whether two
-//! paths name one file, and `route` how a path resolves. Through [`hooks`], tests
-//! change the clock and make system calls fail.
+//! paths name one file, `route` how a path resolves, and `mounts` where a directory's stat can be
+//! trusted. Through [`hooks`], tests change the clock and make system calls fail.
 
 mod buffer;
 mod cursor;
 pub mod hooks;
 mod identity;
+mod mounts;
 mod outputs;
 mod paths;
 mod portable;
@@ -22,7 +23,8 @@ mod unix;
 
 pub use buffer::Buffer;
 pub use cursor::{Cursor, OpenDir, fstat, list, lstat, stat, stat_of};
-pub use identity::Identity;
+pub use identity::{CAN_REMOVE_LOCKS, Identity, is_at};
+pub use mounts::Mounts;
 pub use outputs::{
     create_file, has_hard_links, has_same_owner, make_executable, make_writable, open_to_touch,
     symlink,
@@ -32,8 +34,7 @@ pub use paths::{
     representable, slash_bytes,
 };
 pub use portable::{
-    CAN_REMOVE_LOCKS, FileId, file_id, fill_at, is_absent, is_at, open_to_read, read_at,
-    read_plain_file, retry,
+    fill_at, is_absent, is_too_long_to_exist, open_to_read, read_at, read_plain_file, retry,
 };
 pub use process::{own_executable, unique_number};
 pub use route::{Routes, Step};

@@ -6,42 +6,7 @@ use std::io;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use same_file::Handle;
-
 use super::{FileKind, Stat, Time, as_bytes, representable};
-
-/// The identity of an open file, which is the same by whichever path the file was opened.
-#[cfg(unix)]
-pub type FileId = (u64, u64);
-#[cfg(not(unix))]
-pub type FileId = std::path::PathBuf;
-
-/// Whether lock files may be deleted. That is safe only where [`file_id`] can tell that a file was
-/// deleted and created again. Otherwise two processes could each lock a file of that name.
-pub const CAN_REMOVE_LOCKS: bool = cfg!(unix);
-
-/// The identity of `file`, opened at `path`, or `None` if it has been deleted since.
-pub fn file_id(file: &File, path: &Path) -> io::Result<Option<FileId>> {
-    #[cfg(unix)]
-    {
-        let metadata = file.metadata()?;
-        // A count of one hard link spares the lookup. Any other count proves nothing: some file
-        // systems always report zero, and an open file may live on under another name.
-        let is_there = metadata.nlink() == 1 || is_at(file, path)?;
-        Ok(is_there.then(|| (metadata.dev(), metadata.ino())))
-    }
-    #[cfg(not(unix))]
-    is_at(file, path)?.then(|| path.canonicalize()).transpose()
-}
-
-/// Whether `path` still leads to `file`.
-pub fn is_at(file: &File, path: &Path) -> io::Result<bool> {
-    // `Handle::from_path` would wait for ever if a FIFO were at `path`.
-    match open_to_read(path) {
-        Err(error) if is_absent(&error) => Ok(false),
-        named => Ok(Handle::from_file(named?)? == Handle::from_file(file.try_clone()?)?),
-    }
-}
 
 /// Whether an error says that no file is there: none has that name, the path leads through a plain
 /// file, or symlinks form a loop.
@@ -52,6 +17,27 @@ pub fn is_absent(error: &io::Error) -> bool {
     const SYMLINK_LOOP: i32 = 1921; // ERROR_CANT_RESOLVE_FILENAME
     matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
         || error.raw_os_error() == Some(SYMLINK_LOOP)
+}
+
+/// Whether `error` says that `path` is too long, and no file can be there. A file can lie deeper
+/// than the longest path that the system accepts, so the length of the whole proves nothing.
+#[cold]
+pub fn is_too_long_to_exist(error: &io::Error, path: &Path) -> bool {
+    const MAX_NAME: usize = 255;
+    let is_too_long = |error: &io::Error| error.kind() == io::ErrorKind::InvalidFilename;
+    if !is_too_long(error) {
+        return false;
+    }
+    let mut next_name = None;
+    for above in path.ancestors() {
+        match above.symlink_metadata() {
+            Err(error) if is_too_long(&error) => next_name = above.file_name(),
+            Err(error) => return is_absent(&error),
+            // With no next name, `path` is a symlink whose target is too long.
+            Ok(_) => return next_name.is_none_or(|name| name.len() > MAX_NAME),
+        }
+    }
+    false
 }
 
 /// Opens a file to read. If a FIFO has replaced the file, the call does not block.

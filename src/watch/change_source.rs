@@ -2,14 +2,13 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use super::interest::Interests;
 use super::listener::Listener;
 use super::poll::PollSnapshot;
+use super::queue::Queue;
 use super::self_trigger::SelfTriggerCheck;
-use super::watches::Message;
 use crate::error::{Error, Result};
 use crate::parallel::Waker;
 use crate::platform::hooks;
@@ -24,8 +23,7 @@ const FALLBACK_POLL: Duration = Duration::from_millis(500);
 pub struct ChangeSource {
     pub debounce: Duration,
     mode: Mode,
-    sender: Sender<Message>,
-    messages: Receiver<Message>,
+    queue: Arc<Queue>,
     pub waker: Arc<Waker>,
     /// Why events failed and polling began. It is cleared when the caller has been told.
     pub fallback: Option<Error>,
@@ -40,14 +38,13 @@ enum Mode {
 
 impl ChangeSource {
     pub fn new() -> ChangeSource {
-        let (sender, messages) = mpsc::channel();
-        let to_wake = sender.clone();
+        let queue = Arc::new(Queue::default());
+        let to_wake = queue.clone();
         ChangeSource {
             debounce: DEBOUNCE,
             mode: Mode::Unstarted,
-            sender,
-            messages,
-            waker: Arc::new(move || drop(to_wake.send(Message::Wake))),
+            queue,
+            waker: Arc::new(move || to_wake.wake()),
             fallback: None,
             self_trigger: SelfTriggerCheck::default(),
         }
@@ -73,7 +70,7 @@ impl ChangeSource {
     }
 
     fn listen(&mut self, interests: &Interests) -> Result<()> {
-        let mut listener = Listener::new(self.sender.clone())?;
+        let mut listener = Listener::new(self.queue.clone())?;
         listener.cover(interests)?;
         self.mode = Mode::Events(Box::new(listener));
         Ok(())
@@ -132,9 +129,9 @@ impl ChangeSource {
     fn gather(&mut self, interests: &Interests, timeout: Option<Duration>) -> Vec<PathBuf> {
         let gathered = match &mut self.mode {
             Mode::Unstarted => Ok(self.cover(interests)),
-            Mode::Events(listener) => receive(listener, &self.messages, interests, timeout),
+            Mode::Events(listener) => receive(listener, &self.queue, interests, timeout),
             Mode::Polling(interval, snapshot) => {
-                let _ = self.messages.recv_timeout(timeout.unwrap_or(*interval));
+                self.queue.take(timeout.unwrap_or(*interval));
                 Ok(snapshot.poll(interests))
             }
         };
@@ -145,28 +142,29 @@ impl ChangeSource {
 /// Waits for an event that reports a change, and also reads the events that are queued behind it.
 fn receive(
     listener: &mut Listener,
-    messages: &Receiver<Message>,
+    queue: &Queue,
     interests: &Interests,
     timeout: Option<Duration>,
 ) -> Result<Vec<PathBuf>> {
     let start = Instant::now();
     let mut changed = Vec::new();
     loop {
-        let message = match timeout {
-            _ if !changed.is_empty() => messages.try_recv().ok(),
-            Some(timeout) => messages.recv_timeout(timeout.saturating_sub(start.elapsed())).ok(),
-            None => messages.recv().ok(),
-        };
-        match message {
-            None | Some(Message::Wake) => return Ok(changed),
-            Some(Message::Event(event)) if hooks::step("event", Path::new("")).is_ok() => {
-                changed.extend(listener.interpret(&event, interests)?);
+        let left = timeout.map_or(Duration::MAX, |timeout| timeout.saturating_sub(start.elapsed()));
+        let mut batch = queue.take(left);
+        for (path, kind) in &batch.events {
+            batch.has_lost_events |= hooks::step("event", Path::new("")).is_err();
+            if !batch.has_lost_events {
+                changed.extend(listener.interpret(path, *kind, interests)?);
             }
-            Some(Message::Event(_) | Message::Lost) => {
-                tracing::debug!("events were lost, so everything is looked at again");
-                listener.cover(interests)?;
-                changed.extend(interests.places());
-            }
+        }
+        if batch.has_lost_events {
+            tracing::debug!("events were lost, so everything is looked at again");
+            listener.cover(interests)?;
+            changed.extend(interests.places());
+        }
+        // A stream of events that are no change must not keep the wait from its end.
+        if !changed.is_empty() || batch.is_woken || batch.is_empty() || left.is_zero() {
+            return Ok(changed);
         }
     }
 }

@@ -10,8 +10,8 @@ pub trait Interest {
     /// The *places*: the files and directories that everything of interest is at or below.
     fn places(&self) -> Vec<PathBuf>;
 
-    /// A directory that is assumed to stay where it is, so that the directories above it need no
-    /// watch.
+    /// The project's directory. Its parent is assumed to stay where it is, so that the directories
+    /// above that need no watch.
     fn top(&self) -> PathBuf {
         std::env::current_dir().unwrap_or_default()
     }

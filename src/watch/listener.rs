@@ -2,20 +2,21 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::Sender;
+use std::sync::Arc;
 
+use notify::EventKind;
 use notify::event::{ModifyKind, RemoveKind};
-use notify::{Event, EventKind};
 
 use super::interest::{Interests, is_ours};
-use super::watches::{Message, Watches};
+use super::queue::Queue;
+use super::watches::Watches;
 use super::{poll, symlink_chain};
 use crate::error::Result;
 use crate::platform::{self, FileKind};
 
 pub struct Listener {
     watches: Watches,
-    /// Each place, with the directory above which nothing is watched for it.
+    /// Each place, with the top of its interest.
     places: BTreeMap<PathBuf, PathBuf>,
     tops: Vec<PathBuf>,
     /// For each step in the chain of a symlink, the symlinks of interest that lead through that
@@ -24,8 +25,8 @@ pub struct Listener {
 }
 
 impl Listener {
-    pub fn new(messages: Sender<Message>) -> Result<Listener> {
-        let watches = Watches::new(messages)?;
+    pub fn new(queue: Arc<Queue>) -> Result<Listener> {
+        let watches = Watches::new(queue)?;
         Ok(Listener {
             watches,
             places: BTreeMap::new(),
@@ -50,24 +51,30 @@ impl Listener {
     }
 
     /// Returns the changes that an event reports, and adds and removes watches to match it.
-    pub fn interpret(&mut self, event: &Event, interests: &Interests) -> Result<Vec<PathBuf>> {
+    pub fn interpret(
+        &mut self,
+        path: &Path,
+        kind: EventKind,
+        interests: &Interests,
+    ) -> Result<Vec<PathBuf>> {
+        if is_ours(path) {
+            return Ok(Vec::new());
+        }
+        if interests.reloads_for(path) {
+            return self.cover(interests).map(|()| interests.places());
+        }
         let mut changed = Vec::new();
-        for path in event.paths.iter().filter(|path| !is_ours(path)) {
-            if interests.reloads_for(path) {
-                return self.cover(interests).map(|()| interests.places());
-            }
-            if self.follow(path, event.kind, interests)? {
-                changed.push(path.clone());
-            }
-            if is_in_place(event.kind) && path.is_dir() {
-                continue;
-            }
-            for symlink in self.symlinks.get(path).cloned().unwrap_or_default() {
-                // The symlink may no longer lead through `path`.
-                if symlink_chain::of(&symlink).contains(path) {
-                    self.follow(&symlink, event.kind, interests)?;
-                    changed.push(symlink);
-                }
+        if self.follow(path, kind, interests)? {
+            changed.push(path.to_owned());
+        }
+        if is_in_place(kind) && path.is_dir() {
+            return Ok(changed);
+        }
+        for symlink in self.symlinks.get(path).cloned().unwrap_or_default() {
+            // The symlink may no longer lead through `path`.
+            if symlink_chain::of(&symlink).iter().any(|step| step == path) {
+                self.follow(&symlink, kind, interests)?;
+                changed.push(symlink);
             }
         }
         Ok(changed)
@@ -113,9 +120,7 @@ impl Listener {
         let mut trees = Vec::new();
         let mut has_files = false;
         for (place, top) in Vec::from_iter(places) {
-            if place != top {
-                self.cover_ancestors(&place, &top)?;
-            }
+            self.cover_ancestors(&place, &top)?;
             self.cover_symlink(&place)?;
             match platform::stat(&place) {
                 Ok(stat) if stat.kind == FileKind::Dir => trees.push(place),
@@ -128,24 +133,29 @@ impl Listener {
     /// Watches the directories above `place`, to learn when it is created or replaced. It goes from
     /// the top down, so that a directory created meanwhile is either found or causes an event.
     fn cover_ancestors(&mut self, place: &Path, top: &Path) -> Result<()> {
-        let above = || place.ancestors().skip(1);
-        let highest = match place.starts_with(top) {
-            true => top,
-            false => above().find(|dir| dir.is_dir()).unwrap_or(place),
-        };
-        let ancestors = above().take_while(|dir| dir.starts_with(highest) || !top.starts_with(dir));
-        for dir in Vec::from_iter(ancestors).into_iter().rev() {
-            if self.watches.has(dir) {
-                continue;
-            }
-            if dir != top {
+        // A directory's own watch does not report its removal while a process works in it, so even
+        // `top` is watched from above.
+        let outermost = if place.starts_with(top) { top } else { place };
+        let find_highest = || outermost.ancestors().skip(1).find(|dir| dir.is_dir());
+        loop {
+            let highest = find_highest();
+            let is_watched = |dir: &Path| dir.starts_with(highest.unwrap_or(outermost));
+            let above = place.ancestors().skip(1);
+            let ancestors = above.take_while(|dir| is_watched(dir) || !top.starts_with(dir));
+            for dir in Vec::from_iter(ancestors).into_iter().rev() {
+                if self.watches.has(dir) {
+                    continue;
+                }
                 self.cover_symlink(dir)?;
+                if is_watched(dir) && dir.is_dir() {
+                    self.watches.add(&[dir.to_owned()])?;
+                }
             }
-            if dir.starts_with(highest) && dir.is_dir() {
-                self.watches.add(&[dir.to_owned()])?;
+            // If the highest directory went before its watch began, no event will say so.
+            if highest.is_none_or(|dir| self.watches.has(dir)) || find_highest() == highest {
+                return Ok(());
             }
         }
-        Ok(())
     }
 
     /// Watches the directories of interest from `starts` down, and returns whether they hold a file

@@ -78,8 +78,13 @@ impl PollSnapshot {
         let scan = scan.ok()?;
         self.last = Some(scan.snapshot);
         let last = last?.listed.paths;
-        let now = scan.added.iter().chain(scan.changes.iter().map(|(index, _)| index));
-        let changed = now
+        // A file that was replaced by one of the same size and time is only touched. Where hashes
+        // are not compared, that is all the hint there is.
+        let edited = match self.style.sees_content() {
+            true => scan.changes.iter().map(|(index, _)| *index).collect(),
+            false => scan.touched,
+        };
+        let changed = (scan.added.iter().chain(&edited))
             .map(|&index| paths.get(index))
             .chain(scan.removed.iter().map(|&index| last.get(index)));
         Some(changed.map(|path| platform::as_path(path).to_owned()).collect())

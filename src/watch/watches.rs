@@ -5,21 +5,14 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::Sender;
+use std::sync::Arc;
 
 use notify::event::EventKindMask;
 use notify::{Config, Event, PathOp, RecommendedWatcher, Watcher as _};
 
+use super::queue::Queue;
 use crate::error::{Error, ErrorKind, Result};
 use crate::platform::{self, hooks};
-
-pub enum Message {
-    Event(Event),
-    /// The system dropped some events, as when its queue overflows.
-    Lost,
-    /// Ends a wait, so that it sees a cancel.
-    Wake,
-}
 
 pub struct Watches {
     system: RecommendedWatcher,
@@ -27,10 +20,12 @@ pub struct Watches {
 }
 
 impl Watches {
-    pub fn new(messages: Sender<Message>) -> Result<Watches> {
-        let pass_on = move |event: notify::Result<Event>| {
-            let whole = event.ok().filter(|event| !event.need_rescan());
-            let _ = messages.send(whole.map_or(Message::Lost, Message::Event));
+    pub fn new(queue: Arc<Queue>) -> Result<Watches> {
+        let pass_on = move |event: notify::Result<Event>| match event {
+            Ok(event) if !event.need_rescan() => {
+                event.paths.into_iter().for_each(|path| queue.push(path, event.kind));
+            }
+            _ => queue.note_lost_events(),
         };
         // Reads must cause no event, or the work would wake itself by reading its inputs.
         let config = Config::default().with_event_kinds(EventKindMask::CORE);
@@ -101,7 +96,7 @@ fn explain(error: notify::Error) -> Error {
             ". If too many programs are watching, raise fs.inotify.max_user_instances with sysctl"
         }
         _ => {
-            ". Each directory matches one watch: raise fs.inotify.max_user_watches with sysctl, \
+            ". Each directory takes one watch: raise fs.inotify.max_user_watches with sysctl, \
              or exclude some"
         }
     };

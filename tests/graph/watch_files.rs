@@ -3,14 +3,15 @@
 //! Events come in order, so a test shows that something is no change by making a real change after
 //! it, and finding that alone.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::time::Duration;
 use std::{fs, io, thread};
 
 use restamp::{Cancel, ErrorKind, Files, Style, Watcher};
 
-use crate::common::{Project, steps};
+use crate::common::{Project, later, steps};
 use crate::faults::{failing, on_step, warnings};
 use crate::support::PATIENCE;
 
@@ -318,4 +319,106 @@ fn a_cancel_cuts_a_long_debounce_short_and_a_bad_glob_is_an_error() {
     assert!(!watch.watcher.cancel_on(&cancel).wait().unwrap());
     let error = Watcher::new().files(&Files::new(project.root()).include("[")).wait().unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Glob);
+}
+
+#[test]
+fn a_replacement_with_the_same_size_and_time_is_heard() {
+    later().apply(|| {
+        by_events_and_by_polling(|project, mut watch| {
+            let other = project.write(project.outside("other"), "2");
+            project.set_mtime(&other, project.mtime("src/a.c"));
+            project.rename(other, "src/a.c");
+            watch.expect("src/a.c");
+        });
+    });
+}
+
+#[test]
+fn a_root_that_is_renamed_or_deleted_and_made_again_is_followed() {
+    for (how, polls) in [("rename", false), ("delete", false), ("delete", true)] {
+        let project = Project::with(&[("src/a.c", "1")]);
+        let argument = format!("{how} {polls}");
+        let mut child = crate::faults::child(&project, "watch_files::child_in_its_root", argument);
+        assert!(child.status().unwrap().success(), "{how}, polling: {polls}");
+    }
+}
+
+/// The working directory is the root, as in most tools. It keeps a deleted root alive.
+#[test]
+#[ignore = "a child process of other tests"]
+fn child_in_its_root() {
+    let argument = crate::faults::as_child().1;
+    let root = std::env::current_dir().unwrap();
+    let project = Project::new();
+    let watcher = Watcher::new().files(&Files::new(&root));
+    let polls = argument.ends_with("true");
+    let mut watch = Watch::start(&project, if polls { watcher.poll_every(POLL) } else { watcher });
+    for round in ["old", "older"] {
+        match argument.starts_with("rename") {
+            true => project.rename(&root, root.with_file_name(round)),
+            false => project.remove(&root),
+        }
+        watch.next();
+        watch.expect(project.write(root.join(round), "").to_str().unwrap());
+        let last = project.names([project.write(root.join("last.c"), round)]).remove(0);
+        watch.expect(&last);
+    }
+}
+
+#[test]
+fn files_behind_a_followed_symlink_are_heard_and_a_cycle_does_no_harm() {
+    for polls in [false, true] {
+        let project = Project::with(&[("dark/a.c", ""), ("light/deep/b.c", "")]);
+        project.link("src/theme", "../dark");
+        project.link("dark/back", "../src");
+        let watcher = Watcher::new().files(&Files::new(project.path("src")).follow_symlinks(true));
+        let watcher = if polls { watcher.poll_every(POLL) } else { watcher };
+        let mut watch = Watch::start(&project, watcher);
+        project.write("dark/a.c", "2");
+        assert_eq!(watch.next(), ["src/theme/a.c"]);
+        project.link("src/theme", "../light");
+        watch.expect("src/theme/deep/b.c");
+        project.write("src/mark", "");
+        watch.expect("src/mark");
+        project.write("light/deep/b.c", "2");
+        while !watch.next().contains(&"src/theme/deep/b.c".to_owned()) {}
+    }
+}
+
+#[test]
+fn a_nested_repository_is_no_change_until_it_stops_being_one() {
+    for polls in [false, true] {
+        let project = Project::with(&[("module/.git", ""), ("module/deep/a", "")]);
+        let files = Files::new(project.root()).skip_nested_repositories(true);
+        let watcher = Watcher::new().files(&files);
+        let watcher = if polls { watcher.poll_every(POLL) } else { watcher };
+        let mut watch = Watch::start(&project, watcher);
+        for name in ["module/b", "module/deep/a", "last"] {
+            project.write(name, "2");
+        }
+        assert_eq!(watch.next(), ["last"]);
+        project.remove("module/.git");
+        watch.expect("module/deep/a");
+    }
+}
+
+#[test]
+fn writes_to_ignored_files_during_the_work_do_not_pile_up() {
+    for writes in [2_000, 8_000] {
+        let project = Project::new();
+        let mut watch = Watch::start(&project, sources(&project));
+        // The system itself merges equal events that follow each other, so two files take turns.
+        let logs = ["a.log", "b.log"].map(|name| fs::File::create(project.path(name)).unwrap());
+        (0..writes).for_each(|count| io::Write::write_all(&mut &logs[count % 2], b".").unwrap());
+        project.write("last.c", "");
+        let events = Arc::new(AtomicUsize::new(0));
+        let counted = events.clone();
+        let slow_reader = on_step(move |name, _| {
+            counted.fetch_add(usize::from(name == "event"), SeqCst);
+            thread::sleep(Duration::from_millis(10));
+            Ok(())
+        });
+        assert_eq!(slow_reader.apply(|| watch.next()), ["last.c"]);
+        assert!(events.load(SeqCst) < 500, "{events:?} events after {writes} writes");
+    }
 }

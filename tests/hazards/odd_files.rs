@@ -119,13 +119,12 @@ fn an_unreadable_file_or_directory_is_an_error_with_its_path() {
 }
 
 #[test]
-fn a_path_that_no_file_can_have_is_an_error_that_names_it() {
-    for name in ["nul\0byte".to_owned(), "long".repeat(100)] {
-        Case::each(&[Style::Hash], &[], |case| {
-            let error = restamp::Error::from(case.run_with(&[&name], || Ok(())).unwrap_err());
-            assert_eq!(error.path(), Some(&*case.project.path(&name)));
-        });
-    }
+fn a_path_with_a_zero_byte_is_an_error_that_names_it() {
+    let name = "nul\0byte";
+    Case::each(&[Style::Hash], &[], |case| {
+        let error = restamp::Error::from(case.run_with(&[name], || Ok(())).unwrap_err());
+        assert_eq!(error.path(), Some(&*case.project.path(name)));
+    });
 }
 
 #[test]

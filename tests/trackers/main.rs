@@ -8,6 +8,7 @@ mod diffs;
 mod evolution;
 mod file_function;
 mod file_info;
+mod file_systems;
 mod finding;
 mod gitignore;
 mod paths;

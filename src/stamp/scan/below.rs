@@ -5,7 +5,7 @@ use std::path::Path;
 use super::stat::OnUnreadable;
 use crate::error::{Error, Result};
 use crate::parallel::threads;
-use crate::platform::{self, Cursor, FileKind};
+use crate::platform::{self, FileKind, Mounts};
 use crate::stamp::Table;
 use crate::stamp::listing::Listing;
 use crate::stamp::walk::{self, Tree, Visit};
@@ -24,12 +24,13 @@ pub fn find(
 ) -> Result<Vec<Tree>> {
     let entries = directories.iter().filter_map(|(_, old)| old.map(Table::len)).sum();
     let workers = threads::workers_for(entries, ENTRIES_PER_THREAD);
+    let mounts = Mounts::default();
     let known = threads::map(
         directories.len(),
         workers,
-        || Cursor::new(base),
-        |cursor, index| {
-            let old = directories[index].1.filter(|old| has_same_names(cursor, old));
+        || (),
+        |(), index| {
+            let old = directories[index].1.filter(|old| has_same_names(base, &mounts, old));
             Ok::<_, Error>(old.map(|old| Tree { paths: old.paths.clone(), holds_ours: false }))
         },
     )?;
@@ -42,13 +43,14 @@ pub fn find(
 
 /// Whether every directory in `old` still has its stat. Adding, removing or renaming an entry
 /// changes its directory's ctime, so the names are then the same.
-fn has_same_names(cursor: &mut Cursor, old: &Table) -> bool {
+fn has_same_names(base: &Path, mounts: &Mounts, old: &Table) -> bool {
     let mut directories = old.iter().filter(|(path, _)| is_directory_entry(path)).peekable();
     directories.peek().is_some()
         && directories.all(|(path, stamp)| {
+            let stat = || mounts.stat_for_listing(&platform::join(base, path));
             stamp.stat.has_ctime()
                 && !stamp.young
-                && cursor.lstat(path, b"").is_ok_and(|stat| stat == stamp.stat)
+                && stat().is_ok_and(|stat| stat == Some(stamp.stat))
         })
 }
 

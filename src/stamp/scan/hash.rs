@@ -156,8 +156,10 @@ impl Reader<'_> {
     }
 
     fn open(&mut self, path: &[u8], next: &[u8]) -> io::Result<File> {
-        hooks::step("hash", platform::as_path(path))?;
-        self.cursor.open(path, next)
+        platform::retry(|| {
+            hooks::step("hash", platform::as_path(path))?;
+            self.cursor.open(path, next)
+        })
     }
 
     fn whole(&mut self, file: &File, size: u64, unreported: &mut u64) -> io::Result<Content> {

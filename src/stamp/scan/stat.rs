@@ -24,7 +24,7 @@ pub fn stat_file(
     style: Style,
     follow_symlinks: FollowSymlinks,
 ) -> io::Result<Stamp> {
-    let stat = or_missing(cursor.lstat(path, next))?;
+    let stat = cursor.lstat(path, next).or_else(|error| missing(error, &cursor.path_of(path)))?;
     let stamp = match stat.kind {
         FileKind::Symlink => through_symlink(&cursor.path_of(path), follow_symlinks)?,
         _ => Stamp { stat, ..Stamp::default() },
@@ -37,19 +37,25 @@ pub fn stat_file(
     })
 }
 
-fn or_missing(stat: io::Result<Stat>) -> io::Result<Stat> {
-    stat.or_else(|error| if platform::is_absent(&error) { Ok(Stat::default()) } else { Err(error) })
+#[cold]
+fn missing(error: io::Error, path: &Path) -> io::Result<Stat> {
+    let is_missing = platform::is_absent(&error) || platform::is_too_long_to_exist(&error, path);
+    if is_missing { Ok(Stat::default()) } else { Err(error) }
+}
+
+fn stat_of_target(path: &Path) -> io::Result<Stat> {
+    platform::stat(path).or_else(|error| missing(error, path))
 }
 
 #[cold]
 fn through_symlink(path: &Path, follow_symlinks: FollowSymlinks) -> io::Result<Stamp> {
-    let target = match path.read_link() {
+    let target = match platform::retry(|| path.read_link()) {
         Ok(target) => target,
         // The symlink was removed or replaced since its `lstat`.
         Err(error)
             if platform::is_absent(&error) || error.kind() == io::ErrorKind::InvalidInput =>
         {
-            return Ok(Stamp { stat: or_missing(platform::stat(path))?, ..Stamp::default() });
+            return Ok(Stamp { stat: stat_of_target(path)?, ..Stamp::default() });
         }
         Err(error) => return Err(error),
     };
@@ -57,7 +63,7 @@ fn through_symlink(path: &Path, follow_symlinks: FollowSymlinks) -> io::Result<S
     let stat = if follow_symlinks == FollowSymlinks::Never {
         Stat::default()
     } else {
-        or_missing(platform::stat(path))?
+        stat_of_target(path)?
     };
     if follow_symlinks != FollowSymlinks::All && stat.kind != FileKind::File {
         return Ok(Stamp {

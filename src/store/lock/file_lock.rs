@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::parallel::threads::HELD_LOCKS;
-use crate::platform::{self, FileId, hooks};
+use crate::platform::{self, Identity, hooks};
 use crate::store::disk;
 
 const MAX_POLL: Duration = Duration::from_millis(20);
@@ -24,7 +24,7 @@ pub enum Sharing {
 
 pub struct Lock {
     file: File,
-    id: FileId,
+    id: Identity,
     /// The lock is listed in this thread's `HELD_LOCKS`, so this thread must be the one to drop it.
     _not_send: PhantomData<*const ()>,
 }
@@ -50,10 +50,10 @@ impl Lock {
     /// Registers a file that has just been locked. Returns `None` if a `clear` has deleted the file
     /// meanwhile, since a lock on a deleted file keeps nobody out.
     fn held(file: File, path: &Path) -> Result<Option<Lock>> {
-        let Some(id) = platform::file_id(&file, path).cannot("lock", path)? else {
+        let Some(id) = Identity::of_open(&file, path).cannot("lock", path)? else {
             return Ok(None);
         };
-        HELD_LOCKS.with_borrow_mut(|held| held.push(Clone::clone(&id)));
+        HELD_LOCKS.with_borrow_mut(|held| held.push(id.clone()));
         Ok(Some(Lock { file, id, _not_send: PhantomData }))
     }
 
@@ -137,7 +137,7 @@ fn try_lock(file: &File, path: &Path, sharing: Sharing) -> Result<bool> {
 }
 
 fn wait(file: &File, path: &Path, sharing: Sharing, timeout: Option<Duration>) -> Result<()> {
-    let id = platform::file_id(file, path).cannot("lock", path)?;
+    let id = Identity::of_open(file, path).cannot("lock", path)?;
     if id.is_some_and(|id| HELD_LOCKS.with_borrow(|held| held.contains(&id))) {
         let cause = "this thread is already inside it. Give each tracker a store of its own, open a \
                      transaction outside the trackers, and inside it use only the handle that it gives";
