@@ -35,6 +35,8 @@ struct End {
     /// The length of the sound frames. Whatever follows them is the torn end of a killed run.
     length: u64,
     position: JournalPosition,
+    /// Whether the file may exist. A kill can leave one that has no sound frame.
+    is_on_disk: bool,
 }
 
 impl Journal {
@@ -47,6 +49,7 @@ impl Journal {
         let mut end = End::default();
         let mut notes = Vec::new();
         if let Ok(Some(file)) = OpenFile::open(&path) {
+            end.is_on_disk = true;
             while let Ok(frame) = Record::read_at(&file, end.length) {
                 end.length += frame.length();
                 end.position = JournalPosition(frame.supersedes);
@@ -70,6 +73,7 @@ impl Journal {
         let id = platform::unique_number().max(1);
         let frame = Record::new(Kind::Journal, [0; 32], id, vec![note]).to_bytes();
         let end = &mut *lock(&self.end);
+        end.is_on_disk = true;
         let mut append = || {
             // The file is kept open only after a whole write, so the next one overwrites a torn frame.
             let mut file = match end.file.take() {
@@ -94,12 +98,12 @@ impl Journal {
     /// A failure costs nothing but the space.
     pub(super) fn discard(&self) {
         let end = &mut *lock(&self.end);
-        if end.length == 0 || self.refusal.is_some() {
+        if !end.is_on_disk || self.refusal.is_some() {
             return;
         }
         end.file = None;
         match disk::remove(&self.path) {
-            Ok(()) => end.length = 0,
+            Ok(()) => *end = End { position: end.position, ..End::default() },
             Err(error) => tracing::debug!(%error, "a journal that is accounted for stays on disk"),
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use super::reads::QueryKind;
+use super::reads::{Answer, QueryKind};
 use super::stored::Stored;
 use crate::changes::PathNormalizer;
 use crate::error::Result;
@@ -19,7 +19,8 @@ use crate::store::{Access, CacheStore, Kind};
 /// yourself, so that Cargo also notices a new one.
 ///
 /// Cargo always reruns a script that names an absent file, so such a file's directory is named in its
-/// place. The root is never named that way, since it may hold Cargo's own `target`.
+/// place. The root is never named that way, since it may hold Cargo's own `target`. After work that
+/// failed or was not remembered, one line names an absent file, so that the script runs again.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -41,7 +42,12 @@ pub fn cargo_directives(store: &CacheStore) -> Result<String> {
         return Ok(ALWAYS.to_owned());
     };
     let mut lines = BTreeSet::new();
-    for query in stored.traces.observations().iter().map(|seen| &seen.query) {
+    for seen in stored.traces.observations() {
+        if seen.answer == Answer::Unknown {
+            lines.insert(ALWAYS.to_owned());
+            continue;
+        }
+        let query = &seen.query;
         let (directive, name) = match (query.kind, query.path()) {
             (QueryKind::Variable, _) => ("env-changed", platform::as_path(&query.name).to_owned()),
             (QueryKind::File | QueryKind::Exists | QueryKind::Listing, Some(path)) => {

@@ -106,6 +106,8 @@ impl TrackedFs {
     /// bytes is left untouched, so that Cargo, make and dev servers see no change.
     ///
     /// The file becomes an *output* of this work, and is removed once the work no longer makes it.
+    /// If another program then changes or removes it for the work, first give its path to
+    /// [`output`](TrackedFs::output). Otherwise that counts as an edit, and the work runs again.
     ///
     /// A formatter writes the file that it was given. Such a file is *rewritten*: it is never
     /// removed, and the write is no change next time. The same holds for a user's file that the
@@ -136,6 +138,7 @@ impl TrackedFs {
     /// with `-MD`, and rustc with `--emit=dep-info`. The variables that rustc lists count too.
     ///
     /// Relative names in it mean what they do to `input`, so run the compiler in that directory.
+    /// If a prerequisite does not exist, the work runs again next time, with a warning.
     /// The depfile itself is no input: give its path to [`output`](TrackedFs::output).
     ///
     /// # Errors
@@ -152,7 +155,14 @@ impl TrackedFs {
             })
             // Work that ignores this error has inputs that nobody knows.
             .inspect_err(|_| self.reads.distrust(path))?;
-        listed.prerequisites.iter().for_each(|name| self.input(platform::as_path(name)));
+        for name in listed.prerequisites.iter().map(|name| platform::as_path(name)) {
+            self.input(name);
+            // The compiler read this file, so an absent one is a name that was misunderstood.
+            if !self.reads.locate(name).is_ok_and(|target| target.absolute.exists()) {
+                tracing::warn!(name = %name.display(), "a depfile lists a file that does not exist");
+                self.reads.distrust(name);
+            }
+        }
         listed.variables.iter().for_each(|name| drop(self.env(name)));
         Ok(())
     }

@@ -12,7 +12,7 @@ mod conflicts;
 pub mod depfile;
 mod fs;
 pub mod reads;
-mod stored;
+pub mod stored;
 mod traces;
 mod tracking;
 pub mod writes;

@@ -13,7 +13,7 @@ use crate::store::record;
 pub struct TraceId(u32);
 
 impl TraceId {
-    /// The trace of a source whose work has not succeeded.
+    /// The trace of a source whose work has not ended, or used no file but the source.
     pub const EMPTY: TraceId = TraceId(0);
 
     pub fn index(self) -> usize {

@@ -203,6 +203,11 @@ impl Tracking {
             state.has_new_outputs |= !state.unshared_outputs.contains(&pair);
             self.owner.claim(&source.path, &output.query.name, output.answer);
         }
+        if !succeeded {
+            // Nothing confirms this trace, which tells `cargo_directives` that the work must run again.
+            let unknown = Observation::new(QueryKind::Exists, source.path.clone(), Answer::Unknown);
+            self.set_trace(&source.path, vec![unknown]);
+        }
         let finish = |output| {
             let rewrote_source =
                 written.rewritten.iter().any(|seen| seen.query.name == source.path);
@@ -290,7 +295,9 @@ impl Tracking {
 
     /// Removes the journal, if the record on disk accounts for all of it.
     pub fn tidy_journal(&self, locked: &LockedRecord) {
-        if stored::journal_position(locked) == Some(self.owner.journal.position()) {
+        let position = self.owner.journal.position();
+        let has_no_notes = position == JournalPosition::default();
+        if has_no_notes || stored::journal_position(locked) == Some(position) {
             locked.discard_journal(&self.owner.journal);
         }
     }
@@ -318,10 +325,12 @@ impl Tracking {
         });
         for output in trace.filter(|seen| seen.query.kind == QueryKind::Output) {
             // An output outside the root belongs to the project that this one was copied from.
-            if output.answer != Answer::Unknown && !(is_relocated && output.query.is_outside_root())
-            {
-                let source = self.sources.share(index);
-                self.owner.claim(&source, &output.query.name, output.answer);
+            if is_relocated && output.query.is_outside_root() {
+                continue;
+            }
+            let source = self.sources.share(index);
+            self.owner.claim_former(&source, &output.query.name, output.answer);
+            if output.answer != Answer::Unknown {
                 state.unshared_outputs.insert((source, output.query.name.clone()));
             }
         }

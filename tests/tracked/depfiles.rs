@@ -1,5 +1,7 @@
 //! Depfiles as compilers write them, and as they must not be.
 
+use std::process::Command;
+
 use restamp::{Error, ErrorKind};
 
 use crate::common::Project;
@@ -59,4 +61,67 @@ fn work_that_ignores_a_bad_depfile_is_not_remembered() {
     let p = Project::with(&[("a.d", "nonsense")]);
     let run = || p.track(|fs| Ok(drop(fs.depfile(p.path("a.d")))));
     assert!(run().is_some() && run().is_some());
+}
+
+#[test]
+fn work_whose_depfile_lists_an_absent_file_is_not_remembered() {
+    // The name is relative to another directory than the working one.
+    let p = Project::with(&[("a.d", "a.o: a.c"), ("a.c", "")]);
+    let run = || p.track(|fs| Ok(fs.depfile(p.path("a.d"))?));
+    assert!(run().is_some() && run().is_some());
+}
+
+const ODD_NAMES: [&str; 10] =
+    ["a b", " two  spaces ", "c#d", "#", "e$f", "$(g)", "h:i", "j:", "é%*?[", "k'=;|"];
+
+/// Checks that `compiler`, which writes `out/a.d`, runs again for each of `names` and only then.
+fn assert_compiles_again(p: &Project, compiler: &mut Command, names: &[&str]) {
+    let mut run = || {
+        p.track(|fs| {
+            let out = fs.output(p.path("out"))?;
+            std::fs::create_dir_all(&out)?;
+            assert!(compiler.status()?.success());
+            Ok(fs.depfile(out.join("a.d"))?)
+        })
+    };
+    run();
+    p.write("unlisted", "");
+    assert_eq!(run(), None, "{}", p.read("out/a.d"));
+    for name in names {
+        p.write(name, "\n");
+        assert_eq!(run(), Some(format!("{name} changed")));
+    }
+}
+
+fn assert_c_headers_count(compiler: &str, more_names: &[&str]) {
+    let p = Project::new();
+    let names = [&ODD_NAMES, more_names].concat();
+    let include = |name: &&str| format!("#include \"{}\"\n", p.write(name, "").display());
+    let source = p.write("a.c", String::from_iter(names.iter().map(include)));
+    let mut compiler = Command::new(compiler);
+    compiler.args(["-E", "-MD", "-MP", "-MF"]).arg(p.path("out/a.d"));
+    assert_compiles_again(&p, compiler.arg("-o").arg(p.path("out/a b.i")).arg(source), &names);
+}
+
+#[test]
+fn odd_names_in_the_c_compilers_own_depfile_count() {
+    assert_c_headers_count("cc", &["l$$m"]);
+}
+
+#[test]
+#[ignore = "it needs gcc and clang"]
+fn odd_names_in_the_depfiles_of_gcc_and_clang_count() {
+    assert_c_headers_count("gcc", &["l$$m", r"n\o", r"p\ q", r"r\#s", "t\tu"]);
+    assert_c_headers_count("clang", &["l$$m"]);
+}
+
+#[test]
+fn odd_names_in_rustcs_own_depfile_count() {
+    let p = Project::new();
+    let names = [&ODD_NAMES[..], &[r"n\o"]].concat();
+    let include = |name: &&str| format!("const _: &str = include_str!({:?});", p.write(name, ""));
+    let source = p.write("a.rs", String::from_iter(names.iter().map(include)));
+    let mut rustc = Command::new("rustc");
+    rustc.args(["--crate-type=lib", "--emit=dep-info", "--out-dir"]).arg(p.path("out"));
+    assert_compiles_again(&p, rustc.arg(source), &names);
 }

@@ -1,9 +1,12 @@
 //! Work that tracks itself: `TrackedFs`, `tracked` and `PerFile::run_tracked`.
 
+mod cargo;
 #[path = "../common/mod.rs"]
 mod common;
 mod depfiles;
 mod inputs;
+mod linter;
 mod outputs;
+mod process;
 mod rewrites;
 mod support;

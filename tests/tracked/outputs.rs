@@ -203,3 +203,58 @@ fn writing_over_an_earlier_symlink_output_leaves_its_target_alone() {
     p.build();
     assert_eq!((p.read("asset"), p.read("out/x")), ("asset".into(), "a.in".into()));
 }
+
+#[test]
+fn a_source_that_comes_back_after_an_unfinished_run_is_made_again() {
+    let p = Project::with(&[("a.in", "out/a"), ("b.in", "")]);
+    p.build();
+    p.rename("a.in", "aside");
+    p.write("b.in", " ");
+    let panics = |_: &_, _: &TrackedFs| panic!("the work panicked");
+    assert!(panic::catch_unwind(AssertUnwindSafe(|| p.track_each(panics))).is_err());
+    p.rename("aside", "a.in");
+    assert_eq!(p.build(), ["a.in", "b.in"]);
+    assert_eq!(p.read("out/a"), "a.in");
+}
+
+#[test]
+fn an_output_that_is_edited_or_removed_during_the_work_is_made_again() {
+    let meddlings: [(fn(&Project), &str); 2] = [
+        (|p| drop(p.write("out/x", "mine")), "the output out/x changed"),
+        (|p| p.remove("out"), "the output out/x is gone"),
+    ];
+    for (meddle, cause) in meddlings {
+        let p = Project::new();
+        let write = |fs: &TrackedFs| fs.write(p.path("out/x"), "x");
+        p.track(|fs| write(fs).map(|()| meddle(&p)));
+        assert_eq!(p.track(write).as_deref(), Some(cause));
+        assert_eq!((p.track(write), p.read("out/x")), (None, "x".into()));
+    }
+}
+
+#[test]
+fn another_program_may_go_over_a_written_file_that_is_named_to_it() {
+    let p = Project::with(&[("a.in", "")]);
+    let work = |_: &_, fs: &TrackedFs| {
+        fs.write(p.path("out/x"), " x ")?;
+        fs::write(fs.output(p.path("out/x"))?, "x")
+    };
+    p.track_each(work);
+    assert_eq!(p.track_each(work), NONE);
+    p.remove("a.in");
+    p.track_each(work);
+    assert!(!p.exists("out"));
+}
+
+#[test]
+fn a_users_symlink_in_an_outputs_place_is_written_through_and_stays() {
+    let p = Project::with(&[("a.in", "out/x"), ("target", "")]);
+    p.build();
+    p.link("out/x", "../target");
+    assert_eq!([p.build(), p.build()].concat(), ["a.in"]);
+    p.write("target", "edited");
+    p.build();
+    p.remove("a.in");
+    p.build();
+    assert_eq!([p.read("out/x"), p.read("target")], ["a.in"; 2]);
+}

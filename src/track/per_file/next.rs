@@ -56,11 +56,13 @@ impl NextRecord {
         NextRecord { list: diff.list.clone(), snapshot, results: results.finish() }
     }
 
-    /// Adds the files that only earlier runs were given.
+    /// Adds the files that only earlier runs were given. Without `keeps_results`, each of them is
+    /// due if it is given again.
     pub fn with_unlisted(
         self,
         previous: &PreviousResults,
         normalizer: &PathNormalizer,
+        keeps_results: bool,
     ) -> NextRecord {
         let in_flight = &previous.files.in_flight;
         let stored = previous.files.stored.as_ref().map(|stored| stored.load(normalizer));
@@ -69,7 +71,9 @@ impl NextRecord {
             Some(((snapshot, _), index)) if previous.has_other_key => {
                 (snapshot.row(index).marked_dirty(DirtyReason::Key), &[][..])
             }
-            Some(((snapshot, results), index)) if in_flight.paths.find(path).is_none() => {
+            Some(((snapshot, results), index))
+                if keeps_results && in_flight.paths.find(path).is_none() =>
+            {
                 (snapshot.row(index), results.get(index))
             }
             stored => {

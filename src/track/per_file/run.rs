@@ -255,7 +255,9 @@ impl<'a> Run<'a> {
         let mut next =
             NextRecord::of_given(&self.diff, &self.previous, &self.due, &lock(&self.finished));
         if unlisted == Unlisted::Kept {
-            next = next.with_unlisted(&self.previous, &self.differ.normalizer);
+            // A removed source has lost its trace and its outputs, so its result no longer holds.
+            let keeps_results = self.options.is_subset || self.tracking.is_none();
+            next = next.with_unlisted(&self.previous, &self.differ.normalizer, keeps_results);
         }
         let mut sections = next.to_sections(self.key);
         self.tracking.iter().for_each(|tracking| tracking.write(&next.list.paths, &mut sections));

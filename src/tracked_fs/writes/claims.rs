@@ -30,8 +30,14 @@ pub enum Note {
 pub struct Claim {
     pub source: Bytes,
     /// What the work left. It is `None` from when another program is about to write the file until
-    /// the work ends, and so for good after a kill.
+    /// the work ends, and so for good after a kill. It is also `None` if the file could not be read.
     pub left: Option<Answer>,
+}
+
+impl Claim {
+    pub fn new(source: &Bytes, left: Answer) -> Claim {
+        Claim { source: source.clone(), left: Some(left).filter(|left| *left != Answer::Unknown) }
+    }
 }
 
 #[derive(Default)]
@@ -42,14 +48,22 @@ pub struct Claims {
 }
 
 impl Claims {
+    /// Adds a claim beside the others on `path`.
+    pub fn add(&mut self, path: Bytes, claim: Claim) {
+        let claims = self.by_path.entry(path).or_default();
+        if !claims.contains(&claim) {
+            claims.push(claim);
+        }
+    }
+
+    /// Notes come in the order of events, so one that says what a source left ends any doubt of it.
     pub fn apply(&mut self, note: Note) {
         match note {
             Note::Claim { path, claim } => {
-                let claims = self.by_path.entry(path).or_default();
-                claims.retain(|old| {
-                    *old != claim && (old.source != claim.source || old.left.is_some())
-                });
-                claims.push(claim);
+                if let Some(claims) = self.by_path.get_mut(&path) {
+                    claims.retain(|old| old.source != claim.source || old.left.is_some());
+                }
+                self.add(path, claim);
             }
             Note::Directory(path) => _ = self.directories.insert(path),
             Note::Temporary(path) => self.temporaries.push(path),
@@ -72,7 +86,12 @@ impl Claims {
 
     pub fn to_notes(&self) -> Vec<Note> {
         let claims = self.by_path.iter().flat_map(|(path, claims)| {
-            claims.iter().map(|claim| Note::Claim { path: path.clone(), claim: claim.clone() })
+            // A claim in doubt comes last, so that applying the others does not end it.
+            let [known, in_doubt] = [true, false]
+                .map(|is_known| claims.iter().filter(move |it| it.left.is_some() == is_known));
+            known
+                .chain(in_doubt)
+                .map(|claim| Note::Claim { path: path.clone(), claim: claim.clone() })
         });
         claims.chain(self.directories.iter().cloned().map(Note::Directory)).collect()
     }

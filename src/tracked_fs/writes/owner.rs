@@ -12,7 +12,7 @@ use crate::error::{IoContext, Result};
 use crate::outputs::{Remover, Verdict, trash};
 use crate::parallel::threads::lock;
 use crate::platform::{self, hooks};
-use crate::stamp::walk;
+use crate::stamp::{ByteList, Stamp, walk};
 use crate::store::{Journal, Need, disk, names};
 use crate::tracked_fs::reads::{Answer, Observer, Target};
 
@@ -54,8 +54,19 @@ impl Owner {
         lock(&self.state).remover = remover;
     }
 
+    /// Claims what an earlier run's trace holds. A run that was killed since may have left something
+    /// else there, so its claim stays too.
+    pub fn claim_former(&self, source: &Bytes, path: &Bytes, left: Answer) {
+        let claims = &mut lock(&self.state).claims;
+        // The trace of a source in conflict says nothing of a file that its claims still know.
+        if left != Answer::Unknown || !claims.by_path.contains_key(path) {
+            claims.add(path.clone(), Claim::new(source, left));
+        }
+    }
+
+    /// Claims what work has just left.
     pub fn claim(&self, source: &Bytes, path: &Bytes, left: Answer) {
-        let claim = Claim { source: source.clone(), left: Some(left) };
+        let claim = Claim::new(source, left);
         lock(&self.state).claims.apply(Note::Claim { path: path.clone(), claim });
     }
 
@@ -176,14 +187,25 @@ impl Owner {
             if remover.remove_quietly(path, &proofs)? == Verdict::Foreign {
                 self.move_to_trash(path)?;
             }
-        } else if !proofs.is_empty() {
-            remover.remove_file(path, &proofs)?;
+        } else if !proofs.is_empty()
+            && remover.remove_file(path, &proofs)? == Verdict::Foreign
+            && !self.is_known_to_differ(path, &proofs)
+        {
+            // The file could not be read, so the claim stays for a later run to try again.
+            return Ok(());
         }
         claims.by_path.remove(path);
         Ok(())
     }
 
-    /// A killed run was about to write here. The file is most likely its work, but may be a user's.
+    fn is_known_to_differ(&self, path: &Bytes, proofs: &[Stamp]) -> bool {
+        let base = self.observer.normalizer.base();
+        let stamp = self.observer.outputs.scan(base, &ByteList::of(&[path]), None).listed.stamp(0);
+        Answer::of_stamp(&stamp) != Answer::Unknown
+            && proofs.iter().all(|proof| proof.hash != stamp.hash)
+    }
+
+    /// Nothing proves what the work left here. The file is most likely its, but may be a user's.
     fn move_to_trash(&self, path: &[u8]) -> Result<()> {
         let normalizer = &self.observer.normalizer;
         let from = self.path_of(path);
@@ -191,7 +213,7 @@ impl Owner {
             .join(trash::new_folder_name());
         let to = folder.join(from.file_name().unwrap_or_default());
         trash::move_to(&from, &to).cannot("move to the trash", &from)?;
-        tracing::warn!(path = %from.display(), to = %to.display(), "what a killed run left is in the trash");
+        tracing::warn!(path = %from.display(), to = %to.display(), "a former output with no proof is in the trash");
         Ok(())
     }
 

@@ -31,8 +31,8 @@ pub struct SourceWrites {
 enum Entry {
     /// A user's file. If `write` was the only writer, this is the hash of what it wrote.
     Rewritten(Option<[u8; 32]>),
-    /// An output of `write`.
-    Written,
+    /// An output file. If `write` was the only writer, this is the hash of what it wrote.
+    Written(Option<[u8; 32]>),
     /// An output of another program, with what was at its path before that ran.
     Announced(Row),
 }
@@ -66,26 +66,30 @@ impl SourceWrites {
         lock(&self.entries).insert(self.source.clone(), Entry::Rewritten(None));
     }
 
-    /// If `target` is a user's file that is being rewritten, gives each name that the work has for it.
-    fn names_if_rewritten(&self, target: &Target, reads: &ReadLog) -> Option<Vec<Bytes>> {
+    /// Makes room for an output at `target`. If it is a user's file that is being rewritten, gives
+    /// each name that the work has for it.
+    fn begin_write(&self, target: &Target, reads: &ReadLog) -> Result<Option<Vec<Bytes>>> {
         let path = &target.normal;
+        self.start.before_write(&target.absolute);
         let mut names = reads.names_of(target);
-        let is_rewritten = match lock(&self.entries).get(path) {
+        let earlier = lock(&self.entries).get(path).cloned();
+        let is_rewritten = match earlier {
             Some(entry) => matches!(entry, Entry::Rewritten(_)),
             None if self.sources.find(path).is_some() || names.contains(&self.source) => true,
-            None if self.owner.is_known_output(path) => false,
-            // Writing to a symlink or a device leaves it as the user made it.
+            None if !names.is_empty() && !self.owner.is_known_output(path) => true,
             None => {
+                self.owner.make_room(target)?;
+                // A symlink or a device that is still there is a user's, and the write goes through.
                 let found = target.absolute.symlink_metadata();
-                !names.is_empty() || found.is_ok_and(|found| !found.is_file() && !found.is_dir())
+                found.is_ok_and(|found| !found.is_file() && !found.is_dir())
             }
         };
         names.push(path.clone());
-        is_rewritten.then_some(names)
+        Ok(is_rewritten.then_some(names))
     }
 
-    fn note_of(&self, path: &Bytes, left: Option<Answer>) -> Note {
-        Note::Claim { path: path.clone(), claim: Claim { source: self.source.clone(), left } }
+    fn note_of(&self, path: &Bytes, left: Answer) -> Note {
+        Note::Claim { path: path.clone(), claim: Claim::new(&self.source, left) }
     }
 
     fn scan(&self, stamps: &Stamps, paths: &ByteList) -> Snapshot {
@@ -117,7 +121,7 @@ impl SourceWrites {
                         .listed
                         .stamp(0);
                     if self.is_as_left(&path, &stamp, false) {
-                        entries.insert(path, Entry::Written);
+                        entries.insert(path, Entry::Written(None));
                     }
                 }
                 _ => {}
@@ -137,11 +141,14 @@ impl SourceWrites {
                 }
                 written.outputs.extend(found);
             } else {
-                written.outputs.push(Observation::new(
-                    QueryKind::Output,
-                    path,
-                    Answer::of_stamp(&after.stamp),
-                ));
+                let answer = match entry {
+                    // Someone has edited or removed the file since, which the next run must see.
+                    Entry::Written(Some(hash)) if after.stamp.hash != Some(hash) => {
+                        Answer::File { hash, is_executable: false }
+                    }
+                    _ => Answer::of_stamp(&after.stamp),
+                };
+                written.outputs.push(Observation::new(QueryKind::Output, path, answer));
             }
         }
         if let Err(error) = self.owner.note(notes) {
@@ -172,7 +179,7 @@ impl SourceWrites {
                     notes.push(Note::Directory(entry.clone()));
                 }
                 if entry == path {
-                    notes.push(self.note_of(path, Some(answer)));
+                    notes.push(self.note_of(path, answer));
                 }
                 outputs.push(Observation::new(QueryKind::OutputDirectory, entry, answer));
                 continue;
@@ -181,7 +188,7 @@ impl SourceWrites {
                 || old.hash != stamp.hash
                 || self.start.precedes(&stamp.stat);
             if is_touched || !stamp.exists() || self.is_as_left(&entry, &stamp, succeeded) {
-                notes.push(self.note_of(&entry, Some(answer)));
+                notes.push(self.note_of(&entry, answer));
                 outputs.push(Observation::new(QueryKind::Output, entry, answer));
             }
         }
@@ -216,14 +223,10 @@ impl SourceWrites {
 impl Writer for SourceWrites {
     fn write(&self, target: &Target, contents: &[u8], reads: &ReadLog) -> Result<()> {
         let hash = blake3::hash(contents).into();
-        let names = self.names_if_rewritten(target, reads);
+        let names = self.begin_write(target, reads)?;
         let mut notes = Vec::new();
-        self.start.before_write(&target.absolute);
         if names.is_none() {
-            self.owner.make_room(target)?;
-            notes.push(
-                self.note_of(&target.normal, Some(Answer::File { hash, is_executable: false })),
-            );
+            notes.push(self.note_of(&target.normal, Answer::File { hash, is_executable: false }));
         }
         let replacement = Replacement::plan(&target.absolute, contents);
         if let Some(replacement) = &replacement {
@@ -239,7 +242,9 @@ impl Writer for SourceWrites {
         // Only a write that succeeded makes the file the work's own.
         let mut entries = lock(&self.entries);
         let Some(names) = names else {
-            entries.insert(target.normal.clone(), Entry::Written);
+            let earlier = entries.get(&target.normal);
+            let is_only_writer = matches!(earlier, None | Some(Entry::Written(Some(_))));
+            entries.insert(target.normal.clone(), Entry::Written(is_only_writer.then_some(hash)));
             return Ok(());
         };
         for name in names {
@@ -251,18 +256,24 @@ impl Writer for SourceWrites {
 
     fn announce(&self, target: &Target, reads: &ReadLog) -> Result<PathBuf> {
         let path = &target.normal;
-        self.start.before_write(&target.absolute);
-        if let Some(names) = self.names_if_rewritten(target, reads) {
+        let names = self.begin_write(target, reads)?;
+        let earlier = lock(&self.entries).get(path).cloned();
+        if let Some(names) = names {
             lock(&self.entries)
                 .extend(names.into_iter().map(|name| (name, Entry::Rewritten(None))));
             self.owner.prepare(target, Vec::new())?;
-        } else if !lock(&self.entries).contains_key(path) {
-            self.owner.make_room(target)?;
+        } else if matches!(earlier, Some(Entry::Written(Some(_)))) {
+            // Another program, such as a formatter, goes over what the work wrote.
+            self.owner.prepare(target, vec![self.note_of(path, Answer::Unknown)])?;
+            lock(&self.entries).insert(path.clone(), Entry::Written(None));
+        } else if earlier.is_none() {
             let before = self.scan(&self.owner.observer.outputs, &ByteList::of(&[path])).row(0);
             // A file that is there and is not the work's stays a user's if this run is killed.
             let is_free = !before.stamp.exists() || self.is_as_left(path, &before.stamp, true);
-            self.owner
-                .prepare(target, Vec::from_iter(is_free.then(|| self.note_of(path, None))))?;
+            self.owner.prepare(
+                target,
+                Vec::from_iter(is_free.then(|| self.note_of(path, Answer::Unknown))),
+            )?;
             lock(&self.entries).insert(path.clone(), Entry::Announced(before));
         }
         Ok(target.given.to_owned())

@@ -1,0 +1,59 @@
+//! What `cargo_directives` tells Cargo.
+
+use std::io;
+
+use restamp::{Files, TrackedFs, cargo_directives, tracked};
+
+use crate::common::{Project, fail};
+
+const ALWAYS: &str = "changed=restamp-reruns-this-script";
+
+/// The lines without their common start, and with `@` for the root.
+fn directives(p: &Project, store: &str) -> Vec<String> {
+    let text = cargo_directives(&p.store(store)).unwrap().replace(p.root().to_str().unwrap(), "@");
+    text.lines().map(|line| line.strip_prefix("cargo::rerun-if-").unwrap().to_owned()).collect()
+}
+
+#[test]
+fn each_read_has_a_line_whether_the_work_ran_or_not() {
+    let p = Project::with(&[("read", ""), ("declared", ""), ("found/a", ""), ("probed/a", "")]);
+    let work = |fs: &TrackedFs| {
+        fs.read(p.path("read"))?;
+        fs.input(p.path("declared"));
+        fs.find(&Files::new(p.path("found")))?;
+        fs.exists(p.path("probed/deep/absent"));
+        fs.exists(p.path("absent"));
+        fs.env("RESTAMP_UNSET");
+        fs.write(p.path("out/a"), "")
+    };
+    let paths = ["absent", "declared", "found", "probed", "read"];
+    let mut expected = Vec::from(paths.map(|path| format!("changed=@/{path}")));
+    expected.push("env-changed=RESTAMP_UNSET".into());
+    for is_first in [true, false] {
+        assert_eq!(p.track(work).is_some(), is_first);
+        assert_eq!(directives(&p, "tracked"), expected);
+    }
+}
+
+#[test]
+fn a_shared_file_has_one_line_and_a_given_one_has_none() {
+    let p = Project::with(&[("a.in", ""), ("b.in", ""), ("shared", "")]);
+    p.track_each(|source, fs| fs.read(source).and(fs.read(p.path("shared"))).map(drop));
+    assert_eq!(directives(&p, "each"), ["changed=@/shared"]);
+}
+
+#[test]
+fn cargo_reruns_the_script_when_it_cannot_be_told_what_was_read() {
+    let p = Project::with(&[("a.in", ""), ("line\nbreak", "")]);
+    assert_eq!(directives(&p, "never-ran"), [ALWAYS]);
+
+    p.track(|fs| fs.read(p.path("line\nbreak")).map(drop));
+    assert_eq!(directives(&p, "tracked"), [ALWAYS]);
+
+    tracked(&p.store("failed"), (), |_| fail::<()>()).unwrap_err();
+    assert_eq!(directives(&p, "failed"), [ALWAYS]);
+    p.track_each(|_, _| fail());
+    assert_eq!(directives(&p, "each"), [ALWAYS]);
+    p.track_each(|_, _| io::Result::Ok(()));
+    assert!(directives(&p, "each").is_empty());
+}
