@@ -20,3 +20,12 @@ pub static TREE: LazyLock<PathBuf> = LazyLock::new(|| {
     }
     root
 });
+
+/// Few inputs get past a decoder by chance, so each also serves as edits to a sound one.
+pub fn edited(sound: &[u8], edits: &[u8]) -> Vec<u8> {
+    let mut edited = sound.to_vec();
+    for &[low, high, byte] in edits.as_chunks().0 {
+        edited[usize::from(u16::from_le_bytes([low, high])) % sound.len()] = byte;
+    }
+    edited
+}

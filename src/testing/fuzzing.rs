@@ -12,8 +12,10 @@ use serde::{Deserialize, Serialize, de::IgnoredAny};
 use crate::changes::{Differ, FileList, PathNormalizer, Previous, StoredFiles, StoredList};
 use crate::stamp::Style;
 use crate::store::record::{self, Record};
-use crate::store::{CacheDir, Kind, Root};
+use crate::store::{Access, CacheDir, CacheStore, JournalPosition, Kind, Root};
 use crate::task::storage::entry::{Content, Entry, Label};
+use crate::tracked_fs::stored::{self, Stored};
+use crate::tracked_fs::{self, reads::Answer, writes::Claims};
 use crate::{platform, value};
 
 /// Divides an input into sections.
@@ -137,6 +139,119 @@ pub fn paths(root: &Path, data: &[u8]) {
             assert_eq!(resolved.ok(), Some(file), "the normal path of {path:?} names another file");
         }
     }
+}
+
+/// Parses `data` as a depfile. Then takes it as names between zero bytes, lists those as gcc does,
+/// and checks that they come back.
+pub fn depfile(data: &[u8]) {
+    match tracked_fs::depfile::parse(data) {
+        Ok(parsed) => assert!(parsed.prerequisites.iter().all(|name| !name.is_empty())),
+        Err(error) => {
+            assert!((1..=data.split(|&byte| byte == b'\n').count()).contains(&error.line))
+        }
+    }
+    // gcc writes these names as they are, and in a Makefile they then mean something else.
+    let is_ambiguous = |name: &[u8]| {
+        matches!(name, [] | [b'|'] | [.., b'\\'])
+            || name.iter().any(|byte| b"\n\r\x0c".contains(byte))
+            || name.windows(2).any(|pair| pair == br"\:")
+    };
+    let names: Vec<_> = data.split(|&byte| byte == 0).filter(|name| !is_ambiguous(name)).collect();
+    for separator in [&b" "[..], b" \\\n ", b" \\\r\n "] {
+        let mut text = b"a.o:".to_vec();
+        for name in &names {
+            text.extend(separator);
+            escape_as_gcc(name, &mut text);
+        }
+        let parsed = tracked_fs::depfile::parse(&text).unwrap_or_default();
+        assert_eq!(parsed.prerequisites, names, "{}", text.escape_ascii());
+    }
+}
+
+fn escape_as_gcc(name: &[u8], text: &mut Vec<u8>) {
+    let mut backslashes = 0;
+    for &byte in name {
+        match byte {
+            b' ' | b'\t' => text.extend(std::iter::repeat_n(b'\\', backslashes + 1)),
+            b'#' => text.push(b'\\'),
+            b'$' => text.push(b'$'),
+            _ => {}
+        }
+        text.push(byte);
+        backslashes = if byte == b'\\' { backslashes + 1 } else { 0 };
+    }
+}
+
+/// Reads `data` as the sections of a sound record of tracked work, asks its queries of `root`, and
+/// checks that its traces come back when they are stored again.
+pub fn traces(root: &Path, data: &[u8]) {
+    let normalizer = PathNormalizer::new(Some(&Root::new(root).unwrap())).unwrap();
+    let Some(read) = Stored::read(&sections_of(data), &normalizer) else { return };
+    let used = read.traces.used_by(read.ids.iter().copied());
+    let mut queries: Vec<_> =
+        used.iter().map(|&at| &read.traces.observations()[at].query).collect();
+    queries.dedup();
+    // A query about `/` would hash the whole disk.
+    let is_name = |part| matches!(part, Component::Normal(_));
+    queries.retain(|it| {
+        it.path().is_none_or(|path| platform::as_path(path).components().all(is_name))
+    });
+    assert_eq!(read.observer.answer_all(&queries, None).len(), queries.len());
+
+    let mut sections = Vec::new();
+    let no_claims = record::pack(&(None::<Answer>, Vec::<()>::new()));
+    let position = read.journal_position;
+    stored::write(&read.observer, &read.traces, &read.ids, no_claims, position, &mut sections);
+    let back = Stored::read(&sections, &normalizer).unwrap();
+    assert_eq!(back.ids.len(), read.ids.len());
+    for (&old, &new) in read.ids.iter().zip(&back.ids) {
+        assert!(read.traces.get(old).eq(back.traces.get(new)));
+    }
+}
+
+/// Sound inputs for [`traces`] and for [`journal`], from work on `root` that writes in `scratch`.
+pub fn traces_and_journal_of(root: &Path, scratch: &Path) -> [Vec<u8>; 2] {
+    let cache = CacheDir::new(root, scratch.join("cache")).unwrap();
+    cache.clear().unwrap();
+    let work = |fs: &crate::TrackedFs| {
+        fs.read(root.join("a"))?;
+        fs.exists(root.join("absent"));
+        fs.input(root.join("d"));
+        fs.env("PATH");
+        fs.find(&crate::Files::new(root.join("d")).include("**/a"))?;
+        fs.write(scratch.join("out/a"), "a")
+    };
+    // A transaction leaves the journal in place.
+    cache.transaction(|cache| crate::tracked(&cache.store("sound"), (), work)).unwrap();
+    let store = cache.store("sound");
+    let locked = store.open(Kind::Tracked, Access::Read).unwrap();
+    let (_, notes) = locked.open_journal(JournalPosition::default());
+    [locked.sections().unwrap(), &notes].map(|sections| sections.join(SEPARATOR))
+}
+
+/// Reads `data` as the notes of a journal in `scratch`, and as that journal's torn end. A note that
+/// is then appended must follow the sound ones.
+pub fn journal(scratch: &Path, data: &[u8]) {
+    let mut notes = sections_of(data);
+    let frame =
+        |note: &Bytes| Record::new(Kind::Journal, [0; 32], 1, vec![note.clone()]).to_bytes();
+    let mut frames: Vec<_> = notes.iter().map(frame).collect();
+    let torn = frame(&Bytes::copy_from_slice(data));
+    frames.push(torn.slice(..usize::from(data.last().copied().unwrap_or(0)).min(torn.len() - 1)));
+    std::fs::write(scratch.join("store.restamp-file-journal"), frames.concat()).unwrap();
+
+    let store = CacheStore::new(scratch.join("store")).unwrap();
+    let locked = store.open(Kind::Tracked, Access::Write).unwrap();
+    let (journal, found) = locked.open_journal(JournalPosition::default());
+    assert_eq!(found, notes);
+    let mut claims = Claims::default();
+    for note in &found {
+        claims.apply_packed(note, || Answer::Absent);
+    }
+    notes.push(Bytes::from_static(b"last"));
+    journal.append(Bytes::from_static(b"last")).unwrap();
+    assert_eq!(locked.open_journal(JournalPosition::default()).1, notes);
+    assert!(locked.open_journal(journal.position()).1.is_empty());
 }
 
 /// Reads `data` as a task's entry: as a frame, as its sections, and as its list of files alone.

@@ -126,6 +126,11 @@ impl Project {
         self.path(name).metadata().unwrap().modified().unwrap()
     }
 
+    /// Whether its file system counts whole seconds.
+    pub fn has_coarse_times(&self) -> bool {
+        self.root.metadata().unwrap().ctime_nsec() == 0
+    }
+
     pub fn set_mtime(&self, name: impl AsRef<Path>, time: SystemTime) {
         filetime::set_file_mtime(self.path(name), time.into()).unwrap();
     }

@@ -2,7 +2,9 @@
 
 use std::{fs, io};
 
-use restamp::{CacheDir, CacheStore, Cause, FileFunction, Miss, PerFile, Style, fuzzing};
+use restamp::{
+    CacheDir, CacheStore, Cause, FileFunction, Miss, PerFile, Style, TrackedFs, fuzzing,
+};
 
 use crate::common::{Project, fail};
 use crate::support::{Case, Tracker, cache_files, count, fail_on};
@@ -16,7 +18,17 @@ const KIND_AT: usize = 52;
 /// Runs one kind of tracker, and tells whether it found its record.
 type Hits = fn(&Project, &CacheStore) -> bool;
 
-const TRACKERS: [Hits; 9] = [
+const TRACKERS: [Hits; 11] = [
+    |project, store| {
+        let mut ran = false;
+        let work = |fs: &TrackedFs| use_files(project, fs).map(|()| ran = true);
+        restamp::tracked(store, (), work).unwrap();
+        !ran
+    },
+    |project, store| {
+        let work = |_: &_, fs: &TrackedFs| use_files(project, fs);
+        PerFile::new(store).run_tracked([project.path("a")], work).unwrap().ran() == 0
+    },
     |project, store| {
         let results = PerFile::new(store).run([project.path("a")], |_| io::Result::Ok(1));
         results.unwrap().ran() == 0
@@ -30,6 +42,11 @@ const TRACKERS: [Hits; 9] = [
     |project, store| cause(project, store, Tracker::DiffOutputs, Style::Hash).is_none(),
     |project, store| cause(project, store, Tracker::FileFunction, Style::Hash).is_none(),
 ];
+
+fn use_files(project: &Project, fs: &TrackedFs) -> io::Result<()> {
+    fs.exists(project.path("a"));
+    fs.write(project.path("out/a"), fs.read(project.path("a/below")).unwrap_or_default())
+}
 
 fn cause(project: &Project, store: &CacheStore, tracker: Tracker, style: Style) -> Option<Cause> {
     let report = tracker.run(store, style, &[project.path("a")], |_| Ok(())).unwrap();

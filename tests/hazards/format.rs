@@ -9,7 +9,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use std::{fs, io};
 
 use restamp::task::{Context, Task, TaskCache};
-use restamp::{Analysis, Findings, RedoReason};
+use restamp::{Analysis, Findings, RedoReason, TrackedFs};
 use restamp::{CacheDir, CacheStore, Cause, FileFunction, FileInfo, Files, PerFile, Style};
 use serde_json::json;
 
@@ -30,6 +30,10 @@ const SAMPLES: &[(&str, Sample)] = &[
     ("diff-outputs", |project| quiet_in_every_style(project, Tracker::DiffOutputs)),
     ("file-function", file_function),
     ("per-file", per_file),
+    ("per-file-rewrites", per_file_rewrites),
+    ("tracked", tracked),
+    ("tracked-per-file", tracked_per_file),
+    ("journal", journal),
     ("analysis", analysis),
     ("listings", listings),
     ("marks", marks),
@@ -107,6 +111,64 @@ fn per_file(project: &Project) -> bool {
     let results = tracker.run(listed(project), |path| path.exists().then_some(7u8).ok_or(()));
     let results = results.unwrap();
     results.remembered() == 3 && results.get(project.path("a")) == Some(Ok(&7))
+}
+
+/// The second store was written by a check, which must not pass for a rewrite.
+fn per_file_rewrites(project: &Project) -> bool {
+    let remembered = |store, rewrites| {
+        let tracker = PerFile::new(&project.store(store)).rewrites(rewrites);
+        tracker.run([project.path("a")], |_| io::Result::Ok(())).unwrap().remembered()
+    };
+    let found = [remembered("rewrite", true), remembered("check", true)];
+    remembered("check", false);
+    found == [1, 0]
+}
+
+/// Makes a query of each kind that holds in another project. Its output is there already.
+fn use_files(project: &Project, fs: &TrackedFs) -> io::Result<u8> {
+    fs.read(project.path("link"))?;
+    fs.read(project.path("absent")).unwrap_err();
+    fs.exists(project.path("dir/deep"));
+    fs.find(&Files::new(project.path("dir")).include("**/c").exclude("x").gitignore(true))?;
+    fs.env("RESTAMP_UNSET");
+    fs.input(project.path("dir"));
+    fs.output(project.path("dir/deep"))?;
+    fs.write(project.path("dir/b"), "second").map(|()| 7)
+}
+
+fn tracked(project: &Project) -> bool {
+    let mut ran = false;
+    let work = |fs: &TrackedFs| use_files(project, fs).inspect(|_| ran = true);
+    restamp::tracked(&project.store("tracked"), "key", work).unwrap() == 7 && !ran
+}
+
+/// The work on `absent` fails after a write, so that the record has a claim too.
+fn tracked_per_file(project: &Project) -> bool {
+    let work = |source: &Path, fs: &TrackedFs| match source.exists() {
+        true => use_files(project, fs),
+        false => fs.write(project.path("claimed"), "text").and(fail()),
+    };
+    let tracker = PerFile::new(&project.store("each")).key("key");
+    project.write("claimed", "text");
+    let results = tracker.run_tracked([project.path("a")], work).unwrap();
+    let found_all = results.remembered() == 1 && !project.exists("claimed");
+    assert_eq!(tracker.run_tracked(&listed(project)[..2], work).unwrap().failed(), 1);
+    found_all
+}
+
+/// A run that was rolled back leaves only its journal to say what it wrote.
+fn journal(project: &Project) -> bool {
+    let run = |cache: &CacheDir, names: &[&str]| {
+        let work =
+            |fs: &TrackedFs| names.iter().try_for_each(|it| fs.write(project.path(it), "text"));
+        restamp::tracked(&cache.store("tracked"), (), work)
+    };
+    if project.exists(".cache") {
+        project.write("out/noted", "text");
+        run(&project.cache(), &[]).unwrap();
+        return !project.exists("out");
+    }
+    project.cache().transaction(|cache| run(cache, &["out/noted"]).and(fail::<()>())).is_ok()
 }
 
 /// `link` failed, so it alone is due. Its interface is the same, so `dir/b` is not.

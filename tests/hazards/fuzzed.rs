@@ -15,6 +15,15 @@ fn holds<S: Strategy>(inputs: S, target: impl Fn(S::Value)) {
     outcome.unwrap_or_else(|failure| panic!("{failure}"));
 }
 
+/// `sound` with up to three bytes changed.
+fn edited(sound: Vec<u8>) -> impl Strategy<Value = Vec<u8>> {
+    prop::collection::vec(any::<(Index, u8)>(), 0..4).prop_map(move |edits| {
+        let mut data = sound.clone();
+        edits.into_iter().for_each(|(at, byte)| *at.get_mut(&mut data) = byte);
+        data
+    })
+}
+
 fn tree() -> Project {
     let project = Project::with(&[("a", "1"), ("d/a", "2"), ("d/e/a", "3")]);
     [("l", "d/e"), ("s", "."), ("d/u", "..")].into_iter().for_each(|(at, to)| project.link(at, to));
@@ -34,10 +43,24 @@ fn any_bytes_are_a_frame_or_a_value_that_comes_back_or_are_refused() {
 fn a_snapshot_with_any_bytes_changed_can_be_scanned_against_or_is_refused() {
     let project = tree();
     let sound = fuzzing::snapshot_of(project.root(), Style::Full);
-    holds(prop::collection::vec(any::<(Index, u8)>(), 0..4), |edits| {
-        let mut data = sound.clone();
-        edits.into_iter().for_each(|(at, byte)| *at.get_mut(&mut data) = byte);
-        fuzzing::snapshot(project.root(), &data);
+    holds(edited(sound), |data| fuzzing::snapshot(project.root(), &data));
+}
+
+#[test]
+fn traces_and_a_journal_with_any_bytes_changed_come_back_or_are_refused() {
+    let project = tree();
+    let scratch = project.outside("scratch");
+    let [traces, journal] = fuzzing::traces_and_journal_of(project.root(), &scratch);
+    holds(edited(traces), |data| fuzzing::traces(project.root(), &data));
+    holds(edited(journal), |data| fuzzing::journal(&scratch, &data));
+}
+
+#[test]
+fn any_bytes_are_a_depfile_or_are_refused_and_escaped_names_come_back() {
+    let byte = prop_oneof![9 => select(&b"aC/\\\\\\  \t:#$|\r\n\0"[..]), 1 => any::<u8>()];
+    holds(prop::collection::vec(byte, 0..40), |data| {
+        fuzzing::depfile(&data);
+        fuzzing::depfile(&Vec::from_iter(data.into_iter().filter(|&byte| byte != 0)));
     });
 }
 

@@ -15,6 +15,7 @@ mod model;
 mod odd_files;
 mod stale;
 mod support;
+mod tracked;
 mod transactions;
 mod unwritable;
 mod values;

@@ -197,6 +197,26 @@ fn a_fifo_or_symlink_in_place_of_a_cache_file_is_neither_waited_for_nor_written_
 }
 
 #[test]
+fn a_fifo_or_symlink_in_place_of_a_journal_is_neither_waited_for_nor_written_through() {
+    for is_fifo in [true, false] {
+        let project = Project::with(&[("mine", "precious")]);
+        let run = |name: &str| {
+            restamp::tracked(&project.store("store"), name, |fs| fs.write(project.path(name), ""))
+        };
+        run("first").unwrap();
+        let path = only_cache_file(&project, "-record").with_extension("restamp-journal");
+        if is_fifo {
+            make_fifo(&path)
+        } else {
+            project.link(&path, "../mine")
+        }
+        run("second").unwrap();
+        assert!(project.exists("second") && !project.exists("first"));
+        assert_eq!(project.read("mine"), "precious");
+    }
+}
+
+#[test]
 fn clearing_or_reading_what_is_not_there_creates_nothing() {
     let project = Project::new();
     let alone = restamp::CacheStore::new(project.path("dir/store")).unwrap();

@@ -130,7 +130,12 @@ pub fn only_cache_file(project: &Project, suffix: &str) -> PathBuf {
 pub fn next_tick(project: &Project) -> SystemTime {
     let probe = || project.mtime(project.write(project.outside("tick"), "."));
     let start = probe();
-    std::iter::repeat_with(probe).find(|time| *time > start).unwrap()
+    loop {
+        match probe() {
+            time if time > start => return time,
+            _ => std::thread::sleep(std::time::Duration::from_millis(2)),
+        }
+    }
 }
 
 pub fn on_step(act: impl Fn(&str, &Path) -> io::Result<()> + Send + Sync + 'static) -> Hooks {

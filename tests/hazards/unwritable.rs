@@ -167,6 +167,9 @@ fn child_with_a_umask() {
     rustix::process::umask(rustix::fs::Mode::from_raw_mode(umask.parse().unwrap()));
     fail_on(&cache.sub("sub").store("marks"), 1);
     count(&cache.store("record")).unwrap();
+    // A transaction leaves the journal in place.
+    let write = |fs: &restamp::TrackedFs| fs.write(".cache/out/file", "");
+    cache.transaction(|cache| restamp::tracked(&cache.store("journal"), (), write)).unwrap();
     cache.transaction(|cache| count(&cache.store("group"))).unwrap();
 }
 

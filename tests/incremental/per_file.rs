@@ -291,3 +291,64 @@ fn a_key_is_the_same_by_value_and_by_reference() {
     assert_eq!(ran(&project, &tracker(&project).key(&key), &ABC), ABC);
     assert!(ran(&project, &tracker(&project).key(key), &ABC).is_empty());
 }
+
+#[test]
+fn a_file_that_cannot_be_read_costs_that_file_alone() {
+    let project = abc();
+    project.unprivileged(|| {
+        ran(&project, &tracker(&project), &ABC);
+        project.chmod("b", 0);
+        project.write("c", "trois");
+        for expected in [&["b", "c"][..], &["b"]] {
+            let (ran, results) = run(&project, &tracker(&project), &ABC);
+            assert_eq!(ran, expected);
+            let failures = results.failures().map(|(file, error)| (file.to_owned(), error.kind()));
+            assert!(failures.eq([(project.path("b"), io::ErrorKind::PermissionDenied)]));
+        }
+        project.chmod("b", 0o644);
+        assert_eq!(ran(&project, &tracker(&project), &ABC), ["b"]);
+        assert!(ran(&project, &tracker(&project), &ABC).is_empty());
+    });
+}
+
+#[test]
+fn a_result_that_does_not_decode_costs_that_file_alone() {
+    let project = abc();
+    let files = ABC.map(|name| project.path(name));
+    let as_json = |file: &Path| match read(file)? {
+        text if text == "two" => io::Result::Ok(serde_json::json!(2)),
+        text => Ok(text.into()),
+    };
+    assert_eq!(tracker(&project).run(&files, as_json).unwrap().ran(), 3);
+    let (ran, results) = run(&project, &tracker(&project), &ABC);
+    assert_eq!(ran, ["b"]);
+    assert_eq!(results.report().cause(&files[1]), Some(Cause::UnusableRecord(Miss::OtherType)));
+    assert_eq!(results.into_values().unwrap(), ["one", "two", "three"]);
+}
+
+#[test]
+fn a_check_does_not_pass_for_a_rewrite_nor_a_rewrite_for_a_check() {
+    let project = abc();
+    for rewrites in [false, true, false] {
+        let tracker = tracker(&project).rewrites(rewrites);
+        assert_eq!(ran(&project, &tracker, &ABC), ABC);
+        assert!(ran(&project, &tracker, &ABC).is_empty());
+    }
+}
+
+#[test]
+fn two_names_of_one_file_are_never_rewritten_at_once() {
+    let project = abc();
+    project.link("symlink", "a");
+    fs::hard_link(project.path("a"), project.path("twin")).unwrap();
+    let append = |file: &Path| {
+        let text = fs::read_to_string(file)?;
+        fs::write(file, "")?;
+        // A worker that is let in meanwhile reads the empty file.
+        std::thread::sleep(std::time::Duration::from_millis(30));
+        fs::write(file, text + "!")
+    };
+    let files = ["a", "symlink", "twin"].map(|name| project.path(name));
+    let results = tracker(&project).rewrites(true).jobs(3).run(files, append).unwrap();
+    assert_eq!((results.failed(), project.read("a")), (0, "one!!!".into()));
+}
