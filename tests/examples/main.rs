@@ -9,6 +9,7 @@ mod bundle;
 mod changes;
 mod count_lines;
 mod format;
+mod site;
 mod todo;
 
 use common::Project;
@@ -47,7 +48,7 @@ fn expect_error(project: &Project, command: &str, naming: &str) {
 #[test]
 fn each_has_help_and_refuses_an_unknown_option() {
     let project = Project::new();
-    for example in ["bundle", "changes", "count_lines", "format", "todo"] {
+    for example in ["bundle", "changes", "count_lines", "format", "site", "todo"] {
         let help = run(&project, &format!("{example} --help"));
         assert_eq!(help.code, 0);
         assert!(help.lines.iter().any(|line| line.starts_with(&format!("Usage: {example}"))));
