@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use clap::{Parser, ValueEnum};
-use restamp::{CacheDir, Style, diff_inputs};
+use restamp::{CacheDir, PerFile, Style, TrackedFs, diff_inputs};
 
-use crate::common::{self, Bench, Sample};
+use crate::common::{self, Bench, Figure, Sample};
 use crate::{floors, list};
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -15,6 +15,7 @@ pub enum Job {
     Listed,
     Walked,
     Remembered,
+    Tracked,
     StatFloor,
     HashFloor,
     SliceFloor,
@@ -24,7 +25,7 @@ pub enum Job {
 pub struct Subject {
     pub root: PathBuf,
     pub list: PathBuf,
-    cache: PathBuf,
+    pub cache: PathBuf,
     files: usize,
 }
 
@@ -32,6 +33,7 @@ impl Subject {
     pub fn new(bench: &Bench, name: &str, root: &Path, names: &[PathBuf]) -> Subject {
         let [list, cache] = ["list", "cache"].map(|end| bench.scratch(&format!("{name}.{end}")));
         list::write(&list, names);
+        fs::write(config_beside(&list), "limit = 100").unwrap();
         Subject { root: root.to_owned(), list, cache, files: names.len() }
     }
 
@@ -48,6 +50,11 @@ impl Subject {
         }
         self.run(Job::Listed, self.files)
     }
+}
+
+/// The config that all the files of [`Job::Tracked`] share.
+fn config_beside(list: &Path) -> PathBuf {
+    list.with_extension("config")
 }
 
 #[derive(Parser)]
@@ -76,6 +83,10 @@ pub fn serve(args: &[OsString]) {
                 args.modified,
             )
         }
+        Job::Tracked => {
+            let ran = lint(&cache(), list::parse(&list()), &config_beside(&args.list));
+            assert_eq!(ran, args.modified, "the number of files that ran");
+        }
         Job::StatFloor => floors::stat(&Vec::from_iter(list::parse(&list()))),
         Job::HashFloor => floors::hash(&Vec::from_iter(list::parse(&list()))),
         Job::SliceFloor => list::parse(&list()).for_each(floors::hash_in_slices),
@@ -87,4 +98,20 @@ fn track(cache: &CacheDir, files: impl IntoIterator<Item: AsRef<Path>>, expected
         io::Result::Ok(report.modified().len())
     });
     assert_eq!(modified.unwrap(), expected, "the number of modified files");
+}
+
+/// The work reads its file and the shared config, and looks for a config in each directory above.
+fn lint(cache: &CacheDir, files: impl IntoIterator<Item: AsRef<Path>>, config: &Path) -> usize {
+    let work = |file: &Path, fs: &TrackedFs| -> io::Result<_> {
+        let configs = file.ancestors().skip(1).filter(|dir| fs.exists(dir.join(".lintrc")));
+        Ok(fs.read(file)?.len() + fs.read(config)?.len() + configs.count())
+    };
+    let results = PerFile::new(&cache.store("tracked")).run_tracked(files, work).unwrap();
+    assert_eq!(results.failed(), 0);
+    results.ran()
+}
+
+/// `bytes` for the Linux tree, and in proportion for a larger one.
+pub fn memory_limit(bytes: f64, names: &[PathBuf]) -> Figure {
+    Figure::Bytes(bytes * (names.len() as f64 / 78_597.0).max(1.0))
 }

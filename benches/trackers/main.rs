@@ -1,11 +1,12 @@
-//! The cost of `diff_inputs` under `Style::Hash`, against git and against the bare system calls.
+//! The cost of `diff_inputs` under `Style::Hash`, against git and against the bare system calls, and
+//! that of `PerFile::run_tracked` against `diff_inputs`.
 //!
 //! ```sh
 //! cargo bench --bench trackers -- path/to/linux-source-6.1
 //! ```
 //!
 //! The tree is only read. The groups for `--only` are `no-change`, `first-run`, `large-file`,
-//! `scale` and `small`.
+//! `tracked`, `scale` and `small`.
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -13,6 +14,7 @@ mod floors;
 mod git;
 mod jobs;
 mod list;
+mod tracked;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -20,7 +22,7 @@ use std::{fs, io, thread};
 
 use common::{Bench, Figure, let_files_age, run, time};
 use git::Git;
-use jobs::{Job, Subject};
+use jobs::{Job, Subject, memory_limit};
 use restamp::{CacheDir, Style, diff_inputs};
 
 fn main() {
@@ -34,6 +36,9 @@ fn main() {
     let subject = Subject::new(&bench, "tree", &tree, &names);
     if bench.wants("no-change") {
         no_change(&bench, &subject, &names);
+    }
+    if bench.wants("tracked") {
+        tracked::no_change(&bench, &tree, &names);
     }
     if bench.wants("first-run") {
         first_run(&bench, &subject);
@@ -86,8 +91,7 @@ fn no_change(bench: &Bench, subject: &Subject, names: &[PathBuf]) {
         bench.ratio(case, ours.time, "git status --ignored", walking.time, None);
     }
     bench.ratio("one file edited", edit.time, "no change", listed.time, Some(2.2));
-    // 40 MB for the Linux tree, and in proportion for a larger one.
-    let limit = Figure::Bytes(40e6 * (names.len() as f64 / 78_597.0).max(1.0));
+    let limit = memory_limit(40e6, names);
     for (case, ours) in [("list given", listed), ("walk", walked), ("remembered walk", remembered)]
     {
         if let Some(peak) = ours.peak {
@@ -136,14 +140,16 @@ fn scale(bench: &Bench, names: &[PathBuf]) {
     let tenfold = Subject::new(bench, "tenfold", &root, &copies);
     rustix::fs::sync();
     let_files_age();
-    once.run_afresh();
-    tenfold.run_afresh();
-
-    let [once, tenfold] =
-        bench.in_turn([&mut || once.run(Job::Listed, 0), &mut || tenfold.run(Job::Listed, 0)]);
-    bench.ratio("ten times the files, time", tenfold.time, "the tree", once.time, Some(12.0));
-    if let (Some(once), Some(tenfold)) = (once.peak, tenfold.peak) {
-        bench.ratio("ten times the files, memory", tenfold, "the tree", once, Some(12.0));
+    for (job, prefix) in [(Job::Listed, ""), (Job::Tracked, "tracked, ")] {
+        once.run(job, names.len());
+        tenfold.run(job, copies.len());
+        let [once, tenfold] =
+            bench.in_turn([&mut || once.run(job, 0), &mut || tenfold.run(job, 0)]);
+        let case = |what| format!("{prefix}ten times the files, {what}");
+        bench.ratio(&case("time"), tenfold.time, "the tree", once.time, Some(12.0));
+        if let (Some(once), Some(tenfold)) = (once.peak, tenfold.peak) {
+            bench.ratio(&case("memory"), tenfold, "the tree", once, Some(12.0));
+        }
     }
 }
 
