@@ -27,15 +27,16 @@
 //!
 //! | you want to | use |
 //! | --- | --- |
+//! | make files from files, or read includes and config files | [`PerFile::run_tracked`], or [`tracked`] for one job |
+//! | lint or format each changed file on its own | [`PerFile::run`] |
+//! | know which files changed, and decide for yourself | [`diff_inputs`] |
 //! | skip a computation while its input is the same | [`cached`] |
-//! | lint, format or convert each changed file on its own | [`PerFile`] |
-//! | make files from files, unless nothing changed | [`FileFunction`] |
-//! | know which files changed, and decide for yourself | [`diff_inputs`], or [`diff_outputs`] for files that the work writes |
-//! | also redo the files that refer to a changed one | [`Analysis`] |
-//! | know whether a value changed | [`input_changed`], or [`output_changed`] for one that the work changes |
-//! | have last time's result, or when it ran | [`last_output`], [`timestamp`] |
 //! | get back the results and files of any earlier run | [`task`] |
 //! | run many such tasks in order and in parallel | [`graph`] |
+//!
+//! sbt's other trackers are here too: [`FileFunction`], [`diff_outputs`], [`input_changed`],
+//! [`output_changed`], [`last_output`] and [`timestamp`]. For a compiler that stops where an
+//! interface is unchanged, there is [`Analysis`].
 //!
 //! All start from a [`CacheDir`]. [`Files`] finds files by glob. Nest trackers inside a
 //! [`CacheDir::transaction`].
