@@ -54,6 +54,9 @@ pub enum ErrorKind {
     Depfile,
     /// The work on two sources makes one output.
     Conflict,
+    /// Under [`TaskCache::verify`](crate::task::TaskCache::verify), a task's work made something
+    /// other than its cached result.
+    Mismatch,
 }
 
 impl Error {
@@ -80,6 +83,11 @@ impl Error {
             _ => io::ErrorKind::InvalidInput,
         };
         Error(Box::new(Details { kind, io_kind, path: None, message: message.to_string() }))
+    }
+
+    pub(crate) fn about(mut self, path: Option<&PathBuf>) -> Error {
+        self.0.path = path.cloned();
+        self
     }
 
     /// Reads "cannot `action` `path`: `cause`".

@@ -139,7 +139,7 @@ impl Files {
 
     /// As [`Files::find`], where a relative start is relative to `base`.
     pub(crate) fn find_from(&self, base: &Path) -> Result<FileSet> {
-        let globs = Globs::new(&self.filter.includes, &self.filter.excludes)?;
+        let globs = self.globs()?;
         let start = self.start();
         if !base.join(start).metadata().cannot("search", start)?.is_dir() {
             return Err(Error::io("search", start, io::ErrorKind::NotADirectory.into()));
@@ -159,6 +159,14 @@ impl Files {
         if self.start.as_os_str().is_empty() { Path::new(".") } else { &self.start }
     }
 
+    pub(crate) fn starting_at(self, start: &Path) -> Files {
+        Files { start: start.to_owned(), ..self }
+    }
+
+    pub(crate) fn globs(&self) -> Result<Globs> {
+        Globs::new(&self.filter.includes, &self.filter.excludes)
+    }
+
     pub(crate) fn encoded_filter(&self) -> Vec<u8> {
         value::encode(&self.filter).expect("restamp's own types always serialise")
     }
@@ -171,7 +179,7 @@ impl Files {
     pub(crate) fn matcher(&self) -> Result<super::Matcher> {
         let start =
             std::path::absolute(Path::new(".").join(&self.start)).cannot("watch", &self.start)?;
-        let globs = Globs::new(&self.filter.includes, &self.filter.excludes)?;
+        let globs = self.globs()?;
         Ok(super::Matcher::new(start, globs, self.filter.options))
     }
 }

@@ -1,7 +1,9 @@
 //! Telling what a plan would do, without changing anything.
 
+use super::late_reads::LateReads;
 use super::plan::Plan;
 use crate::error::Result;
+use crate::platform;
 use crate::task::run::forecast;
 use crate::task::{Forecast, Outcome, Reason, Status};
 
@@ -15,6 +17,7 @@ impl<'a> Plan<'a> {
     pub fn dry_run(&self) -> Result<Vec<Forecast>> {
         let mut hits: Vec<Option<Outcome>> = vec![None; self.checked.tasks.len()];
         let mut forecasts = Vec::with_capacity(self.order.len());
+        let late_reads = LateReads::default();
         for &task in &self.order {
             let dependencies = &self.checked.edges.dependencies[task];
             let is_up_to_date = |other: usize| {
@@ -28,7 +31,17 @@ impl<'a> Plan<'a> {
             let known: Vec<_> =
                 dependencies.iter().filter_map(|&other| hits[other].as_ref()).collect();
             let (mut forecast, outcome) =
-                self.with_task_run(task, &known, self.is_forced, |run| forecast(&run))?;
+                self.with_task_run(task, &known, self.is_forced, &late_reads, |run| {
+                    forecast(&run)
+                })?;
+            let pending = pending.or_else(|| {
+                let Reason::FilesChanged(changed) = &forecast.reason else { return None };
+                let changed = changed.iter().map(|path| platform::as_bytes(path));
+                let writers = changed.flat_map(|path| self.checked.writers.covering(path));
+                writers
+                    .map(|(_, it)| it.writer)
+                    .find(|&it| hits[it].is_some() && !is_up_to_date(it))
+            });
             match pending {
                 Some(other) if !forecast.reason.demands_a_run() => {
                     forecast.status = Status::Ran;

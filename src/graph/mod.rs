@@ -49,11 +49,15 @@ mod declarations;
 mod drawing;
 mod dry_run;
 mod handle;
+mod late_reads;
 mod plan;
+mod prune;
 mod results;
 mod schedule;
 #[cfg(feature = "watch")]
 mod watch;
+#[cfg(feature = "watch")]
+mod watched_reads;
 
 pub use builder::{Graph, Node};
 pub use context::Context;

@@ -6,6 +6,7 @@ use super::builder::Graph;
 use super::check::{CheckedGraph, Edges};
 use super::claim::Claim;
 use super::handle::TaskRef;
+use super::late_reads::LateReads;
 use crate::error::Result;
 use crate::parallel::{Cancel, threads};
 use crate::task::define::Project;
@@ -132,6 +133,7 @@ impl<'a> Plan<'a> {
         task: usize,
         dependencies: &[&Outcome],
         is_forced: bool,
+        late_reads: &LateReads,
         act: impl FnOnce(TaskRun) -> T,
     ) -> T {
         let checked = &self.checked;
@@ -140,6 +142,7 @@ impl<'a> Plan<'a> {
             is_forced,
             is_needed_by_others: &|path| checked.is_needed_by_others(task, path),
             check_outputs: &|outputs| checked.check_outputs(task, outputs),
+            check_reads: &|inputs, trace| late_reads.check(checked, task, inputs, trace),
             ..TaskRun::alone(&checked.project, &checked.tasks[task])
         })
     }

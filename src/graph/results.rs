@@ -89,6 +89,11 @@ impl Run {
             .collect()
     }
 
+    #[cfg(feature = "watch")]
+    pub(super) fn outcome_at(&self, task: usize) -> Option<&Outcome> {
+        self.results[task].as_ref().map(|(outcome, _)| outcome)
+    }
+
     /// For every task of the graph, whether this run reached it, be that with success or not.
     #[cfg(feature = "watch")]
     pub(super) fn checked(&self) -> Vec<bool> {

@@ -9,13 +9,16 @@ use std::thread;
 
 use super::builder::AnyError;
 use super::context::{AnyValue, Dependencies};
+use super::late_reads::LateReads;
 use super::plan::Plan;
 use super::results::{Run, RunError};
 use crate::error::Result;
 use crate::parallel::threads::{self, lock};
+use crate::stamp::Stamp;
 use crate::task::run::TaskRun;
 use crate::task::storage::StateCopies;
-use crate::task::{Outcome, Status};
+use crate::task::{Outcome, Status, snapshots};
+use crate::tracked_fs::reads::WorkStart;
 
 impl<'a> Plan<'a> {
     /// Brings every planned task up to date, starting each as soon as its dependencies finish.
@@ -52,6 +55,8 @@ struct Scheduler<'a> {
     is_forced: bool,
     hints: &'a WatchHints,
     state_copies: Option<StateCopies>,
+    late_reads: LateReads,
+    start: OnceLock<WorkStart>,
     /// For each planned task, the length of the longest chain of tasks that waits for it, itself
     /// included. A task that reads a saved file counts as taller than any, so that it starts at
     /// once. A task outside the plan has the height zero.
@@ -127,6 +132,8 @@ impl<'a> Scheduler<'a> {
                 &project.root,
                 plan.order.len(),
             ),
+            late_reads: LateReads::default(),
+            start: OnceLock::new(),
             heights,
             results,
             queue: queue.into(),
@@ -188,13 +195,31 @@ impl<'a> Scheduler<'a> {
             task,
             results,
         };
-        let (outcome, value) = plan.with_task_run(task, &outcomes, self.is_forced, |run| {
-            let state_copies = self.state_copies.as_ref();
-            let run = TaskRun { saved_files: self.saved_files_for(task), state_copies, ..run };
-            (plan.graph.work[task])(&run, &dependencies)
-        })?;
+        let (outcome, value) =
+            plan.with_task_run(task, &outcomes, self.is_forced, &self.late_reads, |run| {
+                let state_copies = self.state_copies.as_ref();
+                let run = TaskRun {
+                    saved_files: self.saved_files_for(task),
+                    state_copies,
+                    plan_start: Some(&self.start),
+                    dependency_stamp: &|path| self.stamp_left_at(path),
+                    ..run
+                };
+                (plan.graph.work[task])(&run, &dependencies)
+            })?;
         results[task].get_or_init(|| (outcome, value));
         Ok(())
+    }
+
+    /// The stamp of `path`, if it is an output of a task that has finished.
+    fn stamp_left_at(&self, path: &[u8]) -> Option<Stamp> {
+        let mut finished = self
+            .plan
+            .checked
+            .writers
+            .covering(path)
+            .filter_map(|(_, it)| self.results[it.writer].get());
+        finished.find_map(|(outcome, _)| snapshots::stamp_of(&outcome.details.state.outputs, path))
     }
 
     /// The saved files, if nothing else can have changed this task's inputs since it was last

@@ -1,16 +1,18 @@
 //! Running a plan again whenever its inputs change.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use super::plan::Plan;
 use super::results::{Run, RunError};
 use super::schedule::{self, WatchHints};
+use super::watched_reads::WatchedReads;
 use crate::error::Result;
 use crate::platform;
 use crate::stamp::ByteList;
 use crate::task::define::Overlap;
-use crate::task::{outputs, paths};
+use crate::task::{outputs, paths, run};
 use crate::watch::{Interest, Watcher};
 
 impl Plan<'_> {
@@ -61,7 +63,13 @@ impl Plan<'_> {
             let result = schedule::run(self, std::mem::take(&mut is_forced), &hints);
             hints.was_checked = result.as_ref().unwrap_or_else(RunError::finished).checked();
             inputs.note_named_outputs();
+            let finished = result.as_ref().unwrap_or_else(RunError::finished);
+            let is_due = inputs.follow_discoveries(finished, &hints.was_checked, watcher);
             on_run(result);
+            if is_due && !watcher.is_ending() && !self.is_cancelled() {
+                hints = WatchHints::default();
+                continue;
+            }
             match watcher.wait_also_for(Some(&inputs), self.cancel.as_ref()) {
                 Ok(true) if !watcher.keep_own_for_next_wait() => {}
                 ended => break ended,
@@ -84,6 +92,7 @@ struct WatchedInputs<'a> {
     /// The outputs that closures have named in their areas: after the last run, and before it. That
     /// run may have deleted some of the older ones, and those events must not start another run.
     named: [ByteList; 2],
+    discovered: WatchedReads,
 }
 
 impl<'a> WatchedInputs<'a> {
@@ -94,7 +103,12 @@ impl<'a> WatchedInputs<'a> {
                 readers.entry(path).or_default().push(task);
             }
         }
-        let mut inputs = WatchedInputs { plan, readers, named: Default::default() };
+        let mut inputs = WatchedInputs {
+            plan,
+            readers,
+            named: Default::default(),
+            discovered: WatchedReads::default(),
+        };
         inputs.note_named_outputs();
         inputs
     }
@@ -106,6 +120,36 @@ impl<'a> WatchedInputs<'a> {
         let named = Vec::from_iter(named);
         self.named.swap(0, 1);
         self.named[0] = paths::sorted(named.iter().flat_map(ByteList::iter));
+    }
+
+    /// Starts to watch what the tasks of `run` discovered. Tells whether another run is due, as when
+    /// such a file was saved after it was read and before its watch began.
+    fn follow_discoveries(
+        &mut self,
+        run: &Run,
+        was_checked: &[bool],
+        watcher: &mut Watcher,
+    ) -> bool {
+        let project = &self.plan.checked.project;
+        let discovered_by = |&task: &usize| match run.outcome_at(task) {
+            Some(outcome) => Some(Cow::Borrowed(&outcome.details.state.discovered)),
+            // A task that failed has no outcome, but its state has what it read.
+            None if was_checked[task] => {
+                let last = project.cache.task_files(self.plan.id(task)).read().ok()??;
+                Some(Cow::Owned(last.state.discovered))
+            }
+            None => None,
+        };
+        let all = Vec::from_iter(self.plan.order.iter().filter_map(discovered_by));
+        if all.iter().filter(|discovered| self.discovered.add(project, discovered)).count() == 0 {
+            return false;
+        }
+        let is_declared = |path: &PathBuf| {
+            !self.discovered.matches(path)
+                || self.readers_of(&self.normalize(path)).next().is_some()
+        };
+        watcher.cover_more(self).iter().any(is_declared)
+            || all.iter().any(|discovered| !run::still_holds(project, discovered))
     }
 
     fn normalize(&self, path: &Path) -> Vec<u8> {
@@ -138,7 +182,12 @@ impl<'a> WatchedInputs<'a> {
 impl Interest for WatchedInputs<'_> {
     fn places(&self) -> Vec<PathBuf> {
         let top_paths = self.readers.keys().filter(|path| !self.is_written(path));
-        top_paths.map(|path| self.plan.checked.project.absolute(path)).collect()
+        let discovered = self
+            .discovered
+            .places()
+            .into_iter()
+            .filter(|path| !self.is_written(&self.normalize(path)));
+        top_paths.map(|path| self.plan.checked.project.absolute(path)).chain(discovered).collect()
     }
 
     fn top(&self) -> PathBuf {
@@ -150,9 +199,16 @@ impl Interest for WatchedInputs<'_> {
         let reaches =
             |task: usize| self.plan.checked.tasks[task].inputs.overlap(&path) != Overlap::None;
         self.tasks_with_input_above(&path).any(|task| path == b"." || reaches(task))
+            || (self.discovered.enters(dir) && !self.is_written(&path))
     }
 
     fn matches(&self, file: &Path) -> bool {
-        self.readers_of(&self.normalize(file)).next().is_some()
+        let path = self.normalize(file);
+        self.readers_of(&path).next().is_some()
+            || (self.discovered.matches(file) && !self.is_written(&path))
+    }
+
+    fn reloads_for(&self, path: &Path) -> bool {
+        self.discovered.reloads_for(path)
     }
 }

@@ -109,10 +109,17 @@ impl Remover {
     /// file, and then only if it is empty.
     #[expect(dead_code)]
     pub fn remove(&mut self, path: &[u8], left: &Row) -> Result<Verdict> {
+        let verdict = self.remove_row_quietly(path, left)?;
+        self.warn_if_kept(path, verdict);
+        Ok(verdict)
+    }
+
+    /// As [`Remover::remove`], for a caller that deals with what stays.
+    pub fn remove_row_quietly(&mut self, path: &[u8], left: &Row) -> Result<Verdict> {
         if left.below.is_none() {
-            return self.remove_file(path, &[left.stamp]);
+            return self.remove_quietly(path, &[left.stamp]);
         }
-        let verdict = match platform::lstat(&self.path_of(path)) {
+        Ok(match platform::lstat(&self.path_of(path)) {
             Err(error) if platform::is_absent(&error) => Verdict::Absent,
             Ok(stat) if stat.kind == FileKind::Dir => {
                 let mut directories = Vec::new();
@@ -131,9 +138,7 @@ impl Remover {
             }
             // A symlink has taken the directory's place, and what it leads to is not the work's.
             _ => Verdict::Foreign,
-        };
-        self.warn_if_kept(path, verdict);
-        Ok(verdict)
+        })
     }
 
     /// Deletes a directory that was made for the work, if it is empty. Tells whether one is left.

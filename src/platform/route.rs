@@ -12,8 +12,11 @@ use super::paths::MAX_HOPS;
 #[derive(Default)]
 pub struct Routes {
     /// Where each directory that was followed really is.
-    directories: HashMap<PathBuf, Option<PathBuf>>,
+    directories: HashMap<PathBuf, End>,
 }
+
+/// A path with no symlink in it. It is an error if nothing is there.
+type End = Result<PathBuf, PathBuf>;
 
 /// One directory entry on a route.
 pub struct Step<'a> {
@@ -35,7 +38,12 @@ impl Routes {
     /// Shows `visit` the entries on the route of the absolute `path`, except the directories that an
     /// earlier call showed. Gives the path with no symlink in it, if it leads to a file.
     pub fn follow(&mut self, path: &Path, visit: &mut impl FnMut(Step)) -> Option<PathBuf> {
-        self.resolve(path, true, &mut 0, visit)
+        self.resolve(path, true, &mut 0, visit).ok()
+    }
+
+    /// As [`Routes::follow`], and gives where the file would be if it does not exist.
+    pub fn follow_even_if_absent(&mut self, path: &Path, visit: &mut impl FnMut(Step)) -> PathBuf {
+        self.resolve(path, true, &mut 0, visit).unwrap_or_else(|absent| absent)
     }
 
     fn resolve(
@@ -44,21 +52,27 @@ impl Routes {
         is_last: bool,
         hops: &mut usize,
         visit: &mut impl FnMut(Step),
-    ) -> Option<PathBuf> {
-        let Some(parent) = path.parent() else { return Some(path.to_owned()) };
-        let mut entry = self.resolve_directory(parent, hops, visit)?;
-        match path.components().next_back()? {
+    ) -> End {
+        let (Some(parent), Some(last)) = (path.parent(), path.components().next_back()) else {
+            return Ok(path.to_owned());
+        };
+        let mut entry =
+            self.resolve_directory(parent, hops, visit).map_err(|dir| dir.join(last))?;
+        match last {
             Component::Normal(name) => entry.push(name),
-            Component::ParentDir => return Some(entry.parent().unwrap_or(&entry).to_owned()),
-            _ => return Some(entry),
+            Component::ParentDir => return Ok(entry.parent().unwrap_or(&entry).to_owned()),
+            _ => return Ok(entry),
         }
         let found = entry.symlink_metadata();
         visit(Step { path: &entry, found: &found, is_last });
-        if !found.ok()?.is_symlink() {
-            return Some(entry);
+        match found {
+            Ok(found) if found.is_symlink() => *hops += 1,
+            Ok(_) => return Ok(entry),
+            Err(_) => return Err(entry),
         }
-        *hops += 1;
-        let target = entry.read_link().ok().filter(|_| *hops <= MAX_HOPS)?;
+        let Some(target) = entry.read_link().ok().filter(|_| *hops <= MAX_HOPS) else {
+            return Err(entry);
+        };
         self.resolve(&entry.with_file_name(target), is_last, hops, visit)
     }
 
@@ -67,7 +81,7 @@ impl Routes {
         dir: &Path,
         hops: &mut usize,
         visit: &mut impl FnMut(Step),
-    ) -> Option<PathBuf> {
+    ) -> End {
         if let Some(known) = self.directories.get(dir) {
             return known.clone();
         }

@@ -34,6 +34,15 @@ impl FileTime {
         }
     }
 
+    /// A moment that the clock has certainly reached, once `elapsed` has passed since it was read.
+    pub fn advanced_by(self, elapsed: Duration) -> FileTime {
+        let certain = elapsed.checked_sub(Duration::from_millis(MAX_WAIT_MILLIS.into()));
+        let time = certain
+            .zip(self.time.to_system())
+            .and_then(|(certain, time)| time.checked_add(certain));
+        time.map_or(self, |time| FileTime { time: time.into(), is_exact: false })
+    }
+
     /// Whether the file that has `stat` was certainly last changed before this moment.
     pub fn is_after(&self, stat: &Stat) -> bool {
         let is_earlier = |time: Time| time < self.as_coarse_as(time);

@@ -61,4 +61,5 @@ pub use define::{CacheLevel, Task, TaskCache};
 pub use report::{Event, ExecutionLog, Forecast, KeptLocal, Outcome, Reason, Status, Summary};
 pub use run::Context;
 pub use storage::{DiskStore, Entry, Store};
+pub(crate) use upkeep::forget;
 pub use upkeep::{Retention, Statistics};

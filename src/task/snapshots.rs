@@ -58,3 +58,15 @@ pub fn differences(old: &Snapshot, new: &Snapshot) -> Vec<PathBuf> {
     }
     paths::outermost(differing).iter().map(paths::to_path_buf).collect()
 }
+
+/// The stamp of `path`, which is listed in `snapshot` or lies below a directory that is.
+pub fn stamp_of(snapshot: &Snapshot, path: &[u8]) -> Option<Stamp> {
+    let listed = &snapshot.listed;
+    let index = listed.paths.find(paths::covering(&listed.paths, path)?)?;
+    if listed.paths.get(index) == path {
+        return Some(listed.stamp(index));
+    }
+    let below = snapshot.below(index)?;
+    let index = below.paths.find(path).or_else(|| below.paths.find(&[path, b"/."].concat()))?;
+    Some(below.stamp(index))
+}

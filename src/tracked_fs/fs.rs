@@ -18,7 +18,8 @@ use crate::platform;
 /// Write `fs.read(..)` where you would write `std::fs::read(..)`, and restamp learns the work's
 /// inputs and outputs. It skips the work while they are as they were, makes a lost output again, and
 /// removes one that is no longer made. Get one from [`tracked`](crate::tracked) or
-/// [`PerFile::run_tracked`](crate::PerFile::run_tracked). Threads that the work starts can share it.
+/// [`PerFile::run_tracked`](crate::PerFile::run_tracked), or in a task from
+/// [`Context::fs`](crate::task::Context::fs). Threads that the work starts can share it.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -39,7 +40,8 @@ use crate::platform;
 /// ```
 ///
 /// # Paths
-/// A relative path means what it does to [`File::open`](std::fs::File::open), so work that uses one
+/// In a task, a relative path is under the root.
+/// In a tracker it means what it does to [`File::open`](std::fs::File::open), so work that uses one
 /// runs again from another working directory. Work that uses a path outside the root runs again when
 /// the project moves, and the outputs that it had there are left alone.
 ///

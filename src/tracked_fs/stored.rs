@@ -5,11 +5,11 @@
 
 use bytes::Bytes;
 
-use super::reads::{Observation, Observer, QueryKind};
+use super::reads::{Observer, QueryKind};
 use super::traces::{TraceId, Traces};
 use super::writes::Claims;
 use crate::changes::PathNormalizer;
-use crate::stamp::{ByteList, Snapshot, Style};
+use crate::stamp::{Snapshot, Style};
 use crate::store::{JournalPosition, LockedRecord, Miss, record};
 
 pub struct Stored {
@@ -77,7 +77,7 @@ pub fn write(
     for (kind, stamps) in
         [(QueryKind::File, &observer.files), (QueryKind::Output, &observer.outputs)]
     {
-        stamps.to_snapshot(&paths_of(kind, observations.iter().copied())).write(sections);
+        stamps.to_snapshot(&kind.paths_in(observations.iter().copied())).write(sections);
     }
     sections.push(claims);
     let trailer: Trailer = (sections.len() - start, journal_position);
@@ -88,15 +88,4 @@ pub fn write(
 pub fn journal_position(locked: &LockedRecord) -> Option<JournalPosition> {
     let (_, position): Trailer = record::unpack(locked.sections_even_if_miss()?.last()?)?;
     Some(position)
-}
-
-/// The distinct paths of the queries of one kind. `observations` are sorted.
-pub fn paths_of<'a>(
-    kind: QueryKind,
-    observations: impl Iterator<Item = &'a Observation>,
-) -> ByteList {
-    let of_kind = observations.filter(|seen| seen.query.kind == kind);
-    let mut paths: Vec<_> = of_kind.map(|seen| &seen.query.name).collect();
-    paths.dedup();
-    ByteList::of(&paths)
 }

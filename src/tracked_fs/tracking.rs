@@ -215,7 +215,7 @@ impl Tracking {
             trace.sort_by(|a, b| a.query.name.cmp(&b.query.name));
             let was_written =
                 |path: &[u8]| trace.binary_search_by(|seen| seen.query.name[..].cmp(path)).is_ok();
-            let read = fs.reads().finish(was_written);
+            let read = fs.reads().finish(was_written, |_, _| false);
             trace.extend(read);
             (output, Recording { trace, rewrote_source })
         };
@@ -345,9 +345,8 @@ impl Tracking {
         let used = state.traces.used_by(state.ids.iter().copied());
         let used = || used.iter().map(|&index| &state.traces.observations()[index]);
         let [inputs, outputs, directories] =
-            [QueryKind::File, QueryKind::Output, QueryKind::OutputDirectory].map(|kind| {
-                stored::paths_of(kind, used().filter(|seen| seen.answer != Answer::Absent))
-            });
+            [QueryKind::File, QueryKind::Output, QueryKind::OutputDirectory]
+                .map(|kind| kind.paths_in(used().filter(|seen| seen.answer != Answer::Absent)));
         let mut remover = Remover::new(&self.observer.normalizer);
         remover.spare(self.sources.clone());
         remover.spare(inputs);

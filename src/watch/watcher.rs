@@ -166,6 +166,18 @@ impl Watcher {
         self.cover_also(None);
     }
 
+    /// Watches what `extra` has come to need. Gives the changes that no later wait will report. Under
+    /// polling, the files that are new to the watch are among them.
+    pub(crate) fn cover_more(&mut self, extra: &dyn Interest) -> &[PathBuf] {
+        self.cover_also(Some(extra));
+        &self.changed
+    }
+
+    /// Whether the watcher is cancelled, or one of its own files has changed.
+    pub(crate) fn is_ending(&self) -> bool {
+        self.is_pending || self.cancel.as_ref().is_some_and(Cancel::is_cancelled)
+    }
+
     /// Watches the watcher's own interests and `extra`. The caller does a first run for `extra`
     /// anyway, so only changes to the watcher's own files are kept for the next wait.
     fn cover_also(&mut self, extra: Option<&dyn Interest>) {

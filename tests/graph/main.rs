@@ -8,9 +8,11 @@ mod faults;
 mod support;
 
 mod copies;
+mod discovery;
 mod failures;
 mod model;
 mod processes;
+mod prune;
 mod refusals;
 mod runs;
 mod sizes;

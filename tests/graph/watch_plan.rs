@@ -224,3 +224,31 @@ fn a_bad_watcher_is_an_error_before_anything_runs() {
     let plan = plan_all(&graph, &cache(&project));
     assert!(plan.watch(&mut Watcher::new().path(""), |_| panic!("it ran")).is_err());
 }
+
+#[test]
+fn a_watch_follows_discovered_reads_even_one_saved_before_it_was_known() {
+    for watcher in [Watcher::new(), Watcher::new().poll_every(Duration::from_millis(10))] {
+        let project = Project::with(&[("d/which", "d/a"), ("d/a", "1"), ("e/b", "1")]);
+        let has_saved = AtomicBool::new(false);
+        let mut graph = Graph::new();
+        graph.add(Task::new("read"), |task| {
+            task.fs().exists("f/flag");
+            let name = task.fs().read_to_string("d/which")?;
+            let text = task.fs().read_to_string(&name)?;
+            if name == "e/b" && !has_saved.swap(true, SeqCst) {
+                save(&project, "e/b", "2");
+            }
+            if text == "bad" { fail() } else { Ok(text) }
+        });
+        watching(plan_all(&graph, &cache(&project)), watcher, Hooks::default(), |runs| {
+            runs.expect_only("read");
+            save(&project, "d/a", "bad");
+            runs.expect_only("the task `read` failed: the work failed");
+            save(&project, "d/which", "e/b");
+            assert_eq!(runs.next(), "read");
+            runs.expect_only("read");
+            save(&project, "f/flag", "");
+            runs.expect_only("read");
+        });
+    }
+}

@@ -6,11 +6,13 @@ mod common;
 #[path = "../hazards/support.rs"]
 mod faults;
 mod support;
+mod verify;
 
 mod areas;
 mod concurrency;
 mod crashes;
 mod damage;
+mod discovery;
 mod format;
 mod housekeeping;
 mod incremental;

@@ -11,6 +11,7 @@ mod symlinks;
 mod writers;
 
 pub use edges::Edges;
+pub use readers::undeclared_read;
 
 use super::declarations::Declarations;
 use crate::error::Result;

@@ -177,16 +177,28 @@ impl Read {
     }
 
     fn error(&self, tasks: &[CheckedTask], edges: &Edges, path: &[u8]) -> Error {
-        let reader = tasks[self.reader].id();
-        let writer = tasks[self.writer].id();
-        let why = match edges.depends_on(self.writer, self.reader) {
-            true => format!("runs after `{reader}`"),
-            false => format!("`{reader}` does not depend on that task"),
-        };
-        let cause = format_args!("the task `{writer}` writes it, and {why}");
-        let action = format!("let the task `{reader}` read");
-        Error::at(ErrorKind::Graph, &action, platform::as_path(path), cause)
+        undeclared_read(tasks, edges, self.reader, self.writer, path)
     }
+}
+
+/// The error for a `reader` of `path` that does not depend on its `writer`.
+pub fn undeclared_read(
+    tasks: &[CheckedTask],
+    edges: &Edges,
+    reader: usize,
+    writer: usize,
+    path: &[u8],
+) -> Error {
+    let is_reversed = edges.depends_on(writer, reader);
+    let reader = tasks[reader].id();
+    let writer = tasks[writer].id();
+    let why = match is_reversed {
+        true => format!("runs after `{reader}`"),
+        false => format!("`{reader}` does not depend on that task"),
+    };
+    let cause = format_args!("the task `{writer}` writes it, and {why}");
+    let action = format!("let the task `{reader}` read");
+    Error::at(ErrorKind::Graph, &action, platform::as_path(path), cause)
 }
 
 /// The files that are now in a task's outputs, and in those that it last named in its areas.

@@ -57,6 +57,7 @@ struct Options {
     level: CacheLevel,
     remote: Option<Arc<dyn Store>>,
     threshold: Duration,
+    verifies: bool,
     observers: Vec<Observer>,
 }
 
@@ -74,6 +75,7 @@ impl TaskCache {
             level: CacheLevel::default(),
             remote: None,
             threshold: Duration::ZERO,
+            verifies: false,
             observers: Vec::new(),
         }))
     }
@@ -111,6 +113,18 @@ impl TaskCache {
     #[must_use]
     pub fn share_threshold(self, threshold: Duration) -> TaskCache {
         self.with(|options| options.threshold = threshold)
+    }
+
+    /// Whether a task that would hit is run from scratch, and compared with its cached result. Off by
+    /// default. This is how you find an input that is not in a task's key.
+    ///
+    /// A difference is an error of the kind [`Mismatch`](ErrorKind::Mismatch), which names the value
+    /// or the outputs that differ. The cached result stays in the store, and the new outputs stay in
+    /// place for you to look at. A task that passes has [`Reason::Verifying`](crate::task::Reason).
+    /// Tasks with [`reproducible(false)`](crate::task::Task::reproducible) hit as usual.
+    #[must_use]
+    pub fn verify(self, on: bool) -> TaskCache {
+        self.with(|options| options.verifies = on)
     }
 
     /// Adds an observer. It is called on the thread that runs the task, so calls may overlap.
@@ -184,6 +198,10 @@ impl TaskCache {
 
     pub(crate) fn level(&self) -> CacheLevel {
         self.0.level
+    }
+
+    pub(crate) fn verifies(&self) -> bool {
+        self.0.verifies
     }
 
     pub(crate) fn threshold(&self) -> Duration {

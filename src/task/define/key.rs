@@ -66,7 +66,13 @@ pub fn digest_files(snapshot: &Snapshot) -> Hash {
     blake3::hash(&bytes).into()
 }
 
-/// The key of a result in the store on disk.
+/// The key of the declared inputs of the run that left `state`.
+pub fn declared_key(state: &TaskState) -> Hash {
+    let header = &state.header;
+    if state.discovered.is_empty() { header.key } else { task_key(&header.id, &header.fingerprint) }
+}
+
+/// The key of a task's declared inputs in the store on disk.
 pub fn task_key(id: &str, fingerprint: &Fingerprint) -> Hash {
     digest(&("restamp task key 1", id, fingerprint))
 }

@@ -16,5 +16,5 @@ pub use builder::{Task, split_id};
 pub use cache::{CacheLevel, TaskCache};
 pub use checked::CheckedTask;
 pub use inputs::Overlap;
-pub use key::{digest_files, fingerprint, first_change, shared_key, task_key};
+pub use key::{declared_key, digest_files, fingerprint, first_change, shared_key, task_key};
 pub use project::Project;

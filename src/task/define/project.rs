@@ -27,6 +27,10 @@ impl Project {
         Ok(Project { cache: cache.clone(), root: normalizer.base().into(), normalizer, cache_dirs })
     }
 
+    pub fn normalizer(&self) -> &PathNormalizer {
+        &self.normalizer
+    }
+
     /// The path to open for the normal path `path`.
     pub fn absolute(&self, path: &[u8]) -> PathBuf {
         platform::join(&self.root, path)

@@ -38,6 +38,10 @@ impl<'a> Areas<'a> {
         Ok(Areas { owner, rules, journal, foreign: table_of(&foreign), named: BTreeSet::new() })
     }
 
+    pub fn is_foreign(&self, path: &[u8]) -> bool {
+        self.foreign.paths.find(path).is_some() && !self.named.contains(path)
+    }
+
     pub fn named(&self) -> ByteList {
         self.named.iter().collect()
     }

@@ -17,6 +17,7 @@ use crate::stamp::{Snapshot, Stamp};
 use crate::store::disk;
 use crate::task::snapshots::FlatSnapshot;
 use crate::task::storage::Hash;
+use crate::tracked_fs::reads::{Answer, Observation, QueryKind};
 use crate::value::Digest;
 
 /// Writes one line of JSON for each task: its key, the digest of every input and output, whether
@@ -143,6 +144,16 @@ struct KeyParts<'a> {
     tasks: Vec<(&'a str, Digest)>,
     files: BTreeMap<String, String>,
     declaration: Digest,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    discovered: Vec<Read>,
+}
+
+/// One query of the work, with its answer.
+#[derive(Serialize)]
+struct Read {
+    query: &'static str,
+    name: String,
+    answer: String,
 }
 
 impl<'a> Line<'a> {
@@ -163,6 +174,7 @@ impl<'a> Line<'a> {
             tasks: named(&parts.dependencies),
             files: describe(&state.inputs),
             declaration: Digest::blake3(parts.declaration),
+            discovered: state.discovered.trace.iter().map(Read::of).collect(),
         };
         Line {
             task: outcome.id(),
@@ -195,10 +207,39 @@ fn describe(snapshot: &Snapshot) -> BTreeMap<String, String> {
             FileKind::Missing => "missing",
             _ => "special",
         };
-        let name =
-            str::from_utf8(path).map_or_else(|_| path.escape_ascii().to_string(), String::from);
         let with_digest = |hash| format!("{kind} {}", Digest::blake3(hash));
-        (name, stamp.hash.map_or_else(|| kind.into(), with_digest))
+        (to_text(path), stamp.hash.map_or_else(|| kind.into(), with_digest))
     };
     FlatSnapshot::of(snapshot).0.into_iter().map(describe).collect()
+}
+
+impl Read {
+    fn of(Observation { query, answer }: &Observation) -> Read {
+        let with_digest = |kind: &str, hash: &Hash| format!("{kind} {}", Digest::blake3(*hash));
+        Read {
+            query: match query.kind {
+                QueryKind::Exists => "exists",
+                QueryKind::Listing => "find",
+                QueryKind::Variable => "env",
+                QueryKind::RootIdentity => "root",
+                _ => "read",
+            },
+            name: to_text(query.path().unwrap_or(&query.name)),
+            answer: match answer {
+                Answer::Unknown => "unknown".into(),
+                Answer::Absent => "missing".into(),
+                Answer::Present => "present".into(),
+                Answer::File { hash, is_executable: false } => with_digest("file", hash),
+                Answer::File { hash, is_executable: true } => with_digest("executable", hash),
+                Answer::Symlink(hash) => with_digest("link", hash),
+                Answer::Directory(hash) => with_digest("directory", hash),
+                Answer::Special(_) => "special".into(),
+                Answer::Digest(hash) => Digest::blake3(*hash).to_string(),
+            },
+        }
+    }
+}
+
+fn to_text(name: &[u8]) -> String {
+    str::from_utf8(name).map_or_else(|_| name.escape_ascii().to_string(), String::from)
 }

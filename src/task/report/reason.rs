@@ -32,7 +32,8 @@ pub enum Reason {
     EnvChanged(String),
     /// The task of this id has another output, or is new or gone.
     DependencyChanged(String),
-    /// These input files were edited, added or removed.
+    /// These input files, declared or discovered, were edited, added or removed. For a search through
+    /// [`Context::fs`](crate::task::Context::fs), it is the directory that now has other files.
     FilesChanged(Vec<PathBuf>),
     /// It declares other outputs.
     DeclarationChanged,
@@ -45,6 +46,8 @@ pub enum Reason {
     /// Only in the dry run of a graph: the dependency of this id would run, so its result is not
     /// known yet.
     DependencyPending(String),
+    /// It would have been a hit, and the cache [verifies](crate::task::TaskCache::verify) those.
+    Verifying,
 }
 
 impl Reason {
@@ -59,6 +62,7 @@ impl fmt::Display for Reason {
         match self {
             Reason::Unchanged => f.write_str("nothing changed"),
             Reason::Forced => f.write_str("it was forced"),
+            Reason::Verifying => f.write_str("its cached result is being verified"),
             Reason::CacheOff => f.write_str("its cache is off"),
             Reason::Cleaned => f.write_str("it was cleaned"),
             Reason::EntryDamaged => f.write_str("its cache entry is damaged"),

@@ -6,6 +6,7 @@ use std::sync::Mutex;
 
 use super::resume::Start;
 use super::up_to_date::Check;
+use super::work_fs::WorkFs;
 use crate::error::{IoContext, Result};
 use crate::parallel::threads::lock;
 use crate::platform;
@@ -14,6 +15,7 @@ use crate::store::{CacheDir, disk};
 use crate::task::outputs::{Areas, Owner};
 use crate::task::paths;
 use crate::task::report::{Event, Reason};
+use crate::tracked_fs::TrackedFs;
 
 /// The running task, as its closure sees it. Threads that the closure starts can share it.
 pub struct Context<'a> {
@@ -21,6 +23,7 @@ pub struct Context<'a> {
     reason: &'a Reason,
     cache_dir: &'a CacheDir,
     input_paths: &'a ByteList,
+    work_fs: &'a WorkFs,
     messages: Mutex<Vec<String>>,
     /// `None` for a task with no area.
     areas: Option<Box<dyn SharedAreas + 'a>>,
@@ -30,6 +33,7 @@ pub struct Context<'a> {
 /// in `'a`, and a graph could not lend it to the closure for a shorter lifetime.
 trait SharedAreas: Sync {
     fn name(&self, path: Vec<u8>) -> Result<()>;
+    fn is_foreign(&self, path: &[u8]) -> bool;
     fn named(&self) -> ByteList;
     fn has_unnamed_writes(&self, kept: &ByteList) -> bool;
 }
@@ -37,6 +41,10 @@ trait SharedAreas: Sync {
 impl SharedAreas for Mutex<Areas<'_>> {
     fn name(&self, path: Vec<u8>) -> Result<()> {
         lock(self).name(path)
+    }
+
+    fn is_foreign(&self, path: &[u8]) -> bool {
+        lock(self).is_foreign(path)
     }
 
     fn named(&self) -> ByteList {
@@ -49,7 +57,12 @@ impl SharedAreas for Mutex<Areas<'_>> {
 }
 
 impl<'a> Context<'a> {
-    pub(super) fn new(owner: Owner<'a>, check: &'a Check, start: &'a Start) -> Result<Context<'a>> {
+    pub(super) fn new(
+        owner: Owner<'a>,
+        check: &'a Check,
+        start: &'a Start,
+        work_fs: &'a WorkFs,
+    ) -> Result<Context<'a>> {
         let areas = (!owner.task.areas.is_empty())
             .then(|| Areas::scan(owner, &start.kept.listed.paths, check.files.journal()));
         Ok(Context {
@@ -57,9 +70,21 @@ impl<'a> Context<'a> {
             reason: &check.reason,
             cache_dir: &start.private_cache,
             input_paths: &check.inputs.listed.paths,
+            work_fs,
             messages: Mutex::default(),
             areas: areas.transpose()?.map(|areas| Box::new(Mutex::new(areas)) as _),
         })
+    }
+
+    pub(super) fn name_in_area(&self, path: Vec<u8>) -> Result<()> {
+        let Owner { project, task, .. } = self.owner;
+        let areas = self.areas.as_ref().ok_or_else(|| task.in_no_area(&path))?;
+        // A read of an output is left out of the key, so a user's file must not become one.
+        if areas.is_foreign(&path) && self.work_fs.has_read(&path) {
+            return Err(task.reads_own_output(&path));
+        }
+        self.work_fs.before_write(&project.absolute(&path));
+        areas.name(path)
     }
 
     pub(super) fn has_unnamed_writes(&self, kept: &ByteList) -> bool {
@@ -101,6 +126,35 @@ impl<'a> Context<'a> {
         self.input_paths.iter().map(platform::as_path)
     }
 
+    /// The file system, for work that finds its inputs as it goes, as a C compiler finds headers.
+    ///
+    /// What the work reads through it becomes part of the key, and so does a file that it looks for
+    /// and does not find. A relative path is under the root. A path that it writes must be a declared
+    /// output or lie in an area. A read outside the root ties the result to this checkout.
+    ///
+    /// ```
+    /// use restamp::task::{Status, Task, TaskCache};
+    /// # let temp = tempfile::tempdir()?;
+    /// # let project = temp.path();
+    /// # let cache = TaskCache::new(&restamp::CacheDir::new(project, ".cache")?);
+    /// # std::fs::write(project.join("main.txt"), "part.txt")?;
+    ///
+    /// let expand = |part: &str| {
+    ///     std::fs::write(project.join("part.txt"), part)?;
+    ///     Task::new("docs/expand").input_file("main.txt").output("out.txt").run(&cache, |task| {
+    ///         let included = task.fs().read_to_string("main.txt")?;
+    ///         task.fs().write("out.txt", task.fs().read(included)?)
+    ///     })
+    /// };
+    /// assert_eq!(expand("one")?.status(), Status::Ran);
+    /// assert_eq!(expand("two")?.status(), Status::Ran);
+    /// assert_eq!(expand("one")?.status(), Status::Restored);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn fs(&self) -> &TrackedFs {
+        &self.work_fs.fs
+    }
+
     /// Sends a message to the observers now, and again on every hit.
     pub fn log(&self, message: impl fmt::Display) {
         let text = message.to_string();
@@ -125,8 +179,7 @@ impl<'a> Context<'a> {
         let output = project.normalize(path.as_ref())?;
         let path = self.path(platform::as_path(&output));
         if !paths::covers(&task.outputs, &output) {
-            let areas = self.areas.as_ref().ok_or_else(|| task.in_no_area(&output))?;
-            areas.name(output)?;
+            self.name_in_area(output)?;
         }
         disk::create_parent(&path).cannot("create the directory of", &path)?;
         Ok(path)

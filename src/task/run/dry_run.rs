@@ -48,19 +48,24 @@ pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
             None => (Status::Ran, None),
         }
     };
+    (run.check_reads)(&check.inputs, state.as_ref().map_or(&[], |state| &state.discovered.trace))?;
+    let is_verified = status.is_hit() && run.verifies();
     let outcome = state.map(|state| {
         let result = TaskResult { value: (), state, status, reason: check.reason.clone() };
         result.into_outcome(run, Duration::ZERO)
     });
-    Ok((Forecast { id: run.task.id().to_owned(), status, reason: check.reason }, outcome))
+    let (status, reason) =
+        if is_verified { (Status::Ran, Reason::Verifying) } else { (status, check.reason) };
+    Ok((Forecast { id: run.task.id().to_owned(), status, reason }, outcome))
 }
 
 /// The state that a restore from disk would leave, as far as can be told without reading blobs.
 fn forecast_restore(owner: Owner, check: &mut Check) -> Result<Option<TaskState>> {
     let store = owner.project.cache.store();
-    let found = if check.may_use_store() { store.read_entry(&check.key) } else { Ok(None) };
-    let found = found.and_then(|entry| {
-        entry.map(|entry| Ok((lookup::check_entry(owner, check, &entry)?, entry))).transpose()
+    let found =
+        if check.may_use_store() { lookup::find_on_disk(owner.project, check) } else { Ok(None) };
+    let found = found.and_then(|found| {
+        found.map(|found| Ok((lookup::check_entry(owner, check, &found)?, found))).transpose()
     });
     // The outputs are scanned on a miss too, since a run would be refused for what the scan finds.
     let top_paths = match &found {
@@ -76,8 +81,8 @@ fn forecast_restore(owner: Owner, check: &mut Check) -> Result<Option<TaskState>
     };
     match found {
         Ok(None) => Ok(None),
-        Ok(Some((_, entry))) if entry.nodes().iter().all(can_restore) => {
-            Ok(Some(lookup::state_after_restore(owner.task, check, entry, snapshots::empty())))
+        Ok(Some((_, found))) if found.entry.nodes().iter().all(can_restore) => {
+            Ok(Some(lookup::state_after_restore(owner.task, check, found, snapshots::empty())))
         }
         _ => {
             check.reason = Reason::EntryDamaged;

@@ -4,19 +4,20 @@ use std::panic::{self, AssertUnwindSafe};
 use std::time::Instant;
 
 use bytes::Bytes;
-use serde::Serialize;
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::context::Context;
 use super::resume::{self, Start};
 use super::task_run::{TaskResult, TaskRun};
 use super::up_to_date::Check;
-use super::{last_run, store};
+use super::work_fs::WorkFs;
+use super::{last_run, store, verify};
 use crate::error::{Error, ErrorKind, Result};
 use crate::stamp::Snapshot;
 use crate::store::lock::Lock;
 use crate::task::outputs::{self, OutputsOnDisk};
 use crate::task::paths;
-use crate::task::report::{Event, Status};
+use crate::task::report::{Event, Reason, Status};
 use crate::task::storage::{Ending, StateHeader, TaskState, entry};
 use crate::value::{self, Digest};
 
@@ -24,7 +25,7 @@ use crate::value::{self, Digest};
 ///
 /// After a success the caller saves the state. After an error or a panic this function saves it,
 /// under `lock`, before it passes the failure on.
-pub fn execute<T: Serialize, E: From<Error>>(
+pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     run: &TaskRun,
     check: Check,
     lock: &Result<Lock>,
@@ -32,13 +33,18 @@ pub fn execute<T: Serialize, E: From<Error>>(
 ) -> Result<TaskResult<T>, E> {
     let owner = run.owner();
     let id = run.task.id();
+    let (work_fs, requests) = WorkFs::new(run, &check);
     let start = prepare(run, &check)?;
-    let context = Context::new(owner, &check, &start)?;
+    let context = Context::new(owner, &check, &start, &work_fs)?;
 
     let key = Digest::blake3(check.key);
     run.project.cache.emit(&Event::Started { id, key, reason: &check.reason });
     let began = Instant::now();
-    let returned = panic::catch_unwind(AssertUnwindSafe(|| work(&context)));
+    let call = || panic::catch_unwind(AssertUnwindSafe(|| work(&context)));
+    let returned = match requests {
+        Some(requests) => requests.serve_during(|path| context.name_in_area(path), call),
+        None => call(),
+    };
     let cost = began.elapsed();
     let has_work_succeeded = matches!(returned, Ok(Ok(_)));
 
@@ -49,17 +55,28 @@ pub fn execute<T: Serialize, E: From<Error>>(
         && (has_work_succeeded || !context.has_unnamed_writes(&start.kept.listed.paths));
     let (messages, named) = context.finish();
     let top_paths = paths::outermost(run.task.outputs.iter().chain(named.iter()));
-    let resume_hash = resume::resume_hash(run, &check).filter(|_| is_resumable);
-    let header = StateHeader { cost, messages, resume_hash, ..check.new_header(id) };
-    let mut state = TaskState { header, inputs: check.inputs.clone(), ..TaskState::blank(id) };
+    // Work that resumes may skip reads that its outputs still depend on. Work that fails may stop
+    // before them, and a watch must go on following them.
+    let carries_reads = start.is_resumed || !has_work_succeeded;
+    let carried = if carries_reads { &check.discovered.trace[..] } else { &[] };
+    let discovered = work_fs.finish(run, &top_paths, carried);
+    let resume_hash = resume::resume_hash(run, &check, &discovered).filter(|_| is_resumable);
+    let header = StateHeader { cost, messages, resume_hash, ..check.new_header(id, &discovered) };
+    let mut state =
+        TaskState { header, inputs: check.inputs.clone(), discovered, ..TaskState::blank(id) };
 
     let finished = returned.map(|returned| {
+        // A read of what another task has not written yet may be why the work failed, so it comes first.
+        (run.check_reads)(&state.inputs, &state.discovered.trace)?;
         let value = returned?;
         state.value = encode(id, &value)?;
         let captured = outputs::capture(owner, &top_paths, &start.kept)?;
         state.outputs = captured.snapshot;
         state.header.output_hash = entry::output_hash(&state.value, &captured.nodes);
-        store::store_if_sound(run, &mut state, captured.nodes, &check.reason);
+        match check.last_state().filter(|_| check.reason == Reason::Verifying) {
+            Some(hit) => verify::confirm(run, hit, &mut state, &value)?,
+            None => store::store_if_sound(run, &mut state, captured.nodes, &check),
+        }
         if state.header.ending != Ending::Cached {
             outputs::back_up_if_input_is_gone(owner, &state.inputs, &state.outputs);
         }

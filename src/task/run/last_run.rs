@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 use crate::platform::hooks;
 use crate::store::Miss;
 use crate::store::lock::Lock;
-use crate::task::define::TaskCache;
+use crate::task::define::{self, TaskCache};
 use crate::task::storage::{LastRun, StateCopies, TaskFiles, TaskState, touch};
 
 /// An up-to-date task notes its use at most this often, so that most hits write nothing.
@@ -52,6 +52,9 @@ pub fn refresh(
     let age = last.last_used.and_then(|used| hooks::now().duration_since(used).ok());
     if age.is_some_and(|age| age > NOTE_USE_INTERVAL) || has_new_stamps {
         cache.store().note_use(&last.state.header.key);
+        if !last.state.discovered.is_empty() {
+            cache.store().note_use(&define::declared_key(&last.state));
+        }
         touch(&files.record);
     }
     if has_new_stamps {

@@ -5,16 +5,18 @@ use std::path::PathBuf;
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::sharing;
 use super::task_run::TaskResult;
 use super::up_to_date::Check;
+use super::{discovery, sharing, store};
 use crate::error::{Error, ErrorKind, Result};
 use crate::stamp::{ByteList, Snapshot};
 use crate::store::lock::{Lock, Sharing};
-use crate::task::define::{CheckedTask, TaskCache};
+use crate::task::define::{CheckedTask, Project, TaskCache};
 use crate::task::outputs::{self, Owner, RestoreError};
 use crate::task::report::{Reason, Status};
-use crate::task::storage::{Ending, Entry, StateHeader, TaskState, entry};
+use crate::task::storage::{
+    Discovered, Ending, Entry, Hash, ReadLists, StateHeader, TaskState, entry,
+};
 use crate::{platform, value};
 
 /// Restores the result that a store has under the check's key. `None` means that the work must run.
@@ -32,43 +34,91 @@ pub fn restore_stored_result<T: Serialize + DeserializeOwned>(
     // A collection must not remove blobs between the reading of an entry and their copying.
     let _no_collection = cache.lock_if_writable(&cache.store().lock_path(), Sharing::Shared)?;
 
-    let on_disk = cache.store().read_entry(&check.key).map_err(RestoreError::Entry);
-    if let Some(entry) = on_disk.transpose() {
-        let restored = entry.and_then(|entry| restore(owner, check, entry, Status::Restored));
+    if let Some(found) = find_on_disk(owner.project, check).transpose() {
+        let found = found.map_err(RestoreError::Entry);
+        let restored = found.and_then(|found| restore(owner, check, found, Status::Restored));
         if let Some(result) = miss_if_damaged(owner, check, restored)? {
             return Ok(Some(result));
         }
     }
 
+    let Some(found) = find_remotely(owner, check).transpose() else { return Ok(None) };
+    let found = found.map_err(RestoreError::Entry);
+    let restored = found.and_then(|found| restore(owner, check, found, Status::Downloaded));
+    miss_if_damaged(owner, check, restored)
+}
+
+/// An entry that stands under the key of the present inputs. It has not been checked yet.
+pub struct Found {
+    pub entry: Entry,
+    discovered: Discovered,
+}
+
+pub fn find_on_disk(project: &Project, check: &Check) -> Result<Option<Found>> {
+    let read = |key: &Hash| project.cache.store().read_entry(key);
+    let Some(entry) = read(&check.key)? else { return Ok(None) };
+    match ReadLists::in_entry(&entry, &check.key)? {
+        Some(lists) => find_by_lists(project, check, &lists, read),
+        None => Ok(Some(Found { entry, discovered: Discovered::default() })),
+    }
+}
+
+fn find_remotely(Owner { project, task, .. }: Owner, check: &mut Check) -> Result<Option<Found>> {
     let last = check.last_state().filter(|last| last.header.ending == Ending::Cached);
     let cost = last.map(|last| last.header.cost);
-    let Some(entry) = sharing::fetch(cache, owner.task, &check.key, cost) else { return Ok(None) };
-    let restored = restore(owner, check, entry, Status::Downloaded);
-    miss_if_damaged(owner, check, restored)
+    let fetch = |key: &Hash| sharing::fetch(&project.cache, task, key, cost);
+    let Some(entry) = fetch(&check.key) else { return Ok(None) };
+    let Some(lists) = ReadLists::in_entry(&entry, &check.key)? else {
+        return Ok(Some(Found { entry, discovered: Discovered::default() }));
+    };
+    check.remote_lists = lists.shareable();
+    find_by_lists(project, check, &check.remote_lists, |key| Ok(fetch(key)))
+}
+
+/// The second step for a task that discovers its inputs. What a list's queries are answered now gives
+/// a full key, and an entry under that key is the result of work that got those very answers.
+fn find_by_lists(
+    project: &Project,
+    check: &Check,
+    lists: &ReadLists,
+    read: impl Fn(&Hash) -> Result<Option<Entry>>,
+) -> Result<Option<Found>> {
+    let observer = discovery::observer(project, &check.discovered);
+    for list in lists.iter() {
+        let discovered = discovery::answer(&observer, list.iter());
+        if let Some(entry) = read(&discovered.full_key(&check.key))? {
+            return Ok(Some(Found { entry, discovered }));
+        }
+    }
+    Ok(None)
 }
 
 fn restore<T: Serialize + DeserializeOwned>(
     owner: Owner,
     check: &Check,
-    entry: Entry,
+    found: Found,
     status: Status,
 ) -> Result<TaskResult<T>, RestoreError> {
     // The entry and its value are checked first, so that a bad entry changes no output.
-    let top_paths = check_entry(owner, check, &entry).map_err(RestoreError::Entry)?;
+    let top_paths = check_entry(owner, check, &found).map_err(RestoreError::Entry)?;
+    let Found { entry, discovered } = &found;
     let value = value::decode_exact(&entry.value).map_err(|cause| {
         RestoreError::Entry(Error::new(ErrorKind::Value, format_args!("its value: {cause}")))
     })?;
     let earlier = check.earlier_outputs();
-    let outputs = outputs::restore(owner, &earlier, check.files.journal(), &entry, &top_paths)?;
+    let outputs = outputs::restore(owner, &earlier, check.files.journal(), entry, &top_paths)?;
 
     // A downloaded entry is kept only now, when the restore has shown it to be sound.
     let store = owner.project.cache.store();
     if status == Status::Restored {
-        store.note_use(&check.key);
-    } else if let Err(error) = store.write_entry(&check.key, &entry) {
+        store.note_use(&entry.label.key);
+        if !discovered.is_empty() {
+            store.note_use(&check.key);
+        }
+    } else if let Err(error) = store::write_to_disk(store, check, entry, discovered) {
         owner.warn(format_args!("the download is not cached: {error}"));
     }
-    let state = state_after_restore(owner.task, check, entry, outputs);
+    let state = state_after_restore(owner.task, check, found, outputs);
     Ok(TaskResult { value, state, status, reason: check.reason.clone() })
 }
 
@@ -88,9 +138,10 @@ fn miss_if_damaged<T>(
     }
 }
 
-/// Checks that `entry` belongs to this key and obeys the output rules. Gives its top-level outputs.
-pub fn check_entry(owner: Owner, check: &Check, entry: &Entry) -> Result<ByteList> {
-    if entry.label.key != check.key || entry.label.id != owner.task.id() {
+/// Checks that the entry belongs to this key and obeys the output rules. Gives its top-level outputs.
+pub fn check_entry(owner: Owner, check: &Check, found: &Found) -> Result<ByteList> {
+    let Found { entry, discovered } = found;
+    if entry.label.key != discovered.full_key(&check.key) || entry.label.id != owner.task.id() {
         return Err(Error::new(ErrorKind::Value, "it is the result of another key"));
     }
     outputs::check_entry(owner.project, owner.task, entry, &check.recorded())
@@ -99,21 +150,21 @@ pub fn check_entry(owner: Owner, check: &Check, entry: &Entry) -> Result<ByteLis
 pub fn state_after_restore(
     task: &CheckedTask,
     check: &Check,
-    entry: Entry,
+    Found { entry, discovered }: Found,
     outputs: Snapshot,
 ) -> TaskState {
     let output_hash = match task.declared.is_reproducible {
         true => entry::output_hash(&entry.value, entry.nodes()),
-        false => check.key,
+        false => entry.label.key,
     };
     let header = StateHeader {
         ending: Ending::Cached,
         output_hash,
         cost: entry.label.cost,
         messages: entry.label.messages,
-        ..check.new_header(task.id())
+        ..check.new_header(task.id(), &discovered)
     };
-    TaskState { header, value: entry.value, inputs: check.inputs.clone(), outputs }
+    TaskState { header, value: entry.value, inputs: check.inputs.clone(), outputs, discovered }
 }
 
 /// The lock on one key of a store that several checkouts share. It is held from before the lookup

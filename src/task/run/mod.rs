@@ -5,15 +5,16 @@
 //!
 //! | step | file | helped by |
 //! | --- | --- | --- |
-//! | decide whether the task is up to date | `up_to_date.rs` | `last_run.rs`, `stamp_inputs.rs`, `partial_scan.rs` |
-//! | find a stored result, and restore it | `lookup.rs` | `sharing.rs` |
-//! | run the work | `execute.rs` | `resume.rs`, `context.rs` |
-//! | store the work's result | `store.rs` | `stamp_inputs.rs`, `sharing.rs` |
+//! | decide whether the task is up to date | `up_to_date.rs` | `last_run.rs`, `stamp_inputs.rs`, `partial_scan.rs`, `discovery.rs` |
+//! | find a stored result, and restore it | `lookup.rs` | `discovery.rs`, `sharing.rs` |
+//! | run the work | `execute.rs` | `resume.rs`, `context.rs`, `work_fs.rs` |
+//! | store the work's result, or compare it with a hit | `store.rs`, `verify.rs` | `stamp_inputs.rs`, `sharing.rs` |
 //! | save the task's state | `last_run.rs` | |
 //!
 //! `dry_run.rs` follows the first two steps without changing anything.
 
 mod context;
+mod discovery;
 mod dry_run;
 mod execute;
 mod last_run;
@@ -25,8 +26,12 @@ mod stamp_inputs;
 mod store;
 mod task_run;
 mod up_to_date;
+mod verify;
+mod work_fs;
 
 pub use context::Context;
+#[cfg(feature = "watch")]
+pub use discovery::still_holds;
 pub use dry_run::forecast;
 pub use task_run::TaskRun;
 
@@ -92,6 +97,9 @@ where
     let cache = &run.project.cache;
     let mut failure = FailureReporter { run, began: Instant::now(), is_armed: true };
     let result = bring_up_to_date(run, work)?;
+    if result.status.is_hit() {
+        (run.check_reads)(&result.state.inputs, &result.state.discovered.trace)?;
+    }
     (run.check_outputs)(&result.state.outputs)?;
     failure.is_armed = false;
 
@@ -119,12 +127,17 @@ where
 {
     let TaskRun { project, task, .. } = *run;
     let cache = &project.cache;
-    let check_rules =
-        |check: &Check| outputs::check_task(project, task, &check.recorded(), &check.inputs);
+    let check_rules = |check: &Check| {
+        (run.check_reads)(&check.inputs, &[])?;
+        outputs::check_task(project, task, &check.recorded(), &check.inputs)
+    };
+    let reuse = |check: &mut Check, lock| {
+        if run.verifies() { None } else { check.reuse_last_run(cache, lock) }
+    };
 
     // An up-to-date task changes no output, so it need not wait for the task's lock.
     let mut check = Check::new(run)?;
-    if let Some(result) = check.reuse_last_run(cache, None) {
+    if let Some(result) = reuse(&mut check, None) {
         return Ok(result);
     }
 
@@ -138,7 +151,7 @@ where
     // Another thread or process may have run the task while this one waited for the lock.
     if check.is_outdated(task) {
         check = Check::new(run)?;
-        if let Some(result) = check.reuse_last_run(cache, lock.as_ref().ok()) {
+        if let Some(result) = reuse(&mut check, lock.as_ref().ok()) {
             return Ok(result);
         }
     }
@@ -147,8 +160,18 @@ where
     let _key_lock = KeyLock::acquire(cache, &check)?;
     check_rules(&check)?;
 
-    let result = match lookup::restore_stored_result(run.owner(), &mut check)? {
-        Some(restored) => restored,
+    let hit = match check.reuse_last_run(cache, lock.as_ref().ok()) {
+        None => lookup::restore_stored_result(run.owner(), &mut check)?,
+        up_to_date => up_to_date,
+    };
+    let result = match hit {
+        Some(hit) if run.verifies() => {
+            // The state is saved first, or a kill would leave restored outputs that no run recorded.
+            last_run::save(cache, &hit.state, &lock);
+            check.start_verifying(&hit.state);
+            execute::execute(run, check, &lock, work)?
+        }
+        Some(hit) => hit,
         None => execute::execute(run, check, &lock, work)?,
     };
     last_run::save(cache, &result.state, &lock);

@@ -12,7 +12,7 @@ use crate::store::{CacheDir, disk};
 use crate::task::define::TaskCache;
 use crate::task::report::Reason;
 use crate::task::snapshots;
-use crate::task::storage::{self, Hash, TaskFiles};
+use crate::task::storage::{self, Discovered, Hash, TaskFiles};
 
 /// What the work starts from.
 pub struct Start {
@@ -21,18 +21,23 @@ pub struct Start {
     pub private_cache: CacheDir,
     /// Whether the next run may resume from this one.
     pub is_resumable: bool,
+    /// Whether this run resumes from the last one.
+    pub is_resumed: bool,
 }
 
 impl Start {
     /// The start that keeps the outputs `on_disk`, if the task may resume from them.
     pub fn resumed(run: &TaskRun, check: &Check, on_disk: &Snapshot) -> Option<Start> {
-        let last = check.last_state().filter(|_| check.reason != Reason::Forced)?;
-        let may_resume = last.header.resume_hash? == resume_hash(run, check)?
+        let last = check
+            .last_state()
+            .filter(|_| !matches!(check.reason, Reason::Forced | Reason::Verifying))?;
+        let may_resume = last.header.resume_hash? == resume_hash(run, check, &check.discovered)?
             && snapshots::differences(&last.outputs, on_disk).is_empty();
         may_resume.then(|| Start {
             kept: on_disk.clone(),
             private_cache: run.project.cache.dir().with_dir(&check.files.private_dir()),
             is_resumable: true,
+            is_resumed: true,
         })
     }
 
@@ -45,13 +50,18 @@ impl Start {
             // The old records remain, as in a read-only cache. A new version makes each one a miss.
             private_cache = private_cache.version(platform::unique_number());
         }
-        Start { kept: snapshots::empty(), private_cache, is_resumable: is_cleared }
+        Start {
+            kept: snapshots::empty(),
+            private_cache,
+            is_resumable: is_cleared,
+            is_resumed: false,
+        }
     }
 }
 
 /// A digest of all that must stay the same, beside the outputs, for the task to resume. It is
 /// `None` if the task is not incremental, or its private cache cannot be read.
-pub fn resume_hash(run: &TaskRun, check: &Check) -> Option<Hash> {
+pub fn resume_hash(run: &TaskRun, check: &Check, discovered: &Discovered) -> Option<Hash> {
     if !run.task.declared.is_incremental {
         return None;
     }
@@ -73,5 +83,8 @@ pub fn resume_hash(run: &TaskRun, check: &Check) -> Option<Hash> {
         values.sort_unstable();
         (&fingerprint.values, &fingerprint.variables, values)
     });
-    Some(storage::digest(&(fingerprint.version, fingerprint.declaration, records, untracked)))
+    let has_trackers = untracked.is_some();
+    let hash = storage::digest(&(fingerprint.version, fingerprint.declaration, records, untracked));
+    // The same goes for a discovered input.
+    Some(if has_trackers { discovered.full_key(&hash) } else { hash })
 }

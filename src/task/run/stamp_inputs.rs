@@ -1,8 +1,8 @@
 //! Stamping a task's input files: before the work for its key, and after it to see whether the
 //! key still describes what the work read.
 
-use super::partial_scan;
 use super::task_run::TaskRun;
+use super::{discovery, partial_scan};
 use crate::error::Result;
 use crate::parallel::threads;
 use crate::stamp::{Scanner, Snapshot};
@@ -44,11 +44,12 @@ pub fn stamp(run: &TaskRun, last: Option<&TaskState>) -> Result<StampedInputs> {
     })
 }
 
-/// Describes the inputs or dependencies' outputs that changed since `before` was stamped, if any.
+/// Describes the inputs or dependencies' outputs that changed during the work that left `state`, if any.
 ///
 /// A new stat counts even if the content is the same, since the work may have read an edit that
 /// was undone afterwards.
-pub fn changed_during_work(run: &TaskRun, before: &Snapshot) -> Option<String> {
+pub fn changed_during_work(run: &TaskRun, state: &TaskState) -> Option<String> {
+    let before = &state.inputs;
     let TaskRun { project, task, .. } = run;
     let files = task.inputs.find(&project.root);
     let scan = files.and_then(|files| project.input_scanner().scan(&files, Some(before)));
@@ -56,7 +57,8 @@ pub fn changed_during_work(run: &TaskRun, before: &Snapshot) -> Option<String> {
     let present = scan.touched.iter().chain(&scan.added);
     let present = present.map(|&index| scan.snapshot.listed.paths.get(index));
     let removed = scan.removed.iter().map(|&index| before.listed.paths.get(index));
-    let changed: Vec<_> = present.chain(removed).map(paths::to_path_buf).collect();
+    let mut changed: Vec<_> = present.chain(removed).map(paths::to_path_buf).collect();
+    changed.extend(discovery::without_one_answer(&state.discovered));
     if !changed.is_empty() {
         return Some(FirstFew("input", &changed).to_string());
     }

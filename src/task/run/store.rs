@@ -1,6 +1,7 @@
 //! Storing the result of a task's work under its key.
 
 use super::task_run::TaskRun;
+use super::up_to_date::Check;
 use super::{sharing, stamp_inputs};
 use crate::error::Result;
 use crate::store::lock::Sharing;
@@ -8,16 +9,13 @@ use crate::task::define::CacheLevel;
 use crate::task::outputs::Owner;
 use crate::task::report::Reason;
 use crate::task::storage::entry::{Label, OutputNode};
-use crate::task::storage::{Ending, Entry, ExistingBlobs, TaskState};
+use crate::task::storage::{
+    Discovered, DiskStore, Ending, Entry, ExistingBlobs, ReadLists, TaskState,
+};
 
 /// Marks `state` as cached and stores it, unless caching is off or an input changed during the
 /// work. In that case the key may not describe what the work read, and the result would be stale.
-pub fn store_if_sound(
-    run: &TaskRun,
-    state: &mut TaskState,
-    nodes: Vec<OutputNode>,
-    reason: &Reason,
-) {
+pub fn store_if_sound(run: &TaskRun, state: &mut TaskState, nodes: Vec<OutputNode>, check: &Check) {
     let owner = run.owner();
     let is_off = run.task.level == CacheLevel::Off;
     let is_reproducible = run.task.declared.is_reproducible;
@@ -25,7 +23,7 @@ pub fn store_if_sound(
     if is_off && is_reproducible {
         return;
     }
-    if let Some(changed) = stamp_inputs::changed_during_work(run, &state.inputs) {
+    if let Some(changed) = stamp_inputs::changed_during_work(run, state) {
         owner.warn(format_args!("the result is not cached: {changed} changed while the task ran"));
         return;
     }
@@ -37,17 +35,18 @@ pub fn store_if_sound(
     }
     // The outputs in place are this key's even if the store cannot be written.
     state.header.ending = Ending::Cached;
-    let existing = match reason {
+    let existing = match check.reason {
         Reason::EntryDamaged | Reason::Forced | Reason::Cleaned => ExistingBlobs::Replace,
         _ => ExistingBlobs::Keep,
     };
-    if let Err(error) = store(owner, state, nodes, existing) {
+    if let Err(error) = store(owner, check, state, nodes, existing) {
         owner.warn(format_args!("the result is not cached: {error}"));
     }
 }
 
 fn store(
     Owner { project, task, .. }: Owner,
+    check: &Check,
     state: &TaskState,
     nodes: Vec<OutputNode>,
     existing: ExistingBlobs,
@@ -65,7 +64,36 @@ fn store(
     // written nothing refers to them, and a collection would remove them.
     let _no_collection = cache.lock_if_writable(&cache.store().lock_path(), Sharing::Shared)??;
     cache.store().add_files(&entry, existing, |path, _| project.absolute(path))?;
-    cache.store().write_entry(&header.key, &entry)?;
-    sharing::publish(cache, task, &entry);
+    let lists = write_to_disk(cache.store(), check, &entry, &state.discovered)?;
+    if sharing::is_shared(cache, task, state) {
+        sharing::publish(cache, task, &header.key, &entry);
+        if let Some(lists) = lists {
+            let lists = lists.shareable().to_entry(&header.id, &check.key, header.cost)?;
+            sharing::publish(cache, task, &check.key, &lists);
+        }
+    }
     Ok(())
+}
+
+/// Writes an entry whose blobs are in `store`. If its work discovered inputs, this also adds their
+/// list to those under the declared key, and gives them all.
+pub fn write_to_disk(
+    store: &DiskStore,
+    check: &Check,
+    entry: &Entry,
+    discovered: &Discovered,
+) -> Result<Option<ReadLists>> {
+    let label = &entry.label;
+    store.write_entry(&label.key, entry)?;
+    if discovered.is_empty() {
+        return Ok(None);
+    }
+    let on_disk = store.read_entry(&check.key).ok().flatten();
+    let on_disk = on_disk.and_then(|entry| ReadLists::in_entry(&entry, &check.key).ok().flatten());
+    let mut lists = ReadLists::of(discovered.queries());
+    // Publishing replaces the remote lists, so those are carried along, or other checkouts would miss.
+    lists.extend(&check.remote_lists);
+    lists.extend(&on_disk.unwrap_or_default());
+    store.write_entry(&check.key, &lists.to_entry(&label.id, &check.key, label.cost)?)?;
+    Ok(Some(lists))
 }

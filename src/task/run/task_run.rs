@@ -1,15 +1,16 @@
 //! What the steps of a run are given, and what they return.
 
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
 use super::sharing;
 use crate::error::Result;
-use crate::stamp::Snapshot;
+use crate::stamp::{Snapshot, Stamp};
 use crate::task::define::{self, CheckedTask, Project};
 use crate::task::outputs::Owner;
 use crate::task::report::{Details, Outcome, Reason, Status};
 use crate::task::storage::{Fingerprint, Hash, StateCopies, TaskState};
+use crate::tracked_fs::reads::{Observation, WorkStart};
 
 /// The arguments of one run of a task. All but the first two are set only by a graph.
 pub struct TaskRun<'a> {
@@ -24,8 +25,16 @@ pub struct TaskRun<'a> {
     pub saved_files: &'a [Vec<u8>],
     /// Is given the outputs of every result, hit or not. Its error fails the run.
     pub check_outputs: &'a (dyn Fn(&Snapshot) -> Result<()> + Sync),
+    /// Is given the input files and the discovered reads, hit or not. Its error fails the run.
+    pub check_reads: &'a CheckReads<'a>,
+    /// The stamp that another task of this run left at a path, if that is one of its outputs.
+    pub dependency_stamp: &'a (dyn Fn(&[u8]) -> Option<Stamp> + Sync),
+    /// When the first work of the plan began. The file system's clock is read once for all its tasks.
+    pub plan_start: Option<&'a OnceLock<WorkStart>>,
     pub state_copies: Option<&'a StateCopies>,
 }
+
+type CheckReads<'a> = dyn Fn(&Snapshot, &[Observation]) -> Result<()> + Sync + 'a;
 
 impl<'a> TaskRun<'a> {
     /// The run of a task that is in no graph.
@@ -38,8 +47,16 @@ impl<'a> TaskRun<'a> {
             is_needed_by_others: &|_| false,
             saved_files: &[],
             check_outputs: &|_| Ok(()),
+            check_reads: &|_, _| Ok(()),
+            dependency_stamp: &|_| None,
+            plan_start: None,
             state_copies: None,
         }
+    }
+
+    /// Whether a hit must be compared with a run of the work.
+    pub(super) fn verifies(&self) -> bool {
+        self.project.cache.verifies() && self.task.declared.is_reproducible
     }
 
     pub(super) fn owner(&self) -> Owner<'a> {
@@ -69,7 +86,7 @@ pub struct TaskResult<T> {
 impl<T> TaskResult<T> {
     pub fn into_outcome(self, run: &TaskRun, duration: Duration) -> Outcome<T> {
         let TaskResult { value, state, status, reason } = self;
-        let kept_local = sharing::kept_local(&run.project.cache, run.task, Some(state.header.cost))
+        let kept_local = sharing::result_kept_local(&run.project.cache, run.task, &state)
             .filter(|_| status != Status::Downloaded);
         let details = Details {
             state,

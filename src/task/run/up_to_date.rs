@@ -1,7 +1,7 @@
 //! Deciding whether a task is up to date, and if it is not, why.
 //!
 //! A task is up to date if its last run in this checkout was cached, its fingerprint is the same
-//! as then, and its outputs are as that run left them. [`Check::new`] decides this, and writes
+//! as then, the inputs that it discovered are too, and its outputs are as that run left them. [`Check::new`] decides this, and writes
 //! nothing.
 
 use std::mem;
@@ -9,14 +9,16 @@ use std::mem;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::task_run::{TaskResult, TaskRun};
-use super::{last_run, stamp_inputs};
+use super::{discovery, last_run, stamp_inputs};
 use crate::error::Result;
 use crate::stamp::{ByteList, Scanner, Snapshot};
 use crate::store::lock::Lock;
 use crate::task::define::{self, CacheLevel, CheckedTask, TaskCache};
 use crate::task::outputs::EarlierOutputs;
 use crate::task::report::{Reason, Status};
-use crate::task::storage::{Ending, Fingerprint, Hash, LastRun, StateHeader, TaskFiles, TaskState};
+use crate::task::storage::{
+    Discovered, Ending, Fingerprint, Hash, LastRun, ReadLists, StateHeader, TaskFiles, TaskState,
+};
 use crate::task::{paths, snapshots};
 use crate::value;
 
@@ -28,8 +30,13 @@ pub struct Check {
     pub files: TaskFiles,
     pub last: Option<LastRun>,
     pub fingerprint: Fingerprint,
+    /// The key of the declared inputs.
     pub key: Hash,
     pub inputs: Snapshot,
+    /// The last run's discovered queries, with the answers that they have now.
+    pub discovered: Discovered,
+    /// The lists of discovered inputs that a lookup found in the remote store.
+    pub remote_lists: ReadLists,
     /// The newest stamps that are known of the recorded outputs.
     outputs: Snapshot,
     /// The paths in the task's areas that an interrupted run or restore listed in the journal.
@@ -52,8 +59,17 @@ impl Check {
 
         let stamped = stamp_inputs::stamp(run, state)?;
         let key = match state {
-            Some(state) if state.header.fingerprint == stamped.fingerprint => state.header.key,
+            Some(state) if state.header.fingerprint == stamped.fingerprint => {
+                define::declared_key(state)
+            }
             _ => define::task_key(id, &stamped.fingerprint),
+        };
+        let (discovered, has_new_discovered_stamps) = match state.map(|state| &state.discovered) {
+            Some(last) if !last.is_empty() => {
+                let observer = discovery::observer(run.project, last);
+                (discovery::answer(&observer, last.queries()), observer.files.has_fresh())
+            }
+            _ => (Discovered::default(), false),
         };
         let mut check = Check {
             reason: Reason::Unchanged,
@@ -64,7 +80,9 @@ impl Check {
             fingerprint: stamped.fingerprint,
             key,
             inputs: stamped.snapshot,
-            has_new_stamps: stamped.has_new_stamps,
+            discovered,
+            remote_lists: ReadLists::default(),
+            has_new_stamps: stamped.has_new_stamps || has_new_discovered_stamps,
             is_partial: stamped.is_partial,
         };
         // The outputs come last, since stamping them is wasted if there is another reason.
@@ -88,12 +106,14 @@ impl Check {
             return Some(Reason::Cleaned);
         }
         let change = define::first_change(last, &self.fingerprint, &self.inputs);
-        change.or(match last.header.ending {
-            Ending::Failed => Some(Reason::LastRunFailed),
-            Ending::NotCached => Some(Reason::LastRunNotCached),
-            // Saving a state discards the journal, so a later run or restore was interrupted.
-            Ending::Cached => (!self.journaled.is_empty()).then_some(Reason::LastRunFailed),
-        })
+        discovery::first_reason(change, &last.discovered, &self.discovered).or(
+            match last.header.ending {
+                Ending::Failed => Some(Reason::LastRunFailed),
+                Ending::NotCached => Some(Reason::LastRunNotCached),
+                // Saving a state discards the journal, so a later run or restore was interrupted.
+                Ending::Cached => (!self.journaled.is_empty()).then_some(Reason::LastRunFailed),
+            },
+        )
     }
 
     fn compare_outputs(&mut self, run: &TaskRun) -> Result<()> {
@@ -126,9 +146,21 @@ impl Check {
         };
         mem::swap(&mut last.state.inputs, &mut self.inputs);
         mem::swap(&mut last.state.outputs, &mut self.outputs);
+        mem::swap(&mut last.state.discovered, &mut self.discovered);
         last_run::refresh(cache, &self.files, &last, self.has_new_stamps, lock);
         let state = last.state;
         Some(TaskResult { value, state, status: Status::UpToDate, reason: Reason::Unchanged })
+    }
+
+    /// Makes this the check of a task whose outputs are those of `hit`, and whose work runs anyway.
+    pub fn start_verifying(&mut self, hit: &TaskState) {
+        self.reason = Reason::Verifying;
+        self.inputs = hit.inputs.clone();
+        self.outputs = hit.outputs.clone();
+        self.discovered = hit.discovered.clone();
+        self.journaled = ByteList::default();
+        self.last =
+            Some(LastRun { state: hit.clone(), checksum: Hash::default(), last_used: None });
     }
 
     /// Whether the task was run or restored since this check was made.
@@ -157,11 +189,11 @@ impl Check {
         EarlierOutputs { paths, recorded, newest_stamps: &self.outputs }
     }
 
-    /// The start of the header for a result under this check's key.
-    pub fn new_header(&self, id: &str) -> StateHeader {
+    /// The start of the header for a result of these inputs.
+    pub fn new_header(&self, id: &str, discovered: &Discovered) -> StateHeader {
         StateHeader {
             id: id.to_owned(),
-            key: self.key,
+            key: discovered.full_key(&self.key),
             fingerprint: self.fingerprint.clone(),
             ..StateHeader::default()
         }

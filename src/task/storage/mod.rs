@@ -10,19 +10,23 @@
 //! time until it is written, and `state_copies.rs` makes many states quicker to read.
 
 pub mod blobs;
+mod discovered;
 mod disk_store;
 pub mod entry;
 mod fingerprint;
 mod journal;
+mod read_lists;
 mod state;
 mod state_copies;
 mod store;
 mod task_files;
 
+pub use discovered::Discovered;
 pub use disk_store::{DiskStore, ExistingBlobs, Folder, touch};
 pub use entry::Entry;
 pub use fingerprint::{Fingerprint, Hash, digest};
 pub use journal::Journal;
+pub use read_lists::ReadLists;
 pub use state::{Ending, LastRun, StateHeader, TaskState};
 pub use state_copies::StateCopies;
 pub use store::Store;

@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::discovered::Discovered;
 use super::fingerprint::{Fingerprint, Hash};
 use crate::stamp::Snapshot;
 use crate::store::record::{self, Record};
@@ -22,6 +23,7 @@ pub struct TaskState {
     pub value: Bytes,
     pub inputs: Snapshot,
     pub outputs: Snapshot,
+    pub discovered: Discovered,
 }
 
 /// The order of the fields is part of the stored format.
@@ -33,6 +35,7 @@ pub struct StateHeader {
     pub is_cleaned: bool,
     /// Set if an incremental task may resume from this run. See `run/resume.rs`.
     pub resume_hash: Option<Hash>,
+    /// The key of the result. It covers the discovered inputs too.
     pub key: Hash,
     pub output_hash: Hash,
     /// How long the work took when it ran.
@@ -59,6 +62,7 @@ impl TaskState {
             value: Bytes::new(),
             inputs: snapshots::empty(),
             outputs: snapshots::empty(),
+            discovered: Discovered::default(),
         }
     }
 
@@ -66,6 +70,7 @@ impl TaskState {
         let mut sections = vec![record::pack(&self.header), self.value.clone()];
         self.inputs.write(&mut sections);
         self.outputs.write(&mut sections);
+        self.discovered.write(&mut sections);
         Record::plain(Kind::TaskState, sections)
     }
 
@@ -75,8 +80,9 @@ impl TaskState {
         let value = sections.split_off_first()?.clone();
         let inputs = Snapshot::read(&mut sections)?;
         let outputs = Snapshot::read(&mut sections)?;
+        let discovered = Discovered::read(&mut sections)?;
         let is_whole = sections.is_empty() && record.is(Kind::TaskState);
-        is_whole.then_some(TaskState { header, value, inputs, outputs })
+        is_whole.then_some(TaskState { header, value, inputs, outputs, discovered })
     }
 }
 

@@ -68,7 +68,12 @@ impl TaskFiles {
         if self.record.is_dir() {
             disk::remove_all(&self.record)?;
         }
-        state.to_record().write(&self.record, &self.with_suffix(names::TEMP))
+        state.to_record().write(&self.record, &self.temp())
+    }
+
+    /// A path that the holder of the task's lock may create, and must remove again.
+    pub fn temp(&self) -> PathBuf {
+        self.with_suffix(names::TEMP)
     }
 
     pub fn lock_path(&self) -> PathBuf {

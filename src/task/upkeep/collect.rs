@@ -10,9 +10,9 @@ use crate::error::Result;
 use crate::platform::{self, Time, hooks};
 use crate::store::disk;
 use crate::store::lock::Sharing;
-use crate::task::define::TaskCache;
+use crate::task::define::{self, TaskCache};
 use crate::task::outputs::trash;
-use crate::task::storage::{DiskStore, Hash};
+use crate::task::storage::{DiskStore, Hash, LastRun, ReadLists};
 
 /// How much a [collection](TaskCache::collect) keeps. With no limit set, it keeps every
 /// undamaged result.
@@ -64,7 +64,10 @@ impl TaskCache {
     /// If the store cannot be locked, or a file cannot be removed.
     #[doc(alias = "gc", alias = "evict")]
     pub fn collect(&self, retention: Retention) -> Result<Statistics> {
-        let in_place: HashSet<_> = self.last_runs()?.map(|last| last.state.header.key).collect();
+        let keys = |last: LastRun| {
+            [last.state.header.key, ReadLists::label_key(&define::declared_key(&last.state))]
+        };
+        let in_place: HashSet<_> = self.last_runs()?.flat_map(keys).collect();
         let choose =
             |entries: &[EntryFile]| choose_evicted(self.store(), entries, retention, &in_place);
         let removed = sweep::remove_entries(self, choose)?;

@@ -15,14 +15,13 @@ use super::work_start::WorkStart;
 use crate::error::{IoContext, Result};
 use crate::find::{FileSet, Files};
 use crate::parallel::threads::lock;
-use crate::platform::{self, FileKind, Identity, Stat};
+use crate::platform::{self, FileKind, Identity, Routes, Stat};
 use crate::stamp::{ByteList, Clock, Row, Stamp};
 
 /// What the work's relative paths are relative to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum RelativeTo {
     WorkingDirectory,
-    #[expect(dead_code)]
     Root,
 }
 
@@ -242,33 +241,32 @@ impl ReadLog {
 
     /// Ends the log, and stamps the declared files. Leaves out what is about a path that the work
     /// wrote, which counts by what it holds after the work.
-    pub fn finish(&self, was_written: impl Fn(&[u8]) -> bool) -> Vec<Observation> {
+    ///
+    /// `is_known_unchanged` can vouch for a declared file, given its stamp, where the clock cannot.
+    pub fn finish(
+        &self,
+        was_written: impl Fn(&[u8]) -> bool,
+        is_known_unchanged: impl Fn(&[u8], &Stamp) -> bool,
+    ) -> Vec<Observation> {
         let Entries { observed, declared, .. } = std::mem::take(&mut *lock(&self.entries));
         let mut observed = Vec::from_iter(observed);
         observed.retain(|seen| !(is_about_a_file(&seen.query) && was_written(&seen.query.name)));
-        let declared: ByteList = declared.iter().filter(|path| !was_written(path)).collect();
-        observed.extend(self.observe_declared(&declared));
-        observed
-    }
 
-    fn observe_declared(&self, paths: &ByteList) -> Vec<Observation> {
         let base = self.observer.normalizer.base();
+        let declared: ByteList = declared.iter().filter(|path| !was_written(path)).collect();
         // The stamps come first, so that a change while they are taken counts as one during the work.
-        let snapshot = self.observer.files.scan(base, paths, Some(&self.start));
-        let changed = self.start.find_changed(paths.iter().map(|path| platform::join(base, path)));
-        let observe = |(index, has_changed): (usize, bool)| {
+        let snapshot = self.observer.files.scan(base, &declared, Some(&self.start));
+        let mut routes = Routes::default();
+        for (index, path) in declared.iter().enumerate() {
             let row = snapshot.row(index);
-            let below = row.below.iter().flat_map(|below| below.paths.iter());
-            let changed_below =
-                self.start.find_changed(below.map(|path| platform::join(base, path)));
-            let answer = if has_changed || changed_below.contains(&true) {
-                Answer::Unknown
-            } else {
-                Answer::of_row(paths.get(index), &row)
-            };
-            Observation::new(QueryKind::File, paths.share(index), answer)
-        };
-        changed.into_iter().enumerate().map(observe).collect()
+            let is_unchanged = row.entries(path).all(|(entry, stamp)| {
+                self.start.is_unchanged(&platform::join(base, entry), &mut routes)
+                    || is_known_unchanged(entry, &stamp)
+            });
+            let answer = if is_unchanged { Answer::of_row(path, &row) } else { Answer::Unknown };
+            observed.push(Observation::new(QueryKind::File, declared.share(index), answer));
+        }
+        observed
     }
 }
 

@@ -12,7 +12,7 @@ mod stamps;
 mod work_start;
 
 pub use log::{ReadLog, RelativeTo, Target};
-pub use observation::{Answer, Observation, QueryKind};
-pub use observer::Observer;
+pub use observation::{Answer, Observation, Query, QueryKind};
+pub use observer::{Observer, search_of};
 pub use stamps::Stamps;
-pub use work_start::WorkStart;
+pub use work_start::{Listings, WorkStart};

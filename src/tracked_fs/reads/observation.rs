@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::changes::Cause;
 use crate::platform::{self, FileKind};
-use crate::stamp::{Row, Stamp, Table, walk};
+use crate::stamp::{ByteList, Row, Stamp, Table, walk};
 
 /// A query, with the answer that the work got.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -68,6 +68,16 @@ impl Observation {
     }
 }
 
+impl QueryKind {
+    /// The distinct names of the queries of this kind. `observations` are sorted.
+    pub fn paths_in<'a>(self, observations: impl Iterator<Item = &'a Observation>) -> ByteList {
+        let of_kind = observations.filter(|seen| seen.query.kind == self);
+        let mut paths: Vec<_> = of_kind.map(|seen| &seen.query.name).collect();
+        paths.dedup();
+        ByteList::of(&paths)
+    }
+}
+
 impl Query {
     /// The normal path that the query is about, if there is one.
     pub fn path(&self) -> Option<&[u8]> {
@@ -79,7 +89,18 @@ impl Query {
     }
 
     pub fn is_outside_root(&self) -> bool {
-        self.path().is_some_and(platform::is_absolute)
+        // A normal path keeps a `..` that follows a symlink, and that may lead anywhere.
+        let is_outside = |path: &[u8]| {
+            path != b"." && (platform::is_absolute(path) || !platform::is_plain(path))
+        };
+        self.kind == QueryKind::RootIdentity
+            || self.path().is_some_and(|path| !path.is_empty() && is_outside(path))
+    }
+
+    /// Whether the work of a task can have made this query.
+    pub fn is_a_read(&self) -> bool {
+        use QueryKind::*;
+        matches!(self.kind, RootIdentity | File | Exists | Listing | Variable)
     }
 }
 

@@ -108,9 +108,7 @@ impl Observer {
     }
 
     fn listing(&self, name: &[u8]) -> Answer {
-        let mut parts = name.splitn(2, |&byte| byte == 0);
-        let start = platform::as_path(parts.next().unwrap_or_default());
-        match parts.next().and_then(|filter| Files::with_encoded_filter(start, filter)) {
+        match search_of(name) {
             Some(files) => listing_answer(&files, &files.find_from(self.normalizer.base())),
             None => Answer::Unknown,
         }
@@ -120,6 +118,12 @@ impl Observer {
 /// The name of the query for `files`, whose start has the normal path `start`.
 pub fn listing_name(start: &[u8], files: &Files) -> Bytes {
     [start, b"\0", &files.encoded_filter()].concat().into()
+}
+
+/// The search that [`listing_name`] named. A relative start is relative to the root.
+pub fn search_of(name: &[u8]) -> Option<Files> {
+    let (start, filter) = name.split_at(memchr::memchr(0, name)?);
+    Files::with_encoded_filter(platform::as_path(start), &filter[1..])
 }
 
 /// The digest leaves the start out, so that it is the same however that is spelled.

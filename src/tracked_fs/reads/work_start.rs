@@ -7,16 +7,32 @@
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind, Identity, Routes, Stat, Step};
 use crate::stamp::FileTime;
 
+/// A directory of this size has about a thousand entries.
+const SMALL_DIRECTORY_BYTES: u64 = 32 << 10;
+
+/// Which directories are worth listing before a write.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Listings {
+    All,
+    /// For work that may well never look for a file.
+    Small,
+}
+
+/// Clones share their notes.
+#[derive(Clone)]
 pub struct WorkStart {
     time: FileTime,
+    /// When `time` had been read.
+    read_at: Instant,
     /// Directories as they were when the work began, by their paths with no symlink.
-    notes: Mutex<Notes>,
+    notes: Arc<Mutex<Notes>>,
 }
 
 #[derive(Default)]
@@ -27,14 +43,27 @@ struct Notes {
     names: HashMap<PathBuf, HashSet<OsString>>,
 }
 
+impl Notes {
+    fn was_absent(&self, path: &Path) -> bool {
+        let names = path.parent().and_then(|parent| self.names.get(parent));
+        names.zip(path.file_name()).is_some_and(|(names, name)| !names.contains(name))
+    }
+}
+
 impl WorkStart {
     pub fn new(time: FileTime, root: &Path) -> WorkStart {
-        let start = WorkStart { time, notes: Mutex::default() };
+        let start = WorkStart { time, read_at: Instant::now(), notes: Arc::default() };
         // Other programs keep the directories above a root busy, such as `/tmp`.
         Routes::default().follow(root, &mut |step| {
             lock(&start.notes).identities.extend(step.identity().map(|id| (step.path.into(), id)));
         });
         start
+    }
+
+    /// For work that starts later in the same run. It spares reading the file system's clock again.
+    /// Notes must still be taken through `self`, so that they hold for all the work of the run.
+    pub fn advanced_to_now(&self) -> WorkStart {
+        WorkStart { time: self.time.advanced_by(self.read_at.elapsed()), ..self.clone() }
     }
 
     /// Whether the work began after the last change to the file that has `stat`.
@@ -48,13 +77,18 @@ impl WorkStart {
     }
 
     /// Notes the directories whose times a write to the absolute `path` is about to change.
-    pub fn before_write(&self, path: &Path) {
+    pub fn before_write(&self, path: &Path, listings: Listings) {
         let mut notes = lock(&self.notes);
         let is_there = |dir: &&Path| notes.written_in.contains(*dir) || dir.is_dir();
         let Some(dir) = path.ancestors().skip(1).find(is_there) else { return };
-        if !notes.written_in.insert(dir.to_owned()) {
+        let is_too_large = || {
+            listings == Listings::Small
+                && dir.metadata().is_ok_and(|dir| dir.len() > SMALL_DIRECTORY_BYTES)
+        };
+        if notes.written_in.contains(dir) || is_too_large() {
             return;
         }
+        notes.written_in.insert(dir.to_owned());
         let resolved = Routes::default().follow(dir, &mut |step| {
             if self.is_as_it_was(&Step { is_last: false, ..step }, &notes) {
                 notes.identities.extend(step.identity().map(|id| (step.path.into(), id)));
@@ -71,21 +105,20 @@ impl WorkStart {
         }
     }
 
-    /// For each of the absolute `paths`, whether it or its route may have changed.
-    pub fn find_changed(&self, paths: impl Iterator<Item = PathBuf>) -> Vec<bool> {
-        let mut routes = Routes::default();
-        let has_changed = |path: PathBuf| {
-            let mut is_unchanged = true;
-            routes.follow(&path, &mut |step| {
-                is_unchanged &= self.is_as_it_was(&step, &lock(&self.notes));
-            });
-            if !is_unchanged {
-                // The next path may pass the same directory, which must then be shown again.
-                routes = Routes::default();
-            }
-            !is_unchanged
-        };
-        paths.map(has_changed).collect()
+    /// Whether the absolute `path` and its route are certainly as they were. `routes` spares a second
+    /// look at the directories that earlier calls found unchanged.
+    pub fn is_unchanged(&self, path: &Path, routes: &mut Routes) -> bool {
+        let mut is_unchanged = true;
+        let end = routes.follow(path, &mut |step| {
+            is_unchanged &= self.is_as_it_was(&step, &lock(&self.notes));
+        });
+        if !is_unchanged {
+            // The next path may pass the same directory, which must then be shown again.
+            *routes = Routes::default();
+        }
+        // A directory that was made for outputs is new, but a file that it lacks was absent all along.
+        is_unchanged
+            || (end.is_none() && path.ancestors().any(|it| lock(&self.notes).was_absent(it)))
     }
 
     fn is_as_it_was(&self, step: &Step, notes: &Notes) -> bool {
@@ -93,9 +126,7 @@ impl WorkStart {
         let stat = match step.found {
             Ok(found) => platform::stat_of(found),
             Err(error) if platform::is_absent(error) => {
-                let names = notes.names.get(parent).zip(step.path.file_name());
-                return names.is_some_and(|(names, name)| !names.contains(name))
-                    || self.is_untouched(parent);
+                return notes.was_absent(step.path) || self.is_untouched(parent);
             }
             Err(_) => return false,
         };

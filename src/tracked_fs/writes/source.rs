@@ -15,7 +15,7 @@ use crate::parallel::threads::lock;
 use crate::platform::FileKind;
 use crate::stamp::{ByteList, Row, Snapshot, Stamp};
 use crate::tracked_fs::reads::{
-    Answer, Observation, QueryKind, ReadLog, Stamps, Target, WorkStart,
+    Answer, Listings, Observation, QueryKind, ReadLog, Stamps, Target, WorkStart,
 };
 
 pub struct SourceWrites {
@@ -70,7 +70,7 @@ impl SourceWrites {
     /// each name that the work has for it.
     fn begin_write(&self, target: &Target, reads: &ReadLog) -> Result<Option<Vec<Bytes>>> {
         let path = &target.normal;
-        self.start.before_write(&target.absolute);
+        self.start.before_write(&target.absolute, Listings::All);
         let mut names = reads.names_of(target);
         let earlier = lock(&self.entries).get(path).cloned();
         let is_rewritten = match earlier {

@@ -1,0 +1,145 @@
+//! Checking the reads that no declaration shows: those that a task discovers, and those that go
+//! through a symlink among its input files.
+//!
+//! They are known only when the task runs or hits, so they fail that task and not the plan.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use super::check::{CheckedGraph, undeclared_read};
+use crate::error::Result;
+use crate::parallel::threads::lock;
+use crate::platform::{self, Routes, Step};
+use crate::stamp::{ByteList, Snapshot};
+use crate::task::{outputs, paths};
+use crate::tracked_fs::reads::{self, Observation, Query, QueryKind};
+
+/// What one run of a plan has found out. Many tasks make the same query, so each is examined once.
+#[derive(Default)]
+pub struct LateReads(Mutex<Examined>);
+
+#[derive(Default)]
+struct Examined {
+    routes: Routes,
+    /// For each query, the outputs that its answer depends on.
+    by_query: HashMap<Query, Arc<[Written]>>,
+    /// For each task with an area, the outputs that it last named there.
+    named: HashMap<usize, ByteList>,
+}
+
+struct Written {
+    writer: usize,
+    path: Vec<u8>,
+}
+
+impl LateReads {
+    /// Fails if `reader` reads the output of a task that it does not depend on. Looking for an output
+    /// counts too, since the answer would depend on which of the two ran first.
+    pub fn check(
+        &self,
+        graph: &CheckedGraph,
+        reader: usize,
+        inputs: &Snapshot,
+        trace: &[Observation],
+    ) -> Result<()> {
+        let tables = inputs.below.iter().map(|(_, table)| table).chain([&inputs.listed]);
+        let symlinks =
+            tables.flat_map(|table| table.iter()).filter(|(_, stamp)| stamp.symlink_digest != 0);
+        let symlinks =
+            symlinks.map(|(path, _)| Query { kind: QueryKind::File, name: path.to_vec().into() });
+        let symlinks = Vec::from_iter(symlinks);
+        if symlinks.is_empty() && trace.is_empty() {
+            return Ok(());
+        }
+        let mut examined = lock(&self.0);
+        for query in symlinks.iter().chain(trace.iter().map(|seen| &seen.query)) {
+            let is_unordered = |written: &&Written| {
+                written.writer != reader && !graph.edges.depends_on(reader, written.writer)
+            };
+            if let Some(Written { writer, path }) =
+                examined.outputs_behind(graph, query).iter().find(is_unordered)
+            {
+                return Err(undeclared_read(&graph.tasks, &graph.edges, reader, *writer, path));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Examined {
+    fn outputs_behind(&mut self, graph: &CheckedGraph, query: &Query) -> Arc<[Written]> {
+        if let Some(known) = self.by_query.get(query) {
+            return known.clone();
+        }
+        let mut written = Vec::new();
+        for path in query.path().map(|path| self.names_of(graph, path)).unwrap_or_default() {
+            written.extend(self.writer_of(graph, &path));
+            // Whether a directory exists does not depend on what is written below it.
+            let below = graph.writers.below(&path).filter(|_| query.kind != QueryKind::Exists);
+            let below = Vec::from_iter(below.map(|(output, _)| output.to_vec()));
+            let read = match query.kind {
+                QueryKind::Listing if !below.is_empty() => {
+                    searched_among(graph, query, &path, below)
+                }
+                _ => below,
+            };
+            written.extend(read.iter().filter_map(|path| self.writer_of(graph, path)));
+        }
+        self.by_query.entry(query.clone()).or_insert(written.into()).clone()
+    }
+
+    /// The normal paths of `path` as it is spelled, of the symlinks on its route, and of its end.
+    fn names_of(&mut self, graph: &CheckedGraph, path: &[u8]) -> Vec<Vec<u8>> {
+        let mut route = Vec::new();
+        let end =
+            self.routes.follow_even_if_absent(&graph.project.absolute(path), &mut |step: Step| {
+                route.extend(
+                    step.found
+                        .as_ref()
+                        .is_ok_and(|it| it.is_symlink())
+                        .then(|| step.path.to_owned()),
+                );
+            });
+        let resolved =
+            route.iter().chain([&end]).filter_map(|path| graph.project.normalize(path).ok());
+        let mut names = Vec::from_iter([path.to_vec()].into_iter().chain(resolved));
+        names.dedup();
+        names
+    }
+
+    /// An area may also hold the user's files, so there a path counts only once its task has named it.
+    fn writer_of(&mut self, graph: &CheckedGraph, path: &[u8]) -> Option<Written> {
+        let mut has_named = |writer: usize| {
+            let last_named = || outputs::last_named_outputs(&graph.project, &graph.tasks[writer]);
+            paths::covers(self.named.entry(writer).or_insert_with(last_named), path)
+        };
+        let (_, output) =
+            graph.writers.covering(path).find(|(_, it)| !it.is_area || has_named(it.writer))?;
+        Some(Written { writer: output.writer, path: path.to_vec() })
+    }
+}
+
+/// The files that the search `query` finds from `start` now, and those of the `outputs` below that
+/// start that it would find once they exist.
+fn searched_among(
+    graph: &CheckedGraph,
+    query: &Query,
+    start: &[u8],
+    mut outputs: Vec<Vec<u8>>,
+) -> Vec<Vec<u8>> {
+    let Some(files) = reads::search_of(&query.name) else { return Vec::new() };
+    let files = files.starting_at(platform::as_path(start));
+    let prefix = crate::stamp::walk::prefix_of(start);
+    let globs = files.globs().ok();
+    let is_dir = |output: &[u8]| {
+        let writers = graph.writers.covering(output).map(|(_, it)| &graph.tasks[it.writer]);
+        writers.flat_map(|task| &task.output_dirs).any(|dir| dir == output)
+    };
+    outputs.retain(|output| {
+        let relative = output.strip_prefix(&prefix[..]).unwrap_or(output);
+        !is_dir(output) && globs.as_ref().is_some_and(|globs| globs.matches(relative))
+    });
+    let found = files.find_from(&graph.project.root).unwrap_or_default();
+    outputs.extend(found.iter().map(|path| platform::as_bytes(path).to_vec()));
+    outputs
+}

@@ -1,0 +1,62 @@
+//! Forgetting the tasks that a graph no longer has.
+
+use super::builder::Graph;
+use super::check::{CheckedGraph, Edges};
+use crate::error::Result;
+use crate::outputs::Remover;
+use crate::task::TaskCache;
+use crate::task::define::Project;
+
+impl Graph<'_> {
+    /// Forgets the tasks of `cache` that this graph does not have, and removes their outputs. Gives
+    /// their ids, sorted.
+    ///
+    /// Say a graph has a task for each source, and a source is deleted. Its object file stays, and a
+    /// glob still finds it, until you prune. So prune before you run, and only with a graph that has
+    /// **all** the tasks that use this cache.
+    ///
+    /// An output stays, with a warning, if it was changed since its task left it, or if a task of
+    /// the graph has written it since, or names it as an input. Directories above outputs stay. Stored results
+    /// stay too, so a task that comes back is restored.
+    ///
+    /// ```
+    /// use restamp::{graph::Graph, task::Task};
+    /// # let temp = tempfile::tempdir()?;
+    /// # let project = temp.path();
+    /// # let cache = restamp::task::TaskCache::new(&restamp::CacheDir::new(project, ".cache")?);
+    ///
+    /// Task::new("app/old").output("old.txt").run(&cache, |task| task.fs().write("old.txt", ""))?;
+    /// assert_eq!(Graph::new().prune(&cache)?, ["app/old"]);
+    /// assert!(!project.join("old.txt").exists());
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// Those of [`plan`](Graph::plan), if there is anything to forget; a task that cannot be locked;
+    /// or a file that cannot be removed.
+    pub fn prune(&self, cache: &TaskCache) -> Result<Vec<String>> {
+        let gone = cache.known_tasks_except(self.ids())?;
+        if gone.is_empty() {
+            return Ok(gone);
+        }
+        let graph =
+            CheckedGraph::new(&self.declared, Edges::new(&self.declared)?, Project::new(cache)?)?;
+        let mut remover = Remover::new(graph.project.normalizer());
+        spare_paths_in_use(&graph, &mut remover);
+        for id in &gone {
+            crate::task::forget(&graph.project, id, &mut remover)?;
+        }
+        Ok(gone)
+    }
+}
+
+/// Spares what the graph's tasks have written, or name as inputs. A glob or a named directory spares
+/// no file: it matched the file as an output, and a clean build would not have that.
+fn spare_paths_in_use(graph: &CheckedGraph, remover: &mut Remover) {
+    for task in &graph.tasks {
+        remover.spare_entries(task.inputs.named().collect());
+        if let Ok(Some(last)) = graph.project.cache.task_files(task.id()).read() {
+            remover.spare(last.state.outputs.listed.paths);
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Forgetting a task that no longer exists, for `Graph::prune`.
+
+use std::collections::HashSet;
+
+use crate::error::Result;
+use crate::outputs::{Remover, Verdict};
+use crate::platform;
+use crate::store::disk;
+use crate::task::define::{Project, TaskCache};
+use crate::task::storage::TaskFiles;
+
+impl TaskCache {
+    /// The sorted ids of the tasks that have a state and are not among `ids`. It reads only those
+    /// states.
+    pub(crate) fn known_tasks_except<'a>(
+        &self,
+        ids: impl Iterator<Item = &'a str>,
+    ) -> Result<Vec<String>> {
+        let kept: HashSet<_> = ids.map(|id| self.task_files(id).record).collect();
+        let others = TaskFiles::all(self.states_dir())?
+            .into_iter()
+            .filter(|files| !kept.contains(&files.record));
+        let mut ids: Vec<_> =
+            others.filter_map(|files| Some(files.read().ok()??.state.header.id)).collect();
+        ids.sort_unstable();
+        Ok(ids)
+    }
+}
+
+/// Removes a task's outputs by the one rule, and then all that this checkout knows of it. The state
+/// goes last, so that after a failure or a kill it still proves the remaining outputs to be the task's.
+pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> {
+    let cache = &project.cache;
+    let files = cache.task_files(id);
+    let _lock = cache.lock_task(&files)??;
+    let Ok(Some(last)) = files.read() else { return Ok(()) };
+    let recorded = &last.state.outputs;
+    for (index, path) in recorded.listed.paths.iter().enumerate() {
+        if remover.remove_row_quietly(path, &recorded.row(index))? == Verdict::Foreign {
+            let path = platform::as_path(path).display();
+            cache.warn(
+                Some(id),
+                format_args!("{path} stays, since it is not what the task left there"),
+            );
+        }
+    }
+    disk::remove_all(&files.private_dir())?;
+    files.journal().discard();
+    disk::remove(&files.record)?;
+    if platform::CAN_REMOVE_LOCKS {
+        disk::remove(&files.lock_path())?;
+    }
+    Ok(())
+}
