@@ -2,15 +2,17 @@
 
 #![allow(dead_code, reason = "each test binary uses a part of it")]
 
+mod system;
+
 use std::collections::BTreeMap;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
-use std::{fs, io, thread};
+use std::{fs, io};
 
 use restamp::{CacheDir, CacheStore, ChangeReport, Hooks, Style};
+pub use system::*;
 
 pub const ALL_STYLES: [Style; 5] =
     [Style::Exists, Style::LastModified, Style::Hash, Style::Full, Style::Sha1];
@@ -24,8 +26,8 @@ pub struct Project {
 impl Project {
     pub fn new() -> Project {
         let temp = tempfile::tempdir().unwrap();
-        fs::set_permissions(temp.path(), fs::Permissions::from_mode(0o755)).unwrap();
-        let root = temp.path().canonicalize().unwrap().join("project");
+        set_mode(temp.path(), 0o755).unwrap();
+        let root = dunce::canonicalize(temp.path()).unwrap().join("project");
         fs::create_dir(&root).unwrap();
         Project { root, _temp: temp }
     }
@@ -39,15 +41,7 @@ impl Project {
     /// A copy with times and modes kept, cache included.
     pub fn copy(&self) -> Project {
         let copy = Project::new();
-        assert!(
-            Command::new("cp")
-                .arg("-a")
-                .arg(self.root.join("."))
-                .arg(&copy.root)
-                .status()
-                .unwrap()
-                .success()
-        );
+        copy_contents(&self.root, &copy.root);
         copy
     }
 
@@ -95,7 +89,7 @@ impl Project {
     /// Removes a file, a link or a whole directory.
     pub fn remove(&self, name: impl AsRef<Path>) {
         let path = self.path(name);
-        if path.symlink_metadata().unwrap().is_dir() {
+        if path.is_symlink() || path.is_dir() {
             fs::remove_dir_all(path)
         } else {
             fs::remove_file(path)
@@ -110,16 +104,19 @@ impl Project {
     /// Makes `name` a link to `target`, in place of any file or link.
     pub fn link(&self, name: impl AsRef<Path>, target: impl AsRef<Path>) {
         let path = self.with_parents(name);
-        let _ = fs::remove_file(&path);
-        std::os::unix::fs::symlink(target, path).unwrap();
+        // On Windows, a symlink to a directory is removed as a directory is.
+        if fs::remove_file(&path).is_err() && path.is_symlink() {
+            fs::remove_dir(&path).unwrap();
+        }
+        symlink(target, path).unwrap();
     }
 
     pub fn chmod(&self, name: impl AsRef<Path>, mode: u32) {
-        fs::set_permissions(self.path(name), fs::Permissions::from_mode(mode)).unwrap();
+        set_mode(self.path(name), mode).unwrap();
     }
 
     pub fn mode(&self, name: impl AsRef<Path>) -> u32 {
-        self.path(name).metadata().unwrap().mode() & 0o7777
+        mode_of(&self.path(name).metadata().unwrap())
     }
 
     pub fn mtime(&self, name: impl AsRef<Path>) -> SystemTime {
@@ -128,7 +125,7 @@ impl Project {
 
     /// Whether its file system counts whole seconds.
     pub fn has_coarse_times(&self) -> bool {
-        self.root.metadata().unwrap().ctime_nsec() == 0
+        change_time_of(&self.root.metadata().unwrap()).1 == 0
     }
 
     pub fn set_mtime(&self, name: impl AsRef<Path>, time: SystemTime) {
@@ -150,11 +147,10 @@ impl Project {
         .unwrap()
     }
 
-    /// Paths as text, relative to the root where they are under it.
+    /// Paths as text with `/` between names, relative to the root where they are under it.
     pub fn names(&self, paths: impl IntoIterator<Item: AsRef<Path>>) -> Vec<String> {
-        let name = |path: &Path| {
-            path.strip_prefix(&self.root).unwrap_or(path).to_string_lossy().into_owned()
-        };
+        let name =
+            |path: &Path| with_slashes(path.strip_prefix(&self.root).unwrap_or(path).display());
         paths.into_iter().map(|path| name(path.as_ref())).collect()
     }
 
@@ -166,28 +162,15 @@ impl Project {
             if metadata.is_dir() {
                 waiting.extend(path.read_dir().unwrap().map(|entry| entry.unwrap().path()));
             }
-            state.insert(path, (metadata.ino(), metadata.ctime(), metadata.ctime_nsec()));
+            let (seconds, nanos) = change_time_of(&metadata);
+            state.insert(path, (inode_of(&metadata), seconds, nanos));
         }
         state
     }
 
     /// Runs `work` as the owner of the project and not as root, whom permissions do not stop.
     pub fn unprivileged<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
-        if !rustix::process::geteuid().is_root() {
-            return work();
-        }
-        const NOBODY: u32 = 65534;
-        for path in self.disk_state("..").keys() {
-            std::os::unix::fs::lchown(path, Some(NOBODY), None).unwrap();
-        }
-        let as_nobody = || {
-            #[cfg(target_os = "linux")]
-            rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(NOBODY)).unwrap();
-            assert!(!rustix::process::geteuid().is_root(), "run the tests as an ordinary user");
-            work()
-        };
-        thread::scope(|scope| scope.spawn(as_nobody).join())
-            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        unprivileged(|| self.disk_state("..").into_keys().collect(), work)
     }
 
     /// A command that runs an example in the root, after building it if need be.
@@ -195,7 +178,9 @@ impl Project {
         static BUILT: Mutex<Vec<String>> = Mutex::new(Vec::new());
         let mut built = BUILT.lock().unwrap();
         if !built.iter().any(|built| built == name) {
-            assert!(build_example(name).success(), "the example {name} does not build");
+            // There is no cargo under Wine, so `scripts/test-windows` builds the examples first.
+            let is_built = std::env::var_os("RESTAMP_TEST_EXAMPLES_BUILT").is_some();
+            assert!(is_built || build_example(name).success(), "the example {name} does not build");
             built.push(name.to_owned());
         }
         let test_binary = std::env::current_exe().unwrap();
@@ -223,6 +208,11 @@ fn build_example(name: &str) -> std::process::ExitStatus {
         }
     }
     build.status().unwrap()
+}
+
+/// `text` with `/` for each `\` on Windows, so that a path in it reads the same on every system.
+pub fn with_slashes(text: impl ToString) -> String {
+    text.to_string().replace(std::path::MAIN_SEPARATOR, "/")
 }
 
 /// Hooks under which every file is old enough to trust, with no sleep.

@@ -63,6 +63,7 @@ fn a_given_cache_is_under_the_working_directory_and_the_tree_is_left_alone() {
     assert_eq!(project.disk_state("src"), before);
 }
 
+#[cfg(unix)]
 #[test]
 fn changes_that_could_not_be_printed_are_reported_again() {
     let project = Project::with(&[("a", "1")]);

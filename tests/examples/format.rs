@@ -1,9 +1,6 @@
-use std::ffi::OsStr;
 use std::fs;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 
-use crate::common::Project;
+use crate::common::{Project, inode_of, name_of_bytes};
 use crate::{expect, expect_error, run};
 
 #[path = "../../examples/format/replace.rs"]
@@ -55,7 +52,7 @@ fn format_mends_what_check_failed_even_in_a_copy_under_another_spelling() {
 #[test]
 fn a_failure_is_remembered_under_a_name_that_is_not_unicode() {
     let project = Project::new();
-    project.write(OsStr::from_bytes(b"caf\xe9"), "a ");
+    project.write(name_of_bytes(b"caf\xe9"), "a ");
     assert_eq!([CHECK, CHECK, FORMAT, CHECK].map(|line| run(&project, line).code), [1, 1, 0, 0]);
 }
 
@@ -153,7 +150,8 @@ fn a_bad_config_is_named_and_nothing_is_formatted() {
 #[test]
 fn a_file_is_replaced_by_rename_unless_it_was_saved_again() {
     let project = Project::with(&[("file", "saved again")]);
-    let (file, inode) = (project.path("file"), || project.path("file").metadata().unwrap().ino());
+    let (file, inode) =
+        (project.path("file"), || inode_of(&project.path("file").metadata().unwrap()));
     assert!(!replace::if_unchanged(&file, b"as first read", b"new").unwrap());
     assert_eq!(project.read("file"), "saved again");
 

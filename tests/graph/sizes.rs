@@ -4,6 +4,7 @@ use std::{fs, io, thread};
 
 use restamp::graph::{Context, Graph};
 use restamp::task::{Task, TaskCache};
+#[cfg(unix)]
 use rustix::process::{Resource, Rlimit, setrlimit};
 
 use crate::common::Project;
@@ -69,6 +70,7 @@ fn run_a_wide_plan_with_few_files() {
     let cache = TaskCache::new(&as_child().0).on_event(|event| {
         assert!(!matches!(event, restamp::task::Event::Warning { .. }), "{event:?}");
     });
+    #[cfg(unix)]
     setrlimit(Resource::Nofile, Rlimit { current: Some(1024), maximum: Some(1024) }).unwrap();
     let mut graph = Graph::new();
     let write = |task: &Context| fs::write(task.path("out").join(task.id()), task.id());

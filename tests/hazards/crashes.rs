@@ -1,6 +1,5 @@
 //! A tool with several trackers, killed or failed at each step in turn.
 
-use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -8,7 +7,7 @@ use std::{fs, io};
 
 use restamp::{CacheDir, FileFunction, PerFile, Style};
 
-use crate::common::{Project, steps};
+use crate::common::{Project, steps, was_killed};
 use crate::support::{as_child, cache_files, child, count, kill_this_process, on_step};
 
 /// Where the tool opens a transaction, which decides where its records live.
@@ -160,7 +159,7 @@ fn a_kill_at_any_step_leaves_the_old_state_or_the_new() {
     at_each_step(|project, scope, nth| {
         let number = nth * SCOPES.len() + scope as usize;
         let status = child(project, "crashes::child_that_dies", number).status().unwrap();
-        assert!(status.success() || status.signal() == Some(9), "{status}");
+        assert!(status.success() || was_killed(status), "{status}");
         (!status.success()).then_some(false)
     });
 }

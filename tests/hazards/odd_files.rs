@@ -1,20 +1,14 @@
 //! Files and paths that are not what a tool expects, among its inputs and in its cache.
 
-use std::ffi::OsStr;
-use std::os::unix::{ffi::OsStrExt, net::UnixListener};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 use std::{fs, io};
 
 use restamp::{CacheDir, ErrorKind, Hooks, Style};
 
-use crate::common::{ALL_STYLES, Project, later};
+use crate::common::{ALL_STYLES, Project, later, make_fifo, make_socket, name_of_bytes};
 use crate::support::{Case, EDIT_STYLES, NOTHING, Tracker};
 use crate::support::{cache_files, count, on_step, only_cache_file, works};
-
-fn make_fifo(path: &Path) {
-    assert!(std::process::Command::new("mkfifo").arg(path).status().unwrap().success());
-}
 
 #[test]
 fn odd_files_neither_hang_nor_fail_and_the_second_run_is_quiet() {
@@ -24,10 +18,10 @@ fn odd_files_neither_hang_nor_fail_and_the_second_run_is_quiet() {
         project.link("odd/loop", "loop");
         project.link("odd/up", "..");
         project.link("odd/endless", "/dev/zero");
-        make_fifo(&project.path("odd/fifo"));
-        drop(UnixListener::bind(project.path("odd/socket")).unwrap());
+        make_fifo(project.path("odd/fifo"));
+        make_socket(project.path("odd/socket")).unwrap();
         project.set_mtime("odd/ancient", UNIX_EPOCH - Duration::new(86_400, 5));
-        let not_unicode = project.write(OsStr::from_bytes(b"odd/\xff\xfe"), "text");
+        let not_unicode = project.write(name_of_bytes(b"odd/\xff\xfe"), "text");
 
         let entries = project.path("odd").read_dir().unwrap().map(|entry| entry.unwrap().path());
         let files: Vec<_> = entries.chain(["odd", "odd/loop/below"].map(Into::into)).collect();
@@ -43,7 +37,7 @@ fn odd_files_neither_hang_nor_fail_and_the_second_run_is_quiet() {
 #[test]
 fn names_that_differ_only_in_invalid_bytes_come_back_apart_and_whole() {
     let project = Project::new();
-    let files = [b"\xfe", b"\xff"].map(|name| project.write(OsStr::from_bytes(name), "text"));
+    let files = [b"\xfe", b"\xff"].map(|name| project.write(name_of_bytes(name), "text"));
     let run = |files| Tracker::DiffInputs.run(&project.store("s"), Style::Hash, files, |_| Ok(()));
     assert_eq!(run(&files).unwrap().unwrap().added().len(), 2);
     assert!(run(&[]).unwrap().unwrap().removed().iter().eq(&files));

@@ -12,6 +12,8 @@ use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 use restamp::{CacheDir, CacheStore, ChangeReport, FileFunction, Hooks, Style};
 use tracing::{Event, Metadata, field::Field, span};
 
+#[allow(unused_imports, reason = "not every test binary kills")]
+pub use crate::common::kill_this_process;
 use crate::common::{Project, fail};
 
 /// The styles that see more than whether a file is there.
@@ -162,14 +164,6 @@ pub fn child(project: &Project, name: &str, argument: impl ToString) -> Command 
 pub fn as_child() -> (CacheDir, String) {
     let argument = std::env::var("RESTAMP_TEST_CHILD").expect("only other tests run this one");
     (CacheDir::new(".", ".cache").unwrap(), argument)
-}
-
-pub fn kill_this_process() -> ! {
-    rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::KILL)
-        .unwrap();
-    loop {
-        std::thread::park();
-    }
 }
 
 /// A runner that is the same each time. `PROPTEST_CASES` makes it go on for longer.

@@ -164,7 +164,7 @@ fn a_run_with_nothing_new_succeeds_on_a_read_only_cache_even_without_its_locks()
 #[ignore = "a child process of other tests"]
 fn child_with_a_umask() {
     let (cache, umask) = as_child();
-    rustix::process::umask(rustix::fs::Mode::from_raw_mode(umask.parse().unwrap()));
+    crate::common::set_umask(umask.parse().unwrap());
     fail_on(&cache.sub("sub").store("marks"), 1);
     count(&cache.store("record")).unwrap();
     // A transaction leaves the journal in place.

@@ -5,7 +5,7 @@ use std::io;
 use restamp::{Analysis, CacheDir, ChangeReport, Findings, Style, diff_inputs};
 
 use crate::builder::*;
-use crate::common::{Project, later};
+use crate::common::{Project, later, name_of_bytes};
 
 fn analysis_of(project: &Project) -> Analysis {
     build_with(project, |_| Ok(())).unwrap().0
@@ -52,9 +52,8 @@ fn a_source_that_the_report_has_forgotten_is_still_removed() {
 
 #[test]
 fn names_need_not_be_unicode() {
-    use std::os::unix::ffi::OsStrExt;
     let project = project_of(&[]);
-    let source = project.write(std::ffi::OsStr::from_bytes(b"src/\xff"), "");
+    let source = project.write(name_of_bytes(b"src/\xff"), "");
     assert_eq!([redone(&project), redone(&project)], ["\u{fffd}", ""]);
     project.remove(source);
     assert_eq!(explained(&project), ["deleted out/\u{fffd}"]);

@@ -10,7 +10,7 @@ use std::{env, fs, io, thread};
 
 use restamp::{CacheDir, Hooks, PerFile};
 
-use crate::common::{Project, fail};
+use crate::common::{Project, fail, name_of_bytes};
 use crate::per_file::{ABC, abc, ran, read, run, tracker};
 
 /// Set in the process that is to be killed.
@@ -78,15 +78,14 @@ fn a_panic_keeps_the_finished_files() {
 
 #[test]
 fn a_result_that_does_not_serialise_is_returned_and_costs_that_file_alone() {
-    use std::os::unix::ffi::OsStrExt;
     let project = abc();
     let work = |file: &Path| {
         let name: &[u8] = if file.ends_with("b") { b"\xff" } else { b"fine" };
-        io::Result::Ok(PathBuf::from(std::ffi::OsStr::from_bytes(name)))
+        io::Result::Ok(PathBuf::from(name_of_bytes(name)))
     };
     let files = ABC.map(|name| project.path(name));
     let results = tracker(&project).jobs(1).run(&files, work).unwrap();
-    assert_eq!(results.into_values().unwrap()[1].as_os_str().as_bytes(), b"\xff");
+    assert_eq!(results.into_values().unwrap()[1].as_os_str().as_encoded_bytes(), b"\xff");
     assert_eq!(ran(&project, &tracker(&project), &ABC), ["b"]);
 }
 

@@ -5,6 +5,7 @@ use std::{fs, io};
 
 use restamp::task::{Context, Reason, Status::*, Task};
 
+use crate::common::make_fifo;
 use crate::faults::{failing, on_step, works};
 use crate::support::{Build, in_area, in_dir};
 
@@ -25,7 +26,7 @@ const DAMAGES: [fn(&Build, &PathBuf); 6] = [
     },
     |build, file| {
         build.remove(file);
-        rustix::fs::mkfifoat(rustix::fs::CWD, file, 0o644.into()).unwrap();
+        make_fifo(file);
     },
 ];
 

@@ -1,14 +1,12 @@
 //! Declared outputs: clearing them, restoring them, and keeping what may be a user's.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 use std::{fs, io};
 
 use restamp::task::{Context, Reason, Status::*, Task};
 use restamp::{CacheDir, Hooks};
 
-use crate::common::{later, steps};
+use crate::common::{later, name_of_bytes, steps};
 use crate::faults::{count, next_tick};
 use crate::support::{Build, in_dir, never, paths};
 
@@ -217,7 +215,7 @@ fn odd_names_and_a_file_of_many_buffers_are_restored() {
     let (build, task) = (Build::new(), Task::new("t").output_dir("out"));
     let content: Vec<u8> = (0..1_000_003u32).map(|n| (n % 251) as u8).collect();
     let names: [&[u8]; 5] = [b"caf\xe9", b"new\nline", b"-", b"a.b/.c", b"a/b"];
-    let files = names.map(|name| build.path("out").join(OsStr::from_bytes(name)));
+    let files = names.map(|name| build.path("out").join(name_of_bytes(name)));
     let write = |file| fs::write(build.write(file, ""), &content);
     task.run(&build.tasks, |_| files.iter().try_for_each(write)).unwrap();
     build.remove("out");

@@ -5,7 +5,7 @@ use std::{fs, io};
 use restamp::task::{Context, Status::*, Task};
 use restamp::{Error, ErrorKind};
 
-use crate::common::Project;
+use crate::common::{Project, make_socket};
 use crate::support::{Build, in_dir, never};
 
 /// Asserts that a run and a dry run give an error with these words, and touch nothing.
@@ -147,8 +147,7 @@ fn a_run_that_leaves_no_proper_output_fails() {
         assert!(error.contains("out/a") && error.contains(words), "{error}");
     };
     fails(&|_| Ok(()), "did not create it");
-    let socket = |task: &Context| std::os::unix::net::UnixListener::bind(task.path("out/a"));
-    fails(&|task| socket(task).map(drop), "no file, directory or link");
+    fails(&|task| make_socket(task.path("out/a")), "no file, directory or link");
     let stray = |_: &Context| {
         build.remove("out");
         build.link("out", build.outside("dir"));

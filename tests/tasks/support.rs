@@ -3,14 +3,13 @@
 //! A *plan* is words: `a=text` is a file, `a*=text` an executable, `a>b` a link, `a/` a directory.
 
 use std::ops::Deref;
-use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
 use restamp::task::{Context, Event, Outcome, Reason, Status, Task, TaskCache};
 
-use crate::common::Project;
+use crate::common::{Project, mode_of, set_mode, symlink, with_slashes};
 
 pub struct Build {
     project: Project,
@@ -94,7 +93,7 @@ impl Build {
         }
         let word = |path: PathBuf| {
             let (name, metadata) =
-                (path.strip_prefix(&top).ok()?.display(), path.symlink_metadata());
+                (with_slashes(path.strip_prefix(&top).ok()?.display()), path.symlink_metadata());
             let metadata = metadata.unwrap();
             if metadata.is_symlink() {
                 return Some(format!("{name}>{}", path.read_link().unwrap().display()));
@@ -103,7 +102,7 @@ impl Build {
                 let is_empty = path.read_dir().unwrap().next().is_none();
                 return (is_empty && path != top).then(|| format!("{name}/"));
             }
-            let star = if metadata.permissions().mode() & 0o100 == 0 { "" } else { "*" };
+            let star = if mode_of(&metadata) & 0o100 == 0 { "" } else { "*" };
             Some(format!("{name}{star}={}", self.read(&path)))
         };
         self.disk_state(&top).into_keys().filter_map(word).collect::<Vec<_>>().join(" ")
@@ -158,7 +157,7 @@ pub fn carry_out(task: &Context) -> io::Result<String> {
             let path = place(name.trim_end_matches('*'))?;
             fs::write(&path, content)?;
             let mode = if name.ends_with('*') { 0o755 } else { 0o644 };
-            fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
+            set_mode(path, mode)?;
         } else if let Some((name, target)) = word.split_once('>') {
             symlink(target, place(name)?)?;
         } else if word == "!" {

@@ -5,7 +5,7 @@ use std::{fs, io};
 
 use restamp::{ErrorKind, PerFile, TrackedFs};
 
-use crate::common::{Project, fail};
+use crate::common::{Project, fail, symlink};
 use crate::support::NONE;
 
 #[test]
@@ -198,7 +198,7 @@ fn work_that_writes_a_file_only_if_it_is_absent_keeps_it() {
 #[test]
 fn writing_over_an_earlier_symlink_output_leaves_its_target_alone() {
     let p = Project::with(&[("a.in", "out/x"), ("asset", "asset")]);
-    p.track_each(|_, fs| std::os::unix::fs::symlink("../asset", fs.output(p.path("out/x"))?));
+    p.track_each(|_, fs| symlink("../asset", fs.output(p.path("out/x"))?));
     p.write("a.in", "out/x ");
     p.build();
     assert_eq!((p.read("asset"), p.read("out/x")), ("asset".into(), "a.in".into()));

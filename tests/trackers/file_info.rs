@@ -1,12 +1,10 @@
 //! `FileInfo` as a value. What each style sees is in `styles`.
 
-use std::ffi::OsStr;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 
 use restamp::{FileInfo, Style, cached};
 
-use crate::common::{ALL_STYLES, Project};
+use crate::common::{ALL_STYLES, Project, name_of_bytes};
 
 fn digest(content: &[u8], style: Style) -> String {
     let project = Project::new();
@@ -94,7 +92,7 @@ fn a_set_is_one_key_in_any_order() {
 #[test]
 fn it_survives_a_store_and_json_whatever_its_name() {
     let project = Project::with(&[("dir/a", "1")]);
-    let files = [project.write(OsStr::from_bytes(b"\xff"), "1"), project.path("dir"), "no".into()];
+    let files = [project.write(name_of_bytes(b"\xff"), "1"), project.path("dir"), "no".into()];
     for style in ALL_STYLES {
         let infos = FileInfo::all(&files, style).unwrap();
         project.store("s").write(&infos).unwrap();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use restamp::{CacheStore, ErrorKind, Files, Hooks};
 
-use crate::common::{Project, fail, later};
+use crate::common::{Project, fail, later, make_socket};
 use crate::paths_of_step;
 
 const TREE: [&str; 8] = [
@@ -103,7 +103,7 @@ fn it_finds_symlinks_to_files_and_no_other_oddity() {
     for (link, target) in [("to-file", "dir/file"), ("to-dir", "dir"), ("lost", "x"), ("o", "o")] {
         project.link(link, target);
     }
-    let _socket = std::os::unix::net::UnixListener::bind(project.path("socket")).unwrap();
+    make_socket(project.path("socket")).unwrap();
     assert_eq!(project.names(Files::new(project.root()).find().unwrap()), ["dir/file", "to-file"]);
     assert_eq!(project.names(Files::new(project.path("to-dir/")).find().unwrap()), ["to-dir/file"]);
 }

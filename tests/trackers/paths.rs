@@ -2,12 +2,11 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use restamp::{CacheDir, CacheStore, ChangeReport, Paths, Style, diff_inputs};
 
-use crate::common::Project;
+use crate::common::{Project, name_of_bytes};
 
 fn diff(store: &CacheStore, files: &[PathBuf]) -> ChangeReport {
     diff_inputs(store, Style::Hash, files, |report| io::Result::Ok(report.clone())).unwrap()
@@ -101,7 +100,7 @@ fn a_removed_file_keeps_its_spelling_while_that_names_it() {
 #[test]
 fn names_that_differ_only_in_bytes_that_are_not_unicode_are_two_files() {
     let project = Project::new();
-    let files = [b"a\xfe", b"a\xff"].map(|name| project.write(OsStr::from_bytes(name), "1"));
+    let files = [b"a\xfe", b"a\xff"].map(|name| project.write(name_of_bytes(name), "1"));
     diff(&project.store("s"), &files);
     assert_eq!(spelled(diff(&project.store("s"), &files[..1]).removed()), [&*files[1]]);
 }

@@ -1,6 +1,5 @@
 //! Tracked work that moves its outputs about, killed or failed at each step in turn.
 
-use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -9,7 +8,7 @@ use std::{fs, io};
 use restamp::{CacheDir, Files, TrackedFs};
 
 use super::{Tracker, outputs};
-use crate::common::{Project, fail};
+use crate::common::{Project, fail, was_killed};
 use crate::support::{as_child, cache_files, child, kill_this_process, on_step, only_cache_file};
 
 /// Each source lists its outputs. One that ends in `.o` is written by another program.
@@ -138,7 +137,7 @@ fn after_a_kill_at_any_step_the_next_build_equals_a_clean_one() {
         let mut child =
             child(project, "tracked::crashes::child_that_dies", nth * MODES.len() + mode);
         let status = child.status().unwrap();
-        assert!(status.success() || status.signal() == Some(9), "{status}");
+        assert!(status.success() || was_killed(status), "{status}");
         !status.success()
     });
 }

@@ -1,7 +1,6 @@
 //! Random histories of tracked work, checked against a model that asks the disk through `std`.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::os::unix::fs::PermissionsExt;
 use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 use std::sync::Mutex;
@@ -12,7 +11,7 @@ use proptest::sample::{select, subsequence};
 use restamp::{CacheDir, Files, Hooks, PerFile, TrackedFs};
 
 use super::{Tracker, outputs};
-use crate::common::{Project, fail};
+use crate::common::{Project, fail, mode_of};
 use crate::support::seeded;
 use crate::world::{Edit, Name, World, edits};
 
@@ -99,7 +98,7 @@ fn answer(project: &Project, command: &str) -> String {
             let below = project.disk_state(name).into_keys();
             project.names(below.filter(|path| path.is_file())).join(",")
         }
-        _ => format!("{:?}", content.map(|it| (it, path.metadata().unwrap().permissions().mode()))),
+        _ => format!("{:?}", content.map(|it| (it, mode_of(&path.metadata().unwrap())))),
     }
 }
 

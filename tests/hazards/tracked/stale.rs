@@ -1,11 +1,9 @@
 //! Each way in which other tools have missed a change, or seen one that was not there.
 
 use std::collections::HashMap;
-use std::ffi::OsStr;
 use std::io::{BufRead, BufReader};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fs, io, thread};
@@ -13,7 +11,7 @@ use std::{fs, io, thread};
 use restamp::{CacheDir, Files, Hooks, PerFile, TrackedFs};
 
 use super::{Tracker, outputs};
-use crate::common::{Project, fail, steps};
+use crate::common::{Project, fail, make_fifo, name_of_bytes, steps};
 use crate::support::{as_child, child, count, failing, next_tick, on_step, warnings};
 
 /// Who reads and writes the files.
@@ -331,11 +329,11 @@ fn odd_files_neither_hang_nor_fail_and_the_second_run_is_quiet() {
         let project = &case.project;
         project.link("odd/dangling", "nowhere");
         project.link("odd/loop", "loop");
-        assert!(Command::new("mkfifo").arg(project.path("odd/fifo")).status().unwrap().success());
+        make_fifo(project.path("odd/fifo"));
         project.set_mtime(project.write("odd/ancient", ""), UNIX_EPOCH - Duration::from_secs(9));
         let future = SystemTime::now() + Duration::from_secs(86_400);
         project.set_mtime(project.write("odd/future", ""), future);
-        let not_unicode = project.write(OsStr::from_bytes(b"odd/\xff\n"), "text");
+        let not_unicode = project.write(name_of_bytes(b"odd/\xff\n"), "text");
         case.inputs = project.disk_state("odd").into_keys().collect();
         case.inputs.extend(["odd/loop/below", "a/through-a-file"].map(Into::into));
         case.wait();
