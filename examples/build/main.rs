@@ -14,6 +14,7 @@ use std::collections::HashSet;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, ValueEnum};
@@ -25,6 +26,9 @@ use output::say;
 use tasks_file::TasksFile;
 
 const TASKS_FILE: &str = "tasks.toml";
+/// What the cache keeps to by itself.
+const MAX_SIZE: u64 = 10 << 30;
+const MAX_AGE: Duration = Duration::from_secs(30 * 86_400);
 
 /// Runs the tasks in tasks.toml, and skips those that are already done.
 ///
@@ -51,7 +55,7 @@ enum Command {
         #[arg(short, long, value_name = "PATTERN", default_value = "%")]
         task: String,
     },
-    /// Shrinks the cache, least recently used first, and empties its trash.
+    /// Shrinks the cache, least recently used first. The trash keeps its last week.
     Gc {
         /// Bytes, or a size such as 500M or 2GiB. The units are powers of 1,024.
         #[arg(long, value_name = "SIZE", value_parser = parse_size)]
@@ -116,7 +120,8 @@ fn main() -> ExitCode {
 }
 
 fn execute(command: Command) -> Result<ExitCode> {
-    let cache = TaskCache::new(&CacheDir::new(".", ".restamp")?);
+    let retention = Retention::new().max_size(MAX_SIZE).max_age(MAX_AGE);
+    let cache = TaskCache::new(&CacheDir::new(".", ".restamp")?).auto_collect(retention);
     match command {
         Command::Run(args) => return run(&args, cache),
         Command::Plan { goal, format } => with_plan(&goal, None, &cache, |plan| {

@@ -21,9 +21,9 @@ mod walker;
 
 pub use file_set::{FileSet, FileSetIntoIter, FileSetIter};
 pub use finder::Files;
+pub use glob_syntax::literal;
 pub use globs::Globs;
 #[cfg(feature = "watch")]
 pub use matcher::Matcher;
 pub use options::WalkOptions;
-pub use patterns::WILDCARDS;
 pub use walker::Walker;

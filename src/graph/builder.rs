@@ -53,8 +53,10 @@ impl<'a> Graph<'a> {
         E: Into<Box<dyn std::error::Error + Send + Sync>>,
     {
         let work = move |run: &TaskRun, dependencies: &Dependencies| {
-            let outcome =
-                run_task(run, |task| work(&Context { task, dependencies }).map_err(E::into))?;
+            let outcome = run_task(run, |task| {
+                (dependencies.before_work)();
+                work(&Context { task, dependencies }).map_err(E::into)
+            })?;
             Ok((outcome.with_value(()), Box::new(outcome.into_value()) as AnyValue))
         };
         let handle =

@@ -3,15 +3,24 @@
 //! Otherwise one run could rewrite an output while a task of the other reads it. A run claims all
 //! its tasks at once or not at all, and holds nothing while it waits, so runs cannot deadlock. A
 //! claim is one locked file, whatever the size of the plan.
+//!
+//! A task's work may start a child process that builds the task's dependencies, as a recursive make
+//! does. If that child waited, it would wait for ever. So a run lists the tasks that it has
+//! finished, and another run may share those if it finds them up to date: neither rewrites them.
 
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::sync::Mutex;
+use std::time::Instant;
 
 use bytes::Bytes;
 
-use crate::error::{ErrorKind, IoContext, Result};
+use crate::error::{IoContext, Result};
 use crate::parallel::Cancel;
-use crate::platform;
+use crate::parallel::threads::lock;
+use crate::platform::{self, hooks};
 use crate::store::lock::{Lock, Sharing};
 use crate::store::record::Record;
 use crate::store::{Kind, disk, names};
@@ -20,7 +29,12 @@ use crate::task::{Event, TaskCache};
 /// A claim's files stay on disk, so that running the plan again writes nothing. Once there are this
 /// many claims, a new one removes those that are not held.
 const MAX_KEPT: usize = 32;
-const CANCEL_POLL: Duration = Duration::from_millis(50);
+
+pub type IdHash = [u8; 8];
+
+pub fn hash_of(id: &str) -> IdHash {
+    blake3::hash(id.as_bytes()).as_bytes().as_chunks().0[0]
+}
 
 /// The tasks of a plan, as sorted hashes of their ids.
 pub struct Claim {
@@ -31,26 +45,32 @@ pub struct Claim {
 
 impl Claim {
     pub fn new<'a>(ids: impl Iterator<Item = &'a str>) -> Claim {
-        let hash = |id: &str| blake3::hash(id.as_bytes()).as_bytes().as_chunks::<8>().0[0];
-        let mut hashes: Vec<_> = ids.map(|id| u64::from_be_bytes(hash(id))).collect();
+        let mut hashes: Vec<_> = ids.map(|id| u64::from_be_bytes(hash_of(id))).collect();
         hashes.sort_unstable();
         let hashes: Bytes = hashes.into_iter().flat_map(u64::to_be_bytes).collect();
         Claim { stem: blake3::hash(&hashes).to_hex()[..32].to_owned(), hashes }
     }
 
-    /// Waits until no running plan overlaps this one. There is no lock after a cancel, or where the
-    /// cache cannot be written.
-    pub fn acquire(&self, cache: &TaskCache, cancel: Option<&Cancel>) -> Result<Option<Lock>> {
+    /// Waits until no running plan overlaps this one, except in tasks that it has finished and that
+    /// `are_up_to_date` here too. There is no lock after a cancel, or where the cache cannot be
+    /// written.
+    pub fn acquire(
+        &self,
+        cache: &TaskCache,
+        cancel: Option<&Cancel>,
+        are_up_to_date: impl Fn(&HashSet<IdHash>) -> bool,
+    ) -> Result<Option<Lock>> {
         cache.create();
-        let dir = cache.states_dir().join("plans");
+        let dir = directory(cache);
         let start = Instant::now();
-        let limit = cache.dir().settings().lock_timeout;
         let mut has_waited = false;
         while !cancel.is_some_and(Cancel::is_cancelled) {
-            let left = limit.map(|limit| limit.saturating_sub(start.elapsed()));
             let other = match self.try_acquire(&dir) {
-                Ok(Ok(lock)) => return Ok(Some(lock)),
-                Ok(Err(other)) => other,
+                Ok(Attempt::Alone(lock)) => return Ok(Some(lock)),
+                Ok(Attempt::Shared { lock, tasks, .. }) if are_up_to_date(&tasks) => {
+                    return Ok(Some(lock));
+                }
+                Ok(Attempt::Shared { other, .. } | Attempt::Blocked(other)) => other,
                 Err(error) => {
                     tracing::debug!(%error, "the plan runs unclaimed");
                     break;
@@ -59,18 +79,18 @@ impl Claim {
             if !std::mem::replace(&mut has_waited, true) {
                 cache.emit(&Event::Waiting {});
             }
-            let pause = [left, cancel.map(|_| CANCEL_POLL)].into_iter().flatten().min();
-            match Lock::acquire(&other, Sharing::Shared, pause) {
-                Err(error) if error.kind() == ErrorKind::LockTimeout && pause != left => {}
-                freed => drop(freed?),
-            }
+            cache.wait_for(&other, Sharing::Shared, start, cancel)?;
         }
         Ok(None)
     }
 
-    /// Locks this claim. If a running plan overlaps it, the inner error is the path of that plan's
-    /// lock.
-    fn try_acquire(&self, dir: &Path) -> Result<Result<Lock, PathBuf>> {
+    /// The list of finished tasks for a run. Only a run that `is_held` writes it.
+    pub fn finished(&self, cache: &TaskCache, is_held: bool) -> Finished {
+        let path = is_held.then(|| directory(cache).join([&self.stem, names::MARKS].concat()));
+        Finished { path, unpublished: Mutex::default() }
+    }
+
+    fn try_acquire(&self, dir: &Path) -> Result<Attempt> {
         // Under this lock, no other run can claim between the search for overlaps and the locking.
         let _one_at_a_time = Lock::acquire(&dir.join("lock"), Sharing::Exclusive, None)?;
         let file = |stem: &str, suffix: &str| dir.join([stem, suffix].concat());
@@ -85,17 +105,27 @@ impl Claim {
         });
         listed.cannot("list", dir)?;
         let prunes = stems.len() >= MAX_KEPT && !stems.contains(&self.stem);
+        let mut tasks = HashSet::new();
+        let mut shared_with = None;
         for stem in &stems {
-            let lock = file(stem, names::LOCK);
-            let record = file(stem, names::RECORD);
-            if Lock::acquire_if_free(&lock, Sharing::Shared)?.is_none() {
-                if *stem == self.stem || self.overlaps(&record) {
-                    return Ok(Err(lock));
+            let [lock, record, finished] =
+                [names::LOCK, names::RECORD, names::MARKS].map(|suffix| file(stem, suffix));
+            if Lock::acquire_if_free(&lock, Sharing::Shared)?.is_some() {
+                if prunes {
+                    let _ = [finished, record, lock].iter().try_for_each(|it| disk::remove(it));
                 }
-            } else if prunes {
-                let _ = disk::remove(&record).and_then(|()| disk::remove(&lock));
+                continue;
+            }
+            match (*stem != self.stem).then(|| self.in_common(&record)).flatten() {
+                Some(common) if common.is_empty() => {}
+                Some(common) if Finished::has_all(&finished, &common) => {
+                    tasks.extend(common);
+                    shared_with = Some(lock);
+                }
+                _ => return Ok(Attempt::Blocked(lock)),
             }
         }
+        disk::remove(&file(&self.stem, names::MARKS))?;
         let record = file(&self.stem, names::RECORD);
         if !disk::exists(&record) {
             // A failure is safe, since other plans assume an overlap with a claim that has no
@@ -103,18 +133,73 @@ impl Claim {
             let _ = Record::plain(Kind::Plan, vec![self.hashes.clone()])
                 .write(&record, &dir.join("temp"));
         }
-        Lock::acquire(&file(&self.stem, names::LOCK), Sharing::Exclusive, None).map(Ok)
+        let lock = Lock::acquire(&file(&self.stem, names::LOCK), Sharing::Exclusive, None)?;
+        Ok(match shared_with {
+            Some(other) => Attempt::Shared { lock, tasks, other },
+            None => Attempt::Alone(lock),
+        })
     }
 
-    fn overlaps(&self, other: &Path) -> bool {
+    /// The tasks that the claim in the record `other` has too, if that can be told.
+    fn in_common(&self, other: &Path) -> Option<Vec<IdHash>> {
         let record = Record::read(other).ok().flatten().filter(|record| record.is(Kind::Plan));
         let Some([theirs]) = record.as_ref().map(|record| &record.sections[..]) else {
             // The record is missing or damaged. Once it is removed, its plan's next run writes it
             // anew.
             let _ = disk::remove(other);
-            return true;
+            return None;
         };
         let ours = self.hashes.as_chunks::<8>().0;
-        theirs.as_chunks::<8>().0.iter().any(|hash| ours.binary_search(hash).is_ok())
+        let theirs = theirs.as_chunks().0.iter().copied();
+        Some(theirs.filter(|hash| ours.binary_search(hash).is_ok()).collect())
+    }
+}
+
+/// Each path is that of the lock of a running plan that overlaps this one.
+enum Attempt {
+    Alone(Lock),
+    /// The claim is locked, but other runs have these `tasks` too, and have finished them.
+    Shared {
+        lock: Lock,
+        tasks: HashSet<IdHash>,
+        other: PathBuf,
+    },
+    Blocked(PathBuf),
+}
+
+fn directory(cache: &TaskCache) -> PathBuf {
+    cache.states_dir().join("plans")
+}
+
+/// The tasks that a run has finished, as a file of their hashes beside its claim.
+pub struct Finished {
+    path: Option<PathBuf>,
+    unpublished: Mutex<Vec<usize>>,
+}
+
+impl Finished {
+    pub fn add(&self, task: usize) {
+        lock(&self.unpublished).push(task);
+    }
+
+    /// Appends the tasks that were added. Only a task's work can start a child, so this is called
+    /// just before it, and a run with no change writes nothing.
+    pub fn publish<'a>(&self, id_of: impl Fn(usize) -> &'a str) {
+        // The lock is held during the write, so that no other work starts before it is done.
+        let mut tasks = lock(&self.unpublished);
+        let Some(path) = self.path.as_ref().filter(|_| !tasks.is_empty()) else { return };
+        let bytes = Vec::from_iter(tasks.drain(..).flat_map(|task| hash_of(id_of(task))));
+        let written = hooks::step("write", path)
+            .and_then(|()| File::options().append(true).create(true).open(path))
+            .and_then(|mut file| file.write_all(&bytes));
+        if let Err(error) = written {
+            tracing::debug!(%error, "other runs will wait for tasks that are finished");
+        }
+    }
+
+    fn has_all(path: &Path, tasks: &[IdHash]) -> bool {
+        let bytes = fs::read(path).unwrap_or_default();
+        let finished: HashSet<_> = bytes.as_chunks().0.iter().collect();
+        tasks.iter().all(|task| finished.contains(task))
     }
 }

@@ -20,6 +20,8 @@ pub struct Dependencies<'a> {
     pub edges: &'a Edges<'a>,
     pub cancel: Option<&'a Cancel>,
     pub task: usize,
+    /// Is called just before the task's closure.
+    pub before_work: &'a (dyn Fn() + Sync),
     /// For every task of the graph, its result once it has finished.
     pub results: &'a [OnceLock<(Outcome, AnyValue)>],
 }

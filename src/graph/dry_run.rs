@@ -1,5 +1,7 @@
 //! Telling what a plan would do, without changing anything.
 
+use std::collections::HashSet;
+
 use super::late_reads::LateReads;
 use super::plan::Plan;
 use crate::error::Result;
@@ -15,10 +17,26 @@ impl<'a> Plan<'a> {
     /// # Errors
     /// Those that a task would give before its work starts.
     pub fn dry_run(&self) -> Result<Vec<Forecast>> {
+        let switched = self.for_switched_root()?;
+        switched.as_ref().unwrap_or(self).forecast(&self.order, self.is_forced)
+    }
+
+    /// Whether a run would leave the outputs of `tasks` as they are.
+    pub(super) fn are_up_to_date(&self, tasks: &[usize], is_forced: bool) -> bool {
+        let order = self.checked.edges.needed_by(tasks);
+        self.forecast(&order, is_forced).is_ok_and(|forecasts| {
+            let stale = order.iter().zip(forecasts).filter(|(_, it)| it.status != Status::UpToDate);
+            let stale: HashSet<_> = stale.map(|(task, _)| task).collect();
+            !tasks.iter().any(|task| stale.contains(task))
+        })
+    }
+
+    /// `order` has each task after its dependencies.
+    fn forecast(&self, order: &[usize], is_forced: bool) -> Result<Vec<Forecast>> {
         let mut hits: Vec<Option<Outcome>> = vec![None; self.checked.tasks.len()];
-        let mut forecasts = Vec::with_capacity(self.order.len());
+        let mut forecasts = Vec::with_capacity(order.len());
         let late_reads = LateReads::default();
-        for &task in &self.order {
+        for &task in order {
             let dependencies = &self.checked.edges.dependencies[task];
             let is_up_to_date = |other: usize| {
                 hits[other].as_ref().is_some_and(|outcome| outcome.status() == Status::UpToDate)
@@ -31,9 +49,7 @@ impl<'a> Plan<'a> {
             let known: Vec<_> =
                 dependencies.iter().filter_map(|&other| hits[other].as_ref()).collect();
             let (mut forecast, outcome) =
-                self.with_task_run(task, &known, self.is_forced, &late_reads, |run| {
-                    forecast(&run)
-                })?;
+                self.with_task_run(task, &known, is_forced, &late_reads, |run| forecast(&run))?;
             let pending = pending.or_else(|| {
                 let Reason::FilesChanged(changed) = &forecast.reason else { return None };
                 let changed = changed.iter().map(|path| platform::as_bytes(path));

@@ -122,6 +122,18 @@ impl<'a> Plan<'a> {
         stages
     }
 
+    /// The same plan for where the root leads now, if a symlink on the way to it was switched.
+    pub(super) fn for_switched_root(&self) -> Result<Option<Plan<'a>>> {
+        let project = &self.checked.project;
+        if !project.is_root_switched() {
+            return Ok(None);
+        }
+        let mut goals = self.order.iter().map(|&task| self.id(task).into());
+        let plan = Plan::new(self.graph, &project.cache, &mut goals)?;
+        let Plan { jobs, keeps_going, is_forced, .. } = *self;
+        Ok(Some(Plan { jobs, keeps_going, is_forced, cancel: self.cancel.clone(), ..plan }))
+    }
+
     pub(super) fn id(&self, task: usize) -> &'a str {
         self.graph.declared.id(task)
     }
@@ -140,7 +152,8 @@ impl<'a> Plan<'a> {
         act(TaskRun {
             graph_dependencies: dependencies,
             is_forced,
-            is_needed_by_others: &|path| checked.is_needed_by_others(task, path),
+            is_needed_by_others: Some(&|path| checked.is_needed_by_others(task, path)),
+            cancel: self.cancel.as_ref(),
             check_outputs: &|outputs| checked.check_outputs(task, outputs),
             check_reads: &|inputs, trace| late_reads.check(checked, task, inputs, trace),
             ..TaskRun::alone(&checked.project, &checked.tasks[task])

@@ -8,6 +8,7 @@ use std::sync::{Condvar, Mutex, OnceLock, PoisonError};
 use std::thread;
 
 use super::builder::AnyError;
+use super::claim::{self, Finished};
 use super::context::{AnyValue, Dependencies};
 use super::late_reads::LateReads;
 use super::plan::Plan;
@@ -17,14 +18,14 @@ use crate::parallel::threads::{self, lock};
 use crate::stamp::Stamp;
 use crate::task::run::TaskRun;
 use crate::task::storage::StateCopies;
-use crate::task::{Outcome, Status, snapshots};
+use crate::task::{Outcome, Status, snapshots, upkeep};
 use crate::tracked_fs::reads::WorkStart;
 
 impl<'a> Plan<'a> {
     /// Brings every planned task up to date, starting each as soon as its dependencies finish.
     ///
     /// It first waits for any other run, in this process or another, that has a task in common with
-    /// it. With no change it costs a stat for each input and output, and for each task a small
+    /// it, unless that run has finished those tasks and they are up to date. With no change it costs a stat for each input and output, and for each task a small
     /// read, or in a large plan one more stat.
     ///
     /// [`Task::run`](crate::task::Task::run) and
@@ -61,6 +62,7 @@ struct Scheduler<'a> {
     /// included. A task that reads a saved file counts as taller than any, so that it starts at
     /// once. A task outside the plan has the height zero.
     heights: Vec<usize>,
+    finished: Finished,
     results: Vec<OnceLock<(Outcome, AnyValue)>>,
     queue: Mutex<Queue>,
     has_news: Condvar,
@@ -79,11 +81,29 @@ struct Queue {
 }
 
 pub fn run(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, RunError> {
+    match plan.for_switched_root() {
+        Ok(None) => run_claimed(plan, is_forced, hints),
+        Ok(Some(plan)) => run_claimed(&plan, is_forced, &WatchHints::default()),
+        Err(error) => {
+            let results = plan.checked.tasks.iter().map(|_| None).collect();
+            Run::conclude(plan, results, Vec::new(), Some(error))
+        }
+    }
+}
+
+fn run_claimed(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, RunError> {
     let cache = &plan.checked.project.cache;
-    let claim = plan.claim.acquire(cache, plan.cancel.as_ref());
+    let claim = plan.claim.acquire(cache, plan.cancel.as_ref(), |shared| {
+        let is_shared = |task: &usize| shared.contains(&claim::hash_of(plan.id(*task)));
+        plan.are_up_to_date(
+            &Vec::from_iter(plan.order.iter().copied().filter(is_shared)),
+            is_forced,
+        )
+    });
+    let finished = plan.claim.finished(cache, matches!(claim, Ok(Some(_))));
     // The scheduler reads the states' copies and opens the root. Both may change during the wait
     // for the claim, so it is made only now.
-    let scheduler = Scheduler::new(plan, is_forced, hints);
+    let scheduler = Scheduler::new(plan, is_forced, hints, finished);
     if claim.is_ok() {
         thread::scope(|scope| {
             let work = || scheduler.work();
@@ -101,13 +121,19 @@ pub fn run(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, RunE
     // outputs.
     let claim_error = claim.err();
     cache.finish_sharing();
+    upkeep::collect_if_due(cache);
     let failures = std::mem::take(&mut lock(&scheduler.queue).failures);
     let results = scheduler.results.into_iter().map(OnceLock::into_inner).collect();
     Run::conclude(plan, results, failures, claim_error)
 }
 
 impl<'a> Scheduler<'a> {
-    fn new(plan: &'a Plan, is_forced: bool, hints: &'a WatchHints) -> Scheduler<'a> {
+    fn new(
+        plan: &'a Plan,
+        is_forced: bool,
+        hints: &'a WatchHints,
+        finished: Finished,
+    ) -> Scheduler<'a> {
         let edges = &plan.checked.edges;
         let count = plan.checked.tasks.len();
         let mut heights = vec![0; count];
@@ -135,6 +161,7 @@ impl<'a> Scheduler<'a> {
             late_reads: LateReads::default(),
             start: OnceLock::new(),
             heights,
+            finished,
             results,
             queue: queue.into(),
             has_news: Condvar::new(),
@@ -193,6 +220,7 @@ impl<'a> Scheduler<'a> {
             edges: &plan.checked.edges,
             cancel: plan.cancel.as_ref(),
             task,
+            before_work: &|| self.finished.publish(|task| plan.id(task)),
             results,
         };
         let (outcome, value) =
@@ -208,6 +236,7 @@ impl<'a> Scheduler<'a> {
                 (plan.graph.work[task])(&run, &dependencies)
             })?;
         results[task].get_or_init(|| (outcome, value));
+        self.finished.add(task);
         Ok(())
     }
 

@@ -194,6 +194,10 @@ impl Interest for WatchedInputs<'_> {
         self.plan.checked.project.root.to_path_buf()
     }
 
+    fn follows_symlinks(&self) -> bool {
+        true
+    }
+
     fn enters(&self, dir: &Path) -> bool {
         let path = self.normalize(dir);
         let reaches =

@@ -8,4 +8,4 @@ mod remover;
 mod spared;
 pub mod trash;
 
-pub use remover::{Remover, Verdict};
+pub use remover::{Remover, Verdict, has_same_content};

@@ -32,6 +32,8 @@ pub struct Remover {
     spared: Spared,
     /// Finding identities costs a stat a file, so these wait until there is something to delete.
     waiting: Vec<(ByteList, Extent)>,
+    /// Until the caller spares something, only directories are spared.
+    may_spare_files: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -50,16 +52,19 @@ impl Remover {
             normalizer: normalizer.clone(),
             spared: Spared::default(),
             waiting: vec![(places, Extent::Entry)],
+            may_spare_files: false,
         }
     }
 
     /// Spares these inputs or outputs. A directory is spared with all that is below it.
     pub fn spare(&mut self, paths: ByteList) {
+        self.may_spare_files |= !paths.is_empty();
         self.waiting.push((paths, Extent::Tree));
     }
 
     /// Spares these paths, but not what is below one that is a directory.
     pub fn spare_entries(&mut self, paths: ByteList) {
+        self.may_spare_files |= !paths.is_empty();
         self.waiting.push((paths, Extent::Entry));
     }
 
@@ -103,6 +108,29 @@ impl Remover {
             disk::remove(&self.path_of(path))?;
         }
         Ok(verdict)
+    }
+
+    /// As [`Remover::remove_quietly`], for a caller that has just stamped the file as `seen`, with
+    /// its hash, so that it is not read again. A directory goes if it has a proof and is empty.
+    pub fn remove_stamped(
+        &mut self,
+        path: &[u8],
+        seen: &Stamp,
+        proofs: &[Stamp],
+    ) -> Result<Verdict> {
+        let is_own = proofs.iter().any(|proof| has_same_content(seen, proof));
+        if seen.stat.kind == FileKind::Dir {
+            return if is_own { self.remove_directory(path) } else { Ok(Verdict::Foreign) };
+        }
+        if self.may_spare_files && self.is_spared(path) {
+            return Ok(Verdict::Spared);
+        }
+        if !is_own {
+            return Ok(Verdict::Foreign);
+        }
+        let path = self.path_of(path);
+        let removed = hooks::step("remove", &path).and_then(|()| fs::remove_file(&path));
+        disk::unless_absent(removed).cannot("remove", &path).map(|()| Verdict::Own)
     }
 
     /// Deletes an output of any kind, and warns once if some of it stays. A directory goes file by
@@ -184,7 +212,7 @@ impl Remover {
         scanner.scan(&ByteList::of(&[path]), None).ok()?.snapshot.listed.stamp(0).hash
     }
 
-    fn warn_if_kept(&self, path: &[u8], verdict: Verdict) {
+    pub fn warn_if_kept(&self, path: &[u8], verdict: Verdict) {
         let why = match verdict {
             Verdict::Absent | Verdict::Own => return,
             Verdict::Spared => "it is in use as an input or another output",
@@ -197,4 +225,12 @@ impl Remover {
     fn path_of(&self, path: &[u8]) -> PathBuf {
         platform::join(self.normalizer.base(), path)
     }
+}
+
+/// Whether two stamps have one kind and one hash. The mode is not compared, since a file whose mode
+/// alone was changed holds nothing of the user's.
+pub fn has_same_content(seen: &Stamp, proof: &Stamp) -> bool {
+    // A file has no hash if it could not be read, or changed while it was read.
+    let is_known = seen.hash.is_some() || seen.stat.kind != FileKind::File;
+    is_known && (seen.stat.kind, seen.hash) == (proof.stat.kind, proof.hash)
 }

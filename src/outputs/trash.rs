@@ -1,7 +1,7 @@
 //! Moving a file out of the way when it must go and may be a user's.
 
 use std::path::{Path, PathBuf};
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fs, io};
 
 use crate::platform::{self, hooks};
@@ -16,6 +16,12 @@ pub fn inside(dir: &Path) -> PathBuf {
 pub fn new_folder_name() -> String {
     let seconds = hooks::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
     format!("{seconds}-{:08x}", platform::unique_number() as u32)
+}
+
+/// When a folder in the trash was made, if [`new_folder_name`] named it.
+pub fn time_of(folder: &Path) -> Option<SystemTime> {
+    let (seconds, _) = folder.file_name()?.to_str()?.split_once('-')?;
+    UNIX_EPOCH.checked_add(Duration::from_secs(seconds.parse().ok()?))
 }
 
 /// Moves a file, a symlink or a whole directory, to another file system too.

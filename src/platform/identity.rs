@@ -66,3 +66,17 @@ pub fn is_at(file: &File, path: &Path) -> io::Result<bool> {
         named => Ok(Handle::from_file(named?)? == Handle::from_file(file.try_clone()?)?),
     }
 }
+
+/// Whether the file system of `dir` takes names that differ only in case for one name.
+///
+/// It looks for an entry by a spelling that the directory does not list, so it writes nothing.
+pub fn ignores_case(dir: &Path) -> bool {
+    let ask = |dir: &Path| {
+        let names = dir.read_dir().ok()?.filter_map(|it| it.ok()?.file_name().into_string().ok());
+        let names = std::collections::HashSet::<_>::from_iter(names);
+        let others = |name: &String| [name.to_ascii_lowercase(), name.to_ascii_uppercase()];
+        let unlisted = names.iter().flat_map(others).find(|other| !names.contains(other))?;
+        Some(dir.join(unlisted).symlink_metadata().is_ok())
+    };
+    dir.ancestors().find_map(ask).unwrap_or(false)
+}

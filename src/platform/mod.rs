@@ -23,11 +23,11 @@ mod unix;
 
 pub use buffer::Buffer;
 pub use cursor::{Cursor, OpenDir, fstat, list, lstat, stat, stat_of};
-pub use identity::{CAN_REMOVE_LOCKS, Identity, is_at};
+pub use identity::{CAN_REMOVE_LOCKS, Identity, ignores_case, is_at};
 pub use mounts::Mounts;
 pub use outputs::{
-    create_file, has_hard_links, has_same_owner, make_executable, make_writable, open_to_touch,
-    symlink,
+    Privacy, create_dir, create_file, has_hard_links, has_same_owner, is_locked, make_private,
+    make_writable, open_to_touch, symlink,
 };
 pub use paths::{
     MAX_HOPS, as_bytes, as_path, canonical, canonical_so_far, is_absolute, is_plain, join,

@@ -4,18 +4,65 @@ use std::fs::{self, File};
 use std::io;
 use std::path::Path;
 
-/// Creates a file that must not exist yet. Its mode follows the umask.
-pub fn create_file(path: &Path, executable: bool) -> io::Result<File> {
+/// Who may read a file, from the most people to the fewest. The numbers are stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Privacy {
+    /// Whoever the umask lets.
+    #[default]
+    Public = 0,
+    Group = 1,
+    Owner = 2,
+}
+
+impl Privacy {
+    pub fn of_mode(mode: u16) -> Privacy {
+        match mode & 0o044 {
+            0o000 => Privacy::Owner,
+            0o040 => Privacy::Group,
+            _ => Privacy::Public,
+        }
+    }
+
+    pub fn from_byte(byte: u8) -> Option<Privacy> {
+        [Privacy::Public, Privacy::Group, Privacy::Owner].get(usize::from(byte)).copied()
+    }
+
+    /// The permission bits that it allows.
+    fn mask(self) -> u32 {
+        match self {
+            Privacy::Public => 0o777,
+            Privacy::Group => 0o770,
+            Privacy::Owner => 0o700,
+        }
+    }
+}
+
+/// Creates a file that must not exist yet. The umask applies to its mode.
+pub fn create_file(path: &Path, executable: bool, privacy: Privacy) -> io::Result<File> {
     let mut options = File::options();
+    let mode = privacy.mask() & if executable { 0o777 } else { 0o666 };
     #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, if executable { 0o777 } else { 0o666 });
-    let _ = executable;
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
+    let _ = mode;
     options.write(true).create_new(true).open(path)
 }
 
-/// Sets the executable bit for everyone who may read the file, or clears it for all.
-pub fn make_executable(path: &Path, executable: bool) -> io::Result<()> {
-    change_mode(path, |mode| if executable { mode | (mode & 0o444) >> 2 } else { mode & !0o111 })
+/// As [`create_file`], for a directory.
+pub fn create_dir(path: &Path, privacy: Privacy) -> io::Result<()> {
+    fs::create_dir(path).and_then(|()| make_private(path, privacy))
+}
+
+/// Takes away the permissions that `privacy` does not allow.
+pub fn make_private(path: &Path, privacy: Privacy) -> io::Result<()> {
+    if privacy == Privacy::Public {
+        return Ok(());
+    }
+    change_mode(path, |mode| mode & (privacy.mask() | !0o777))
+}
+
+/// Whether a directory with this mode keeps its owner from listing or changing it.
+pub fn is_locked(mode: u16) -> bool {
+    cfg!(unix) && mode & 0o700 != 0o700
 }
 
 /// Lets the owner change a directory.

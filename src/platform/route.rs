@@ -35,6 +35,16 @@ impl Step<'_> {
 }
 
 impl Routes {
+    /// Routes that start below `dir`, which is known to have no symlink in its path.
+    pub fn below(dir: &Path) -> Routes {
+        Routes { directories: [(dir.to_owned(), Ok(dir.to_owned()))].into() }
+    }
+
+    /// Where the directory `dir` really is, if it exists. The answer is remembered.
+    pub fn follow_directory(&mut self, dir: &Path) -> Option<PathBuf> {
+        self.resolve_directory(dir, &mut 0, &mut |_| {}).ok()
+    }
+
     /// Shows `visit` the entries on the route of the absolute `path`, except the directories that an
     /// earlier call showed. Gives the path with no symlink in it, if it leads to a file.
     pub fn follow(&mut self, path: &Path, visit: &mut impl FnMut(Step)) -> Option<PathBuf> {

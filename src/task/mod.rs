@@ -46,7 +46,7 @@
 //
 // Each of these uses only those before it: `paths` and `snapshots` (helpers), `storage` (what is
 // on disk), `report` (what the caller is told), `define` (a task and its key), `outputs` (its
-// files), `run`, and `upkeep` (cleaning and collecting).
+// files), `upkeep` (cleaning and collecting), and `run`.
 
 pub(crate) mod define;
 pub(crate) mod outputs;
@@ -55,11 +55,11 @@ mod report;
 pub(crate) mod run;
 pub(crate) mod snapshots;
 pub(crate) mod storage;
-mod upkeep;
+pub(crate) mod upkeep;
 
-pub use define::{CacheLevel, Task, TaskCache};
+pub use define::{CacheLevel, Retention, Task, TaskCache};
 pub use report::{Event, ExecutionLog, Forecast, KeptLocal, Outcome, Reason, Status, Summary};
 pub use run::Context;
 pub use storage::{DiskStore, Entry, Store};
+pub use upkeep::Statistics;
 pub(crate) use upkeep::forget;
-pub use upkeep::{Retention, Statistics};

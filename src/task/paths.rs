@@ -62,6 +62,11 @@ pub fn outermost<P: AsRef<[u8]>>(paths: impl IntoIterator<Item = P>) -> ByteList
     paths.iter().filter(|path| ancestors(path).all(|dir| paths.find(dir).is_none())).collect()
 }
 
+/// `path` in lower case. Paths that are equal so are one path where the file system ignores case.
+pub fn folded(path: &[u8]) -> Vec<u8> {
+    str::from_utf8(path).map_or_else(|_| path.to_ascii_lowercase(), |it| it.to_lowercase().into())
+}
+
 pub fn to_path_buf(path: &[u8]) -> PathBuf {
     platform::as_path(path).to_owned()
 }

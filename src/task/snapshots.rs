@@ -35,8 +35,16 @@ impl<'a> FlatSnapshot<'a> {
         self.0.binary_search_by_key(&path, |(path, _)| path).ok().map(|index| &self.0[index].1)
     }
 
+    /// The files that a lenient scan could not stat, and the directories that it could not list.
+    pub fn unexamined(&self) -> impl Iterator<Item = &'a [u8]> {
+        let failed = self.0.iter().filter(|(_, stamp)| stamp.stat == Stamp::unreadable().stat);
+        failed.map(|(path, _)| path.strip_suffix(b"/\0").unwrap_or(path))
+    }
+
+    /// A scan marks a directory that it cannot list with an entry that ends in a zero byte. That is
+    /// no file.
     pub fn existing(&self) -> impl DoubleEndedIterator<Item = &(&'a [u8], Stamp)> {
-        self.0.iter().filter(|(_, stamp)| stamp.exists())
+        self.0.iter().filter(|(path, stamp)| stamp.exists() && path.last() != Some(&0))
     }
 }
 

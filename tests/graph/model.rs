@@ -10,7 +10,7 @@ use restamp::graph::{Context, Graph, Handle, Run, RunError};
 use restamp::task::Task;
 
 use crate::common::{Project, fail};
-use crate::faults::seeded;
+use crate::faults::{failing_once, seeded};
 use crate::support::cache;
 
 const SOURCES: usize = 4;
@@ -30,6 +30,8 @@ struct World {
     /// Zero is a file that is absent.
     sources: [u32; SOURCES],
     succeeded: HashSet<Inputs>,
+    /// The content of each file that the user put at an output's path, and has not removed.
+    users_files: Vec<String>,
 }
 
 /// A task, its source and the content of that, its setting, and what each dependency gave.
@@ -64,10 +66,24 @@ impl World {
     fn edit(&mut self, random: &mut Rng) {
         let (task, source) = (random.usize(..self.recipes.len()), random.usize(..SOURCES));
         let output = format!("out/{task}");
-        match random.u8(..8) {
+        let users_file = format!("{}", 1000 + random.u32(..1_000_000));
+        let edit = random.u8(..11);
+        if matches!(edit, 1 | 2 | 4 | 5) && self.project.exists(&output) {
+            let path = self.project.path(&output);
+            let text = fs::read_to_string(&path).or_else(|_| fs::read_to_string(path.join("note")));
+            self.users_files.retain(|kept| text.as_ref().ok() != Some(kept));
+            self.project.remove(&output);
+        }
+        match edit {
             0 => self.recipes[task] = Recipe::random(random, task),
-            1 if self.project.exists(&output) => self.project.remove(output),
-            2 => drop(self.project.write(output, "7")),
+            1 => {}
+            2 | 4 => {
+                let place = if edit == 2 { output } else { output + "/note" };
+                self.project.write(place, &users_file);
+                self.users_files.push(users_file);
+            }
+            5 => self.project.link(output, format!("../src/{source}")),
+            6 => self.relink_sources(random.u32(..)),
             3 if self.sources[source] != 0 => {
                 self.sources[source] = 0;
                 self.project.remove(format!("src/{source}"));
@@ -77,6 +93,19 @@ impl World {
                 self.project.write(format!("src/{source}"), self.sources[source].to_string());
             }
         }
+    }
+
+    /// Moves the sources to a new directory, and has the symlink `src` lead there.
+    fn relink_sources(&self, number: u32) {
+        let moved = format!("sources{number}");
+        self.project.rename(self.project.path("src").canonicalize().unwrap(), &moved);
+        self.project.link("src", moved);
+    }
+
+    fn check_users_files(&self) {
+        let files = self.project.disk_state("").into_keys();
+        let texts: HashSet<_> = files.flat_map(fs::read_to_string).collect();
+        assert!(self.users_files.iter().all(|text| texts.contains(text)), "a file is lost");
     }
 
     /// The products of each task that finished, and the tasks whose closures were called.
@@ -148,13 +177,27 @@ fn an_incremental_run_equals_a_clean_one_and_runs_no_task_without_cause() {
         let random = &mut Rng::with_seed(seed);
         let recipes = Vec::from_iter((0..random.usize(2..10)).map(|n| Recipe::random(random, n)));
         let (count, succeeded) = (recipes.len(), HashSet::new());
-        let mut world =
-            World { project: Project::new(), recipes, sources: [0; SOURCES], succeeded };
-        for round in 0..12 {
+        let mut world = World {
+            project: Project::new(),
+            recipes,
+            sources: [0; SOURCES],
+            succeeded,
+            users_files: Vec::new(),
+        };
+        world.project.mkdir("src");
+        for round in 0..16 {
             (0..random.u8(..3)).for_each(|_| world.edit(random));
             let goals = Vec::from_iter((0..count).filter(|_| random.u8(..3) > 0));
+            // Once a system call has failed, the model cannot tell which results were stored.
+            let stumbles = round >= 12;
+            if stumbles {
+                failing_once(random.usize(..60)).apply(|| world.run(&world.project, &goals, 1));
+            }
             let incremental = world.run(&world.project, &goals, random.usize(1..5));
-            assert_eq!(incremental, world.expect(&goals), "round {round}");
+            let (products, calls) = world.expect(&goals);
+            assert_eq!(incremental.0, products, "round {round}");
+            assert!(incremental.1 == calls || stumbles, "round {round}: not {calls:?}");
+            world.check_users_files();
             if round % 4 == 3 {
                 assert_eq!(incremental.0, world.run(&world.clean_checkout(), &goals, 1).0);
             }

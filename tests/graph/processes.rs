@@ -108,10 +108,58 @@ fn a_wait_ends_on_a_time_out_a_cancel_or_a_kill_and_other_plans_have_none() {
 }
 
 #[test]
+#[ignore = "a child of another test"]
+fn run_lib_and_tool() {
+    let (dir, setting) = as_child();
+    let mut graph = lib_and_app(&setting);
+    graph.add(Task::new("tool"), idle).depends_on("lib");
+    let cache = TaskCache::new(&dir.lock_timeout(Duration::from_millis(200)));
+    let run = graph.plan(&cache, ["tool"]).unwrap().run();
+    fs::write("child", run.map_or_else(|error| error.to_string(), |run| ran(&run))).unwrap();
+}
+
+#[test]
+fn a_child_process_may_build_a_finished_dependency_but_not_rewrite_it() {
+    let project = Project::new();
+    let mut graph = lib_and_app("old");
+    let recurse = |_: &Context| {
+        let report = |setting| {
+            let mut child = child(&project, "processes::run_lib_and_tool", setting);
+            assert!(child.status().unwrap().success());
+            project.read("child")
+        };
+        io::Result::Ok(["old", "new"].map(report))
+    };
+    let make = graph.add(Task::new("make"), recurse).depends_on("lib").handle();
+    let run = graph.plan(&cache(&project), [make]).unwrap().run().unwrap();
+    let [same, other] = run.value(make).unwrap();
+    assert!(same == "tool" && other.contains("still held"), "{same}, {other}");
+    assert_eq!(project.read("out/lib"), "old");
+}
+
+#[test]
+fn a_wait_for_another_checkout_is_announced_and_a_cancel_ends_it() {
+    let (first, second) = (Project::with(&[("hold", "")]), Project::new());
+    let store = first.outside("store");
+    let (graph, cancel) = (lib_and_app("old"), Cancel::new());
+    let (waiting, heard) = overheard(&second);
+    let [busy, waiting] = [cache(&first), waiting].map(|cache| cache.store_in(&store));
+    thread::scope(|scope| {
+        scope.spawn(|| plan_all(&graph, &busy).run().unwrap());
+        wait_until(|| first.exists("reading"));
+        let run = scope.spawn(|| plan_all(&graph, &waiting).cancel_on(&cancel).run());
+        assert_eq!(heard.recv_timeout(PATIENCE).unwrap(), "waiting");
+        cancel.cancel();
+        assert!(run.join().unwrap().unwrap_err().is_cancelled());
+        first.remove("hold");
+    });
+    assert_eq!(ran(&plan_all(&graph, &waiting).run().unwrap()), "");
+}
+
+#[test]
 fn a_task_that_runs_its_own_plan_gets_an_error_and_no_hang() {
-    let (project, inner) = (Project::new(), graph_of(&["base"]));
+    let (project, inner) = (Project::new(), graph_of(&["outer"]));
     let mut graph = Graph::new();
-    graph.add(Task::new("base"), idle);
     graph.add(Task::new("outer"), |_| plan_all(&inner, &cache(&project)).run().map(drop));
     let error = plan_all(&graph, &cache(&project)).jobs(2).run().unwrap_err().to_string();
     assert!(error.contains("`outer` failed") && error.contains("already inside"), "{error}");

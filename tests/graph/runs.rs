@@ -191,3 +191,19 @@ fn a_dry_run_foresees_what_it_can_and_the_run_still_happens() {
     let lost = (Status::Restored, Reason::OutputsAltered(vec!["out/b".into()]));
     assert_eq!(foresee(), [(Status::UpToDate, Reason::Unchanged), lost]);
 }
+
+#[test]
+fn a_plan_follows_a_root_symlink_that_was_switched_since_it_was_made() {
+    let project = Project::with(&[("v1/in", "one"), ("v2/in", "two")]);
+    project.link("current", "v1");
+    let dir = restamp::CacheDir::new(project.path("current"), project.outside("cache")).unwrap();
+    let (cache, mut graph) = (restamp::task::TaskCache::new(&dir), Graph::new());
+    copy(&mut graph, "copy", "in", "out");
+    let plan = plan_all(&graph, &cache);
+    for (version, text) in [("v1", "one"), ("v2", "two"), ("v1", "one")] {
+        project.link("current", version);
+        plan.run().unwrap();
+        assert_eq!(project.read("current/out"), text);
+        assert!(plan.dry_run().unwrap()[0].status().is_hit());
+    }
+}

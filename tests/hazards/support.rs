@@ -5,6 +5,7 @@ use std::fmt::{Debug, Write};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Once};
 use std::time::SystemTime;
 
@@ -147,6 +148,25 @@ pub fn on_step(act: impl Fn(&str, &Path) -> io::Result<()> + Send + Sync + 'stat
 /// Hooks under which each step with one of these names finds the disk full.
 pub fn failing(names: &'static [&str]) -> Hooks {
     on_step(|name, _| match names.contains(&name) {
+        true => Err(io::ErrorKind::StorageFull.into()),
+        false => Ok(()),
+    })
+}
+
+/// Hooks under which the disk is full for one step on one path.
+#[allow(dead_code, reason = "the tests of tasks use it")]
+pub fn failing_at(step: &'static str, name: &'static str) -> Hooks {
+    on_step(move |taken, path| match taken == step && path.ends_with(name) {
+        true => Err(io::ErrorKind::StorageFull.into()),
+        false => Ok(()),
+    })
+}
+
+/// Hooks under which the step with this number, counted from zero, finds the disk full.
+#[allow(dead_code, reason = "the models of tasks and graphs use it")]
+pub fn failing_once(number: usize) -> Hooks {
+    let taken = AtomicUsize::new(0);
+    on_step(move |_, _| match taken.fetch_add(1, Relaxed) == number {
         true => Err(io::ErrorKind::StorageFull.into()),
         false => Ok(()),
     })

@@ -7,7 +7,7 @@ use restamp::Hooks;
 use restamp::task::{Retention, Status::*, Task, TaskCache};
 
 use crate::common::Project;
-use crate::faults::{as_child, child, kill_this_process, on_step};
+use crate::faults::{as_child, child, failing_once, kill_this_process, on_step};
 use crate::incremental::{copy_changes, mirror};
 use crate::support::{Build, carry_out, in_area, in_dir};
 
@@ -135,10 +135,7 @@ fn an_error_at_any_step_is_reported_or_does_no_harm() {
         let build = before_new(&in_dir(), has_made_new);
         for step in 0..crate::common::steps(Hooks::default(), || make(&build)).1.len() {
             let build = before_new(&in_dir(), has_made_new);
-            if at_step(step, || Err(io::ErrorKind::StorageFull.into()))
-                .apply(|| make(&build))
-                .is_ok()
-            {
+            if failing_once(step).apply(|| make(&build)).is_ok() {
                 assert_eq!(build.tree("out"), NEW, "at step {step}");
             }
             if build.warnings().contains("not cached") {

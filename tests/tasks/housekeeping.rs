@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use restamp::Hooks;
 use restamp::task::{Reason, Retention, Status::*, Task};
 
-use crate::support::{Build, in_dir};
+use crate::faults::failing_at;
+use crate::support::{Build, in_dir, on_day, write_to};
 
 #[test]
 fn cleaning_goes_by_module_and_task_pattern() {
@@ -56,6 +56,19 @@ fn a_file_that_the_user_puts_back_after_cleaning_is_not_cleaned_again() {
 }
 
 #[test]
+fn a_clean_that_fails_halfway_still_forgets_every_result_and_the_next_run_mends_it() {
+    let (build, other) = (Build::new(), Task::new("other").output("file"));
+    build.make(&in_dir(), "a=0");
+    build.make(&in_dir(), "a=1 b=1 c=1");
+    other.run(&build.tasks, write_to("file")).unwrap();
+    failing_at("remove", "out/b").apply(|| build.tasks.clean("%", "%")).unwrap_err();
+    assert!(build.tree("out") == "a=1 b=1" && !build.exists("file"));
+    assert_eq!(build.expect(&in_dir(), "a=1 b=1 c=1", Ran), Reason::Cleaned);
+    build.expect(&in_dir(), "a=0", Ran);
+    assert_eq!(build.warnings(), "");
+}
+
+#[test]
 fn housekeeping_on_no_cache_makes_none() {
     let build = Build::new();
     assert!(build.tasks.clean("%", "%").unwrap().is_empty());
@@ -74,10 +87,6 @@ fn statistics_count_equal_files_once() {
         build.tasks.statistics().unwrap().to_string(),
         format!("results: 2, files: 2, bytes: {}, bytes in the trash: 5", entry_bytes + 9)
     );
-}
-
-fn on_day<T>(day: u64, work: impl FnOnce() -> T) -> T {
-    Hooks { clock_ahead: Duration::from_secs(day * 86_400), ..Hooks::default() }.apply(work)
 }
 
 fn big(n: u64) -> String {
@@ -135,7 +144,7 @@ fn a_task_whose_result_was_collected_is_a_hit_while_its_outputs_last() {
 }
 
 #[test]
-fn a_collection_with_no_limit_removes_only_the_trash_and_what_is_damaged_or_left_over() {
+fn a_collection_with_no_limit_removes_only_old_trash_and_what_is_damaged_or_left_over() {
     let build = Build::new();
     build.write("out/mine", "12345");
     build.make(&in_dir(), "a=1");
@@ -143,7 +152,7 @@ fn a_collection_with_no_limit_removes_only_the_trash_and_what_is_damaged_or_left
     for junk in ["entries/00/junk", "blobs/00/orphan", "temp/torn", "running/abandoned"] {
         build.write(format!(".cache/content.restamp-data/{junk}"), "x");
     }
-    let removed = build.tasks.collect(Retention::new()).unwrap();
+    let removed = on_day(8, || build.tasks.collect(Retention::new())).unwrap();
     assert_eq!(removed.to_string(), "results: 1, files: 1, bytes: 2, bytes in the trash: 5");
     assert_eq!((build.cached("content.restamp-data"), build.trash()), (sound, String::new()));
 }

@@ -8,18 +8,26 @@ mod faults;
 mod support;
 mod verify;
 
+mod aliases;
 mod areas;
 mod concurrency;
 mod crashes;
 mod damage;
 mod discovery;
 mod format;
+mod globs;
+mod handover;
 mod housekeeping;
 mod incremental;
 mod keys;
 mod model;
+#[cfg(target_os = "linux")]
+mod mounts;
 mod observers;
 mod outputs;
+#[cfg(unix)]
+mod permissions;
 mod refusals;
+mod retention;
 mod runs;
 mod stores;

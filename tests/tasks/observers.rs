@@ -1,6 +1,7 @@
 //! Events, the summary and the execution log.
 
 use std::io;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::mpsc;
 
 use restamp::task::{Context, Event, ExecutionLog, Summary, Task};
@@ -101,4 +102,19 @@ fn a_log_that_cannot_be_written_fails_no_task() {
     let log = ExecutionLog::create("/dev/full").unwrap();
     Build::new().with(|tasks| tasks.on_event(log.observer())).idle(&Task::new("t"));
     assert!(log.check().unwrap_err().to_string().contains("/dev/full"));
+}
+
+#[test]
+fn an_observer_that_keeps_panicking_gives_a_panic_and_no_abort() {
+    let build = Build::new();
+    let broken = build.tasks.clone().on_event(|_| panic!("the pipe is closed"));
+    // The first warning comes from the trash, and the second panic from the start of the work.
+    build.write("out/mine", "1");
+    for _ in 0..2 {
+        let run = AssertUnwindSafe(|| in_dir().run(&broken, |_| io::Result::Ok(())));
+        let panic = panic::catch_unwind(run).unwrap_err();
+        assert_eq!(panic.downcast_ref(), Some(&"the pipe is closed"));
+    }
+    build.make(&in_dir(), "a=1");
+    assert_eq!([build.tree("out"), build.trash()], ["a=1", "out/mine=1"]);
 }

@@ -1,14 +1,14 @@
 //! Declared outputs: clearing them, restoring them, and keeping what may be a user's.
 
+use std::fs;
 use std::time::Duration;
-use std::{fs, io};
 
-use restamp::task::{Context, Reason, Status::*, Task};
+use restamp::task::{Reason, Status::*, Task};
 use restamp::{CacheDir, Hooks};
 
 use crate::common::{later, name_of_bytes, steps};
-use crate::faults::{count, next_tick};
-use crate::support::{Build, in_dir, never, paths};
+use crate::faults::{count, failing_at, next_tick};
+use crate::support::{Build, in_dir, never, paths, write_to};
 
 const EVERY_KIND: &str = "dangling>nowhere deep/er/a=1 empty/ link>deep none= run*=1 up>/etc";
 
@@ -121,10 +121,6 @@ fn a_symlink_in_an_output_is_never_followed() {
         build.expect(&in_dir(), plan, status);
     }
     assert_eq!(build.tree(build.outside("dir")), "a=mine");
-}
-
-fn write_to(name: &'static str) -> impl Fn(&Context) -> io::Result<()> {
-    move |task| fs::write(task.path(name), "made")
 }
 
 #[test]
@@ -253,4 +249,45 @@ fn a_cache_that_a_tool_keeps_among_the_outputs_does_not_outlast_a_restore() {
     assert_eq!(inner(), 1);
     build.expect(&in_dir(), "a=1", Restored);
     assert_eq!(inner(), 1);
+}
+
+#[test]
+#[cfg(unix)]
+fn a_declared_directory_is_emptied_and_never_replaced() {
+    use crate::common::inode_of;
+    let build = Build::new();
+    build.make(&in_dir(), "a=1");
+    // A server that stands in the directory holds it just so.
+    let held = fs::File::open(build.path("out")).unwrap();
+    for (plan, status) in [("b=1", Ran), ("a=1", Restored), ("", Ran)] {
+        build.expect(&in_dir(), plan, status);
+        assert_eq!(
+            inode_of(&held.metadata().unwrap()),
+            inode_of(&build.path("out").metadata().unwrap())
+        );
+    }
+}
+
+#[test]
+fn a_repository_that_the_work_left_is_cleared_unless_someone_has_used_it() {
+    let (build, task) = (Build::new(), Task::new("t").output_dir("out"));
+    let clone = || task.run(&build.tasks, write_to("out/lib/.git/HEAD")).unwrap_err().to_string();
+    let mended = || task.clone().version(2).run(&build.tasks, write_to("out/lib/a"));
+    assert!(clone().contains("git's own"));
+    build.write("out/lib/.git/commit", "mine");
+    assert!(mended().unwrap_err().to_string().contains("git's own"));
+    build.remove("out/lib/.git/commit");
+    mended().unwrap();
+    assert_eq!([build.tree("out"), build.trash()], ["lib/a=made", ""]);
+}
+
+#[test]
+fn a_former_output_that_could_not_be_removed_is_removed_by_the_next_run() {
+    let (build, task) = (Build::new(), Task::new("app/make"));
+    build.make(&in_dir(), "a=1 b=1 c=1");
+    let error = failing_at("remove", "out/b").apply(|| task.run(&build.tasks, never::<()>));
+    assert_eq!(error.unwrap_err().kind(), std::io::ErrorKind::StorageFull);
+    assert_eq!(build.tree("out"), "a=1 b=1");
+    build.idle(&task);
+    assert!(!build.exists("out"));
 }

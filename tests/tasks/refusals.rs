@@ -52,6 +52,15 @@ fn an_output_is_not_outside_the_root_through_a_symlink() {
 }
 
 #[test]
+fn an_output_directory_is_not_a_symlink_of_the_users() {
+    let build = Build::of(Project::with(&[("server/static/logo", "mine")]));
+    for target in ["server/static", "server/not-yet"] {
+        build.link("dist", target);
+        refuses(&build, Task::new("t").output_dir("dist"), &["dist", "did not make"]);
+    }
+}
+
+#[test]
 fn a_hit_is_not_restored_through_a_symlink_that_came_later() {
     let (build, task) = (Build::new(), writing("out/a"));
     task.run(&build.tasks, |task| fs::write(task.path("out/a"), "1")).unwrap();
@@ -113,6 +122,8 @@ fn inputs_may_not_include_the_tasks_own_outputs_through_a_symlink() {
     for input in ["src", "src/file", "dir", "dir/a"] {
         refuses(&build, writing("out").input_file(input), &["could never be a hit"]);
     }
+    build.link("tree/dir", "../out");
+    refuses(&build, writing("out").input_glob("tree/**"), &["could never be a hit"]);
     refuses(&build, writing("dir/a").input_file("out/a"), &["could never be a hit"]);
 }
 

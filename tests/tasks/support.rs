@@ -5,8 +5,10 @@
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 use std::{fs, io};
 
+use restamp::Hooks;
 use restamp::task::{Context, Event, Outcome, Reason, Status, Task, TaskCache};
 
 use crate::common::{Project, mode_of, set_mode, symlink, with_slashes};
@@ -167,6 +169,21 @@ pub fn carry_out(task: &Context) -> io::Result<String> {
         }
     }
     Ok(plan)
+}
+
+/// Work that writes `made` to a file.
+pub fn write_to(name: &'static str) -> impl Fn(&Context) -> io::Result<()> {
+    move |task| fs::write(task.output(name)?, "made")
+}
+
+/// Work that returns the text of a file.
+pub fn read_from(name: &'static str) -> impl Fn(&Context) -> io::Result<String> {
+    move |task| fs::read_to_string(task.path(name))
+}
+
+/// Runs `work` with the clock that many days ahead.
+pub fn on_day<T>(day: u64, work: impl FnOnce() -> T) -> T {
+    Hooks { clock_ahead: Duration::from_secs(day * 86_400), ..Hooks::default() }.apply(work)
 }
 
 pub fn paths(names: &[&str]) -> Vec<PathBuf> {

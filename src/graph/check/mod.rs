@@ -41,7 +41,7 @@ impl<'a> CheckedGraph<'a> {
     ) -> Result<CheckedGraph<'a>> {
         let tasks = check_each_task(declared, &project)?;
         let mut symlinks = SymlinkResolver::new(&project, &tasks);
-        let writers = Writers::new(&tasks, &mut symlinks)?;
+        let writers = Writers::new(&project, &tasks, &mut symlinks)?;
         let readers = Readers::new(&project, &tasks, &edges, &writers, &mut symlinks)?;
         Ok(CheckedGraph { project, tasks, edges, writers, readers })
     }

@@ -4,7 +4,7 @@ use super::symlinks::SymlinkResolver;
 use crate::error::{Error, ErrorKind, Result};
 use crate::platform;
 use crate::stamp::ByteList;
-use crate::task::define::CheckedTask;
+use crate::task::define::{CheckedTask, Project};
 use crate::task::paths;
 
 /// Every output and area of a graph. One that lies behind a symlink is listed twice: as it was
@@ -29,6 +29,7 @@ pub struct Output {
 
 impl Writers {
     pub fn new<'a>(
+        project: &Project,
         tasks: &'a [CheckedTask],
         symlinks: &mut SymlinkResolver<'a>,
     ) -> Result<Writers> {
@@ -46,6 +47,33 @@ impl Writers {
             let declared = Some(path.to_vec());
             all.push((real, Output { writer: *writer, is_area: *is_area, declared }));
         }
+        let writers = Writers::sorted(all);
+        writers.refuse_overlaps(tasks)?;
+        // The file system is asked only if the answer matters.
+        if let Some(Err(error)) = writers.folded().map(|folded| folded.refuse_overlaps(tasks))
+            && platform::ignores_case(&project.root)
+        {
+            return Err(error);
+        }
+        Ok(writers)
+    }
+
+    /// The same outputs in lower case, unless that is what they are.
+    fn folded(&self) -> Option<Writers> {
+        let is_folded = |byte: &u8| byte.is_ascii() && !byte.is_ascii_uppercase();
+        if self.paths.iter().all(|path| path.iter().all(is_folded)) {
+            return None;
+        }
+        let folded = Vec::from_iter(self.paths.iter().map(paths::folded));
+        let all = folded.iter().enumerate().map(|(index, folded)| {
+            let (path, output) = self.get(index);
+            let declared = Some(output.declared.as_deref().unwrap_or(path).to_vec());
+            (&folded[..], Output { declared, ..*output })
+        });
+        Some(Writers::sorted(all.collect()))
+    }
+
+    fn sorted(mut all: Vec<(&[u8], Output)>) -> Writers {
         all.sort_unstable();
         all.dedup_by_key(|(path, output)| (*path, output.writer));
         let paths = all.iter().map(|(path, _)| path).collect();
@@ -53,8 +81,7 @@ impl Writers {
             vec![false; all.iter().map(|(path, _)| path.len() + 1).max().unwrap_or(0)];
         all.iter().for_each(|(path, _)| has_length[path.len()] = true);
         let outputs = all.into_iter().map(|(_, output)| output).collect();
-        let writers = Writers { paths, outputs, has_length };
-        writers.refuse_overlaps(tasks).map(|()| writers)
+        Writers { paths, outputs, has_length }
     }
 
     fn refuse_overlaps(&self, tasks: &[CheckedTask]) -> Result<()> {

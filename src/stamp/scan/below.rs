@@ -15,11 +15,16 @@ use crate::stamp::walk::{self, Tree, Visit};
 const UNLISTED: &[u8] = b"\0";
 const ENTRIES_PER_THREAD: usize = 4096;
 
+/// Is given a path, and whether that is a directory. With such a filter every directory is listed
+/// each time, since the names from last time may have passed another filter.
+pub type LeavesOut<'a> = &'a (dyn Fn(&[u8], bool) -> bool + Sync);
+
 /// The paths below each directory. A directory comes with the table that it had last time, and is
 /// not listed again if that table still has the right names.
 pub fn find(
     base: &Path,
     on_unreadable: OnUnreadable,
+    leaves_out: Option<LeavesOut>,
     directories: &[(&[u8], Option<&Table>)],
 ) -> Result<Vec<Tree>> {
     let entries = directories.iter().filter_map(|(_, old)| old.map(Table::len)).sum();
@@ -30,14 +35,17 @@ pub fn find(
         workers,
         || (),
         |(), index| {
-            let old = directories[index].1.filter(|old| has_same_names(base, &mounts, old));
+            let old = directories[index]
+                .1
+                .filter(|old| leaves_out.is_none() && has_same_names(base, &mounts, old));
             Ok::<_, Error>(old.map(|old| Tree { paths: old.paths.clone(), holds_ours: false }))
         },
     )?;
     let unknown = directories.iter().zip(&known).filter(|(_, known)| known.is_none());
     let starts = unknown.map(|((path, _), _)| (walk::prefix_of(path), ())).collect();
     let mut walked =
-        walk::walk(starts, |visit, ()| list_all(base, on_unreadable, visit))?.into_iter();
+        walk::walk(starts, |visit, ()| list_all(base, on_unreadable, leaves_out, visit))?
+            .into_iter();
     Ok(known.into_iter().filter_map(|known| known.or_else(|| walked.next())).collect())
 }
 
@@ -58,7 +66,12 @@ pub fn is_directory_entry(path: &[u8]) -> bool {
     path == b"." || path.ends_with(b"/.")
 }
 
-fn list_all(base: &Path, on_unreadable: OnUnreadable, visit: &mut Visit<()>) -> Result<()> {
+fn list_all(
+    base: &Path,
+    on_unreadable: OnUnreadable,
+    leaves_out: Option<LeavesOut>,
+    visit: &mut Visit<()>,
+) -> Result<()> {
     let dir = platform::join(base, walk::directory_of(&visit.prefix));
     let listing = match Listing::read(&dir) {
         Err(error) if platform::is_absent(&error) => Listing::default(),
@@ -72,6 +85,10 @@ fn list_all(base: &Path, on_unreadable: OnUnreadable, visit: &mut Visit<()>) -> 
     let mut entries = listing.entries().peekable();
     let mut add_while = |visit: &mut Visit<()>, wanted: fn(&[u8]) -> bool| {
         while let Some((name, kind)) = entries.next_if(|(name, _)| wanted(name)) {
+            let path = || [&visit.prefix, name].concat();
+            if leaves_out.is_some_and(|leaves_out| leaves_out(&path(), kind == FileKind::Dir)) {
+                continue;
+            }
             if kind == FileKind::Dir { visit.enter(name, ()) } else { visit.keep(name) }
         }
     };

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::below::LeavesOut;
 use super::hash::{self, Wanted};
 use super::part::{Finished, Part};
 use super::stat::OnUnreadable;
@@ -26,6 +27,8 @@ pub struct Scanner<'a> {
     /// Whether a later scan will start from this one, so that young files need marking.
     pub has_history: bool,
     pub on_unreadable: OnUnreadable,
+    /// The entries below a listed directory that are not stamped.
+    pub leaves_out: Option<LeavesOut<'a>>,
     pub on_progress: Option<&'a OnProgress>,
 }
 
@@ -65,6 +68,7 @@ impl<'a> Scanner<'a> {
             follow_symlinks: FollowSymlinks::All,
             has_history: true,
             on_unreadable: OnUnreadable::Fail,
+            leaves_out: None,
             on_progress: None,
         }
     }
@@ -93,11 +97,13 @@ impl<'a> Scanner<'a> {
                 FollowSymlinks::ToFiles
             };
             for (tree, (_, old)) in
-                below::find(self.base, self.on_unreadable, &wanted)?.into_iter().zip(wanted)
+                below::find(self.base, self.on_unreadable, self.leaves_out, &wanted)?
+                    .into_iter()
+                    .zip(wanted)
             {
                 let mut part = Part::new(tree.paths, old, follow_symlinks);
                 part.is_found = true;
-                part.keeps_directory_stats = !tree.holds_ours;
+                part.keeps_directory_stats = !tree.holds_ours && self.leaves_out.is_none();
                 parts.push(part);
             }
             self.stat(&mut parts[1..], clock)?;

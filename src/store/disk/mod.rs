@@ -12,7 +12,7 @@ pub mod tags;
 mod write;
 
 pub use miss::Miss;
-pub(super) use read::walked;
+pub use read::walked;
 pub use read::{OpenFile, files_below};
 pub use write::{
     create, create_parent, exists, remove, remove_all, rename, replace, unless_absent,

@@ -102,22 +102,28 @@ impl Task {
     }
 
     /// A file that the work reads, or a directory with all that is below it. Each file's path,
-    /// kind, executable bit and content are in the key. A symlink is followed. The file may be
-    /// absent, and then its appearing is a change.
+    /// kind, executable bit and content are in the key. The file may be absent, and then its
+    /// appearing is a change.
+    ///
+    /// A symlink is followed, except one below a directory that leads to another directory. That
+    /// counts by its target's name alone: to enter it, use [`input_glob`](Task::input_glob).
     pub fn input_file(mut self, path: impl AsRef<Path>) -> Task {
         self.files.push(path.as_ref().to_owned());
         self
     }
 
-    /// The files that match `glob` when the task runs, as in [`Files`](crate::Files). A symlink
-    /// to a directory is followed only if it comes before the first wildcard.
+    /// The files that match `glob` when the task runs, as in [`Files`](crate::Files). Symlinks to
+    /// directories are followed, and a cycle of them is borne. A glob that matches nothing gives a
+    /// warning whenever the task is not up to date.
     pub fn input_glob(mut self, glob: impl AsRef<str>) -> Task {
         self.globs.push(glob.as_ref().to_owned());
         self
     }
 
     /// Excludes the files that match `glob`, and those below a directory that matches, from every
-    /// [`input_glob`](Task::input_glob) under the root.
+    /// [`input_glob`](Task::input_glob) and every named directory under the root. A path that is
+    /// given to [`input_file`](Task::input_file) stays an input even if it matches, and so does all
+    /// that is below it.
     pub fn exclude_glob(mut self, glob: impl AsRef<str>) -> Task {
         self.excluded_globs.push(glob.as_ref().to_owned());
         self
@@ -138,14 +144,16 @@ impl Task {
     ///
     /// **An output belongs to its task.** It is cleared before the work runs, and a hit restores it
     /// exactly. A file in it that no run recorded is moved to the cache's trash, with a warning.
+    /// If the work leaves a symlink with an absolute target in the project, restamp makes that target
+    /// relative, so that the result holds in any checkout.
     ///
-    /// A restore sets the executable bit. The other permission bits follow the umask, and the
-    /// files' times are those of the restore. If the cache cannot be written, the trash is in the
-    /// root.
+    /// A restore sets the executable bit, and keeps private what the work made private, as with
+    /// mode 0600. The other permission bits follow the umask, and the files' times are those of the
+    /// restore. If the cache cannot be written, the trash is in the root.
     ///
     /// If the task stops declaring an output, its next run deletes the files there that are as the
-    /// task left them. Such a file stays if a task names it as an input, or if it matches the
-    /// inputs of a task that does not run after this one.
+    /// task left them. Such a file stays if another task now makes it, if a task names it as an
+    /// input, or if it matches the inputs of a task that does not run after this one.
     ///
     /// Say the output is `out/a`, and `out` is a file. restamp deletes `out` if it is just as some
     /// task left it, and otherwise refuses to run this task.
@@ -155,6 +163,9 @@ impl Task {
     }
 
     /// As [`output`](Task::output), for a directory that is made for you.
+    ///
+    /// It is emptied and never replaced, so it may be a mounted volume. If it is a symlink that the
+    /// work did not make, the task is refused.
     pub fn output_dir(self, path: impl AsRef<Path>) -> Task {
         self.writes(path.as_ref(), OutputKind::Dir)
     }

@@ -1,15 +1,20 @@
 //! Where tasks keep their results and states, and which observers hear of them.
 
+use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
-use std::{fmt, io};
+use std::time::{Duration, Instant};
+use std::{fmt, io, thread};
 
-use crate::error::{ErrorKind, Result};
+use super::retention::Retention;
+use crate::error::{Error, ErrorKind, Result};
+use crate::parallel::Cancel;
 use crate::store::lock::{Lock, Sharing};
 use crate::store::{CacheDir, disk, names};
 use crate::task::report::Event;
 use crate::task::storage::{DiskStore, LastRun, Store, TaskFiles};
+
+const CANCEL_POLL: Duration = Duration::from_millis(50);
 
 /// Where a task's results are kept.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -58,6 +63,7 @@ struct Options {
     remote: Option<Arc<dyn Store>>,
     threshold: Duration,
     verifies: bool,
+    retention: Option<Retention>,
     observers: Vec<Observer>,
 }
 
@@ -76,6 +82,7 @@ impl TaskCache {
             remote: None,
             threshold: Duration::ZERO,
             verifies: false,
+            retention: None,
             observers: Vec::new(),
         }))
     }
@@ -127,7 +134,28 @@ impl TaskCache {
         self.with(|options| options.verifies = on)
     }
 
-    /// Adds an observer. It is called on the thread that runs the task, so calls may overlap.
+    /// Has the cache keep to `retention` by itself, so that nobody needs to call
+    /// [`collect`](TaskCache::collect).
+    ///
+    /// A run that stored a result then ends with a collection, unless the store has had one in the
+    /// last day. That collection waits for no build and makes none wait, and its failure is a
+    /// warning. A build that needs a result at the moment of its removal runs the work instead.
+    ///
+    /// ```
+    /// # use restamp::task::{Retention, TaskCache};
+    /// # let temp = tempfile::tempdir()?;
+    /// # let dir = restamp::CacheDir::new(temp.path(), ".cache")?;
+    /// let cache = TaskCache::new(&dir).auto_collect(Retention::new().max_size(5 << 30));
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[doc(alias = "auto_gc")]
+    #[must_use]
+    pub fn auto_collect(self, retention: Retention) -> TaskCache {
+        self.with(|options| options.retention = Some(retention))
+    }
+
+    /// Adds an observer. It is called on the thread that runs the task, so calls may overlap. If it
+    /// panics, that is a panic of the task.
     #[must_use]
     pub fn on_event(self, observer: impl Fn(&Event) + Send + Sync + 'static) -> TaskCache {
         self.with(|options| options.observers.push(Arc::new(observer)))
@@ -183,9 +211,56 @@ impl TaskCache {
     }
 
     /// Waits for the lock under which a task's outputs and state change. See `lock_if_writable`.
-    pub(crate) fn lock_task(&self, files: &TaskFiles) -> Result<Result<Lock>> {
+    pub(crate) fn lock_task(
+        &self,
+        files: &TaskFiles,
+        cancel: Option<&Cancel>,
+    ) -> Result<Result<Lock>> {
         self.create();
-        self.lock_if_writable(&files.lock_path(), Sharing::Exclusive)
+        self.lock_after_other_run(&files.lock_path(), cancel)
+    }
+
+    /// As `lock_if_writable`, for a lock that another run holds for as long as its work takes. So a
+    /// wait is announced, and a cancel ends it with an error.
+    pub(crate) fn lock_after_other_run(
+        &self,
+        path: &Path,
+        cancel: Option<&Cancel>,
+    ) -> Result<Result<Lock>> {
+        let mut lock = Lock::acquire(path, Sharing::Exclusive, Some(Duration::ZERO)).map(Some);
+        if lock.as_ref().is_err_and(|error| error.kind() == ErrorKind::LockTimeout) {
+            self.emit(&Event::Waiting {});
+            lock = self.wait_for(path, Sharing::Exclusive, Instant::now(), cancel);
+        }
+        match lock {
+            Ok(Some(lock)) => Ok(Ok(lock)),
+            Ok(None) => {
+                let cause = io::Error::new(io::ErrorKind::Interrupted, "the run was cancelled");
+                Err(Error::io("lock", path, cause))
+            }
+            Err(error) if error.kind() == ErrorKind::Io => Ok(Err(error)),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Waits for a lock until the cache's time-out, counted from `start`. A cancel gives `None`.
+    pub(crate) fn wait_for(
+        &self,
+        path: &Path,
+        sharing: Sharing,
+        start: Instant,
+        cancel: Option<&Cancel>,
+    ) -> Result<Option<Lock>> {
+        let limit = self.dir().settings().lock_timeout;
+        while !cancel.is_some_and(Cancel::is_cancelled) {
+            let left = limit.map(|limit| limit.saturating_sub(start.elapsed()));
+            let pause = [left, cancel.map(|_| CANCEL_POLL)].into_iter().flatten().min();
+            match Lock::acquire(path, sharing, pause) {
+                Err(error) if error.kind() == ErrorKind::LockTimeout && pause != left => {}
+                lock => return lock.map(Some),
+            }
+        }
+        Ok(None)
     }
 
     pub(crate) fn store(&self) -> &DiskStore {
@@ -204,6 +279,10 @@ impl TaskCache {
         self.0.verifies
     }
 
+    pub(crate) fn retention(&self) -> Option<Retention> {
+        self.0.retention
+    }
+
     pub(crate) fn threshold(&self) -> Duration {
         self.0.threshold
     }
@@ -220,7 +299,14 @@ impl TaskCache {
     }
 
     pub(crate) fn emit(&self, event: &Event) {
-        self.0.observers.iter().for_each(|observer| observer(event));
+        for observer in &self.0.observers {
+            if thread::panicking() {
+                // A destructor sends this event, and a second panic out of it would abort.
+                let _ = panic::catch_unwind(AssertUnwindSafe(|| observer(event)));
+            } else {
+                observer(event);
+            }
+        }
     }
 
     pub(crate) fn report_refusal(&self, id: &str) {

@@ -8,7 +8,7 @@ use super::inputs::{FileInputs, Overlap};
 use super::project::Project;
 use crate::error::{Error, ErrorKind, Result};
 use crate::platform;
-use crate::stamp::ByteList;
+use crate::stamp::{ByteList, Snapshot};
 use crate::store::executable_hash;
 use crate::task::paths;
 use crate::task::storage::Hash;
@@ -64,13 +64,14 @@ impl<'a> CheckedTask<'a> {
             }
             if *kind == OutputKind::Area { areas.push(path) } else { outputs.push(path) }
         }
+        let outermost = paths::outermost(&outputs);
         let checked = CheckedTask {
             declared: task,
             level: task.level.unwrap_or(project.cache.level()),
             executable: task.is_versioned_by_executable.then(executable_hash).transpose()?,
             values,
-            inputs: FileInputs::new(task, project)?,
-            outputs: paths::outermost(&outputs),
+            inputs: FileInputs::new(task, project, &outermost)?,
+            outputs: outermost,
             output_dirs,
             areas: paths::outermost(&areas),
         };
@@ -86,6 +87,14 @@ impl<'a> CheckedTask<'a> {
 
     pub fn id(&self) -> &'a str {
         &self.declared.id
+    }
+
+    /// Warns of each glob that matches none of the input files that were `found`. It is more often
+    /// a slip than meant, and the task would then never see an edit.
+    pub fn warn_of_unmatched_globs(&self, project: &Project, found: &Snapshot) {
+        for glob in FileInputs::unmatched_globs(self.declared, project, found) {
+            project.cache.warn(Some(self.id()), format_args!("the glob `{glob}` matches no file"));
+        }
     }
 
     /// The area that `path` lies below.

@@ -11,6 +11,7 @@ mod checked;
 mod inputs;
 mod key;
 mod project;
+mod retention;
 
 pub use builder::{Task, split_id};
 pub use cache::{CacheLevel, TaskCache};
@@ -18,3 +19,4 @@ pub use checked::CheckedTask;
 pub use inputs::Overlap;
 pub use key::{declared_key, digest_files, fingerprint, first_change, shared_key, task_key};
 pub use project::Project;
+pub use retention::Retention;

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use super::cache::TaskCache;
 use crate::changes::PathNormalizer;
 use crate::error::Result;
-use crate::platform;
-use crate::stamp::{FollowSymlinks, Scanner, Style};
+use crate::outputs::Remover;
+use crate::platform::{self, Routes, Stat};
+use crate::stamp::{FollowSymlinks, OnUnreadable, Scanner, Style};
 
 /// A cache with its root resolved. It is made once for a lone task's run, or once for a plan.
 pub struct Project {
@@ -15,16 +16,41 @@ pub struct Project {
     normalizer: PathNormalizer,
     /// The root as an absolute path, with every symlink resolved.
     pub root: Arc<Path>,
+    /// The symlinks by which the root as given led to `root`.
+    root_symlinks: Vec<Stat>,
     /// The normal paths of the cache's directories, which no output may hold.
     pub cache_dirs: Vec<Vec<u8>>,
 }
 
 impl Project {
     pub fn new(cache: &TaskCache) -> Result<Project> {
+        // These come first, so that a switch between the two lines counts as a later one.
+        let root_symlinks = root_symlinks(cache);
         let normalizer = PathNormalizer::new(Some(cache.dir().root()))?;
         let cache_dirs =
             cache.directories().map(|dir| normalizer.normalize(dir)).collect::<Result<_>>()?;
-        Ok(Project { cache: cache.clone(), root: normalizer.base().into(), normalizer, cache_dirs })
+        Ok(Project {
+            cache: cache.clone(),
+            root: normalizer.base().into(),
+            root_symlinks,
+            normalizer,
+            cache_dirs,
+        })
+    }
+
+    /// Whether a symlink on the way to the root was switched since this was made, if only there and
+    /// back. Work that reads through the root as given may then have read another directory.
+    pub fn is_root_switched(&self) -> bool {
+        root_symlinks(&self.cache) != self.root_symlinks
+    }
+
+    /// The root for the work to use: as it was given, unless that no longer leads to these files.
+    pub fn root_for_work(&self) -> &Path {
+        if self.is_root_switched() { &self.root } else { &self.cache.dir().root().given }
+    }
+
+    pub fn remover(&self) -> Remover {
+        Remover::new(&self.normalizer)
     }
 
     pub fn normalizer(&self) -> &PathNormalizer {
@@ -52,8 +78,25 @@ impl Project {
     }
 
     /// Stamps files by content. It follows no symlink, since the target is not the task's to
-    /// delete.
+    /// delete. A file that cannot be read matches no record, so it counts as the user's.
     pub fn output_scanner(&self) -> Scanner<'_> {
-        Scanner { follow_symlinks: FollowSymlinks::Never, ..self.input_scanner() }
+        Scanner {
+            follow_symlinks: FollowSymlinks::Never,
+            on_unreadable: OnUnreadable::CountAsChanged,
+            ..self.input_scanner()
+        }
     }
+}
+
+/// A symlink cannot be changed in place, so one that was switched has a new stat.
+fn root_symlinks(cache: &TaskCache) -> Vec<Stat> {
+    let root = cache.dir().root();
+    let mut symlinks = Vec::new();
+    if root.given != root.resolved {
+        Routes::default().follow(&root.given, &mut |step| {
+            let symlink = step.found.as_ref().ok().filter(|found| found.is_symlink());
+            symlinks.extend(symlink.map(platform::stat_of));
+        });
+    }
+    symlinks
 }

@@ -3,13 +3,15 @@
 //! A foreign file is one that was in an area before the run and is not the task's output. It is
 //! left alone unless the work names its path, and then it moves to the trash.
 
-use std::collections::BTreeSet;
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
 
 use super::owner::Owner;
 use super::rules::{self, OutputRules};
-use super::{delete, trash::Trash};
+use super::{spare, trash::Trash};
 use crate::error::Result;
-use crate::platform::FileKind;
+use crate::outputs::Remover;
+use crate::platform::{FileKind, Identity};
 use crate::stamp::{ByteList, Scanner, Snapshot, Stamp, Style, Table};
 use crate::task::define::{CheckedTask, Project};
 use crate::task::paths;
@@ -23,19 +25,45 @@ pub struct Areas<'a> {
     journal: Journal,
     /// The stats of the foreign files and directories, from before the work started.
     foreign: Table,
+    /// The files and directories that could not be examined, so that what they hold is unknown.
+    unexamined: ByteList,
+    /// The index of each foreign path, by its spelling in lower case.
+    foreign_by_folded: HashMap<Vec<u8>, usize>,
+    inputs: &'a Snapshot,
+    /// The inputs that may be foreign files under other names, once a named path has had such a file.
+    spared_inputs: RefCell<Option<Remover>>,
     named: BTreeSet<Vec<u8>>,
 }
 
 impl<'a> Areas<'a> {
     /// Stats all that is in the areas. `kept` is the outputs that an incremental task resumes from.
-    pub fn scan(owner: Owner<'a>, kept: &ByteList, journal: Journal) -> Result<Areas<'a>> {
+    pub fn scan(
+        owner: Owner<'a>,
+        kept: &ByteList,
+        inputs: &'a Snapshot,
+        journal: Journal,
+    ) -> Result<Areas<'a>> {
         let Owner { project, task, .. } = owner;
         let all = stat_scanner(project).scan(&task.areas, None)?.snapshot;
-        let mut foreign = FlatSnapshot::of(&all).0;
+        let all = FlatSnapshot::of(&all);
+        let unexamined = paths::sorted(all.unexamined());
+        let mut foreign = Vec::from_iter(all.existing().copied());
         foreign
             .retain(|(path, _)| !paths::covers(kept, path) && !paths::covers(&task.outputs, path));
         let rules = OutputRules::new(project);
-        Ok(Areas { owner, rules, journal, foreign: table_of(&foreign), named: BTreeSet::new() })
+        let folded = foreign.iter().map(|(path, _)| paths::folded(path));
+        let foreign_by_folded = folded.zip(0..).collect();
+        Ok(Areas {
+            owner,
+            rules,
+            journal,
+            foreign: table_of(&foreign),
+            unexamined,
+            foreign_by_folded,
+            inputs,
+            spared_inputs: RefCell::default(),
+            named: BTreeSet::new(),
+        })
     }
 
     pub fn is_foreign(&self, path: &[u8]) -> bool {
@@ -65,6 +93,11 @@ impl<'a> Areas<'a> {
             return Ok(());
         }
         self.rules.check_in_area(self.owner.task, &path, &ByteList::default())?;
+        let unexamined = &self.unexamined;
+        if paths::covers(unexamined, &path) || paths::below(unexamined, &path).next().is_some() {
+            let why = "it may hold a file of the user's, and could not be examined";
+            return Err(self.owner.task.bad_output(&path, why));
+        }
         self.clear_foreign(&path)?;
         // The journal is written before the work gets the path, so that a kill cannot orphan the
         // file.
@@ -73,7 +106,21 @@ impl<'a> Areas<'a> {
         Ok(())
     }
 
+    /// The name under which the scan found the file at `output`. Where the file system ignores case,
+    /// that may be another.
+    fn as_scanned<'p>(&'p self, output: &'p [u8]) -> &'p [u8] {
+        let identity = |path| Identity::of_entry(&self.owner.project.absolute(path)).ok();
+        let foreign = &self.foreign.paths;
+        let alike = self.foreign_by_folded.get(&paths::folded(output)).map(|&at| foreign.get(at));
+        let is_same = |alike: &&'p [u8]| {
+            foreign.find(output).is_none()
+                && identity(output).is_some_and(|it| identity(alike) == Some(it))
+        };
+        alike.filter(is_same).unwrap_or(output)
+    }
+
     fn clear_foreign(&self, output: &[u8]) -> Result<()> {
+        let output = self.as_scanned(output);
         let foreign = &self.foreign.paths;
         let found = foreign.find(output).into_iter().chain(paths::below(foreign, output));
         let found = found.map(|index| (foreign.get(index), self.foreign.stamp(index)));
@@ -82,11 +129,26 @@ impl<'a> Areas<'a> {
         }
         let (dirs, files): (Vec<_>, Vec<_>) =
             found.partition(|(_, stamp)| stamp.stat.kind == FileKind::Dir);
+        let mut remover = self.owner.project.remover();
         if !files.is_empty() {
+            let mut spared = self.spared_inputs.borrow_mut();
+            let spared = spared.get_or_insert_with(|| {
+                let mut spared = self.owner.project.remover();
+                let foreign = Vec::from_iter(self.foreign.iter());
+                spared.spare_entries(spare::inputs_that_may_be(
+                    self.owner.project,
+                    &foreign,
+                    self.inputs,
+                ));
+                spared
+            });
+            if let Some((input, _)) = files.iter().find(|(path, _)| spared.is_spared(path)) {
+                return Err(self.owner.task.reads_own_output(input));
+            }
             self.trash_unless_written(&files)?;
         }
         for (dir, _) in dirs.into_iter().rev().filter(|(dir, _)| !self.is_promised(dir)) {
-            delete::remove_dir_if_empty(self.owner.project, dir);
+            remover.remove_directory(dir)?;
         }
         Ok(())
     }
@@ -96,10 +158,18 @@ impl<'a> Areas<'a> {
         let Owner { project, task, .. } = self.owner;
         let listed = table_of(files);
         let before = Snapshot { style: Style::LastModified, listed, below: Vec::new() };
-        let written = stat_scanner(project).scan(&before.listed.paths, Some(&before))?.touched;
+        let now = stat_scanner(project).scan(&before.listed.paths, Some(&before))?;
+        let is_written = |index: &usize| {
+            let old = files[*index].1;
+            let new = now.snapshot.listed.stamp(*index);
+            // A file that cannot be read counts as touched, and then only its stat can tell.
+            let is_unread = [old, new].iter().any(|stamp| stamp.young && stamp.hash.is_none());
+            let has_new_stat = new.stat != old.stat && new.stat != Stamp::unreadable().stat;
+            now.touched.binary_search(index).is_ok() && (has_new_stat || !is_unread)
+        };
         let mut trash = Trash::new(project, task.id());
         (0..files.len())
-            .filter(|index| written.binary_search(index).is_err())
+            .filter(|index| !is_written(index))
             .try_for_each(|index| trash.move_in(files[index].0))
     }
 

@@ -1,13 +1,13 @@
 //! Stamping and listing what a task's work left at its outputs.
 
-use super::delete;
-use super::on_disk::OutputsOnDisk;
+use super::on_disk::{EarlierOutputs, OutputsOnDisk};
 use super::owner::Owner;
 use super::rules::{self, OutputRules};
 use super::trash::Trash;
+use super::{delete, symlinks};
 use crate::error::{IoContext, Result};
-use crate::platform::{self, FileKind};
-use crate::stamp::{ByteList, Snapshot, Stamp};
+use crate::platform::{self, FileKind, Privacy};
+use crate::stamp::{ByteList, OnUnreadable, Scanner, Snapshot, Stamp};
 use crate::task::define::Project;
 use crate::task::paths;
 use crate::task::report::FirstFew;
@@ -24,7 +24,12 @@ pub struct Captured {
 ///
 /// `kept` is the outputs that an incremental task resumed from. Those in its areas that the work
 /// did not name again are deleted.
-pub fn capture(owner: Owner, top_paths: &ByteList, kept: &Snapshot) -> Result<Captured> {
+pub fn capture(
+    owner: Owner,
+    top_paths: &ByteList,
+    kept: &Snapshot,
+    inputs: &Snapshot,
+) -> Result<Captured> {
     let Owner { project, task, .. } = owner;
     // The rules are checked again, since the work may have put a symlink above an output.
     let mut rules = OutputRules::new(project);
@@ -35,13 +40,19 @@ pub fn capture(owner: Owner, top_paths: &ByteList, kept: &Snapshot) -> Result<Ca
             return Err(task.bad_output(path, "a link on the way leads where no output may be"));
         }
     }
-    let snapshot = project.output_scanner().scan(top_paths, Some(kept))?.snapshot;
+    let scanner = Scanner { on_unreadable: OnUnreadable::Fail, ..project.output_scanner() };
+    let mut snapshot = scanner.scan(top_paths, Some(kept))?.snapshot;
+    if symlinks::make_relative(project, &snapshot)? {
+        snapshot = scanner.scan(top_paths, Some(&snapshot))?.snapshot;
+    }
     let files = FlatSnapshot::of(&snapshot).0.into_iter();
     let nodes = files.map(|(path, stamp)| node_of(owner, path, &stamp));
     let nodes = nodes.collect::<Result<Vec<_>>>()?;
     if kept.listed.paths.iter().any(|path| !paths::covers(top_paths, path)) {
-        let on_disk = OutputsOnDisk::scan(owner, top_paths, &kept.listed.paths, &snapshot)?;
-        delete::clear(owner, &on_disk, &nodes, kept)?;
+        let paths = kept.listed.paths.clone();
+        let earlier = EarlierOutputs { paths, recorded: kept.clone(), newest_stamps: &snapshot };
+        let on_disk = OutputsOnDisk::scan(owner, top_paths, &earlier)?;
+        delete::delete_unnamed(owner, &on_disk, inputs)?;
     }
     Ok(Captured { snapshot, nodes })
 }
@@ -66,7 +77,16 @@ fn node_of(Owner { project, task, .. }: Owner, path: &[u8], stamp: &Stamp) -> Re
         }
         _ => return refuse("it is no file, directory or link"),
     };
-    Ok(OutputNode { path: path.to_vec(), content })
+    let privacy = match content {
+        Content::Link { .. } => Privacy::Public,
+        Content::File { .. } => Privacy::of_mode(stamp.stat.mode),
+        // The stamp of a directory does not always have its mode.
+        Content::Dir => {
+            let dir = project.absolute(path);
+            Privacy::of_mode(platform::lstat(&dir).cannot("stat", &dir)?.mode)
+        }
+    };
+    Ok(OutputNode { path: path.to_vec(), content, privacy })
 }
 
 /// Stamps whatever a failed run left at `top_paths` and at the `kept` outputs, where the rules
@@ -111,6 +131,7 @@ pub fn back_up_if_input_is_gone(owner: Owner, inputs: &Snapshot, outputs: &Snaps
 }
 
 fn regular_files(snapshot: &Snapshot) -> Vec<&[u8]> {
-    let all = FlatSnapshot::of(snapshot).0.into_iter();
-    all.filter(|(_, stamp)| stamp.stat.kind == FileKind::File).map(|(path, _)| path).collect()
+    let all = FlatSnapshot::of(snapshot);
+    let files = all.existing().filter(|(_, stamp)| stamp.stat.kind == FileKind::File);
+    files.map(|(path, _)| *path).collect()
 }

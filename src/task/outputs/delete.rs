@@ -1,165 +1,247 @@
-//! Deleting outputs. This is the only file that deletes what it finds at a task's outputs.
+//! Choosing what to delete at a task's outputs. The deleting is left to the one rule, [`Remover`].
 //!
-//! A file is deleted only if nothing can be lost: a run recorded this very content at this path, or
-//! a stored entry holds it. Any other file may be the user's. It stays, or moves to the trash if it
-//! is in an output's way. A directory is deleted only once it is empty.
+//! The proof that a file is the task's own is the stamp that its last run recorded, or a stored
+//! entry that holds the same content. Any other file may be the user's. It stays, or moves to the
+//! trash if it is in an output's way. A directory is deleted only once it is empty.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::{fs, io};
 
-use walkdir::WalkDir;
-
-use super::compare::{has_content, has_content_and_mode, is_as_recorded};
+use super::compare::{has_content_and_mode, is_as_recorded, stamp_of};
 use super::on_disk::OutputsOnDisk;
 use super::owner::Owner;
 use super::rules::OutputRules;
+use super::spare::{self, OthersOutputs};
 use super::trash::Trash;
-use crate::error::{Error, ErrorKind, IoContext, Result};
-use crate::platform::{self, FileKind, hooks};
-use crate::stamp::{ByteList, Snapshot, Stamp};
-use crate::store::disk;
+use crate::error::{Error, ErrorKind, Result};
+use crate::outputs::{Remover, Verdict};
+use crate::platform::{self, FileKind, Stat, hooks};
+use crate::stamp::{ByteList, OnUnreadable, Scanner, Snapshot, Stamp};
 use crate::task::define::Project;
 use crate::task::paths;
 use crate::task::snapshots::FlatSnapshot;
-use crate::task::storage::entry::{self, Content, OutputNode};
+use crate::task::storage::entry::{self, OutputNode};
 
-/// Removes from `on_disk` all that differs from `wanted`, which is empty before a run of the work.
-/// `recorded` is the outputs as the last run left them.
+/// Removes from `on_disk` all that differs from `nodes`, which is empty before a run of the work.
+/// Gives a scan in which each file that is still there has its stamp. No file of `inputs` is deleted.
 pub fn clear(
     owner: Owner,
-    on_disk: &OutputsOnDisk,
-    wanted: &[OutputNode],
-    recorded: &Snapshot,
-) -> Result<()> {
+    mut on_disk: OutputsOnDisk,
+    nodes: &[OutputNode],
+    inputs: &Snapshot,
+) -> Result<OutputsOnDisk> {
     let project = owner.project;
-    let present = FlatSnapshot::of(&on_disk.snapshot);
-    let recorded = FlatSnapshot::of(recorded);
+    let recorded = on_disk.recorded.clone();
+    let recorded = FlatSnapshot::of(&recorded);
+    // A directory that could not be listed may hold more of them.
+    while unlock_dirs(project, &on_disk.snapshot, |dir| {
+        on_disk.owns(dir) || recorded.get(dir).is_some()
+    }) {
+        on_disk.rescan(owner)?;
+    }
+    on_disk.require_all_names(owner)?;
     let mut trash = Trash::new(project, owner.task.id());
-    for (path, stamp) in present.existing() {
-        // A scan skips restamp's own files, and shows that by dropping the directory's ctime.
-        let has_skipped_files = stamp.stat.kind == FileKind::Dir && !stamp.stat.has_ctime();
-        if has_skipped_files && on_disk.owned.find(path).is_some() {
-            trash_nested_caches(project, path, &present, &mut trash)?;
+    // A former output may be a wanted one under another name, as `Foo.js` is `foo.js` where case is
+    // ignored. So the former ones go first, and the rest is judged by what is there afterwards.
+    if delete_unwanted(owner, project.remover(), &on_disk, &recorded, inputs, &mut trash)? {
+        on_disk.rescan(owner)?;
+        on_disk.require_all_names(owner)?;
+    }
+    clear_wanted(owner, &on_disk, nodes, &recorded, inputs, &mut trash)?;
+    Ok(on_disk)
+}
+
+/// Deletes the recorded outputs of an incremental task that its work has not named again.
+pub fn delete_unnamed(owner: Owner, on_disk: &OutputsOnDisk, inputs: &Snapshot) -> Result<()> {
+    let project = owner.project;
+    let kept = &on_disk.recorded;
+    unlock_dirs(project, &on_disk.snapshot, |path| !on_disk.is_wanted(path));
+    let mut remover = project.remover();
+    remover.spare(spare::respelled(&on_disk.wanted, &kept.listed.paths));
+    let mut trash = Trash::new(project, owner.task.id());
+    delete_unwanted(owner, remover, on_disk, &FlatSnapshot::of(kept), inputs, &mut trash).map(drop)
+}
+
+/// Deletes the earlier outputs that lie outside the wanted ones. Tells whether there were any.
+fn delete_unwanted(
+    owner: Owner,
+    mut remover: Remover,
+    on_disk: &OutputsOnDisk,
+    recorded: &FlatSnapshot,
+    inputs: &Snapshot,
+    trash: &mut Trash,
+) -> Result<bool> {
+    if on_disk.snapshot.listed.paths == on_disk.wanted {
+        return Ok(false);
+    }
+    let present = FlatSnapshot::of(&on_disk.snapshot);
+    let unwanted = present.existing().filter(|(path, _)| !on_disk.is_wanted(path));
+    let unwanted = Vec::from_iter(unwanted.copied());
+    if unwanted.is_empty() {
+        return Ok(false);
+    }
+    remover.spare_entries(spare::inputs_that_may_be(owner.project, &unwanted, inputs));
+    // A graph knows what its other tasks write. A lone task has only their records to go by.
+    if owner.is_needed_by_others.is_none() {
+        let others = OthersOutputs::read(owner.project, |id| id != owner.task.id())?;
+        remover.spare_entries(others.that_may_be(owner.project, &unwanted, recorded));
+    }
+    trash.move_in_nested_caches(&present, on_disk.owned_but_unwanted())?;
+
+    let mut deleter = Deleter::new(owner.project, remover, trash);
+    let mut has_warned = false;
+    // In reverse order, a directory comes after its contents.
+    for (path, stamp) in unwanted.iter().rev() {
+        let is_above_an_output = [&on_disk.wanted, &on_disk.owned]
+            .iter()
+            .any(|outputs| paths::below(outputs, path).next().is_some());
+        let proofs = Vec::from_iter(recorded.get(path).copied());
+        if stamp.stat.kind == FileKind::Dir && is_above_an_output {
+            continue;
+        } else if is_above_an_output || on_disk.owns(path) {
+            deleter.delete_or_trash(path, stamp, &proofs)?;
+        } else if !owner.is_needed(path) {
+            let verdict = deleter.remover.remove_stamped(path, stamp, &proofs)?;
+            if verdict == Verdict::Foreign && !std::mem::replace(&mut has_warned, true) {
+                deleter.remover.warn_if_kept(path, verdict);
+            }
         }
     }
-    // In reverse order, a directory comes after its contents.
-    for (path, stamp) in present.existing().rev() {
-        let absolute = || project.absolute(path);
-        let is_dir = stamp.stat.kind == FileKind::Dir;
-        let owned_parent = || paths::parent(path).filter(|parent| on_disk.owns(parent));
-        match choose_action(owner, on_disk, wanted, &recorded, path, stamp) {
-            Action::Keep => {}
-            Action::Trash => {
-                // The work may have made the parent read-only. If this fails, the move reports it.
-                if let Some(parent) = owned_parent() {
-                    let _ = platform::make_writable(&project.absolute(parent));
-                }
-                trash.move_in(path)?
-            }
-            Action::DeleteIfPossible => remove_if_possible(&absolute(), is_dir),
-            Action::Delete => match remove(&absolute(), is_dir, owned_parent().is_some()) {
-                Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {
-                    trash.move_in(path)?
-                }
-                removed => removed.cannot("remove", &absolute())?,
-            },
+    Ok(true)
+}
+
+/// Leaves nothing at the wanted outputs but `nodes` and the declared directories.
+fn clear_wanted(
+    Owner { project, task, .. }: Owner,
+    on_disk: &OutputsOnDisk,
+    nodes: &[OutputNode],
+    recorded: &FlatSnapshot,
+    inputs: &Snapshot,
+    trash: &mut Trash,
+) -> Result<()> {
+    let present = FlatSnapshot::of(&on_disk.snapshot);
+    trash.move_in_nested_caches(&present, on_disk.wanted.iter())?;
+    let is_in_place = |path: &[u8], stamp: &Stamp| match entry::find_node(nodes, path) {
+        Some(node) => has_content_and_mode(stamp, node),
+        // A declared directory may be a mounted volume or a server's working directory, so it is
+        // emptied and never replaced.
+        None => {
+            stamp.stat.kind == FileKind::Dir
+                && task.output_dirs.iter().any(|dir| paths::is_within(dir, path))
+        }
+    };
+    let doomed = present.existing().copied();
+    let doomed =
+        doomed.filter(|(path, stamp)| on_disk.is_wanted(path) && !is_in_place(path, stamp));
+    let doomed = Vec::from_iter(doomed);
+
+    let mut remover = project.remover();
+    // The rules have already shown that no input lies in a declared output.
+    if !task.areas.is_empty() && !doomed.is_empty() {
+        remover.spare_entries(spare::inputs_that_may_be(project, &doomed, inputs));
+    }
+    let mut deleter = Deleter::new(project, remover, trash);
+    for (path, stamp) in doomed.iter().rev() {
+        let proofs = recorded.get(path).copied().into_iter();
+        let proofs = Vec::from_iter(proofs.chain(entry::find(nodes, path).map(stamp_of)));
+        if deleter.delete_or_trash(path, stamp, &proofs)? == Verdict::Spared {
+            return Err(task.reads_own_output(path));
         }
     }
     Ok(())
 }
 
-/// What [`clear`] does with one file or directory.
-enum Action {
-    Keep,
-    /// It is in the way, and nothing is lost with it.
-    Delete,
-    /// It is an unchanged former output that is in nothing's way, so a failure does not matter.
-    DeleteIfPossible,
-    /// It is in the way, and may be the user's.
-    Trash,
+/// Clears paths that a task owns. A directory's contents must be given before the directory.
+struct Deleter<'a, 't> {
+    project: &'a Project,
+    remover: Remover,
+    trash: &'a mut Trash<'t>,
+    /// The directories that hold something which has to stay.
+    occupied: HashSet<&'a [u8]>,
 }
 
-fn choose_action(
-    owner: Owner,
-    on_disk: &OutputsOnDisk,
-    wanted: &[OutputNode],
-    recorded: &FlatSnapshot,
-    path: &[u8],
-    stamp: &Stamp,
-) -> Action {
-    let wanted_here = entry::find(wanted, path);
-    if wanted_here.is_some_and(|content| has_content_and_mode(stamp, content)) {
-        return Action::Keep;
+impl<'a, 't> Deleter<'a, 't> {
+    fn new(project: &'a Project, remover: Remover, trash: &'a mut Trash<'t>) -> Deleter<'a, 't> {
+        Deleter { project, remover, trash, occupied: HashSet::new() }
     }
-    let prefix = [path, b"/"].concat();
-    let next = wanted.get(wanted.partition_point(|node| node.path < prefix));
-    let is_above_an_output = next.is_some_and(|node| node.path.starts_with(&prefix))
-        || paths::below(&on_disk.owned, path).next().is_some();
-    let is_dir = stamp.stat.kind == FileKind::Dir;
-    let is_recorded = is_as_recorded(recorded, path, stamp);
-    if is_dir && is_above_an_output {
-        Action::Keep
-    } else if !on_disk.owns(path) && !is_above_an_output {
-        if is_recorded && !owner.is_needed(path) { Action::DeleteIfPossible } else { Action::Keep }
-    } else if is_dir || is_recorded || wanted_here.is_some_and(|it| has_content(stamp, it)) {
-        Action::Delete
-    } else {
-        Action::Trash
-    }
-}
 
-/// Trashes what the scan of `dir` skipped. That is the cache of a tool which the task ran and which
-/// uses restamp too. If it stayed, it would describe outputs that are no longer there.
-fn trash_nested_caches(
-    project: &Project,
-    dir: &[u8],
-    scanned: &FlatSnapshot,
-    trash: &mut Trash,
-) -> Result<()> {
-    let top = project.absolute(dir);
-    let mut skipped = Vec::new();
-    let mut walk = WalkDir::new(&top).min_depth(1).into_iter();
-    while let Some(found) = walk.next() {
-        let found = match found {
-            Ok(found) => found,
-            Err(error) => {
-                let unlisted = error.path().unwrap_or(&top).to_owned();
-                let listed = error.into_io_error().map_or(Ok(()), Err);
-                disk::unless_absent(listed).cannot("list", &unlisted)?;
-                continue;
-            }
+    fn delete_or_trash(
+        &mut self,
+        path: &'a [u8],
+        stamp: &Stamp,
+        proofs: &[Stamp],
+    ) -> Result<Verdict> {
+        let verdict = match stamp.stat.kind {
+            FileKind::Dir => self.remove_directory(path)?,
+            _ => self.remover.remove_stamped(path, stamp, proofs)?,
         };
-        let relative = found.path().strip_prefix(&project.root).unwrap_or(found.path());
-        let path = platform::slash_bytes(relative);
-        if scanned.get(&path).is_none() {
-            skipped.push(path.into_owned());
-            if found.file_type().is_dir() {
-                walk.skip_current_dir();
+        match verdict {
+            Verdict::Foreign => self.trash.move_in(path)?,
+            Verdict::Spared => self.occupied.extend(paths::ancestors(path)),
+            Verdict::Own | Verdict::Absent => {}
+        }
+        Ok(verdict)
+    }
+
+    /// An empty directory needs no proof. Unlike a former one, it must not stay unnoticed, since it
+    /// would become part of the next result. A mount point cannot go, and is left empty.
+    fn remove_directory(&mut self, dir: &'a [u8]) -> Result<Verdict> {
+        if self.occupied.contains(dir) {
+            return Ok(Verdict::Own);
+        }
+        let path = self.project.absolute(dir);
+        match hooks::step("remove", &path).and_then(|()| fs::remove_dir(&path)) {
+            Ok(()) => Ok(Verdict::Own),
+            Err(error) if platform::is_absent(&error) => Ok(Verdict::Absent),
+            Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => Ok(Verdict::Foreign),
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                self.occupied.extend(paths::ancestors(dir));
+                Ok(Verdict::Own)
             }
+            Err(error) => Err(Error::io("remove", &path, error)),
         }
     }
-    skipped.iter().try_for_each(|path| trash.move_in(path))
+}
+
+/// Makes writable the task's own directories that its work left read-only, and tells whether there
+/// were any. If that fails, the removal that needed it reports the error.
+fn unlock_dirs(project: &Project, present: &Snapshot, is_own: impl Fn(&[u8]) -> bool) -> bool {
+    let is_locked = |stat: Stat| stat.kind == FileKind::Dir && platform::is_locked(stat.mode);
+    let is_locked_now = |dir: &Path| platform::lstat(dir).is_ok_and(is_locked);
+    let mut has_unlocked = false;
+    for (path, stamp) in FlatSnapshot::of(present).existing() {
+        // The stamp of a directory lacks the mode if it cannot be listed, among other times.
+        let may_be_locked =
+            is_locked(stamp.stat) || (stamp.stat.mode == 0 && stamp.stat.kind == FileKind::File);
+        if may_be_locked && is_own(path) {
+            let dir = project.absolute(path);
+            has_unlocked |= is_locked_now(&dir)
+                && platform::make_writable(&dir).is_ok()
+                && !is_locked_now(&dir);
+        }
+    }
+    has_unlocked
 }
 
 /// Deletes the outputs that are still as a task `recorded` them, for `TaskCache::clean`.
-pub fn delete_recorded(project: &Project, recorded: &Snapshot) -> Result<()> {
+pub fn delete_recorded(
+    project: &Project,
+    recorded: &Snapshot,
+    others: &OthersOutputs,
+) -> Result<()> {
     let mut rules = OutputRules::new(project);
     let top_paths: ByteList =
         recorded.listed.paths.iter().filter(|path| rules.allows(path)).collect();
-    let present = project.output_scanner().scan(&top_paths, Some(recorded))?.snapshot;
+    let scanner = Scanner { on_unreadable: OnUnreadable::Fail, ..project.output_scanner() };
+    let present = scanner.scan(&top_paths, Some(recorded))?.snapshot;
     let recorded = FlatSnapshot::of(recorded);
-    for (path, stamp) in FlatSnapshot::of(&present).existing().rev() {
-        if is_as_recorded(&recorded, path, stamp) {
-            let absolute = project.absolute(path);
-            match remove(
-                &absolute,
-                stamp.stat.kind == FileKind::Dir,
-                top_paths.find(path).is_none(),
-            ) {
-                Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {}
-                removed => removed.cannot("remove", &absolute)?,
-            }
-        }
+    unlock_dirs(project, &present, |dir| recorded.get(dir).is_some());
+    let present = Vec::from_iter(FlatSnapshot::of(&present).existing().copied());
+    let mut remover = project.remover();
+    remover.spare_entries(others.that_may_be(project, &present, &recorded));
+    for (path, stamp) in present.iter().rev() {
+        remover.remove_stamped(path, stamp, &Vec::from_iter(recorded.get(path).copied()))?;
     }
     Ok(())
 }
@@ -169,9 +251,12 @@ pub fn delete_recorded(project: &Project, recorded: &Snapshot) -> Result<()> {
 pub fn roll_back(project: &Project, top_paths: &ByteList, nodes: &[&OutputNode]) {
     let Ok(scan) = project.output_scanner().scan(top_paths, None) else { return };
     let present = FlatSnapshot::of(&scan.snapshot);
-    for OutputNode { path, content } in nodes.iter().rev() {
-        if present.get(path).is_some_and(|stamp| has_content(stamp, content)) {
-            remove_if_possible(&project.absolute(path), *content == Content::Dir);
+    let mut remover = project.remover();
+    for OutputNode { path, content, .. } in nodes.iter().rev() {
+        if let Some(stamp) = present.get(path)
+            && let Err(error) = remover.remove_stamped(path, stamp, &[stamp_of(content)])
+        {
+            tracing::debug!(%error, "a restored file stays");
         }
     }
 }
@@ -190,41 +275,19 @@ pub fn remove_blocker(owner: Owner, dir: &[u8]) -> Result<()> {
     let is_former_output = !owner.is_needed(file)
         && last_runs
             .any(|last| is_as_recorded(&FlatSnapshot::of(&last.state.outputs), file, &stamp));
-    let removed = if is_former_output {
-        disk::remove(&project.absolute(file))
-    } else {
-        let cause = format_args!(
-            "it is a file, and the task `{}` needs a directory there for its outputs",
-            owner.task.id()
-        );
-        Err(Error::at(ErrorKind::Task, "use", platform::as_path(file), cause))
-    };
+    let mut remover = project.remover();
+    remover.spare(owner.task.inputs.find(&project.root)?);
+    let proofs = Vec::from_iter(is_former_output.then_some(stamp));
     // A task that runs in parallel may have removed the file meanwhile, and then nothing is wrong.
-    if is_file(&file) { removed } else { Ok(()) }
-}
-
-/// Deletes `dir` if it is empty, and otherwise leaves it.
-pub fn remove_dir_if_empty(project: &Project, dir: &[u8]) {
-    let _ = fs::remove_dir(project.absolute(dir));
-}
-
-/// If the task `owns_parent` and the work made that directory read-only, it is made writable.
-fn remove(path: &Path, is_dir: bool, owns_parent: bool) -> io::Result<()> {
-    hooks::step("remove", path)?;
-    let remove =
-        || disk::unless_absent(if is_dir { fs::remove_dir(path) } else { fs::remove_file(path) });
-    match (remove(), path.parent()) {
-        (Err(error), Some(parent))
-            if owns_parent && error.kind() == io::ErrorKind::PermissionDenied =>
-        {
-            platform::make_writable(parent).map_err(|_| error).and_then(|()| remove())
+    match remover.remove_stamped(file, &stamp, &proofs) {
+        _ if !is_file(&file) => Ok(()),
+        Err(error) => Err(error),
+        Ok(_) => {
+            let cause = format_args!(
+                "it is a file, and the task `{}` needs a directory there for its outputs",
+                owner.task.id()
+            );
+            Err(Error::at(ErrorKind::Task, "use", platform::as_path(file), cause))
         }
-        (removed, _) => removed,
-    }
-}
-
-fn remove_if_possible(path: &Path, is_dir: bool) {
-    if let Err(error) = remove(path, is_dir, false) {
-        tracing::debug!(path = %path.display(), %error, "an unwanted output stays");
     }
 }

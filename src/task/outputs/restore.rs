@@ -1,11 +1,10 @@
 //! Making a task's outputs exactly what a stored entry lists, touching only what differs.
 
-use std::fs;
-
 use super::on_disk::{EarlierOutputs, OutputsOnDisk};
 use super::owner::Owner;
 use super::{compare, delete, parents};
 use crate::error::{Error, IoContext, Result};
+use crate::outputs::has_same_content;
 use crate::platform::{self, FileKind, hooks};
 use crate::stamp::{ByteList, Scanner, Snapshot, Stamp, Style, Table};
 use crate::task::define::Project;
@@ -33,20 +32,25 @@ impl From<Error> for RestoreError {
 pub fn restore(
     owner: Owner,
     earlier: &EarlierOutputs,
+    inputs: &Snapshot,
     mut journal: Journal,
     entry: &Entry,
     top_paths: &ByteList,
 ) -> Result<Snapshot, RestoreError> {
     let Owner { project, task, .. } = owner;
-    let on_disk = OutputsOnDisk::scan(owner, top_paths, &earlier.paths, earlier.newest_stamps)?;
-    delete::clear(owner, &on_disk, entry.nodes(), &earlier.recorded)?;
+    let on_disk = OutputsOnDisk::scan(owner, top_paths, earlier)?;
+    let on_disk = delete::clear(owner, on_disk, entry.nodes(), inputs)?;
     // Outputs in an area are journaled before they are written, so that a kill cannot orphan them.
     journal.add(top_paths.iter().filter(|path| task.outputs.find(path).is_none()));
     parents::create_dirs(owner, &paths::sorted(top_paths.iter().filter_map(paths::parent)))?;
 
     let before = FlatSnapshot::of(&on_disk.snapshot);
-    let missing = entry.nodes().iter().filter(|node| !compare::is_in_place(node, &before));
-    let missing = Vec::from_iter(missing);
+    let (in_place, missing): (Vec<_>, Vec<_>) =
+        entry.nodes().iter().partition(|node| compare::is_in_place(node, &before));
+    for node in in_place.into_iter().filter(|node| node.content == Content::Dir) {
+        // This fails for a directory of another user's, such as a volume, whose mode is theirs.
+        let _ = platform::make_private(&project.absolute(&node.path), node.privacy);
+    }
     let restored =
         create(project, &missing).and_then(|()| stamp_restored(owner, entry, top_paths, &before));
     if restored.is_err() {
@@ -64,20 +68,19 @@ fn create(project: &Project, nodes: &[&OutputNode]) -> Result<(), RestoreError> 
         match &node.content {
             Content::Dir => {
                 let dir = project.absolute(&node.path);
-                let created = hooks::step("mkdir", &dir).and_then(|()| fs::create_dir(&dir));
+                let created = hooks::step("mkdir", &dir)
+                    .and_then(|()| platform::create_dir(&dir, node.privacy));
                 created.cannot("restore", &dir).map_err(RestoreError::Entry)?;
             }
-            Content::File { blob, is_executable } => {
-                files.push(((&node.path, *is_executable), *blob))
-            }
+            Content::File { blob, is_executable } => files.push(((node, *is_executable), *blob)),
             Content::Link { target } => symlinks.push((&node.path, target)),
         }
     }
     let store = project.cache.store();
-    blobs::for_each(&files, |copier, (path, is_executable), blob| {
+    blobs::for_each(&files, |copier, (node, is_executable), blob| {
         let from = store.blob_path(&blob.hash);
-        let to = project.absolute(path);
-        copier.copy(&from, &to, blob, *is_executable).map_err(|error| match error {
+        let to = project.absolute(&node.path);
+        copier.copy(&from, &to, blob, *is_executable, node.privacy).map_err(|error| match error {
             CopyError::Source(error) => {
                 let action = format!("restore {} from", to.display());
                 RestoreError::Entry(Error::io(&action, &from, error))
@@ -126,7 +129,7 @@ fn stamp_restored(
 
     let found = FlatSnapshot::of(&snapshot).0;
     let matches = |(node, (path, stamp)): (&OutputNode, &(&[u8], Stamp))| {
-        node.path == *path && compare::has_content(stamp, &node.content)
+        node.path == *path && has_same_content(stamp, &compare::stamp_of(&node.content))
     };
     if found.len() != entry.nodes().len() || !entry.nodes().iter().zip(&found).all(matches) {
         let first = top_paths.iter().next().unwrap_or_default();

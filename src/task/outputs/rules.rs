@@ -4,12 +4,12 @@
 //! alone is in `paths::why_never_an_output`. This file adds what symlinks change: `out/a` is
 //! outside the project if `out` is a symlink to `/etc`.
 
+use super::spare;
 use crate::error::Result;
-use crate::platform::{self, FileKind};
+use crate::platform::{self, FileKind, Routes};
 use crate::stamp::{ByteList, Snapshot, Stamp};
 use crate::task::define::{CheckedTask, Project};
 use crate::task::paths::{self, why_never_an_output};
-use crate::task::snapshots::FlatSnapshot;
 use crate::task::storage::Entry;
 use crate::task::storage::entry::{self, Content};
 
@@ -24,9 +24,31 @@ pub fn check_task(
     if task.outputs.is_empty() && task.areas.is_empty() {
         return Ok(());
     }
-    let mut rules = OutputRules::new(project);
-    rules.check_declared(task, recorded)?;
-    rules.check_symlinked_inputs(task, inputs)
+    OutputRules::new(project).check_declared(task, recorded)?;
+    check_identities(project, task, inputs)
+}
+
+/// Refuses an output that is, or holds, an input or the cache under another name, since clearing it
+/// would take them. The other name may come from a symlink, a bind mount or letter case.
+fn check_identities(project: &Project, task: &CheckedTask, inputs: &Snapshot) -> Result<()> {
+    let stamp = |path| {
+        let stat = platform::lstat(&project.absolute(path)).ok()?;
+        Some((path, Stamp { stat, ..Stamp::default() }))
+    };
+    let existing = Vec::from_iter(task.outputs.iter().filter_map(stamp));
+    let mut remover = project.remover();
+    let mut first_among = |spared: ByteList| {
+        remover.spare_entries(spared);
+        existing.iter().map(|(path, _)| *path).find(|path| remover.is_spared(path))
+    };
+    if existing.is_empty() {
+        Ok(())
+    } else if let Some(path) = first_among(paths::sorted(&project.cache_dirs)) {
+        Err(task.bad_output(path, "it holds the cache"))
+    } else {
+        let input = first_among(spare::inputs_that_may_be(project, &existing, inputs));
+        input.map_or(Ok(()), |path| Err(task.reads_own_output(path)))
+    }
 }
 
 /// Checks that an entry has every declared output, and nothing that the task may not own. Gives the
@@ -60,6 +82,10 @@ pub fn check_file(task: &CheckedTask, path: &[u8], stamp: &Stamp) -> Result<()> 
     if let Some(why) = why_never_an_output(path, &[]) {
         return Err(task.bad_output(path, why));
     }
+    check_not_input(task, path, stamp)
+}
+
+pub fn check_not_input(task: &CheckedTask, path: &[u8], stamp: &Stamp) -> Result<()> {
     if stamp.stat.kind != FileKind::Dir && task.inputs.includes(path) {
         return Err(task.reads_own_output(path));
     }
@@ -71,8 +97,7 @@ pub struct OutputRules<'a> {
     project: &'a Project,
     /// The cache's directories, both as given and with symlinks resolved.
     cache_dirs: Vec<Vec<u8>>,
-    /// The last directory that was found to have no symlink in its path. Its files need no stats.
-    symlink_free_dir: Vec<u8>,
+    routes: Routes,
 }
 
 impl<'a> OutputRules<'a> {
@@ -80,22 +105,18 @@ impl<'a> OutputRules<'a> {
         let resolved = project.cache.directories().filter_map(platform::canonical_so_far);
         let resolved = resolved.filter_map(|dir| project.normalize(&dir).ok());
         let cache_dirs = resolved.chain(project.cache_dirs.iter().cloned()).collect();
-        OutputRules { project, cache_dirs, symlink_free_dir: Vec::new() }
+        OutputRules { project, cache_dirs, routes: Routes::below(&project.root) }
     }
 
     fn check_declared(&mut self, task: &CheckedTask, recorded: &Snapshot) -> Result<()> {
         for path in task.outputs.iter() {
             let real = self.resolve(path).map_err(|why| task.bad_output(path, why))?;
             task.check_output(&real, &self.cache_dirs)?;
-            // An output may be a symlink to the outside only if the work itself made it one.
             let was_symlink = |index| recorded.listed.stamp(index).stat.kind == FileKind::Symlink;
             if self.kind(path) == FileKind::Symlink
                 && !recorded.listed.paths.find(path).is_some_and(was_symlink)
-                && platform::canonical(&self.project.absolute(path))
-                    .is_ok_and(|target| !target.starts_with(&self.project.root))
             {
-                let why = "it is a link that leads outside the project's root";
-                return Err(task.bad_output(path, why));
+                self.check_foreign_symlink(task, path)?;
             }
         }
         for area in task.areas.iter() {
@@ -110,21 +131,18 @@ impl<'a> OutputRules<'a> {
         Ok(())
     }
 
-    /// Refuses an input that resolves to one of the outputs, since clearing them would delete it.
-    fn check_symlinked_inputs(&mut self, task: &CheckedTask, inputs: &Snapshot) -> Result<()> {
-        for (path, stamp) in FlatSnapshot::of(inputs).0 {
-            let real = match stamp.stat.kind {
-                FileKind::File | FileKind::Dir if stamp.symlink_digest != 0 => {
-                    let target = platform::canonical(&self.project.absolute(path)).ok();
-                    target.and_then(|target| self.project.normalize(&target).ok())
-                }
-                _ => self.resolve(path).ok(),
-            };
-            if let Some(real) = real.filter(|real| paths::covers(&task.outputs, real)) {
-                return Err(task.reads_own_output(&real));
-            }
-        }
-        Ok(())
+    /// Checks an output that is a symlink which the work did not make. If the user meant the files
+    /// to go where it leads, replacing it would leave that place stale.
+    fn check_foreign_symlink(&self, task: &CheckedTask, path: &[u8]) -> Result<()> {
+        let target = platform::canonical(&self.project.absolute(path));
+        let why = if target.is_ok_and(|target| !target.starts_with(&self.project.root)) {
+            "it is a link that leads outside the project's root"
+        } else if task.output_dirs.iter().any(|dir| dir == path) {
+            "it is a link that the task did not make: declare the directory that it leads to"
+        } else {
+            return Ok(());
+        };
+        Err(task.bad_output(path, why))
     }
 
     /// Checks an output in an area, which the work or a stored entry names. A symlink above it is
@@ -159,20 +177,22 @@ impl<'a> OutputRules<'a> {
     /// Resolves the symlinks among the directories above `path`, but not `path` itself.
     fn resolve(&mut self, path: &[u8]) -> Result<Vec<u8>, &'static str> {
         let Some(parent) = paths::parent(path) else { return Ok(path.to_vec()) };
-        if parent == self.symlink_free_dir {
-            return Ok(path.to_vec());
+        let name = &path[parent.len() + 1..];
+        let spelled = self.project.absolute(parent);
+        match self.routes.follow_directory(&spelled) {
+            Some(real) if real == spelled => Ok(path.to_vec()),
+            Some(real) => {
+                // On Windows a symlink's target may have a prefix that the root lacks.
+                let real = platform::canonical(&real).unwrap_or(real);
+                let inside = (real.strip_prefix(&self.project.root))
+                    .map_err(|_| "a link on the way leads outside the project's root")?;
+                Ok(platform::slash_bytes(&inside.join(platform::as_path(name))).into_owned())
+            }
+            None if self.kind(parent) == FileKind::Symlink => {
+                Err("a link on the way leads nowhere")
+            }
+            None => Ok([&self.resolve(parent)?[..], b"/", name].concat()),
         }
-        let symlink = paths::ancestors(path).rfind(|dir| self.kind(dir) == FileKind::Symlink);
-        let Some(symlink) = symlink else {
-            parent.clone_into(&mut self.symlink_free_dir);
-            return Ok(path.to_vec());
-        };
-        let target = platform::canonical(&self.project.absolute(symlink))
-            .map_err(|_| "a link on the way leads nowhere")?;
-        let inside = (target.strip_prefix(&self.project.root))
-            .map_err(|_| "a link on the way leads outside the project's root")?;
-        let real = inside.join(platform::as_path(&path[symlink.len() + 1..]));
-        Ok(platform::slash_bytes(&real).into_owned())
     }
 
     fn kind(&self, path: &[u8]) -> FileKind {

@@ -1,21 +1,23 @@
 //! The trash, where a file goes if it is in an output's way and may be the user's.
 
 use std::path::{Path, PathBuf};
-use std::time::UNIX_EPOCH;
 use std::{fs, io};
 
+use walkdir::WalkDir;
+
 use crate::error::{IoContext, Result};
-use crate::platform::{self, hooks};
+use crate::outputs::trash::{inside, move_to, new_folder_name};
+use crate::platform::{self, FileKind};
+use crate::store::disk;
 use crate::store::lock::{Lock, Sharing};
-use crate::store::{disk, names};
 use crate::task::define::{Project, TaskCache};
 use crate::task::paths;
 use crate::task::report::FirstFew;
+use crate::task::snapshots::FlatSnapshot;
 
 /// The trash in the cache, and the one in the root that is used if the cache cannot be written.
 pub fn folders(cache: &TaskCache) -> [PathBuf; 2] {
-    let name = ["trash", names::TRASH].concat();
-    [cache.dir().path().join(&name), cache.dir().root().given.join(name)]
+    [inside(&cache.dir().path()), inside(&cache.dir().root().given)]
 }
 
 /// Builds hold this lock shared while they move files in, and a collection holds it exclusively.
@@ -47,6 +49,35 @@ impl<'a> Trash<'a> {
         Ok(())
     }
 
+    /// Moves in what the scan of these outputs skipped. That is the cache of a tool which the task
+    /// ran and which uses restamp too. If it stayed, it would describe outputs that are gone.
+    pub fn move_in_nested_caches<'p>(
+        &mut self,
+        scanned: &FlatSnapshot,
+        outputs: impl Iterator<Item = &'p [u8]>,
+    ) -> Result<()> {
+        // A scan shows that it skipped something by dropping the directory's ctime.
+        let has_skipped_files = |dir: &&[u8]| {
+            scanned.get(dir).is_some_and(|it| it.stat.kind == FileKind::Dir && !it.stat.has_ctime())
+        };
+        let mut skipped = Vec::new();
+        for top in outputs.filter(has_skipped_files).map(|dir| self.project.absolute(dir)) {
+            let mut walk = WalkDir::new(&top).min_depth(1).into_iter();
+            while let Some(found) = walk.next() {
+                let Some(found) = disk::walked(found, &top)? else { continue };
+                let relative = found.path().strip_prefix(&self.project.root);
+                let path = platform::slash_bytes(relative.unwrap_or(found.path()));
+                if scanned.get(&path).is_none() {
+                    skipped.push(path.into_owned());
+                    if found.file_type().is_dir() {
+                        walk.skip_current_dir();
+                    }
+                }
+            }
+        }
+        skipped.iter().try_for_each(|path| self.move_in(path))
+    }
+
     /// Copies `files` to the trash, and gives the folder that has the copies.
     pub fn copy_in(mut self, files: &[&[u8]]) -> Result<PathBuf> {
         self.keep_collections_out()?;
@@ -73,8 +104,7 @@ impl<'a> Trash<'a> {
         let folder = match self.folder.take() {
             Some(folder) => folder,
             None => {
-                let seconds = hooks::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-                let name = format!("{seconds}-{:08x}", platform::unique_number() as u32);
+                let name = new_folder_name();
                 let [usual, fallback] = folders(&self.project.cache).map(|trash| trash.join(&name));
                 let create = |dir: PathBuf| fs::create_dir_all(&dir).map(|()| dir);
                 create(usual).or_else(|_| create(fallback))?
@@ -95,31 +125,4 @@ impl Drop for Trash<'_> {
             format_args!("moved {files}, which no run recorded, out of the outputs to {folder}"),
         );
     }
-}
-
-/// Renames `from`, or else moves it piece by piece. That is needed across file systems, and for a
-/// directory that is in the trash already because some of its files were moved before it.
-fn move_to(from: &Path, to: &Path) -> io::Result<()> {
-    if !disk::exists(to) {
-        disk::create_parent(to)?;
-        match disk::rename(from, to) {
-            Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {}
-            renamed => return renamed,
-        }
-    }
-    let kind = from.symlink_metadata()?.file_type();
-    if kind.is_dir() {
-        fs::create_dir_all(to)?;
-        for entry in fs::read_dir(from)?.collect::<io::Result<Vec<_>>>()? {
-            move_to(&entry.path(), &to.join(entry.file_name()))?;
-        }
-        return fs::remove_dir(from);
-    }
-    // A FIFO or a socket holds nothing to keep.
-    if kind.is_symlink() {
-        platform::symlink(&from.read_link()?, to)?;
-    } else if kind.is_file() {
-        fs::copy(from, to)?;
-    }
-    fs::remove_file(from)
 }

@@ -20,6 +20,7 @@ use crate::tracked_fs::TrackedFs;
 /// The running task, as its closure sees it. Threads that the closure starts can share it.
 pub struct Context<'a> {
     owner: Owner<'a>,
+    root: &'a Path,
     reason: &'a Reason,
     cache_dir: &'a CacheDir,
     input_paths: &'a ByteList,
@@ -63,10 +64,12 @@ impl<'a> Context<'a> {
         start: &'a Start,
         work_fs: &'a WorkFs,
     ) -> Result<Context<'a>> {
-        let areas = (!owner.task.areas.is_empty())
-            .then(|| Areas::scan(owner, &start.kept.listed.paths, check.files.journal()));
+        let areas = (!owner.task.areas.is_empty()).then(|| {
+            Areas::scan(owner, &start.kept.listed.paths, &check.inputs, check.files.journal())
+        });
         Ok(Context {
             owner,
+            root: owner.project.root_for_work(),
             reason: &check.reason,
             cache_dir: &start.private_cache,
             input_paths: &check.inputs.listed.paths,
@@ -109,7 +112,7 @@ impl<'a> Context<'a> {
 
     /// The project's root, as an absolute path.
     pub fn root(&self) -> &Path {
-        &self.cache_dir.root().given
+        self.root
     }
 
     /// Joins `path` to the root, which gives the path to open.

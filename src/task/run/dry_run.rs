@@ -73,7 +73,7 @@ fn forecast_restore(owner: Owner, check: &mut Check) -> Result<Option<TaskState>
         _ => &owner.task.outputs,
     };
     let earlier = check.earlier_outputs();
-    let on_disk = OutputsOnDisk::scan(owner, top_paths, &earlier.paths, earlier.newest_stamps)?;
+    let on_disk = OutputsOnDisk::scan(owner, top_paths, &earlier)?;
     let on_disk = FlatSnapshot::of(&on_disk.snapshot);
     let can_restore = |node: &OutputNode| match node.content {
         Content::File { blob, .. } => store.has(blob) || outputs::is_in_place(node, &on_disk),

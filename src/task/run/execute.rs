@@ -70,7 +70,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         (run.check_reads)(&state.inputs, &state.discovered.trace)?;
         let value = returned?;
         state.value = encode(id, &value)?;
-        let captured = outputs::capture(owner, &top_paths, &start.kept)?;
+        let captured = outputs::capture(owner, &top_paths, &start.kept, &check.inputs)?;
         state.outputs = captured.snapshot;
         state.header.output_hash = entry::output_hash(&state.value, &captured.nodes);
         match check.last_state().filter(|_| check.reason == Reason::Verifying) {
@@ -99,12 +99,11 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
 fn prepare(run: &TaskRun, check: &Check) -> Result<Start> {
     let owner = run.owner();
     let earlier = check.earlier_outputs();
-    let on_disk =
-        OutputsOnDisk::scan(owner, &run.task.outputs, &earlier.paths, earlier.newest_stamps)?;
+    let on_disk = OutputsOnDisk::scan(owner, &run.task.outputs, &earlier)?;
     let start = match Start::resumed(run, check, &on_disk.snapshot) {
         Some(start) => start,
         None => {
-            outputs::clear(owner, &on_disk, &[], &earlier.recorded)?;
+            outputs::clear(owner, on_disk, &[], &check.inputs)?;
             Start::from_scratch(&run.project.cache, &check.files)
         }
     };

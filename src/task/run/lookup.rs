@@ -9,6 +9,7 @@ use super::task_run::TaskResult;
 use super::up_to_date::Check;
 use super::{discovery, sharing, store};
 use crate::error::{Error, ErrorKind, Result};
+use crate::parallel::Cancel;
 use crate::stamp::{ByteList, Snapshot};
 use crate::store::lock::{Lock, Sharing};
 use crate::task::define::{CheckedTask, Project, TaskCache};
@@ -106,7 +107,8 @@ fn restore<T: Serialize + DeserializeOwned>(
         RestoreError::Entry(Error::new(ErrorKind::Value, format_args!("its value: {cause}")))
     })?;
     let earlier = check.earlier_outputs();
-    let outputs = outputs::restore(owner, &earlier, check.files.journal(), entry, &top_paths)?;
+    let outputs =
+        outputs::restore(owner, &earlier, &check.inputs, check.files.journal(), entry, &top_paths)?;
 
     // A downloaded entry is kept only now, when the restore has shown it to be sound.
     let store = owner.project.cache.store();
@@ -176,12 +178,16 @@ pub struct KeyLock {
 
 impl KeyLock {
     /// Waits for the lock. There is none if the store is private, unwritable or not to be used.
-    pub fn acquire(cache: &TaskCache, check: &Check) -> Result<Option<KeyLock>> {
+    pub fn acquire(
+        cache: &TaskCache,
+        check: &Check,
+        cancel: Option<&Cancel>,
+    ) -> Result<Option<KeyLock>> {
         if !cache.shares_store() || !check.may_use_store() {
             return Ok(None);
         }
         let path = cache.store().key_lock_path(&check.key);
-        let lock = cache.lock_if_writable(&path, Sharing::Exclusive)?;
+        let lock = cache.lock_after_other_run(&path, cancel)?;
         Ok(lock.ok().map(|_lock| KeyLock { path, _lock }))
     }
 }

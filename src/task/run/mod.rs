@@ -41,8 +41,8 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::{Error, Result};
 use crate::task::define::{CheckedTask, Project, Task, TaskCache};
-use crate::task::outputs;
 use crate::task::report::{Event, Outcome};
+use crate::task::{outputs, upkeep};
 use lookup::KeyLock;
 use task_run::TaskResult;
 use up_to_date::Check;
@@ -80,6 +80,7 @@ impl Task {
         // A hit uploads nothing, so it must not wait for the uploads of other threads.
         if outcome.as_ref().is_ok_and(|outcome| !outcome.status().is_hit()) {
             cache.finish_sharing();
+            upkeep::collect_if_due(cache);
         }
         outcome
     }
@@ -146,7 +147,7 @@ where
     if !check.files.has_lock_file() {
         check_rules(&check)?;
     }
-    let lock = cache.lock_task(&check.files)?;
+    let lock = cache.lock_task(&check.files, run.cancel)?;
 
     // Another thread or process may have run the task while this one waited for the lock.
     if check.is_outdated(task) {
@@ -157,8 +158,9 @@ where
     }
 
     // The rules depend on symlinks, which may have changed during either wait.
-    let _key_lock = KeyLock::acquire(cache, &check)?;
+    let _key_lock = KeyLock::acquire(cache, &check, run.cancel)?;
     check_rules(&check)?;
+    task.warn_of_unmatched_globs(project, &check.inputs);
 
     let hit = match check.reuse_last_run(cache, lock.as_ref().ok()) {
         None => lookup::restore_stored_result(run.owner(), &mut check)?,

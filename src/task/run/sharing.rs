@@ -44,7 +44,8 @@ pub fn fetch(
         return None;
     }
     let fetched = remote.fetch(define::shared_key(task, key), cache.store());
-    fetched.inspect_err(|error| cache.warn_of_remote(error)).ok()?
+    let entry = fetched.inspect_err(|error| cache.warn_of_remote(error)).ok()?;
+    entry.inspect(|entry| cache.store().make_blobs_private(entry))
 }
 
 /// Whether the result in `state` goes to a remote store.

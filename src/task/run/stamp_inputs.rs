@@ -26,10 +26,9 @@ pub fn stamp(run: &TaskRun, last: Option<&TaskState>) -> Result<StampedInputs> {
     if let Some((snapshot, fingerprint)) = last.and_then(|last| partial_scan::if_miss(run, last)) {
         return Ok(StampedInputs { snapshot, fingerprint, has_new_stamps: true, is_partial: true });
     }
-    let files = run.task.inputs.find(&run.project.root)?;
     let opened_base = run.state_copies.map(|copies| &copies.root);
     let scanner = Scanner { opened_base, ..run.project.input_scanner() };
-    let scan = scanner.scan(&files, last.map(|last| &last.inputs))?;
+    let scan = run.task.inputs.scan(scanner, last.map(|last| &last.inputs))?;
     let is_unchanged = scan.added.is_empty() && scan.removed.is_empty() && scan.changes.is_empty();
     let digest = match last {
         // A cleaned state has a blank fingerprint, which is not the digest of its empty input list.
@@ -51,8 +50,10 @@ pub fn stamp(run: &TaskRun, last: Option<&TaskState>) -> Result<StampedInputs> {
 pub fn changed_during_work(run: &TaskRun, state: &TaskState) -> Option<String> {
     let before = &state.inputs;
     let TaskRun { project, task, .. } = run;
-    let files = task.inputs.find(&project.root);
-    let scan = files.and_then(|files| project.input_scanner().scan(&files, Some(before)));
+    if project.is_root_switched() {
+        return Some("a symlink on the way to the project's root".into());
+    }
+    let scan = task.inputs.scan(project.input_scanner(), Some(before));
     let Ok(scan) = scan else { return Some("its inputs".into()) };
     let present = scan.touched.iter().chain(&scan.added);
     let present = present.map(|&index| scan.snapshot.listed.paths.get(index));

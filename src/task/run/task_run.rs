@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::sharing;
 use crate::error::Result;
+use crate::parallel::Cancel;
 use crate::stamp::{Snapshot, Stamp};
 use crate::task::define::{self, CheckedTask, Project};
-use crate::task::outputs::Owner;
+use crate::task::outputs::{Owner, PathTest};
 use crate::task::report::{Details, Outcome, Reason, Status};
 use crate::task::storage::{Fingerprint, Hash, StateCopies, TaskState};
 use crate::tracked_fs::reads::{Observation, WorkStart};
@@ -20,7 +21,9 @@ pub struct TaskRun<'a> {
     pub graph_dependencies: &'a [&'a Outcome],
     pub is_forced: bool,
     /// See [`Owner::is_needed_by_others`].
-    pub is_needed_by_others: &'a (dyn Fn(&[u8]) -> bool + Sync),
+    pub is_needed_by_others: Option<PathTest<'a>>,
+    /// Ends a wait for another run.
+    pub cancel: Option<&'a Cancel>,
     /// The files that a watch saw saved, if it believes that nothing else happened to the inputs.
     pub saved_files: &'a [Vec<u8>],
     /// Is given the outputs of every result, hit or not. Its error fails the run.
@@ -44,7 +47,8 @@ impl<'a> TaskRun<'a> {
             task,
             graph_dependencies: &[],
             is_forced: false,
-            is_needed_by_others: &|_| false,
+            is_needed_by_others: None,
+            cancel: None,
             saved_files: &[],
             check_outputs: &|_| Ok(()),
             check_reads: &|_, _| Ok(()),

@@ -9,7 +9,7 @@ use super::entry::Blob;
 use super::fingerprint::Hash;
 use crate::error::Error;
 use crate::parallel::threads;
-use crate::platform::{self, hooks};
+use crate::platform::{self, Privacy, hooks};
 
 /// The buffer is small enough to stay in a core's cache between the read, the hash and the write.
 pub const BUFFER_BYTES: usize = 256 << 10;
@@ -71,37 +71,64 @@ impl Copier<'_> {
         to: &Path,
         blob: Blob,
         executable: bool,
+        privacy: Privacy,
     ) -> Result<(), CopyError> {
         hooks::step("copy", to).map_err(CopyError::Target)?;
         let source = platform::open_to_read(from).map_err(CopyError::Source)?;
         // One byte beyond the size shows a file that is too long, without reading all of it.
         let limit = blob.size.saturating_add(1);
-        let found = if self.reflink(from, to) {
-            let clone = platform::make_executable(to, executable).and_then(|()| File::open(to));
-            clone.map_err(CopyError::Target).and_then(|clone| {
+        let create = || platform::create_file(to, executable, privacy);
+        let target = create().map_err(CopyError::Target)?;
+        let found = self.reflink(&source, target, to, create).map_err(CopyError::Target);
+        let found = found.and_then(|unfilled| match unfilled {
+            None => {
+                let clone = File::open(to).map_err(CopyError::Target)?;
                 copy_and_hash(clone.take(limit), io::sink(), &mut self.buffer, None)
-            })
-        } else {
-            let target = platform::create_file(to, executable).map_err(CopyError::Target)?;
-            let written = hooks::step("write", to).map_err(CopyError::Target);
-            written.and_then(|()| {
+            }
+            Some(target) => {
+                hooks::step("write", to).map_err(CopyError::Target)?;
                 copy_and_hash(source.take(limit), target, &mut self.buffer, Some(blob.size))
-            })
-        };
+            }
+        });
         let mismatch = || CopyError::Source(io::Error::other("it does not match its digest"));
         found
             .and_then(|found| if found == blob.hash { Ok(()) } else { Err(mismatch()) })
             .inspect_err(|_| drop(fs::remove_file(to)))
     }
 
-    fn reflink(&self, from: &Path, to: &Path) -> bool {
-        let is_cloned = self.tries_reflink.load(Relaxed)
-            && platform::stat(from).is_ok_and(|stat| stat.kind == platform::FileKind::File)
-            && reflink_copy::reflink(from, to).is_ok();
-        if !is_cloned {
-            self.tries_reflink.store(false, Relaxed);
+    /// Makes the new and empty `target` a clone of `source`, or else gives back an empty file. The
+    /// clone has the mode and the time of `target`, and not those of its source.
+    fn reflink(
+        &self,
+        source: &File,
+        target: File,
+        to: &Path,
+        create: impl Fn() -> io::Result<File>,
+    ) -> io::Result<Option<File>> {
+        if !self.tries_reflink.load(Relaxed) {
+            return Ok(Some(target));
         }
-        is_cloned
+        let unfilled = if cfg!(target_vendor = "apple") {
+            // Here a clone is always a new file, and it starts with its source's mode and time.
+            let permissions = target.metadata()?.permissions();
+            fs::remove_file(to)?;
+            if source.metadata()?.is_file()
+                && reflink_copy::reflink_file_to_path(source, to).is_ok()
+            {
+                fs::set_permissions(to, permissions)?;
+                platform::open_to_touch(to)?.set_modified(hooks::now())?;
+                None
+            } else {
+                Some(create()?)
+            }
+        } else if reflink_copy::reflink_file(source, &target).is_ok() {
+            None
+        } else {
+            // A clone that failed halfway is overwritten from its start.
+            Some(target)
+        };
+        self.tries_reflink.fetch_and(unfilled.is_none(), Relaxed);
+        Ok(unfilled)
     }
 }
 

@@ -1,17 +1,18 @@
 //! The content-addressed store on disk.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap};
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::blobs::{self, CopyError};
 use super::entry::{Blob, Entry};
 use super::fingerprint::Hash;
 
 use crate::error::{Error, ErrorKind, IoContext, Result};
-use crate::platform::{self, hooks};
+use crate::platform::{self, Privacy, hooks};
 
 use crate::store::record::Record;
 use crate::store::{disk, names};
@@ -46,6 +47,8 @@ impl Folder {
 #[derive(Clone, Debug)]
 pub struct DiskStore {
     dir: Arc<Path>,
+    /// Whether this handle, or a clone of it, has written an entry since it was last asked.
+    has_grown: Arc<AtomicBool>,
 }
 
 /// What to do with a blob that the store already has. It is replaced if it may be damaged.
@@ -59,7 +62,10 @@ impl DiskStore {
     /// A store within `dir`, which is created when it is first written.
     pub fn new(dir: impl AsRef<Path>) -> DiskStore {
         let dir = dir.as_ref().join(["content", names::DATA].concat());
-        DiskStore { dir: std::path::absolute(&dir).unwrap_or(dir).into() }
+        DiskStore {
+            dir: std::path::absolute(&dir).unwrap_or(dir).into(),
+            has_grown: Arc::default(),
+        }
     }
 
     /// Opens a blob. Its content is not checked here.
@@ -122,6 +128,15 @@ impl DiskStore {
         self.dir.join("lock")
     }
 
+    /// An empty file, whose modification time is when the last automatic collection began.
+    pub(crate) fn collected_path(&self) -> PathBuf {
+        self.dir.join("collected")
+    }
+
+    pub(crate) fn take_has_grown(&self) -> bool {
+        self.has_grown.swap(false, Relaxed)
+    }
+
     /// A name that no other writer has, on this machine or another.
     fn temp(&self) -> PathBuf {
         let random = platform::unique_number();
@@ -160,22 +175,31 @@ impl DiskStore {
         existing: ExistingBlobs,
         source: impl Fn(&[u8], Blob) -> PathBuf + Sync,
     ) -> Result<()> {
-        let mut seen = HashSet::new();
-        let files: Vec<_> = entry.files().filter(|(_, blob)| seen.insert(blob.hash)).collect();
+        let mut privacies = blob_privacies(entry);
+        let once = |(path, blob): (_, Blob)| Some(((path, privacies.remove(&blob.hash)?), blob));
+        let files: Vec<_> = entry.files().filter_map(once).collect();
         let temporary = self.folder(Folder::Temporary);
         fs::create_dir_all(&temporary).cannot("create", &temporary)?;
-        blobs::for_each(&files, |copier, path, blob| {
+        blobs::for_each(&files, |copier, &(path, privacy), blob| {
             if existing == ExistingBlobs::Keep && self.has(blob) {
                 return Ok(());
             }
             let from = source(path, blob);
             let temp = self.temp();
-            match copier.copy(&from, &temp, blob, false) {
+            match copier.copy(&from, &temp, blob, false, privacy) {
                 Ok(()) => self.rename_to_blob(&temp, &blob.hash),
                 Err(CopyError::Source(error)) => Err(Error::io("store", &from, error)),
                 Err(CopyError::Target(error)) => Err(Error::io("write", &temp, error)),
             }
         })
+    }
+
+    /// Hides the blobs of a downloaded entry's private files, which came without a mode.
+    pub(crate) fn make_blobs_private(&self, entry: &Entry) {
+        for (hash, privacy) in blob_privacies(entry) {
+            // This fails only for a blob that another user stored, and so can read already.
+            let _ = platform::make_private(&self.blob_path(&hash), privacy);
+        }
     }
 
     pub(crate) fn read_entry(&self, key: &Hash) -> Result<Option<Entry>> {
@@ -196,6 +220,7 @@ impl DiskStore {
             disk::remove_all(&path)?;
         }
         entry.to_record().write(&path, &self.temp())?;
+        self.has_grown.store(true, Relaxed);
         self.note_use(key);
         Ok(())
     }
@@ -225,6 +250,18 @@ impl DiskStore {
     pub(super) fn copy_blobs_from(&self, other: &DiskStore, entry: &Entry) -> Result<()> {
         self.add_files(entry, ExistingBlobs::Keep, |_, blob| other.blob_path(&blob.hash))
     }
+}
+
+/// Who may read each blob: whoever may read one of the files that have its content.
+fn blob_privacies(entry: &Entry) -> HashMap<Hash, Privacy> {
+    let is_public = entry.nodes().iter().all(|node| node.privacy == Privacy::Public);
+    let mut privacies = HashMap::new();
+    for (path, blob) in entry.files() {
+        let privacy = if is_public { Privacy::Public } else { entry.privacy_of(path) };
+        let least = privacies.entry(blob.hash).or_insert(privacy);
+        *least = privacy.min(*least);
+    }
+    privacies
 }
 
 /// Sets a file's modification time to now. A failure is ignored, since the time only decides which

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fingerprint::Hash;
 use crate::error::{Error, ErrorKind, Result};
-use crate::platform;
+use crate::platform::{self, Privacy};
 use crate::stamp::ByteList;
 use crate::store::Kind;
 use crate::store::record::{self, Record};
@@ -50,6 +50,9 @@ pub struct OutputNode {
     /// Relative to the root, with `/`.
     pub path: Vec<u8>,
     pub content: Content,
+    /// This varies with the umask, so it is no part of the output hash. It has a section of its own.
+    #[serde(skip)]
+    pub privacy: Privacy,
 }
 
 /// The order of the variants is part of the stored format.
@@ -115,6 +118,12 @@ impl Entry {
         })
     }
 
+    /// Who may read the file at `path`, given the directories above it among the outputs too.
+    pub(crate) fn privacy_of(&self, path: &[u8]) -> Privacy {
+        let way = paths::ancestors(path).chain([path]).filter_map(|it| find_node(&self.nodes, it));
+        way.map(|node| node.privacy).max().unwrap_or_default()
+    }
+
     /// The top-level outputs: the nodes whose parent is not in the entry.
     pub(crate) fn top_paths(&self) -> ByteList {
         let is_top = |path: &&[u8]| {
@@ -124,22 +133,39 @@ impl Entry {
     }
 
     pub(super) fn to_record(&self) -> Record {
-        let sections =
+        let mut sections =
             vec![record::pack(&self.label), self.value.clone(), record::pack(&self.nodes)];
+        if self.nodes.iter().any(|node| node.privacy != Privacy::Public) {
+            sections.push(self.nodes.iter().map(|node| node.privacy as u8).collect());
+        }
         Record::plain(Kind::TaskEntry, sections)
     }
 
     pub(crate) fn from_record(record: &Record) -> Result<Entry> {
-        if let [label, value, nodes] = &record.sections[..]
+        if let [label, value, nodes, rest @ ..] = &record.sections[..]
             && record.is(Kind::TaskEntry)
             && is_within_limits(label, nodes)
             && let Some(label) = record::unpack(label)
-            && let Some(nodes) = record::unpack(nodes)
+            && let Some(nodes) = record::unpack(nodes).and_then(|nodes| with_privacy(nodes, rest))
         {
             return Entry::new(label, value.clone(), nodes);
         }
         Err(malformed("it is not a task's result, or lists too much"))
     }
+}
+
+/// `sections` is empty if every node is public. Otherwise it is one, with a byte for each node.
+fn with_privacy(mut nodes: Vec<OutputNode>, sections: &[Bytes]) -> Option<Vec<OutputNode>> {
+    match sections {
+        [] => {}
+        [bytes] if bytes.len() == nodes.len() => {
+            for (node, &byte) in nodes.iter_mut().zip(bytes) {
+                node.privacy = Privacy::from_byte(byte)?;
+            }
+        }
+        _ => return None,
+    }
+    Some(nodes)
 }
 
 /// Reads only the lists' lengths. This comes before decoding, since a decoded list takes many times
@@ -151,7 +177,11 @@ fn is_within_limits(label: &[u8], nodes: &[u8]) -> bool {
 }
 
 pub fn find<'a>(nodes: &'a [OutputNode], path: &[u8]) -> Option<&'a Content> {
-    nodes.binary_search_by_key(&path, |node| &node.path).ok().map(|index| &nodes[index].content)
+    find_node(nodes, path).map(|node| &node.content)
+}
+
+pub fn find_node<'a>(nodes: &'a [OutputNode], path: &[u8]) -> Option<&'a OutputNode> {
+    nodes.binary_search_by_key(&path, |node| &node.path).ok().map(|index| &nodes[index])
 }
 
 /// The output hash: a digest of a result's value and files.

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use super::sweep;
+use super::sweep::{self, Builds};
 use crate::error::Result;
-use crate::stamp::{Snapshot, Table};
+use crate::stamp::Snapshot;
 use crate::store::disk;
 use crate::task::define::{Project, TaskCache, split_id};
-use crate::task::outputs;
+use crate::task::outputs::{self, OthersOutputs};
 use crate::task::storage::TaskState;
 
 impl TaskCache {
@@ -15,7 +15,8 @@ impl TaskCache {
     /// pattern, `%` and `*` stand for any run of characters.
     ///
     /// It removes their results from the store on disk, and the output files that they recorded and
-    /// nobody has changed. Each task's work then runs again, even if a remote store has its result.
+    /// nobody has changed or taken over. Each task's work then runs again, even if a remote store
+    /// has its result.
     /// It reads every entry in the store, and waits for a chosen task that is running.
     ///
     /// ```
@@ -30,7 +31,7 @@ impl TaskCache {
     /// ```
     ///
     /// # Errors
-    /// If the cache cannot be locked, or a file cannot be removed.
+    /// If the cache cannot be locked, or a file cannot be removed. The rest is cleaned all the same.
     pub fn clean(&self, module: &str, task: &str) -> Result<Vec<String>> {
         let project = Project::new(self)?;
         let is_chosen = |id: &String| {
@@ -41,22 +42,24 @@ impl TaskCache {
         let mut ids: BTreeSet<_> = with_state.filter(is_chosen).collect();
         let entries = sweep::list_entries(self.store())?;
         ids.extend(entries.into_iter().filter_map(|entry| entry.id).filter(is_chosen));
-        for id in &ids {
-            clean_task(&project, id)?;
+        if ids.is_empty() {
+            return Ok(Vec::new());
         }
-        if !ids.is_empty() {
-            sweep::remove_entries(self, |entries| {
-                entries.iter().map(|entry| entry.id.as_ref().is_some_and(is_chosen)).collect()
-            })?;
-        }
+        let others = OthersOutputs::read(&project, |id| !ids.contains(id))?;
+        // Nothing stops at a failure, or the results that remained would be hits again later.
+        let cleaned = Vec::from_iter(ids.iter().map(|id| clean_task(&project, id, &others)));
+        let swept = sweep::remove_entries(self, Builds::KeptOut, |entries| {
+            entries.iter().map(|entry| entry.id.as_ref().is_some_and(is_chosen)).collect()
+        });
+        cleaned.into_iter().collect::<Result<()>>().and(swept)?;
         Ok(ids.into_iter().collect())
     }
 }
 
 /// Marks one task's state as cleaned, and deletes its private cache and its unchanged outputs.
-fn clean_task(project: &Project, id: &str) -> Result<()> {
+fn clean_task(project: &Project, id: &str, others: &OthersOutputs) -> Result<()> {
     let files = project.cache.task_files(id);
-    let _lock = project.cache.lock_task(&files)??;
+    let _lock = project.cache.lock_task(&files, None)??;
     let mut cleaned = TaskState::blank(id);
     cleaned.header.is_cleaned = true;
     // The outputs stay recorded while they are deleted. If that fails halfway, the next run can
@@ -66,7 +69,7 @@ fn clean_task(project: &Project, id: &str) -> Result<()> {
     }
     files.write(&cleaned)?;
     disk::remove_all(&files.private_dir())?;
-    outputs::delete_recorded(project, &cleaned.outputs)?;
+    outputs::delete_recorded(project, &cleaned.outputs, others)?;
     // The deleted outputs are then forgotten, since a file that appears there later is the user's.
     if !cleaned.outputs.listed.paths.is_empty() {
         files.write(&TaskState { outputs: still_there(project, &cleaned.outputs), ..cleaned })?;
@@ -78,16 +81,7 @@ fn clean_task(project: &Project, id: &str) -> Result<()> {
 fn still_there(project: &Project, recorded: &Snapshot) -> Snapshot {
     let paths = &recorded.listed.paths;
     let is_there = |index: &usize| disk::exists(&project.absolute(paths.get(*index)));
-    let kept = Vec::from_iter((0..paths.len()).filter(is_there));
-    let below = |(new, old): (usize, &usize)| Some((new, recorded.below(*old)?.clone()));
-    Snapshot {
-        style: recorded.style,
-        listed: Table::new(
-            kept.iter().map(|&index| paths.get(index)).collect(),
-            kept.iter().map(|&index| recorded.listed.stamp(index)),
-        ),
-        below: kept.iter().enumerate().filter_map(below).collect(),
-    }
+    recorded.select(&Vec::from_iter((0..paths.len()).filter(is_there)))
 }
 
 /// Whether `pattern` matches the whole of `text`.

@@ -1,49 +1,24 @@
 //! Evicting results until the store is within a size or an age.
 
 use std::collections::{HashMap, HashSet};
-
+use std::path::Path;
 use std::time::Duration;
 
+use walkdir::WalkDir;
+
 use super::statistics::{self, Statistics};
-use super::sweep::{self, EntryFile};
+use super::sweep::{self, Builds, EntryFile};
 use crate::error::Result;
 use crate::platform::{self, Time, hooks};
 use crate::store::disk;
-use crate::store::lock::Sharing;
-use crate::task::define::{self, TaskCache};
+use crate::task::define::{self, Retention, TaskCache};
 use crate::task::outputs::trash;
 use crate::task::storage::{DiskStore, Hash, LastRun, ReadLists};
 
-/// How much a [collection](TaskCache::collect) keeps. With no limit set, it keeps every
-/// undamaged result.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[must_use]
-pub struct Retention {
-    max_size: Option<u64>,
-    max_age: Option<Duration>,
-}
-
-impl Retention {
-    /// A retention with no limit.
-    pub fn new() -> Retention {
-        Retention::default()
-    }
-
-    /// Keeps at most this many bytes of entries and blobs.
-    pub fn max_size(self, bytes: u64) -> Retention {
-        Retention { max_size: Some(bytes), ..self }
-    }
-
-    /// Keeps only what was used within this time. An up-to-date task notes its use at most once an
-    /// hour.
-    pub fn max_age(self, age: Duration) -> Retention {
-        Retention { max_age: Some(age), ..self }
-    }
-}
-
 impl TaskCache {
     /// Removes results, least recently used first, until the store is within `retention`. It also
-    /// empties the trash, and removes what is damaged or left over. It gives what it removed.
+    /// removes what is damaged or left over, and what has been in the trash for longer than the
+    /// [trash's age](Retention::trash_age). It gives what it removed.
     ///
     /// It is safe beside running builds, which wait only while they store or restore. A task whose
     /// outputs are in place stays a hit. It reads every entry.
@@ -61,18 +36,24 @@ impl TaskCache {
     /// ```
     ///
     /// # Errors
-    /// If the store cannot be locked, or a file cannot be removed.
+    /// If the store cannot be locked, or a file cannot be removed. The other files are removed all
+    /// the same.
     #[doc(alias = "gc", alias = "evict")]
     pub fn collect(&self, retention: Retention) -> Result<Statistics> {
-        let keys = |last: LastRun| {
-            [last.state.header.key, ReadLists::label_key(&define::declared_key(&last.state))]
-        };
-        let in_place: HashSet<_> = self.last_runs()?.flat_map(keys).collect();
-        let choose =
-            |entries: &[EntryFile]| choose_evicted(self.store(), entries, retention, &in_place);
-        let removed = sweep::remove_entries(self, choose)?;
-        Ok(Statistics { trash_bytes: empty_trash(self)?, ..removed })
+        collect(self, retention, Builds::KeptOut)
     }
+}
+
+pub fn collect(cache: &TaskCache, retention: Retention, builds: Builds) -> Result<Statistics> {
+    let keys = |last: LastRun| {
+        [last.state.header.key, ReadLists::label_key(&define::declared_key(&last.state))]
+    };
+    let in_place: HashSet<_> = cache.last_runs()?.flat_map(keys).collect();
+    let choose =
+        |entries: &[EntryFile]| choose_evicted(cache.store(), entries, retention, &in_place);
+    let removed = sweep::remove_entries(cache, builds, choose);
+    let trash_bytes = remove_old_trash(cache, retention.trash_age, builds)?;
+    Ok(Statistics { trash_bytes, ..removed? })
 }
 
 /// Says for each entry whether it is evicted.
@@ -114,13 +95,37 @@ fn choose_evicted(
     is_evicted
 }
 
-/// Deletes the trash, and gives the number of bytes that it held.
-fn empty_trash(cache: &TaskCache) -> Result<u64> {
-    let folders = trash::folders(cache);
-    if !folders.iter().any(|folder| disk::exists(folder)) {
+/// Deletes what went to the trash at least `age` ago, and gives the number of bytes that it held.
+fn remove_old_trash(cache: &TaskCache, age: Duration, builds: Builds) -> Result<u64> {
+    let trashes = trash::folders(cache);
+    if !trashes.iter().any(|trash| disk::exists(trash)) {
         return Ok(0);
     }
-    let _lock = cache.lock(&trash::lock_path(cache), Sharing::Exclusive)?;
-    let bytes = statistics::trash_bytes(cache)?;
-    folders.iter().try_for_each(|folder| disk::remove_all(folder)).map(|()| bytes)
+    let _lock = builds.keep_out(cache, &trash::lock_path(cache))?;
+    let newest = hooks::now().checked_sub(age.max(builds.grace()));
+    let mut bytes = 0;
+    let mut failure = Ok(());
+    for trash in &trashes {
+        for folder in WalkDir::new(trash).min_depth(1).max_depth(1) {
+            let Some(folder) = disk::walked(folder, trash)? else { continue };
+            let made = crate::outputs::trash::time_of(folder.path());
+            if made.zip(newest).is_some_and(|(made, newest)| made <= newest) {
+                failure = failure.and(remove_folder(folder.path()).map(|size| bytes += size));
+            }
+        }
+        if builds == Builds::KeptOut {
+            // This fails while the trash still holds a folder, as it should.
+            let _ = std::fs::remove_dir(trash);
+        }
+    }
+    failure.map(|()| bytes)
+}
+
+fn remove_folder(folder: &Path) -> Result<u64> {
+    // A directory came here with its mode, which may forbid emptying it.
+    let all = WalkDir::new(folder).follow_root_links(false).into_iter().flatten();
+    all.filter(|entry| entry.file_type().is_dir())
+        .for_each(|dir| drop(platform::make_writable(dir.path())));
+    let bytes = statistics::total_size(&disk::files_below(folder)?);
+    disk::remove_all(folder).map(|()| bytes)
 }

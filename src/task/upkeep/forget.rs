@@ -32,7 +32,7 @@ impl TaskCache {
 pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> {
     let cache = &project.cache;
     let files = cache.task_files(id);
-    let _lock = cache.lock_task(&files)??;
+    let _lock = cache.lock_task(&files, None)??;
     let Ok(Some(last)) = files.read() else { return Ok(()) };
     let recorded = &last.state.outputs;
     for (index, path) in recorded.listed.paths.iter().enumerate() {

@@ -1,16 +1,17 @@
 //! The methods of `TaskCache` that look after the cache between builds.
 //!
 //! Start at `collect.rs`, which chooses the results to evict by size and age. `clean.rs` forgets
-//! tasks by name, and `forget.rs` those that a graph no longer has. The first two
-//! remove results through `sweep.rs`, the one file that deletes sound entries
-//! and blobs. `statistics.rs` measures the store.
+//! tasks by name, and `forget.rs` those that a graph no longer has. The first two remove results
+//! through `sweep.rs`, the one file that deletes sound entries and blobs. `auto_collect.rs` says
+//! when a run ends with a collection, and `statistics.rs` measures the store.
 
+mod auto_collect;
 mod clean;
 mod collect;
 mod forget;
 mod statistics;
 mod sweep;
 
-pub use collect::Retention;
+pub use auto_collect::collect_if_due;
 pub use forget::forget;
 pub use statistics::Statistics;

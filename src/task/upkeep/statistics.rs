@@ -68,10 +68,10 @@ impl TaskCache {
     }
 }
 
-pub fn trash_bytes(cache: &TaskCache) -> Result<u64> {
+fn trash_bytes(cache: &TaskCache) -> Result<u64> {
     trash::folders(cache).iter().map(|folder| Ok(total_size(&files_below(folder)?))).sum()
 }
 
-fn total_size(files: &[(PathBuf, Stat)]) -> u64 {
+pub fn total_size(files: &[(PathBuf, Stat)]) -> u64 {
     files.iter().map(|(_, stat)| stat.size).sum()
 }

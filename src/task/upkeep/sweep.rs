@@ -2,18 +2,43 @@
 
 use std::collections::HashSet;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use walkdir::WalkDir;
 
 use super::statistics::Statistics;
 use crate::error::Result;
-use crate::platform::{self, Stat};
+use crate::platform::{self, Stat, Time, hooks};
 use crate::store::disk::{self, files_below};
 use crate::store::lock::{Lock, Sharing};
 use crate::store::record::Record;
 use crate::task::define::TaskCache;
 use crate::task::storage::{DiskStore, Entry, Folder, Hash};
+
+/// No build takes this long from writing a file to referring to it.
+const GRACE: Duration = Duration::from_secs(3600);
+
+/// What builds do during a sweep.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Builds {
+    /// The sweep waits until none is storing or restoring, and then they wait for it.
+    KeptOut,
+    /// They go on, so the sweep leaves alone whatever one may be writing. If it removes a blob that
+    /// a build has just counted on, that result is a miss later, like any damaged one.
+    Running,
+}
+
+impl Builds {
+    pub fn keep_out(self, cache: &TaskCache, lock: &Path) -> Result<Option<Lock>> {
+        (self == Builds::KeptOut).then(|| cache.lock(lock, Sharing::Exclusive)).transpose()
+    }
+
+    /// How old a file must be before it is certain that no build is still at it.
+    pub fn grace(self) -> Duration {
+        if self == Builds::KeptOut { Duration::ZERO } else { GRACE }
+    }
+}
 
 /// What upkeep needs to know of one entry's file.
 pub struct EntryFile {
@@ -38,9 +63,10 @@ pub fn list_entries(store: &DiskStore) -> Result<Vec<EntryFile>> {
 }
 
 /// Removes the entries for which `choose` gives true, and then every blob that no other entry
-/// names. It holds the store's lock exclusively, so no build is storing or restoring meanwhile.
+/// names. A file that cannot be removed does not stop the rest, and gives the error at the end.
 pub fn remove_entries(
     cache: &TaskCache,
+    builds: Builds,
     choose: impl FnOnce(&[EntryFile]) -> Vec<bool>,
 ) -> Result<Statistics> {
     let store = cache.store();
@@ -48,28 +74,45 @@ pub fn remove_entries(
     if !store.exists() {
         return Ok(removed);
     }
-    let _lock = cache.lock(&store.lock_path(), Sharing::Exclusive)?;
+    let _lock = builds.keep_out(cache, &store.lock_path())?;
+    let recent = hooks::now().checked_sub(builds.grace()).map(Time::from);
+    let is_settled = |stat: &Stat| builds == Builds::KeptOut || Some(stat.mtime) < recent;
+    let mut failure = None;
+    let mut remove =
+        |path: &Path| disk::remove(path).map_err(|error| _ = failure.get_or_insert(error)).is_ok();
+
     let entries = list_entries(store)?;
     let mut needed = HashSet::new();
+    let mut released = HashSet::new();
     // The entries go first, so that a kill leaves no entry without its blobs.
     for (entry, is_chosen) in entries.iter().zip(choose(&entries)) {
-        if is_chosen {
-            disk::remove(&entry.path)?;
+        let blobs = entry.blobs.iter().map(|hash| store.blob_path(hash));
+        if is_chosen && remove(&entry.path) {
             removed.entries += 1;
             removed.bytes += entry.stat.size;
+            released.extend(blobs);
         } else {
-            needed.extend(entry.blobs.iter().map(|hash| store.blob_path(hash)));
+            needed.extend(blobs);
         }
     }
     for (path, stat) in files_below(&store.folder(Folder::Blobs))? {
-        if !needed.contains(&path) {
-            disk::remove(&path)?;
+        // A new blob that no entry names may belong to one that is about to be written.
+        let is_unused = !needed.contains(&path) && (is_settled(&stat) || released.contains(&path));
+        if is_unused && remove(&path) {
             removed.blobs += 1;
             removed.bytes += stat.size;
         }
     }
-    remove_leftovers(store)?;
-    Ok(removed)
+    if builds == Builds::KeptOut {
+        remove_leftovers(store)?;
+    } else {
+        let temporary = files_below(&store.folder(Folder::Temporary))?;
+        temporary
+            .iter()
+            .filter(|(_, stat)| is_settled(stat))
+            .for_each(|(path, _)| _ = remove(path));
+    }
+    failure.map_or(Ok(removed), Err)
 }
 
 /// Removes the temporary files and key locks of killed processes, and empty shard directories.
