@@ -5,8 +5,9 @@
 //! ```
 //!
 //! It needs `ninja`, and room for a copy of the tree, which only the group `watch` uses. The other
-//! groups for `--only` are `ninja` and `scale`.
+//! groups for `--only` are `ninja`, `cc` and `scale`.
 
+mod cc;
 #[path = "../common/mod.rs"]
 mod common;
 mod no_change;
@@ -15,10 +16,16 @@ mod watch;
 use common::Bench;
 
 fn main() {
-    common::serve_child(no_change::serve);
+    common::serve_child(|args| match args {
+        [name, expected] if name == cc::CHILD => cc::serve(expected.to_str().unwrap()),
+        _ => no_change::serve(args),
+    });
     let bench = Bench::start("graph");
     if bench.wants("ninja") {
         no_change::beside_ninja(&bench);
+    }
+    if bench.wants("cc") {
+        cc::beside_ninja(&bench);
     }
     if bench.wants("scale") {
         no_change::scale(&bench);
