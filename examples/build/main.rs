@@ -55,6 +55,8 @@ enum Command {
         #[arg(short, long, value_name = "PATTERN", default_value = "%")]
         task: String,
     },
+    /// Forgets the tasks that tasks.toml no longer has, and deletes their outputs.
+    Prune,
     /// Shrinks the cache, least recently used first. The trash keeps its last week.
     Gc {
         /// Bytes, or a size such as 500M or 2GiB. The units are powers of 1,024.
@@ -91,6 +93,9 @@ struct RunArgs {
     /// Runs every task, whatever is cached.
     #[arg(long)]
     force: bool,
+    /// Runs each task that would hit, and fails it if the result differs from the cached one.
+    #[arg(long, conflicts_with = "force")]
+    verify: bool,
     /// Says what would run, and changes nothing.
     #[arg(long, conflicts_with = "watch")]
     dry_run: bool,
@@ -137,6 +142,14 @@ fn execute(command: Command) -> Result<ExitCode> {
             [] => say("no cached task matches"),
             ids => ids.iter().for_each(|id| say(format_args!("cleaned {id}"))),
         },
+        Command::Prune => {
+            let file = TasksFile::read(TASKS_FILE)?;
+            let pruned = file.graph(None).prune(&cache.on_event(output::event));
+            match &pruned.map_err(|error| file.locate(&error))?[..] {
+                [] => say("there is nothing to prune"),
+                ids => ids.iter().for_each(|id| say(format_args!("pruned {id}"))),
+            }
+        }
         Command::Gc { max_size, shared_dir } => {
             let cache = shared_dir.into_iter().fold(cache, TaskCache::store_in);
             say(format_args!("removed {}", cache.collect(Retention::new().max_size(max_size))?));
@@ -147,6 +160,7 @@ fn execute(command: Command) -> Result<ExitCode> {
 }
 
 fn run(args: &RunArgs, cache: TaskCache) -> Result<ExitCode> {
+    let cache = cache.verify(args.verify);
     let cache = match &args.shared_dir {
         Some(dir) => cache.remote(DiskStore::new(dir)),
         None => cache,

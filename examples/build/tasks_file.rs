@@ -38,6 +38,8 @@ struct Recipe {
     inputs: Vec<Text>,
     #[serde(default)]
     outputs: Vec<Text>,
+    /// Where the command lists the files that it read.
+    depfile: Option<Text>,
     #[serde(default)]
     env: Vec<Text>,
     #[serde(default)]
@@ -71,8 +73,9 @@ impl TasksFile {
             file.mistake(error.span().unwrap_or_default().start, error.message())
         })?;
         for (_, name, recipe) in file.recipes() {
-            let only_gathers =
-                recipe.outputs.is_empty() && (recipe.transitive || !recipe.deps.is_empty());
+            let only_gathers = recipe.outputs.is_empty()
+                && recipe.depfile.is_none()
+                && (recipe.transitive || !recipe.deps.is_empty());
             if name.get_ref().contains('/') {
                 bail!(file.mistake(name.span().start, "a task's name cannot have a `/`"));
             } else if recipe.command.is_none() && !only_gathers {
@@ -91,9 +94,7 @@ impl TasksFile {
         }
         for (id, _, recipe) in self.recipes() {
             let task = log.iter().fold(recipe.task(id), Task::exclude_glob);
-            let mut node = graph.add(task, |task| {
-                recipe.command.iter().try_for_each(|command| shell(command, task))
-            });
+            let mut node = graph.add(task, |task| recipe.work(task));
             for dependency in &recipe.deps {
                 node = node.depends_on(dependency.get_ref());
             }
@@ -118,7 +119,11 @@ impl TasksFile {
         };
         let tasks = self.recipes().map(|(id, name, recipe)| {
             let lists = [&recipe.inputs, &recipe.outputs, &recipe.deps, &recipe.env];
-            (position(&id), name, Vec::from_iter(lists.into_iter().flatten()))
+            (
+                position(&id),
+                name,
+                Vec::from_iter(lists.into_iter().flatten().chain(&recipe.depfile)),
+            )
         });
         let modules = (self.modules.iter())
             .map(|(name, module)| (position(name.get_ref()), name, Vec::from_iter(&module.deps)));
@@ -169,7 +174,21 @@ impl Recipe {
         for path in self.outputs.iter().map(Text::get_ref) {
             task = if path.ends_with('/') { task.output_dir(path) } else { task.output(path) };
         }
+        if let Some(depfile) = self.depfile.as_ref().map(Text::get_ref) {
+            // As an output it is cleared before the command, so an old one never passes for new.
+            task = task.input("depfile", depfile).output(depfile);
+        }
         self.env.iter().fold(task, |task, name| task.env(name.get_ref()))
+    }
+
+    fn work(&self, task: &Context) -> Result<()> {
+        if let Some(command) = &self.command {
+            shell(command, task)?;
+        }
+        if let Some(depfile) = &self.depfile {
+            task.fs().depfile(depfile.get_ref())?;
+        }
+        Ok(())
     }
 }
 

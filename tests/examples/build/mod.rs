@@ -1,6 +1,7 @@
 //! The task runner: its commands, its file and its watch.
 
 mod commands;
+mod discovery;
 mod tasks_file;
 mod watch;
 

@@ -24,6 +24,9 @@ fn a_mistake_gets_its_line_and_cause_with_any_line_ending() {
         ("@outputs = ['out/lib/x']", 16, "the task `lib/join` writes out/lib"),
         ("@outputs = ['../x']", 14, "outside the project's root"),
         ("@inputs = ['a']\noutputs = ['a']", 16, "own inputs"),
+        ("@depfile = ['a.d']", 16, "expected a string"),
+        ("@depfile = 'out/lib'", 16, "the task `lib/join` writes out/lib"),
+        ("[web.tasks.go]\ndeps = ['lib/join']\ndepfile = 'a.d'", 14, "`go` needs a `command`"),
         ("@env = ['A=1']", 14, "not a variable's name"),
     ];
     for (added, line, cause) in mistakes {
