@@ -42,6 +42,8 @@ pub enum Cause {
     Input,
     /// A file that its work wrote through a [`TrackedFs`](crate::TrackedFs) was lost or edited.
     Output,
+    /// The project or its cache has moved, and the last outputs outside the root stayed behind.
+    Relocated,
 }
 
 impl Cause {
@@ -78,6 +80,7 @@ impl fmt::Display for Cause {
             Cause::Key => "key changed",
             Cause::Forced => "forced",
             Cause::Input => "an input changed",
+            Cause::Relocated => "the project moved",
             Cause::Output => "an output changed",
         })
     }

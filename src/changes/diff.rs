@@ -5,10 +5,12 @@ use std::path::Path;
 use bytes::Bytes;
 
 use super::given_paths::GivenPaths;
+use super::recheck::Stamped;
 use super::status::Status;
 use super::{Cause, ChangeReport, FileList, PathNormalizer};
 use crate::error::Result;
 use crate::parallel::OnProgress;
+use crate::platform;
 use crate::stamp::{OnUnreadable, Scan, Scanner, Snapshot, Style};
 use crate::store::{CacheStore, Miss};
 
@@ -142,7 +144,8 @@ impl<'a> Differ<'a> {
             let removed = ChangeReport::uniform(self.normalizer.clone(), removed, Status::REMOVED);
             report = report.union(&removed);
         }
-        report.snapshot = Some(scan.snapshot.clone());
+        let snapshot = scan.snapshot.clone();
+        report.stamped = vec![Stamped { normalizer: self.normalizer.clone(), snapshot }];
         Ok(Diff { list, snapshot: scan.snapshot, report, is_new: scan.is_new })
     }
 
@@ -160,7 +163,14 @@ impl<'a> Differ<'a> {
             let indices = pairs.filter_map(|(old, new)| old.filter(|_| new.is_none()));
             stored.load_some(indices, &self.normalizer)
         };
-        abandoned.union(&unlisted)
+        let removed = abandoned.union(&unlisted);
+        // A file that was recorded as outside the root may be listed now through a symlink to it.
+        let is_listed = |path| {
+            platform::is_absolute(path)
+                && (self.normalizer.normalize(platform::as_path(path)))
+                    .is_ok_and(|normal| list.paths.find(&normal).is_some())
+        };
+        removed.select((0..removed.len()).filter(|&index| !is_listed(removed.paths.get(index))))
     }
 }
 

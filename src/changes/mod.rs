@@ -5,14 +5,17 @@
 //! differ scans that list against the [`Previous`] one, and makes a [`ChangeReport`]: a `status`
 //! for each file, with the [`Cause`] of its change, of which each set in `view` is a filter.
 //! `given_paths` stores how paths were given, so that a removed file can be reported in the same
-//! form.
+//! form. `root_aliases` recognises the root under another name, and `recheck` finds the files that
+//! were written during the work.
 
 mod cause;
 mod diff;
 mod given_paths;
 mod list;
 mod normalizer;
+mod recheck;
 mod report;
+mod root_aliases;
 pub mod root_identity;
 mod status;
 mod view;
@@ -22,5 +25,6 @@ pub use diff::{Diff, Differ, Previous, StoredFiles};
 pub use given_paths::StoredList;
 pub use list::FileList;
 pub use normalizer::PathNormalizer;
+pub use recheck::Stamped;
 pub use report::ChangeReport;
 pub use view::{Paths, PathsIter};

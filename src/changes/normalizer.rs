@@ -1,17 +1,21 @@
 //! Turning a path as the caller gave it into a *normal path*, which identifies the file.
 //!
 //! With the root `/work/app`, both `/work/app/src/a.rs` and `./src/a.rs` (from the root) become
-//! `src/a.rs`. A file outside the root keeps its absolute path, and the root itself is `.`. Two
-//! paths get the same normal path only if they are certain to name one file: `link/../a` is not `a`
-//! if `link` is a symlink.
+//! `src/a.rs`, and so does `/home/me/app/src/a.rs` if `/home/me/app` is a symlink to the root. A
+//! file outside the root keeps its absolute path, and the root itself is `.`.
+//!
+//! Two paths get the same normal path only if they are certain to name one file: `link/../a` is
+//! not `a` if `link` is a symlink.
 
 use std::collections::HashMap;
 use std::io;
 use std::path::{Component, Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
+use super::root_aliases::RootAliases;
 use crate::error::{Error, Result};
-use crate::platform::{self, FileKind};
+use crate::parallel::threads::lock;
+use crate::platform::{self, FileKind, Identity};
 use crate::stamp::walk::prefix_of;
 use crate::store::{CacheStore, Root};
 
@@ -29,6 +33,7 @@ struct Inner {
     root_prefixes: Vec<Vec<u8>>,
     /// The normal paths of the root's parents. An entry of one of these may be the root itself.
     root_parents: Vec<Vec<u8>>,
+    aliases: Mutex<RootAliases>,
     working_directory: OnceLock<Result<PathBuf, io::ErrorKind>>,
 }
 
@@ -86,7 +91,17 @@ impl PathNormalizer {
     }
 
     pub fn normalize(&self, path: &Path) -> Result<Vec<u8>> {
-        self.resolve(path, &mut HashMap::new())
+        self.resolve_file(path, &mut HashMap::new())
+    }
+
+    /// Whether a symlink by which the root was spelled now leads elsewhere. Stamps are taken in the
+    /// root as it first resolved, so the work may then have read other files than were stamped.
+    pub fn has_root_switched(&self) -> bool {
+        let Some(root) = &self.0.root else { return false };
+        let mut spellings = lock(&self.0.aliases).used.clone();
+        spellings.extend((root.given != root.resolved).then(|| root.given.clone()));
+        let identity = |dir: &Path| Identity::of_target(dir).ok();
+        spellings.iter().any(|spelling| identity(spelling) != identity(&root.resolved))
     }
 
     /// A cursor, which is quicker than [`PathNormalizer::normalize`] for many paths in a row.
@@ -99,6 +114,22 @@ impl PathNormalizer {
             whole: Vec::new(),
             real_dirs: HashMap::new(),
         }
+    }
+
+    fn resolve_file(&self, path: &Path, real_dirs: &mut HashMap<PathBuf, bool>) -> Result<Vec<u8>> {
+        let normal = self.resolve(path, real_dirs)?;
+        let Some(slash) = memchr::memrchr(b'/', &normal) else { return Ok(normal) };
+        let name = &normal[slash + 1..];
+        Ok(match self.through_alias(&normal[..slash]).filter(|_| name != b"..") {
+            Some(dir) => [&prefix_of(&dir), name].concat(),
+            None => normal,
+        })
+    }
+
+    /// The normal path of a directory that only seems to be outside the root.
+    fn through_alias(&self, dir: &[u8]) -> Option<Vec<u8>> {
+        let root = self.0.root.as_ref().filter(|_| platform::is_absolute(dir))?;
+        lock(&self.0.aliases).below_root(&root.resolved, platform::as_path(dir))
     }
 
     /// `real_dirs` caches which paths are directories and not symlinks. Only after those can `..`
@@ -185,7 +216,7 @@ impl NormalizeCursor<'_> {
                 return Ok((&self.prefix, name));
             }
         }
-        self.whole = self.normalizer.resolve(path, &mut self.real_dirs)?;
+        self.whole = self.normalizer.resolve_file(path, &mut self.real_dirs)?;
         Ok((&self.whole, b""))
     }
 
@@ -193,7 +224,7 @@ impl NormalizeCursor<'_> {
         let directory = platform::as_path(crate::stamp::walk::directory_of(parent));
         let normal = self.normalizer.resolve(directory, &mut self.real_dirs)?;
         self.may_hold_root = self.normalizer.0.root_parents.contains(&normal);
-        self.prefix = prefix_of(&normal);
+        self.prefix = prefix_of(&self.normalizer.through_alias(&normal).unwrap_or(normal));
         parent.clone_into(self.parent.get_or_insert_default());
         Ok(())
     }

@@ -3,10 +3,10 @@
 use std::fmt;
 use std::path::Path;
 
+use super::recheck::Stamped;
 use super::status::{Entries, Set, Status};
 use super::view::Paths;
 use super::{Cause, FileList, PathNormalizer};
-use crate::stamp::Snapshot;
 
 /// How many files `Display` names.
 const MAX_SHOWN: usize = 10;
@@ -39,7 +39,7 @@ pub struct ChangeReport {
     /// The size of each [`Set`].
     counts: [usize; Set::ALL.len()],
     /// What the checked files were like, in a report that a tracker made.
-    pub(crate) snapshot: Option<Snapshot>,
+    pub(crate) stamped: Vec<Stamped>,
 }
 
 impl ChangeReport {
@@ -55,7 +55,11 @@ impl ChangeReport {
                 .filter(|set| set.holds(run[0]))
                 .for_each(|set| counts[set as usize] += run.len());
         }
-        ChangeReport { entries: Entries { normalizer, list, statuses }, counts, snapshot: None }
+        ChangeReport {
+            entries: Entries { normalizer, list, statuses },
+            counts,
+            stamped: Vec::new(),
+        }
     }
 
     pub(super) fn uniform(
@@ -159,7 +163,7 @@ impl ChangeReport {
             self.entries.list.clone(),
             statuses.collect(),
         );
-        ChangeReport { snapshot: self.snapshot.clone(), ..report }
+        ChangeReport { stamped: self.stamped.clone(), ..report }
     }
 
     /// Makes files modified that are not yet. Their indices count the checked files, and ascend.
@@ -176,7 +180,7 @@ impl ChangeReport {
         }
         let report =
             ChangeReport::new(self.entries.normalizer.clone(), self.entries.list.clone(), statuses);
-        *self = ChangeReport { snapshot: self.snapshot.take(), ..report };
+        *self = ChangeReport { stamped: std::mem::take(&mut self.stamped), ..report };
     }
 
     pub(crate) fn cause_of_normal(&self, path: &[u8]) -> Option<Cause> {
@@ -193,7 +197,8 @@ impl ChangeReport {
             } else {
                 &other.entries.normalizer
             };
-        self.renormalized(normalizer).union(&other.renormalized(normalizer))
+        let merged = self.renormalized(normalizer).union(&other.renormalized(normalizer));
+        ChangeReport { stamped: [&self.stamped[..], &other.stamped].concat(), ..merged }
     }
 
     /// The union of two reports whose normal paths are relative to the same root.

@@ -3,9 +3,14 @@
 //! Start at `remover`, which applies the rule and is the only code that deletes an output. It asks
 //! `spared` whether a file is an input or another owner's output under some other name. A file that
 //! must go and has no proof is moved by `trash`, so that nothing is lost.
+//! `proof` keeps the proof for work that only lists its outputs, and `shared` finds an output with
+//! two owners.
 
+mod proof;
 mod remover;
+pub mod shared;
 mod spared;
 pub mod trash;
 
+pub use proof::Proof;
 pub use remover::{Remover, Verdict, has_same_content};

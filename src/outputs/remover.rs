@@ -1,13 +1,16 @@
 //! Judging and deleting former outputs.
 
+use std::collections::HashMap;
 use std::fs;
 use std::path::PathBuf;
+
+use walkdir::WalkDir;
 
 use super::spared::Spared;
 use crate::changes::PathNormalizer;
 use crate::error::{IoContext, Result};
 use crate::platform::{self, FileKind, hooks};
-use crate::stamp::{ByteList, FollowSymlinks, Row, Scanner, Stamp, Style};
+use crate::stamp::{self, ByteList, FollowSymlinks, Row, Scanner, Stamp, Style};
 use crate::store::disk;
 
 /// What the rule says of the file at a former output's path.
@@ -25,8 +28,9 @@ pub enum Verdict {
 
 /// Deletes former outputs by the one rule. All paths are normal paths.
 ///
-/// The proof that a file is the work's own is a stamp that was taken after the work, with symlinks
-/// not followed. The file must have that stamp's kind, and its content or its stat.
+/// The proof that a file is the work's own is a stamp that was taken after the work. The file must
+/// have that stamp's kind, and its content or its stat. A stamp that was taken through a symlink is
+/// proof for that symlink alone.
 pub struct Remover {
     normalizer: PathNormalizer,
     spared: Spared,
@@ -135,7 +139,6 @@ impl Remover {
 
     /// Deletes an output of any kind, and warns once if some of it stays. A directory goes file by
     /// file, and then only if it is empty.
-    #[expect(dead_code)]
     pub fn remove(&mut self, path: &[u8], left: &Row) -> Result<Verdict> {
         let verdict = self.remove_row_quietly(path, left)?;
         self.warn_if_kept(path, verdict);
@@ -144,7 +147,7 @@ impl Remover {
 
     /// As [`Remover::remove`], for a caller that deals with what stays.
     pub fn remove_row_quietly(&mut self, path: &[u8], left: &Row) -> Result<Verdict> {
-        if left.below.is_none() {
+        if left.below.is_none() || left.stamp.symlink_digest != 0 {
             return self.remove_quietly(path, &[left.stamp]);
         }
         Ok(match platform::lstat(&self.path_of(path)) {
@@ -169,6 +172,31 @@ impl Remover {
         })
     }
 
+    /// Whether an output of any kind is there and may be deleted whole, by a caller that does the
+    /// deleting. It warns if the output is there and must stay.
+    pub fn may_remove_whole(&mut self, path: &[u8], left: &Row) -> bool {
+        let mut verdict = self.judge(path, &[left.stamp]);
+        if verdict == Verdict::Foreign && left.below.is_some() && left.stamp.symlink_digest == 0 {
+            let proofs: HashMap<_, _> = left.entries(path).collect();
+            let top = self.path_of(path);
+            let is_own = |entry: walkdir::DirEntry| {
+                let below = platform::slash_bytes(entry.path().strip_prefix(&top).ok()?);
+                let name = if below.is_empty() { path.into() } else { [path, &below].join(&b'/') };
+                let proof = *proofs.get(&name[..])?;
+                Some(match entry.file_type().is_dir() {
+                    true => proof.stat.kind == FileKind::Dir,
+                    false => self.is_as_left(&name, &[proof]),
+                })
+            };
+            let mut entries = WalkDir::new(&top).follow_root_links(false).into_iter();
+            if entries.all(|entry| entry.ok().and_then(is_own) == Some(true)) {
+                verdict = Verdict::Own;
+            }
+        }
+        self.warn_if_kept(path, verdict);
+        verdict == Verdict::Own
+    }
+
     /// Deletes a directory that was made for the work, if it is empty. Tells whether one is left.
     pub fn remove_directory(&mut self, dir: &[u8]) -> Result<Verdict> {
         let path = self.path_of(dir);
@@ -188,7 +216,12 @@ impl Remover {
 
     fn is_as_left(&self, path: &[u8], proofs: &[Stamp]) -> bool {
         let Ok(stat) = platform::lstat(&self.path_of(path)) else { return false };
-        let proofs = || proofs.iter().filter(|proof| proof.stat.kind == stat.kind);
+        let is_same_symlink = |proof| stamp::is_stamped_symlink(&self.path_of(path), proof);
+        if stat.kind == FileKind::Symlink && proofs.iter().any(is_same_symlink) {
+            return true;
+        }
+        let is_alike = |proof: &&Stamp| proof.stat.kind == stat.kind && proof.symlink_digest == 0;
+        let proofs = || proofs.iter().filter(is_alike);
         // The stat of a young file may hide an edit, so its hash decides where there is one.
         let has_same_stat =
             |proof: &Stamp| proof.stat == stat && !(proof.young && proof.hash.is_some());

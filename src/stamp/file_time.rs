@@ -58,6 +58,11 @@ impl FileTime {
         self.is_exact && (time > self.time || (time == self.time && time.nanos != 0))
     }
 
+    /// Whether the clock was read, and the file that has `stat` was changed in its tick or later.
+    pub fn is_known_and_not_after(&self, stat: &Stat) -> bool {
+        self.is_exact && !self.is_after(stat)
+    }
+
     /// This moment as it would be stored by the file system that gave `time`, which may be coarser
     /// than the one that was read. Its tick shows in the zeros that end `time`.
     fn as_coarse_as(&self, time: Time) -> Time {

@@ -25,7 +25,7 @@ pub use clock::Clock;
 pub use file_info::FileInfo;
 pub use file_stamp::{Change, DirtyReason, Stamp};
 pub use file_time::FileTime;
-pub use scan::{FollowSymlinks, OnUnreadable};
+pub use scan::{FollowSymlinks, OnUnreadable, is_stamped_symlink};
 pub use scan::{Scan, Scanner};
 pub use snapshot::{Row, Snapshot, Table};
 pub use stat_cache::StatCache;

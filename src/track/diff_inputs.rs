@@ -60,7 +60,7 @@ pub fn diff_inputs<O, E: From<Error>>(
     in_flight::mark(&mut locked, &modified)?;
     // The inputs are checked again even if the work fails or panics.
     let outcome = panic::catch_unwind(AssertUnwindSafe(|| work(&diff.report)));
-    in_flight::recheck_inputs(&mut locked, &differ, &mut diff, &mut modified);
+    in_flight::recheck_inputs(&mut locked, &mut diff, &mut modified);
     let output = outcome.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
     locked.commit(diff.to_sections())?;
     Ok(output)

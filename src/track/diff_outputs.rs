@@ -3,7 +3,7 @@ use std::path::Path;
 use super::in_flight;
 use crate::changes::{ChangeReport, Differ};
 use crate::error::Error;
-use crate::stamp::Style;
+use crate::stamp::{DirtyReason, Style};
 use crate::store::{Access, CacheStore, Kind};
 
 /// Always runs `work`, with a report of how `files` differ from what the last successful run left.
@@ -52,7 +52,11 @@ pub fn diff_outputs<O, E: From<Error>>(
     let output = work(&diff.report)?;
     let after = differ.scanner(style).scan(&diff.list.paths, Some(&diff.snapshot))?;
     diff.snapshot = after.snapshot;
-    if after.changes.is_empty() {
+    if differ.normalizer.has_root_switched() {
+        // The work may have written other files than these.
+        diff.snapshot.mark_dirty(&Vec::from_iter(0..diff.list.len()), DirtyReason::EditedDuringRun);
+        locked.commit(diff.to_sections())?;
+    } else if after.changes.is_empty() {
         in_flight::store_unchanged(&mut locked, diff.is_new || after.is_new, || {
             diff.to_sections()
         })?;

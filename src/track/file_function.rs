@@ -6,14 +6,14 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::in_flight;
-use super::remove_outputs::Protected;
 use crate::changes::root_identity;
 use crate::changes::{
     Cause, ChangeReport, Differ, FileList, PathNormalizer, Previous, StoredFiles,
 };
 use crate::error::{Error, Result};
+use crate::outputs::{Proof, Remover};
 use crate::platform;
-use crate::stamp::{Snapshot, Style};
+use crate::stamp::{FileTime, Snapshot, Style};
 use crate::store::{Access, CacheStore, Kind, LockedRecord, Miss, record};
 use crate::value::{self, ValueError};
 
@@ -26,8 +26,11 @@ use crate::value::{self, ValueError};
 /// A skipped run costs one stat for each input and output. An input that the work itself writes
 /// counts as changed next time: for that job use [`PerFile`](crate::PerFile).
 ///
+/// After the work, the outputs that it wrote are hashed in every style. That is the proof by which
+/// [`clean`](FileFunction::clean) tells them from files of yours.
+///
 /// Outputs under the root move with the project. An output outside it does not: after the root or
-/// the cache is moved or copied, the work runs again, and the old output is never deleted.
+/// the cache is moved or copied, every input counts as changed, and the old output is never deleted.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -75,6 +78,20 @@ struct Tail {
     order: Vec<usize>,
 }
 
+/// What the store knows of the last successful run, and of the failed ones since.
+struct LastRun {
+    inputs: Previous,
+    outputs: Previous,
+    /// It is `None` if the record is a miss.
+    tail: Option<Tail>,
+    /// The proof that the record holds beyond the stamps of its outputs, even if it is a miss.
+    proof: Option<Proof>,
+    /// All the recorded outputs, and those of them that belong to this project. If the record comes
+    /// from a project in another location, those outside the root do not.
+    all_outputs: FileList,
+    own_outputs: FileList,
+}
+
 impl FileFunction {
     /// Stamps inputs by [`Style::LastModified`] and outputs by [`Style::Exists`], and has no key.
     ///
@@ -109,7 +126,7 @@ impl FileFunction {
     /// Whether a successful run deletes the outputs that the last one returned and it does not.
     /// Off by default. It spares what [`clean`](FileFunction::clean) spares, and the new outputs.
     ///
-    /// A run that fails returns no outputs, so a file that only such a run wrote is never deleted.
+    /// A run that fails returns no outputs, so a file that such a run wrote last is never deleted.
     /// To clean up after it yourself, use the next report's [`removed`](ChangeReport::removed),
     /// which includes the failed run's inputs that have left the list since.
     pub fn remove_stale_outputs(self, remove: bool) -> FileFunction {
@@ -132,91 +149,135 @@ impl FileFunction {
         let normalizer = &differ.normalizer;
         let mut locked = self.store.open(Kind::FileFunction, Access::Write)?;
         let key = self.key.clone().map_err(|cause| locked.value_error("use the key for", cause))?;
-        let ([previous_inputs, previous_outputs], tail) = self.load(&mut locked, normalizer);
-        let last_outputs = all_of(&previous_outputs, normalizer);
-        let own_outputs = own(&last_outputs, &locked, normalizer);
-        let owns_all = own_outputs.len() == last_outputs.len();
-        let list = differ.list_again(files, &previous_inputs)?;
-        let mut inputs = differ.diff(list, self.input_style, &previous_inputs)?;
-        let outputs = differ.diff(last_outputs, self.output_style, &previous_outputs)?;
+        let last = self.load(&mut locked, normalizer);
+        let list = differ.list_again(files, &last.inputs)?;
+        let mut inputs = differ.diff(list, self.input_style, &last.inputs)?;
+        let outputs = differ.diff(last.all_outputs.clone(), self.output_style, &last.outputs)?;
 
-        if tail.as_ref().is_some_and(|tail| tail.key != key) {
+        // Work that redoes only the changed inputs must redo them all in these two cases.
+        let is_relocated = last.own_outputs.len() < last.all_outputs.len();
+        if last.tail.as_ref().is_some_and(|tail| tail.key != key) {
             inputs.report = inputs.report.all_modified(Cause::Key);
+        } else if is_relocated {
+            inputs.report = inputs.report.all_modified(Cause::Relocated);
         }
         let has_changes = inputs.report.has_changes() || outputs.report.has_changes();
-        let is_up_to_date = owns_all && !has_changes && !locked.is_unfinished();
-        if let Some(tail) = tail.filter(|tail| is_up_to_date && tail.key == key) {
+        let is_up_to_date = !is_relocated && !has_changes && !locked.is_unfinished();
+        if let Some(tail) = last.tail.as_ref().filter(|tail| is_up_to_date && tail.key == key) {
+            let recovered = last.recover_proof(normalizer)?;
+            let is_new = inputs.is_new || outputs.is_new || recovered.is_some();
             let files = [(&inputs.list, &inputs.snapshot), (&outputs.list, &outputs.snapshot)];
-            let sections = || sections_of(normalizer, files, &tail);
-            in_flight::store_unchanged(&mut locked, inputs.is_new || outputs.is_new, sections)?;
+            let proof = last.proof.as_ref().or(recovered.as_ref());
+            let sections = || sections_of(normalizer, files, tail, proof);
+            in_flight::store_unchanged(&mut locked, is_new, sections)?;
             return Ok(tail.order.iter().map(|&at| outputs.list.path(at).to_owned()).collect());
         }
 
+        let proof = last.best_proof(normalizer)?;
+        let before = proof.restamp(normalizer.base(), &outputs.snapshot)?;
         let mut modified = [&inputs, &outputs].map(|diff| diff.report.modified().to_list());
         in_flight::mark(&mut locked, &modified)?;
+        let start = FileTime::now(locked.scratch_file().as_deref());
         let outcome =
             panic::catch_unwind(AssertUnwindSafe(|| work(&inputs.report, &outputs.report)));
-        in_flight::recheck_inputs(&mut locked, &differ, &mut inputs, &mut modified);
+        in_flight::recheck_inputs(&mut locked, &mut inputs, &mut modified);
         let made = outcome.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
 
         let made_list = differ.list(&made)?;
-        let stale = own_outputs.without(&made_list);
+        let stale = last.own_outputs.without(&made_list);
         if self.removes_stale_outputs && !stale.paths.is_empty() {
-            let mut protected = Protected::new(normalizer);
-            protected.add_previous(&previous_inputs);
-            protected.add_snapshot(&inputs.snapshot);
-            protected.add_paths(made_list.paths.iter());
-            protected.remove_others(&stale)?;
+            // A directory that is half removed would look whole under `Style::Exists`.
+            modified[1] = modified[1].union(&stale);
+            in_flight::mark(&mut locked, &modified)?;
+            let mut remover = last.remover(normalizer);
+            remover.spare(inputs.list.paths.clone());
+            remover.spare(made_list.paths.clone());
+            proof.remove(&mut remover, &stale)?;
         }
-        let snapshot = differ
-            .scanner(self.output_style)
-            .scan(&made_list.paths, Some(&outputs.snapshot))?
-            .snapshot;
+        let scanner = differ.scanner(self.output_style);
+        let snapshot = scanner.scan(&made_list.paths, Some(&outputs.snapshot))?.snapshot;
+        let after = before.restamp(normalizer.base(), &snapshot)?;
+        let proof = proof.next(normalizer.base(), &before, start, &after);
+        let proof = Some(&proof).filter(|proof| **proof != Proof::implied_by(&snapshot));
         let tail = Tail { key, order: made_list.indices_of(normalizer, &made)? };
-        locked.commit(sections_of(
-            normalizer,
-            [(&inputs.list, &inputs.snapshot), (&made_list, &snapshot)],
-            &tail,
-        ))?;
+        let files = [(&inputs.list, &inputs.snapshot), (&made_list, &snapshot)];
+        locked.commit(sections_of(normalizer, files, &tail, proof))?;
         Ok(made)
     }
 
     /// Deletes the outputs that the last successful run returned, and forgets that run. Returns the
     /// paths that it deleted.
     ///
-    /// A directory goes with all that is in it. It never deletes an output that is also an input,
-    /// lies in one or holds one, nor one that holds the root or the cache.
+    /// In every style it deletes only what the work left. A file that someone has edited or replaced
+    /// stays, with a warning. A directory goes file by file, and then only if it is empty. It never
+    /// deletes an output that is also an input, lies in one or holds one, nor one that holds the
+    /// root or the cache. If it fails halfway, the next run has every input as changed.
     ///
     /// # Errors
     /// If the store cannot be locked or written, or an output cannot be removed.
     pub fn clean(&self) -> Result<Vec<PathBuf>> {
         let normalizer = PathNormalizer::of(&self.store)?;
         let mut locked = self.store.open(Kind::FileFunction, Access::Write)?;
-        let ([inputs, outputs], _) = self.load(&mut locked, &normalizer);
-        let mut protected = Protected::new(&normalizer);
-        protected.add_previous(&inputs);
-        let removed =
-            protected.remove_others(&own(&all_of(&outputs, &normalizer), &locked, &normalizer))?;
+        let last = self.load(&mut locked, &normalizer);
+        if !last.own_outputs.paths.is_empty() {
+            let all = [&last.inputs, &last.outputs]
+                .map(|previous| all_of(previous, &normalizer).union(&previous.in_flight));
+            // Cleaning is what a user does about a full disk, so it must work on one.
+            if let Err(error) = in_flight::mark(&mut locked, &all) {
+                locked.do_without_mark(&error);
+            }
+        }
+        let proof = last.best_proof(&normalizer)?;
+        let removed = proof.remove(&mut last.remover(&normalizer), &last.own_outputs)?;
         locked.clear()?;
         Ok(removed)
     }
 
-    fn load(
-        &self,
-        locked: &mut LockedRecord,
-        normalizer: &PathNormalizer,
-    ) -> ([Previous; 2], Option<Tail>) {
-        let (mut previous_lists, rest) =
+    fn load(&self, locked: &mut LockedRecord, normalizer: &PathNormalizer) -> LastRun {
+        let ([mut inputs, mut outputs], rest) =
             in_flight::load(locked, normalizer, [self.input_style, self.output_style]);
-        let outputs =
-            previous_lists[1].stored.as_ref().map_or(0, |stored| stored.snapshot.listed.len());
+        let all_outputs = all_of(&outputs, normalizer);
         let tail = rest.as_ref().and_then(|rest| record::unpack::<Tail>(rest.first()?));
-        let tail = tail.filter(|tail| tail.order.iter().all(|&index| index < outputs));
+        let tail = tail.filter(|tail| tail.order.iter().all(|&index| index < all_outputs.len()));
         if rest.is_some() && tail.is_none() {
             locked.reject(Miss::Damaged, "its outputs do not decode");
-            previous_lists.iter_mut().for_each(|previous| previous.miss = locked.miss());
+            inputs.miss = locked.miss();
+            outputs.miss = locked.miss();
         }
-        (previous_lists, tail)
+
+        let sections = locked.sections_even_if_miss().unwrap_or_default();
+        let here = root_identity::of(&all_outputs.paths, normalizer);
+        let own_outputs = if here.is_none_or(|here| sections.last() == Some(&here)) {
+            all_outputs.clone()
+        } else {
+            let is_inside = |&index: &usize| !platform::is_absolute(all_outputs.paths.get(index));
+            all_outputs.select((0..all_outputs.len()).filter(is_inside))
+        };
+        LastRun { inputs, outputs, tail, proof: read_proof(sections), all_outputs, own_outputs }
+    }
+}
+
+impl LastRun {
+    fn recover_proof(&self, normalizer: &PathNormalizer) -> Result<Option<Proof>> {
+        let without_proof = self.outputs.stored.as_ref().filter(|_| self.proof.is_none());
+        without_proof.map_or(Ok(None), |stored| Proof::recover(normalizer.base(), &stored.snapshot))
+    }
+
+    fn best_proof(&self, normalizer: &PathNormalizer) -> Result<Proof> {
+        let none = Snapshot::empty(Style::Exists);
+        let stamps = self.outputs.stored.as_ref().map_or(&none, |stored| &stored.snapshot);
+        let proof = self.proof.clone().or(self.recover_proof(normalizer)?);
+        Ok(proof.unwrap_or_else(|| Proof::implied_by(stamps)))
+    }
+
+    /// A remover that spares the inputs of these runs.
+    fn remover(&self, normalizer: &PathNormalizer) -> Remover {
+        let mut remover = Remover::new(normalizer);
+        remover.spare(self.inputs.in_flight.paths.clone());
+        if let Some(stored) = &self.inputs.stored {
+            remover.spare(stored.snapshot.listed.paths.clone());
+        }
+        remover
     }
 }
 
@@ -224,28 +285,26 @@ fn all_of(previous: &Previous, normalizer: &PathNormalizer) -> FileList {
     previous.stored.as_ref().map(|stored| stored.load(normalizer)).unwrap_or_default()
 }
 
-/// The recorded outputs that belong to this project. If the record comes from a project in another
-/// location, those outside the root do not.
-fn own(outputs: &FileList, locked: &LockedRecord, normalizer: &PathNormalizer) -> FileList {
-    let recorded = locked.sections_even_if_miss().and_then(<[_]>::last);
-    if root_identity::of(&outputs.paths, normalizer).is_none_or(|here| recorded == Some(&here)) {
-        return outputs.clone();
-    }
-    outputs.select(
-        (0..outputs.len()).filter(|&index| !platform::is_absolute(outputs.paths.get(index))),
-    )
+fn read_proof(mut sections: &[Bytes]) -> Option<Proof> {
+    let _inputs = StoredFiles::read(&mut sections)?;
+    let _outputs = StoredFiles::read(&mut sections)?;
+    let _tail = sections.split_off_first()?;
+    // The root identity is a single section, and a proof has several.
+    (sections.len() > 1).then(|| Proof::read(&mut sections))?
 }
 
 fn sections_of(
     normalizer: &PathNormalizer,
     files: [(&FileList, &Snapshot); 2],
     tail: &Tail,
+    proof: Option<&Proof>,
 ) -> Vec<Bytes> {
     let mut sections = Vec::new();
     for (list, snapshot) in files {
         StoredFiles::write(list, snapshot, &mut sections);
     }
     sections.push(record::pack(tail));
+    proof.inspect(|proof| proof.write(&mut sections));
     let [_, (outputs, _)] = files;
     sections.extend(root_identity::of(&outputs.paths, normalizer));
     sections

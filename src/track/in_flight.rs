@@ -4,7 +4,9 @@ use std::path::Path;
 
 use bytes::Bytes;
 
-use crate::changes::{Diff, Differ, FileList, PathNormalizer, Previous, StoredFiles, StoredList};
+use crate::changes::{
+    Diff, Differ, FileList, PathNormalizer, Previous, Stamped, StoredFiles, StoredList,
+};
 use crate::error::Result;
 use crate::stamp::{DirtyReason, Style};
 use crate::store::record::Record;
@@ -81,13 +83,8 @@ pub fn mark(locked: &mut LockedRecord, lists: &[FileList]) -> Result<()> {
 /// Stats the inputs again after the work. The work may have read either content of an input that
 /// was written meanwhile, so that input must count as changed next time. It is marked dirty in the
 /// snapshot of `inputs`, and added to the first of the `marked` lists, which is that of the inputs.
-pub fn recheck_inputs(
-    locked: &mut LockedRecord,
-    differ: &Differ,
-    inputs: &mut Diff,
-    marked: &mut [FileList],
-) {
-    let touched = differ.scanner(inputs.snapshot.style).touched_since(&inputs.snapshot);
+pub fn recheck_inputs(locked: &mut LockedRecord, inputs: &mut Diff, marked: &mut [FileList]) {
+    let touched = Vec::from_iter(inputs.report.stamped.iter().flat_map(Stamped::touched));
     if touched.is_empty() {
         return;
     }

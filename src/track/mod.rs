@@ -16,7 +16,6 @@ mod input_changed;
 mod last_output;
 mod output_changed;
 mod per_file;
-mod remove_outputs;
 mod timestamp;
 
 pub use analysis::{Analysis, Findings, Redo, RedoReason};

@@ -85,6 +85,12 @@ pub fn drain(project: &Project, redo: &mut Redo) -> Vec<String> {
     log
 }
 
+/// As [`drain`], in the form that [`build_with`] takes.
+pub fn compile_all(project: &Project, redo: &mut Redo) -> io::Result<()> {
+    drain(project, redo);
+    Ok(())
+}
+
 /// What [`drain`] gives, then "deleted PATH" for each stale product.
 pub fn explained(project: &Project) -> Vec<String> {
     let mut log = Vec::new();

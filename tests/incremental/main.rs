@@ -5,6 +5,7 @@ mod common;
 
 mod analysis;
 mod analysis_model;
+mod analysis_paths;
 mod analysis_stored;
 mod builder;
 mod per_file;

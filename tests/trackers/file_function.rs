@@ -143,9 +143,13 @@ fn a_stale_output_stays_if_it_is_now_an_input_or_holds_a_new_output() {
 #[test]
 fn cleaning_deletes_the_outputs_and_forgets_the_run() {
     let (project, function) = project_and_function();
-    project.write("dir/deep/file", "");
-    project.link("link", "b");
-    run(&project, &function, &["a"], &["x", "dir", "link", "lost"]);
+    let work = |_: &_, _: &_| {
+        project.write("dir/deep/file", "");
+        project.link("link", "b");
+        let files = ["x", "lost"].map(|name| project.write(name, "made"));
+        io::Result::Ok([files, ["dir", "link"].map(|name| project.path(name))].concat())
+    };
+    function.run([project.path("a")], work).unwrap();
     project.remove("lost");
     assert_eq!(project.names(function.clean().unwrap()), ["dir", "link", "x"]);
     assert!(!project.exists("dir") && !project.exists("link") && project.exists("b"));

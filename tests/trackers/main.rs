@@ -4,6 +4,7 @@
 mod common;
 
 mod cleaning;
+mod deleting;
 mod diffs;
 mod evolution;
 mod file_function;

@@ -4,7 +4,9 @@ use std::ffi::{OsStr, OsString};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use restamp::{CacheDir, CacheStore, ChangeReport, Paths, Style, diff_inputs};
+use restamp::{
+    CacheDir, CacheStore, ChangeReport, Paths, PerFile, Style, diff_inputs, diff_outputs,
+};
 
 use crate::common::{Project, name_of_bytes};
 
@@ -110,5 +112,52 @@ fn a_root_that_is_no_directory_is_an_error_that_names_it() {
     let project = Project::with(&[("plain", "")]);
     for root in [project.path("absent"), project.path("plain")] {
         assert_eq!(CacheDir::new(&root, ".cache").unwrap_err().path(), Some(&*root));
+    }
+}
+
+#[test]
+fn a_path_through_a_symlink_to_the_root_is_the_file_in_the_root() {
+    let project = Project::with(&[("a", "1"), ("dir/b", "1")]);
+    let store = project.store("s");
+    let files = ["a", "dir/b"].map(|name| project.outside("alias").join(name));
+    diff(&store, &files);
+    project.link(project.outside("alias"), project.root());
+    assert!(diff(&store, &files).removed().is_empty(), "a listed file is not removed");
+    assert!(!diff(&store, &["a", "dir/b"].map(|name| project.path(name))).has_changes());
+    let report = diff(&store, &files);
+    assert_eq!(spelled(report.unmodified()), files.clone().map(PathBuf::into_os_string));
+    assert!(files.iter().all(|file| report.checked().contains(file)));
+}
+
+#[test]
+fn nothing_is_remembered_of_work_during_which_the_root_was_switched() {
+    type Run = fn(&CacheStore, &Path, &(dyn Fn() -> io::Result<()> + Sync));
+    let trackers: [Run; 4] = [
+        |store, file, work| {
+            let work = |report: &ChangeReport| if report.has_changes() { work() } else { Ok(()) };
+            diff_inputs(store, Style::Hash, [file], work).unwrap()
+        },
+        |store, file, work| {
+            let work = |report: &ChangeReport| if report.has_changes() { work() } else { Ok(()) };
+            diff_outputs(store, Style::Hash, [file], work).unwrap()
+        },
+        |store, file, work| {
+            let function = restamp::FileFunction::new(store);
+            function.run([file], |_, _| work().map(|()| Vec::new())).unwrap();
+        },
+        |store, file, work| drop(PerFile::new(store).run([file], |_| work()).unwrap()),
+    ];
+    for (run, root) in trackers.into_iter().flat_map(|run| [(run, "current"), (run, "v1")]) {
+        let project = Project::with(&[("v1/a", "one"), ("v2/a", "two")]);
+        project.link("current", "v1");
+        let cache = CacheDir::new(project.path(root), project.path("cache")).unwrap();
+        for target in ["v2", "v1"] {
+            project.link("current", "v1");
+            run(&cache.store("s"), &project.path("current/a"), &|| {
+                project.link("current", target);
+                std::fs::write(project.path("result"), project.read("current/a"))
+            });
+        }
+        assert_eq!(project.read("result"), "one");
     }
 }

@@ -12,4 +12,4 @@ mod scanner;
 mod stat;
 
 pub use scanner::{Scan, Scanner};
-pub use stat::{FollowSymlinks, OnUnreadable};
+pub use stat::{FollowSymlinks, OnUnreadable, is_stamped_symlink};

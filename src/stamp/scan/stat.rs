@@ -1,7 +1,7 @@
 //! Stamping one file as far as that is possible without opening it.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::platform::{self, Cursor, FileKind, Stat};
 use crate::stamp::{Stamp, Style};
@@ -59,7 +59,7 @@ fn through_symlink(path: &Path, follow_symlinks: FollowSymlinks) -> io::Result<S
         }
         Err(error) => return Err(error),
     };
-    let mut digest = blake3::hash(platform::as_bytes(&target));
+    let digest = blake3::hash(platform::as_bytes(&target));
     let stat = if follow_symlinks == FollowSymlinks::Never {
         Stat::default()
     } else {
@@ -72,13 +72,25 @@ fn through_symlink(path: &Path, follow_symlinks: FollowSymlinks) -> io::Result<S
             ..Stamp::of_kind(FileKind::Symlink)
         });
     }
-    let mut hop = path.with_file_name(target);
-    for _ in 1..platform::MAX_HOPS {
-        let Ok(target) = hop.read_link() else { break };
-        digest = blake3::keyed_hash(digest.as_bytes(), platform::as_bytes(&target));
-        hop = hop.with_file_name(target);
-    }
-    Ok(Stamp { stat, symlink_digest: shorten(&digest), ..Stamp::default() })
+    let symlink_digest = digests_from(path, target).last().unwrap_or_default();
+    Ok(Stamp { stat, symlink_digest, ..Stamp::default() })
+}
+
+/// Whether the symlink at `path` is the one that `stamp` was taken of, or was taken through.
+pub fn is_stamped_symlink(path: &Path, stamp: &Stamp) -> bool {
+    let is_stamped = |digest| digest == stamp.symlink_digest;
+    path.read_link().is_ok_and(|target| digests_from(path, target).any(is_stamped))
+}
+
+/// The digest of the chain that starts with the symlink `path`, after each of its symlinks.
+fn digests_from(path: &Path, target: PathBuf) -> impl Iterator<Item = u64> {
+    let first = (blake3::hash(platform::as_bytes(&target)), path.with_file_name(target));
+    let hops = std::iter::successors(Some(first), |(digest, hop)| {
+        let target = hop.read_link().ok()?;
+        let digest = blake3::keyed_hash(digest.as_bytes(), platform::as_bytes(&target));
+        Some((digest, hop.with_file_name(target)))
+    });
+    hops.take(platform::MAX_HOPS).map(|(digest, _)| shorten(&digest))
 }
 
 fn shorten(digest: &blake3::Hash) -> u64 {

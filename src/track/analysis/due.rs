@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::path::PathBuf;
 
+use super::aliases::Aliases;
 use super::graph::Role;
 use super::states::State;
 use super::{Analysis, RedoReason};
@@ -12,15 +13,15 @@ use crate::platform;
 /// A file is known here by two numbers: its `position` in the report, and its index in the old
 /// analysis's graph, which is called `file`. A new source has no `file`.
 pub struct DueSources<'a> {
-    /// The last analysis, with its stamps brought up to date at the start of this run.
+    /// The last analysis, with its stamps brought up to date at the start of this run. An altered
+    /// product keeps its old stamp, which is the proof of what the work left.
     pub old: Analysis,
     pub report: &'a ChangeReport,
     /// The due sources, by position.
     pub sources: BTreeMap<usize, DueSource>,
     /// The sources that are gone.
     pub removed: BTreeSet<usize>,
-    /// The products that are now another kind of file. No work made that, so it is never stale.
-    pub replaced: BTreeSet<usize>,
+    pub aliases: Aliases,
     /// The positions of the due sources that have not been handed out yet.
     pub waiting: Vec<(usize, RedoReason)>,
     last_batch: Vec<usize>,
@@ -53,7 +54,7 @@ impl<'a> DueSources<'a> {
             report,
             sources: BTreeMap::new(),
             removed: BTreeSet::new(),
-            replaced: BTreeSet::new(),
+            aliases: Aliases::default(),
             waiting: Vec::new(),
             last_batch: Vec::new(),
             spread: HashSet::new(),
@@ -104,6 +105,15 @@ impl<'a> DueSources<'a> {
     /// the same as before: this is the early cutoff.
     pub fn record(&mut self, position: usize, state: State, mut edges: Vec<(Vec<u8>, Role)>) {
         let Some(source) = self.sources.get_mut(&position) else { return };
+        let files = &self.report.files().paths;
+        let mut to_aliased = Vec::new();
+        for (path, _) in edges.iter().filter(|(_, role)| *role == Role::Reference) {
+            if self.report.position_of_checked(path).is_none() {
+                let sources = self.aliases.sources_at(self.report, path).iter();
+                to_aliased.extend(sources.map(|&at| (files.get(at).to_vec(), Role::Reference)));
+            }
+        }
+        edges.append(&mut to_aliased);
         edges.sort_unstable();
         edges.dedup();
         source.stage = Stage::Recorded { state, edges };

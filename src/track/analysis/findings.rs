@@ -40,7 +40,8 @@ impl Findings {
     ///
     /// The file need not be a source, and is then stamped by content. If such a file was written
     /// just before the run that first names it, the source is due once more, since the work may
-    /// have read either content.
+    /// have read either content. If the path leads through a symlink to a source, the work refers
+    /// to that source too.
     #[doc(alias = "dependency", alias = "import")]
     pub fn reference(&mut self, path: impl AsRef<Path>) -> &mut Findings {
         self.edge(path, Role::Reference)

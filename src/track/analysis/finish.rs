@@ -1,7 +1,7 @@
 //! Making the next analysis from the old one and what was recorded.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::Path;
 
 use super::due::{DueSource, DueSources, Stage};
 use super::graph::{Edge, Graph, Role};
@@ -9,9 +9,8 @@ use super::model::{Analysis, STYLE};
 use super::states::{Standing, State, States};
 use crate::changes::root_identity;
 use crate::error::Result;
+use crate::platform::{self, FileKind, Routes};
 use crate::stamp::{ByteList, ByteListBuilder, Clock, DirtyReason, Row, Scanner, Snapshot};
-use crate::store::disk;
-use crate::track::remove_outputs::Protected;
 
 /// The analysis that follows from the old one and what was recorded in a run that began at `started`.
 pub fn next_analysis(due: &DueSources, started: Clock) -> Result<Analysis> {
@@ -142,8 +141,8 @@ fn rebuild_graph(due: &DueSources) -> (Graph, States) {
 }
 
 /// Stamps the references that are not sources. A reference is marked dirty if the work may have
-/// seen it in another state: it was written around the run, or it exists although the work
-/// looked for it in vain, or it is missing although the work read it.
+/// seen it in another state: it or the way to it changed around the run, or it exists although the
+/// work looked for it in vain, or it is missing although the work read it.
 fn stamp_others(
     scanner: &Scanner,
     paths: ByteList,
@@ -152,6 +151,7 @@ fn stamp_others(
     started: Clock,
 ) -> Result<Snapshot> {
     let scan = scanner.scan(&paths, Some(old))?;
+    let mut routes = Routes::default();
     let is_unsure = |&index: &usize| {
         let Row { stamp, below } = scan.snapshot.row(index);
         let contradicted = if stamp.exists() { Role::Lookup } else { Role::Reference };
@@ -159,6 +159,12 @@ fn stamp_others(
             graph.files.find(paths.get(index)).into_iter().flat_map(|at| graph.back_edges(at));
         edges.any(|edge| edge.role == contradicted)
             || started.is_young(&stamp.stat)
+            || (stamp.exists()
+                && is_rerouted(
+                    &mut routes,
+                    &platform::join(scanner.base, paths.get(index)),
+                    started,
+                ))
             || below
                 .iter()
                 .flat_map(|below| below.iter())
@@ -171,40 +177,32 @@ fn stamp_others(
     Ok(snapshot)
 }
 
+/// Whether `path` may have led to another file when the run began.
+fn is_rerouted(routes: &mut Routes, path: &Path, started: Clock) -> bool {
+    let mut is_rerouted = false;
+    routes.follow(path, &mut |step| {
+        let Ok(stat) = step.found.as_ref().map(platform::stat_of) else { return };
+        // A directory that gains a product has both times set, and one that is renamed only its ctime.
+        let is_renamed = stat.kind == FileKind::Dir && stat.has_ctime() && stat.ctime != stat.mtime;
+        is_rerouted |= (stat.kind == FileKind::Symlink || is_renamed) && started.is_young(&stat);
+    });
+    if is_rerouted {
+        // The next path may pass the same symlink, which must then be shown again.
+        *routes = Routes::default();
+    }
+    is_rerouted
+}
+
 /// The due sources, and those in `referred_to`, that were written since the report was made.
 /// The work may have seen an interface of theirs that is on no record, so comparing interfaces
 /// next time would prove nothing.
-fn written_meanwhile<'k>(due: &'k DueSources, mut referred_to: BTreeSet<&'k [u8]>) -> ByteList {
-    let Some(stamps) = &due.report.snapshot else { return ByteList::default() };
+fn written_meanwhile<'k>(
+    due: &'k DueSources,
+    mut referred_to: BTreeSet<&'k [u8]>,
+) -> Vec<&'k [u8]> {
     referred_to.extend(due.sources.keys().map(|&position| path_at(due, position)));
-    let indices = referred_to.into_iter().filter_map(|path| stamps.listed.paths.find(path));
-    let read = stamps.select(&indices.collect::<Vec<_>>());
-    let touched = Scanner::new(due.report.normalizer().base(), read.style).touched_since(&read);
-    touched.into_iter().map(|index| read.listed.paths.get(index)).collect()
-}
-
-/// The old products of the due and removed sources that no source makes any more, and that are
-/// safe to delete.
-pub fn stale_products(due: &DueSources, new: &Analysis) -> Vec<PathBuf> {
-    let graph = &due.old.graph;
-    let makers =
-        due.sources.values().filter_map(|source| source.file).chain(due.removed.iter().copied());
-    let edges = makers.flat_map(|source| graph.edges(source));
-    let products: BTreeSet<_> =
-        edges.filter(|edge| edge.role == Role::Product).map(|edge| edge.file).collect();
-    let made = &new.products.listed.paths;
-    let normalizer = due.report.normalizer();
-    let mut stale: Vec<_> = (products.difference(&due.replaced))
-        .map(|&file| graph.files.get(file))
-        .filter(|path| made.find(path).is_none() && disk::exists(&normalizer.path_of(path)))
-        .collect();
-    if !stale.is_empty() {
-        let checked = (0..due.report.files().len()).filter(|&at| due.report.is_checked(at));
-        let mut protected = Protected::new(normalizer);
-        protected.add_paths(checked.map(|position| path_at(due, position)).chain(made.iter()));
-        stale.retain(|path| protected.may_remove(path));
-    }
-    stale.into_iter().map(|path| normalizer.path_of(path)).collect()
+    let stamped = due.report.stamped.iter();
+    stamped.flat_map(|some| some.touched_among(due.report.normalizer(), &referred_to)).collect()
 }
 
 /// The files that a `chosen` edge leads to.

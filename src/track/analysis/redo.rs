@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::due::DueSources;
 use super::states::{Standing, State};
-use super::{Analysis, Findings, RedoReason, finish, start};
+use super::{Analysis, Findings, RedoReason, finish, products, start};
 use crate::changes::ChangeReport;
 use crate::error::{Error, ErrorKind, Result};
 use crate::stamp::Clock;
@@ -76,8 +76,9 @@ impl Redo<'_> {
             let cause = "it was not given out as due, or is already recorded";
             return Err(Error::at(ErrorKind::Misuse, "record", source, cause));
         };
-        let unfit = |cause| Error::at(ErrorKind::Value, "use the interface of", source, cause);
-        let interface = findings.interface.transpose().map_err(unfit)?;
+        let value_error =
+            |cause| Error::at(ErrorKind::Value, "use the interface of", source, cause);
+        let interface = findings.interface.transpose().map_err(value_error)?;
         let edges =
             findings.edges.iter().map(|(path, role)| Ok((normalizer.normalize(path)?, *role)));
         let edges = edges.collect::<Result<_>>()?;
@@ -89,10 +90,10 @@ impl Redo<'_> {
     /// Stamps the recorded products, and returns the new analysis and the stale products, for you
     /// to delete.
     ///
-    /// A product is stale if it exists and no source makes it any more, even if it was edited
-    /// since. But it is never stale if it is, holds or lies in a source or a current product, even
-    /// through a symlink; if it holds the root or the cache; or if it has become another kind of
-    /// file.
+    /// A product is stale if no source makes it any more, and it is still as it was when it was last
+    /// recorded. One that was edited or replaced since stays, with a warning, and so does a
+    /// directory that has gained a file. A product is never stale if it is, holds or lies in a
+    /// source or a current product, even through a symlink, or if it holds the root or the cache.
     ///
     /// You may finish early: the sources that were due and are not recorded are due next time.
     ///
@@ -106,10 +107,12 @@ impl Redo<'_> {
     ///
     /// # Errors
     /// If a product, or a reference that is no source, cannot be examined or read.
+    /// [`ErrorKind::Conflict`] if two sources have one product.
     pub fn finish(mut self) -> Result<(Analysis, Vec<PathBuf>)> {
         self.due.spread_from_unrecorded();
         let next = finish::next_analysis(&self.due, self.started)?;
-        let stale = finish::stale_products(&self.due, &next);
+        products::refuse_shared(&self.due, &next)?;
+        let stale = products::find_stale(&self.due, &next);
         Ok((next, stale))
     }
 }

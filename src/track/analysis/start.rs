@@ -9,7 +9,7 @@ use crate::changes::root_identity;
 use crate::changes::{Cause, ChangeReport};
 use crate::error::Result;
 use crate::platform;
-use crate::stamp::{ByteList, Change, Scanner, Snapshot};
+use crate::stamp::{ByteList, Change, Scan, Scanner};
 
 /// A source keeps the first reason that it is given, so the most telling steps come first.
 pub fn find_due(mut old: Analysis, report: &ChangeReport) -> Result<DueSources<'_>> {
@@ -18,10 +18,18 @@ pub fn find_due(mut old: Analysis, report: &ChangeReport) -> Result<DueSources<'
         old.root_identity.as_ref().is_some_and(|then| *then != root_identity::here(normalizer));
     let relocated = if is_relocated { forget_outside_root(&mut old) } else { Vec::new() };
     let scanner = Scanner::new(normalizer.base(), STYLE);
-    let changed_products = restamp(&scanner, &mut old.products, &old.graph.files)?;
-    let changed_others = restamp(&scanner, &mut old.others, &old.graph.files)?;
+    let products = scanner.scan(&old.products.listed.paths, Some(&old.products))?;
+    let as_left = products.changes.iter().map(|&(index, _)| (index, old.products.row(index)));
+    old.products = products.snapshot.with_rows(as_left.collect());
+    let changed_products = changes_by_file(&products, &old.graph.files);
+    let others = scanner.scan(&old.others.listed.paths, Some(&old.others))?;
+    old.others = others.snapshot.clone();
+    let mut changed_others = changes_by_file(&others, &old.graph.files);
 
     let mut due = DueSources::new(old, report);
+    for path in others.touched.iter().map(|&index| others.snapshot.listed.paths.get(index)) {
+        changed_others.extend(now_other_source(&mut due, path).map(|file| (file, Change::Symlink)));
+    }
     let came_or_went = add_changed(&mut due);
     add_relocated(&mut due, relocated);
     // No interface can stop these changes, so they spread at once.
@@ -53,17 +61,25 @@ fn forget_outside_root(analysis: &mut Analysis) -> Vec<usize> {
     outside.into_iter().map(|(source, _)| source).collect()
 }
 
-/// Brings `snapshot` up to date, and returns its changes by their index in `files`.
-fn restamp(
-    scanner: &Scanner,
-    snapshot: &mut Snapshot,
-    files: &ByteList,
-) -> Result<Vec<(usize, Change)>> {
-    let scan = scanner.scan(&snapshot.listed.paths, Some(snapshot))?;
-    *snapshot = scan.snapshot;
-    let changes = scan.changes.into_iter();
-    let in_graph = |(index, change)| Some((files.find(snapshot.listed.paths.get(index))?, change));
-    Ok(changes.filter_map(in_graph).collect())
+/// The changes of `scan`, by their index in `files`.
+fn changes_by_file(scan: &Scan, files: &ByteList) -> Vec<(usize, Change)> {
+    let paths = &scan.snapshot.listed.paths;
+    let in_graph =
+        |&(index, change): &(usize, Change)| Some((files.find(paths.get(index))?, change));
+    scan.changes.iter().filter_map(in_graph).collect()
+}
+
+/// The index of the reference `path`, if a symlink now leads it to a source that one of its referrers
+/// has no edge to. That source may have the same text as the last one, and still refer to other files.
+fn now_other_source(due: &mut DueSources, path: &[u8]) -> Option<usize> {
+    let graph = &due.old.graph;
+    let file = graph.files.find(path)?;
+    let lacks_edge = |&position: &usize| {
+        let source = graph.files.find(due.report.files().paths.get(position));
+        let mut referrers = graph.back_edges(file).filter(|edge| edge.role == Role::Reference);
+        referrers.any(|referrer| graph.edges(referrer.file).all(|edge| Some(edge.file) != source))
+    };
+    due.aliases.sources_at(due.report, path).iter().any(lacks_edge).then_some(file)
 }
 
 /// Adds the sources that the report has as changed, and notes those that it has as removed.
@@ -137,7 +153,6 @@ fn add_undone(due: &mut DueSources) {
 fn add_makers(due: &mut DueSources, changed_products: Vec<(usize, Change)>) {
     let graph = due.old.graph.clone();
     for (product, change) in changed_products {
-        due.replaced.extend((change == Change::Kind).then_some(product));
         let path = || platform::as_path(graph.files.get(product)).to_owned();
         for maker in graph.back_edges(product).filter(|edge| edge.role == Role::Product) {
             due.add_known(maker.file, || match change {

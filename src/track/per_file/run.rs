@@ -197,6 +197,9 @@ impl<'a> Run<'a> {
     fn stamp_after_work(&self, index: usize, is_rewritten: bool) -> Row {
         let before = self.diff.snapshot.select(&[index]);
         match self.differ.quiet_scanner(before.style).scan(&before.listed.paths, Some(&before)) {
+            _ if self.differ.normalizer.has_root_switched() => {
+                before.row(0).marked_dirty(DirtyReason::EditedDuringRun)
+            }
             Ok(after) if is_rewritten || after.touched.is_empty() => after.snapshot.row(0),
             _ => before.row(0).marked_dirty(DirtyReason::EditedDuringRun),
         }

@@ -1,0 +1,144 @@
+//! The proof of what work left, for outputs that the work writes unseen and then lists.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+
+use super::remover::{Remover, Verdict};
+use crate::changes::FileList;
+use crate::error::Result;
+use crate::platform::{self, FileKind};
+use crate::stamp::{
+    FileTime, FollowSymlinks, OnUnreadable, Row, Scanner, Snapshot, Stamp, Style, Table,
+};
+
+/// Stamps of outputs by content, whatever style they are tracked in. The stamp of a missing file
+/// proves nothing, and so stands for a file that is not known to be the work's.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Proof(Snapshot);
+
+impl Proof {
+    /// The proof that the tracked `outputs` hold by themselves. In most styles that is none.
+    pub fn implied_by(outputs: &Snapshot) -> Proof {
+        Proof(match holds_proof(outputs.style) {
+            true => Snapshot { style: Style::Hash, ..outputs.clone() },
+            false => Snapshot::empty(Style::Hash),
+        })
+    }
+
+    /// What is there now, where `outputs` have just been stamped. `self` spares hashing files again.
+    pub fn restamp(&self, base: &Path, outputs: &Snapshot) -> Result<Proof> {
+        if holds_proof(outputs.style) {
+            return Ok(Proof::implied_by(outputs));
+        }
+        let scanner =
+            Scanner { follow_symlinks: FollowSymlinks::Never, ..lenient(base, Style::Hash) };
+        Ok(Proof(scanner.scan(&outputs.listed.paths, Some(&self.0))?.snapshot))
+    }
+
+    /// For a record from before proofs were stored: the proof of each file that still has the stat
+    /// or the SHA-1 in `outputs`. It is `None` if there is nothing to gain.
+    pub fn recover(base: &Path, outputs: &Snapshot) -> Result<Option<Proof>> {
+        if holds_proof(outputs.style) || outputs.style == Style::Exists || outputs.listed.len() == 0
+        {
+            return Ok(None);
+        }
+        // The comparison comes second, so that it sees an edit made while the files were hashed.
+        let hashed = lenient(base, Style::Hash).scan(&outputs.listed.paths, None)?.snapshot;
+        let now = lenient(base, outputs.style).scan(&outputs.listed.paths, Some(outputs))?.snapshot;
+        let then: HashMap<_, _> = files_of(outputs).collect();
+        let now: HashMap<_, _> = files_of(&now).collect();
+        Ok(Some(Proof(patch(&hashed, |path, _| match then.get(path).zip(now.get(path)) {
+            Some((then, now)) if is_same(then, now) => None,
+            _ => Some(Stamp::default()),
+        }))))
+    }
+
+    /// The proof that follows this one, given the stamps from `before` and `after` work that began
+    /// at `start`.
+    ///
+    /// Say a user edits an output or adds a file to a directory, and the work lists that output
+    /// without writing it. The user's file must not pass for the work's, so it gains no proof.
+    pub fn next(&self, base: &Path, before: &Proof, start: FileTime, after: &Proof) -> Proof {
+        let proven: HashMap<_, _> = files_of(&self.0).collect();
+        let seen_before: HashMap<_, _> = files_of(&before.0).collect();
+        let is_the_works = |path: &[u8], now: &Stamp| match seen_before.get(path) {
+            _ if proven.get(path).is_some_and(|proof| is_same(proof, now)) => true,
+            Some(seen) => seen.stat != now.stat || !is_same(seen, now),
+            // A file that the work newly names is its own. In a directory only the time can tell.
+            None if after.0.listed.paths.find(path).is_some() => true,
+            None => platform::lstat(&platform::join(base, path))
+                .is_ok_and(|stat| start.is_known_and_not_after(&stat)),
+        };
+        Proof(patch(&after.0, |path, now| {
+            (!is_the_works(path, now)).then(|| proven.get(path).copied().unwrap_or_default())
+        }))
+    }
+
+    /// Deletes those of `outputs` that are the work's own, and gives the paths of those that are gone.
+    pub fn remove(&self, remover: &mut Remover, outputs: &FileList) -> Result<Vec<PathBuf>> {
+        let mut removed = Vec::new();
+        for (index, path) in outputs.paths.iter().enumerate() {
+            // Work that lists a directory of inputs, or the root, has not made all that is in it.
+            let proven = self.0.listed.paths.find(path).filter(|_| !remover.is_spared(path));
+            let left = proven.map_or_else(Row::default, |at| self.0.row(at));
+            if remover.remove(path, &left)? == Verdict::Own {
+                removed.push(outputs.path(index).to_owned());
+            }
+        }
+        Ok(removed)
+    }
+
+    pub fn write(&self, sections: &mut Vec<Bytes>) {
+        self.0.write(sections);
+    }
+
+    pub fn read(sections: &mut &[Bytes]) -> Option<Proof> {
+        Snapshot::read(sections).filter(|snapshot| snapshot.style == Style::Hash).map(Proof)
+    }
+}
+
+fn holds_proof(style: Style) -> bool {
+    matches!(style, Style::Hash | Style::Full)
+}
+
+/// An output that cannot be read is no error under `Style::Exists`, so it only goes without proof.
+fn lenient(base: &Path, style: Style) -> Scanner<'_> {
+    Scanner { on_unreadable: OnUnreadable::CountAsChanged, ..Scanner::new(base, style) }
+}
+
+/// A directory needs no proof, since it is removed only once it is empty.
+fn needs_proof(stamp: &Stamp) -> bool {
+    stamp.symlink_digest != 0 || !matches!(stamp.stat.kind, FileKind::Dir | FileKind::Missing)
+}
+
+fn files_of(snapshot: &Snapshot) -> impl Iterator<Item = (&[u8], Stamp)> {
+    let below = snapshot.below.iter().flat_map(|(_, table)| table.iter());
+    snapshot.listed.iter().chain(below).filter(|(_, stamp)| needs_proof(stamp))
+}
+
+fn is_same(old: &Stamp, new: &Stamp) -> bool {
+    match old.hash.zip(new.hash) {
+        _ if old.symlink_digest != 0 || new.symlink_digest != 0 => {
+            old.symlink_digest == new.symlink_digest
+        }
+        Some((old, new)) => old == new,
+        None => old.stat == new.stat,
+    }
+}
+
+/// A copy of `snapshot`, with each file's stamp replaced if `replacement` gives another.
+fn patch(snapshot: &Snapshot, replacement: impl Fn(&[u8], &Stamp) -> Option<Stamp>) -> Snapshot {
+    let patch_table = |table: &Table| {
+        let files = table.iter().enumerate().filter(|(_, (_, stamp))| needs_proof(stamp));
+        table
+            .patched(files.filter_map(|(at, (path, stamp))| Some((at, replacement(path, &stamp)?))))
+    };
+    let listed = patch_table(&snapshot.listed);
+    // What is below a path counts only while that path is a directory of the work's.
+    let below =
+        snapshot.below.iter().filter(|(at, _)| listed.stamp(*at).stat.kind == FileKind::Dir);
+    let below = below.map(|(at, table)| (*at, patch_table(table))).collect();
+    Snapshot { style: snapshot.style, listed, below }
+}

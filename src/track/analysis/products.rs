@@ -1,0 +1,78 @@
+//! The products at the end of a run: those that two sources make, and those that none does.
+
+use std::collections::{BTreeSet, HashSet};
+use std::path::PathBuf;
+
+use super::due::{DueSources, Stage};
+use super::graph::Role;
+use super::model::Analysis;
+use super::states::Standing;
+use crate::error::Result;
+use crate::outputs::{Remover, shared};
+use crate::stamp::Row;
+
+/// Fails if a product that is new to a source is also another source's.
+pub fn refuse_shared(due: &DueSources, next: &Analysis) -> Result<()> {
+    let names: HashSet<_> = newly_claimed(due).map(shared::folded_name).collect();
+    if names.is_empty() {
+        return Ok(());
+    }
+    let graph = &next.graph;
+    let files = 0..graph.files.len();
+    let edges = files.flat_map(|source| graph.edges(source).map(move |edge| (source, edge)));
+    // A source that is still due may be about to give its product up.
+    let claims = edges.filter(|(source, edge)| {
+        edge.role == Role::Product
+            && next.states.get(*source).standing != Standing::Unfinished
+            && names.contains(&shared::folded_name(graph.files.get(edge.file)))
+    });
+    let claims = claims.map(|(source, edge)| (source, graph.files.share(edge.file)));
+    let shared = shared::find(due.report.normalizer().base(), claims);
+    let Some([(first, product), others @ ..]) = shared.first().map(Vec::as_slice) else {
+        return Ok(());
+    };
+    let second = others.iter().map(|(source, _)| *source).find(|source| source != first);
+    Err(shared::error(product, [*first, second.unwrap_or(*first)].map(|at| graph.files.get(at))))
+}
+
+/// The recorded products that have not been checked against the other sources' before.
+fn newly_claimed<'a>(due: &'a DueSources) -> impl Iterator<Item = &'a [u8]> {
+    let Analysis { graph, states, .. } = &due.old;
+    due.sources.values().flat_map(move |source| {
+        let recorded = match &source.stage {
+            Stage::Recorded { edges, .. } => &edges[..],
+            _ => &[],
+        };
+        let checked = source.file.filter(|&file| states.get(file).standing != Standing::Unfinished);
+        let old = checked.into_iter().flat_map(|file| graph.edges(file));
+        let old: BTreeSet<_> = old.map(|edge| (graph.files.get(edge.file), edge.role)).collect();
+        let edges = recorded.iter().map(|(path, role)| (&path[..], *role));
+        edges.filter(move |edge| edge.1 == Role::Product && !old.contains(edge)).map(|edge| edge.0)
+    })
+}
+
+/// The old products of the due and removed sources that no source makes any more, and that the rule
+/// for deleting allows the caller to delete.
+pub fn find_stale(due: &DueSources, next: &Analysis) -> Vec<PathBuf> {
+    let Analysis { graph, products: left, .. } = &due.old;
+    let makers =
+        due.sources.values().filter_map(|source| source.file).chain(due.removed.iter().copied());
+    let edges = makers.flat_map(|source| graph.edges(source));
+    let made = &next.products.listed.paths;
+    let former: BTreeSet<_> = (edges.filter(|edge| edge.role == Role::Product))
+        .map(|edge| graph.files.get(edge.file))
+        .filter(|path| made.find(path).is_none())
+        .collect();
+    if former.is_empty() {
+        return Vec::new();
+    }
+    let normalizer = due.report.normalizer();
+    let mut remover = Remover::new(normalizer);
+    remover.spare(due.report.checked().to_list().paths);
+    remover.spare(made.clone());
+    let is_stale = |path: &&[u8]| {
+        let row = left.listed.paths.find(path).map_or_else(Row::default, |at| left.row(at));
+        remover.may_remove_whole(path, &row)
+    };
+    former.into_iter().filter(is_stale).map(|path| normalizer.path_of(path)).collect()
+}
