@@ -18,6 +18,11 @@ mod inert {
     }
 
     #[inline]
+    pub fn read_step(_path: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    #[inline]
     pub fn now() -> SystemTime {
         SystemTime::now()
     }
@@ -68,6 +73,8 @@ mod active {
         pub leaps: Vec<SystemTime>,
         /// Called before each step that locks, hashes, lists or changes the disk.
         pub on_step: Option<OnStep>,
+        /// Makes opening one of restamp's files to read it a step too, called `open`.
+        pub reads_are_steps: bool,
     }
 
     const LEAP: Duration = Duration::from_secs(60);
@@ -91,6 +98,10 @@ mod active {
     pub(crate) fn step(name: &'static str, path: &Path) -> io::Result<()> {
         let on_step = CURRENT.with_borrow(|hooks| hooks.on_step.clone());
         on_step.map_or(Ok(()), |on_step| on_step(name, path))
+    }
+
+    pub(crate) fn read_step(path: &Path) -> io::Result<()> {
+        if CURRENT.with_borrow(|hooks| hooks.reads_are_steps) { step("open", path) } else { Ok(()) }
     }
 
     pub(crate) fn now() -> SystemTime {

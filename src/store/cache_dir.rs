@@ -162,6 +162,7 @@ impl CacheDir {
     /// - Reads through the handle see its writes.
     /// - What a tracker had in flight stays changed after a rollback.
     /// - If one of the records is later damaged, lost or cleared on its own, all are misses.
+    /// - A record that cannot be read is an error here, and no miss, since the others might still hit.
     /// - It locks this directory and every `sub` of it. Transactions on separate `sub`s run side by side.
     /// - A transaction on the handle commits into the outer one, or rolls back alone.
     ///

@@ -9,7 +9,7 @@ use super::disk::address::Folder;
 use super::disk::{self, names, tags};
 use super::lock;
 use super::settings::Settings;
-use super::transaction::group::{self, Group, Index};
+use super::transaction::group::{GroupFile, Index};
 use super::transaction::location;
 use crate::error::Result;
 use crate::platform;
@@ -53,7 +53,8 @@ fn own_files(folder: &Folder) -> Result<Vec<Own>> {
 /// The ids of the stores in `folder` and below it that have anything on disk.
 pub fn stored_ids(folder: &Folder) -> Result<BTreeSet<String>> {
     let mut ids = BTreeSet::new();
-    let mut groups: Vec<_> = folder.chain().map(|folder| group::path(&folder)).collect();
+    let mut groups: Vec<_> =
+        folder.chain().map(|folder| GroupFile::of_folder(folder).path).collect();
     for own in own_files(folder)? {
         match own.suffix {
             names::RECORD | names::MARKS => _ = ids.insert(own.id),
@@ -72,19 +73,22 @@ pub fn has_anything(folder: &Folder) -> bool {
     disk::exists(&folder.path()) || outer_groups(folder).next().is_some()
 }
 
-/// The folders above this one whose groups may hold records of its stores.
-fn outer_groups(folder: &Folder) -> impl Iterator<Item = Folder> {
-    let outer = folder.chain().take(folder.level());
-    outer.filter(|outer| location::may_hold(outer, |id| id.starts_with(&folder.prefix)))
+/// The groups of the folders above this one that may hold records of its stores.
+fn outer_groups(folder: &Folder) -> impl Iterator<Item = GroupFile> {
+    let outer = folder.chain().take(folder.level()).map(GroupFile::of_folder);
+    outer.filter(|outer| outer.may_hold(|id| id.starts_with(&folder.prefix)))
 }
 
 /// Removes restamp's files from `folder`. The caller must hold the folder's lock exclusively.
 pub fn remove_everything(folder: &Folder, settings: &Settings) -> Result<()> {
     let below = |id: &str| id.starts_with(&folder.prefix);
-    for outer in outer_groups(folder) {
-        Group::edit(&outer, settings, |group| group.drop_commit_sets(below))?;
-    }
     let files = own_files(folder)?;
+    let records = files.iter().filter(|own| own.suffix == names::RECORD && folder.level() > 0);
+    let pointed = records.filter_map(|own| location::pointed_group(&folder.store_by_id(&own.id)));
+    let pointed = pointed.filter(|file| !file.founder.as_deref().is_some_and(below));
+    for outer in outer_groups(folder).chain(pointed) {
+        outer.drop_commit_sets(settings, below)?;
+    }
     let own_lock = lock::folder_lock(folder, 0);
     // Records are removed before marks. After a kill in between, a record without its marks would
     // pass for finished work.

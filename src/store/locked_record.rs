@@ -16,6 +16,7 @@ use super::lock::{Access, LockSet, Sharing};
 use super::record::marks::{self, Mark};
 use super::record::{Kind, MarkId, Record};
 use super::settings::Settings;
+use super::transaction::group;
 use super::transaction::location::{self, Reader};
 use super::transaction::{Need, Transaction, Write, lock_down_to};
 use crate::error::{Error, ErrorKind, Result};
@@ -36,6 +37,8 @@ pub struct LockedRecord<'a> {
     superseded: usize,
     /// Whether the record is an open transaction's write, which a rollback would undo.
     tentative: bool,
+    /// Whether no group has to be looked at when the record is replaced outside a transaction.
+    is_in_own_file: bool,
 }
 
 impl<'a> LockedRecord<'a> {
@@ -55,16 +58,24 @@ impl<'a> LockedRecord<'a> {
         locks.file(&address.lock(), sharing)?;
 
         let written = transaction.map(|open| open.written(address.id())).transpose()?.flatten();
+        let mut reader = Reader::default();
         let found = match (&written, transaction) {
             (Some(write), _) => Ok(write.record.clone()),
             (None, Some(transaction)) => transaction.on_disk(address),
-            (None, None) => Reader::default().find(address),
+            (None, None) => reader.find(address),
         };
         let marks = marks::read(address);
         let tentative = written.is_some();
         // A transaction's write supersedes marks that cannot be read, so they cause no miss after
         // it.
         let miss = found.as_ref().err().or(marks.as_ref().err()).copied().filter(|_| !tentative);
+        // The next open may succeed. The other stores would then hit, and the commit would keep them
+        // beside a record that was made from nothing.
+        let is_unreadable =
+            [found.as_ref().err(), marks.as_ref().err()].contains(&Some(&Miss::Unreadable));
+        if is_unreadable && !tentative && transaction.is_some_and(|open| open.refusal.is_none()) {
+            return Err(group::unreadable("use", &address.record()));
+        }
         let record = found.unwrap_or_default();
         let marks = marks.unwrap_or_default();
         let supersedes = written
@@ -93,6 +104,7 @@ impl<'a> LockedRecord<'a> {
             marks,
             superseded,
             tentative,
+            is_in_own_file: !reader.has_met_group(),
         })
     }
 
@@ -285,10 +297,10 @@ impl<'a> LockedRecord<'a> {
             transaction.write(address.id(), write)?;
             self.tentative = true;
         } else {
-            let stored = self
-                .locks
-                .check_writable()
-                .and_then(|()| location::write(address, settings, &record));
+            let stored = self.locks.check_writable().and_then(|()| match self.is_in_own_file {
+                true => record.write(&address.record(), &address.temp()),
+                false => location::write(address, settings, &record),
+            });
             if stored.is_err() {
                 return need.check(stored);
             }

@@ -14,7 +14,7 @@ use restamp::{CacheDir, CacheStore, Cause, FileFunction, FileInfo, Files, PerFil
 use serde_json::json;
 
 use crate::common::{ALL_STYLES, Project, fail, later};
-use crate::support::{Tracker, cache_files, count, warnings, works};
+use crate::support::{Tracker, cache_files, count, only_cache_file, warnings, works};
 
 /// Uses the cache, and tells whether it found all that an earlier call left there.
 type Sample = fn(&Project) -> bool;
@@ -38,6 +38,8 @@ const SAMPLES: &[(&str, Sample)] = &[
     ("listings", listings),
     ("marks", marks),
     ("group", group),
+    ("own-group", own_group),
+    ("proof", proof),
     ("task", task),
 ];
 
@@ -217,6 +219,19 @@ fn group(project: &Project) -> bool {
     project.cache().transaction(both).unwrap() == [2, 2]
 }
 
+fn own_group(project: &Project) -> bool {
+    let alone = |name| project.cache().transaction(|cache| count(&cache.store(name))).unwrap();
+    ["first", "second"].map(alone) == [2, 2]
+}
+
+/// Only the stored proof can tell that this file is the work's.
+fn proof(project: &Project) -> bool {
+    let function = FileFunction::new(&project.store("function"));
+    let was_deleted = function.clean().unwrap() == [project.path("a")];
+    function.run([""; 0], |_, _| io::Result::Ok(vec![project.path("a")])).unwrap();
+    was_deleted
+}
+
 /// The reason shows that the state opened, and the restore that the entry and its blobs did.
 fn task(project: &Project) -> bool {
     let task = Task::new("app/make").version(1).input("n", 1u8).env("RESTAMP_UNSET");
@@ -253,6 +268,53 @@ fn caches_of_format_1_open_whole() {
         let files = project.disk_state(stored(name)).into_keys();
         copy_files(&stored(name), files, &project.path(".cache"));
         assert!(finds_all(&project), "{name} does not open");
+    }
+}
+
+/// Makes a `FileFunction`'s record what the first release wrote, which lacks the proof's sections.
+fn drop_proof(project: &Project) {
+    const KIND_AT: usize = 52;
+    const COUNT_AT: usize = 93;
+    const PROOF_SECTIONS: usize = 4;
+    let path = only_cache_file(project, "-record");
+    let frame = fs::read(&path).unwrap();
+    let count = usize::from(frame[COUNT_AT]);
+    let (lengths, sections) = frame[COUNT_AT + 4..].split_at(8 * count);
+    let kept = &lengths[..8 * (count - PROOF_SECTIONS)];
+    let size: u64 = kept.as_chunks().0.iter().map(|length| u64::from_le_bytes(*length)).sum();
+    let new_count = (kept.len() as u32 / 8).to_le_bytes();
+    let body = [&frame[KIND_AT..COUNT_AT], &new_count, kept, &sections[..size as usize]].concat();
+    project.write(path, restamp::fuzzing::seal(&body));
+}
+
+#[test]
+fn a_function_without_proof_still_hits_and_deletes_only_what_its_stamps_prove() {
+    for style in [Style::Exists, Style::LastModified, Style::Sha1] {
+        let project = Project::new();
+        let function = FileFunction::new(&project.store("function")).outputs(style);
+        let make = |_: &_, _: &_| io::Result::Ok(["x", "y"].map(|it| project.write(it, it)).into());
+        later().apply(|| function.run([""; 0], make)).unwrap();
+        drop_proof(&project);
+        later().apply(|| function.run([""; 0], |_, _| fail())).unwrap();
+        // Only a hash can prove `x` now, so the skipped run must have stored one.
+        project.write("x", "x");
+        project.write("y", "by hand");
+        let expected = if style == Style::Exists { &[][..] } else { &["x"] };
+        assert_eq!(project.names(function.clean().unwrap()), expected, "{style:?}");
+    }
+}
+
+#[test]
+fn transactions_that_the_first_release_kept_in_one_file_open_and_move_apart() {
+    let project = Project::new();
+    let group = stored("crowded-group").join("transactions.restamp-group");
+    copy_files(&stored("crowded-group"), [group], &project.path(".cache"));
+    for _ in 0..2 {
+        for name in ["a", "b", "c"] {
+            let read = |cache: &CacheDir| cache.store(name).read::<u32>();
+            assert_eq!(project.cache().transaction(read).unwrap(), Some(1));
+        }
+        assert_eq!(cache_files(&project, "-group").len(), 3);
     }
 }
 

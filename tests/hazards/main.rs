@@ -13,6 +13,7 @@ mod fuzzed;
 mod keys;
 mod model;
 mod odd_files;
+mod sizes;
 mod stale;
 mod support;
 mod tracked;

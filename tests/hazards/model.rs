@@ -3,13 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::panic::{self, AssertUnwindSafe};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use proptest::prelude::*;
 use proptest::sample::{select, subsequence};
 use restamp::{CacheDir, ChangeReport, Hooks, Style};
 
 use crate::common::{ALL_STYLES, fail};
-use crate::support::{Tracker, next_tick, seeded};
+use crate::support::{Tracker, next_tick, on_step, seeded};
 use crate::world::{Duty, Edit, LISTABLE, Name, View, World, edits};
 
 #[derive(Clone, Debug)]
@@ -18,7 +19,13 @@ enum Step {
     List(Vec<Name>),
     Wait,
     MoveProject,
-    Run { ending: Ending, in_transaction: bool, during: Option<Edit> },
+    /// Switches between spelling the files through the root and through a symlink to it.
+    Respell,
+    Run {
+        ending: Ending,
+        in_transaction: bool,
+        during: Option<Edit>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,17 +35,20 @@ enum Ending {
     Panic,
     /// The tracker succeeds, and a transaction around it fails.
     Rollback,
+    /// The work succeeds, and the system call with this number fails, if there are so many.
+    Fault(usize),
 }
 
 fn steps() -> impl Strategy<Value = Step> {
     let failure = select(&[Ending::Error, Ending::Panic, Ending::Rollback][..]);
-    let ending = prop_oneof![2 => Just(Ending::Success), 1 => failure];
+    let ending = prop_oneof![2 => Just(Ending::Success), 1 => failure, 1 => (0..40usize).prop_map(Ending::Fault)];
     let run = (ending, prop::bool::weighted(0.3), prop::option::weighted(0.3, edits()));
     prop_oneof![
         20 => edits().prop_map(Step::Edit),
         3 => subsequence(LISTABLE, 0..=LISTABLE.len()).prop_map(Step::List),
         5 => Just(Step::Wait),
         1 => Just(Step::MoveProject),
+        2 => Just(Step::Respell),
         20 => run.prop_map(|(ending, in_transaction, during)| {
             Step::Run { ending, in_transaction, during }
         }),
@@ -54,6 +64,7 @@ struct Model {
     /// What is owed whatever the files hold: after a failure, or an edit during the work.
     owed: BTreeMap<Name, Duty>,
     has_finished: bool,
+    spells_through_symlink: bool,
 }
 
 impl Model {
@@ -63,7 +74,10 @@ impl Model {
 
     fn run(&mut self, world: &mut World, ending: Ending, together: bool, during: Option<Edit>) {
         let before = self.views(world);
-        let report = self.call_tracker(world, ending, together, during);
+        let (report, has_succeeded) = self.call_tracker(world, ending, together, during);
+        if report.is_none() && !has_succeeded && matches!(ending, Ending::Fault(_)) {
+            return;
+        }
         let modified = self.check(world, &before, report.as_ref());
         let Some(report) = report else { return };
 
@@ -82,7 +96,11 @@ impl Model {
             }
             self.owed.retain(|_, duty| *duty != Duty::MustNot);
         }
-        self.has_finished = ending == Ending::Success;
+        self.has_finished = has_succeeded;
+        if matches!(ending, Ending::Fault(_)) && works_on_change && has_succeeded {
+            // If the check after the work fails, every file counts as written meanwhile.
+            before.keys().for_each(|name| _ = self.owed.entry(name).or_insert(Duty::May));
+        }
         if self.has_finished {
             self.known = if self.tracker == Tracker::DiffOutputs { after } else { before };
         } else {
@@ -96,9 +114,19 @@ impl Model {
         ending: Ending,
         together: bool,
         during: Option<Edit>,
-    ) -> Option<ChangeReport> {
-        let files: Vec<_> = self.list.iter().map(|name| world.project.path(name)).collect();
+    ) -> (Option<ChangeReport>, bool) {
+        let alias = world.project.outside("alias");
+        world.project.link(&alias, "project");
+        let root = if self.spells_through_symlink { &alias } else { world.project.root() };
+        let files: Vec<_> = self.list.iter().map(|name| root.join(name)).collect();
         let (cache, hooks, mut seen) = (world.project.cache(), world.hooks.clone(), None);
+        let calls = AtomicUsize::new(0);
+        let fault =
+            on_step(move |_, _| match ending == Ending::Fault(calls.fetch_add(1, SeqCst)) {
+                true => Err(io::ErrorKind::StorageFull.into()),
+                false => Ok(()),
+            });
+        let hooks = Hooks { on_step: fault.on_step, ..hooks };
         let work = |report: &ChangeReport| {
             seen = Some(report.clone());
             if let Some(edit) = during {
@@ -119,12 +147,17 @@ impl Model {
             let together = together || ending == Ending::Rollback;
             hooks.apply(|| if together { cache.transaction(track) } else { track(&cache) })
         }));
+        let has_succeeded = matches!(outcome, Ok(Ok(())));
         match outcome {
+            Ok(Ok(())) if matches!(ending, Ending::Fault(_)) => {}
+            Ok(Err(error)) if matches!(ending, Ending::Fault(_)) => {
+                assert_eq!(error.kind(), io::ErrorKind::StorageFull);
+            }
             Ok(Ok(())) => assert!(ending == Ending::Success || seen.is_none()),
             Ok(Err(error)) => assert_eq!(error.to_string(), "the work failed"),
             Err(panic) => assert_eq!(panic.downcast_ref(), Some(&"the work panicked")),
         }
-        seen
+        (seen, has_succeeded)
     }
 
     /// Gives the files that were reported as modified.
@@ -136,7 +169,10 @@ impl Model {
     ) -> BTreeSet<Name> {
         let set = |paths: Option<restamp::Paths>| -> BTreeSet<Name> {
             let names = world.project.names(paths.into_iter().flatten());
-            let listable = |name| *LISTABLE.iter().find(|known| **known == name).unwrap();
+            let listable = |name: String| {
+                let name = name.rsplit("/alias/").next();
+                *LISTABLE.iter().find(|known| Some(**known) == name).unwrap()
+            };
             names.into_iter().map(listable).collect()
         };
         let modified = set(report.map(ChangeReport::modified));
@@ -166,13 +202,22 @@ fn agrees_with_the_model(hooks: Hooks) {
     let outcome = seeded(150).run(&cases, |(tracker, style, history)| {
         let mut world = World::new(hooks.clone());
         let (list, known, owed) = (LISTABLE.to_vec(), BTreeMap::new(), BTreeMap::new());
-        let mut model = Model { tracker, style, list, known, owed, has_finished: false };
+        let mut model = Model {
+            tracker,
+            style,
+            list,
+            known,
+            owed,
+            has_finished: false,
+            spells_through_symlink: false,
+        };
         for step in history {
             match step {
                 Step::Edit(edit) => world.apply(edit),
                 Step::List(list) => model.list = list,
                 Step::Wait => world.wait(),
                 Step::MoveProject => world.project = world.project.copy(),
+                Step::Respell => model.spells_through_symlink ^= true,
                 Step::Run { ending, in_transaction, during } => {
                     model.run(&mut world, ending, in_transaction, during);
                 }

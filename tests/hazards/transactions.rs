@@ -2,11 +2,14 @@
 
 use std::io;
 use std::panic::{self, AssertUnwindSafe};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use restamp::{CacheDir, ErrorKind, Result, Style};
+use restamp::{CacheDir, ErrorKind, Hooks, Result, Style};
 
 use crate::common::{Project, fail};
-use crate::support::{Tracker, count, fail_on, only_cache_file, works};
+use crate::support::{Tracker, cache_files, count, fail_on, on_step, only_cache_file, works};
 
 fn numbers<const N: usize>(cache: &CacheDir, names: [&str; N]) -> [Option<u32>; N] {
     names.map(|name| cache.store(name).read().unwrap())
@@ -158,5 +161,88 @@ fn a_handle_is_useless_after_its_transaction() {
     let read = store.read::<u32>().map(drop);
     for outcome in [store.write(&1), store.clear(), handle.clear(), nested, read] {
         assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Misuse);
+    }
+}
+
+/// A project whose folder's group is taken, so that each further transaction gets its own.
+fn with_first_transaction() -> Project {
+    let project = Project::new();
+    count_together(&project.cache(), &["first"]);
+    project
+}
+
+fn file_of(project: &Project, store: &str, suffix: &str) -> PathBuf {
+    let is_its = |file: &PathBuf| file.file_name().unwrap().to_str().unwrap().starts_with(store);
+    cache_files(project, suffix).into_iter().find(is_its).unwrap()
+}
+
+#[test]
+fn records_in_a_group_of_their_own_are_lost_together_too() {
+    let losses: [fn(&Project); 6] = [
+        |project| project.remove(file_of(project, "a-", "-group")),
+        |project| drop(project.write(file_of(project, "a-", "-group"), "")),
+        |project| project.remove(file_of(project, "d-", "-record")),
+        |project| drop(project.write(file_of(project, "a-", "-record"), "")),
+        |project| project.store("c").clear().unwrap(),
+        |project| project.cache().sub("sub").clear().unwrap(),
+    ];
+    for lose in losses {
+        let project = with_first_transaction();
+        let cache = project.cache();
+        count(&cache.store("a")).unwrap();
+        count_together(&cache, &["a", "b"]);
+        count_together(&cache, &["c", "d"]);
+        let join = |cache: &CacheDir| {
+            let stores = [cache.store("b"), cache.store("c"), cache.sub("sub").store("e")];
+            stores.iter().try_for_each(|store| count(store).map(drop))
+        };
+        cache.transaction(join).unwrap();
+        count(&cache.store("a")).unwrap();
+        assert_eq!(numbers(&cache, ["a", "b", "c", "d"]), [3, 2, 2, 1].map(Some));
+        lose(&project);
+        assert_eq!(
+            numbers(&cache, ["a", "b", "c", "d", "first"]),
+            [None, None, None, None, Some(1)]
+        );
+        count_together(&cache, &["a", "d"]);
+        assert_eq!(numbers(&cache, ["a", "b", "c", "d"]), [Some(1), None, None, Some(1)]);
+    }
+}
+
+#[test]
+fn a_transaction_that_meets_one_failing_call_or_stops_there_keeps_its_records_together() {
+    const NAMES: [&str; 4] = ["a", "b", "c", "d"];
+    // The records start in the folder's group, in their own files, in groups of their own, or nowhere.
+    let histories: [&[&[&str]]; 4] =
+        [&[&NAMES], &[&["first"], &NAMES], &[&["a", "rest"], &["b"], &["c", "d"]], &[&["first"]]];
+    for (history, stops) in histories.iter().flat_map(|it| [(it, false), (it, true)]) {
+        for nth in 0.. {
+            let project = Project::new();
+            let cache = project.cache();
+            history.iter().for_each(|names| count_together(&cache, names));
+            if history.len() == 1 && history[0] != NAMES {
+                count(&cache.store("b")).unwrap();
+            }
+            let before = numbers(&cache, NAMES);
+            let calls = Arc::new(AtomicUsize::new(0));
+            let counted = calls.clone();
+            let fault = on_step(move |_, _| match counted.fetch_add(1, SeqCst) {
+                call if call == nth || (stops && call > nth) => fail(),
+                _ => Ok(()),
+            });
+            let all = |cache: &CacheDir| {
+                NAMES.iter().try_for_each(|at| count(&cache.store(at)).map(drop))
+            };
+            let outcome = Hooks { reads_are_steps: true, ..fault }.apply(|| cache.transaction(all));
+
+            let advanced = |by| before.map(|number| Some(number.unwrap_or(0) + by));
+            let expected = if outcome.is_ok() { advanced(1) } else { before };
+            assert_eq!(numbers(&cache, NAMES), expected, "call {nth} after {history:?}");
+            count_together(&cache, &NAMES);
+            assert_eq!(numbers(&cache, NAMES), advanced(1 + u32::from(outcome.is_ok())));
+            if calls.load(SeqCst) <= nth {
+                break;
+            }
+        }
     }
 }

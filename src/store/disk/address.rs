@@ -114,3 +114,9 @@ impl Address {
         }
     }
 }
+
+/// Whether text that was read from the disk can be a store's id. An id becomes a path, so one that
+/// could lead out of the cache, such as `..`, is damage.
+pub fn is_id(text: &str) -> bool {
+    text.split('/').all(|name| name.contains('-') && !name.contains(['\\', ':']))
+}

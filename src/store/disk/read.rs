@@ -10,7 +10,7 @@ use walkdir::WalkDir;
 use super::Miss;
 use crate::error::{Error, Result};
 use crate::parallel::threads;
-use crate::platform::{self, Buffer, Stat};
+use crate::platform::{self, Buffer, Stat, hooks};
 use crate::value::pieces;
 
 const PIECE_BYTES: usize = 256 << 10;
@@ -26,7 +26,8 @@ pub struct OpenFile {
 
 impl OpenFile {
     pub fn open(path: &Path) -> Result<Option<OpenFile>, Miss> {
-        let opened = platform::open_to_read(path).and_then(|file| Ok((file.metadata()?, file)));
+        let file = hooks::read_step(path).and_then(|()| platform::open_to_read(path));
+        let opened = file.and_then(|file| Ok((file.metadata()?, file)));
         match opened {
             Ok((metadata, file)) if metadata.is_file() => Ok(Some(OpenFile {
                 file,

@@ -39,6 +39,7 @@ pub enum Kind {
     Tracked = 17,
     TrackedPerFile = 18,
     Journal = 19,
+    Pointer = 24,
 }
 
 /// Identifies one in-flight mark. Zero stands for no mark.

@@ -1,15 +1,20 @@
-//! A group: the one file that holds all the records that transactions on a folder have committed.
+//! A group: one file that holds records which transactions have committed.
 //!
 //! One rename commits them all, and damage to any of them loses them all. The file starts with an
 //! index, so that looking for a store that is not in the group stays cheap.
+//!
+//! A folder's first commit set goes in the folder's own group, where every store looks. Each further
+//! set gets a group to itself, which its stores find by a `pointer`. So what a transaction reads and
+//! writes does not grow with the number of other transactions.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::pointer::{self, OwnFile};
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::disk::address::Folder;
+use crate::store::disk::address::{self, Folder};
 use crate::store::disk::{self, Miss, OpenFile, names};
 use crate::store::lock::folder_write;
 use crate::store::record::{self, Kind, Record};
@@ -41,10 +46,7 @@ impl Index {
             [rows] if record.is(Kind::Group) => record::unpack(rows).ok_or(Miss::Damaged)?,
             _ => return Err(Miss::Damaged),
         };
-        // An id becomes a path, so one that could lead out of the cache, such as `..`, is damage.
-        let is_id =
-            |id: &str| id.split('/').all(|name| name.contains('-') && !name.contains(['\\', ':']));
-        if !rows.iter().all(|row| is_id(&row.id)) {
+        if !rows.iter().all(|row| address::is_id(&row.id)) {
             return Err(Miss::Damaged);
         }
         Ok(Some(Index { file, rows, end: record.length() }))
@@ -54,11 +56,14 @@ impl Index {
         self.rows.iter().map(|row| row.id.as_str())
     }
 
-    pub fn holds(&self, id: &str) -> bool {
-        self.ids().any(|held| held == id)
+    /// Whether each of the records is `chosen`, or was committed together with one that is.
+    pub fn is_all_committed_with(&self, chosen: impl Fn(&str) -> bool) -> bool {
+        let chosen = self.rows.iter().filter(|row| chosen(&row.id));
+        let sets: BTreeSet<CommitSet> = chosen.map(|row| row.commit_set).collect();
+        self.rows.iter().all(|row| sets.contains(&row.commit_set))
     }
 
-    pub fn members(&self) -> Result<Group, Miss> {
+    fn members(&self) -> Result<Group, Miss> {
         let mut members = BTreeMap::new();
         let mut offset = self.end;
         for row in &self.rows {
@@ -105,34 +110,107 @@ impl Group {
             .for_each(|member| member.0 = unused);
     }
 
-    /// Removes the chosen records, and with them all that were committed together with one.
-    pub fn drop_commit_sets(&mut self, chosen: impl Fn(&str) -> bool) {
-        let chosen = self.members.iter().filter(|(id, _)| chosen(id));
-        let dropped: BTreeSet<CommitSet> = chosen.map(|(_, (commit_set, _))| *commit_set).collect();
-        self.members.retain(|_, (commit_set, _)| !dropped.contains(commit_set));
+    pub fn has_several_sets(&self) -> bool {
+        let mut sets = self.members.values().map(|(commit_set, _)| commit_set);
+        sets.next().is_some_and(|first| sets.any(|other| other != first))
     }
 
-    /// Changes a folder's group in one step. A damaged one counts as empty.
-    pub fn edit(
-        folder: &Folder,
+    /// Removes and returns the chosen records, and all that were committed together with one.
+    pub fn take_commit_sets(&mut self, chosen: impl Fn(&str) -> bool) -> Vec<(String, Record)> {
+        let chosen = self.members.iter().filter(|(id, _)| chosen(id));
+        let sets: BTreeSet<CommitSet> = chosen.map(|(_, (commit_set, _))| *commit_set).collect();
+        let taken = self.members.extract_if(.., |_, (commit_set, _)| sets.contains(commit_set));
+        taken.map(|(id, (_, record))| (id, record)).collect()
+    }
+}
+
+/// Where a group is.
+pub struct GroupFile {
+    pub path: PathBuf,
+    /// The folder whose lock guards the file.
+    folder: Folder,
+    /// The id that pointers to the group hold. A folder's own group has none.
+    pub founder: Option<String>,
+}
+
+impl GroupFile {
+    pub fn of_folder(folder: Folder) -> GroupFile {
+        GroupFile { path: folder.file("transactions", names::GROUP), folder, founder: None }
+    }
+
+    /// The group that is named after the store `founder`. `near` is any folder of the same cache.
+    pub fn founded_by(founder: String, near: &Folder) -> GroupFile {
+        GroupFile {
+            path: near.top.join([&founder, names::GROUP].concat()),
+            folder: near.store_by_id(&founder).folder().unwrap_or(near).clone(),
+            founder: Some(founder),
+        }
+    }
+
+    /// Whether the group holds a store whose id is `chosen`. If it cannot be read, the answer is yes.
+    pub fn may_hold(&self, chosen: impl Fn(&str) -> bool) -> bool {
+        Index::read(&self.path)
+            .map_or(true, |index| index.is_some_and(|index| index.ids().any(chosen)))
+    }
+
+    /// The whole group, if it holds a store whose id is `chosen`.
+    pub fn read_if_holds(&self, chosen: impl Fn(&str) -> bool) -> Result<Option<Group>, Miss> {
+        let index = Index::read(&self.path)?.filter(|index| index.ids().any(chosen));
+        let Some(index) = index else { return Ok(None) };
+        let mut group = index.members()?;
+        let Some(founder) = &self.founder else { return Ok(Some(group)) };
+        for id in index.ids() {
+            match pointer::peek(&self.folder.store_by_id(id))? {
+                OwnFile::Pointer(to) if to == *founder => {}
+                // A kill left this copy of a record that was on its way in or out.
+                OwnFile::Pointer(_) | OwnFile::Record => _ = group.members.remove(id),
+                // That store has lost its record, so the others must lose theirs.
+                OwnFile::Absent | OwnFile::Damaged => return Err(Miss::Damaged),
+            }
+        }
+        Ok(Some(group))
+    }
+
+    /// Sets or removes records in one step, and merges their commit sets into one.
+    pub fn set_together<'a>(
+        &self,
         settings: &Settings,
-        change: impl FnOnce(&mut Group),
+        records: impl IntoIterator<Item = (&'a str, Option<&'a Record>)>,
     ) -> Result<()> {
-        let path = path(folder);
-        let _lock = folder_write::lock(folder, settings)?;
-        let read =
-            Index::read(&path).and_then(|index| index.map(|index| index.members()).transpose());
-        let mut group = match read {
+        self.edit(settings, |group| {
+            group.set_together(records);
+            Ok(())
+        })
+    }
+
+    /// Removes the chosen records, and with them all that were committed together with one.
+    pub fn drop_commit_sets(
+        &self,
+        settings: &Settings,
+        chosen: impl Fn(&str) -> bool,
+    ) -> Result<()> {
+        self.edit(settings, |group| {
+            group.take_commit_sets(chosen);
+            Ok(())
+        })
+    }
+
+    /// Changes the group in one step. A damaged one counts as empty.
+    pub fn edit(
+        &self,
+        settings: &Settings,
+        change: impl FnOnce(&mut Group) -> Result<()>,
+    ) -> Result<()> {
+        let _lock = folder_write::lock(&self.folder, settings)?;
+        let mut group = match self.read_if_holds(|_| true) {
             // An unreadable group is not treated as empty: if it became readable again, its old
             // records would come back.
-            Err(Miss::Unreadable) => {
-                return Err(Error::at(ErrorKind::Io, "update", &path, Miss::Unreadable));
-            }
+            Err(Miss::Unreadable) => return Err(unreadable("update", &self.path)),
             read => read.ok().flatten().unwrap_or_default(),
         };
-        change(&mut group);
+        change(&mut group)?;
         if group.members.is_empty() {
-            return disk::remove(&path);
+            return disk::remove(&self.path);
         }
         let rows = group.members.iter().map(|(id, (commit_set, record))| IndexRow {
             id: id.clone(),
@@ -141,10 +219,10 @@ impl Group {
         });
         let index = Record::plain(Kind::Group, vec![record::pack(&rows.collect::<Vec<_>>())]);
         let members = group.members.values().flat_map(|(_, record)| record.parts());
-        disk::replace(&path, &folder_write::temp(folder), index.parts().chain(members))
+        disk::replace(&self.path, &folder_write::temp(&self.folder), index.parts().chain(members))
     }
 }
 
-pub fn path(folder: &Folder) -> PathBuf {
-    folder.file("transactions", names::GROUP)
+pub fn unreadable(action: &str, path: &Path) -> Error {
+    Error::at(ErrorKind::Io, action, path, Miss::Unreadable)
 }

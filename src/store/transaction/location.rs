@@ -1,15 +1,13 @@
-//! Finding and replacing a store's record, which is in its own file or in the group of a folder
-//! above it.
-//!
-//! A transaction moves the records that it uses into its folder's group. It copies each one
-//! unchanged, then removes the original, and only then changes the copy. A kill can therefore leave
-//! a record in two locations, but never with two values.
+//! Finding and replacing one store's record. It is in the group of a folder above the store, or else
+//! in the store's own file, or in the group which that file points to.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
+use std::path::PathBuf;
 
-use super::group::{self, Group, Index};
+use super::group::{self, Group, GroupFile, Index};
+use super::pointer::{self, OwnFile};
 use crate::error::Result;
-use crate::store::disk::address::{Address, Folder};
+use crate::store::disk::address::Address;
 use crate::store::disk::{self, Miss};
 use crate::store::record::Record;
 use crate::store::settings::Settings;
@@ -17,46 +15,62 @@ use crate::store::settings::Settings;
 /// What a store holds: a record, nothing, or something that cannot be used.
 pub type Found = Result<Option<Record>, Miss>;
 
-/// Reads records, and each group at most once.
+/// Reads records, and each group at most once, so that its records are all found or all misses.
 #[derive(Default)]
 pub struct Reader {
-    groups: HashMap<String, Result<Group, Miss>>,
+    groups: HashMap<PathBuf, Result<Group, Miss>>,
 }
 
 impl Reader {
     pub fn find(&mut self, address: &Address) -> Found {
         let mut otherwise = Ok(None);
         for folder in address.folders() {
-            match self.find_in_group(&folder, address.id()) {
+            match self.find_in(GroupFile::of_folder(folder), address.id()) {
                 Ok(None) => {}
                 Err(miss) => otherwise = Err(miss),
                 found => return found,
             }
         }
-        Record::read(&address.record())?.map_or(otherwise, |record| Ok(Some(record)))
+        let Some(record) = Record::read(&address.record())? else { return otherwise };
+        match pointer::founder_in(&record).zip(address.folder()) {
+            Some((founder, near)) => {
+                self.find_in(GroupFile::founded_by(founder, near), address.id())
+            }
+            None => Ok(Some(record)),
+        }
     }
 
-    fn find_in_group(&mut self, folder: &Folder, id: &str) -> Found {
-        if !self.groups.contains_key(&folder.prefix) {
-            match Index::read(&group::path(folder))? {
-                Some(index) if index.holds(id) => {
-                    self.groups.insert(folder.prefix.clone(), index.members())
-                }
-                _ => return Ok(None),
+    /// Whether a group held, or may have held, one of the records that were looked for.
+    pub fn has_met_group(&self) -> bool {
+        !self.groups.is_empty()
+    }
+
+    /// Whether one of them was in a group with several commit sets, as the first release wrote them.
+    pub fn has_met_crowded_group(&self) -> bool {
+        self.groups.values().flatten().any(Group::has_several_sets)
+    }
+
+    fn find_in(&mut self, file: GroupFile, id: &str) -> Found {
+        if !self.groups.contains_key(&file.path) {
+            let Some(read) = file.read_if_holds(|held| held == id).transpose() else {
+                return Ok(None);
             };
+            self.groups.insert(file.path.clone(), read);
         }
-        self.groups[&folder.prefix]
-            .as_ref()
-            .map(|group| group.get(id).cloned())
-            .map_err(|miss| *miss)
+        self.groups[&file.path].as_ref().map(|group| group.get(id).cloned()).map_err(|miss| *miss)
     }
 }
 
-/// Whether a folder's group holds a store whose id is `chosen`. If the group cannot be read, the
-/// answer is yes.
-pub fn may_hold(folder: &Folder, chosen: impl Fn(&str) -> bool) -> bool {
-    Index::read(&group::path(folder))
-        .map_or(true, |index| index.is_some_and(|index| index.ids().any(chosen)))
+/// The group that a store's own file points to.
+pub fn pointed_group(address: &Address) -> Option<GroupFile> {
+    let near = address.folder()?;
+    let Ok(OwnFile::Pointer(founder)) = pointer::peek(address) else { return None };
+    Some(GroupFile::founded_by(founder, near))
+}
+
+/// The groups in which a store's record is looked for, in that order.
+pub fn groups_of(address: &Address) -> impl Iterator<Item = GroupFile> {
+    address.folders().map(GroupFile::of_folder).chain(pointed_group(address))
 }
 
 /// Replaces one record in its present location. Duplicates that a kill left are removed first, so
@@ -64,23 +78,26 @@ pub fn may_hold(folder: &Folder, chosen: impl Fn(&str) -> bool) -> bool {
 pub fn write(address: &Address, settings: &Settings, record: &Record) -> Result<()> {
     let id = address.id();
     let mut holder = None;
-    for folder in address.folders() {
-        match Index::read(&group::path(&folder)) {
-            Ok(index) if index.as_ref().is_none_or(|index| !index.holds(id)) => {}
-            Ok(_) if holder.is_none() => holder = Some(folder),
-            _ => Group::edit(&folder, settings, |group| group.set_together([(id, None)]))?,
+    for file in groups_of(address) {
+        match Index::read(&file.path) {
+            Ok(index) if index.as_ref().is_none_or(|index| index.ids().all(|held| held != id)) => {}
+            Ok(_) if holder.is_none() => holder = Some(file),
+            Err(Miss::Unreadable) => return Err(group::unreadable("update", &file.path)),
+            _ => file.set_together(settings, [(id, None)])?,
         }
     }
     let Some(holder) = holder else { return record.write(&address.record(), &address.temp()) };
-    disk::remove(&address.record())?;
-    Group::edit(&holder, settings, |group| group.set_together([(id, Some(record))]))
+    if holder.founder.is_none() {
+        disk::remove(&address.record())?;
+    }
+    holder.set_together(settings, [(id, Some(record))])
 }
 
 /// Removes one record, and those that a transaction committed with it.
 pub fn remove(address: &Address, settings: &Settings) -> Result<()> {
     let chosen = |id: &str| id == address.id();
-    for folder in address.folders().filter(|folder| may_hold(folder, chosen)) {
-        Group::edit(&folder, settings, |group| group.drop_commit_sets(chosen))?;
+    for file in groups_of(address).filter(|file| file.may_hold(chosen)) {
+        file.drop_commit_sets(settings, chosen)?;
     }
     let path = address.record();
     // A standalone store's path is the caller's choice, and may name a file that is not restamp's.
@@ -88,41 +105,4 @@ pub fn remove(address: &Address, settings: &Settings) -> Result<()> {
         return Ok(());
     }
     disk::remove(&path)
-}
-
-/// A store's record before and after a transaction.
-pub struct Update<'a> {
-    pub before: Option<&'a Record>,
-    pub after: Option<&'a Record>,
-}
-
-/// Moves records into the group of `holder`, and then changes them all in one step.
-pub fn write_together(
-    holder: &Folder,
-    settings: &Settings,
-    updates: &BTreeMap<&str, Update>,
-) -> Result<()> {
-    let chosen = |id: &str| updates.contains_key(id);
-    let addresses: Vec<_> = updates.keys().map(|id| holder.store_by_id(id)).collect();
-    let old_files: Vec<_> =
-        addresses.iter().map(Address::record).filter(|path| disk::exists(path)).collect();
-    let mut old_groups: BTreeMap<_, _> = addresses
-        .iter()
-        .flat_map(Address::folders)
-        .map(|folder| (folder.prefix.clone(), folder))
-        .collect();
-    old_groups.retain(|prefix, folder| *prefix != holder.prefix && may_hold(folder, chosen));
-
-    if !old_files.is_empty() || !old_groups.is_empty() {
-        let unchanged = updates.iter().map(|(id, update)| (*id, update.before));
-        Group::edit(holder, settings, |group| group.set_together(unchanged))?;
-        old_files.iter().try_for_each(|path| disk::remove(path))?;
-        for folder in old_groups.values() {
-            Group::edit(folder, settings, |group| {
-                group.set_together(updates.keys().map(|id| (*id, None)))
-            })?;
-        }
-    }
-    let changed = updates.iter().map(|(id, update)| (*id, update.after));
-    Group::edit(holder, settings, |group| group.set_together(changed))
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use super::location::{self, Found, Reader, Update};
+use super::commit::{self, Update};
+use super::location::{Found, Reader};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel::threads::lock;
 use crate::store::disk::address::{Address, Folder};
@@ -132,7 +133,11 @@ impl Transaction {
         if let Some(outer) = &self.outer {
             return writes.into_iter().try_for_each(|(id, write)| outer.write(&id, write));
         }
-        let Some(need) = writes.values().map(|write| write.need).max() else { return Ok(()) };
+        // A commit with no writes still moves its records out of a crowded group, once.
+        let moves = lock(&self.seen).reader.has_met_crowded_group().then_some(Need::Refresh);
+        let Some(need) = writes.values().map(|write| write.need).chain(moves).max() else {
+            return Ok(());
+        };
         need.check(self.store(settings, &writes))
     }
 
@@ -145,9 +150,9 @@ impl Transaction {
         let updates = seen.stores.iter().map(|(id, found)| {
             let before = found.as_ref().ok().and_then(Option::as_ref);
             let after = writes.get(id).map_or(before, |write| write.record.as_ref());
-            (id.as_str(), Update { before, after })
+            (id.clone(), Update { before: before.cloned(), after: after.cloned() })
         });
-        location::write_together(&self.folder, settings, &updates.collect())?;
+        commit::write_together(&self.folder, settings, updates.collect())?;
 
         for (id, write) in writes {
             let address = self.folder.store_by_id(id);
