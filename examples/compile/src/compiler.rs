@@ -63,6 +63,7 @@ pub fn parse<'a>(
     text: &'a mut String,
 ) -> Result<Program<'a>, Vec<Problem>> {
     crate::text::read(source, text)?;
+    crate::nesting::check(text).map_err(|problem| vec![problem])?;
     let language = if is_declaration(source) { SourceType::d_ts() } else { SourceType::ts() };
     let parsed = Parser::new(allocator, text, language.with_module(true)).parse();
     unless_errors(&parsed.diagnostics).map(|()| parsed.program)

@@ -6,6 +6,7 @@ mod exports;
 mod imports;
 mod layout;
 mod modules;
+mod nesting;
 mod text;
 mod tracking;
 

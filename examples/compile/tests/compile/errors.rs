@@ -119,3 +119,13 @@ fn a_source_with_errors_takes_no_directory_from_under_one_that_is_being_written(
         project.remove("out");
     }
 }
+
+#[test]
+fn brackets_that_nest_too_deeply_are_an_error_at_a_stated_limit() {
+    let nested = |depth| format!("{}{};", "[".repeat(depth), "]".repeat(depth));
+    let project = Project::with(&[("src/a.ts", &nested(100_000))]);
+    let expected = "src/a.ts:1:2001: error: brackets are nested more than 2000 deep";
+    assert_eq!(errors(&project), [expected]);
+    project.write("src/a.ts", format!("'{0}'; // {0}\n{1}", "(".repeat(3000), nested(2000)));
+    explained(&project);
+}
