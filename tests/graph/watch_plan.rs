@@ -252,3 +252,23 @@ fn a_watch_follows_discovered_reads_even_one_saved_before_it_was_known() {
         });
     }
 }
+
+#[test]
+fn an_edit_behind_a_directory_symlink_under_a_glob_gives_a_run() {
+    for watcher in [Watcher::new(), Watcher::new().poll_every(Duration::from_millis(10))] {
+        let project = Project::with(&[("day/colour", "white"), ("night/colour", "black")]);
+        project.link("src/theme", "../day");
+        let mut graph = Graph::new();
+        graph.add(Task::new("paint").input_glob("src/**"), idle);
+        watching(plan_all(&graph, &cache(&project)), watcher, Hooks::default(), |runs| {
+            runs.expect_only("paint");
+            save(&project, "day/colour", "yellow");
+            runs.expect_only("paint");
+            project.link(project.outside("theme"), "../night");
+            project.rename(project.outside("theme"), "src/theme");
+            runs.expect_only("paint");
+            save(&project, "night/colour", "blue");
+            runs.expect_only("paint");
+        });
+    }
+}

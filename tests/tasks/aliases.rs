@@ -10,6 +10,17 @@ use crate::faults::next_tick;
 use crate::support::{Build, never, read_from, write_to};
 
 #[test]
+fn a_path_that_is_spelled_through_a_symlink_to_the_root_gives_the_same_key() {
+    let build = Build::of(Project::with(&[("a", "1"), ("b.c", "2")]));
+    let alias = build.outside("alias");
+    build.link(&alias, build.root());
+    build.idle(&Task::new("t").input_file("a").input_glob("*.c").output_dir("out"));
+    let aliased = Task::new("t").input_file(alias.join("a")).output_dir(alias.join("out"));
+    let aliased = aliased.input_glob(format!("{}/*.c", alias.display()));
+    assert_eq!(build.idle(&aliased).status(), UpToDate);
+}
+
+#[test]
 fn nothing_is_cached_if_the_root_symlink_is_switched_during_the_work_even_there_and_back() {
     for ends_at in ["v2", "v1"] {
         let build = Build::of(Project::with(&[("v1/in", "one"), ("v2/in", "two")]));

@@ -291,3 +291,12 @@ fn a_former_output_that_could_not_be_removed_is_removed_by_the_next_run() {
     build.idle(&task);
     assert!(!build.exists("out"));
 }
+
+#[test]
+fn a_declared_directory_that_the_work_removed_is_not_there_after_a_restore() {
+    let (build, task) = (Build::new(), Task::new("t").output_dir("out").output_dir("out/scratch"));
+    task.run(&build.tasks, |task| fs::remove_dir(task.path("out/scratch"))).unwrap();
+    build.mkdir("out/scratch");
+    task.run(&build.tasks, never::<()>).unwrap();
+    assert!(!build.exists("out/scratch"));
+}

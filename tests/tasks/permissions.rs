@@ -86,6 +86,16 @@ fn privacy_is_a_last_section_of_the_entry_and_no_part_of_the_output_hash() {
 }
 
 #[test]
+fn the_sample_of_a_private_entry_is_restored() {
+    let build = Build::new();
+    make_secrets(&build);
+    std::fs::write(&build.entries()[0], include_bytes!("private-entry")).unwrap();
+    build.remove("out");
+    secrets().run(&build.tasks, never::<()>).unwrap();
+    expect_private(&build);
+}
+
+#[test]
 fn an_unreadable_file_in_an_output_goes_to_the_trash_and_the_task_runs() {
     let build = Build::new();
     build.unprivileged(|| {

@@ -96,7 +96,7 @@ impl FileInputs {
         let mut under_root = Vec::new();
         for glob in globs {
             let (literal, rest) = split_literal(glob);
-            let start = project.normalize(Path::new(&literal))?;
+            let start = normalize_start(project, &literal, !rest.is_empty())?;
             if !is_outside(&start) {
                 let literal =
                     globset::escape(&String::from_utf8_lossy(&start).replace('\\', r"\\"));
@@ -212,6 +212,15 @@ impl FileInputs {
     pub fn outside_root(&self) -> Option<&[u8]> {
         self.top_paths().find(|path| is_outside(path))
     }
+}
+
+/// A walk enters its start even if that is a symlink, so one to the root stands for the root.
+fn normalize_start(project: &Project, literal: &str, is_dir: bool) -> Result<Vec<u8>> {
+    let start = project.normalize(Path::new(literal))?;
+    let is_root = is_dir
+        && is_outside(&start)
+        && project.normalize(&Path::new(literal).join("name"))? == b"name";
+    Ok(if is_root { b".".to_vec() } else { start })
 }
 
 /// Splits `glob` before its first name that has a wildcard, and unescapes what comes before that.

@@ -41,7 +41,7 @@ impl Project {
     /// Whether a symlink on the way to the root was switched since this was made, if only there and
     /// back. Work that reads through the root as given may then have read another directory.
     pub fn is_root_switched(&self) -> bool {
-        root_symlinks(&self.cache) != self.root_symlinks
+        root_symlinks(&self.cache) != self.root_symlinks || self.normalizer.has_root_switched()
     }
 
     /// The root for the work to use: as it was given, unless that no longer leads to these files.

@@ -125,9 +125,10 @@ fn clear_wanted(
     let is_in_place = |path: &[u8], stamp: &Stamp| match entry::find_node(nodes, path) {
         Some(node) => has_content_and_mode(stamp, node),
         // A declared directory may be a mounted volume or a server's working directory, so it is
-        // emptied and never replaced.
+        // emptied and never replaced. In a restore, the entry lists it.
         None => {
-            stamp.stat.kind == FileKind::Dir
+            nodes.is_empty()
+                && stamp.stat.kind == FileKind::Dir
                 && task.output_dirs.iter().any(|dir| paths::is_within(dir, path))
         }
     };

@@ -6,6 +6,7 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::error::Result;
+use crate::outputs::shared::folded_name;
 use crate::platform::{FileKind, Identity, Stat};
 use crate::stamp::{ByteList, Snapshot, Stamp};
 use crate::task::define::Project;
@@ -53,7 +54,7 @@ pub fn respelled(wanted: &ByteList, earlier: &ByteList) -> ByteList {
 /// The outputs that other tasks recorded in their last runs, by file name and content.
 pub struct OthersOutputs(HashMap<NameAndHash, Vec<(Vec<u8>, Stat)>>);
 
-type NameAndHash = (Vec<u8>, Option<Hash>);
+type NameAndHash = (String, Option<Hash>);
 
 impl OthersOutputs {
     pub fn read(project: &Project, is_other: impl Fn(&str) -> bool) -> Result<OthersOutputs> {
@@ -97,11 +98,7 @@ impl OthersOutputs {
 
 /// What all spellings of one directory entry have in common. A hard link is another entry, and
 /// deleting it takes nothing from the first.
-fn entry_of(project: &Project, path: &[u8]) -> Option<(Identity, Vec<u8>)> {
+fn entry_of(project: &Project, path: &[u8]) -> Option<(Identity, String)> {
     let dir = Identity::of_target(project.absolute(path).parent()?).ok()?;
     Some((dir, folded_name(path)))
-}
-
-fn folded_name(path: &[u8]) -> Vec<u8> {
-    paths::folded(path.rsplit(|&byte| byte == b'/').next().unwrap_or(path))
 }

@@ -80,8 +80,8 @@ impl Task {
         // A hit uploads nothing, so it must not wait for the uploads of other threads.
         if outcome.as_ref().is_ok_and(|outcome| !outcome.status().is_hit()) {
             cache.finish_sharing();
-            upkeep::collect_if_due(cache);
         }
+        upkeep::collect_if_due(cache);
         outcome
     }
 }

@@ -62,7 +62,7 @@ impl WorkFs {
             ReadLog::new(&observer, &Arc::new(plan_start.advanced_to_now()), RelativeTo::Root);
         let writer = Arc::new(TaskWriter {
             id: task.id().to_owned(),
-            root: project.cache.dir().root().given.clone(),
+            root: project.root_for_work().to_owned(),
             outputs: task.outputs.clone(),
             requests: requests.as_ref().map(|requests| requests.end.clone()),
             plan_start,

@@ -124,7 +124,8 @@ impl Copier<'_> {
         } else if reflink_copy::reflink_file(source, &target).is_ok() {
             None
         } else {
-            // A clone that failed halfway is overwritten from its start.
+            // A clone that failed halfway may have left the file longer than the copy will be.
+            target.set_len(0)?;
             Some(target)
         };
         self.tries_reflink.fetch_and(unfilled.is_none(), Relaxed);
