@@ -13,7 +13,7 @@ use super::fs::TrackedFs;
 use super::reads::{Answer, Observation, Observer, QueryKind, ReadLog, RelativeTo, WorkStart};
 use super::stored::{self, Stored};
 use super::traces::{TraceId, Traces};
-use super::writes::{Owner, SourceWrites};
+use super::writes::{Holder, Owner, SourceWrites, Sweep};
 use crate::changes::PathNormalizer;
 use crate::error::Result;
 use crate::outputs::Remover;
@@ -107,9 +107,9 @@ impl Tracking {
             lock(&self.state).ids = ids;
             self.sources = sources;
         }
-        let is_gone = |source: &[u8]| self.sources.find(source).is_none();
+        let is_gone = |source: &[u8]| self.is_gone(source);
         if self.owner.has_claim_by(is_gone) {
-            self.sweep(is_gone)?;
+            self.sweep(Sweep::BeforeWork, is_gone)?;
         }
         Ok(())
     }
@@ -156,7 +156,8 @@ impl Tracking {
 
     /// Whether an earlier run left cleaning up to do for `given`, even if none of them is due.
     pub fn has_leftovers(&self, given: &ByteList) -> bool {
-        self.follows_interruption || self.owner.has_claim_by(|source| given.find(source).is_some())
+        let is_ours = |source: &[u8]| given.find(source).is_some() || self.is_gone(source);
+        self.follows_interruption || self.owner.has_claim_by(is_ours)
     }
 
     /// Whether this run has stamps that are worth storing.
@@ -271,8 +272,10 @@ impl Tracking {
             in_conflict.push(self.sources.get(*index));
         }
         in_conflict.sort_unstable();
-        let swept =
-            self.sweep(|source| succeeded(source) && in_conflict.binary_search(&source).is_err());
+        let swept = self.sweep(Sweep::AfterWork, |source| {
+            self.is_gone(source)
+                || (succeeded(source) && in_conflict.binary_search(&source).is_err())
+        });
         let error = conflicts.iter().find_map(|conflict| {
             conflict.to_error(&self.observer.normalizer, &self.sources, &succeeded)
         });
@@ -300,6 +303,10 @@ impl Tracking {
         if has_no_notes || stored::journal_position(locked) == Some(position) {
             locked.discard_journal(&self.owner.journal);
         }
+    }
+
+    fn is_gone(&self, source: &[u8]) -> bool {
+        self.sources.find(source).is_none()
     }
 
     fn ids_of(&self, paths: &ByteList) -> Vec<TraceId> {
@@ -337,7 +344,7 @@ impl Tracking {
     }
 
     /// Removes what the sources that are `is_done` have claimed and no trace holds.
-    fn sweep(&self, is_done: impl Fn(&[u8]) -> bool) -> Result<()> {
+    fn sweep(&self, when: Sweep, is_done: impl Fn(&[u8]) -> bool) -> Result<()> {
         if !self.owner.has_anything_to_sweep() {
             return Ok(());
         }
@@ -357,7 +364,16 @@ impl Tracking {
             next < outputs.len() && outputs.get(next).starts_with(&prefix)
         };
         let is_needed = |dir: &[u8]| holds_an_output(dir) || directories.find(dir).is_some();
-        self.owner.sweep(remover, is_done, |path| outputs.find(path).is_some(), is_needed)
+        let unchecked = self.sources.iter().zip(&state.ids).filter(|(source, _)| !is_done(source));
+        let unchecked = state.traces.used_by(unchecked.map(|(_, id)| *id));
+        let unchecked = unchecked.iter().map(|&index| &state.traces.observations()[index]);
+        let unchecked = QueryKind::Output.paths_in(unchecked);
+        let holder = |path: &[u8]| match outputs.find(path) {
+            None => Holder::Nobody,
+            Some(_) if unchecked.find(path).is_some() => Holder::Unchecked,
+            Some(_) => Holder::Current,
+        };
+        self.owner.sweep(when, remover, is_done, holder, is_needed)
     }
 }
 

@@ -258,3 +258,27 @@ fn a_users_symlink_in_an_outputs_place_is_written_through_and_stays() {
     p.build();
     assert_eq!([p.read("out/x"), p.read("target")], ["a.in"; 2]);
 }
+
+#[test]
+fn what_a_removed_source_left_at_anothers_output_goes_once_neither_makes_it() {
+    let p = Project::with(&[("a.in", "out/x")]);
+    p.build();
+    p.write("b.in", "out/x !");
+    p.build();
+    p.remove("b.in");
+    p.write("a.in", "");
+    p.build();
+    assert!(!p.exists("out"));
+}
+
+#[test]
+fn a_removed_sources_output_goes_if_its_last_reader_stops_reading_it_in_that_run() {
+    let p = Project::with(&[("a.in", "out/a")]);
+    p.build();
+    p.write("b.in", "");
+    p.track_each(|_, fs| fs.read(p.path("out/a")).map(drop));
+    p.remove("a.in");
+    p.write("b.in", " ");
+    p.build();
+    assert!(!p.exists("out"));
+}

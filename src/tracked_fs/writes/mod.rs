@@ -12,6 +12,6 @@ mod source;
 mod writer;
 
 pub use claims::Claims;
-pub use owner::Owner;
+pub use owner::{Holder, Owner, Sweep};
 pub use source::SourceWrites;
 pub use writer::Writer;

@@ -32,6 +32,23 @@ struct State {
     remover: Remover,
 }
 
+/// Which trace has a claimed path as an output.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Holder {
+    Nobody,
+    /// One that this run has made or confirmed, so the claims on the path are needless.
+    Current,
+    /// One that this run has not checked. A claim may be the only proof of what the file holds.
+    Unchecked,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sweep {
+    /// The traces may be out of date, so a file that one of them spares keeps its claim.
+    BeforeWork,
+    AfterWork,
+}
+
 impl Owner {
     pub fn new(
         observer: &Arc<Observer>,
@@ -152,23 +169,26 @@ impl Owner {
             .cannot("create the directory of", target.given)
     }
 
-    /// Gives up the claims of the sources that are `is_done`, and removes their files unless they
-    /// are `is_output` of some trace. Then removes the directories that are empty and not `is_needed`.
+    /// Gives up the claims of the sources that are `is_done`, and removes the files that have no
+    /// `holder`. Then removes the directories that are empty and not `is_needed`.
     pub fn sweep(
         &self,
+        when: Sweep,
         mut remover: Remover,
         is_done: impl Fn(&[u8]) -> bool,
-        is_output: impl Fn(&[u8]) -> bool,
+        holder: impl Fn(&[u8]) -> Holder,
         is_needed: impl Fn(&[u8]) -> bool,
     ) -> Result<()> {
         let claims = &mut lock(&self.state).claims;
-        claims
+        let is_over = |by: &[Claim]| by.iter().all(|by| is_done(&by.source));
+        claims.by_path.retain(|path, by| !(holder(path) == Holder::Current && is_over(by)));
+        let (former, kept): (Vec<_>, Vec<_>) = claims
             .by_path
-            .retain(|path, by| !(is_output(path) && by.iter().all(|by| is_done(&by.source))));
-        let (former, kept): (Vec<_>, Vec<_>) =
-            claims.by_path.iter().partition(|(_, by)| by.iter().all(|by| is_done(&by.source)));
+            .iter()
+            .partition(|(path, by)| holder(path) == Holder::Nobody && is_over(by));
         remover.spare_entries(kept.iter().map(|(path, _)| path).collect());
-        let former: Vec<_> = former.into_iter().map(|(path, _)| path.clone()).collect();
+        let mut former: Vec<_> = former.into_iter().map(|(path, _)| path.clone()).collect();
+        former.retain(|path| when == Sweep::AfterWork || !remover.is_spared(path));
         // One file that cannot be removed keeps its claim, and does not hold up the others.
         let removals = former.iter().map(|path| self.remove_claimed(path, claims, &mut remover));
         let removed = removals.fold(Ok(()), Result::and);
