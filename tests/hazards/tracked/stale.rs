@@ -205,6 +205,23 @@ fn an_input_edited_during_the_work_is_seen_and_an_undone_edit_leaves_nothing_sta
 }
 
 #[test]
+fn an_edit_between_two_reads_in_one_tick_is_seen_even_if_it_is_undone() {
+    Case::each(|case| {
+        let input = case.project.path("a");
+        let read_twice = |_: &Path, fs: &TrackedFs| {
+            case.read(&input, fs)?;
+            fs::write(&input, "bbbb")?;
+            fs.write(case.project.path("out/all"), case.read(&input, fs)?)
+        };
+        let sources = [case.project.path("source")];
+        let run = || case.tracker.run(&case.project.cache(), &sources, read_twice);
+        case.hooks.clone().apply(run).unwrap();
+        case.project.write("a", "aaaa");
+        case.expect_once("aaaa");
+    });
+}
+
+#[test]
 fn work_that_failed_or_was_rolled_back_runs_after_a_revert() {
     Case::each(|case| {
         for is_rollback in [false, true] {
