@@ -59,7 +59,7 @@ fn a_missing_or_malformed_depfile_is_an_error_with_its_line() {
 #[test]
 fn work_that_ignores_a_bad_depfile_is_not_remembered() {
     let p = Project::with(&[("a.d", "nonsense")]);
-    let run = || p.track(|fs| Ok(drop(fs.depfile(p.path("a.d")))));
+    let run = || p.track(|fs| fs.depfile(p.path("a.d")).or(Ok(())));
     assert!(run().is_some() && run().is_some());
 }
 

@@ -29,7 +29,12 @@ fn a_read_counts_by_content_and_a_rerun_replaces_the_record() {
 fn a_failed_read_names_the_path_and_the_files_appearing_is_a_change() {
     let p = Project::new();
     let error = std::cell::RefCell::new(None);
-    let run = || p.track(|fs| Ok(*error.borrow_mut() = fs.read(p.path("d/config")).err()));
+    let run = || {
+        p.track(|fs| {
+            error.replace(fs.read(p.path("d/config")).err());
+            Ok(())
+        })
+    };
     assert!(run().is_some());
     let first = error.take().unwrap();
     assert_eq!(first.kind(), io::ErrorKind::NotFound);
@@ -106,7 +111,10 @@ fn a_declared_input_that_may_have_changed_during_the_work_is_not_remembered() {
     for (index, meddle) in meddlings.into_iter().enumerate() {
         let p = Project::with(&[("one/a", "1"), ("two/a", "2")]);
         p.link("link", "one");
-        let declare = |fs: &TrackedFs| Ok(fs.input(p.path("link/a")));
+        let declare = |fs: &TrackedFs| {
+            fs.input(p.path("link/a"));
+            Ok(())
+        };
         p.track(|fs| {
             meddle(&p);
             declare(fs)
@@ -124,7 +132,12 @@ fn a_declared_input_that_may_have_changed_during_the_work_is_not_remembered() {
 #[test]
 fn a_declared_directory_stands_for_all_below_it() {
     let p = Project::with(&[("d/e/a", "1")]);
-    let run = || p.track(|fs| Ok(fs.input(p.path("d"))));
+    let run = || {
+        p.track(|fs| {
+            fs.input(p.path("d"));
+            Ok(())
+        })
+    };
     run();
     assert_eq!(run(), None);
     p.write("d/e/b", "");
@@ -136,7 +149,10 @@ fn a_shared_input_is_hashed_once_and_names_itself_as_the_cause() {
     let p = Project::with(&[("a.in", ""), ("b.in", ""), ("c.in", ""), ("shared", "1")]);
     let run = || {
         let sources = ["a.in", "b.in", "c.in"].map(|name| p.path(name));
-        let work = |_: &_, fs: &TrackedFs| io::Result::Ok(fs.input(p.path("shared")));
+        let work = |_: &_, fs: &TrackedFs| {
+            fs.input(p.path("shared"));
+            io::Result::Ok(())
+        };
         let (results, steps) = steps(later(), || p.tracker().jobs(1).run_tracked(sources, work));
         let hashes =
             steps.iter().filter(|(step, path)| *step == "hash" && path.ends_with("shared"));

@@ -219,7 +219,8 @@ fn a_source_that_comes_back_after_an_unfinished_run_is_made_again() {
 
 #[test]
 fn an_output_that_is_edited_or_removed_during_the_work_is_made_again() {
-    let meddlings: [(fn(&Project), &str); 2] = [
+    type Meddle = fn(&Project);
+    let meddlings: [(Meddle, &str); 2] = [
         (|p| drop(p.write("out/x", "mine")), "the output out/x changed"),
         (|p| p.remove("out"), "the output out/x is gone"),
     ];

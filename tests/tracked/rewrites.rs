@@ -67,7 +67,8 @@ fn another_program_rewrites_a_file_that_it_both_reads_and_writes() {
     let p = Project::with(&[("a.in", ""), ("notes", " notes ")]);
     let work = |_: &_, fs: &TrackedFs| {
         fs::write(fs.output(p.path("notes"))?, "notes")?;
-        Ok(fs.input(p.path("notes")))
+        fs.input(p.path("notes"));
+        Ok(())
     };
     p.track_each(work);
     assert_eq!(p.track_each(work), NONE);

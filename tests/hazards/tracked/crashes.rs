@@ -102,7 +102,7 @@ fn interrupted(
 /// Calls `attempt` for each step of a build from `OLD` to `NEW`, until it says that there is no such
 /// step. The build after it goes on, goes back, or has no source left.
 fn at_each_step(attempt: impl Fn(&Project, usize, usize) -> bool) {
-    for mode in 0..MODES.len() {
+    for (mode, name) in MODES.iter().enumerate() {
         for nth in 0.. {
             let project = Project::new();
             set_sources(&project, OLD);
@@ -112,7 +112,7 @@ fn at_each_step(attempt: impl Fn(&Project, usize, usize) -> bool) {
                 assert!(nth > 20, "only {nth} steps");
                 break;
             }
-            eprintln!("step {nth} of {:?}", MODES[mode]);
+            eprintln!("step {nth} of {name:?}");
             assert_builds(&project.copy(), mode, OLD);
             assert_builds(&project.copy(), mode, &[]);
             assert_builds(&project, mode, NEW);
