@@ -18,7 +18,8 @@ pub fn look_for_headers(task: &Context, source: &Path, cflags: &[String]) {
     while let Some(file) = waiting.pop() {
         // The depfile lists this file if its content matters, so this read is not tracked.
         let text = std::fs::read(task.path(&file)).unwrap_or_default();
-        for (name, is_quoted) in String::from_utf8_lossy(&text).lines().filter_map(included) {
+        let text = String::from_utf8_lossy(&text);
+        for (name, is_quoted) in text.split(['\n', '\r', '\u{feff}']).filter_map(included) {
             let beside = file.parent().filter(|_| is_quoted);
             let places = beside.into_iter().chain(dirs.iter().copied());
             let found = places.map(|dir| dir.join(name)).find(|place| task.fs().exists(place));

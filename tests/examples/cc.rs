@@ -15,7 +15,7 @@ const SAMPLE: [(&str, &str); 6] = [
     ),
     (
         "my lib/sum.c",
-        "#include \"one.h\"\n#if 0\n#include \"never.h\"\n#endif\nint sum() { return ONE; }\n",
+        "\u{feff}#include \"one.h\"\r\n#if 0\n#include \"never.h\"\n#endif\nint sum() { return ONE; }\n",
     ),
     ("include/sum.h", "#include \"ten.h\"\nint sum();\n"),
     ("include/one.h", "#define ONE 1\n"),
