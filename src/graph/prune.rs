@@ -15,9 +15,10 @@ impl Graph<'_> {
     /// glob still finds it, until you prune. So prune before you run, and only with a graph that has
     /// **all** the tasks that use this cache.
     ///
-    /// An output stays, with a warning, if it was changed since its task left it, or if a task of
-    /// the graph has written it since, or names it as an input. Directories above outputs stay. Stored results
-    /// stay too, so a task that comes back is restored.
+    /// An output stays, with a warning, if it was changed since its task left it, or was left by a
+    /// killed run. It also stays if a task of the graph has written it since, or names it with
+    /// `input_file`. Directories above outputs stay. Stored results stay too, so a task that comes
+    /// back is restored.
     ///
     /// ```
     /// use restamp::{graph::Graph, task::Task};

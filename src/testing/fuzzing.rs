@@ -13,9 +13,15 @@ use crate::changes::{Differ, FileList, PathNormalizer, Previous, StoredFiles, St
 use crate::stamp::Style;
 use crate::store::record::{self, Record};
 use crate::store::{Access, CacheDir, CacheStore, JournalPosition, Kind, Root};
+use crate::task::snapshots;
+use crate::task::storage::ReadLists;
 use crate::task::storage::entry::{Content, Entry, Label};
 use crate::tracked_fs::stored::{self, Stored};
-use crate::tracked_fs::{self, reads::Answer, writes::Claims};
+use crate::tracked_fs::{
+    self,
+    reads::{Answer, Observer},
+    writes::Claims,
+};
 use crate::{platform, value};
 
 /// Divides an input into sections.
@@ -278,6 +284,29 @@ fn check_entry(entry: Entry) {
         assert!(seen.insert(path, node.content == Content::Dir).is_none(), "{path:?} repeats");
     }
     assert!(entry.top_paths().iter().all(|path| seen.contains_key(platform::as_path(path))));
+}
+
+/// Reads `data` as the lists of discovered inputs in a remote store, and asks their queries of `root`.
+/// Gives the number of lists that were used.
+pub fn read_lists(root: &Path, data: &[u8]) -> usize {
+    const KEY: [u8; 32] = [0; 32];
+    let mut entry = ReadLists::default().to_entry("t", &KEY, Duration::ZERO).unwrap();
+    entry.value = Bytes::copy_from_slice(data);
+    let Ok(Some(lists)) = ReadLists::in_entry(&entry, &KEY) else { return 0 };
+    let lists = lists.shareable();
+    let back = ReadLists::in_entry(&lists.to_entry("t", &KEY, Duration::ZERO).unwrap(), &KEY);
+    assert!(back.unwrap().unwrap().iter().eq(lists.iter()));
+
+    let normalizer = PathNormalizer::new(Some(&Root::new(root).unwrap())).unwrap();
+    let observer = Observer::new(&normalizer, snapshots::empty(), snapshots::empty());
+    for list in lists.iter() {
+        for path in list.iter().filter_map(|query| query.path()).map(platform::as_path) {
+            let stays = |part| matches!(part, Component::Normal(_) | Component::CurDir);
+            assert!(path.components().all(stays), "{path:?} leaves the root");
+        }
+        assert_eq!(observer.answer_all(&Vec::from_iter(list), None).len(), list.len());
+    }
+    lists.iter().count()
 }
 
 /// Plans a download from `data`: as a server's result and manifest, and as the entry in a result

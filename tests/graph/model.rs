@@ -20,6 +20,8 @@ const POISON: u32 = 4;
 struct Recipe {
     source: usize,
     setting: u32,
+    /// Whether the task finds its source as it runs, in `shadow` or else in `src`.
+    discovers: bool,
     /// Earlier tasks.
     dependencies: BTreeSet<usize>,
 }
@@ -29,13 +31,16 @@ struct World {
     recipes: Vec<Recipe>,
     /// Zero is a file that is absent.
     sources: [u32; SOURCES],
+    shadows: [u32; SOURCES],
     succeeded: HashSet<Inputs>,
     /// The content of each file that the user put at an output's path, and has not removed.
     users_files: Vec<String>,
 }
 
 /// A task, its source and the content of that, its setting, and what each dependency gave.
-type Inputs = (usize, usize, u32, u32, Vec<(usize, Products)>);
+type Inputs = (usize, Found, u32, u32, Vec<(usize, Products)>);
+/// A source, and for a task that discovers it, whether it is shadowed.
+type Found = (usize, Option<bool>);
 /// A value and the content of an output. There are few, so that equal ones are common.
 type Products = (u32, u32);
 
@@ -47,16 +52,29 @@ fn produce(content: u32, setting: u32, given: impl Iterator<Item = Products>) ->
 impl Recipe {
     fn random(random: &mut Rng, index: usize) -> Recipe {
         let dependencies = (0..index).filter(|_| random.u8(..3) == 0).collect();
-        Recipe { source: random.usize(..SOURCES), setting: random.u32(..2), dependencies }
+        Recipe {
+            source: random.usize(..SOURCES),
+            setting: random.u32(..2),
+            discovers: random.bool(),
+            dependencies,
+        }
     }
 
     fn work(&self, task: &Context) -> io::Result<u32> {
-        let read = |name| fs::read_to_string(task.path(name)).map(|text| text.parse().unwrap());
+        let read = |name| {
+            let text = match self.discovers {
+                true => task.fs().read_to_string(name),
+                false => fs::read_to_string(task.path(name)),
+            };
+            text.map(|text| text.parse().unwrap())
+        };
         let given = self
             .dependencies
             .iter()
             .map(|n| (*task.value_of(n.to_string()).unwrap(), read(format!("out/{n}")).unwrap()));
-        let content = read(format!("src/{}", self.source)).unwrap_or(0);
+        let dirs = if self.discovers { &["shadow", "src"][..] } else { &["src"] };
+        let content =
+            dirs.iter().find_map(|dir| read(format!("{dir}/{}", self.source)).ok()).unwrap_or(0);
         let Some((value, file)) = produce(content, self.setting, given) else { return fail() };
         fs::write(task.path("out").join(task.id()), file.to_string()).map(|()| value)
     }
@@ -67,7 +85,7 @@ impl World {
         let (task, source) = (random.usize(..self.recipes.len()), random.usize(..SOURCES));
         let output = format!("out/{task}");
         let users_file = format!("{}", 1000 + random.u32(..1_000_000));
-        let edit = random.u8(..11);
+        let edit = random.u8(..14);
         if matches!(edit, 1 | 2 | 4 | 5) && self.project.exists(&output) {
             let path = self.project.path(&output);
             let text = fs::read_to_string(&path).or_else(|_| fs::read_to_string(path.join("note")));
@@ -84,6 +102,14 @@ impl World {
             }
             5 => self.project.link(output, format!("../src/{source}")),
             6 => self.relink_sources(random.u32(..)),
+            11.. if self.shadows[source] != 0 => {
+                self.shadows[source] = 0;
+                self.project.remove(format!("shadow/{source}"));
+            }
+            11.. => {
+                self.shadows[source] = random.u32(1..=POISON);
+                self.project.write(format!("shadow/{source}"), self.shadows[source].to_string());
+            }
             3 if self.sources[source] != 0 => {
                 self.sources[source] = 0;
                 self.project.remove(format!("src/{source}"));
@@ -119,8 +145,11 @@ impl World {
         let (mut graph, mut handles) = (Graph::new(), Vec::<Handle<u32>>::new());
         for (n, recipe) in self.recipes.iter().enumerate() {
             let task = Task::new(n.to_string()).input("setting", recipe.setting);
-            let task = task.input_file(format!("src/{}", recipe.source)).output(format!("out/{n}"));
-            let node = graph.add(task, move |task| {
+            let task = match recipe.discovers {
+                true => task.input("sought", recipe.source),
+                false => task.input_file(format!("src/{}", recipe.source)),
+            };
+            let node = graph.add(task.output(format!("out/{n}")), move |task| {
                 calls.lock().unwrap().push(n);
                 recipe.work(task)
             });
@@ -149,10 +178,13 @@ impl World {
         }
         let (mut products, mut calls) = (vec![None; self.recipes.len()], Vec::new());
         for n in needed {
-            let Recipe { source, setting, ref dependencies } = self.recipes[n];
+            let Recipe { source, setting, discovers, ref dependencies } = self.recipes[n];
             let given = dependencies.iter().map(|&other| Some((other, products[other]?)));
             let Some(given) = given.collect::<Option<Vec<_>>>() else { continue };
-            let content = self.sources[source];
+            let is_shadowed = discovers.then_some(self.shadows[source] != 0);
+            let content =
+                if is_shadowed == Some(true) { self.shadows } else { self.sources }[source];
+            let source = (source, is_shadowed);
             products[n] = produce(content, setting, given.iter().map(|(_, products)| *products));
             if products[n].is_none() || self.succeeded.insert((n, source, content, setting, given))
             {
@@ -164,8 +196,10 @@ impl World {
 
     fn clean_checkout(&self) -> Project {
         let project = Project::new();
-        for (n, content) in self.sources.iter().enumerate().filter(|(_, content)| **content != 0) {
-            project.write(format!("src/{n}"), content.to_string());
+        for (dir, contents) in [("src", self.sources), ("shadow", self.shadows)] {
+            for (n, content) in contents.iter().enumerate().filter(|(_, content)| **content != 0) {
+                project.write(format!("{dir}/{n}"), content.to_string());
+            }
         }
         project
     }
@@ -181,6 +215,7 @@ fn an_incremental_run_equals_a_clean_one_and_runs_no_task_without_cause() {
             project: Project::new(),
             recipes,
             sources: [0; SOURCES],
+            shadows: [0; SOURCES],
             succeeded,
             users_files: Vec::new(),
         };

@@ -41,6 +41,7 @@ const SAMPLES: &[(&str, Sample)] = &[
     ("own-group", own_group),
     ("proof", proof),
     ("task", task),
+    ("read-lists", read_lists),
 ];
 
 /// The project of every sample. Git keeps no times, so the files are made here.
@@ -246,6 +247,21 @@ fn task(project: &Project) -> bool {
     assert_eq!((outcome.value(), outcome.messages()), (&7, &["a message".to_owned()][..]));
     assert!(project.read("out/link") == "second" && project.mode("out/b") & 0o100 != 0);
     outcome.to_string() == "app/make restored: the output out was altered"
+}
+
+/// The sample is a result store alone, so the hit can only come by way of the task's lists.
+fn read_lists(project: &Project) -> bool {
+    let work = |task: &Context| {
+        task.fs().exists("absent");
+        task.fs().env("RESTAMP_UNSET");
+        task.fs().find(&Files::new("dir/deep").include("c"))?;
+        task.fs().write("out", task.fs().read("a")?)
+    };
+    let states = CacheDir::new(project.root(), ".states").unwrap();
+    let cache = TaskCache::new(&states).store_in(project.path(".cache"));
+    let outcome = Task::new("app/discover").output("out").run(&cache, work).unwrap();
+    assert_eq!(project.read("out"), "first");
+    outcome.status().is_hit()
 }
 
 fn stored(name: &str) -> PathBuf {

@@ -12,6 +12,7 @@ mod relay;
 mod servers;
 mod support;
 
+mod discovery;
 #[cfg(feature = "watch")]
 mod example;
 mod failures;

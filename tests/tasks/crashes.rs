@@ -1,15 +1,17 @@
-//! A real process is killed, or meets an error, at every step of a run, a restore and a collection.
+//! A real process is killed, or meets an error, at every step of a run, a restore, a verify, a
+//! prune and a collection.
 
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use restamp::Hooks;
+use restamp::graph::Graph;
 use restamp::task::{Retention, Status::*, Task, TaskCache};
 
 use crate::common::Project;
 use crate::faults::{as_child, child, failing_once, kill_this_process, on_step};
 use crate::incremental::{copy_changes, mirror};
-use crate::support::{Build, carry_out, in_area, in_dir};
+use crate::support::{Build, carry_out, expand, expander, in_area, in_dir};
 
 const OLD: &str = "a=1 gone=1";
 const NEW: &str = "a=2 d/ l>a x*=3";
@@ -23,6 +25,13 @@ fn task_for(job: &str) -> Task {
     if job == "area" { in_area() } else { in_dir() }
 }
 
+fn attempt(job: &str, tasks: &TaskCache) -> io::Result<()> {
+    match job {
+        "prune" => Ok(Graph::new().prune(tasks).map(drop)?),
+        _ => expander().run(&tasks.clone().verify(job == "verify"), expand).map(drop),
+    }
+}
+
 #[test]
 #[ignore = "a child of other tests"]
 fn die_at_a_step() {
@@ -30,6 +39,7 @@ fn die_at_a_step() {
     let (tasks, (job, step)) = (TaskCache::new(&dir), argument.split_once(' ').unwrap());
     at_step(step.parse().unwrap(), || kill_this_process()).apply(|| match job {
         "collect" => drop(tasks.collect(Retention::new().max_size(0)).unwrap()),
+        "discover" | "verify" | "prune" => attempt(job, &tasks).unwrap(),
         "mirror" => drop(mirror().run(&tasks, copy_changes).unwrap()),
         _ => drop(task_for(job).run(&tasks, carry_out).unwrap()),
     });
@@ -144,4 +154,112 @@ fn an_error_at_any_step_is_reported_or_does_no_harm() {
             expect_recovery(build, &in_dir());
         }
     }
+}
+
+/// As [`kill_at_every_step`], and then with a failure in place of each kill.
+fn interrupt_at_every_step(job: &str, prepare: impl Fn() -> Build, check: impl Fn(Build)) {
+    kill_at_every_step(job, &prepare, &check);
+    let build = prepare();
+    for step in 0..crate::common::steps(Hooks::default(), || attempt(job, &build.tasks)).1.len() {
+        eprintln!("{job} fails at step {step}");
+        let build = prepare();
+        drop(failing_once(step).apply(|| attempt(job, &build.tasks)));
+        check(build);
+    }
+}
+
+fn expanded() -> Build {
+    let build = Build::new().with_parts();
+    build.expect_expanded(Ran, "1");
+    build
+}
+
+/// Runs the task, checks its text, and tells whether that was a hit.
+#[track_caller]
+fn expands_to(build: &Build, text: &str) -> bool {
+    build.warnings();
+    let outcome = expander().run(&build.tasks, expand).unwrap();
+    assert_eq!([outcome.value(), &build.read("out/main")], [text; 2]);
+    assert!(!build.warnings().contains("cannot be used"), "the store was left unsound");
+    outcome.status().is_hit()
+}
+
+#[test]
+fn an_interrupted_run_that_discovers_other_inputs_loses_no_earlier_result() {
+    let prepare = || {
+        let build = expanded();
+        build.write("first/a", ">b");
+        build
+    };
+    interrupt_at_every_step("discover", prepare, |build| {
+        expands_to(&Build::of(build.copy()), ">b2");
+        build.remove("first");
+        assert!(expands_to(&build, "1"));
+        build.write("first/a", ">b");
+        build.write("second/b", "3");
+        assert!(!expands_to(&build, ">b3"));
+    });
+}
+
+#[test]
+fn an_interrupted_verify_keeps_the_stored_result() {
+    for is_in_place in [true, false] {
+        let prepare = || {
+            let build = expanded();
+            (!is_in_place).then(|| build.remove("out"));
+            build
+        };
+        interrupt_at_every_step("verify", prepare, |build| {
+            assert!(expands_to(&build, "1"));
+            attempt("verify", &build.tasks).unwrap();
+        });
+    }
+}
+
+#[test]
+fn an_interrupted_prune_is_finished_by_the_next() {
+    let prepare = || {
+        let build = expanded();
+        build.make(&in_area(), "a=1 d/b=2 edited=3");
+        build.write("out/edited", "mine");
+        build
+    };
+    interrupt_at_every_step("prune", prepare, |build| {
+        assert!(expands_to(&Build::of(build.copy()), "1"));
+        attempt("prune", &build.tasks).unwrap();
+        // A file that could not be hashed is not proved to be the task's, so it stays with a warning.
+        let warnings = crate::common::with_slashes(build.warnings());
+        let outputs = ["out/main", "out/a", "out/d/b"];
+        assert!(outputs.iter().filter(|name| build.exists(name)).count() <= 1);
+        for name in outputs {
+            assert_eq!(
+                build.exists(name),
+                warnings.contains(&format!("{name} stays")),
+                "{warnings}"
+            );
+        }
+        assert_eq!(build.read("out/edited"), "mine");
+        assert_eq!(Graph::new().prune(&build.tasks).unwrap(), [""; 0]);
+    });
+}
+
+#[test]
+fn a_prune_removes_or_reports_each_file_that_a_killed_run_left_in_an_area() {
+    let prepare = || {
+        let build = Build::new();
+        build.make(&in_area(), OLD);
+        build.write("plan", "a=2 new=2");
+        build.write("out/x", "mine");
+        build
+    };
+    kill_at_every_step("area", prepare, |build| {
+        attempt("prune", &build.tasks).unwrap();
+        let warnings = build.warnings();
+        for name in ["out/a", "out/gone", "out/new", "out/x"] {
+            let is_reported =
+                crate::common::with_slashes(&warnings).contains(&format!("{name} stays"));
+            assert_eq!(is_reported, build.exists(name) && name != "out/x", "{name}: {warnings}");
+        }
+        assert_eq!(build.read("out/x"), "mine");
+    });
 }

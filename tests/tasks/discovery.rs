@@ -3,68 +3,36 @@
 use std::{fs, io};
 
 use restamp::Files;
-use restamp::task::{Context, DiskStore, KeptLocal, Outcome, Reason, Status, Task};
+use restamp::task::{Context, DiskStore, ExecutionLog, KeptLocal, Reason, Status, Task, TaskCache};
 
-use crate::support::{Build, in_area, paths};
-
-fn expander() -> Task {
-    Task::new("app/expand").input_file("main").output("out/main")
-}
-
-/// Joins the files that `main` names. Each is sought in `first`, and then in `second`.
-fn expand(task: &Context) -> io::Result<String> {
-    let mut text = String::new();
-    let mut waiting = vec![fs::read_to_string(task.path("main"))?];
-    while let Some(name) = waiting.pop() {
-        let read = |dir| task.fs().read_to_string(format!("{dir}/{name}"));
-        let part = read("first").or_else(|_| read("second"))?;
-        waiting.extend(part.strip_prefix('>').map(String::from));
-        text += &part;
-    }
-    task.fs().write("out/main", &text).map(|()| text)
-}
+use crate::faults::{as_child, child};
+use crate::support::{Build, expand, expander, in_area, paths};
 
 fn checkout() -> Build {
-    let build = Build::new();
-    for (name, text) in [("main", "a"), ("second/a", "1"), ("second/b", "2")] {
-        build.write(name, text);
-    }
-    build
-}
-
-#[track_caller]
-fn expect(build: &Build, status: Status, text: &str) -> Outcome<String> {
-    let forecast = expander().dry_run(&build.tasks).unwrap();
-    let outcome = expander().run(&build.tasks, expand).unwrap();
-    assert_eq!((outcome.status(), &outcome.value()[..]), (status, text), "{}", build.warnings());
-    assert_eq!(build.read("out/main"), text);
-    if status != Status::Downloaded {
-        assert_eq!((forecast.status(), forecast.reason()), (status, outcome.reason()));
-    }
-    outcome
+    Build::new().with_parts()
 }
 
 #[test]
 fn discovered_reads_decide_hits_and_restores_and_show_in_reasons() {
     let build = checkout();
-    let first = expect(&build, Status::Ran, "1");
+    let first = build.expect_expanded(Status::Ran, "1");
     build.write("second/b", "3");
-    expect(&build, Status::UpToDate, "1");
+    build.expect_expanded(Status::UpToDate, "1");
     build.write("second/a", ">b");
-    let second = expect(&build, Status::Ran, ">b3");
+    let second = build.expect_expanded(Status::Ran, ">b3");
     assert_eq!(second.reason(), &Reason::FilesChanged(paths(&["second/a"])));
     assert_ne!(second.key(), first.key());
     build.write("first/b", "4");
     assert_eq!(
-        expect(&build, Status::Ran, ">b4").reason(),
+        build.expect_expanded(Status::Ran, ">b4").reason(),
         &Reason::FilesChanged(paths(&["first/b"]))
     );
 
     build.remove("first");
-    expect(&build, Status::Restored, ">b3");
+    build.expect_expanded(Status::Restored, ">b3");
     build.write("second/a", "1");
-    assert_eq!(expect(&build, Status::Restored, "1").key(), first.key());
-    expect(&build, Status::UpToDate, "1");
+    assert_eq!(build.expect_expanded(Status::Restored, "1").key(), first.key());
+    build.expect_expanded(Status::UpToDate, "1");
     assert_eq!(build.warnings(), "");
 }
 
@@ -79,17 +47,17 @@ fn another_checkout_hits_only_if_its_own_files_give_the_same_answers() {
                 _ => tasks.remote(DiskStore::new(&dir)),
             })
         };
-        expect(&share(), Status::Ran, "1");
+        share().expect_expanded(Status::Ran, "1");
         let shadowed = || {
             let build = share();
             build.write("first/a", "5");
             build
         };
-        expect(&shadowed(), Status::Ran, "5");
-        expect(&share(), status, "1");
+        shadowed().expect_expanded(Status::Ran, "5");
+        share().expect_expanded(status, "1");
         let build = shadowed();
-        expect(&build, status, "5");
-        expect(&build, Status::UpToDate, "5");
+        build.expect_expanded(status, "5");
+        build.expect_expanded(Status::UpToDate, "5");
     }
 }
 
@@ -97,13 +65,13 @@ fn another_checkout_hits_only_if_its_own_files_give_the_same_answers() {
 fn a_lost_or_damaged_list_is_a_miss() {
     for damage in [fs::remove_file, |entry| fs::write(entry, "damaged")] {
         let build = checkout();
-        let key = expect(&build, Status::Ran, "1").key().to_string();
+        let key = build.expect_expanded(Status::Ran, "1").key().to_string();
         let list = build.entries().into_iter().find(|entry| !entry.ends_with(&key));
         damage(list.unwrap()).unwrap();
         build.remove("out");
-        expect(&build, Status::Ran, "1");
+        build.expect_expanded(Status::Ran, "1");
         build.remove("out");
-        expect(&build, Status::Restored, "1");
+        build.expect_expanded(Status::Restored, "1");
     }
 }
 
@@ -193,4 +161,104 @@ fn an_incremental_task_keeps_the_reads_that_it_skips_when_it_resumes() {
     assert_eq!(run(), "1b");
     build.write("second/a", "2");
     assert_eq!(run(), "2b");
+}
+
+#[test]
+#[ignore = "a child of other tests"]
+fn read_a_variable() {
+    let work = |task: &Context| io::Result::Ok(task.fs().env("RESTAMP_GREETING"));
+    let outcome = Task::new("app/greet").run(&TaskCache::new(&as_child().0), work).unwrap();
+    assert_eq!(outcome.value(), &std::env::var_os("RESTAMP_GREETING"));
+    fs::write("outcome", outcome.to_string()).unwrap();
+}
+
+#[test]
+fn a_variable_counts_by_its_value_and_unset_is_not_empty() {
+    let build = Build::new();
+    for (value, expected) in [
+        (None, "ran: there is no earlier run"),
+        (None, "is up to date"),
+        (Some(""), "ran: the variable `RESTAMP_GREETING` changed"),
+        (Some("hello"), "ran: the variable `RESTAMP_GREETING` changed"),
+        (Some("hello"), "is up to date"),
+        (None, "restored: the variable `RESTAMP_GREETING` changed"),
+    ] {
+        let mut child = child(&build, "discovery::read_a_variable", "");
+        assert!(child.envs(value.map(|it| ("RESTAMP_GREETING", it))).status().unwrap().success());
+        assert_eq!(build.read("outcome"), format!("app/greet {expected}"));
+    }
+}
+
+#[test]
+fn the_log_lists_each_query_with_its_answer_on_a_run_and_on_a_hit() {
+    let build = checkout();
+    let log = ExecutionLog::create(build.outside("log")).unwrap();
+    let build = build.with(|tasks| tasks.on_event(log.observer()));
+    let work = |task: &Context| {
+        task.fs().exists("second/b");
+        task.fs().env("RESTAMP_UNSET");
+        task.fs().find(&Files::new("second"))?;
+        expand(task)
+    };
+    (0..2).for_each(|_| drop(expander().run(&build.tasks, work).unwrap()));
+    build.idle(&Task::new("app/idle"));
+    let expected = serde_json::json!([
+        {"query": "read", "name": "first/a", "answer": "missing"},
+        {"query": "read", "name": "second/a", "answer": format!("file {}", blake3::hash(b"1"))},
+        {"query": "exists", "name": "second/b", "answer": "present"},
+        {"query": "find", "name": "second", "answer": blake3::hash(b"a\0b\0").to_string()},
+        {"query": "env", "name": "RESTAMP_UNSET", "answer": "missing"},
+    ]);
+    let discovered = |line| {
+        serde_json::from_str::<serde_json::Value>(line).unwrap()["inputs"]
+            .get("discovered")
+            .cloned()
+    };
+    let log = build.read("../log");
+    let logged = Vec::from_iter(log.lines().map(discovered));
+    assert_eq!(logged, [Some(expected.clone()), Some(expected), None]);
+}
+
+#[test]
+fn a_task_that_only_writes_through_fs_has_the_key_of_one_that_does_not_use_it() {
+    let works: [fn(&Context) -> io::Result<()>; 2] = [
+        |task| fs::write(task.path("out/main"), "1"),
+        |task| task.fs().write("out/main", "1").and_then(|()| task.fs().read("out/main").map(drop)),
+    ];
+    let [plain, tracked] = works.map(|work| {
+        let build = checkout();
+        (expander().run(&build.tasks, work).unwrap().key(), build.entries().len())
+    });
+    assert_eq!((tracked, plain.1), (plain, 1));
+}
+
+#[test]
+fn a_path_that_leads_nowhere_is_a_hit_until_it_leads_to_a_file() {
+    let works: [fn(&Context, &str) -> bool; 3] = [
+        |task, path| task.fs().exists(path),
+        |task, path| task.fs().read(path).is_ok(),
+        |task, path| (task.fs().input(path), task.path(path).exists()).1,
+    ];
+    for (index, work) in works.into_iter().enumerate() {
+        for path in ["dangling", "main/below", "absent/../second/c"] {
+            let build = checkout();
+            build.link("dangling", "second/c");
+            let run = || {
+                let outcome = Task::new("app/seek")
+                    .run(&build.tasks, |task| io::Result::Ok(work(task, path)));
+                outcome.map(|outcome| (outcome.status(), outcome.into_value())).unwrap()
+            };
+            crate::faults::next_tick(&build);
+            assert_eq!(
+                [run(), run()],
+                [(Status::Ran, false), (Status::UpToDate, false)],
+                "{index} {path}"
+            );
+            build.remove("main");
+            ["main/below", "second/c", "absent/a"]
+                .into_iter()
+                .for_each(|it| drop(build.write(it, "")));
+            assert_eq!(run(), (Status::Ran, true), "{index} {path}");
+        }
+    }
 }

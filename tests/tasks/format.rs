@@ -5,12 +5,12 @@ use std::sync::mpsc::{Sender, channel};
 
 use proptest::prelude::*;
 use proptest::sample::Index;
-use restamp::task::{DiskStore, Entry, Outcome, Store, Task};
-use restamp::{Digest, fuzzing};
+use restamp::task::{Context, DiskStore, Entry, Outcome, Store, Task};
+use restamp::{Digest, Files, fuzzing};
 use serde::Serialize;
 
 use crate::faults::seeded;
-use crate::support::{Build, in_dir};
+use crate::support::{Build, expand, expander, in_dir};
 
 const PLAN: &str = "a*=1 l>a";
 
@@ -81,6 +81,49 @@ fn digests_follow_from_the_manual() {
         packed((3u8, ("out", 0u8), ("out/a", 1u8, hash("1"), 1u64, true), ("out/l", 2u8, "a")));
     let value = hash([&[16, 8], PLAN.as_bytes()].concat());
     assert_eq!(outcome.output_hash().as_bytes(), blake3::keyed_hash(&value, &nodes).as_bytes());
+}
+
+#[test]
+fn the_full_key_and_the_lists_have_their_known_values_and_follow_from_the_manual() {
+    let (sender, published) = channel();
+    let build = Build::new().with_parts().with(|tasks| tasks.remote(Spy(sender)));
+    let work = |task: &Context| {
+        task.fs().exists("second");
+        task.fs().find(&Files::new("second").include("a"))?;
+        task.fs().env("RESTAMP_UNSET");
+        expand(task)
+    };
+    let full_key = expander().portable(true).run(&build.tasks, work).unwrap().key();
+    assert_eq!(
+        full_key.to_string(),
+        "ee893e816335e97afcee73745611b484367137c1ec4c808a478f4e7f33d9383c"
+    );
+
+    let plain = |task: &Context| task.fs().write("out/main", "");
+    let other = Build::new().with_parts();
+    let key = expander().run(&other.tasks, plain).unwrap().key();
+    let key: [u8; 32] = key.as_bytes().try_into().unwrap();
+    let search = b"second\0\x15\x10\x08includes\x14\x10\x01a\x16\x10\x08excludes\x14\x16\
+                   \x10\x0fobeys_gitignore\x01\x16";
+    let queries: [(u8, &[u8]); 5] =
+        [(2, b"first/a"), (2, b"second/a"), (3, b"second"), (4, search), (5, b"RESTAMP_UNSET")];
+    let [absent, file, present, found, unset] = queries;
+    let trace = (
+        5u8,
+        (absent, 1u8),
+        (file, 3u8, hash("1"), false),
+        (present, 2u8),
+        (found, 7u8, hash("a\0")),
+        (unset, 1u8),
+    );
+    assert_eq!(full_key.as_bytes(), hash(packed(("restamp discovered key 1", key, trace))));
+
+    let (shared_key, entry) = published.try_iter().last().unwrap();
+    assert_eq!(shared_key.as_bytes(), hash(packed(("restamp shared key 1", key, None::<()>))));
+    let label = packed(("app/expand", hash(packed(("restamp read lists 1", key)))));
+    // The sections of a frame that has three start at this offset.
+    assert!(entry[121..].starts_with(&label));
+    assert!(entry.ends_with(&packed((vec![&queries[..]], Vec::<()>::new()))));
 }
 
 #[test]

@@ -6,7 +6,6 @@ mod common;
 #[path = "../hazards/support.rs"]
 mod faults;
 mod support;
-mod verify;
 
 mod aliases;
 mod areas;
@@ -14,6 +13,7 @@ mod concurrency;
 mod crashes;
 mod damage;
 mod discovery;
+mod discovery_model;
 mod format;
 mod globs;
 mod handover;
@@ -27,7 +27,9 @@ mod observers;
 mod outputs;
 #[cfg(unix)]
 mod permissions;
+mod read_lists;
 mod refusals;
 mod retention;
 mod runs;
 mod stores;
+mod verify;

@@ -200,3 +200,44 @@ pub fn cache_holds(build: &Build, text: &str) -> bool {
     let holds = |file| memchr::memmem::find(&fs::read(file).unwrap(), text.as_bytes()).is_some();
     build.cached("").iter().any(holds)
 }
+
+/// Finds all its inputs but `main` as it runs.
+pub fn expander() -> Task {
+    Task::new("app/expand").input_file("main").output("out/main")
+}
+
+/// Joins the files that `main` names. Each is sought in `first`, and then in `second`.
+pub fn expand(task: &Context) -> io::Result<String> {
+    let mut text = String::new();
+    let mut waiting = vec![fs::read_to_string(task.path("main"))?];
+    while let Some(name) = waiting.pop() {
+        let read = |dir| task.fs().read_to_string(format!("{dir}/{name}"));
+        let part = read("first").or_else(|_| read("second"))?;
+        waiting.extend(part.strip_prefix('>').map(String::from));
+        text += &part;
+    }
+    task.fs().write("out/main", &text).map(|()| text)
+}
+
+impl Build {
+    /// Adds the files that [`expand`] reads. It then gives `1`.
+    pub fn with_parts(self) -> Build {
+        for (name, text) in [("main", "a"), ("second/a", "1"), ("second/b", "2")] {
+            self.write(name, text);
+        }
+        self
+    }
+
+    /// Asserts the status and the text of a run of [`expand`], and that a dry run foretold it.
+    #[track_caller]
+    pub fn expect_expanded(&self, status: Status, text: &str) -> Outcome<String> {
+        let forecast = expander().dry_run(&self.tasks).unwrap();
+        let outcome = expander().run(&self.tasks, expand).unwrap();
+        assert_eq!((outcome.status(), &outcome.value()[..]), (status, text), "{}", self.warnings());
+        assert_eq!(self.read("out/main"), text);
+        if status != Status::Downloaded {
+            assert_eq!((forecast.status(), forecast.reason()), (status, outcome.reason()));
+        }
+        outcome
+    }
+}

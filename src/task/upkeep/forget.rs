@@ -35,14 +35,20 @@ pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> 
     let _lock = cache.lock_task(&files, None)??;
     let Ok(Some(last)) = files.read() else { return Ok(()) };
     let recorded = &last.state.outputs;
-    for (index, path) in recorded.listed.paths.iter().enumerate() {
-        if remover.remove_row_quietly(path, &recorded.row(index))? == Verdict::Foreign {
+    let warn_if_foreign = |path: &[u8], verdict, why: &str| {
+        if verdict == Verdict::Foreign {
             let path = platform::as_path(path).display();
-            cache.warn(
-                Some(id),
-                format_args!("{path} stays, since it is not what the task left there"),
-            );
+            cache.warn(Some(id), format_args!("{path} stays, since {why}"));
         }
+    };
+    for (index, path) in recorded.listed.paths.iter().enumerate() {
+        let verdict = remover.remove_row_quietly(path, &recorded.row(index))?;
+        warn_if_foreign(path, verdict, "it is not what the task left there");
+    }
+    // The journal names what a killed run was about to write in an area, and proves nothing.
+    for path in files.journal().read().iter().filter(|it| recorded.listed.paths.find(it).is_none())
+    {
+        warn_if_foreign(path, remover.judge(path, &[]), "the run that named it did not finish");
     }
     disk::remove_all(&files.private_dir())?;
     files.journal().discard();
