@@ -6,10 +6,11 @@
 //! ```
 //!
 //! The tree is only read. The groups for `--only` are `no-change`, `first-run`, `large-file`,
-//! `tracked`, `scale` and `small`.
+//! `tracked`, `durable`, `scale` and `small`.
 
 #[path = "../common/mod.rs"]
 mod common;
+mod durable;
 mod floors;
 mod git;
 mod jobs;
@@ -45,6 +46,9 @@ fn main() {
     }
     if bench.wants("large-file") {
         large_file(&bench);
+    }
+    if bench.wants("durable") {
+        durable::with_a_change(&bench);
     }
     if bench.wants("small") {
         small(&bench);

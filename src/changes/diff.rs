@@ -128,7 +128,7 @@ impl<'a> Differ<'a> {
 
     /// A scanner that reports no progress.
     pub fn quiet_scanner(&self, style: Style) -> Scanner<'_> {
-        Scanner { on_unreadable: self.on_unreadable, ..Scanner::new(self.normalizer.base(), style) }
+        Scanner { on_unreadable: self.on_unreadable, ..self.normalizer.scanner(style) }
     }
 
     /// Stamps `list` and compares it with `previous`. If that was stamped in another style, it must

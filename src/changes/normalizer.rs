@@ -17,6 +17,7 @@ use crate::error::{Error, Result};
 use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind, Identity};
 use crate::stamp::walk::prefix_of;
+use crate::stamp::{Epoch, Scanner, Style};
 use crate::store::{CacheStore, Root};
 
 /// A root, and the working directory as it was when a relative path first needed it.
@@ -35,6 +36,7 @@ struct Inner {
     root_parents: Vec<Vec<u8>>,
     aliases: Mutex<RootAliases>,
     working_directory: OnceLock<Result<PathBuf, io::ErrorKind>>,
+    epoch: OnceLock<Epoch>,
 }
 
 impl PathNormalizer {
@@ -83,6 +85,17 @@ impl PathNormalizer {
     /// The directory that relative normal paths start from: the resolved root.
     pub fn base(&self) -> &Path {
         self.0.root.as_ref().map_or(Path::new(""), |root| &root.resolved)
+    }
+
+    /// The present epoch of the root's disk, which is found out once a run.
+    pub fn epoch(&self) -> Epoch {
+        *self.0.epoch.get_or_init(|| Epoch::of(self.base()))
+    }
+
+    /// A scanner of normal paths.
+    pub fn scanner(&self, style: Style) -> Scanner<'_> {
+        let epoch = style.sees_content().then(|| self.epoch());
+        Scanner { epoch, ..Scanner::new(self.base(), style) }
     }
 
     /// The full path of `normal`, under the root as the caller gave it.

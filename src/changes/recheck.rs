@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::normalizer::PathNormalizer;
-use crate::stamp::{Scanner, Snapshot};
+use crate::stamp::Snapshot;
 
 /// The stamps that a tracker made a report from. A merged report has several.
 #[derive(Clone)]
@@ -18,7 +18,7 @@ impl Stamped {
         if self.normalizer.has_root_switched() {
             return (0..self.snapshot.listed.len()).collect();
         }
-        Scanner::new(self.normalizer.base(), self.snapshot.style).touched_since(&self.snapshot)
+        self.normalizer.scanner(self.snapshot.style).touched_since(&self.snapshot)
     }
 
     /// As [`Stamped::touched`], among `paths` only. They are normal paths of `normalizer`.

@@ -117,6 +117,10 @@ fn run_claimed(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, 
     if let Some(copies) = &scheduler.state_copies {
         copies.refresh(|id| str::from_utf8(id).is_ok_and(|id| plan.checked.edges.names.has(id)));
     }
+    let mut outcomes = scheduler.results.iter().filter_map(OnceLock::get);
+    if outcomes.any(|(outcome, _)| outcome.status() != Status::UpToDate) {
+        cache.flush();
+    }
     // This releases the claim before the wait for uploads, which read the store and not the
     // outputs.
     let claim_error = claim.err();

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs;
+use std::io::{BufReader, Read};
 use std::path::PathBuf;
 
 use walkdir::WalkDir;
@@ -9,7 +10,7 @@ use walkdir::WalkDir;
 use super::spared::Spared;
 use crate::changes::PathNormalizer;
 use crate::error::{IoContext, Result};
-use crate::platform::{self, FileKind, hooks};
+use crate::platform::{self, FileKind, Stat, hooks};
 use crate::stamp::{self, ByteList, FollowSymlinks, Row, Scanner, Stamp, Style};
 use crate::store::disk;
 
@@ -122,7 +123,8 @@ impl Remover {
         seen: &Stamp,
         proofs: &[Stamp],
     ) -> Result<Verdict> {
-        let is_own = proofs.iter().any(|proof| has_same_content(seen, proof));
+        let is_own = proofs.iter().any(|proof| has_same_content(seen, proof))
+            || self.has_lost_its_bytes(path, &seen.stat, proofs);
         if seen.stat.kind == FileKind::Dir {
             return if is_own { self.remove_directory(path) } else { Ok(Verdict::Foreign) };
         }
@@ -227,6 +229,7 @@ impl Remover {
             |proof: &Stamp| proof.stat == stat && !(proof.young && proof.hash.is_some());
         match stat.kind {
             FileKind::File if proofs().any(has_same_stat) => true,
+            FileKind::File if self.has_lost_its_bytes(path, &stat, proofs()) => true,
             FileKind::File | FileKind::Symlink if proofs().any(|proof| proof.hash.is_some()) => {
                 let hash = self.hash_of(path);
                 hash.is_some() && proofs().any(|proof| proof.hash == hash)
@@ -237,10 +240,26 @@ impl Remover {
         }
     }
 
+    /// Whether a power cut has left the work's own file empty or full of zeros. It then still has
+    /// the inode and the mtime of its proof, and holds nothing that anyone could miss.
+    fn has_lost_its_bytes<'p>(
+        &self,
+        path: &[u8],
+        stat: &Stat,
+        proofs: impl IntoIterator<Item = &'p Stamp>,
+    ) -> bool {
+        let identity = |stat: &Stat| (stat.kind, stat.inode, stat.mtime);
+        let is_blank =
+            |file| BufReader::new(file).bytes().all(|byte| byte.is_ok_and(|byte| byte == 0));
+        stat.kind == FileKind::File
+            && proofs.into_iter().any(|proof| identity(&proof.stat) == identity(stat))
+            && platform::open_to_read(&self.path_of(path)).is_ok_and(is_blank)
+    }
+
     fn hash_of(&self, path: &[u8]) -> Option<[u8; 32]> {
         let scanner = Scanner {
             follow_symlinks: FollowSymlinks::Never,
-            ..Scanner::new(self.normalizer.base(), Style::Hash)
+            ..self.normalizer.scanner(Style::Hash)
         };
         scanner.scan(&ByteList::of(&[path]), None).ok()?.snapshot.listed.stamp(0).hash
     }

@@ -32,6 +32,11 @@ mod inert {
         stat
     }
 
+    #[inline]
+    pub fn booted_at() -> Option<SystemTime> {
+        None
+    }
+
     #[cfg(unix)]
     #[inline]
     pub fn portable() -> bool {
@@ -71,6 +76,8 @@ mod active {
         pub clock_ahead: Duration,
         /// Moments at which a minute passed at once, for the clock and for files' times alike.
         pub leaps: Vec<SystemTime>,
+        /// A moment at which the machine was started afresh.
+        pub booted_at: Option<SystemTime>,
         /// Called before each step that locks, hashes, lists or changes the disk.
         pub on_step: Option<OnStep>,
         /// Makes opening one of restamp's files to read it a step too, called `open`.
@@ -107,6 +114,10 @@ mod active {
     pub(crate) fn now() -> SystemTime {
         let ahead = |hooks: &Hooks| hooks.clock_ahead + LEAP * hooks.leaps.len() as u32;
         SystemTime::now() + CURRENT.with_borrow(ahead)
+    }
+
+    pub(crate) fn booted_at() -> Option<SystemTime> {
+        CURRENT.with_borrow(|hooks| hooks.booted_at)
     }
 
     pub(crate) fn blur(mut stat: Stat) -> Stat {

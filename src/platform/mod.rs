@@ -5,10 +5,13 @@
 //! with `std` alone. Both return a [`Stat`]. `paths` converts between paths and bytes, `outputs`
 //! creates files and symlinks, and `buffer` allocates large records. `identity` tells whether two
 //! paths name one file, `route` how a path resolves, and `mounts` where a directory's stat can be
-//! trusted. Through [`hooks`], tests change the clock and make system calls fail.
+//! trusted. `boot` tells when the page cache may have been lost, and `flush` writes it to the disk.
+//! Through [`hooks`], tests change the clock and make system calls fail.
 
+mod boot;
 mod buffer;
 mod cursor;
+mod flush;
 pub mod hooks;
 mod identity;
 mod mounts;
@@ -21,8 +24,10 @@ mod stat;
 #[cfg(unix)]
 mod unix;
 
+pub use boot::{boot_id, boot_time, mount_id};
 pub use buffer::Buffer;
 pub use cursor::{Cursor, OpenDir, fstat, list, lstat, stat, stat_of};
+pub use flush::{flush_file_and_others, flush_file_systems, flush_rename};
 pub use identity::{CAN_REMOVE_LOCKS, Identity, ignores_case, is_at};
 pub use mounts::Mounts;
 pub use outputs::{

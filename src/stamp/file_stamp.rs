@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BufMut};
 
-use super::Style;
+use super::{Epoch, Style};
 use crate::platform::{FileKind, Stat, Time};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -17,6 +17,8 @@ pub struct Stamp {
     /// The hash of a file's content. For a symlink that is not followed, the hash of its target's
     /// name.
     pub hash: Option<[u8; 32]>,
+    /// The only epoch in which the stat can stand for the hash, if there is such a limit.
+    pub epoch: Epoch,
 }
 
 /// Why a file counts as changed next time, whatever it holds then.
@@ -42,6 +44,8 @@ pub enum Change {
 const YOUNG: u8 = 1;
 const HASHED: u8 = 2;
 const DOUBT_SHIFT: u8 = 2;
+/// Five bytes of seconds reach 17,000 years from 1970, which leaves three for the epoch.
+const CTIME_SECONDS_BYTES: usize = 5;
 
 impl Stamp {
     pub const BYTES: usize = 84;
@@ -60,7 +64,7 @@ impl Stamp {
     }
 
     /// Whether a file that now has the stat of `seen` is certain to be unchanged. A young or dirty
-    /// stamp never matches.
+    /// stamp never matches. For a stamp that an earlier run stored, check its epoch too.
     #[inline]
     pub fn stat_matches(&self, seen: &Stamp) -> bool {
         !self.young
@@ -112,10 +116,11 @@ impl Stamp {
         );
         rest.put_u16_le(self.stat.mode);
         rest.put_u64_le(self.stat.size);
-        for time in [self.stat.mtime, self.stat.ctime] {
-            rest.put_i64_le(time.seconds);
-            rest.put_u32_le(time.nanos);
-        }
+        rest.put_i64_le(self.stat.mtime.seconds);
+        rest.put_u32_le(self.stat.mtime.nanos);
+        rest.put_slice(&self.stat.ctime.seconds.to_le_bytes()[..CTIME_SECONDS_BYTES]);
+        rest.put_slice(&self.epoch.to_bytes());
+        rest.put_u32_le(self.stat.ctime.nanos);
         rest.put_u64_le(self.stat.inode);
         rest.put_u64_le(self.symlink_digest);
         rest.put_slice(&self.hash.unwrap_or_default());
@@ -130,8 +135,13 @@ impl Stamp {
         let mode = rest.get_u16_le();
         let size = rest.get_u64_le();
         let mtime = Time { seconds: rest.get_i64_le(), nanos: rest.get_u32_le() };
-        let ctime = Time { seconds: rest.get_i64_le(), nanos: rest.get_u32_le() };
+        let seconds_and_epoch = rest.get_i64_le();
+        let [.., first, second, third] = seconds_and_epoch.to_le_bytes();
+        let epoch_bits = 64 - 8 * CTIME_SECONDS_BYTES;
+        let seconds = seconds_and_epoch << epoch_bits >> epoch_bits;
+        let ctime = Time { seconds, nanos: rest.get_u32_le() };
         Stamp {
+            epoch: Epoch::from_bytes([first, second, third]),
             stat: Stat { kind, mode, size, mtime, ctime, inode: rest.get_u64_le() },
             symlink_digest: rest.get_u64_le(),
             young: flags & YOUNG != 0,

@@ -4,11 +4,13 @@
 //! [`Snapshot`] holds the stamps of a set of files, with their paths in a [`ByteList`]. Start at
 //! [`Scanner::scan`], which makes a new snapshot from the disk and the last one, and hashes only
 //! the files whose stat differs. [`Clock`] says when a file is too young for its stat to be
-//! trusted. `listing` and `walk` read directories, [`StatCache`] applies the same rule to other
+//! trusted, and [`Epoch`] when a power cut may have made its hash false.
+//! `listing` and `walk` read directories, [`StatCache`] applies the same rule to other
 //! data, and [`FileInfo`] is a stamp as a public value.
 
 mod byte_list;
 mod clock;
+mod epoch;
 mod file_info;
 mod file_stamp;
 mod file_time;
@@ -22,6 +24,7 @@ pub mod walk;
 
 pub use byte_list::{ByteList, ByteListBuilder};
 pub use clock::Clock;
+pub use epoch::Epoch;
 pub use file_info::FileInfo;
 pub use file_stamp::{Change, DirtyReason, Stamp};
 pub use file_time::FileTime;

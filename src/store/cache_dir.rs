@@ -117,6 +117,40 @@ impl CacheDir {
         self
     }
 
+    /// Whether to flush to the disk, so that after a power cut no tracker skips work whose writes
+    /// were lost. Off by default.
+    ///
+    /// Outputs that restamp stamps by content are mended without this. Turn it on if the work
+    /// writes files that restamp does not know, as with [`diff_inputs`](crate::diff_inputs), or
+    /// knows only by [`Style::Exists`](crate::Style::Exists) or by their time.
+    ///
+    /// A tracker's mark then reaches the disk before its work starts, and the work's writes before
+    /// its record. That takes four flushes however many files there are, and two more for each
+    /// [checkpoint](crate::PerFile::checkpoint_every). A task, or a whole plan of them, flushes once
+    /// as it ends. A run with no change never flushes.
+    ///
+    /// | system | what is flushed |
+    /// | --- | --- |
+    /// | Linux | all that any program has written to the file systems of the root and of the cache |
+    /// | macOS and other Unix | all file systems, by `sync`, which does not promise to wait |
+    /// | Windows | marks and records, but not the work's writes: call `File::sync_all` on those |
+    ///
+    /// A flush that fails counts as a failure to write the cache.
+    ///
+    /// ```
+    /// # let temp = tempfile::tempdir()?;
+    /// # let project = temp.path();
+    /// let cache = restamp::CacheDir::new(project, ".cache")?.durable(true);
+    /// cache.store("release").write("1.2.0")?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[doc(alias = "fsync", alias = "sync")]
+    #[must_use]
+    pub fn durable(mut self, on: bool) -> CacheDir {
+        Arc::make_mut(&mut self.settings).is_durable = on;
+        self
+    }
+
     /// Calls `on_progress` as a tracker hashes files. A run that hashes none never calls it.
     ///
     /// Calls come from several threads, but one at a time.
@@ -221,7 +255,8 @@ impl CacheDir {
             }
             let locks = self.lock_exclusively()?;
             locks.check_writable()?;
-            return clear::remove_everything(&self.folder, &self.settings);
+            clear::remove_everything(&self.folder, &self.settings)?;
+            return self.settings.flush([&*self.folder.top]);
         };
         let mut ids = clear::stored_ids(&self.folder)?;
         ids.extend(
@@ -250,10 +285,11 @@ impl CacheDir {
         }
     }
 
-    /// A cache in another directory, with this one's root and options, outside any transaction.
+    /// A cache in another directory, with this one's root and options, outside any transaction. It
+    /// is not durable, since its owner flushes once for all that is in it.
     pub(crate) fn with_dir(&self, dir: &Path) -> CacheDir {
         CacheDir {
-            settings: self.settings.clone(),
+            settings: Arc::new(self.settings.without_flushes().into_owned()),
             inherited_version: self.settings.version,
             own_version: None,
             executable: None,

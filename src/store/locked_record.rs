@@ -212,14 +212,15 @@ impl<'a> LockedRecord<'a> {
         self.locks.check_writable()?;
         let repeats = |mark: &Mark| mark.is(self.kind) && mark.note == note;
         if matches!(&self.marks[self.superseded..], [only] if repeats(only)) {
-            return Ok(());
+            // The run that left this mark, and any journal, may never have flushed them.
+            return self.flush();
         }
         // A mark that only an open transaction has superseded is kept, since it counts again after
         // a rollback.
         let kept = &self.marks[..if self.tentative { self.superseded } else { 0 }];
         let mut marks: Vec<Mark> = kept.iter().filter(|mark| !repeats(mark)).cloned().collect();
         marks.push(Mark::new(self.kind, note));
-        marks::write(self.address, &marks)?;
+        marks::write(self.address, self.settings, &marks)?;
         self.superseded = marks.len() - 1;
         self.marks = marks;
         Ok(())
@@ -297,8 +298,9 @@ impl<'a> LockedRecord<'a> {
             transaction.write(address.id(), write)?;
             self.tentative = true;
         } else {
+            let settings = &need.settings(settings);
             let stored = self.locks.check_writable().and_then(|()| match self.is_in_own_file {
-                true => record.write(&address.record(), &address.temp()),
+                true => settings.replace(&address.record(), &address.temp(), record.parts()),
                 false => location::write(address, settings, &record),
             });
             if stored.is_err() {
@@ -310,6 +312,14 @@ impl<'a> LockedRecord<'a> {
         self.miss = None;
         self.superseded = self.marks.len();
         Ok(())
+    }
+
+    pub fn is_durable(&self) -> bool {
+        self.settings.is_durable
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.settings.flush(self.path().parent())
     }
 
     fn last_mark(&self) -> MarkId {
@@ -339,6 +349,6 @@ impl<'a> LockedRecord<'a> {
         if platform::CAN_REMOVE_LOCKS {
             disk::remove(&address.lock())?;
         }
-        Ok(())
+        if is_empty { Ok(()) } else { self.flush() }
     }
 }

@@ -5,6 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::disk;
 use crate::error::{IoContext, Result};
 use crate::parallel::OnProgress;
 use crate::platform;
@@ -16,6 +17,45 @@ pub struct Settings {
     pub version: [u8; 32],
     pub lock_timeout: Option<Duration>,
     pub on_progress: Option<OnProgress>,
+    pub is_durable: bool,
+}
+
+impl Settings {
+    /// Replaces a file of marks or records. In a durable cache, all that was written before it
+    /// reaches the disk first.
+    pub fn replace<'a>(
+        &self,
+        path: &Path,
+        temp: &Path,
+        parts: impl Iterator<Item = &'a [u8]>,
+    ) -> Result<()> {
+        match self.is_durable {
+            true => disk::replace_durably(path, temp, parts, self.root_path()),
+            false => disk::replace(path, temp, parts),
+        }
+    }
+
+    /// In a durable cache, flushes the file systems of the root and of `dirs`, where those exist.
+    pub fn flush<'a>(&'a self, dirs: impl IntoIterator<Item = &'a Path>) -> Result<()> {
+        if !self.is_durable {
+            return Ok(());
+        }
+        let dirs = dirs.into_iter().chain(self.root_path()).filter(|dir| dir.is_dir());
+        let dirs = Vec::from_iter(dirs);
+        dirs.first().map_or(Ok(()), |dir| platform::flush_file_systems(&dirs).cannot("flush", dir))
+    }
+
+    /// These settings for writes that need not survive a power cut.
+    pub fn without_flushes(&self) -> Cow<'_, Settings> {
+        match self.is_durable {
+            true => Cow::Owned(Settings { is_durable: false, ..self.clone() }),
+            false => Cow::Borrowed(self),
+        }
+    }
+
+    fn root_path(&self) -> Option<&Path> {
+        self.root.as_ref().map(|root| root.given.as_path())
+    }
 }
 
 /// A project's root directory. Both paths are absolute.

@@ -1,7 +1,8 @@
 use serde::{Serialize, de::DeserializeOwned};
 
+use super::restamped;
 use crate::error::Error;
-use crate::store::{Access, CacheStore, Kind};
+use crate::store::{Access, CacheStore, Kind, Need};
 use crate::value;
 
 /// Always runs `work`, with the result of its last successful run, and stores the new result.
@@ -34,6 +35,11 @@ where
 {
     let mut locked = store.open(Kind::Value, Access::Write)?;
     let output = work(locked.value(0, value::decode))?;
-    locked.commit(vec![locked.encode(&output)?])?;
+    let encoded = locked.encode(&output)?;
+    let has_only_new_stats = locked.is_durable()
+        && !locked.is_current(&encoded)
+        && restamped::with_former_stamps(|| locked.encode(&output))
+            .is_ok_and(|former| locked.is_current(&former));
+    locked.put(vec![encoded], if has_only_new_stats { Need::Refresh } else { Need::Required })?;
     Ok(output)
 }

@@ -16,6 +16,7 @@ mod input_changed;
 mod last_output;
 mod output_changed;
 mod per_file;
+mod restamped;
 mod timestamp;
 
 pub use analysis::{Analysis, Findings, Redo, RedoReason};

@@ -25,7 +25,11 @@ pub struct Project {
 
 impl Project {
     pub fn new() -> Project {
-        let temp = tempfile::tempdir().unwrap();
+        Project::inside(&std::env::temp_dir())
+    }
+
+    pub fn inside(dir: &Path) -> Project {
+        let temp = tempfile::tempdir_in(dir).unwrap();
         set_mode(temp.path(), 0o755).unwrap();
         let root = dunce::canonicalize(temp.path()).unwrap().join("project");
         fs::create_dir(&root).unwrap();

@@ -8,6 +8,7 @@ use crate::remote::digest::Sha256;
 use crate::remote::fault::{Fault, Kind, Result};
 use crate::remote::layout::{Action, Manifest};
 use crate::remote::protocol::{Client, DOWNLOADS, Request, Server, stream};
+use crate::task::storage::BlobCheck;
 use crate::task::storage::blobs::BUFFER_BYTES;
 use crate::task::storage::entry::Blob;
 use crate::task::{DiskStore, Entry};
@@ -39,10 +40,11 @@ pub fn download(server: &Server, key: Digest, local: &DiskStore) -> Result<Optio
 fn missing_blobs(manifest: &Manifest, local: &DiskStore) -> Result<Vec<(Sha256, Blob)>> {
     let mut seen = HashMap::new();
     let mut missing = Vec::new();
+    let check = BlobCheck::default();
     for (&digest, (_, blob)) in manifest.digests.iter().zip(manifest.entry.files()) {
         match seen.insert(digest, blob) {
             Some(other) if other != blob => return Err(not_as_listed()),
-            None if local.has(blob) => {}
+            None if local.has(blob, &check) => {}
             None if digest.size == 0 => store_blob(local, blob, &[][..], &mut [0])?,
             None => missing.push((digest, blob)),
             Some(_) => {}

@@ -6,7 +6,7 @@ use super::hash::Content;
 use super::stat::{FollowSymlinks, OnUnreadable, stat_file};
 use crate::error::{Error, Result};
 use crate::platform::{Cursor, FileKind, Stat};
-use crate::stamp::{ByteList, Change, Clock, Stamp, Style, Table};
+use crate::stamp::{ByteList, Change, Clock, Epoch, Stamp, Style, Table};
 
 pub struct Part<'a> {
     pub paths: ByteList,
@@ -21,6 +21,8 @@ pub struct Part<'a> {
     pub is_found: bool,
     /// Whether a directory's stat is kept, to spare listing it next time.
     pub keeps_directory_stats: bool,
+    /// The present epoch. A file whose old stamp does not hold in it is hashed again.
+    epoch: Epoch,
     /// The files whose stat does not match their old stamp, by ascending index.
     pub fresh: Vec<Fresh>,
 }
@@ -49,6 +51,7 @@ impl<'a> Part<'a> {
         paths: ByteList,
         old: Option<&'a Table>,
         follow_symlinks: FollowSymlinks,
+        epoch: Epoch,
     ) -> Part<'a> {
         let mut old_indices = None;
         let mut removed = Vec::new();
@@ -66,6 +69,7 @@ impl<'a> Part<'a> {
             follow_symlinks,
             is_found: false,
             keeps_directory_stats: false,
+            epoch,
             fresh: Vec::new(),
         }
     }
@@ -115,7 +119,7 @@ impl<'a> Part<'a> {
                 stamp.stat = Stat::of_kind(FileKind::Dir);
             }
             let old = self.old_stamp(index);
-            if old.is_some_and(|old| old.stat_matches(&stamp)) {
+            if old.is_some_and(|old| old.stat_matches(&stamp) && old.epoch.holds_in(self.epoch)) {
                 continue;
             }
             stamp.young = has_history && clock.is_young(&stamp.stat);
@@ -129,6 +133,10 @@ impl<'a> Part<'a> {
                     }
                     _ => true,
                 };
+            if needs_hash {
+                let earlier = old.filter(|old| old.stat == stamp.stat).map(|old| old.epoch);
+                stamp.epoch = self.epoch.for_file(&stamp.stat, earlier);
+            }
             fresh.push(Fresh { index, stamp, needs_hash });
         }
         Ok(fresh)

@@ -10,7 +10,7 @@ use super::{FollowSymlinks, below};
 use crate::error::Result;
 use crate::parallel::{OnProgress, threads};
 use crate::platform::{Cursor, FileKind, OpenDir};
-use crate::stamp::{ByteList, Change, Clock, Snapshot, Style};
+use crate::stamp::{ByteList, Change, Clock, Epoch, Snapshot, Style};
 
 const STATS_PER_JOB: usize = 256;
 /// Starting a thread costs about as much as fifty stats.
@@ -26,6 +26,8 @@ pub struct Scanner<'a> {
     pub follow_symlinks: FollowSymlinks,
     /// Whether a later scan will start from this one, so that young files need marking.
     pub has_history: bool,
+    /// The present epoch of `base`, if the caller knows it. Otherwise each scan finds it out.
+    pub epoch: Option<Epoch>,
     pub on_unreadable: OnUnreadable,
     /// The entries below a listed directory that are not stamped.
     pub leaves_out: Option<LeavesOut<'a>>,
@@ -67,6 +69,7 @@ impl<'a> Scanner<'a> {
             style,
             follow_symlinks: FollowSymlinks::All,
             has_history: true,
+            epoch: None,
             on_unreadable: OnUnreadable::Fail,
             leaves_out: None,
             on_progress: None,
@@ -78,8 +81,12 @@ impl<'a> Scanner<'a> {
         let old = old.filter(|old| old.style == self.style);
         // The clock is read before any stat or listing, so whatever changes from here on is young.
         let clock = Clock::now();
+        let epoch = match self.has_history && self.style.sees_content() {
+            true => self.epoch.unwrap_or_else(|| Epoch::of(self.base)),
+            false => Epoch::NONE,
+        };
         let mut listed =
-            [Part::new(paths.clone(), old.map(|old| &old.listed), self.follow_symlinks)];
+            [Part::new(paths.clone(), old.map(|old| &old.listed), self.follow_symlinks, epoch)];
         self.stat(&mut listed, clock)?;
         if let Some(old) = old.filter(|old| old.below.is_empty() && listed[0].is_as_before()) {
             return Ok(Scan::of_no_change(old));
@@ -101,7 +108,7 @@ impl<'a> Scanner<'a> {
                     .into_iter()
                     .zip(wanted)
             {
-                let mut part = Part::new(tree.paths, old, follow_symlinks);
+                let mut part = Part::new(tree.paths, old, follow_symlinks, epoch);
                 part.is_found = true;
                 part.keeps_directory_stats = !tree.holds_ours && self.leaves_out.is_none();
                 parts.push(part);

@@ -10,6 +10,27 @@ use crate::platform::{self, hooks};
 /// Replaces `path` atomically, by writing `temp` and renaming it. No other writer may use `temp`
 /// meanwhile, or their bytes would mix.
 pub fn replace<'a>(path: &Path, temp: &Path, parts: impl Iterator<Item = &'a [u8]>) -> Result<()> {
+    replace_after(path, temp, parts, |_| Ok(()))
+}
+
+/// As [`replace`], so that a power cut leaves the old file or the new one, and after this returns
+/// the new one. All earlier writes to its file system, and to that of `root`, reach the disk first.
+pub fn replace_durably<'a>(
+    path: &Path,
+    temp: &Path,
+    parts: impl Iterator<Item = &'a [u8]>,
+    root: Option<&Path>,
+) -> Result<()> {
+    replace_after(path, temp, parts, |file| platform::flush_file_and_others(file, temp, root))?;
+    platform::flush_rename(path).cannot("flush", path)
+}
+
+fn replace_after<'a>(
+    path: &Path,
+    temp: &Path,
+    parts: impl Iterator<Item = &'a [u8]>,
+    before_rename: impl FnOnce(&File) -> io::Result<()>,
+) -> Result<()> {
     let write = || {
         let mut writer = io::BufWriter::new(create(temp)?);
         for part in parts {
@@ -17,6 +38,7 @@ pub fn replace<'a>(path: &Path, temp: &Path, parts: impl Iterator<Item = &'a [u8
             writer.write_all(part)?;
         }
         writer.flush()?;
+        before_rename(writer.get_ref())?;
         drop(writer);
         rename(temp, path)
     };

@@ -16,6 +16,7 @@ use crate::error::{IoContext, Result};
 use crate::platform::{self, hooks};
 use crate::store::disk::address::Address;
 use crate::store::disk::{self, Miss};
+use crate::store::settings::Settings;
 
 #[derive(Clone)]
 pub struct Mark {
@@ -51,11 +52,12 @@ pub fn read(address: &Address) -> Result<Vec<Mark>, Miss> {
         .collect())
 }
 
-pub fn write(address: &Address, marks: &[Mark]) -> Result<()> {
+pub fn write(address: &Address, settings: &Settings, marks: &[Mark]) -> Result<()> {
     let index: Vec<_> = marks.iter().map(|mark| (mark.id, mark.kind)).collect();
     let notes = marks.iter().map(|mark| mark.note.clone());
     let sections = std::iter::once(pack(&index)).chain(notes).collect();
-    Record::plain(Kind::Marks, sections).write(&address.marks(), &address.temp())
+    let record = Record::plain(Kind::Marks, sections);
+    settings.replace(&address.marks(), &address.temp(), record.parts())
 }
 
 /// Makes the store a miss until its next commit, by leaving an empty marks file. An empty file

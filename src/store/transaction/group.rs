@@ -219,7 +219,11 @@ impl GroupFile {
         });
         let index = Record::plain(Kind::Group, vec![record::pack(&rows.collect::<Vec<_>>())]);
         let members = group.members.values().flat_map(|(_, record)| record.parts());
-        disk::replace(&self.path, &folder_write::temp(&self.folder), index.parts().chain(members))
+        settings.replace(
+            &self.path,
+            &folder_write::temp(&self.folder),
+            index.parts().chain(members),
+        )
     }
 }
 

@@ -86,7 +86,9 @@ pub fn write(address: &Address, settings: &Settings, record: &Record) -> Result<
             _ => file.set_together(settings, [(id, None)])?,
         }
     }
-    let Some(holder) = holder else { return record.write(&address.record(), &address.temp()) };
+    let Some(holder) = holder else {
+        return settings.replace(&address.record(), &address.temp(), record.parts());
+    };
     if holder.founder.is_none() {
         disk::remove(&address.record())?;
     }

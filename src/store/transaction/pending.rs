@@ -1,5 +1,6 @@
 //! A transaction's writes, which wait in memory until its closure succeeds.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
@@ -24,6 +25,11 @@ pub enum Need {
 }
 
 impl Need {
+    /// The settings for such a write. A run with no change never flushes, not even for new stats.
+    pub fn settings(self, settings: &Settings) -> Cow<'_, Settings> {
+        if self == Need::Refresh { settings.without_flushes() } else { Cow::Borrowed(settings) }
+    }
+
     pub fn check(self, stored: Result<()>) -> Result<()> {
         match (stored, self) {
             (Err(error), Need::Refresh) => tracing::debug!(%error, "the record is not refreshed"),
@@ -138,7 +144,7 @@ impl Transaction {
         let Some(need) = writes.values().map(|write| write.need).chain(moves).max() else {
             return Ok(());
         };
-        need.check(self.store(settings, &writes))
+        need.check(self.store(&need.settings(settings), &writes))
     }
 
     fn store(&self, settings: &Settings, writes: &BTreeMap<String, Write>) -> Result<()> {

@@ -298,6 +298,16 @@ impl TaskCache {
         }
     }
 
+    /// Ends a run in which some task was not up to date, if the cache is durable.
+    ///
+    /// Tasks need no flush between their writes. Their outputs, blobs and private caches are all
+    /// checked by content, so a record that outlives one of those causes no hit.
+    pub(crate) fn flush(&self) {
+        if let Err(error) = self.dir().settings().flush(self.directories()) {
+            self.warn(None, format_args!("the run may not be on the disk: {error}"));
+        }
+    }
+
     pub(crate) fn emit(&self, event: &Event) {
         for observer in &self.0.observers {
             if thread::panicking() {

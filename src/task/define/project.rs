@@ -74,7 +74,7 @@ impl Project {
     /// Stamps files by content. It follows a symlink, as the work does when it reads one.
     pub fn input_scanner(&self) -> Scanner<'_> {
         let on_progress = self.cache.dir().settings().on_progress.as_ref();
-        Scanner { on_progress, ..Scanner::new(&self.root, Style::Hash) }
+        Scanner { on_progress, ..self.normalizer.scanner(Style::Hash) }
     }
 
     /// Stamps files by content. It follows no symlink, since the target is not the task's to

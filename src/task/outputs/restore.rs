@@ -117,7 +117,8 @@ fn stamp_restored(
             match (before.get(path), entry::find(entry.nodes(), path)) {
                 (Some(old), _) if old.stat_matches(&seen) => *old,
                 (_, Some(Content::File { blob, .. })) if seen.stat.kind == FileKind::File => {
-                    Stamp { hash: Some(blob.hash), young: true, ..seen }
+                    let epoch = project.normalizer().epoch();
+                    Stamp { hash: Some(blob.hash), young: true, epoch, ..seen }
                 }
                 _ => Stamp { young: seen.stat.has_ctime(), ..seen },
             }

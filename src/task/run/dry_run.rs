@@ -10,8 +10,8 @@ use crate::task::define::{CheckedTask, Project, Task, TaskCache};
 use crate::task::outputs::{self, OutputsOnDisk, Owner};
 use crate::task::report::{Forecast, Outcome, Reason, Status};
 use crate::task::snapshots::{self, FlatSnapshot};
-use crate::task::storage::TaskState;
 use crate::task::storage::entry::{Content, OutputNode};
+use crate::task::storage::{BlobCheck, TaskState};
 
 impl Task {
     /// Tells what [`run`](Task::run) would do, and why. It changes nothing, sends no event and
@@ -75,8 +75,11 @@ fn forecast_restore(owner: Owner, check: &mut Check) -> Result<Option<TaskState>
     let earlier = check.earlier_outputs();
     let on_disk = OutputsOnDisk::scan(owner, top_paths, &earlier)?;
     let on_disk = FlatSnapshot::of(&on_disk.snapshot);
+    let blobs = BlobCheck::read_only();
     let can_restore = |node: &OutputNode| match node.content {
-        Content::File { blob, .. } => store.has(blob) || outputs::is_in_place(node, &on_disk),
+        Content::File { blob, .. } => {
+            outputs::is_in_place(node, &on_disk) || store.has(blob, &blobs)
+        }
         _ => true,
     };
     match found {

@@ -41,7 +41,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::{Error, Result};
 use crate::task::define::{CheckedTask, Project, Task, TaskCache};
-use crate::task::report::{Event, Outcome};
+use crate::task::report::{Event, Outcome, Status};
 use crate::task::{outputs, upkeep};
 use lookup::KeyLock;
 use task_run::TaskResult;
@@ -77,6 +77,9 @@ impl Task {
         let task =
             CheckedTask::new(self, &project).inspect_err(|_| cache.report_refusal(&self.id))?;
         let outcome = run_task(&TaskRun::alone(&project, &task), work);
+        if !outcome.as_ref().is_ok_and(|outcome| outcome.status() == Status::UpToDate) {
+            cache.flush();
+        }
         // A hit uploads nothing, so it must not wait for the uploads of other threads.
         if outcome.as_ref().is_ok_and(|outcome| !outcome.status().is_hit()) {
             cache.finish_sharing();

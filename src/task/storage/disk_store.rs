@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use super::blob_check::BlobCheck;
 use super::blobs::{self, CopyError};
 use super::entry::{Blob, Entry};
 use super::fingerprint::Hash;
@@ -162,10 +163,8 @@ impl DiskStore {
         disk::exists(&self.entry_path(key))
     }
 
-    /// Whether the blob is there with the right size. Its content is checked when it is copied.
-    pub(crate) fn has(&self, blob: Blob) -> bool {
-        platform::lstat(&self.blob_path(&blob.hash))
-            .is_ok_and(|stat| stat.kind == platform::FileKind::File && stat.size == blob.size)
+    pub(crate) fn has(&self, blob: Blob, check: &BlobCheck) -> bool {
+        check.holds(&self.blob_path(&blob.hash), blob)
     }
 
     /// Stores the files of `entry` as blobs. `source` gives the path to read each file from.
@@ -180,8 +179,9 @@ impl DiskStore {
         let files: Vec<_> = entry.files().filter_map(once).collect();
         let temporary = self.folder(Folder::Temporary);
         fs::create_dir_all(&temporary).cannot("create", &temporary)?;
+        let check = BlobCheck::default();
         blobs::for_each(&files, |copier, &(path, privacy), blob| {
-            if existing == ExistingBlobs::Keep && self.has(blob) {
+            if existing == ExistingBlobs::Keep && self.has(blob, &check) {
                 return Ok(());
             }
             let from = source(path, blob);

@@ -9,6 +9,7 @@
 //! with its `fingerprint.rs`. `task_files.rs` reads, writes and locks it, `journal.rs` covers the
 //! time until it is written, and `state_copies.rs` makes many states quicker to read.
 
+mod blob_check;
 pub mod blobs;
 mod discovered;
 mod disk_store;
@@ -21,6 +22,7 @@ mod state_copies;
 mod store;
 mod task_files;
 
+pub use blob_check::BlobCheck;
 pub use discovered::Discovered;
 pub use disk_store::{DiskStore, ExistingBlobs, Folder, touch};
 pub use entry::Entry;

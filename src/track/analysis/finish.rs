@@ -34,7 +34,7 @@ pub fn next_analysis(due: &DueSources, started: Clock) -> Result<Analysis> {
         next.states.patch(known);
     }
 
-    let scanner = Scanner::new(normalizer.base(), STYLE);
+    let scanner = normalizer.scanner(STYLE);
     let made = ByteList::from_iter(recorded_paths(due, |role| role == Role::Product));
     let made = scanner.scan(&made, Some(&old.products))?.snapshot;
     next.products = overlay(products, &old.products, &made);

@@ -10,6 +10,7 @@ use super::graph::{Edge, Graph, Role};
 use super::states::States;
 use crate::platform;
 use crate::stamp::{Snapshot, Style};
+use crate::track::restamped::FormerStamps;
 
 /// The style in which products are stamped, and references that are not sources.
 pub const STYLE: Style = Style::Hash;
@@ -93,6 +94,8 @@ pub struct Analysis {
     pub(super) others: Snapshot,
     /// Where the root and the cache were, if a file is outside the root.
     pub(super) root_identity: Option<Bytes>,
+    /// The last analysis's `products` and `others`, if no source was due since.
+    pub(super) former_stamps: FormerStamps<[Snapshot; 2]>,
 }
 
 impl Analysis {
@@ -140,6 +143,7 @@ impl Default for Analysis {
             products: Snapshot::empty(STYLE),
             others: Snapshot::empty(STYLE),
             root_identity: None,
+            former_stamps: FormerStamps(None),
         }
     }
 }
@@ -168,8 +172,9 @@ impl From<Analysis> for Stored {
         let mut sections = Vec::new();
         analysis.graph.write(&mut sections);
         sections.push(analysis.states.bytes);
-        analysis.products.write(&mut sections);
-        analysis.others.write(&mut sections);
+        let stamps =
+            analysis.former_stamps.if_wanted().unwrap_or([analysis.products, analysis.others]);
+        stamps.iter().for_each(|snapshot| snapshot.write(&mut sections));
         sections.extend(analysis.root_identity);
         Stored { format: FORMAT, sections }
     }
@@ -199,5 +204,6 @@ fn read(mut sections: &[Bytes]) -> Option<Analysis> {
         products,
         others,
         root_identity,
+        former_stamps: FormerStamps(None),
     })
 }

@@ -8,7 +8,8 @@ use super::states::{Standing, State};
 use super::{Analysis, Findings, RedoReason, finish, products, start};
 use crate::changes::ChangeReport;
 use crate::error::{Error, ErrorKind, Result};
-use crate::stamp::Clock;
+use crate::stamp::{Clock, Snapshot};
+use crate::track::restamped::FormerStamps;
 
 /// One run from an [`Analysis`] to the next: ask for the due sources, work on them,
 /// [`record`](Redo::record) each, and [`finish`](Redo::finish).
@@ -23,6 +24,7 @@ pub struct Redo<'a> {
     due: DueSources<'a>,
     /// When the run began. A reference that was written after this may have been read either way.
     started: Clock,
+    former_stamps: [Snapshot; 2],
 }
 
 impl Analysis {
@@ -38,7 +40,8 @@ impl Analysis {
     #[doc(alias = "invalidate", alias = "dirty")]
     pub fn redo<'a>(&self, report: &'a ChangeReport) -> Result<Redo<'a>> {
         let started = Clock::now();
-        Ok(Redo { due: start::find_due(self.clone(), report)?, started })
+        let former_stamps = [self.products.clone(), self.others.clone()];
+        Ok(Redo { due: start::find_due(self.clone(), report)?, started, former_stamps })
     }
 }
 
@@ -110,9 +113,11 @@ impl Redo<'_> {
     /// [`ErrorKind::Conflict`] if two sources have one product.
     pub fn finish(mut self) -> Result<(Analysis, Vec<PathBuf>)> {
         self.due.spread_from_unrecorded();
-        let next = finish::next_analysis(&self.due, self.started)?;
+        let mut next = finish::next_analysis(&self.due, self.started)?;
         products::refuse_shared(&self.due, &next)?;
         let stale = products::find_stale(&self.due, &next);
+        let is_idle = self.due.sources.is_empty() && self.due.removed.is_empty();
+        next.former_stamps = FormerStamps(is_idle.then_some(self.former_stamps));
         Ok((next, stale))
     }
 }

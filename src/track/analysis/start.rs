@@ -9,7 +9,7 @@ use crate::changes::root_identity;
 use crate::changes::{Cause, ChangeReport};
 use crate::error::Result;
 use crate::platform;
-use crate::stamp::{ByteList, Change, Scan, Scanner};
+use crate::stamp::{ByteList, Change, Scan};
 
 /// A source keeps the first reason that it is given, so the most telling steps come first.
 pub fn find_due(mut old: Analysis, report: &ChangeReport) -> Result<DueSources<'_>> {
@@ -17,7 +17,7 @@ pub fn find_due(mut old: Analysis, report: &ChangeReport) -> Result<DueSources<'
     let is_relocated =
         old.root_identity.as_ref().is_some_and(|then| *then != root_identity::here(normalizer));
     let relocated = if is_relocated { forget_outside_root(&mut old) } else { Vec::new() };
-    let scanner = Scanner::new(normalizer.base(), STYLE);
+    let scanner = normalizer.scanner(STYLE);
     let products = scanner.scan(&old.products.listed.paths, Some(&old.products))?;
     let as_left = products.changes.iter().map(|&(index, _)| (index, old.products.row(index)));
     old.products = products.snapshot.with_rows(as_left.collect());

@@ -142,11 +142,18 @@ impl ReadLog {
             Some((_, stamp)) => Some(*stamp),
             None => self.observer.files.latest(&target.normal).map(|row| row.stamp),
         };
-        let known = known.filter(|known| held_still && !known.young && known.stat == stat);
+        let epoch = self.observer.normalizer.epoch();
+        let known = known.filter(|known| !known.young && known.epoch.holds_in(epoch));
+        let known = known.filter(|known| held_still && known.stat == stat);
         let hash = known.and_then(|known| known.hash).unwrap_or_else(|| {
             let hash = blake3::hash(&bytes).into();
-            let stamp =
-                Stamp { stat, hash: Some(hash), young: clock.is_young(&stat), ..Stamp::default() };
+            let stamp = Stamp {
+                stat,
+                hash: Some(hash),
+                young: clock.is_young(&stat),
+                epoch: epoch.for_file(&stat, None),
+                ..Stamp::default()
+            };
             if held_still && source.is_none() {
                 let row = Row { stamp, below: None };
                 self.observer.files.insert(target.normal.clone(), row, Some(&self.start));

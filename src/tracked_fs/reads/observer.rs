@@ -28,8 +28,8 @@ impl Observer {
     pub fn new(normalizer: &PathNormalizer, files: Snapshot, outputs: Snapshot) -> Observer {
         Observer {
             normalizer: normalizer.clone(),
-            files: Stamps::new(files, FollowSymlinks::All),
-            outputs: Stamps::new(outputs, FollowSymlinks::Never),
+            files: Stamps::new(files, FollowSymlinks::All, normalizer.epoch()),
+            outputs: Stamps::new(outputs, FollowSymlinks::Never, normalizer.epoch()),
             root_identity: OnceLock::new(),
             working_directory: OnceLock::new(),
         }

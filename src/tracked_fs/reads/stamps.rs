@@ -8,10 +8,13 @@ use bytes::Bytes;
 
 use super::work_start::WorkStart;
 use crate::parallel::threads::lock;
-use crate::stamp::{ByteList, FollowSymlinks, OnUnreadable, Row, Scanner, Snapshot, Stamp, Style};
+use crate::stamp::{
+    ByteList, Epoch, FollowSymlinks, OnUnreadable, Row, Scanner, Snapshot, Stamp, Style,
+};
 
 pub struct Stamps {
     follow_symlinks: FollowSymlinks,
+    epoch: Epoch,
     stored: Snapshot,
     /// The stamps of this run that differ from the stored ones.
     fresh: Mutex<HashMap<Bytes, Fresh>>,
@@ -25,8 +28,8 @@ struct Fresh {
 }
 
 impl Stamps {
-    pub fn new(stored: Snapshot, follow_symlinks: FollowSymlinks) -> Stamps {
-        Stamps { follow_symlinks, stored, fresh: Mutex::default() }
+    pub fn new(stored: Snapshot, follow_symlinks: FollowSymlinks, epoch: Epoch) -> Stamps {
+        Stamps { follow_symlinks, epoch, stored, fresh: Mutex::default() }
     }
 
     /// Whether this run has a stamp that is worth storing.
@@ -53,7 +56,7 @@ impl Stamps {
         }
     }
 
-    fn stored_row(&self, path: &[u8]) -> Option<Row> {
+    pub fn stored_row(&self, path: &[u8]) -> Option<Row> {
         self.stored.listed.paths.find(path).map(|index| self.stored.row(index))
     }
 
@@ -77,6 +80,7 @@ impl Stamps {
         };
         let scanner = Scanner {
             follow_symlinks: self.follow_symlinks,
+            epoch: Some(self.epoch),
             on_unreadable: OnUnreadable::CountAsChanged,
             ..Scanner::new(base, Style::Hash)
         };

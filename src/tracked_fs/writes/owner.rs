@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::claims::{self, Claim, Claims, Note};
 use crate::error::{IoContext, Result};
-use crate::outputs::{Remover, Verdict, trash};
+use crate::outputs::{Remover, Verdict, has_same_content, trash};
 use crate::parallel::threads::lock;
 use crate::platform::{self, hooks};
 use crate::stamp::{ByteList, Stamp, walk};
@@ -202,7 +202,12 @@ impl Owner {
         remover: &mut Remover,
     ) -> Result<()> {
         let by = claims.by_path.get(path).map_or(&[][..], Vec::as_slice);
-        let proofs: Vec<_> = by.iter().filter_map(|claim| claim.left?.to_proof()).collect();
+        let mut proofs: Vec<_> = by.iter().filter_map(|claim| claim.left?.to_proof()).collect();
+        // A claim has no stat, which alone identifies a file that lost its bytes. That stamp counts
+        // as young, so that for any other file the hash still decides.
+        let stored = self.observer.outputs.stored_row(path).map(|row| row.stamp);
+        let stored = stored.filter(|stored| proofs.iter().any(|it| has_same_content(stored, it)));
+        proofs.extend(stored.map(|stored| Stamp { young: true, ..stored }));
         if by.iter().any(|claim| claim.left.is_none()) {
             if remover.remove_quietly(path, &proofs)? == Verdict::Foreign {
                 self.move_to_trash(path)?;
