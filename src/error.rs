@@ -40,7 +40,8 @@ pub enum ErrorKind {
     Glob,
     /// A key or value cannot be serialised, or is nested too deeply.
     Value,
-    /// A lock stayed taken for longer than [`CacheDir::lock_timeout`](crate::CacheDir::lock_timeout).
+    /// A lock stayed taken for longer than
+    /// [`CacheDir::lock_timeout`](crate::CacheDir::lock_timeout).
     LockTimeout,
     /// The call could only wait for itself, or used a transaction that has ended.
     Misuse,

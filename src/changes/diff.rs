@@ -149,7 +149,8 @@ impl<'a> Differ<'a> {
         Ok(Diff { list, snapshot: scan.snapshot, report, is_new: scan.is_new })
     }
 
-    /// The files that are not in `list`, but were in the last successful run or in a failed one since.
+    /// The files that are not in `list`, but were in the last successful run or in a failed one
+    /// since.
     fn removed_files(&self, list: &FileList, scan: &Scan, previous: &Previous) -> FileList {
         let in_flight = &previous.in_flight;
         let is_abandoned = |&index: &usize| list.paths.find(in_flight.paths.get(index)).is_none();

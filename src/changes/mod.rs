@@ -5,8 +5,9 @@
 //! differ scans that list against the [`Previous`] one, and makes a [`ChangeReport`]: a `status`
 //! for each file, with the [`Cause`] of its change, of which each set in `view` is a filter.
 //! `given_paths` stores how paths were given, so that a removed file can be reported in the same
-//! form. `root_aliases` recognises the root under another name, and `recheck` finds the files that
-//! were written during the work.
+//! form. `root_aliases` recognises the root under another name, `root_identity` keeps a copied
+//! project from relying on the original's files, and `recheck` finds the files that were written
+//! during the work.
 
 mod cause;
 mod diff;

@@ -109,7 +109,8 @@ impl ChangeReport {
         self.view(Set::Checked)
     }
 
-    /// Every difference: edited, added **and removed**. To work on files, use [`changed`](Self::changed).
+    /// Every difference: edited, added **and removed**. To work on files, use
+    /// [`changed`](Self::changed).
     pub fn modified(&self) -> Paths<'_> {
         self.view(Set::Modified)
     }

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use crate::platform::{self, Identity};
 
-/// Each directory outside the root is statted once, when a path in it is first normalised.
+/// Remembers which directories are the root under another name. Each directory outside the root is
+/// statted once, when a path in it is first normalised.
 #[derive(Debug, Default)]
 pub struct RootAliases {
     root: Option<Identity>,

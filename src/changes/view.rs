@@ -7,7 +7,8 @@ use std::path::Path;
 use super::FileList;
 use super::status::{Entries, Set};
 
-/// One of a [`ChangeReport`](crate::ChangeReport)'s sets. It copies nothing, and works in a `for` loop.
+/// One of a [`ChangeReport`](crate::ChangeReport)'s sets. It copies nothing, and works in a `for`
+/// loop.
 #[derive(Clone, Copy)]
 pub struct Paths<'a> {
     pub(super) entries: &'a Entries,

@@ -15,7 +15,8 @@ pub struct Ignores(Option<Arc<Layer>>);
 
 struct Layer {
     rules: Gitignore,
-    /// A path becomes relative to the rules' directory by losing `strip` bytes and gaining `prefix`.
+    /// A path becomes relative to the rules' directory by losing `strip` bytes and gaining
+    /// `prefix`.
     strip: usize,
     prefix: PathBuf,
     outer: Ignores,

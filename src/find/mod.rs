@@ -2,9 +2,9 @@
 //!
 //! Start at [`Files::find`] in `finder`. Its `walker` asks `globs` which files match and which
 //! directories can hold a match, and the result is a [`FileSet`]. `glob_syntax` expands braces, and
-//! `patterns` is the set of compiled globs. By its `options`, the walk also obeys `gitignore`, whose
-//! lines `git_rule` translates. It skips unchanged directories with `known_listings`. `matcher`
-//! answers the same questions for a single path, for a watch.
+//! `patterns` is the set of compiled globs. By its `options`, the walk also obeys `gitignore`,
+//! whose lines `git_rule` translates. It skips unchanged directories with `known_listings`.
+//! `matcher` answers the same questions for a single path, for a watch.
 
 mod file_set;
 mod finder;

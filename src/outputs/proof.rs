@@ -19,7 +19,8 @@ use crate::stamp::{
 pub struct Proof(Snapshot);
 
 impl Proof {
-    /// The proof that the tracked `outputs` hold by themselves. In most styles that is none.
+    /// The proof that is in a tracker's own stamps of its `outputs`. It is empty unless their style
+    /// is `Hash` or `Full`.
     pub fn implied_by(outputs: &Snapshot) -> Proof {
         Proof(match holds_proof(outputs.style) {
             true => Snapshot { style: Style::Hash, ..outputs.clone() },
@@ -27,7 +28,8 @@ impl Proof {
         })
     }
 
-    /// What is there now, where `outputs` have just been stamped. `self` spares hashing files again.
+    /// The proof of what is at the paths of `outputs` now. They must have just been stamped. A file
+    /// that still has its stat in `self` is not hashed again.
     pub fn restamp(&self, base: &Path, outputs: &Snapshot) -> Result<Proof> {
         if holds_proof(outputs.style) {
             return Ok(Proof::implied_by(outputs));
@@ -37,8 +39,8 @@ impl Proof {
         Ok(Proof(scanner.scan(&outputs.listed.paths, Some(&self.0))?.snapshot))
     }
 
-    /// For a record from before proofs were stored: the proof of each file that still has the stat
-    /// or the SHA-1 in `outputs`. It is `None` if there is nothing to gain.
+    /// Makes a proof for a record that has none. It covers each file that still has the stat or the
+    /// SHA-1 in `outputs`. It is `None` if there is nothing to gain.
     pub fn recover(base: &Path, outputs: &Snapshot) -> Result<Option<Proof>> {
         if holds_proof(outputs.style) || outputs.style == Style::Exists || outputs.listed.len() == 0
         {
@@ -66,7 +68,8 @@ impl Proof {
         let is_the_works = |path: &[u8], now: &Stamp| match seen_before.get(path) {
             _ if proven.get(path).is_some_and(|proof| is_same(proof, now)) => true,
             Some(seen) => seen.stat != now.stat || !is_same(seen, now),
-            // A file that the work newly names is its own. In a directory only the time can tell.
+            // A file that the work newly lists is its own. For one below a listed directory, only
+            // its time can tell.
             None if after.0.listed.paths.find(path).is_some() => true,
             None => platform::lstat(&platform::join(base, path))
                 .is_ok_and(|stat| start.is_known_and_not_after(&stat)),
@@ -76,7 +79,8 @@ impl Proof {
         }))
     }
 
-    /// Deletes those of `outputs` that are the work's own, and gives the paths of those that are gone.
+    /// Deletes those of `outputs` that are the work's own, and gives the paths of those that are
+    /// gone.
     pub fn remove(&self, remover: &mut Remover, outputs: &FileList) -> Result<Vec<PathBuf>> {
         let mut removed = Vec::new();
         for (index, path) in outputs.paths.iter().enumerate() {
@@ -103,7 +107,8 @@ fn holds_proof(style: Style) -> bool {
     matches!(style, Style::Hash | Style::Full)
 }
 
-/// An output that cannot be read is no error under `Style::Exists`, so it only goes without proof.
+/// A scanner that does not fail on an unreadable output, since that is no error under
+/// `Style::Exists`. Such an output gets no proof.
 fn lenient(base: &Path, style: Style) -> Scanner<'_> {
     Scanner { on_unreadable: OnUnreadable::CountAsChanged, ..Scanner::new(base, style) }
 }

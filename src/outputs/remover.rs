@@ -27,7 +27,7 @@ pub enum Verdict {
     Foreign,
 }
 
-/// Deletes former outputs by the one rule. All paths are normal paths.
+/// Deletes a former output only if it is provably what the work left. All paths are normal paths.
 ///
 /// The proof that a file is the work's own is a stamp that was taken after the work. The file must
 /// have that stamp's kind, and its content or its stat. A stamp that was taken through a symlink is
@@ -35,7 +35,8 @@ pub enum Verdict {
 pub struct Remover {
     normalizer: PathNormalizer,
     spared: Spared,
-    /// Finding identities costs a stat a file, so these wait until there is something to delete.
+    /// Finding identities costs a stat a file, so the paths to spare wait here until there is
+    /// something to delete.
     waiting: Vec<(ByteList, Extent)>,
     /// Until the caller spares something, only directories are spared.
     may_spare_files: bool,
@@ -199,7 +200,8 @@ impl Remover {
         verdict == Verdict::Own
     }
 
-    /// Deletes a directory that was made for the work, if it is empty. Tells whether one is left.
+    /// Deletes a directory that was made for the work, if it is empty and not spared. One that
+    /// stays for another reason than being spared is `Foreign`.
     pub fn remove_directory(&mut self, dir: &[u8]) -> Result<Verdict> {
         let path = self.path_of(dir);
         if !platform::lstat(&path).is_ok_and(|stat| stat.kind == FileKind::Dir) {

@@ -13,7 +13,8 @@ pub type Claim = (usize, Bytes);
 
 /// The claims to each directory entry that has more than one owner, in a fixed order.
 pub fn find(base: &Path, claims: impl Iterator<Item = Claim>) -> Vec<Vec<Claim>> {
-    // Two paths of one directory entry end in the same name, but for its case. Only those are statted.
+    // Two paths of one directory entry end in the same name, but for its case. Only those are
+    // statted.
     let mut by_name: HashMap<String, Vec<Claim>> = HashMap::new();
     for claim in claims {
         by_name.entry(folded_name(&claim.1)).or_default().push(claim);

@@ -41,7 +41,7 @@ impl Spared {
         }
     }
 
-    /// Whether deleting the directory entry `path` would take a spared file, or the way to one.
+    /// Whether deleting the directory entry `path` would remove a spared file, or the way to one.
     pub fn covers(&self, path: &Path) -> bool {
         let is_tree = |dir| Identity::of_entry(dir).is_ok_and(|dir| self.trees.contains(&dir));
         let parent = path.parent().filter(|_| !self.trees.is_empty());

@@ -7,7 +7,7 @@ use std::{fs, io};
 use crate::platform::{self, hooks};
 use crate::store::{disk, names};
 
-/// The trash that `dir` holds.
+/// The path of the trash in the cache directory `dir`.
 pub fn inside(dir: &Path) -> PathBuf {
     dir.join(["trash", names::TRASH].concat())
 }

@@ -6,7 +6,8 @@ use crate::parallel::threads;
 
 pub type OnProgress = Arc<dyn Fn(Progress) + Send + Sync>;
 
-/// The state of one pass over files, as given to [`CacheDir::on_progress`](crate::CacheDir::on_progress).
+/// The state of one pass over files, as given to
+/// [`CacheDir::on_progress`](crate::CacheDir::on_progress).
 ///
 /// Within a pass the totals are fixed and the counts only grow. The first call has nothing done,
 /// and unless the pass fails the last has everything done.

@@ -57,7 +57,8 @@ impl RemoteCacheBuilder {
         self
     }
 
-    /// Identifies this client to the server by a certificate chain and its private key, both as PEM.
+    /// Identifies this client to the server by a certificate chain and its private key, both as
+    /// PEM.
     pub fn client_certificate(
         mut self,
         chain_pem: impl AsRef<[u8]>,
@@ -73,11 +74,11 @@ impl RemoteCacheBuilder {
         self
     }
 
-    /// How long the server may be silent or unreachable before it counts as down. The default is 3 s.
-    /// A dead server costs a run this and at most a second more.
+    /// How long the server may be silent or unreachable before it counts as down. The default is 3
+    /// s. A dead server costs a run this and at most a second more.
     ///
-    /// By default, one look-up may take 30 s as long as the server answers others. Once you set a
-    /// time here, it limits each look-up too, and one that takes longer is a miss.
+    /// By default, one look-up may take 30 s as long as the server answers other requests. Once you
+    /// set a time here, it limits each look-up too, and one that takes longer is a miss.
     pub fn timeout(mut self, timeout: Duration) -> RemoteCacheBuilder {
         self.options.timeout = timeout.min(MAX_WAIT);
         self.options.lookup_timeout = self.options.timeout;
@@ -102,8 +103,8 @@ impl RemoteCacheBuilder {
     /// How long a server that failed is left alone. The default is 1 s for a server that went down,
     /// and 30 s for one that refuses requests or keeps failing them.
     ///
-    /// The server is then tried in the background, so that no task waits. Each try that fails doubles
-    /// the pause, up to eight times this setting, or 4 minutes by default.
+    /// The server is then tried in the background, so that no task waits. Each try that fails
+    /// doubles the pause, up to eight times this setting, or 4 minutes by default.
     pub fn retry_after(mut self, pause: Duration) -> RemoteCacheBuilder {
         self.options.retry_after = pause.clamp(Duration::from_millis(10), MAX_WAIT);
         self.options.retry_after_outage = self.options.retry_after;

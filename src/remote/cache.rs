@@ -12,8 +12,8 @@ use crate::value::Digest;
 /// A cache on a server of the Remote Execution API v2. See the [module](super) for an example.
 ///
 /// It connects when a task first misses on disk, so a run with nothing to do never touches the
-/// network. A miss then costs one round trip. A hit costs up to three: the result, its list of files,
-/// and the files that the disk lacks, which are fetched up to 16 MiB at a time.
+/// network. A miss then costs one round trip. A hit costs up to three: the result, its list of
+/// files, and the files that the disk lacks, which are fetched up to 16 MiB at a time.
 ///
 /// Its calls block, and may be made from inside a tokio runtime. Clones share the connection.
 #[derive(Clone)]

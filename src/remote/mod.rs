@@ -18,9 +18,9 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
-//! A server that is down, slow or wrong costs a [warning](crate::task::Event::Warning), and the task
-//! runs. **But whoever may write to the cache decides what your tasks return.** Let only trusted
-//! machines write, and have the server enforce that.
+//! A server that is down, slow or wrong costs a [warning](crate::task::Event::Warning), and the
+//! task runs. **But whoever may write to the cache decides what your tasks return.** Let only
+//! trusted machines write, and have the server enforce that.
 
 // `cache.rs` is the place to start reading. It hands each look-up and each result to `transfer`,
 // which turns a result into the messages of `layout` and sends them with the calls of `protocol`.

@@ -1,4 +1,5 @@
-//! A moment by the file system's own clock, for telling the files written before it from later ones.
+//! A moment by the file system's own clock, for telling the files written before it from later
+//! ones.
 
 use std::fs;
 use std::io::{self, Write};
@@ -46,7 +47,8 @@ impl FileTime {
     /// Whether the file that has `stat` was certainly last changed before this moment.
     pub fn is_after(&self, stat: &Stat) -> bool {
         let is_earlier = |time: Time| time < self.as_coarse_as(time);
-        // No write during the work gets a time in the far future, so such an mtime was set on purpose.
+        // No write during the work gets a time in the far future, so such an mtime was set on
+        // purpose.
         let is_far_ahead = || stat.mtime > (hooks::now() + TICK).into();
         (!stat.has_ctime() || is_earlier(stat.ctime)) && (is_earlier(stat.mtime) || is_far_ahead())
     }

@@ -286,8 +286,8 @@ fn check_entry(entry: Entry) {
     assert!(entry.top_paths().iter().all(|path| seen.contains_key(platform::as_path(path))));
 }
 
-/// Reads `data` as the lists of discovered inputs in a remote store, and asks their queries of `root`.
-/// Gives the number of lists that were used.
+/// Reads `data` as the lists of discovered inputs in a remote store, and asks their queries of
+/// `root`. Gives the number of lists that were used.
 pub fn read_lists(root: &Path, data: &[u8]) -> usize {
     const KEY: [u8; 32] = [0; 32];
     let mut entry = ReadLists::default().to_entry("t", &KEY, Duration::ZERO).unwrap();

@@ -30,7 +30,8 @@ use crate::value::{self, ValueError};
 /// [`clean`](FileFunction::clean) tells them from files of yours.
 ///
 /// Outputs under the root move with the project. An output outside it does not: after the root or
-/// the cache is moved or copied, every input counts as changed, and the old output is never deleted.
+/// the cache is moved or copied, every input counts as changed, and the old output is never
+/// deleted.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -208,10 +209,10 @@ impl FileFunction {
     /// Deletes the outputs that the last successful run returned, and forgets that run. Returns the
     /// paths that it deleted.
     ///
-    /// In every style it deletes only what the work left. A file that someone has edited or replaced
-    /// stays, with a warning. A directory goes file by file, and then only if it is empty. It never
-    /// deletes an output that is also an input, lies in one or holds one, nor one that holds the
-    /// root or the cache. If it fails halfway, the next run has every input as changed.
+    /// In every style it deletes only what the work left. A file that someone has edited or
+    /// replaced stays, with a warning. A directory goes file by file, and then only if it is empty.
+    /// It never deletes an output that is also an input, lies in one or holds one, nor one that
+    /// holds the root or the cache. If it fails halfway, the next run has every input as changed.
     ///
     /// # Errors
     /// If the store cannot be locked or written, or an output cannot be removed.

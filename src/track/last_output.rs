@@ -23,7 +23,8 @@ use crate::value;
 /// ```
 ///
 /// # Errors
-/// The closure's own; a result that does not serialise; or a store that cannot be locked or written.
+/// The closure's own; a result that does not serialise; or a store that cannot be locked or
+/// written.
 #[doc(alias = "lastOutput", alias = "previous")]
 pub fn last_output<O, E>(
     store: &CacheStore,

@@ -1,10 +1,10 @@
-//! The trackers, one to a file.
+//! The trackers, one to a file or folder.
 //!
 //! Each locks its store, compares the present with the record, marks its work as in flight, runs
 //! the caller's closure and commits a new record. `input_changed` is the shortest example. Start at
-//! `diff_inputs` for the trackers of files, whose shared steps are in `in_flight`. `root_identity`
-//! keeps a copied project from relying on the original's files. `analysis` is no tracker: it is a
-//! value that works out, from a tracker's report, which sources to redo.
+//! `diff_inputs` for the trackers of files, whose shared steps are in `in_flight`. `per_file` has
+//! `PerFile` and `tracked`. `analysis` is no tracker: it is a value that works out, from a
+//! tracker's report, which sources to redo.
 
 mod analysis;
 mod cached;

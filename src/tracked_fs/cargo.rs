@@ -13,14 +13,15 @@ use crate::store::{Access, CacheStore, Kind};
 /// The lines that make Cargo rerun a build script when something changes that the tracked work in
 /// `store` read. Print them after the work, whether it ran or was skipped.
 ///
-/// There is a `cargo::rerun-if-changed` line for each file that the work read or looked for and each
-/// directory that it searched, and a `cargo::rerun-if-env-changed` line for each variable. The files
-/// that [`run_tracked`](crate::PerFile::run_tracked) was given are left out: name their directory
-/// yourself, so that Cargo also notices a new one.
+/// There is a `cargo::rerun-if-changed` line for each file that the work read or looked for and
+/// each directory that it searched, and a `cargo::rerun-if-env-changed` line for each variable. The
+/// files that [`run_tracked`](crate::PerFile::run_tracked) was given are left out: name their
+/// directory yourself, so that Cargo also notices a new one.
 ///
-/// Cargo always reruns a script that names an absent file, so such a file's directory is named in its
-/// place. The root is never named that way, since it may hold Cargo's own `target`. After work that
-/// failed or was not remembered, one line names an absent file, so that the script runs again.
+/// Cargo always reruns a script that names an absent file, so such a file's directory is named in
+/// its place. That is done only for a directory below the root, since the root itself may hold
+/// Cargo's own `target`. After work that failed or was not remembered, one line names an absent
+/// file, so that the script runs again.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;

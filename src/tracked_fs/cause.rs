@@ -14,7 +14,8 @@ use crate::platform;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum RerunCause {
-    /// The reason is no file's: there is no earlier run, that run failed, or the key changed.
+    /// The reason is not a change to a file. For example, there is no earlier run, that run failed,
+    /// or the key changed.
     Tracker(Cause),
     /// A file that the work was given, read or looked for is different.
     #[non_exhaustive]
@@ -44,7 +45,7 @@ pub enum RerunCause {
         /// The variable's name.
         name: String,
     },
-    /// The work used a relative path, and the working directory is another.
+    /// The work used a relative path, and the working directory has changed.
     WorkingDirectory,
     /// The work used a path outside the root, and the root or the cache has moved.
     Relocated,
@@ -61,7 +62,8 @@ impl RerunCause {
         }
     }
 
-    /// For a given file that a report has as modified.
+    /// Converts the `cause` that a change report gives for `source`. A change to the file itself
+    /// becomes `Input`, and any other cause, such as a new key, becomes `Tracker`.
     pub(crate) fn of_source(source: &[u8], cause: Cause) -> RerunCause {
         use Cause::*;
         match cause {
@@ -72,7 +74,7 @@ impl RerunCause {
         }
     }
 
-    /// For an observation whose query has the answer `now`, which does not confirm it.
+    /// Why work runs again if it observed `seen`, and the same query has the other answer `now`.
     pub(crate) fn of_difference(seen: &Observation, now: Answer) -> RerunCause {
         let path = platform::as_path(seen.query.path().unwrap_or_default()).to_owned();
         let cause = seen.answer.change_to(now);
@@ -88,7 +90,7 @@ impl RerunCause {
         }
     }
 
-    /// The same reason, as a report gives it for the source.
+    /// The cause that a change report gives for a source whose work runs for this reason.
     pub(crate) fn in_report(&self) -> Cause {
         match self {
             RerunCause::Tracker(cause) => *cause,

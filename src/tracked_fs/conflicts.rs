@@ -1,4 +1,4 @@
-//! Finding an output that two sources have, under one name or under two.
+//! Finding an output that two sources write, under one name or under two.
 
 use bytes::Bytes;
 
@@ -11,11 +11,12 @@ use crate::stamp::ByteList;
 use crate::store::disk;
 
 pub struct Conflict {
-    /// The index of each source, with its name for the output.
+    /// The index of each source that writes the output, with the path by which it does.
     pub writers: Vec<(usize, Bytes)>,
 }
 
-/// `ids` holds the trace of each source.
+/// Finds each output that is in the traces of two sources or more. `ids` holds the trace of each
+/// source, and a conflict names a source by its index there.
 pub fn find(normalizer: &PathNormalizer, ids: &[TraceId], traces: &Traces) -> Vec<Conflict> {
     let claims = ids.iter().enumerate().flat_map(|(source, &id)| {
         let outputs = traces.get(id).filter(|seen| seen.query.kind == QueryKind::Output);
@@ -27,8 +28,8 @@ pub fn find(normalizer: &PathNormalizer, ids: &[TraceId], traces: &Traces) -> Ve
 }
 
 impl Conflict {
-    /// Gives `None` if only one of the sources still exists, as after a rename that a run on a subset
-    /// was not told of.
+    /// The error that names two of the sources. It is `None` if fewer than two still exist, as when
+    /// a source was renamed and a run on a subset was given only the new name.
     pub fn to_error(
         &self,
         normalizer: &PathNormalizer,

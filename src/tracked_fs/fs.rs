@@ -16,8 +16,8 @@ use crate::platform;
 /// The file system, for work that tracks itself.
 ///
 /// Write `fs.read(..)` where you would write `std::fs::read(..)`, and restamp learns the work's
-/// inputs and outputs. It skips the work while they are as they were, makes a lost output again, and
-/// removes one that is no longer made. Get one from [`tracked`](crate::tracked) or
+/// inputs and outputs. It skips the work while they are as they were, makes a lost output again,
+/// and removes one that is no longer made. Get one from [`tracked`](crate::tracked) or
 /// [`PerFile::run_tracked`](crate::PerFile::run_tracked), or in a task from
 /// [`Context::fs`](crate::task::Context::fs). Threads that the work starts can share it.
 ///
@@ -42,8 +42,8 @@ use crate::platform;
 /// # Paths
 /// In a task, a relative path is under the root.
 /// In a tracker it means what it does to [`File::open`](std::fs::File::open), so work that uses one
-/// runs again from another working directory. Work that uses a path outside the root runs again when
-/// the project moves, and the outputs that it had there are left alone.
+/// runs again from another working directory. Work that uses a path outside the root runs again
+/// when the project moves, and the outputs that it had there are left alone.
 ///
 /// An I/O error keeps its [`ErrorKind`](io::ErrorKind), and its message names the path.
 pub struct TrackedFs {
@@ -66,7 +66,7 @@ impl TrackedFs {
         &self.cause
     }
 
-    /// Reads a file, and records the hash of the very bytes that it returns.
+    /// Reads a file, and records the hash of exactly the bytes that it returns.
     ///
     /// # Errors
     /// As [`std::fs::read`], and for a FIFO. If the file is absent, that is recorded, so the work
@@ -86,7 +86,8 @@ impl TrackedFs {
         Ok(text.cannot("read", path.as_ref())?)
     }
 
-    /// Whether `path` leads to anything. Only that answer is recorded, so an edit is no change.
+    /// Whether `path` leads to anything. Only that answer is recorded, so an edit of the file does
+    /// not make the work run again.
     pub fn exists(&self, path: impl AsRef<Path>) -> bool {
         self.reads.locate(path.as_ref()).is_ok_and(|target| self.reads.exists(&target))
     }
@@ -94,7 +95,8 @@ impl TrackedFs {
     /// Finds files, and records their names. Their content counts only if the work reads them.
     ///
     /// # Errors
-    /// As [`Files::find`]. If the start is absent, the work runs again when it appears.
+    /// As [`Files::find`]. If the directory to search is absent, the work runs again when it
+    /// appears.
     pub fn find(&self, files: &Files) -> Result<FileSet> {
         self.reads.find(files)
     }
@@ -112,12 +114,12 @@ impl TrackedFs {
     /// [`output`](TrackedFs::output). Otherwise that counts as an edit, and the work runs again.
     ///
     /// A formatter writes the file that it was given. Such a file is *rewritten*: it is never
-    /// removed, and the write is no change next time. The same holds for a user's file that the
-    /// work read first, and for one that it writes through a user's symlink. The file keeps its
-    /// mode, its owner and its hard links, but not its extended attributes.
+    /// removed, and the next run does not count the write as a change. The same holds for a user's
+    /// file that the work read first, and for one that it writes through a user's symlink. The file
+    /// keeps its mode, its owner and its hard links, but not its extended attributes.
     ///
     /// # Errors
-    /// As [`std::fs::write`], or if the store cannot note the path.
+    /// As [`std::fs::write`], or if the path cannot be noted in the store's journal.
     pub fn write(&self, path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> io::Result<()> {
         let target = self.reads.locate(path.as_ref())?;
         Ok(self.writer.write(&target, contents.as_ref(), &self.reads)?)
@@ -141,11 +143,11 @@ impl TrackedFs {
     ///
     /// Relative names in it mean what they do to `input`, so run the compiler in that directory.
     /// If a prerequisite does not exist, the work runs again next time, with a warning.
-    /// The depfile itself is no input: give its path to [`output`](TrackedFs::output).
+    /// The depfile itself is not an input: give its path to [`output`](TrackedFs::output).
     ///
     /// # Errors
-    /// If the depfile cannot be read, is malformed, or names no prerequisite. The message gives the
-    /// line.
+    /// If the depfile cannot be read, is malformed, or names no prerequisite. For the last two, the
+    /// message gives the line.
     pub fn depfile(&self, path: impl AsRef<Path>) -> Result<()> {
         const ACTION: &str = "read the depfile";
         let path = path.as_ref();
@@ -170,17 +172,17 @@ impl TrackedFs {
     }
 
     /// Records that another program or library is about to write `path`, makes its parent
-    /// directories, and gives the path to write to. [`write`](TrackedFs::write) says what becomes of
-    /// the file.
+    /// directories, and gives the path to write to. [`write`](TrackedFs::write) says what becomes
+    /// of the file.
     ///
-    /// `path` may be a directory or a symlink. What an earlier run left there is then removed first,
-    /// and each file that the work writes below a directory becomes an output.
+    /// `path` may be a directory or a symlink. What an earlier run left there is then removed
+    /// first, and each file that the work writes below a directory becomes an output.
     ///
-    /// If the process is killed during the work, nothing proves whose file is at `path`. Should it
-    /// have to go, it is moved to the trash in the cache directory.
+    /// If the process is killed during the work, nothing proves whose file is at `path`. If a later
+    /// run must remove that file, it moves it to the trash in the cache directory.
     ///
     /// # Errors
-    /// If a directory cannot be made, or the store cannot note the path.
+    /// If a directory cannot be made, or the path cannot be noted in the store's journal.
     pub fn output(&self, path: impl AsRef<Path>) -> Result<PathBuf> {
         let target = self.reads.locate(path.as_ref())?;
         self.writer.announce(&target, &self.reads)

@@ -1,7 +1,7 @@
 //! The sections that tracked work adds to its tracker's record. `docs/format.md` lists them.
 //!
-//! They end the record, and the last one says how many they are. So they can be found in a record
-//! whose other sections are a miss.
+//! They end the record, and the last one says how many they are. So they can be found even if the
+//! record is a miss, as after a change of version.
 
 use bytes::Bytes;
 
@@ -25,7 +25,8 @@ pub struct Stored {
 type Trailer = (usize, JournalPosition);
 
 impl Stored {
-    /// Sections that do not decode make the record a miss.
+    /// Reads the sections of tracked work. If they do not decode, the record becomes a miss, and
+    /// each source gets an empty trace.
     pub fn load(
         locked: &mut LockedRecord,
         normalizer: &PathNormalizer,

@@ -27,7 +27,8 @@ pub struct Traces {
     observations: Vec<Observation>,
     stored: ByteList,
     added: ByteListBuilder,
-    /// These hold only what this run added, which spares a run with one edit from filling them.
+    /// These two maps hold only what this run added, so that a run with one edit need not fill them
+    /// from the record.
     observation_indices: HashMap<Observation, u32>,
     trace_ids: HashMap<Vec<u8>, TraceId>,
 }
@@ -134,7 +135,7 @@ impl Traces {
         kept
     }
 
-    /// Takes from the front of `sections` what [`Traces::write`] added.
+    /// Reads what [`Traces::write`] added from the front of `sections`, and advances past it.
     pub fn read(sections: &mut &[Bytes]) -> Option<(Traces, Vec<TraceId>)> {
         let observations: Vec<Observation> = record::unpack(sections.split_off_first()?)?;
         let ids: Vec<_> = numbers_in(sections.split_off_first()?).map(TraceId).collect();

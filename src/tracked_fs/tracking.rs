@@ -29,7 +29,7 @@ pub struct Tracking {
     state: Mutex<State>,
     /// How much of the journal the claims and traces account for.
     journal_position: JournalPosition,
-    /// Whether this run found the notes of one that never stored its record.
+    /// Whether this run found notes in the journal, from a run that never stored its record.
     follows_interruption: bool,
     start: Option<Arc<WorkStart>>,
 }
@@ -38,9 +38,10 @@ struct State {
     traces: Traces,
     /// The trace of each of `sources`.
     ids: Vec<TraceId>,
-    /// Whether two sources may now have one output.
+    /// Whether two sources may now write one output, so that `finish_work` must look for conflicts.
     has_new_outputs: bool,
-    /// The sources and outputs of the released traces. An earlier run found no conflict in those.
+    /// Each source whose trace `release` has emptied, with each output in that trace. An earlier
+    /// run found no conflict in those, so writing them again needs no new search for one.
     unshared_outputs: HashSet<(Bytes, Bytes)>,
 }
 
@@ -56,7 +57,8 @@ pub struct Source {
     pub is_rewritten: bool,
 }
 
-/// What successful work read and wrote, until its tracker has stamped the source again.
+/// What successful work read and wrote. It becomes a trace once the tracker has stamped the source
+/// again.
 pub struct Recording {
     trace: Vec<Observation>,
     pub rewrote_source: bool,
@@ -95,8 +97,8 @@ impl Tracking {
         }
     }
 
-    /// Makes `sources` the ones that have a trace, and removes the outputs of all others. That comes
-    /// before the work, so that a path can pass to another source or become a directory.
+    /// Makes `sources` the ones that have a trace, and removes the outputs of all others. That
+    /// comes before the work, so that a path can pass to another source or become a directory.
     pub fn keep_only(&mut self, sources: ByteList) -> Result<()> {
         if sources != self.sources {
             let pairs = self.sources.pair_with(&sources);
@@ -114,8 +116,9 @@ impl Tracking {
         Ok(())
     }
 
-    /// For each of `given`, why its trace no longer holds. The files that are `skipped` are due for
-    /// another reason. `given` has this run's stamps, so that no source is statted twice.
+    /// The index of each of `given` whose trace no longer holds, with the reason. The files that
+    /// are `skipped` are not checked, since they are due for another reason. `given` has this run's
+    /// stamps, so that no source is statted twice.
     pub fn check(
         &self,
         given: &Snapshot,
@@ -140,7 +143,8 @@ impl Tracking {
                 causes[index] =
                     Some(Arc::new(RerunCause::of_difference(&observations[index], now)));
                 has_differences = true;
-                // An output that changed may have been written by another source, under another name.
+                // An output that changed may have been written by another source, under another
+                // name.
                 *has_new_outputs |= observations[index].query.kind == QueryKind::Output;
             }
         }
@@ -176,7 +180,8 @@ impl Tracking {
         self.start = Some(Arc::new(WorkStart::new(time, self.observer.normalizer.base())));
     }
 
-    /// Runs `work` on a new `TrackedFs`. If it fails or panics, what it wrote stays the source's.
+    /// Runs `work` on a new `TrackedFs`. If it fails or panics, the source still claims what it
+    /// wrote.
     pub fn record<O, E>(
         &self,
         source: &Source,
@@ -205,7 +210,8 @@ impl Tracking {
             self.owner.claim(&source.path, &output.query.name, output.answer);
         }
         if !succeeded {
-            // Nothing confirms this trace, which tells `cargo_directives` that the work must run again.
+            // Nothing confirms this trace, which tells `cargo_directives` that the work must run
+            // again.
             let unknown = Observation::new(QueryKind::Exists, source.path.clone(), Answer::Unknown);
             self.set_trace(&source.path, vec![unknown]);
         }
@@ -253,7 +259,7 @@ impl Tracking {
         }
     }
 
-    /// Looks for an output that two sources have, and removes the outputs that the `succeeded`
+    /// Looks for an output that two sources write, and removes the outputs that the `succeeded`
     /// sources no longer make. The record must be stored afterwards, even if this fails.
     pub fn finish_work(&mut self, succeeded: impl Fn(&[u8]) -> bool) -> Result<()> {
         self.journal_position = self.owner.journal.position();
@@ -263,7 +269,7 @@ impl Tracking {
             }
             _ => Vec::new(),
         };
-        // Each of these runs again next time, so the error stands until it is mended.
+        // Each source in a conflict runs again next time, so the error stands until it is mended.
         let mut in_conflict = Vec::new();
         for (index, output) in conflicts.iter().flat_map(|conflict| &conflict.writers) {
             self.release(*index);
@@ -343,7 +349,8 @@ impl Tracking {
         }
     }
 
-    /// Removes what the sources that are `is_done` have claimed and no trace holds.
+    /// Removes each claimed file that is in no trace, if `is_done` holds for all the sources that
+    /// claim it.
     fn sweep(&self, when: Sweep, is_done: impl Fn(&[u8]) -> bool) -> Result<()> {
         if !self.owner.has_anything_to_sweep() {
             return Ok(());

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use crate::platform::{self, Routes};
 
 /// `symlink` itself, then the rest of its route, up to its target or to the first step that is
-/// missing. No step's path has a symlink above it. The chain is empty if `symlink` is not a symlink.
+/// missing. No step's path has a symlink above it. The chain is empty if `symlink` is not a
+/// symlink.
 pub fn of(symlink: &Path) -> Vec<PathBuf> {
     let dir = symlink.parent().filter(|_| symlink.is_symlink());
     let (Some(Ok(dir)), Some(name)) = (dir.map(platform::canonical), symlink.file_name()) else {

@@ -166,8 +166,8 @@ impl Watcher {
         self.cover_also(None);
     }
 
-    /// Watches what `extra` has come to need. Gives the changes that no later wait will report. Under
-    /// polling, the files that are new to the watch are among them.
+    /// Watches what `extra` has come to need. Gives the changes that no later wait will report.
+    /// Under polling, the files that are new to the watch are among them.
     pub(crate) fn cover_more(&mut self, extra: &dyn Interest) -> &[PathBuf] {
         self.cover_also(Some(extra));
         &self.changed

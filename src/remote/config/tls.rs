@@ -51,8 +51,9 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, Error> {
         match self.standard.verify_server_cert(certificate, intermediates, name, ocsp_response, now)
         {
-            // The standard verifier reports this error after it has checked the dates, but before it
-            // has checked the name. The handshake still proves that the server has the private key.
+            // The standard verifier reports this error after it has checked the dates, but before
+            // it has checked the name. The handshake still proves that the server has the private
+            // key.
             Err(error) if is_ca_used_as_server(&error) && self.trusted.contains(certificate) => {
                 verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
                 Ok(ServerCertVerified::assertion())

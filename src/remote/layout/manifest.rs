@@ -45,7 +45,8 @@ impl Manifest {
         Ok((result, [manifest, encoded_tree].into_iter().chain(directories).collect()))
     }
 
-    /// Checks `result` and its manifest, which `read` fetches unless it came inline. Neither is trusted.
+    /// Checks `result` and its manifest, which `read` fetches unless it came inline. Neither is
+    /// trusted.
     pub fn decode(
         result: api::ActionResult,
         max_size: u64,

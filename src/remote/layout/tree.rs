@@ -31,7 +31,8 @@ pub fn build(entry: &Entry, digests: &[Sha256]) -> Result<api::Tree> {
     Ok(api::Tree { root: distinct.next(), children: distinct.collect() })
 }
 
-/// Lists every directory by its path, with its files and symlinks. The outputs' ancestors are included.
+/// Lists every directory by its path, with its files and symlinks. The outputs' ancestors are
+/// included.
 fn list<'a>(entry: &'a Entry, digests: &[Sha256]) -> Result<BTreeMap<&'a str, api::Directory>> {
     let mut directories = BTreeMap::from([("", api::Directory::default())]);
     let mut digests = digests.iter();

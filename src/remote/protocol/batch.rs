@@ -63,8 +63,8 @@ impl Limits {
         requests
     }
 
-    /// How much of `bytes_in_flight` a request takes up. The clamp turns that one limit on bytes into
-    /// limits on the number of requests too.
+    /// How much of `bytes_in_flight` a request takes up. The clamp turns that one limit on bytes
+    /// into limits on the number of requests too.
     pub fn weight<T>(&self, request: &Request<T>) -> u64 {
         let bytes = match request {
             Request::Batch(blobs) => blobs.iter().map(|(digest, _)| framed_size(*digest)).sum(),

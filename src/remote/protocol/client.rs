@@ -125,7 +125,8 @@ impl<'a> Client<'a> {
         Ok(missing)
     }
 
-    /// Returns the content of each of the distinct `digests`, in their order and checked against them.
+    /// Returns the content of each of the distinct `digests`, in their order and checked against
+    /// them.
     pub fn read_batch(&self, digests: &[Sha256]) -> Result<Vec<Vec<u8>>> {
         let read = async |digests: &[Sha256]| {
             let request = self.request(api::BatchReadBlobsRequest {
@@ -175,8 +176,9 @@ impl<'a> Client<'a> {
     /// Calls `send` with all of `items` if that works, and otherwise with smaller parts of them in
     /// order. `size_of` says how many bytes an item adds to a request.
     ///
-    /// A part is halved when a proxy refuses its size. It is also halved when the connection breaks,
-    /// since a batch cannot be resumed, and a smaller one may get through before the next break.
+    /// A part is halved when a proxy refuses its size. It is also halved when the connection
+    /// breaks, since a batch cannot be resumed, and a smaller one may get through before the next
+    /// break.
     fn in_parts<I, T>(
         &self,
         mut items: &[I],

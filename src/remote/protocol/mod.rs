@@ -1,7 +1,7 @@
 //! The calls of the Remote Execution API's cache services.
 //!
-//! Start with `client.rs`, which has the calls that take one message each way. `stream.rs` has those
-//! for blobs of any size. `batch.rs` divides blobs between the two, within the limits that
+//! Start with `client.rs`, which has the calls that take one message each way. `stream.rs` has
+//! those for blobs of any size. `batch.rs` divides blobs between the two, within the limits that
 //! `capabilities.rs` reads from the server. `server.rs` holds what the calls for all results share.
 
 mod batch;

@@ -63,7 +63,8 @@ impl BlobReader<'_> {
         Ok(chunk)
     }
 
-    /// A fault drops the stream, and the next call opens another at the offset where that one broke.
+    /// A fault drops the stream, and the next call opens another at the offset where that one
+    /// broke.
     async fn receive(&mut self) -> Result<Vec<u8>> {
         let mut stream = match self.stream.take() {
             Some(stream) => stream,
@@ -109,8 +110,8 @@ impl Read for BlobReader<'_> {
     }
 }
 
-/// Uploads a blob, whose bytes `read` returns for an offset and a length. A retry starts over, since
-/// few servers can resume a write.
+/// Uploads a blob, whose bytes `read` returns for an offset and a length. A retry starts over,
+/// since few servers can resume a write.
 pub fn write(
     client: &Client,
     digest: Sha256,

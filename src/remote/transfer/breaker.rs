@@ -18,8 +18,8 @@ use crate::remote::protocol::{Client, Server, random_id};
 const MAX_PENALTY: u32 = 5;
 const MAX_PAUSE_FACTOR: u32 = 8;
 
-/// The penalty for a failed result grows with the time that it cost, and with the odds that the next
-/// result will fail too.
+/// The penalty for a failed result grows with the time that it cost, and with the odds that the
+/// next result will fail too.
 fn penalty(kind: Kind) -> u32 {
     match kind {
         Kind::Down | Kind::Refused | Kind::Stalled => MAX_PENALTY,
@@ -99,8 +99,8 @@ impl Breaker {
         lock(&self.state).scope() == Some(Scope::Outage)
     }
 
-    /// Does `work`, which `subject` names, unless `direction` is paused. A failure is returned as the
-    /// text of a warning, or as `None` if a warning has already covered it.
+    /// Does `work`, which `subject` names, unless `direction` is paused. A failure is returned as
+    /// the text of a warning, or as `None` if a warning has already covered it.
     pub fn attempt<T>(
         self: &Arc<Self>,
         direction: Direction,

@@ -84,8 +84,8 @@ impl UploadQueue {
         self.on_change.notify_all();
     }
 
-    /// Waits for the uploads pushed so far, but not for those that other runs push meanwhile. It does
-    /// not wait for an outage to end, since the run has already waited for the server once.
+    /// Waits for the uploads pushed so far, but not for those that other runs push meanwhile. It
+    /// does not wait for an outage to end, since the run has already waited for the server once.
     pub fn finish(self: &Arc<Self>) {
         let settings = &self.breaker.settings;
         let limit = settings.options.finish_timeout;

@@ -71,7 +71,8 @@ impl Upload {
         };
         threads::map(requests.len(), UPLOADS.concurrency(&requests), || (), send)?;
         check_wanted()?;
-        // The result must go last, or another machine could get a hit whose blobs are not there yet.
+        // The result must go last, or another machine could get a hit whose blobs are not there
+        // yet.
         client.put_result(result)
     }
 }

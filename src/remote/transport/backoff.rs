@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use crate::remote::fault::{Fault, Kind};
 
-/// The pauses before the retries, in milliseconds. Their sum, 2.75 s, outlasts a server's restart and
-/// is within the default timeout.
+/// The pauses before the retries, in milliseconds. Their sum, 2.75 s, outlasts a server's restart
+/// and is within the default timeout.
 const PAUSES: [u64; 8] = [50, 100, 200, 400, 500, 500, 500, 500];
-/// A server that answers with an error gets fewer retries, because the error may last, and then each
-/// of several results waits for it in turn before the server is left alone.
+/// A server that answers with an error gets fewer retries, because the error may last, and then
+/// each of several results waits for it in turn before the server is left alone.
 const RETRIES_WHEN_BUSY: usize = 4;
 
 pub struct Backoff {

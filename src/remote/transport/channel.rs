@@ -39,7 +39,8 @@ impl Channel {
         connector.set_nodelay(true);
         // Without this, a router would forget the connection of an idle watch.
         connector.set_keepalive(Some(Duration::from_secs(60)));
-        // If a router has forgotten it all the same, a request fails in time to be retried on another.
+        // If a router has forgotten it all the same, a request fails in time to be retried on
+        // another.
         #[cfg(target_os = "linux")]
         connector.set_tcp_user_timeout(Some(Duration::from_secs(20)));
 

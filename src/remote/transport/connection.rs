@@ -201,8 +201,8 @@ impl Connection {
 
     /// Looks up a key that no result has, and returns whether the server answered.
     ///
-    /// A proxy answers an HTTP/2 ping, and may answer for capabilities, with a dead server behind it.
-    /// gRPC servers also hang up on a client that pings this often.
+    /// A proxy answers an HTTP/2 ping, and may answer for capabilities, with a dead server behind
+    /// it. gRPC servers also hang up on a client that pings this often.
     async fn probe(&self) -> bool {
         let message = api::GetActionResultRequest {
             instance_name: self.settings.options.instance.clone(),
@@ -239,7 +239,8 @@ async fn no_progress(limit: Duration, counter: impl Fn() -> u64) {
 }
 
 impl Drop for Connection {
-    /// Dropping a runtime would wait for a DNS query that hangs, and panic inside a caller's runtime.
+    /// Dropping a runtime would wait for a DNS query that hangs, and panic inside a caller's
+    /// runtime.
     fn drop(&mut self) {
         if let Some(runtime) = self.runtime.take() {
             runtime.shutdown_background();

@@ -1,7 +1,8 @@
 //! Finding the source that a reference names under another spelling.
 //!
-//! Say `app` imports `modules/lib/index.ts`, where `modules/lib` is a symlink to `lib`. A change must
-//! spread from the source `lib/index.ts` to `app`, so the reference gets an edge to that source too.
+//! Say `app` imports `modules/lib/index.ts`, where `modules/lib` is a symlink to `lib`. A change
+//! must spread from the source `lib/index.ts` to `app`, so the reference gets an edge to that
+//! source too.
 
 use std::collections::HashMap;
 

@@ -12,7 +12,8 @@ use crate::error::Result;
 use crate::platform::{self, FileKind, Routes};
 use crate::stamp::{ByteList, ByteListBuilder, Clock, DirtyReason, Row, Scanner, Snapshot};
 
-/// The analysis that follows from the old one and what was recorded in a run that began at `started`.
+/// The analysis that follows from the old one and what was recorded in a run that began at
+/// `started`.
 pub fn next_analysis(due: &DueSources, started: Clock) -> Result<Analysis> {
     let old = &due.old;
     let normalizer = due.report.normalizer();
@@ -182,7 +183,8 @@ fn is_rerouted(routes: &mut Routes, path: &Path, started: Clock) -> bool {
     let mut is_rerouted = false;
     routes.follow(path, &mut |step| {
         let Ok(stat) = step.found.as_ref().map(platform::stat_of) else { return };
-        // A directory that gains a product has both times set, and one that is renamed only its ctime.
+        // A directory that gains a product has both times set, and one that is renamed only its
+        // ctime.
         let is_renamed = stat.kind == FileKind::Dir && stat.has_ctime() && stat.ctime != stat.mtime;
         is_rerouted |= (stat.kind == FileKind::Symlink || is_renamed) && started.is_young(&stat);
     });

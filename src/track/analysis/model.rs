@@ -80,9 +80,10 @@ pub const STYLE: Style = Style::Hash;
 /// # Cost
 /// Finding what is due takes time in proportion to the sources reached and their references, plus
 /// one stat for each product and each reference that is no source. The analysis is a few flat
-/// arrays: loading and storing copy them, and [`Redo::finish`](crate::Redo::finish) rebuilds them in one pass if a
-/// source, reference or product came or went. A clone shares them. Before it gives a product as
-/// stale, it looks at every source and product once more, for symlinks that lead to that one.
+/// arrays: loading and storing copy them, and [`Redo::finish`](crate::Redo::finish) rebuilds them
+/// in one pass if a source, reference or product came or went. A clone shares them. Before it gives
+/// a product as stale, it looks at every source and product once more, for symlinks that lead to
+/// that one.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Stored", into = "Stored")]
 #[doc(alias = "Relations", alias = "Zinc")]

@@ -93,8 +93,8 @@ impl Redo<'_> {
     /// Stamps the recorded products, and returns the new analysis and the stale products, for you
     /// to delete.
     ///
-    /// A product is stale if no source makes it any more, and it is still as it was when it was last
-    /// recorded. One that was edited or replaced since stays, with a warning, and so does a
+    /// A product is stale if no source makes it any more, and it is still as it was when it was
+    /// last recorded. One that was edited or replaced since stays, with a warning, and so does a
     /// directory that has gained a file. A product is never stale if it is, holds or lies in a
     /// source or a current product, even through a symlink, or if it holds the root or the cache.
     ///

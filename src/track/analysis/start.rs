@@ -69,8 +69,9 @@ fn changes_by_file(scan: &Scan, files: &ByteList) -> Vec<(usize, Change)> {
     scan.changes.iter().filter_map(in_graph).collect()
 }
 
-/// The index of the reference `path`, if a symlink now leads it to a source that one of its referrers
-/// has no edge to. That source may have the same text as the last one, and still refer to other files.
+/// The index of the reference `path`, if a symlink now leads it to a source that one of its
+/// referrers has no edge to. That source may have the same text as the last one, and still refer to
+/// other files.
 fn now_other_source(due: &mut DueSources, path: &[u8]) -> Option<usize> {
     let graph = &due.old.graph;
     let file = graph.files.find(path)?;
@@ -103,7 +104,8 @@ fn add_changed(due: &mut DueSources) -> Vec<(usize, bool)> {
         }
     }
     // The changes alone are enough while the analysis and the report continue from the same run.
-    // If the counts disagree the analysis was lost, and a first run means that the report's record was.
+    // If the counts disagree the analysis was lost, and a first run means that the report's record
+    // was.
     let is_first = |(_, cause)| matches!(cause, Cause::NoEarlierRun | Cause::UnusableRecord(_));
     if known_sources - due.removed.len() != report.checked().len() || report.causes().any(is_first)
     {

@@ -36,7 +36,8 @@ impl PreviousResults {
         let read = |rest: &Vec<Bytes>| {
             let (digest, mut rest) = rest.split_first()?;
             let results = ByteList::read(&mut rest)?;
-            // A record of the first release does not say whether its work rewrote the files.
+            // A record of the first release does not say whether its work rewrote the files, so it
+            // is used with either setting.
             let has_other_key = digest[..] != key.digest
                 || rest.first().is_some_and(|rewrites| rewrites[..] != [u8::from(key.rewrites)]);
             let file_count = files.stored.as_ref()?.snapshot.listed.len();
@@ -107,7 +108,8 @@ impl PreviousResults {
         decoded
     }
 
-    /// The previous files as if there had never been others than `list`.
+    /// The previous files that are in `list`, so that a run on a subset reports no other as
+    /// removed.
     pub fn narrowed_to(&self, list: &FileList) -> Previous {
         let narrowed = self.files.stored.clone().map(|mut stored| {
             let known =

@@ -1,4 +1,5 @@
-//! One run of the per-file tracker, from the stored record to the next. `tracked` is such a run too.
+//! One run of the per-file tracker, from the stored record to the next. `tracked` is such a run
+//! too.
 
 use std::collections::BTreeMap;
 use std::panic::{self, AssertUnwindSafe};
@@ -24,7 +25,8 @@ use crate::tracked_fs::{RerunCause, Source, TrackedFs, Tracking};
 use crate::value::{self, ValueError};
 
 /// Runs `work_on_due` if any file is due, and gives the results of all. `work_on_due` calls
-/// [`Run::work_on`] or [`Run::track_work_on`] for each due file, and gives the results in that order.
+/// [`Run::work_on`] or [`Run::track_work_on`] for each due file, and gives the results in that
+/// order.
 pub fn run<O: Serialize + DeserializeOwned, E>(
     options: &Options,
     kind: Kind,
@@ -52,7 +54,8 @@ pub struct Run<'a> {
     pub diff: Diff,
     /// The indices of the files to work on, ascending.
     pub due: Vec<usize>,
-    /// What it means if the store cannot be written. Like `cached`, `tracked` can do without it.
+    /// Whether a failure to write the store is an error. For `tracked`, as for `cached`, it is only
+    /// a warning.
     need: Need,
     key: Key,
     differ: Differ<'a>,
@@ -90,7 +93,8 @@ impl<'a> Run<'a> {
         let list = differ.list_again(files, &previous.files)?;
         if let Some(tracking) = &mut tracking {
             tracking.tidy_journal(locked);
-            // Outputs go before anything is stamped, so that work that looked at one runs again.
+            // The outputs of removed sources are deleted before anything is stamped, so that work
+            // that looked at one runs again.
             tracking.keep_only(known_files(options, &list, &previous).paths)?;
         }
 
@@ -216,14 +220,16 @@ impl<'a> Run<'a> {
         lock(&self.finished).len()
     }
 
-    /// Stores the progress so far. Removed files stay, since nobody has been told of them yet.
+    /// Stores the progress so far. The files that are no longer given stay in the record, since the
+    /// caller has not yet seen a report of their removal.
     pub fn checkpoint(&self, locked: &mut LockedRecord) {
         if let Err(error) = locked.put(self.sections(Unlisted::Kept), self.need) {
             tracing::warn!(%error, "cannot store the progress of this run");
         }
     }
 
-    /// Cleans up after the work, and stores the record. `succeeded` tells which files have a result.
+    /// Cleans up after the work, and stores the record. `succeeded` tells which files have a
+    /// result.
     fn finish(
         &mut self,
         locked: &mut LockedRecord,

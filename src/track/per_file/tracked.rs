@@ -10,11 +10,13 @@ use crate::store::{CacheStore, Kind};
 use crate::tracked_fs::TrackedFs;
 use crate::value;
 
-/// Runs `work` unless its key, all that it read and all that it wrote are as they were after its
-/// last run, and then gives that run's result. It is [`cached`](crate::cached) for work on files.
+/// Runs `work`, or skips it and gives its last result. It is skipped if its key, all that it read
+/// and all that it wrote are as they were after that run. It is [`cached`](crate::cached) for work
+/// on files.
 ///
-/// The work reads and writes through a [`TrackedFs`]. `key` is anything else that the result depends
-/// on, such as settings and your tool's version. An output that the work no longer makes is removed.
+/// The work reads and writes through a [`TrackedFs`]. `key` is anything else that the result
+/// depends on, such as settings and your tool's version. An output that the work no longer makes is
+/// removed.
 ///
 /// A hit costs one stat for each file that the work read or wrote, and a walk for each search.
 ///
@@ -42,9 +44,9 @@ use crate::value;
 /// ```
 ///
 /// # Errors
-/// The closure's own, which is never cached; a key or result that does not serialise; a former output
-/// that cannot be removed; or a [lock](CacheStore) that cannot be had. A cache that cannot be written
-/// is only a warning.
+/// The closure's own, which is never cached; a key or result that does not serialise; a former
+/// output that cannot be removed; or a [lock](CacheStore) that cannot be had. A cache that cannot
+/// be written is only a warning.
 pub fn tracked<O, E>(
     store: &CacheStore,
     key: impl Serialize,

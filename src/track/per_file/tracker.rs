@@ -23,8 +23,9 @@ use crate::value;
 ///
 /// The closure runs in parallel on the changed files, and [`run`](PerFile::run) gives every file's
 /// result, remembered or new. A result must depend on that file and the [key](PerFile::key) alone.
-/// If the work reads or writes other files, use [`run_tracked`](PerFile::run_tracked). Leave the file's path out of
-/// a result: a remembered one would keep its old spelling, even after the project has moved.
+/// If the work reads or writes other files, use [`run_tracked`](PerFile::run_tracked). Leave the
+/// file's path out of a result: a remembered one would keep its old spelling, even after the
+/// project has moved.
 ///
 /// A file whose closure fails is tried again next time. The others keep their results, also after
 /// a panic, and after a kill up to the last [checkpoint](PerFile::checkpoint_every).
@@ -84,14 +85,16 @@ impl PerFile {
 
     /// Whether the closure writes the file that it is given, as a formatter does. Off by default.
     ///
-    /// Each file is then stamped right after its own work, so those writes are no change. An
-    /// outside edit passes as the work's own only while that very file is being worked on.
+    /// Each file is then stamped right after its own work, so the next run does not count those
+    /// writes as a change. An outside edit passes as the work's own only while that very file is
+    /// being worked on.
     ///
     /// The result is remembered for the rewritten file. To count what this run rewrote, look only
     /// at the files that the [report](FileResults::report) has as changed.
     ///
-    /// This setting is part of the key, so a check never passes for a rewrite. A file that is given
-    /// under two names, as through a symlink, is worked on under one at a time.
+    /// This setting is part of the key, so a file that was only checked is not taken to be
+    /// rewritten already. A file that is given under two names, as through a symlink, is worked on
+    /// under one at a time.
     pub fn rewrites(self, rewrites: bool) -> PerFile {
         PerFile { options: Options { rewrites, ..self.options } }
     }
@@ -112,15 +115,16 @@ impl PerFile {
 
     /// How often a long run stores its progress. The default is one second.
     ///
-    /// A checkpoint writes the whole record. However short this is, the next one waits twenty
-    /// times as long as the last one took, so they cost at most a twentieth of one core. Inside a
-    /// [transaction](crate::CacheDir::transaction), which is all or nothing, there are none.
+    /// A checkpoint writes the whole record. However short `interval` is, the next checkpoint waits
+    /// twenty times as long as the last one took, so checkpoints cost at most a twentieth of one
+    /// core. Inside a [transaction](crate::CacheDir::transaction), which is all or nothing, there
+    /// are none.
     pub fn checkpoint_every(self, interval: Duration) -> PerFile {
         PerFile { options: Options { checkpoint_every: interval, ..self.options } }
     }
 
-    /// Calls `on_progress`, one call at a time, before the work and after each file of it. A run with
-    /// nothing to do makes no call. The hashing before the work is reported to
+    /// Calls `on_progress`, one call at a time, before the work and after each file that is worked
+    /// on. A run with nothing to do makes no call. The hashing before the work is reported to
     /// [`CacheDir::on_progress`](crate::CacheDir::on_progress).
     pub fn on_progress(self, on_progress: impl Fn(Progress) + Send + Sync + 'static) -> PerFile {
         PerFile { options: Options { on_progress: Some(Arc::new(on_progress)), ..self.options } }
@@ -130,9 +134,9 @@ impl PerFile {
     ///
     /// # Errors
     /// The closure's own errors are **in the results**, each with its file. A file that cannot be
-    /// read is given to the closure in every run, and so is one whose result cannot be stored, with a
-    /// warning. This fails on a key that does not serialise, or a store that cannot be locked, or on a
-    /// change cannot be written.
+    /// read is given to the closure in every run, and so is one whose result cannot be stored, with
+    /// a warning. The call itself fails if the key does not serialise, if the store cannot be
+    /// locked, or if there is a change and the store cannot be written.
     pub fn run<O, E>(
         &self,
         files: impl IntoIterator<Item: AsRef<Path>>,
@@ -149,12 +153,12 @@ impl PerFile {
     }
 
     /// As [`run`](PerFile::run), for work that reads or writes more than its own file. It does that
-    /// through a [`TrackedFs`], and runs again when the file, something else that it read, or one of
-    /// its outputs changes.
+    /// through a [`TrackedFs`], and runs again when the file, something else that it read, or one
+    /// of its outputs changes.
     ///
-    /// The outputs of a file that is no longer given are removed before any work, and those that the
-    /// work no longer makes are removed after it. With no change it costs one stat for each distinct
-    /// path, however many files read it.
+    /// The outputs of a file that is no longer given are removed before any work, and those that
+    /// the work no longer makes are removed after it. With no change it costs one stat for each
+    /// distinct path, however many files read it.
     ///
     /// Files are worked on in no fixed order. So if the work on one reads what the work on another
     /// writes, it may see the old content, and is put right only in the next run. Give such steps a

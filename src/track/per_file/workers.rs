@@ -77,7 +77,8 @@ fn alias_locks(run: &Run) -> HashMap<usize, Arc<Mutex<()>>> {
     suspects.flatten().filter_map(lock_of).collect()
 }
 
-/// No worker does this, so that one file that takes for ever cannot keep the rest unsaved.
+/// Stores the progress at intervals until the work has `ended`. The calling thread does this and no
+/// worker, so that one very slow file cannot keep the others' results unsaved.
 fn make_checkpoints(run: &Run, locked: &mut LockedRecord, ended: Receiver<()>) {
     let interval = run.options.checkpoint_every.max(MIN_PAUSE);
     let mut pause = interval;

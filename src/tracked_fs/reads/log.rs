@@ -25,12 +25,13 @@ pub enum RelativeTo {
     Root,
 }
 
-/// A path that the work gave.
+/// A path that the work passed to its `TrackedFs`.
 pub struct Target<'a> {
-    /// For messages.
+    /// The path as the work spelled it, for messages.
     pub given: &'a Path,
     pub normal: Bytes,
-    /// For I/O. It is made from the normal path, so that the file used is the file recorded.
+    /// The path to open. It is made from the normal path, so that the file used is the file
+    /// recorded.
     pub absolute: PathBuf,
 }
 
@@ -49,7 +50,8 @@ struct Entries {
     observed: BTreeSet<Observation>,
     /// The paths that another program reads. They get their answers when the work ends.
     declared: BTreeSet<Bytes>,
-    /// The existing files that were read or declared, by inode, to know one under another name.
+    /// The existing files that were read or declared, by inode, so that a write to one of them
+    /// under another name is recognised.
     by_inode: HashMap<u64, Vec<Bytes>>,
 }
 
@@ -135,7 +137,7 @@ impl ReadLog {
     ) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes)?;
-        // Only a file that held still has a stat that can stand for these bytes.
+        // The stat can stand for these bytes only if the file did not change during the read.
         let held_still = platform::fstat(&file)? == stat && stat.size == bytes.len() as u64;
         let source = self.source.as_ref().filter(|(source, _)| *source == target.normal);
         let known = match source {
@@ -166,7 +168,8 @@ impl ReadLog {
         Ok(bytes)
     }
 
-    /// What is not a plain file counts by its kind, or for a directory by what is below it.
+    /// Reads what is not a plain file. It is recorded by its kind, or if it is a directory, by what
+    /// is below it.
     fn read_special(&self, target: &Target, mut file: File, kind: FileKind) -> io::Result<Vec<u8>> {
         self.declare(target);
         if kind == FileKind::Fifo {
@@ -246,10 +249,11 @@ impl ReadLog {
         found.chain(&entries.declared).cloned().collect()
     }
 
-    /// Ends the log, and stamps the declared files. Leaves out what is about a path that the work
-    /// wrote, which counts by what it holds after the work.
+    /// Ends the log, and stamps the declared files. It leaves out the reads of a path that the work
+    /// wrote, since such a path counts by what it holds after the work.
     ///
-    /// `is_known_unchanged` can vouch for a declared file, given its stamp, where the clock cannot.
+    /// If its times say that a declared file may have changed during the work, `is_known_unchanged`
+    /// is given its path and stamp, and can overrule them.
     pub fn finish(
         &self,
         was_written: impl Fn(&[u8]) -> bool,
@@ -261,7 +265,8 @@ impl ReadLog {
 
         let base = self.observer.normalizer.base();
         let declared: ByteList = declared.iter().filter(|path| !was_written(path)).collect();
-        // The stamps come first, so that a change while they are taken counts as one during the work.
+        // The stamps come first, so that a change while they are taken counts as one during the
+        // work.
         let snapshot = self.observer.files.scan(base, &declared, Some(&self.start));
         let mut routes = Routes::default();
         for (index, path) in declared.iter().enumerate() {

@@ -2,8 +2,8 @@
 //!
 //! `observation` defines queries and answers. While the work runs, `log` answers its queries and
 //! keeps them. In a later run, `observer` answers them again for comparison. Both hash through
-//! `stamps`, so that a file is hashed once. `work_start` decides whether a file that another program
-//! read can have changed since the work began.
+//! `stamps`, so that a file is hashed once. `work_start` decides whether a file that another
+//! program read can have changed since the work began.
 
 mod log;
 mod observation;

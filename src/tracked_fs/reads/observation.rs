@@ -21,7 +21,8 @@ pub struct Query {
     pub name: Bytes,
 }
 
-/// A trace is sorted in this order, so the first difference in it is the most telling.
+/// A trace is sorted in this order, and its first difference is given as the cause. So the most
+/// telling kinds come first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum QueryKind {
     /// Where the root and the cache are. It has no name.
@@ -32,7 +33,8 @@ pub enum QueryKind {
     File,
     /// Whether a path leads to anything.
     Exists,
-    /// Which files a search finds. The name is the start, a zero byte and the encoded filter.
+    /// Which files a search finds. The name is the directory to search, a zero byte and the encoded
+    /// filter.
     Listing,
     /// The value of the environment variable that has this name.
     Variable,
@@ -58,7 +60,7 @@ pub enum Answer {
     Directory([u8; 32]),
     /// A FIFO, a socket or a device, by the number of its `FileKind`.
     Special(u8),
-    /// For the queries that are not about one path.
+    /// The answer to a query that is not about one file, such as a search or a variable.
     Digest([u8; 32]),
 }
 
@@ -109,7 +111,7 @@ impl Answer {
         Answer::Digest(blake3::hash(bytes).into())
     }
 
-    /// For a stamp in `Style::Hash` of the file or directory at `path`.
+    /// The answer for the file or directory at `path`, from its `row` of stamps in `Style::Hash`.
     pub fn of_row(path: &[u8], row: &Row) -> Answer {
         match &row.below {
             Some(below) => Answer::of_directory(path, below),
@@ -159,7 +161,7 @@ impl Answer {
         Some(Stamp { hash, ..Stamp::of_kind(kind) })
     }
 
-    /// How a path differs that had this answer and has `now`.
+    /// How a path has changed, if it had this answer and has the answer `now`.
     pub fn change_to(self, now: Answer) -> Cause {
         match (self, now) {
             (Answer::Unknown, _) => Cause::EditedDuringRun,

@@ -24,7 +24,8 @@ pub struct Observer {
 }
 
 impl Observer {
-    /// The snapshots are those that an earlier run stored, and only spare hashing.
+    /// `files` and `outputs` are the stamps that an earlier run stored. They only save hashing a
+    /// file again.
     pub fn new(normalizer: &PathNormalizer, files: Snapshot, outputs: Snapshot) -> Observer {
         Observer {
             normalizer: normalizer.clone(),
@@ -126,7 +127,8 @@ pub fn search_of(name: &[u8]) -> Option<Files> {
     Files::with_encoded_filter(platform::as_path(start), &filter[1..])
 }
 
-/// The digest leaves the start out, so that it is the same however that is spelled.
+/// The answer to a search. Its digest has the names relative to the searched directory, so that it
+/// is the same however that directory is spelled.
 pub fn listing_answer(files: &Files, found: &Result<FileSet>) -> Answer {
     let is_start_absent = |error: &Error| error.path() == Some(files.start()) && error.is_absent();
     let found = match found {

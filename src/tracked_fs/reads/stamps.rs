@@ -60,7 +60,8 @@ impl Stamps {
         self.stored.listed.paths.find(path).map(|index| self.stored.row(index))
     }
 
-    /// `start` is given if the stamp was taken after the work began.
+    /// Keeps `row` as the latest stamp of `path`. Pass `start` only if the stamp was taken after
+    /// the work began.
     pub fn insert(&self, path: Bytes, row: Row, start: Option<&WorkStart>) {
         let stamp = &row.stamp;
         let is_steady = stamp.hash.is_some() && stamp.stat.size > 0;

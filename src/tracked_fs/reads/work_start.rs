@@ -1,8 +1,9 @@
 //! Whether a path can have changed since the work began, for a file that is stamped afterwards.
 //!
 //! A file's times tell whether it was written. A directory's times also change whenever it gains or
-//! loses an entry, which the work's own outputs make it do. So before the work first writes in a
-//! directory, that directory is noted, and the note decides in place of its times.
+//! loses an entry, as it does when the work writes an output there. So before the work first writes
+//! in a directory, that directory's identity and the names in it are noted, and the note decides in
+//! place of its times.
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
@@ -21,7 +22,7 @@ const SMALL_DIRECTORY_BYTES: u64 = 32 << 10;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Listings {
     All,
-    /// For work that may well never look for a file.
+    /// Only the small ones, for work that may well never look for a file.
     Small,
 }
 
@@ -60,8 +61,9 @@ impl WorkStart {
         start
     }
 
-    /// For work that starts later in the same run. It spares reading the file system's clock again.
-    /// Notes must still be taken through `self`, so that they hold for all the work of the run.
+    /// The start of work that begins now, later in the same run. The time is worked out without
+    /// reading the file system's clock again. Notes must still be taken through `self`, so that
+    /// they hold for all the work of the run.
     pub fn advanced_to_now(&self) -> WorkStart {
         WorkStart { time: self.time.advanced_by(self.read_at.elapsed()), ..self.clone() }
     }
@@ -105,18 +107,20 @@ impl WorkStart {
         }
     }
 
-    /// Whether the absolute `path` and its route are certainly as they were. `routes` spares a second
-    /// look at the directories that earlier calls found unchanged.
+    /// Whether the absolute `path` and its route are certainly as they were. `routes` saves a
+    /// second look at the directories that earlier calls found unchanged.
     pub fn is_unchanged(&self, path: &Path, routes: &mut Routes) -> bool {
         let mut is_unchanged = true;
         let end = routes.follow(path, &mut |step| {
             is_unchanged &= self.is_as_it_was(&step, &lock(&self.notes));
         });
         if !is_unchanged {
-            // The next path may pass the same directory, which must then be shown again.
+            // `routes` skips the directories that it has seen. The next path may pass the changed
+            // one, so they are forgotten.
             *routes = Routes::default();
         }
-        // A directory that was made for outputs is new, but a file that it lacks was absent all along.
+        // A directory that was made for outputs is new, but a file that it lacks was absent all
+        // along.
         is_unchanged
             || (end.is_none() && path.ancestors().any(|it| lock(&self.notes).was_absent(it)))
     }
@@ -133,8 +137,9 @@ impl WorkStart {
         if self.follows(&stat) {
             return true;
         }
-        // A directory on the way counts only if another may have stood in its place. That takes a
-        // rename, which changes its parent, and changes its own ctime but not its mtime.
+        // A directory on the way counts as changed only if another may have stood in its place.
+        // That needs a rename, which changes its parent, and changes its own ctime but not its
+        // mtime.
         let may_be_renamed = stat.has_ctime() && stat.ctime != stat.mtime;
         let is_noted = || {
             notes

@@ -30,7 +30,8 @@ pub enum Note {
 pub struct Claim {
     pub source: Bytes,
     /// What the work left. It is `None` from when another program is about to write the file until
-    /// the work ends, and so for good after a kill. It is also `None` if the file could not be read.
+    /// the work ends, and so for good after a kill. It is also `None` if the file could not be
+    /// read.
     pub left: Option<Answer>,
 }
 
@@ -56,7 +57,8 @@ impl Claims {
         }
     }
 
-    /// Notes come in the order of events, so one that says what a source left ends any doubt of it.
+    /// Applies one note. Notes come in the order of events, so a claim replaces the same source's
+    /// earlier claim on that path if that one did not know what was left.
     pub fn apply(&mut self, note: Note) {
         match note {
             Note::Claim { path, claim } => {
@@ -86,7 +88,7 @@ impl Claims {
 
     pub fn to_notes(&self) -> Vec<Note> {
         let claims = self.by_path.iter().flat_map(|(path, claims)| {
-            // A claim in doubt comes last, so that applying the others does not end it.
+            // A claim with no `left` comes last, since `apply` would drop it for a later one.
             let [known, in_doubt] = [true, false]
                 .map(|is_known| claims.iter().filter(move |it| it.left.is_some() == is_known));
             known

@@ -19,7 +19,7 @@ use crate::tracked_fs::reads::{Answer, Observer, Target};
 pub struct Owner {
     pub observer: Arc<Observer>,
     pub journal: Journal,
-    /// What it means if the journal cannot be written.
+    /// Whether a failure to write the journal is an error or a warning.
     need: Need,
     state: Mutex<State>,
 }
@@ -28,7 +28,7 @@ struct State {
     claims: Claims,
     /// The paths that this run has begun to write. They are never removed to make room.
     written: HashSet<Bytes>,
-    /// For making room during the work.
+    /// Removes the former outputs that are in the way of a write.
     remover: Remover,
 }
 
@@ -44,7 +44,8 @@ pub enum Holder {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sweep {
-    /// The traces may be out of date, so a file that one of them spares keeps its claim.
+    /// The traces may be out of date. So a claimed file that is spared, as when a trace has it as
+    /// an input, keeps its claim for a later sweep.
     BeforeWork,
     AfterWork,
 }
@@ -71,11 +72,12 @@ impl Owner {
         lock(&self.state).remover = remover;
     }
 
-    /// Claims what an earlier run's trace holds. A run that was killed since may have left something
-    /// else there, so its claim stays too.
+    /// Claims an output from an earlier run's trace. A run that was killed since may have left
+    /// something else at `path`, so that run's claim stays too.
     pub fn claim_former(&self, source: &Bytes, path: &Bytes, left: Answer) {
         let claims = &mut lock(&self.state).claims;
-        // The trace of a source in conflict says nothing of a file that its claims still know.
+        // After a conflict, the trace has the output as unknown. That adds nothing to a claim that
+        // is already there.
         if left != Answer::Unknown || !claims.by_path.contains_key(path) {
             claims.add(path.clone(), Claim::new(source, left));
         }
@@ -127,8 +129,8 @@ impl Owner {
         Ok(())
     }
 
-    /// Removes the former outputs that keep `target` from being written afresh: one where it needs a
-    /// directory, and a directory or symlink at the path itself. A plain file there stays.
+    /// Removes the former outputs that keep `target` from being written afresh: one where it needs
+    /// a directory, and a directory or symlink at the path itself. A plain file there stays.
     pub fn make_room(&self, target: &Target) -> Result<()> {
         let path = &target.normal;
         let State { claims, written, remover } = &mut *lock(&self.state);
@@ -169,8 +171,9 @@ impl Owner {
             .cannot("create the directory of", target.given)
     }
 
-    /// Gives up the claims of the sources that are `is_done`, and removes the files that have no
-    /// `holder`. Then removes the directories that are empty and not `is_needed`.
+    /// Ends the claims on each path if `is_done` holds for all the sources that claim it, and
+    /// removes the file if it has no `holder`. A path whose holder is unchecked keeps its claims.
+    /// Then removes each empty directory that was made for outputs, unless it `is_needed`.
     pub fn sweep(
         &self,
         when: Sweep,
@@ -230,7 +233,8 @@ impl Owner {
             && proofs.iter().all(|proof| proof.hash != stamp.hash)
     }
 
-    /// Nothing proves what the work left here. The file is most likely its, but may be a user's.
+    /// Moves a former output that has no proof to the trash. The file is most likely the work's,
+    /// but may be a user's.
     fn move_to_trash(&self, path: &[u8]) -> Result<()> {
         let normalizer = &self.observer.normalizer;
         let from = self.path_of(path);

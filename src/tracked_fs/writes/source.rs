@@ -20,7 +20,7 @@ use crate::tracked_fs::reads::{
 
 pub struct SourceWrites {
     source: Bytes,
-    /// All the files that the tracker knows as given. None of them can be an output.
+    /// All the tracker's sources. None of them can be an output.
     sources: ByteList,
     owner: Arc<Owner>,
     start: Arc<WorkStart>,
@@ -79,7 +79,8 @@ impl SourceWrites {
             None if !names.is_empty() && !self.owner.is_known_output(path) => true,
             None => {
                 self.owner.make_room(target)?;
-                // A symlink or a device that is still there is a user's, and the write goes through.
+                // A symlink or a device that is still there is a user's, and the write goes
+                // through.
                 let found = target.absolute.symlink_metadata();
                 found.is_ok_and(|found| !found.is_file() && !found.is_dir())
             }
@@ -158,8 +159,9 @@ impl SourceWrites {
         written
     }
 
-    /// The outputs at or below an announced path. A file that the work left untouched is one only if
-    /// an earlier run made it. Adds to `notes` what a later run must know of them.
+    /// The outputs at or below a path that the work passed to `TrackedFs::output`. A file that the
+    /// work left untouched is an output only if an earlier run made it. Adds to `notes` what a
+    /// later run must know of them.
     fn outputs_in(
         &self,
         path: &Bytes,
@@ -195,8 +197,8 @@ impl SourceWrites {
         outputs
     }
 
-    /// Whether an earlier run left the file that has `stamp`. What a killed run may have left counts
-    /// only if `trusts_killed_run`.
+    /// Whether an earlier run left the file that has `stamp`. What a killed run may have left
+    /// counts only if `trusts_killed_run`.
     fn is_as_left(&self, path: &[u8], stamp: &Stamp, trusts_killed_run: bool) -> bool {
         let is_same = |left: Answer| {
             left.to_proof().is_some_and(|proof| proof.hash.is_some() && proof.hash == stamp.hash)
