@@ -33,8 +33,9 @@ impl<'a> Plan<'a> {
     /// only while a task that they need is running.
     ///
     /// # Errors
-    /// If a task fails or panics, the run is cancelled, or that wait passes the cache's lock
-    /// time-out. The error keeps the results of the other tasks, and so does the cache.
+    /// If a task fails or panics, the run is cancelled, or the wait for another run passes the
+    /// cache's lock time-out. The error keeps the results of the other tasks, and so does the
+    /// cache.
     pub fn run(&self) -> Result<Run, RunError> {
         run(self, self.is_forced, &WatchHints::default())
     }
