@@ -11,8 +11,11 @@ use restamp::task::{DiskStore, Status};
 use crate::faults::{failing_once, seeded};
 use crate::support::{Build, expand, expander};
 
-/// What the work must return, with each file that it seeks and what is there. `None` if it fails.
-fn clean_run(build: &Build) -> Option<(String, Vec<(String, Option<String>)>)> {
+/// Each file that the work seeks, with what is there.
+type Sought = Vec<(String, Option<String>)>;
+
+/// What the work must return and seek, or `None` if it must fail.
+fn clean_run(build: &Build) -> Option<(String, Sought)> {
     let mut text = String::new();
     let mut sought = vec![("main".to_owned(), Some(build.read("main")))];
     let mut next = Some(build.read("main"));
