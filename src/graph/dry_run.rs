@@ -6,7 +6,7 @@ use super::late_reads::LateReads;
 use super::plan::Plan;
 use crate::error::Result;
 use crate::platform;
-use crate::task::run::forecast;
+use crate::task::run::{Session, forecast};
 use crate::task::{Forecast, Outcome, Reason, Status};
 
 impl<'a> Plan<'a> {
@@ -35,7 +35,7 @@ impl<'a> Plan<'a> {
     fn forecast(&self, order: &[usize], is_forced: bool) -> Result<Vec<Forecast>> {
         let mut hits: Vec<Option<Outcome>> = vec![None; self.checked.tasks.len()];
         let mut forecasts = Vec::with_capacity(order.len());
-        let late_reads = LateReads::default();
+        let shared = (&Session::for_plan(&self.checked.project), &LateReads::default());
         for &task in order {
             let dependencies = &self.checked.edges.dependencies[task];
             let is_up_to_date = |other: usize| {
@@ -49,7 +49,7 @@ impl<'a> Plan<'a> {
             let known: Vec<_> =
                 dependencies.iter().filter_map(|&other| hits[other].as_ref()).collect();
             let (mut forecast, outcome) =
-                self.with_task_run(task, &known, is_forced, &late_reads, |run| forecast(&run))?;
+                self.with_task_run(task, &known, is_forced, shared, |run| forecast(&run))?;
             let pending = pending.or_else(|| {
                 let Reason::FilesChanged(changed) = &forecast.reason else { return None };
                 let changed = changed.iter().map(|path| platform::as_bytes(path));

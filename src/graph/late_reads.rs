@@ -10,7 +10,7 @@ use super::check::{CheckedGraph, undeclared_read};
 use crate::error::Result;
 use crate::parallel::threads::lock;
 use crate::platform::{self, Routes, Step};
-use crate::stamp::{ByteList, Snapshot};
+use crate::stamp::ByteList;
 use crate::task::{outputs, paths};
 use crate::tracked_fs::reads::{self, Observation, Query, QueryKind};
 
@@ -25,6 +25,8 @@ struct Examined {
     by_query: HashMap<Query, Arc<[Written]>>,
     /// For each task with an area, the outputs that it last named there.
     named: HashMap<usize, ByteList>,
+    /// For each directory, whether it has no symlink on its route.
+    is_direct: HashMap<Vec<u8>, bool>,
 }
 
 struct Written {
@@ -39,18 +41,14 @@ impl LateReads {
         &self,
         graph: &CheckedGraph,
         reader: usize,
-        inputs: &Snapshot,
+        symlinks: &[&[u8]],
         trace: &[Observation],
     ) -> Result<()> {
-        let tables = inputs.below.iter().map(|(_, table)| table).chain([&inputs.listed]);
-        let symlinks =
-            tables.flat_map(|table| table.iter()).filter(|(_, stamp)| stamp.symlink_digest != 0);
-        let symlinks =
-            symlinks.map(|(path, _)| Query { kind: QueryKind::File, name: path.to_vec().into() });
-        let symlinks = Vec::from_iter(symlinks);
         if symlinks.is_empty() && trace.is_empty() {
             return Ok(());
         }
+        let as_query = |path: &&[u8]| Query { kind: QueryKind::File, name: path.to_vec().into() };
+        let symlinks = Vec::from_iter(symlinks.iter().map(as_query));
         let mut examined = lock(&self.0);
         for query in symlinks.iter().chain(trace.iter().map(|seen| &seen.query)) {
             let is_unordered = |written: &&Written| {
@@ -63,6 +61,26 @@ impl LateReads {
             }
         }
         Ok(())
+    }
+
+    /// Whether `query` may be about an output. If its path `is_plain`, that is, no symlink, this
+    /// costs no stat of the file.
+    pub fn may_be_written(&self, graph: &CheckedGraph, query: &Query, is_plain: bool) -> bool {
+        let Some(path) = query.path() else { return false };
+        let writers = &graph.writers;
+        if !is_plain || writers.covering(path).chain(writers.below(path)).next().is_some() {
+            return true;
+        }
+        let Some(dir) = paths::parent(path).filter(|dir| !dir.is_empty()) else { return false };
+        let mut examined = lock(&self.0);
+        if let Some(is_direct) = examined.is_direct.get(dir) {
+            return !is_direct;
+        }
+        let spelled = graph.project.absolute(dir);
+        let real = Routes::below(&graph.project.root).follow_even_if_absent(&spelled, &mut |_| {});
+        let is_direct = real.as_os_str() == spelled.as_os_str();
+        examined.is_direct.insert(dir.to_vec(), is_direct);
+        !is_direct
     }
 }
 

@@ -10,7 +10,7 @@ use super::late_reads::LateReads;
 use crate::error::Result;
 use crate::parallel::{Cancel, threads};
 use crate::task::define::Project;
-use crate::task::run::TaskRun;
+use crate::task::run::{Session, TaskRun};
 use crate::task::{Outcome, TaskCache};
 
 /// The tasks that some goals need, in an order that works. It can be run any number of times.
@@ -145,7 +145,7 @@ impl<'a> Plan<'a> {
         task: usize,
         dependencies: &[&Outcome],
         is_forced: bool,
-        late_reads: &LateReads,
+        (session, late_reads): (&Session, &LateReads),
         act: impl FnOnce(TaskRun) -> T,
     ) -> T {
         let checked = &self.checked;
@@ -154,9 +154,10 @@ impl<'a> Plan<'a> {
             is_forced,
             is_needed_by_others: Some(&|path| checked.is_needed_by_others(task, path)),
             cancel: self.cancel.as_ref(),
-            check_outputs: &|outputs| checked.check_outputs(task, outputs),
-            check_reads: &|inputs, trace| late_reads.check(checked, task, inputs, trace),
-            ..TaskRun::alone(&checked.project, &checked.tasks[task])
+            check_outputs: &|state| checked.check_outputs(task, state),
+            check_reads: &|symlinks, trace| late_reads.check(checked, task, symlinks, trace),
+            may_be_written: &|query, is_plain| late_reads.may_be_written(checked, query, is_plain),
+            ..TaskRun::alone(&checked.project, &checked.tasks[task], session)
         })
     }
 

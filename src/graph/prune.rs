@@ -1,11 +1,14 @@
 //! Forgetting the tasks that a graph no longer has.
 
+use std::collections::HashSet;
+
 use super::builder::Graph;
 use super::check::{CheckedGraph, Edges};
 use crate::error::Result;
 use crate::outputs::Remover;
 use crate::task::TaskCache;
 use crate::task::define::Project;
+use crate::task::storage::Compaction;
 
 impl Graph<'_> {
     /// Forgets the tasks of `cache` that this graph does not have, and removes their outputs. Gives
@@ -36,7 +39,8 @@ impl Graph<'_> {
     /// Those of [`plan`](Graph::plan), if there is anything to forget; a task that cannot be locked;
     /// or a file that cannot be removed.
     pub fn prune(&self, cache: &TaskCache) -> Result<Vec<String>> {
-        let gone = cache.known_tasks_except(self.ids())?;
+        let ids: HashSet<_> = self.ids().collect();
+        let gone = cache.states().ids(|id| !ids.contains(id))?;
         if gone.is_empty() {
             return Ok(gone);
         }
@@ -47,6 +51,7 @@ impl Graph<'_> {
         for id in &gone {
             crate::task::forget(&graph.project, id, &mut remover)?;
         }
+        cache.states().compact(Compaction::IfDue)?;
         Ok(gone)
     }
 }
@@ -56,7 +61,7 @@ impl Graph<'_> {
 fn spare_paths_in_use(graph: &CheckedGraph, remover: &mut Remover) {
     for task in &graph.tasks {
         remover.spare_entries(task.inputs.named().collect());
-        if let Ok(Some(last)) = graph.project.cache.task_files(task.id()).read() {
+        if let Ok(Some(last)) = graph.project.cache.states().last_run(task.id()) {
             remover.spare(last.state.outputs.listed.paths);
         }
     }

@@ -16,17 +16,17 @@ use super::results::{Run, RunError};
 use crate::error::Result;
 use crate::parallel::threads::{self, lock};
 use crate::stamp::Stamp;
-use crate::task::run::TaskRun;
-use crate::task::storage::StateCopies;
+use crate::task::run::{Session, TaskRun};
+use crate::task::stamps::Parts;
+use crate::task::stamps::partial_scan::Saves;
 use crate::task::{Outcome, Status, snapshots, upkeep};
-use crate::tracked_fs::reads::WorkStart;
 
 impl<'a> Plan<'a> {
     /// Brings every planned task up to date, starting each as soon as its dependencies finish.
     ///
     /// It first waits for any other run, in this process or another, that has a task in common with
-    /// it, unless that run has finished those tasks and they are up to date. With no change it costs a stat for each input and output, and for each task a small
-    /// read, or in a large plan one more stat.
+    /// it, unless that run has finished those tasks and they are up to date. With no change
+    /// it reads the state log and the globs' directories, and stats each distinct input and output once.
     ///
     /// [`Task::run`](crate::task::Task::run) and
     /// [`TaskCache::clean`](crate::task::TaskCache::clean) do not wait for a whole plan. They wait
@@ -37,7 +37,7 @@ impl<'a> Plan<'a> {
     /// cache's lock time-out. The error keeps the results of the other tasks, and so does the
     /// cache.
     pub fn run(&self) -> Result<Run, RunError> {
-        run(self, self.is_forced, &WatchHints::default())
+        run(self, self.is_forced, &mut WatchHints::default())
     }
 }
 
@@ -46,19 +46,20 @@ impl<'a> Plan<'a> {
 pub struct WatchHints {
     /// The files that were saved.
     pub saved_files: Vec<Vec<u8>>,
-    /// The tasks that read those files.
+    /// The tasks that read those files, sorted.
     pub affected: Vec<usize>,
     /// For each task, whether the last run checked its inputs. It is empty before the first run.
     pub was_checked: Vec<bool>,
+    /// What the last run scanned. Each run replaces it.
+    pub parts: Parts,
 }
 
 struct Scheduler<'a> {
     plan: &'a Plan<'a>,
     is_forced: bool,
     hints: &'a WatchHints,
-    state_copies: Option<StateCopies>,
+    session: Session<'a>,
     late_reads: LateReads,
-    start: OnceLock<WorkStart>,
     /// For each planned task, the length of the longest chain of tasks that waits for it, itself
     /// included. A task that reads a saved file counts as taller than any, so that it starts at
     /// once. A task outside the plan has the height zero.
@@ -81,10 +82,10 @@ struct Queue {
     failures: Vec<(usize, AnyError)>,
 }
 
-pub fn run(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, RunError> {
+pub fn run(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<Run, RunError> {
     match plan.for_switched_root() {
         Ok(None) => run_claimed(plan, is_forced, hints),
-        Ok(Some(plan)) => run_claimed(&plan, is_forced, &WatchHints::default()),
+        Ok(Some(plan)) => run_claimed(&plan, is_forced, &mut WatchHints::default()),
         Err(error) => {
             let results = plan.checked.tasks.iter().map(|_| None).collect();
             Run::conclude(plan, results, Vec::new(), Some(error))
@@ -92,7 +93,7 @@ pub fn run(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, RunE
     }
 }
 
-fn run_claimed(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, RunError> {
+fn run_claimed(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<Run, RunError> {
     let cache = &plan.checked.project.cache;
     let claim = plan.claim.acquire(cache, plan.cancel.as_ref(), |shared| {
         let is_shared = |task: &usize| shared.contains(&claim::hash_of(plan.id(*task)));
@@ -102,7 +103,7 @@ fn run_claimed(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, 
         )
     });
     let finished = plan.claim.finished(cache, matches!(claim, Ok(Some(_))));
-    // The scheduler reads the states' copies and opens the root. Both may change during the wait
+    // The scheduler reads the state log and opens the root. Both may change during the wait
     // for the claim, so it is made only now.
     let scheduler = Scheduler::new(plan, is_forced, hints, finished);
     if claim.is_ok() {
@@ -115,10 +116,9 @@ fn run_claimed(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, 
             others.into_iter().for_each(threads::join);
         });
     }
-    if let Some(copies) = &scheduler.state_copies {
-        copies.refresh(|id| str::from_utf8(id).is_ok_and(|id| plan.checked.edges.names.has(id)));
-    }
-    let mut outcomes = scheduler.results.iter().filter_map(OnceLock::get);
+    let Scheduler { session, queue, results, .. } = scheduler;
+    let parts = session.finish();
+    let mut outcomes = results.iter().filter_map(OnceLock::get);
     if outcomes.any(|(outcome, _)| outcome.status() != Status::UpToDate) {
         cache.flush();
     }
@@ -127,8 +127,9 @@ fn run_claimed(plan: &Plan, is_forced: bool, hints: &WatchHints) -> Result<Run, 
     let claim_error = claim.err();
     cache.finish_sharing();
     upkeep::collect_if_due(cache);
-    let failures = std::mem::take(&mut lock(&scheduler.queue).failures);
-    let results = scheduler.results.into_iter().map(OnceLock::into_inner).collect();
+    hints.parts = parts;
+    let failures = std::mem::take(&mut lock(&queue).failures);
+    let results = results.into_iter().map(OnceLock::into_inner).collect();
     Run::conclude(plan, results, failures, claim_error)
 }
 
@@ -158,13 +159,8 @@ impl<'a> Scheduler<'a> {
             plan,
             is_forced,
             hints,
-            state_copies: StateCopies::read(
-                project.cache.states_dir(),
-                &project.root,
-                plan.order.len(),
-            ),
+            session: Session::for_plan(project),
             late_reads: LateReads::default(),
-            start: OnceLock::new(),
             heights,
             finished,
             results,
@@ -228,18 +224,20 @@ impl<'a> Scheduler<'a> {
             before_work: &|| self.finished.publish(|task| plan.id(task)),
             results,
         };
-        let (outcome, value) =
-            plan.with_task_run(task, &outcomes, self.is_forced, &self.late_reads, |run| {
-                let state_copies = self.state_copies.as_ref();
+        let (outcome, value) = plan.with_task_run(
+            task,
+            &outcomes,
+            self.is_forced,
+            (&self.session, &self.late_reads),
+            |run| {
                 let run = TaskRun {
-                    saved_files: self.saved_files_for(task),
-                    state_copies,
-                    plan_start: Some(&self.start),
+                    saves: self.saves_for(task),
                     dependency_stamp: &|path| self.stamp_left_at(path),
                     ..run
                 };
                 (plan.graph.work[task])(&run, &dependencies)
-            })?;
+            },
+        )?;
         results[task].get_or_init(|| (outcome, value));
         self.finished.add(task);
         Ok(())
@@ -258,15 +256,17 @@ impl<'a> Scheduler<'a> {
 
     /// The saved files, if nothing else can have changed this task's inputs since it was last
     /// checked. A task that ran or was restored changes files that the watch does not report.
-    fn saved_files_for(&self, task: usize) -> &[Vec<u8>] {
+    fn saves_for(&self, task: usize) -> Option<Saves<'_>> {
         let is_up_to_date = |producer: usize| {
             self.results[producer]
                 .get()
                 .is_some_and(|(outcome, _)| outcome.status() == Status::UpToDate)
         };
-        let is_complete = self.hints.was_checked.get(task) == Some(&true)
+        let WatchHints { saved_files, affected, was_checked, parts } = self.hints;
+        let is_complete = affected.binary_search(&task).is_ok()
+            && was_checked.get(task) == Some(&true)
             && self.plan.checked.readers.producers_for(task).all(is_up_to_date);
-        if is_complete { &self.hints.saved_files } else { &[] }
+        is_complete.then_some(Saves { files: saved_files, parts })
     }
 }
 

@@ -12,7 +12,8 @@ use crate::error::Result;
 use crate::platform;
 use crate::stamp::ByteList;
 use crate::task::define::Overlap;
-use crate::task::{outputs, paths, run};
+use crate::task::stamps::discovery;
+use crate::task::{outputs, paths};
 use crate::watch::{Interest, Watcher};
 
 impl Plan<'_> {
@@ -60,7 +61,7 @@ impl Plan<'_> {
                 let cache = &self.checked.project.cache;
                 cache.warn(None, format_args!("polling for changes, since {error}"));
             }
-            let result = schedule::run(self, std::mem::take(&mut is_forced), &hints);
+            let result = schedule::run(self, std::mem::take(&mut is_forced), &mut hints);
             hints.was_checked = result.as_ref().unwrap_or_else(RunError::finished).checked();
             inputs.note_named_outputs();
             let finished = result.as_ref().unwrap_or_else(RunError::finished);
@@ -78,6 +79,7 @@ impl Plan<'_> {
                 watcher.changed().iter().map(|path| inputs.normalize(path)).collect();
             hints.affected =
                 hints.saved_files.iter().flat_map(|path| inputs.readers_of(path)).collect();
+            hints.affected.sort_unstable();
         };
         watcher.end_covering();
         ended.map(drop)
@@ -135,7 +137,7 @@ impl<'a> WatchedInputs<'a> {
             Some(outcome) => Some(Cow::Borrowed(&outcome.details.state.discovered)),
             // A task that failed has no outcome, but its state has what it read.
             None if was_checked[task] => {
-                let last = project.cache.task_files(self.plan.id(task)).read().ok()??;
+                let last = project.cache.states().last_run(self.plan.id(task)).ok()??;
                 Some(Cow::Owned(last.state.discovered))
             }
             None => None,
@@ -149,7 +151,7 @@ impl<'a> WatchedInputs<'a> {
                 || self.readers_of(&self.normalize(path)).next().is_some()
         };
         watcher.cover_more(self).iter().any(is_declared)
-            || all.iter().any(|discovered| !run::still_holds(project, discovered))
+            || !discovery::still_hold(project, all.iter().map(AsRef::as_ref))
     }
 
     fn normalize(&self, path: &Path) -> Vec<u8> {

@@ -22,6 +22,12 @@ impl Table {
         Table { paths, stamps: bytes.freeze() }
     }
 
+    /// `stamps` must hold exactly one encoded stamp for each path.
+    pub fn of_bytes(paths: ByteList, stamps: Bytes) -> Table {
+        debug_assert_eq!(stamps.len(), paths.len() * Stamp::BYTES);
+        Table { paths, stamps }
+    }
+
     pub fn len(&self) -> usize {
         self.paths.len()
     }
@@ -133,6 +139,11 @@ impl Snapshot {
     pub fn select(&self, indices: &[usize]) -> Snapshot {
         let paths = indices.iter().map(|&index| self.listed.paths.get(index)).collect();
         Snapshot::from_rows(self.style, paths, indices.iter().map(|&index| self.row(index)))
+    }
+
+    /// The table of the listed paths, and those of the directories among them.
+    pub fn tables(&self) -> impl Iterator<Item = &Table> {
+        [&self.listed].into_iter().chain(self.below.iter().map(|(_, table)| table))
     }
 
     pub fn below(&self, index: usize) -> Option<&Table> {

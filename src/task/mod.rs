@@ -45,8 +45,8 @@
 // decides that a task is up to date, and `outputs/delete.rs` deletes its files.
 //
 // Each of these uses only those before it: `paths` and `snapshots` (helpers), `storage` (what is
-// on disk), `report` (what the caller is told), `define` (a task and its key), `outputs` (its
-// files), `upkeep` (cleaning and collecting), and `run`.
+// on disk), `report` (what the caller is told), `define` (a task and its key), `stamps` (its
+// inputs as they are now), `outputs` (its files), `upkeep` (cleaning and collecting), and `run`.
 
 pub(crate) mod define;
 pub(crate) mod outputs;
@@ -54,6 +54,7 @@ pub(crate) mod paths;
 mod report;
 pub(crate) mod run;
 pub(crate) mod snapshots;
+pub(crate) mod stamps;
 pub(crate) mod storage;
 pub(crate) mod upkeep;
 

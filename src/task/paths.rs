@@ -62,6 +62,22 @@ pub fn outermost<P: AsRef<[u8]>>(paths: impl IntoIterator<Item = P>) -> ByteList
     paths.iter().filter(|path| ancestors(path).all(|dir| paths.find(dir).is_none())).collect()
 }
 
+/// The paths that only one of two sorted lists has, or that have another value in each. One that lies
+/// below another is left out.
+pub fn differing<'a, T: PartialEq>(
+    old: impl IntoIterator<Item = (&'a [u8], T)>,
+    new: impl IntoIterator<Item = (&'a [u8], T)>,
+) -> Vec<PathBuf> {
+    let mut old = old.into_iter().peekable();
+    let mut new = new.into_iter().peekable();
+    let mut differing = Vec::new();
+    while let Some(path) = [old.peek(), new.peek()].into_iter().flatten().map(|(it, _)| *it).min() {
+        let is_here = |(next, _): &(&[u8], T)| *next == path;
+        differing.extend((old.next_if(is_here) != new.next_if(is_here)).then_some(path));
+    }
+    outermost(differing).iter().map(to_path_buf).collect()
+}
+
 /// `path` in lower case. Paths that are equal so are one path where the file system ignores case.
 pub fn folded(path: &[u8]) -> Vec<u8> {
     str::from_utf8(path).map_or_else(|_| path.to_ascii_lowercase(), |it| it.to_lowercase().into())

@@ -55,16 +55,11 @@ pub fn significant_parts(stamp: &Stamp) -> (FileKind, bool, Option<[u8; 32]>) {
 
 /// The paths that differ. A directory that was added or removed is given without its contents.
 pub fn differences(old: &Snapshot, new: &Snapshot) -> Vec<PathBuf> {
-    let mut old = FlatSnapshot::of(old).0.into_iter().peekable();
-    let mut new = FlatSnapshot::of(new).0.into_iter().peekable();
-    let mut differing = Vec::new();
-    while let Some(path) = [old.peek(), new.peek()].into_iter().flatten().map(|(it, _)| *it).min() {
-        let [before, after] = [&mut old, &mut new].map(|side| {
-            side.next_if(|(next, _)| *next == path).map(|(_, stamp)| significant_parts(&stamp))
-        });
-        differing.extend((before != after).then_some(path));
-    }
-    paths::outermost(differing).iter().map(paths::to_path_buf).collect()
+    let [old, new] = [old, new].map(|snapshot| {
+        let all = FlatSnapshot::of(snapshot).0.into_iter();
+        all.map(|(path, stamp)| (path, significant_parts(&stamp)))
+    });
+    paths::differing(old, new)
 }
 
 /// The stamp of `path`, which is listed in `snapshot` or lies below a directory that is.

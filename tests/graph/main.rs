@@ -7,7 +7,6 @@ mod common;
 mod faults;
 mod support;
 
-mod copies;
 mod discovery;
 mod failures;
 mod model;
@@ -16,6 +15,7 @@ mod prune;
 mod refusals;
 mod runs;
 mod sizes;
+mod state_log;
 mod views;
 #[cfg(feature = "watch")]
 mod watch_files;

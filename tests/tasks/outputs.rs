@@ -80,7 +80,7 @@ fn an_up_to_date_task_writes_nothing_but_an_hourly_note_of_use() {
     assert_eq!(hit(later()), [""; 0]);
 
     let tomorrow = || Hooks { clock_ahead: Duration::from_secs(86_400), ..Hooks::default() };
-    assert_eq!(hit(tomorrow()), ["touch"; 2]);
+    assert_eq!(hit(tomorrow()), ["lock", "write"]);
     assert_eq!(hit(tomorrow()), [""; 0]);
 }
 

@@ -133,9 +133,12 @@ impl Build {
         self.cached("content.restamp-data/entries")
     }
 
+    /// The state log, and the records in the tasks' private caches.
     pub fn states(&self) -> Vec<PathBuf> {
         let mut files = self.cached("tasks.restamp-data");
-        files.retain(|path| path.extension().is_some_and(|it| it == "restamp-record"));
+        files.retain(|path| {
+            path.ends_with("log") || path.extension().is_some_and(|it| it == "restamp-record")
+        });
         files
     }
 }

@@ -28,10 +28,6 @@ impl<'a> Names<'a> {
         self.graph.id(task)
     }
 
-    pub fn has(&self, id: &str) -> bool {
-        self.indices.contains_key(id)
-    }
-
     fn in_module(&self, module: &str, name: &str) -> Option<usize> {
         self.indices.get(&*format!("{module}/{name}")).copied()
     }

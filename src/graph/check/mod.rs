@@ -16,8 +16,8 @@ pub use readers::undeclared_read;
 use super::declarations::Declarations;
 use crate::error::Result;
 use crate::parallel::threads;
-use crate::stamp::Snapshot;
 use crate::task::define::{CheckedTask, Project};
+use crate::task::storage::LazyState;
 use readers::Readers;
 use symlinks::SymlinkResolver;
 use writers::Writers;
@@ -61,10 +61,10 @@ impl<'a> CheckedGraph<'a> {
             || self.tasks.iter().enumerate().any(reads)
     }
 
-    /// Fails if one of the `outputs` that `writer` has just produced is an input of a task that
+    /// Fails if one of the outputs that `writer` has just produced is an input of a task that
     /// does not depend on it. Before the run, the names of those files were not known.
-    pub fn check_outputs(&self, writer: usize, outputs: &Snapshot) -> Result<()> {
-        self.readers.check_outputs(&self.tasks, &self.edges, writer, outputs)
+    pub fn check_outputs(&self, writer: usize, state: &LazyState) -> Result<()> {
+        self.readers.check_outputs(&self.tasks, &self.edges, writer, state)
     }
 }
 

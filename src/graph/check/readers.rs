@@ -12,10 +12,11 @@ use super::writers::{Output, Writers};
 use crate::error::{Error, ErrorKind, Result};
 use crate::find::{Globs, WalkOptions, Walker};
 use crate::platform::{self, FileKind};
+use crate::stamp::ByteList;
 use crate::stamp::walk::prefix_of;
-use crate::stamp::{ByteList, Snapshot};
 use crate::task::define::{CheckedTask, Overlap, Project};
 use crate::task::snapshots::FlatSnapshot;
+use crate::task::storage::LazyState;
 use crate::task::{outputs, paths};
 
 #[derive(Default)]
@@ -88,12 +89,12 @@ impl Readers {
         tasks: &[CheckedTask],
         edges: &Edges,
         writer: usize,
-        outputs: &Snapshot,
+        state: &LazyState,
     ) -> Result<()> {
         if !self.undecided.contains_key(&writer) {
             return Ok(());
         }
-        let all = FlatSnapshot::of(outputs).0;
+        let all = FlatSnapshot::of(&state.outputs).0;
         let files = all.iter().filter(|(_, stamp)| stamp.stat.kind != FileKind::Dir);
         self.check_files(tasks, edges, writer, files.map(|(path, _)| *path))
     }

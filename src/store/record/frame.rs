@@ -35,10 +35,14 @@ pub enum Kind {
     TaskState = 13,
     TaskEntry = 14,
     Plan = 15,
-    TaskStates = 16,
+    // The first release kept copies of tasks' states as kind 16.
     Tracked = 17,
     TrackedPerFile = 18,
     Journal = 19,
+    TaskLists = 20,
+    TaskRuns = 21,
+    TaskStamps = 22,
+    TaskUses = 23,
     Pointer = 24,
 }
 
@@ -128,6 +132,20 @@ impl Record {
         }
         let (frame, hash) = file.read_hashed(offset, length, CHECKSUM_END)?;
         Record::check(frame, |_| hash)
+    }
+
+    /// Takes a sound frame from the front of `bytes`, if all of it is there.
+    pub fn split_off_first(bytes: &mut Bytes) -> Option<Record> {
+        let length = declared_length(bytes).ok().and_then(|it| usize::try_from(it).ok());
+        let frame = length.filter(|&length| length <= bytes.len()).map(|it| bytes.slice(..it));
+        let record = frame.and_then(|frame| Record::parse(frame).ok());
+        bytes.advance(length.filter(|_| record.is_some()).unwrap_or(bytes.len()));
+        record
+    }
+
+    /// The `supersedes` of the frame that `file` starts with. Nothing is checked.
+    pub fn id_at_start(file: &OpenFile) -> Result<MarkId, Miss> {
+        Ok(file.read(CHECKSUM_END as u64 + 8 + 1, 8)?.get_u64_le())
     }
 
     pub fn parse(frame: Bytes) -> Result<Record, Miss> {

@@ -12,7 +12,7 @@ use crate::parallel::Cancel;
 use crate::store::lock::{Lock, Sharing};
 use crate::store::{CacheDir, disk, names};
 use crate::task::report::Event;
-use crate::task::storage::{DiskStore, LastRun, Store, TaskFiles};
+use crate::task::storage::{DiskStore, States, Store, TaskFiles, TransientLock};
 
 const CANCEL_POLL: Duration = Duration::from_millis(50);
 
@@ -31,7 +31,7 @@ pub enum CacheLevel {
 }
 
 /// The cache that [`Task`](super::Task)s run against. A clone is cheap, and can be used from any
-/// thread.
+/// thread. It keeps what it has read of the tasks' last runs, so use one for many tasks.
 ///
 /// ```
 /// use restamp::task::{Summary, Task, TaskCache};
@@ -55,7 +55,7 @@ type Observer = Arc<dyn Fn(&Event) + Send + Sync>;
 struct Options {
     dir: CacheDir,
     path: PathBuf,
-    states_dir: PathBuf,
+    states: Arc<States>,
     store: DiskStore,
     /// The directory given to `store_in`, which other checkouts may share.
     store_parent: Option<PathBuf>,
@@ -72,9 +72,10 @@ impl TaskCache {
     /// Trackers may use `dir` too, but tasks take no part in its transactions.
     pub fn new(dir: &CacheDir) -> TaskCache {
         let path = dir.path();
+        let states_dir = path.join(["tasks", names::DATA].concat());
         TaskCache(Arc::new(Options {
             dir: dir.clone(),
-            states_dir: path.join(["tasks", names::DATA].concat()),
+            states: Arc::new(States::new(states_dir, dir.settings().lock_timeout)),
             store: DiskStore::new(&path),
             path,
             store_parent: None,
@@ -172,17 +173,15 @@ impl TaskCache {
 
     /// The directory of this checkout's task states.
     pub(crate) fn states_dir(&self) -> &Path {
-        &self.0.states_dir
+        &self.0.states.dir
+    }
+
+    pub(crate) fn states(&self) -> &States {
+        &self.0.states
     }
 
     pub(crate) fn task_files(&self, id: &str) -> TaskFiles {
-        TaskFiles::new(self.states_dir(), id)
-    }
-
-    /// The last run of every task that has a readable state. Each is read when it is reached.
-    pub(crate) fn last_runs(&self) -> Result<impl Iterator<Item = LastRun>> {
-        let all = TaskFiles::all(self.states_dir())?;
-        Ok(all.into_iter().filter_map(|files| files.read().ok().flatten()))
+        self.states().files(id)
     }
 
     /// Creates and tags the cache's directories. This must come before the first write to them,
@@ -215,7 +214,7 @@ impl TaskCache {
         &self,
         files: &TaskFiles,
         cancel: Option<&Cancel>,
-    ) -> Result<Result<Lock>> {
+    ) -> Result<Result<TransientLock>> {
         self.create();
         self.lock_after_other_run(&files.lock_path(), cancel)
     }
@@ -226,14 +225,14 @@ impl TaskCache {
         &self,
         path: &Path,
         cancel: Option<&Cancel>,
-    ) -> Result<Result<Lock>> {
+    ) -> Result<Result<TransientLock>> {
         let mut lock = Lock::acquire(path, Sharing::Exclusive, Some(Duration::ZERO)).map(Some);
         if lock.as_ref().is_err_and(|error| error.kind() == ErrorKind::LockTimeout) {
             self.emit(&Event::Waiting {});
             lock = self.wait_for(path, Sharing::Exclusive, Instant::now(), cancel);
         }
         match lock {
-            Ok(Some(lock)) => Ok(Ok(lock)),
+            Ok(Some(lock)) => Ok(Ok(TransientLock::new(path.to_owned(), lock))),
             Ok(None) => {
                 let cause = io::Error::new(io::ErrorKind::Interrupted, "the run was cancelled");
                 Err(Error::io("lock", path, cause))
@@ -306,6 +305,10 @@ impl TaskCache {
         if let Err(error) = self.dir().settings().flush(self.directories()) {
             self.warn(None, format_args!("the run may not be on the disk: {error}"));
         }
+    }
+
+    pub(crate) fn has_observers(&self) -> bool {
+        !self.0.observers.is_empty()
     }
 
     pub(crate) fn emit(&self, event: &Event) {

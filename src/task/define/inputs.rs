@@ -9,8 +9,9 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::find::{self, Globs, WalkOptions, Walker};
 use crate::platform::{self, FileKind};
 use crate::stamp::walk::prefix_of;
-use crate::stamp::{ByteList, Scan, Scanner, Snapshot};
+use crate::stamp::{ByteList, Snapshot};
 use crate::task::paths;
+use crate::task::storage::{Hash, digest};
 
 /// A task's declared input files and globs.
 #[derive(Default)]
@@ -18,15 +19,15 @@ pub struct FileInputs {
     /// The files and directories that are named one by one, sorted.
     files: ByteList,
     searches: Vec<GlobSearch>,
-    /// What is not excluded, if the task has both excludes and named files.
-    unexcluded: Option<Box<Globs>>,
+    /// What is not excluded, and the excludes, if the task has both excludes and named files.
+    unexcluded: Option<Box<(Arc<Globs>, Vec<String>)>>,
     /// The task's own outputs, if it has globs.
     outputs: ByteList,
 }
 
 /// A walk from the part of a glob before its first wildcard: from `src` for `src/**/*.c`.
-struct GlobSearch {
-    start: Vec<u8>,
+pub struct GlobSearch {
+    pub start: Vec<u8>,
     globs: Arc<Globs>,
     /// How many leading bytes of a path are skipped before it is matched. Under the root that is
     /// none. Outside it, the globs are relative to `start`.
@@ -56,8 +57,8 @@ impl FileInputs {
             task.files.iter().map(|path| project.normalize(path)).collect::<Result<Vec<_>>>()?;
         let mut inputs = FileInputs::default();
         if !files.is_empty() && !task.excluded_globs.is_empty() {
-            inputs.unexcluded =
-                Some(Globs::new(&[], &task.excluded_globs).map_err(in_task)?.into());
+            let unexcluded = project.globs(&[], &task.excluded_globs).map_err(in_task)?;
+            inputs.unexcluded = Some(Box::new((unexcluded, task.excluded_globs.clone())));
         }
         if !task.globs.is_empty() {
             inputs.outputs = outputs.clone();
@@ -92,7 +93,6 @@ impl FileInputs {
         project: &Project,
         mut files: Vec<Vec<u8>>,
     ) -> Result<FileInputs> {
-        let mut starts = Vec::new();
         let mut under_root = Vec::new();
         for glob in globs {
             let (literal, rest) = split_literal(glob);
@@ -102,24 +102,28 @@ impl FileInputs {
                     globset::escape(&String::from_utf8_lossy(&start).replace('\\', r"\\"));
                 // A glob that is absolute or has `..` is rewritten to start from the root.
                 let is_plain = !glob.starts_with('/') && !glob.contains("..");
-                under_root.push(match rest {
+                let glob = match rest {
                     _ if is_plain => glob.clone(),
                     "" => literal,
                     _ => format!("{literal}/{rest}"),
-                });
-                starts.push(start);
+                };
+                under_root.push((start, glob));
             } else if rest.is_empty() {
                 files.push(start);
             } else {
-                let globs = Arc::new(Globs::new(&[rest.to_owned()], &[])?);
+                let globs = project.globs(&[rest.to_owned()], &[])?;
                 self.searches.push(GlobSearch { skipped: prefix_of(&start).len(), start, globs });
             }
         }
-        if !starts.is_empty() || !excluded.is_empty() {
-            let globs = Arc::new(Globs::new(&under_root, excluded)?);
-            let search =
-                |start: &[u8]| GlobSearch { start: start.into(), globs: globs.clone(), skipped: 0 };
-            self.searches.extend(paths::sorted(starts).iter().map(search));
+        if under_root.is_empty() && !excluded.is_empty() {
+            project.globs(&[], excluded)?;
+        }
+        // Each start has only its own globs, so that a search is shared whatever else a task reads.
+        under_root.sort();
+        for alike in under_root.chunk_by(|(a, _), (b, _)| a == b) {
+            let globs = Vec::from_iter(alike.iter().map(|(_, glob)| glob.clone()));
+            let globs = project.globs(&globs, excluded)?;
+            self.searches.push(GlobSearch { start: alike[0].0.clone(), globs, skipped: 0 });
         }
         Ok(FileInputs { files: paths::sorted(files), ..self })
     }
@@ -131,7 +135,11 @@ impl FileInputs {
         }
         let mut found = Vec::from_iter((!self.files.is_empty()).then(|| self.files.clone()));
         for search in &self.searches {
-            found.push(self.less_own_symlinks(root, search.find(root)?));
+            let all = search.find(root)?;
+            found.push(match self.less_own_symlinks(root, &all) {
+                Some(kept) => kept.into_iter().map(|index| all.get(index)).collect(),
+                None => all,
+            });
         }
         Ok(match found.len() {
             1 => found.swap_remove(0),
@@ -139,22 +147,30 @@ impl FileInputs {
         })
     }
 
-    /// Drops the files that were reached through a symlink among the task's outputs, such as
-    /// `out/sources/a.c` for `**/*.c`. The work made that way to them, so they are not its inputs.
-    fn less_own_symlinks(&self, root: &Path, found: ByteList) -> ByteList {
-        if self.outputs.iter().all(|output| paths::below(&found, output).next().is_none()) {
-            return found;
-        }
+    /// The indices of the files that were not reached through a symlink among the task's outputs, as
+    /// `out/sources/a.c` is for `**/*.c`. The work made that way to them, so they are not its inputs.
+    /// It is `None` if no file lies below an output.
+    pub fn less_own_symlinks(&self, root: &Path, found: &ByteList) -> Option<Vec<usize>> {
+        self.outputs.iter().find(|output| paths::below(found, output).next().is_some())?;
         let is_own_symlink =
             |dir| paths::covers(&self.outputs, dir) && platform::join(root, dir).is_symlink();
-        found.iter().filter(|path| !paths::ancestors(path).any(is_own_symlink)).collect()
+        let is_kept = |index: &usize| !paths::ancestors(found.get(*index)).any(is_own_symlink);
+        Some((0..found.len()).filter(is_kept).collect())
     }
 
-    /// Finds the input files and stamps them. `old` saves hashing, and is what the scan compares to.
-    pub fn scan(&self, scanner: Scanner, old: Option<&Snapshot>) -> Result<Scan> {
-        let is_excluded = |path: &[u8], is_dir| !self.is_named(path, is_dir);
-        let leaves_out = self.unexcluded.is_some().then_some(&is_excluded as _);
-        Scanner { leaves_out, ..scanner }.scan(&self.find(scanner.base)?, old)
+    /// A digest of all that decides which files below the named `dir` are excluded, if any may be.
+    pub fn filter_below(&self, dir: &[u8]) -> Option<Hash> {
+        let (_, excludes) = self.unexcluded.as_deref()?;
+        let is_related = |path: &&[u8]| paths::is_within(path, dir) || paths::is_within(dir, path);
+        Some(digest(&(excludes, Vec::from_iter(self.named().filter(is_related)))))
+    }
+
+    pub fn named_list(&self) -> &ByteList {
+        &self.files
+    }
+
+    pub fn searches(&self) -> &[GlobSearch] {
+        &self.searches
     }
 
     /// The named paths and the starts of the searches. Every input is at or below one of them.
@@ -184,11 +200,11 @@ impl FileInputs {
     /// Whether `path` is a named file, or lies in a named directory and is not excluded.
     ///
     /// A path that is named although an exclude matches it is meant, with all that is below it.
-    fn is_named(&self, path: &[u8], is_dir: bool) -> bool {
+    pub fn is_named(&self, path: &[u8], is_dir: bool) -> bool {
         let root = paths::is_within(path, b".").then_some(&b"."[..]);
         let above = [path].into_iter().chain(paths::ancestors(path).rev()).chain(root);
         above.filter(|named| self.files.find(named).is_some()).any(|named| {
-            let Some(unexcluded) = &self.unexcluded else { return true };
+            let Some((unexcluded, _)) = self.unexcluded.as_deref() else { return true };
             let is_whole =
                 named == path || is_outside(named) || (named != b"." && !unexcluded.reaches(named));
             is_whole || if is_dir { unexcluded.reaches(path) } else { unexcluded.matches(path) }
@@ -245,7 +261,13 @@ fn is_outside(path: &[u8]) -> bool {
 }
 
 impl GlobSearch {
-    fn find(&self, root: &Path) -> Result<ByteList> {
+    /// Equal for two searches of one project that find the same files. It is no path.
+    pub fn name(&self) -> Vec<u8> {
+        let globs = Arc::as_ptr(&self.globs).addr().to_le_bytes();
+        [b"\0", &globs[..], &self.skipped.to_le_bytes(), &self.start].concat()
+    }
+
+    pub fn find(&self, root: &Path) -> Result<ByteList> {
         let start = platform::join(root, &self.start);
         match platform::stat(&start).map(|stat| stat.kind) {
             Ok(FileKind::Dir) if self.start == b"." || self.reaches(&self.start) => {
@@ -263,7 +285,7 @@ impl GlobSearch {
         }
     }
 
-    fn matches(&self, path: &[u8]) -> bool {
+    pub fn matches(&self, path: &[u8]) -> bool {
         paths::is_within(path, &self.start)
             && path.get(self.skipped..).is_some_and(|rest| self.globs.matches(rest))
     }
@@ -273,7 +295,7 @@ impl GlobSearch {
         dir.get(self.skipped..).is_none_or(|rest| self.globs.reaches(rest))
     }
 
-    fn overlap(&self, path: &[u8]) -> Overlap {
+    pub fn overlap(&self, path: &[u8]) -> Overlap {
         if paths::is_within(&self.start, path) {
             return if self.reaches(path) { Overlap::Certain } else { Overlap::None };
         }

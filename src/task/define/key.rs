@@ -5,13 +5,11 @@
 
 use super::checked::CheckedTask;
 use super::project::Project;
-use crate::stamp::Snapshot;
 use crate::task::report::{Outcome, Reason};
-use crate::task::snapshots::{self, FlatSnapshot};
-use crate::task::storage::{Fingerprint, Hash, TaskState, digest};
+use crate::task::storage::{Fingerprint, Hash, InputList, TaskState, digest};
 use crate::value::Digest;
 
-/// Gathers the parts of a task's key. `files` is what [`digest_files`] gives for its input files.
+/// Gathers the parts of a task's key. `files` is the digest of the list of all its input files.
 ///
 /// Every list is sorted, so that the order in which things were declared does not count.
 pub fn fingerprint<'o>(
@@ -30,7 +28,7 @@ pub fn fingerprint<'o>(
     variables.dedup();
 
     let mut dependencies: Vec<_> = dependencies
-        .map(|outcome| (outcome.id().to_owned(), outcome.details.state.header.output_hash))
+        .map(|outcome| (outcome.id().to_owned(), outcome.details.state.output_hash))
         .collect();
     // The sort is stable, so that swapping two outcomes of one task changes the key.
     dependencies.sort_by(|(a, _), (b, _)| a.cmp(b));
@@ -53,19 +51,6 @@ pub fn fingerprint<'o>(
     }
 }
 
-/// A digest of each file's path, kind, executable bit and content.
-pub fn digest_files(snapshot: &Snapshot) -> Hash {
-    let mut bytes = Vec::new();
-    for (path, stamp) in FlatSnapshot::of(snapshot).0 {
-        let (kind, is_executable, hash) = snapshots::significant_parts(&stamp);
-        bytes.extend((path.len() as u64).to_le_bytes());
-        bytes.extend_from_slice(path);
-        bytes.extend([kind as u8, is_executable.into()]);
-        bytes.extend(hash.unwrap_or_default());
-    }
-    blake3::hash(&bytes).into()
-}
-
 /// The key of the declared inputs of the run that left `state`.
 pub fn declared_key(state: &TaskState) -> Hash {
     let header = &state.header;
@@ -86,7 +71,7 @@ pub fn shared_key(task: &CheckedTask, key: &Hash) -> Digest {
 
 /// The first part in which the fingerprint `new` differs from the last run's. `inputs` is the input
 /// files that `new` covers.
-pub fn first_change(last: &TaskState, new: &Fingerprint, inputs: &Snapshot) -> Option<Reason> {
+pub fn first_change(last: &TaskState, new: &Fingerprint, inputs: &[InputList]) -> Option<Reason> {
     let old = &last.header.fingerprint;
     if new.version != old.version {
         Some(Reason::VersionChanged)
@@ -97,7 +82,7 @@ pub fn first_change(last: &TaskState, new: &Fingerprint, inputs: &Snapshot) -> O
     } else if let Some(id) = first_difference(&old.dependencies, &new.dependencies) {
         Some(Reason::DependencyChanged(id))
     } else if new.files != old.files {
-        Some(Reason::FilesChanged(snapshots::differences(&last.inputs, inputs)))
+        Some(Reason::FilesChanged(InputList::differences(&last.inputs, inputs)))
     } else {
         (new.declaration != old.declaration).then_some(Reason::DeclarationChanged)
     }

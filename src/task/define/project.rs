@@ -1,14 +1,18 @@
 //! The project that tasks run in.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use super::cache::TaskCache;
 use crate::changes::PathNormalizer;
 use crate::error::Result;
+use crate::find::Globs;
 use crate::outputs::Remover;
+use crate::parallel::threads::lock;
 use crate::platform::{self, Routes, Stat};
 use crate::stamp::{FollowSymlinks, OnUnreadable, Scanner, Style};
+use crate::store::record;
 
 /// A cache with its root resolved. It is made once for a lone task's run, or once for a plan.
 pub struct Project {
@@ -20,6 +24,8 @@ pub struct Project {
     root_symlinks: Vec<Stat>,
     /// The normal paths of the cache's directories, which no output may hold.
     pub cache_dirs: Vec<Vec<u8>>,
+    /// The compiled globs, by their includes and excludes.
+    globs: Mutex<HashMap<Vec<u8>, Arc<Globs>>>,
 }
 
 impl Project {
@@ -35,6 +41,7 @@ impl Project {
             root_symlinks,
             normalizer,
             cache_dirs,
+            globs: Mutex::default(),
         })
     }
 
@@ -47,6 +54,16 @@ impl Project {
     /// The root for the work to use: as it was given, unless that no longer leads to these files.
     pub fn root_for_work(&self) -> &Path {
         if self.is_root_switched() { &self.root } else { &self.cache.dir().root().given }
+    }
+
+    /// Compiles globs. Equal ones give the very same `Arc`, by which tasks then share their search.
+    pub fn globs(&self, includes: &[String], excludes: &[String]) -> Result<Arc<Globs>> {
+        let name = record::pack_to_vec(&(includes, excludes));
+        if let Some(known) = lock(&self.globs).get(&name) {
+            return Ok(known.clone());
+        }
+        let compiled = Arc::new(Globs::new(includes, excludes)?);
+        Ok(lock(&self.globs).entry(name).or_insert(compiled).clone())
     }
 
     pub fn remover(&self) -> Remover {

@@ -188,7 +188,7 @@ pub fn last_named_outputs(project: &Project, task: &CheckedTask) -> ByteList {
         return ByteList::default();
     }
     let files = project.cache.task_files(task.id());
-    let last = files.read().ok().flatten();
+    let last = project.cache.states().last_run(task.id()).ok().flatten();
     let recorded = last.map(|last| last.state.outputs.listed.paths).unwrap_or_default();
     let journaled = files.journal().read();
     let all = recorded.iter().chain(journaled.iter());

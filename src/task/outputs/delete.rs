@@ -272,7 +272,7 @@ pub fn remove_blocker(owner: Owner, dir: &[u8]) -> Result<()> {
     let Some(file) = paths::ancestors(dir).chain([dir]).find(is_file) else { return Ok(()) };
     let present = project.output_scanner().scan(&paths::sorted([file]), None)?.snapshot;
     let stamp = present.listed.stamp(0);
-    let mut last_runs = project.cache.last_runs()?;
+    let mut last_runs = project.cache.states().last_runs()?;
     let is_former_output = !owner.is_needed(file)
         && last_runs
             .any(|last| is_as_recorded(&FlatSnapshot::of(&last.state.outputs), file, &stamp));

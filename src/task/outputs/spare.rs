@@ -59,7 +59,9 @@ type NameAndHash = (String, Option<Hash>);
 impl OthersOutputs {
     pub fn read(project: &Project, is_other: impl Fn(&str) -> bool) -> Result<OthersOutputs> {
         let mut all = HashMap::<_, Vec<_>>::new();
-        for last in project.cache.last_runs()?.filter(|last| is_other(&last.state.header.id)) {
+        for last in
+            project.cache.states().last_runs()?.filter(|last| is_other(&last.state.header.id))
+        {
             for (path, stamp) in FlatSnapshot::of(&last.state.outputs).existing() {
                 let alike = all.entry((folded_name(path), stamp.hash)).or_default();
                 alike.push((path.to_vec(), stamp.stat));

@@ -13,10 +13,10 @@ use super::outcome::{Outcome, Status};
 use crate::error::{Error, IoContext, Result};
 use crate::parallel::threads::lock;
 use crate::platform::FileKind;
-use crate::stamp::{Snapshot, Stamp};
+use crate::stamp::Stamp;
 use crate::store::disk;
 use crate::task::snapshots::FlatSnapshot;
-use crate::task::storage::Hash;
+use crate::task::storage::{Hash, InputList};
 use crate::tracked_fs::reads::{Answer, Observation, QueryKind};
 use crate::value::Digest;
 
@@ -172,7 +172,7 @@ impl<'a> Line<'a> {
                 .map(|(name, hash)| (&name[..], hash.map(Digest::blake3)))
                 .collect(),
             tasks: named(&parts.dependencies),
-            files: describe(&state.inputs),
+            files: describe(InputList::files(&state.inputs)),
             declaration: Digest::blake3(parts.declaration),
             discovered: state.discovered.trace.iter().map(Read::of).collect(),
         };
@@ -181,7 +181,7 @@ impl<'a> Line<'a> {
             key: Some(outcome.key()),
             inputs: Some(inputs),
             output_hash: Some(outcome.output_hash()),
-            outputs: Some(describe(&state.outputs)),
+            outputs: Some(describe(FlatSnapshot::of(&state.outputs).0)),
             hit: outcome.status().is_hit(),
             status: match outcome.status() {
                 Status::UpToDate => "up-to-date",
@@ -197,7 +197,7 @@ impl<'a> Line<'a> {
 }
 
 /// Each path, with its kind and its digest.
-fn describe(snapshot: &Snapshot) -> BTreeMap<String, String> {
+fn describe<'a>(files: impl IntoIterator<Item = (&'a [u8], Stamp)>) -> BTreeMap<String, String> {
     let describe = |(path, stamp): (&[u8], Stamp)| {
         let kind = match stamp.stat.kind {
             FileKind::File if stamp.stat.is_executable() => "executable",
@@ -210,7 +210,7 @@ fn describe(snapshot: &Snapshot) -> BTreeMap<String, String> {
         let with_digest = |hash| format!("{kind} {}", Digest::blake3(hash));
         (to_text(path), stamp.hash.map_or_else(|| kind.into(), with_digest))
     };
-    FlatSnapshot::of(snapshot).0.into_iter().map(describe).collect()
+    files.into_iter().map(describe).collect()
 }
 
 impl Read {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::reason::{KeptLocal, Reason};
 use crate::platform;
 use crate::stamp::Snapshot;
-use crate::task::storage::TaskState;
+use crate::task::storage::LazyState;
 use crate::value::Digest;
 
 /// Where a task's result came from.
@@ -54,7 +54,7 @@ pub struct Outcome<T = ()> {
 
 /// All of an outcome but its value. The clones of an outcome share it.
 pub struct Details {
-    pub state: TaskState,
+    pub state: LazyState,
     /// The root that the state's paths are relative to.
     pub root: Arc<Path>,
     pub status: Status,
@@ -87,7 +87,7 @@ impl<T> Outcome<T> {
 
     /// The task's id.
     pub fn id(&self) -> &str {
-        &self.details.state.header.id
+        self.details.state.id()
     }
 
     /// Whether it was a hit, and where.
@@ -108,7 +108,7 @@ impl<T> Outcome<T> {
     /// The digest of its value and its files, which is part of the key of each dependent task.
     #[doc(alias = "early_cutoff")]
     pub fn output_hash(&self) -> Digest {
-        Digest::blake3(self.details.state.header.output_hash)
+        Digest::blake3(self.details.state.output_hash)
     }
 
     /// Its outputs, those named by the closure too, sorted and relative to the root.
@@ -119,7 +119,8 @@ impl<T> Outcome<T> {
     /// What the closure [logged](crate::task::Context::log), this time or in the run that was
     /// cached.
     pub fn messages(&self) -> &[String] {
-        &self.details.state.header.messages
+        let state = &self.details.state;
+        if state.has_messages { &state.header.messages } else { &[] }
     }
 
     /// How long this call took, hit or miss.

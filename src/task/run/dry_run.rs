@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use super::lookup;
+use super::session::Session;
 use super::task_run::{TaskResult, TaskRun};
 use super::up_to_date::Check;
 use crate::error::Result;
 use crate::task::define::{CheckedTask, Project, Task, TaskCache};
-use crate::task::outputs::{self, OutputsOnDisk, Owner};
+use crate::task::outputs::{self, OutputsOnDisk};
 use crate::task::report::{Forecast, Outcome, Reason, Status};
 use crate::task::snapshots::{self, FlatSnapshot};
 use crate::task::storage::entry::{Content, OutputNode};
@@ -31,7 +32,8 @@ impl Task {
     pub fn dry_run(&self, cache: &TaskCache) -> Result<Forecast> {
         let project = Project::new(cache)?;
         let task = CheckedTask::new(self, &project)?;
-        forecast(&TaskRun::alone(&project, &task)).map(|(forecast, _)| forecast)
+        let session = Session::for_task(&project);
+        forecast(&TaskRun::alone(&project, &task, &session)).map(|(forecast, _)| forecast)
     }
 }
 
@@ -43,15 +45,19 @@ pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
         (Status::UpToDate, check.last.take().map(|last| last.state))
     } else {
         outputs::check_task(run.project, run.task, &check.recorded(), &check.inputs)?;
-        match forecast_restore(run.owner(), &mut check)? {
+        match forecast_restore(run, &mut check)? {
             Some(state) => (Status::Restored, Some(state)),
             None => (Status::Ran, None),
         }
     };
-    (run.check_reads)(&check.inputs, state.as_ref().map_or(&[], |state| &state.discovered.trace))?;
+    (run.check_reads)(
+        &check.stamped.symlinks(),
+        state.as_ref().map_or(&[], |state| &state.discovered.trace),
+    )?;
     let is_verified = status.is_hit() && run.verifies();
     let outcome = state.map(|state| {
-        let result = TaskResult { value: (), state, status, reason: check.reason.clone() };
+        let result =
+            TaskResult { value: (), state: state.into(), status, reason: check.reason.clone() };
         result.into_outcome(run, Duration::ZERO)
     });
     let (status, reason) =
@@ -60,10 +66,10 @@ pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
 }
 
 /// The state that a restore from disk would leave, as far as can be told without reading blobs.
-fn forecast_restore(owner: Owner, check: &mut Check) -> Result<Option<TaskState>> {
+fn forecast_restore(run: &TaskRun, check: &mut Check) -> Result<Option<TaskState>> {
+    let owner = run.owner();
     let store = owner.project.cache.store();
-    let found =
-        if check.may_use_store() { lookup::find_on_disk(owner.project, check) } else { Ok(None) };
+    let found = if check.may_use_store() { lookup::find_on_disk(run, check) } else { Ok(None) };
     let found = found.and_then(|found| {
         found.map(|found| Ok((lookup::check_entry(owner, check, &found)?, found))).transpose()
     });

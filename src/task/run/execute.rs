@@ -11,14 +11,13 @@ use super::resume::{self, Start};
 use super::task_run::{TaskResult, TaskRun};
 use super::up_to_date::Check;
 use super::work_fs::WorkFs;
-use super::{last_run, store, verify};
+use super::{store, verify};
 use crate::error::{Error, ErrorKind, Result};
 use crate::stamp::Snapshot;
-use crate::store::lock::Lock;
 use crate::task::outputs::{self, OutputsOnDisk};
 use crate::task::paths;
 use crate::task::report::{Event, Reason, Status};
-use crate::task::storage::{Ending, StateHeader, TaskState, entry};
+use crate::task::storage::{Ending, StateHeader, TaskState, TransientLock, entry};
 use crate::value::{self, Digest};
 
 /// Runs `work`, and stores its result if that is sound.
@@ -28,14 +27,16 @@ use crate::value::{self, Digest};
 pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     run: &TaskRun,
     check: Check,
-    lock: &Result<Lock>,
+    lock: &Result<TransientLock>,
     work: impl FnOnce(&Context) -> Result<T, E>,
 ) -> Result<TaskResult<T>, E> {
     let owner = run.owner();
     let id = run.task.id();
     let (work_fs, requests) = WorkFs::new(run, &check);
-    let start = prepare(run, &check)?;
-    let context = Context::new(owner, &check, &start, &work_fs)?;
+    // Clearing the outputs may fail halfway, so it counts as a write either way.
+    let invalidate = |_: &Error| run.session.table.invalidate();
+    let start = prepare(run, &check).inspect_err(invalidate)?;
+    let context = Context::new(owner, &check, &start, &work_fs).inspect_err(invalidate)?;
 
     let key = Digest::blake3(check.key);
     run.project.cache.emit(&Event::Started { id, key, reason: &check.reason });
@@ -46,6 +47,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         None => call(),
     };
     let cost = began.elapsed();
+    run.session.table.invalidate();
     let has_work_succeeded = matches!(returned, Ok(Ok(_)));
 
     // If failed work wrote a file in an area without naming it, the next run must not resume. It
@@ -63,22 +65,25 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     let resume_hash = resume::resume_hash(run, &check, &discovered).filter(|_| is_resumable);
     let header = StateHeader { cost, messages, resume_hash, ..check.new_header(id, &discovered) };
     let mut state =
-        TaskState { header, inputs: check.inputs.clone(), discovered, ..TaskState::blank(id) };
+        TaskState { header, inputs: check.input_lists.clone(), discovered, ..TaskState::blank(id) };
 
     let finished = returned.map(|returned| {
         // A read of what another task has not written yet may be why the work failed, so it comes first.
-        (run.check_reads)(&state.inputs, &state.discovered.trace)?;
+        (run.check_reads)(&check.stamped.symlinks(), &state.discovered.trace)?;
         let value = returned?;
         state.value = encode(id, &value)?;
-        let captured = outputs::capture(owner, &top_paths, &start.kept, &check.inputs)?;
+        let captured = outputs::capture(owner, &top_paths, &start.kept, &check.inputs);
+        // Capturing may delete outputs and rewrite symlinks.
+        run.session.table.invalidate();
+        let captured = captured?;
         state.outputs = captured.snapshot;
         state.header.output_hash = entry::output_hash(&state.value, &captured.nodes);
         match check.last_state().filter(|_| check.reason == Reason::Verifying) {
-            Some(hit) => verify::confirm(run, hit, &mut state, &value)?,
+            Some(hit) => verify::confirm(run, &check, hit, &mut state, &value)?,
             None => store::store_if_sound(run, &mut state, captured.nodes, &check),
         }
         if state.header.ending != Ending::Cached {
-            outputs::back_up_if_input_is_gone(owner, &state.inputs, &state.outputs);
+            outputs::back_up_if_input_is_gone(owner, &check.inputs, &state.outputs);
         }
         Ok::<_, E>(value)
     });
@@ -92,7 +97,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         }
     }
     let value = finished.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
-    Ok(TaskResult { value, state, status: Status::Ran, reason: check.reason })
+    Ok(TaskResult { value, state: state.into(), status: Status::Ran, reason: check.reason })
 }
 
 /// Clears the outputs and the private cache, unless an incremental task can resume from them.
@@ -125,13 +130,13 @@ fn save_failure(
     check: &Check,
     mut state: TaskState,
     left: Snapshot,
-    lock: &Result<Lock>,
+    lock: &Result<TransientLock>,
 ) {
-    outputs::back_up_if_input_is_gone(run.owner(), &state.inputs, &left);
+    outputs::back_up_if_input_is_gone(run.owner(), &check.inputs, &left);
     state.outputs = left;
     state.value = Bytes::new();
     state.header.ending = Ending::Failed;
     // A cleaned task uses no stored result until its work has succeeded.
     state.header.is_cleaned = check.last_state().is_some_and(|last| last.header.is_cleaned);
-    last_run::save(&run.project.cache, &state, lock);
+    run.session.save(&state, lock);
 }

@@ -1,51 +1,54 @@
 //! Finding a stored result for a task's key, on disk and then in the remote store, and restoring
 //! it.
 
-use std::path::PathBuf;
-
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::task_run::TaskResult;
+use super::task_run::{TaskResult, TaskRun};
 use super::up_to_date::Check;
-use super::{discovery, sharing, store};
+use super::{sharing, store};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel::Cancel;
 use crate::stamp::{ByteList, Snapshot};
-use crate::store::lock::{Lock, Sharing};
-use crate::task::define::{CheckedTask, Project, TaskCache};
+use crate::store::lock::Sharing;
+use crate::task::define::{CheckedTask, TaskCache};
 use crate::task::outputs::{self, Owner, RestoreError};
 use crate::task::report::{Reason, Status};
 use crate::task::storage::{
-    Discovered, Ending, Entry, Hash, ReadLists, StateHeader, TaskState, entry,
+    Discovered, Ending, Entry, Hash, ReadLists, StateHeader, TaskState, TransientLock, entry,
 };
-use crate::{platform, value};
+use crate::value;
 
 /// Restores the result that a store has under the check's key. `None` means that the work must run.
 ///
 /// An entry that cannot be used is a miss with a warning, and the check's reason becomes
 /// `EntryDamaged`. The caller holds the task's lock.
 pub fn restore_stored_result<T: Serialize + DeserializeOwned>(
-    owner: Owner,
+    run: &TaskRun,
     check: &mut Check,
 ) -> Result<Option<TaskResult<T>>> {
     if !check.may_use_store() {
         return Ok(None);
     }
+    let owner = run.owner();
     let cache = &owner.project.cache;
+    // A plain miss needs no lock.
+    if cache.remote_for(run.task.level).is_none() && !cache.store().has_entry(&check.key) {
+        return Ok(None);
+    }
     // A collection must not remove blobs between the reading of an entry and their copying.
     let _no_collection = cache.lock_if_writable(&cache.store().lock_path(), Sharing::Shared)?;
 
-    if let Some(found) = find_on_disk(owner.project, check).transpose() {
+    if let Some(found) = find_on_disk(run, check).transpose() {
         let found = found.map_err(RestoreError::Entry);
-        let restored = found.and_then(|found| restore(owner, check, found, Status::Restored));
+        let restored = found.and_then(|found| restore(run, check, found, Status::Restored));
         if let Some(result) = miss_if_damaged(owner, check, restored)? {
             return Ok(Some(result));
         }
     }
 
-    let Some(found) = find_remotely(owner, check).transpose() else { return Ok(None) };
+    let Some(found) = find_remotely(run, check).transpose() else { return Ok(None) };
     let found = found.map_err(RestoreError::Entry);
-    let restored = found.and_then(|found| restore(owner, check, found, Status::Downloaded));
+    let restored = found.and_then(|found| restore(run, check, found, Status::Downloaded));
     miss_if_damaged(owner, check, restored)
 }
 
@@ -55,16 +58,17 @@ pub struct Found {
     discovered: Discovered,
 }
 
-pub fn find_on_disk(project: &Project, check: &Check) -> Result<Option<Found>> {
-    let read = |key: &Hash| project.cache.store().read_entry(key);
+pub fn find_on_disk(run: &TaskRun, check: &Check) -> Result<Option<Found>> {
+    let read = |key: &Hash| run.project.cache.store().read_entry(key);
     let Some(entry) = read(&check.key)? else { return Ok(None) };
     match ReadLists::in_entry(&entry, &check.key)? {
-        Some(lists) => find_by_lists(project, check, &lists, read),
+        Some(lists) => find_by_lists(run, check, &lists, read),
         None => Ok(Some(Found { entry, discovered: Discovered::default() })),
     }
 }
 
-fn find_remotely(Owner { project, task, .. }: Owner, check: &mut Check) -> Result<Option<Found>> {
+fn find_remotely(run: &TaskRun, check: &mut Check) -> Result<Option<Found>> {
+    let TaskRun { project, task, .. } = run;
     let last = check.last_state().filter(|last| last.header.ending == Ending::Cached);
     let cost = last.map(|last| last.header.cost);
     let fetch = |key: &Hash| sharing::fetch(&project.cache, task, key, cost);
@@ -73,20 +77,19 @@ fn find_remotely(Owner { project, task, .. }: Owner, check: &mut Check) -> Resul
         return Ok(Some(Found { entry, discovered: Discovered::default() }));
     };
     check.remote_lists = lists.shareable();
-    find_by_lists(project, check, &check.remote_lists, |key| Ok(fetch(key)))
+    find_by_lists(run, check, &check.remote_lists, |key| Ok(fetch(key)))
 }
 
 /// The second step for a task that discovers its inputs. What a list's queries are answered now gives
 /// a full key, and an entry under that key is the result of work that got those very answers.
 fn find_by_lists(
-    project: &Project,
+    run: &TaskRun,
     check: &Check,
     lists: &ReadLists,
     read: impl Fn(&Hash) -> Result<Option<Entry>>,
 ) -> Result<Option<Found>> {
-    let observer = discovery::observer(project, &check.discovered);
     for list in lists.iter() {
-        let discovered = discovery::answer(&observer, list.iter());
+        let discovered = run.session.answers.answer(&run.session.table, list.iter());
         if let Some(entry) = read(&discovered.full_key(&check.key))? {
             return Ok(Some(Found { entry, discovered }));
         }
@@ -95,11 +98,12 @@ fn find_by_lists(
 }
 
 fn restore<T: Serialize + DeserializeOwned>(
-    owner: Owner,
+    run: &TaskRun,
     check: &Check,
     found: Found,
     status: Status,
 ) -> Result<TaskResult<T>, RestoreError> {
+    let owner = run.owner();
     // The entry and its value are checked first, so that a bad entry changes no output.
     let top_paths = check_entry(owner, check, &found).map_err(RestoreError::Entry)?;
     let Found { entry, discovered } = &found;
@@ -108,7 +112,9 @@ fn restore<T: Serialize + DeserializeOwned>(
     })?;
     let earlier = check.earlier_outputs();
     let outputs =
-        outputs::restore(owner, &earlier, &check.inputs, check.files.journal(), entry, &top_paths)?;
+        outputs::restore(owner, &earlier, &check.inputs, check.files.journal(), entry, &top_paths);
+    run.session.table.invalidate();
+    let outputs = outputs?;
 
     // A downloaded entry is kept only now, when the restore has shown it to be sound.
     let store = owner.project.cache.store();
@@ -120,7 +126,7 @@ fn restore<T: Serialize + DeserializeOwned>(
     } else if let Err(error) = store::write_to_disk(store, check, entry, discovered) {
         owner.warn(format_args!("the download is not cached: {error}"));
     }
-    let state = state_after_restore(owner.task, check, found, outputs);
+    let state = state_after_restore(owner.task, check, found, outputs).into();
     Ok(TaskResult { value, state, status, reason: check.reason.clone() })
 }
 
@@ -166,37 +172,20 @@ pub fn state_after_restore(
         messages: entry.label.messages,
         ..check.new_header(task.id(), &discovered)
     };
-    TaskState { header, value: entry.value, inputs: check.inputs.clone(), outputs, discovered }
+    TaskState { header, value: entry.value, inputs: check.input_lists.clone(), outputs, discovered }
 }
 
-/// The lock on one key of a store that several checkouts share. It is held from before the lookup
-/// until the result is stored, so that one checkout runs the work and the others get a hit.
-pub struct KeyLock {
-    path: PathBuf,
-    _lock: Lock,
-}
-
-impl KeyLock {
-    /// Waits for the lock. There is none if the store is private, unwritable or not to be used.
-    pub fn acquire(
-        cache: &TaskCache,
-        check: &Check,
-        cancel: Option<&Cancel>,
-    ) -> Result<Option<KeyLock>> {
-        if !cache.shares_store() || !check.may_use_store() {
-            return Ok(None);
-        }
-        let path = cache.store().key_lock_path(&check.key);
-        let lock = cache.lock_after_other_run(&path, cancel)?;
-        Ok(lock.ok().map(|_lock| KeyLock { path, _lock }))
+/// Waits for the lock on one key of a store that several checkouts share. It is held from before the
+/// lookup until the result is stored, so that one checkout runs the work and the others get a hit.
+///
+/// There is none if the store is private, unwritable or not to be used.
+pub fn lock_key(
+    cache: &TaskCache,
+    check: &Check,
+    cancel: Option<&Cancel>,
+) -> Result<Option<TransientLock>> {
+    if !cache.shares_store() || !check.may_use_store() {
+        return Ok(None);
     }
-}
-
-/// Each key has a lock file of its own, so the files would pile up if they stayed.
-impl Drop for KeyLock {
-    fn drop(&mut self) {
-        if platform::CAN_REMOVE_LOCKS {
-            let _ = std::fs::remove_file(&self.path);
-        }
-    }
+    Ok(cache.lock_after_other_run(&cache.store().key_lock_path(&check.key), cancel)?.ok())
 }

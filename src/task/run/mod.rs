@@ -5,24 +5,21 @@
 //!
 //! | step | file | helped by |
 //! | --- | --- | --- |
-//! | decide whether the task is up to date | `up_to_date.rs` | `last_run.rs`, `stamp_inputs.rs`, `partial_scan.rs`, `discovery.rs` |
-//! | find a stored result, and restore it | `lookup.rs` | `discovery.rs`, `sharing.rs` |
+//! | decide whether the task is up to date | `up_to_date.rs` | |
+//! | find a stored result, and restore it | `lookup.rs` | `sharing.rs` |
 //! | run the work | `execute.rs` | `resume.rs`, `context.rs`, `work_fs.rs` |
-//! | store the work's result, or compare it with a hit | `store.rs`, `verify.rs` | `stamp_inputs.rs`, `sharing.rs` |
-//! | save the task's state | `last_run.rs` | |
+//! | store the work's result, or compare it with a hit | `store.rs`, `verify.rs` | `sharing.rs` |
+//! | save the task's state | `session.rs` | |
 //!
 //! `dry_run.rs` follows the first two steps without changing anything.
 
 mod context;
-mod discovery;
 mod dry_run;
 mod execute;
-mod last_run;
 mod lookup;
-mod partial_scan;
 mod resume;
+mod session;
 mod sharing;
-mod stamp_inputs;
 mod store;
 mod task_run;
 mod up_to_date;
@@ -30,9 +27,8 @@ mod verify;
 mod work_fs;
 
 pub use context::Context;
-#[cfg(feature = "watch")]
-pub use discovery::still_holds;
 pub use dry_run::forecast;
+pub use session::Session;
 pub use task_run::TaskRun;
 
 use std::time::Instant;
@@ -40,10 +36,10 @@ use std::time::Instant;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::{Error, Result};
+use crate::store::disk;
 use crate::task::define::{CheckedTask, Project, Task, TaskCache};
 use crate::task::report::{Event, Outcome, Status};
 use crate::task::{outputs, upkeep};
-use lookup::KeyLock;
 use task_run::TaskResult;
 use up_to_date::Check;
 
@@ -52,7 +48,7 @@ impl Task {
     ///
     /// A failed run is never cached, nor is a run whose inputs changed while it ran. If two threads
     /// or processes run one task, the second waits and then gets a hit. An up-to-date task costs
-    /// one small read, and a stat for each input and output.
+    /// a stat for each input and output, and the first one also reads this checkout's state log.
     ///
     /// If the work deletes an input, as `gzip` does, the outputs may be all that is left of that
     /// file. The run is not cached, and the next one would clear them, so restamp copies them to
@@ -76,7 +72,12 @@ impl Task {
         let project = Project::new(cache)?;
         let task =
             CheckedTask::new(self, &project).inspect_err(|_| cache.report_refusal(&self.id))?;
-        let outcome = run_task(&TaskRun::alone(&project, &task), work);
+        let session = Session::for_task(&project);
+        let outcome = run_task(&TaskRun::alone(&project, &task, &session), work);
+        // A task that was refused leaves no trace, not even of the inputs that it stamped.
+        if outcome.is_ok() || session.has_saved() {
+            session.finish();
+        }
         if !outcome.as_ref().is_ok_and(|outcome| outcome.status() == Status::UpToDate) {
             cache.flush();
         }
@@ -101,10 +102,7 @@ where
     let cache = &run.project.cache;
     let mut failure = FailureReporter { run, began: Instant::now(), is_armed: true };
     let result = bring_up_to_date(run, work)?;
-    if result.status.is_hit() {
-        (run.check_reads)(&result.state.inputs, &result.state.discovered.trace)?;
-    }
-    (run.check_outputs)(&result.state.outputs)?;
+    (run.check_outputs)(&result.state)?;
     failure.is_armed = false;
 
     let outcome = result.into_outcome(run, failure.began.elapsed());
@@ -113,14 +111,17 @@ where
             cache.emit(&Event::Message { id: outcome.id(), text, replayed: true });
         }
     }
-    cache.emit(&Event::Finished(&outcome.with_value(())));
+    if cache.has_observers() {
+        cache.emit(&Event::Finished(&outcome.with_value(())));
+    }
     Ok(outcome)
 }
 
 /// Gives the task's result from the cheapest source: the outputs in place, a store, or the work.
 ///
 /// Locks are always acquired in one order, so that no two runs deadlock: the task's, then the
-/// key's, then the store's (inside the lookup and the storing), then the trash's.
+/// key's, then the store's (inside the lookup and the storing), then the trash's. The
+/// log's lock is held only while the log is written.
 fn bring_up_to_date<T, E>(
     run: &TaskRun,
     work: impl FnOnce(&Context) -> Result<T, E>,
@@ -129,57 +130,71 @@ where
     T: Serialize + DeserializeOwned,
     E: From<Error>,
 {
-    let TaskRun { project, task, .. } = *run;
+    let TaskRun { project, task, session, .. } = *run;
     let cache = &project.cache;
     let check_rules = |check: &Check| {
-        (run.check_reads)(&check.inputs, &[])?;
+        (run.check_reads)(&check.stamped.symlinks(), &[])?;
         outputs::check_task(project, task, &check.recorded(), &check.inputs)
     };
-    let reuse = |check: &mut Check, lock| {
-        if run.verifies() { None } else { check.reuse_last_run(cache, lock) }
+    let accept = |check: &Check, hit: TaskResult<T>| {
+        (run.check_reads)(&check.stamped.symlinks(), &hit.state.discovered.trace)?;
+        Ok(hit)
     };
+    let reuse =
+        |check: &mut Check| if run.verifies() { None } else { check.reuse_last_run(session) };
 
     // An up-to-date task changes no output, so it need not wait for the task's lock.
-    let mut check = Check::new(run)?;
-    if let Some(result) = reuse(&mut check, None) {
-        return Ok(result);
+    let mut check = match Check::by_partial_scan(run) {
+        Some(miss) => miss,
+        None => match up_to_date::reuse_if_untouched(run) {
+            Some(hit) => return Ok(hit?),
+            None => Check::new(run)?,
+        },
+    };
+    if let Some(hit) = reuse(&mut check) {
+        return accept(&check, hit);
     }
 
     // Locking creates files, and a refused task should leave none, so the rules come first. If the
     // lock file exists, another run may be writing the outputs, and they cannot be judged yet.
-    if !check.files.has_lock_file() {
-        check_rules(&check)?;
+    if !session.is_for_plan()
+        && let Err(refusal) = check_rules(&check)
+        && !disk::exists(&check.files.lock_path())
+        && !check.is_outdated(run)
+    {
+        return Err(refusal.into());
     }
     let lock = cache.lock_task(&check.files, run.cancel)?;
 
     // Another thread or process may have run the task while this one waited for the lock.
-    if check.is_outdated(task) {
+    if check.is_outdated(run) {
+        session.table.invalidate();
         check = Check::new(run)?;
-        if let Some(result) = reuse(&mut check, lock.as_ref().ok()) {
-            return Ok(result);
+        if let Some(hit) = reuse(&mut check) {
+            return accept(&check, hit);
         }
     }
 
     // The rules depend on symlinks, which may have changed during either wait.
-    let _key_lock = KeyLock::acquire(cache, &check, run.cancel)?;
+    let _key_lock = lookup::lock_key(cache, &check, run.cancel)?;
     check_rules(&check)?;
     task.warn_of_unmatched_globs(project, &check.inputs);
+    check.last.iter().for_each(|last| session.retire(last));
 
-    let hit = match check.reuse_last_run(cache, lock.as_ref().ok()) {
-        None => lookup::restore_stored_result(run.owner(), &mut check)?,
+    let hit = match check.reuse_last_run(session) {
+        None => lookup::restore_stored_result(run, &mut check)?,
         up_to_date => up_to_date,
     };
-    let result = match hit {
-        Some(hit) if run.verifies() => {
-            // The state is saved first, or a kill would leave restored outputs that no run recorded.
-            last_run::save(cache, &hit.state, &lock);
-            check.start_verifying(&hit.state);
-            execute::execute(run, check, &lock, work)?
+    if let Some(hit) = hit {
+        // Before a verification too, or a kill would leave restored outputs that no run recorded.
+        session.save(&hit.state, &lock);
+        if !run.verifies() {
+            return accept(&check, hit);
         }
-        Some(hit) => hit,
-        None => execute::execute(run, check, &lock, work)?,
-    };
-    last_run::save(cache, &result.state, &lock);
+        check.start_verifying(&hit.state);
+    }
+    let result = execute::execute(run, check, &lock, work)?;
+    session.save(&result.state, &lock);
     Ok(result)
 }
 

@@ -1,13 +1,16 @@
 //! Storing the result of a task's work under its key.
 
+use super::sharing;
 use super::task_run::TaskRun;
 use super::up_to_date::Check;
-use super::{sharing, stamp_inputs};
 use crate::error::Result;
+use crate::parallel::threads;
+use crate::stamp::Scanner;
 use crate::store::lock::Sharing;
-use crate::task::define::CacheLevel;
+use crate::task::define::{CacheLevel, Project};
 use crate::task::outputs::Owner;
-use crate::task::report::Reason;
+use crate::task::report::{FirstFew, Outcome, Reason};
+use crate::task::stamps::{StampedInputs, discovery};
 use crate::task::storage::entry::{Label, OutputNode};
 use crate::task::storage::{
     Discovered, DiskStore, Ending, Entry, ExistingBlobs, ReadLists, TaskState,
@@ -23,7 +26,7 @@ pub fn store_if_sound(run: &TaskRun, state: &mut TaskState, nodes: Vec<OutputNod
     if is_off && is_reproducible {
         return;
     }
-    if let Some(changed) = stamp_inputs::changed_during_work(run, state) {
+    if let Some(changed) = changed_during_work(run, check, state) {
         owner.warn(format_args!("the result is not cached: {changed} changed while the task ran"));
         return;
     }
@@ -42,6 +45,40 @@ pub fn store_if_sound(run: &TaskRun, state: &mut TaskState, nodes: Vec<OutputNod
     if let Err(error) = store(owner, check, state, nodes, existing) {
         owner.warn(format_args!("the result is not cached: {error}"));
     }
+}
+
+/// Describes the inputs or dependencies' outputs that changed during the work that left `state`, if any.
+///
+/// The end of the work invalidated the run's stamps, so every file is statted afresh.
+pub fn changed_during_work(run: &TaskRun, check: &Check, state: &TaskState) -> Option<String> {
+    let TaskRun { project, task, session, .. } = run;
+    if project.is_root_switched() {
+        return Some("a symlink on the way to the project's root".into());
+    }
+    let Ok(now) = StampedInputs::new(&session.table, &task.inputs) else {
+        return Some("its inputs".into());
+    };
+    let mut changed = now.touched_since(&check.inputs);
+    changed.extend(discovery::without_one_answer(&state.discovered));
+    if !changed.is_empty() {
+        return Some(FirstFew("input", &changed).to_string());
+    }
+    let dependency = run.dependencies().find(|outcome| have_outputs_changed(project, outcome))?;
+    Some(format!("the outputs of `{}`", dependency.id()))
+}
+
+fn have_outputs_changed(project: &Project, dependency: &Outcome) -> bool {
+    let details = &dependency.details;
+    let mut rechecked = threads::lock(&details.rechecked);
+    let last = rechecked.as_deref().unwrap_or(&details.state.outputs);
+    let scanner = Scanner { base: &details.root, ..project.output_scanner() };
+    match scanner.scan(&last.listed.paths, Some(last)) {
+        // The new stamps are kept only if no stat changed. Every dependent task must see a change
+        // for itself, since each may have been reading the file at the time.
+        Ok(scan) if scan.touched.is_empty() => *rechecked = Some(scan.snapshot.into()),
+        _ => return true,
+    }
+    false
 }
 
 fn store(

@@ -1,22 +1,26 @@
 //! What the steps of a run are given, and what they return.
 
-use std::sync::{Mutex, OnceLock};
+use std::sync::Mutex;
 use std::time::Duration;
 
+use super::session::Session;
 use super::sharing;
 use crate::error::Result;
 use crate::parallel::Cancel;
-use crate::stamp::{Snapshot, Stamp};
+use crate::stamp::Stamp;
 use crate::task::define::{self, CheckedTask, Project};
 use crate::task::outputs::{Owner, PathTest};
 use crate::task::report::{Details, Outcome, Reason, Status};
-use crate::task::storage::{Fingerprint, Hash, StateCopies, TaskState};
-use crate::tracked_fs::reads::{Observation, WorkStart};
+use crate::task::stamps::discovery::MayBeWritten;
+use crate::task::stamps::partial_scan::Saves;
+use crate::task::storage::{Fingerprint, Hash, LazyState};
+use crate::tracked_fs::reads::Observation;
 
-/// The arguments of one run of a task. All but the first two are set only by a graph.
+/// The arguments of one run of a task. All but the first three are set only by a graph.
 pub struct TaskRun<'a> {
     pub project: &'a Project,
     pub task: &'a CheckedTask<'a>,
+    pub session: &'a Session<'a>,
     /// The outcomes of the task's dependencies in the graph. Those of `Task::uses` are in `task`.
     pub graph_dependencies: &'a [&'a Outcome],
     pub is_forced: bool,
@@ -25,36 +29,36 @@ pub struct TaskRun<'a> {
     /// Ends a wait for another run.
     pub cancel: Option<&'a Cancel>,
     /// The files that a watch saw saved, if it believes that nothing else happened to the inputs.
-    pub saved_files: &'a [Vec<u8>],
-    /// Is given the outputs of every result, hit or not. Its error fails the run.
-    pub check_outputs: &'a (dyn Fn(&Snapshot) -> Result<()> + Sync),
-    /// Is given the input files and the discovered reads, hit or not. Its error fails the run.
+    pub saves: Option<Saves<'a>>,
+    /// Is given the state of every result, hit or not. Its error fails the run.
+    pub check_outputs: &'a (dyn Fn(&LazyState) -> Result<()> + Sync),
+    /// Is given the symlinks among the inputs and the discovered reads, hit or not. Its error fails
+    /// the run.
     pub check_reads: &'a CheckReads<'a>,
+    /// Picks the reads of an up-to-date task that `check_reads` must see.
+    pub may_be_written: MayBeWritten<'a>,
     /// The stamp that another task of this run left at a path, if that is one of its outputs.
     pub dependency_stamp: &'a (dyn Fn(&[u8]) -> Option<Stamp> + Sync),
-    /// When the first work of the plan began. The file system's clock is read once for all its tasks.
-    pub plan_start: Option<&'a OnceLock<WorkStart>>,
-    pub state_copies: Option<&'a StateCopies>,
 }
 
-type CheckReads<'a> = dyn Fn(&Snapshot, &[Observation]) -> Result<()> + Sync + 'a;
+type CheckReads<'a> = dyn Fn(&[&[u8]], &[Observation]) -> Result<()> + Sync + 'a;
 
 impl<'a> TaskRun<'a> {
     /// The run of a task that is in no graph.
-    pub fn alone(project: &'a Project, task: &'a CheckedTask) -> TaskRun<'a> {
+    pub fn alone(project: &'a Project, task: &'a CheckedTask, session: &'a Session) -> TaskRun<'a> {
         TaskRun {
             project,
             task,
+            session,
             graph_dependencies: &[],
             is_forced: false,
             is_needed_by_others: None,
             cancel: None,
-            saved_files: &[],
+            saves: None,
             check_outputs: &|_| Ok(()),
             check_reads: &|_, _| Ok(()),
             dependency_stamp: &|_| None,
-            plan_start: None,
-            state_copies: None,
+            may_be_written: &|_, _| false,
         }
     }
 
@@ -82,7 +86,7 @@ impl<'a> TaskRun<'a> {
 /// A task's value and new state, with where they came from and why.
 pub struct TaskResult<T> {
     pub value: T,
-    pub state: TaskState,
+    pub state: LazyState,
     pub status: Status,
     pub reason: Reason,
 }
@@ -90,8 +94,10 @@ pub struct TaskResult<T> {
 impl<T> TaskResult<T> {
     pub fn into_outcome(self, run: &TaskRun, duration: Duration) -> Outcome<T> {
         let TaskResult { value, state, status, reason } = self;
-        let kept_local = sharing::result_kept_local(&run.project.cache, run.task, &state)
-            .filter(|_| status != Status::Downloaded);
+        let cache = &run.project.cache;
+        let has_remote = status != Status::Downloaded && cache.remote_for(run.task.level).is_some();
+        let kept_local =
+            has_remote.then(|| sharing::result_kept_local(cache, run.task, &state)).flatten();
         let details = Details {
             state,
             root: run.project.root.clone(),

@@ -1,26 +1,90 @@
 //! Deciding whether a task is up to date, and if it is not, why.
 //!
 //! A task is up to date if its last run in this checkout was cached, its fingerprint is the same
-//! as then, the inputs that it discovered are too, and its outputs are as that run left them. [`Check::new`] decides this, and writes
-//! nothing.
-
-use std::mem;
+//! as then, the inputs that it discovered are too, and its outputs are as that run left them.
+//! [`Check::new`] decides this. Most tasks never get there, since [`reuse_if_untouched`] sees from the
+//! stored bytes that nothing differs. Neither writes anything.
 
 use serde::{Serialize, de::DeserializeOwned};
 
+use super::session::Session;
 use super::task_run::{TaskResult, TaskRun};
-use super::{discovery, last_run, stamp_inputs};
 use crate::error::Result;
-use crate::stamp::{ByteList, Scanner, Snapshot};
-use crate::store::lock::Lock;
-use crate::task::define::{self, CacheLevel, CheckedTask, TaskCache};
+use crate::stamp::{ByteList, Snapshot, Stamp, Table};
+use crate::store::record;
+use crate::task::define::{self, CacheLevel, CheckedTask};
 use crate::task::outputs::EarlierOutputs;
 use crate::task::report::{Reason, Status};
+use crate::task::stamps::{StampTable, StampedInputs, discovery, partial_scan};
 use crate::task::storage::{
-    Discovered, Ending, Fingerprint, Hash, LastRun, ReadLists, StateHeader, TaskFiles, TaskState,
+    Discovered, Ending, Fields, Fingerprint, Hash, InputList, LastRun, LazyState, ReadLists,
+    StateHeader, StoredState, TaskFiles, TaskState,
 };
 use crate::task::{paths, snapshots};
 use crate::value;
+
+/// The last run's result, if the task is up to date and its outputs have their very stats. `None`
+/// decides nothing.
+pub fn reuse_if_untouched<T: Serialize + DeserializeOwned>(
+    run: &TaskRun,
+) -> Option<Result<TaskResult<T>>> {
+    let TaskRun { project, task, session, .. } = *run;
+    let Session { table, answers, .. } = session;
+    if run.is_forced || task.declared.is_forced || task.level == CacheLevel::Off || run.verifies() {
+        return None;
+    }
+    let (stored, is_note_due) = session.stored_state(task.id())?;
+    let fields = Fields::of(&stored.bytes)?;
+    let (head, fingerprint) = fields.head()?;
+    if head.ending != Ending::Cached || head.is_cleaned || head.id != task.id() {
+        return None;
+    }
+    // The lists' digests stand for the files, so the stored digest of all files is taken over.
+    let files = Fingerprint::files_in(fingerprint)?;
+    if record::pack_to_vec(&run.fingerprint(files)) != fingerprint {
+        return None;
+    }
+    let inputs = StampedInputs::new(table, &task.inputs).ok()?;
+    inputs.has_digests(fields.inputs).then_some(())?;
+    let written = match stored.observation_ids(&fields)?.as_chunks().0 {
+        [] => Vec::new(),
+        ids => answers.confirm(table, &stored, ids, run.may_be_written)?,
+    };
+    let has_journal = || !project.cache.task_files(task.id()).journal().read().is_empty();
+    if (!task.areas.is_empty() && has_journal()) || !are_untouched(table, &stored, &fields)? {
+        return None;
+    }
+    let value = value::decode_exact(fields.value).ok()?;
+
+    let (output_hash, has_messages) = (head.output_hash, !head.messages.is_empty());
+    let state = LazyState::new(stored, output_hash, has_messages);
+    if is_note_due {
+        session.note_use(task.id(), || &state);
+    }
+    let result = TaskResult { value, state, status: Status::UpToDate, reason: Reason::Unchanged };
+    Some((run.check_reads)(&inputs.symlinks(), &written).map(|()| result))
+}
+
+/// Whether stats alone show the outputs to be as they were recorded.
+fn are_untouched(table: &StampTable, stored: &StoredState, fields: &Fields) -> Option<bool> {
+    let plain_file = |row: &[u8]| {
+        let stamp = Stamp::from_bytes(row.try_into().ok()?);
+        (stamp.symlink_digest == 0 && stamp.hash.is_some()).then_some(stamp)
+    };
+    // Many files are better left to a scan, which uses all cores.
+    let mut outputs = fields.outputs().enumerate();
+    if outputs.all(|(index, (_, row))| index < 64 && plain_file(row).is_some()) {
+        let is_as_recorded =
+            |(path, row)| plain_file(row).is_some_and(|it| table.is_as_recorded(path, &it));
+        return Some(fields.outputs().all(is_as_recorded));
+    }
+    let recorded = StoredState::outputs_in(&stored.bytes)?;
+    let is_young = recorded.tables().flat_map(Table::iter).any(|(_, stamp)| stamp.young);
+    Some(
+        !is_young
+            && !table.output_scanner().scan(&recorded.listed.paths, Some(&recorded)).ok()?.is_new,
+    )
+}
 
 /// The verdict of an up-to-date check, with what it read, so that later steps need not read it
 /// again.
@@ -32,7 +96,10 @@ pub struct Check {
     pub fingerprint: Fingerprint,
     /// The key of the declared inputs.
     pub key: Hash,
+    pub stamped: StampedInputs,
+    /// The same inputs, as one snapshot and as a state stores them.
     pub inputs: Snapshot,
+    pub input_lists: Vec<InputList>,
     /// The last run's discovered queries, with the answers that they have now.
     pub discovered: Discovered,
     /// The lists of discovered inputs that a lookup found in the remote store.
@@ -41,54 +108,72 @@ pub struct Check {
     outputs: Snapshot,
     /// The paths in the task's areas that an interrupted run or restore listed in the journal.
     journaled: ByteList,
-    /// Whether `inputs` or `outputs` has stamps that are worth saving in place of the last run's.
-    has_new_stamps: bool,
     /// Whether only the inputs that a watch named were stamped, so that `key` may be wrong.
     is_partial: bool,
 }
 
 impl Check {
     pub fn new(run: &TaskRun) -> Result<Check> {
+        Check::of(run, StampedInputs::new(&run.session.table, &run.task.inputs)?)
+    }
+
+    /// A check by the files that a watch saw saved, if those alone give a key that no store has.
+    pub fn by_partial_scan(run: &TaskRun) -> Option<Check> {
+        let cache = &run.project.cache;
+        let saves = run.saves.filter(|_| cache.remote_for(run.task.level).is_none())?;
+        let stamped = partial_scan::stamp(&run.session.table, &run.task.inputs, saves)?;
+        let check = Check::of(run, stamped).ok()?;
+        let last = &check.last_state()?.header;
+        // If the last run was not cached, a partial scan may have missed a change, and would again.
+        let is_miss = last.ending != Ending::NotCached
+            && last.fingerprint.files != check.fingerprint.files
+            && !cache.store().has_entry(&check.key);
+        is_miss.then_some(Check { is_partial: true, ..check })
+    }
+
+    fn of(run: &TaskRun, stamped: StampedInputs) -> Result<Check> {
         let id = run.task.id();
-        let files = run.project.cache.task_files(id);
-        let last = last_run::read(id, &files, run.state_copies);
-        let reason_if_no_state =
-            if last.is_err() { Reason::EntryDamaged } else { Reason::NoEarlierRun };
+        let Session { table, answers, .. } = run.session;
+        let states = run.project.cache.states();
+        let files = states.files(id);
+        let last = states.last_run(id);
+        let is_damaged = last.is_err() || table.maps.is_damaged;
         let last = last.ok().flatten();
         let state = last.as_ref().map(|last| &last.state);
 
-        let stamped = stamp_inputs::stamp(run, state)?;
-        let key = match state {
-            Some(state) if state.header.fingerprint == stamped.fingerprint => {
-                define::declared_key(state)
+        let inputs = stamped.to_snapshot();
+        let input_lists = stamped.lists();
+        let fingerprint = run.fingerprint(match (&input_lists[..], state) {
+            ([only], _) => only.digest,
+            // A cleaned state has a blank fingerprint, which is not the digest of its empty lists.
+            (_, Some(state))
+                if has_same_inputs(state, &input_lists) && !state.header.is_cleaned =>
+            {
+                state.header.fingerprint.files
             }
-            _ => define::task_key(id, &stamped.fingerprint),
-        };
-        let (discovered, has_new_discovered_stamps) = match state.map(|state| &state.discovered) {
-            Some(last) if !last.is_empty() => {
-                let observer = discovery::observer(run.project, last);
-                (discovery::answer(&observer, last.queries()), observer.files.has_fresh())
-            }
-            _ => (Discovered::default(), false),
-        };
+            _ => InputList::of_snapshot(&inputs).digest,
+        });
+        let queries = state.iter().flat_map(|state| state.discovered.queries());
         let mut check = Check {
             reason: Reason::Unchanged,
             outputs: state.map_or_else(snapshots::empty, |state| state.outputs.clone()),
             journaled: read_journal(run.task, &files),
+            discovered: answers.answer(table, queries),
+            key: define::task_key(id, &fingerprint),
             files,
             last,
-            fingerprint: stamped.fingerprint,
-            key,
-            inputs: stamped.snapshot,
-            discovered,
+            fingerprint,
+            stamped,
+            inputs,
+            input_lists,
             remote_lists: ReadLists::default(),
-            has_new_stamps: stamped.has_new_stamps || has_new_discovered_stamps,
-            is_partial: stamped.is_partial,
+            is_partial: false,
         };
         // The outputs come last, since stamping them is wasted if there is another reason.
-        match check.reason_apart_from_outputs(run, reason_if_no_state) {
+        let if_no_state = if is_damaged { Reason::EntryDamaged } else { Reason::NoEarlierRun };
+        match check.reason_apart_from_outputs(run, if_no_state) {
             Some(reason) => check.reason = reason,
-            None => check.compare_outputs(run)?,
+            None => check.compare_outputs(table)?,
         }
         Ok(check)
     }
@@ -105,7 +190,7 @@ impl Check {
         if last.header.is_cleaned {
             return Some(Reason::Cleaned);
         }
-        let change = define::first_change(last, &self.fingerprint, &self.inputs);
+        let change = define::first_change(last, &self.fingerprint, &self.input_lists);
         discovery::first_reason(change, &last.discovered, &self.discovered).or(
             match last.header.ending {
                 Ending::Failed => Some(Reason::LastRunFailed),
@@ -116,15 +201,12 @@ impl Check {
         )
     }
 
-    fn compare_outputs(&mut self, run: &TaskRun) -> Result<()> {
-        let opened_base = run.state_copies.map(|copies| &copies.root);
-        let scanner = Scanner { opened_base, ..run.project.output_scanner() };
+    fn compare_outputs(&mut self, table: &StampTable) -> Result<()> {
         let recorded = &self.outputs;
-        let now = scanner.scan(&recorded.listed.paths, Some(recorded))?;
+        let now = table.output_scanner().scan(&recorded.listed.paths, Some(recorded))?;
         if !now.changes.is_empty() {
             self.reason = Reason::OutputsAltered(snapshots::differences(recorded, &now.snapshot));
         }
-        self.has_new_stamps |= now.is_new;
         self.outputs = now.snapshot;
         Ok(())
     }
@@ -132,11 +214,10 @@ impl Check {
     /// The last run's result, if the task is up to date. That uses the check up.
     ///
     /// If the stored value is no `T`, the task is not up to date after all, and the reason becomes
-    /// `EntryDamaged`. `lock` is the task's lock, if the caller holds it.
+    /// `EntryDamaged`.
     pub fn reuse_last_run<T: Serialize + DeserializeOwned>(
         &mut self,
-        cache: &TaskCache,
-        lock: Option<&Lock>,
+        session: &Session,
     ) -> Option<TaskResult<T>> {
         let mut last = self.last.take_if(|_| self.reason == Reason::Unchanged)?;
         let Ok(value) = value::decode_exact(&last.state.value) else {
@@ -144,29 +225,30 @@ impl Check {
             self.reason = Reason::EntryDamaged;
             return None;
         };
-        mem::swap(&mut last.state.inputs, &mut self.inputs);
-        mem::swap(&mut last.state.outputs, &mut self.outputs);
-        mem::swap(&mut last.state.discovered, &mut self.discovered);
-        last_run::refresh(cache, &self.files, &last, self.has_new_stamps, lock);
-        let state = last.state;
+        let is_new =
+            last.state.outputs != self.outputs || !has_same_inputs(&last.state, &self.input_lists);
+        last.state.inputs = self.input_lists.clone();
+        last.state.outputs = self.outputs.clone();
+        session.refresh(&last, is_new);
+        let state = last.state.into();
         Some(TaskResult { value, state, status: Status::UpToDate, reason: Reason::Unchanged })
     }
 
     /// Makes this the check of a task whose outputs are those of `hit`, and whose work runs anyway.
     pub fn start_verifying(&mut self, hit: &TaskState) {
         self.reason = Reason::Verifying;
-        self.inputs = hit.inputs.clone();
         self.outputs = hit.outputs.clone();
         self.discovered = hit.discovered.clone();
         self.journaled = ByteList::default();
-        self.last =
-            Some(LastRun { state: hit.clone(), checksum: Hash::default(), last_used: None });
+        let version = Default::default();
+        self.last = Some(LastRun { state: hit.clone(), version, is_in_log: true, last_used: None });
     }
 
     /// Whether the task was run or restored since this check was made.
-    pub fn is_outdated(&self, task: &CheckedTask) -> bool {
-        self.files.checksum() != self.last.as_ref().map(|last| last.checksum)
-            || read_journal(task, &self.files) != self.journaled
+    pub fn is_outdated(&self, run: &TaskRun) -> bool {
+        let now = run.project.cache.states().last_run(run.task.id()).ok().flatten();
+        now.map(|now| now.version).as_ref() != self.last.as_ref().map(|last| &last.version)
+            || read_journal(run.task, &self.files) != self.journaled
     }
 
     /// Whether a stored result under `key` may replace a run of the work.
@@ -198,6 +280,10 @@ impl Check {
             ..StateHeader::default()
         }
     }
+}
+
+fn has_same_inputs(state: &TaskState, lists: &[InputList]) -> bool {
+    state.inputs.iter().map(|list| list.digest).eq(lists.iter().map(|list| list.digest))
 }
 
 /// Only a task with an area writes a journal, so the others are spared the system call.

@@ -2,8 +2,9 @@
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::stamp_inputs;
+use super::store;
 use super::task_run::TaskRun;
+use super::up_to_date::Check;
 use crate::error::{Error, ErrorKind, Result};
 use crate::task::report::FirstFew;
 use crate::task::snapshots;
@@ -14,11 +15,12 @@ use crate::value;
 /// `fresh` becomes that hit, with the stamps of the new files. Nothing is stored.
 pub fn confirm<T: Serialize + DeserializeOwned>(
     run: &TaskRun,
+    check: &Check,
     hit: &TaskState,
     fresh: &mut TaskState,
     value: &T,
 ) -> Result<()> {
-    if let Some(changed) = stamp_inputs::changed_during_work(run, fresh) {
+    if let Some(changed) = store::changed_during_work(run, check, fresh) {
         run.owner()
             .warn(format_args!("the result is not verified: {changed} changed while the task ran"));
         return Ok(());

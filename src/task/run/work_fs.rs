@@ -7,7 +7,7 @@ use std::thread;
 
 use bytes::Bytes;
 
-use super::discovery;
+use super::session::Session;
 use super::task_run::TaskRun;
 use super::up_to_date::Check;
 use crate::changes::Cause;
@@ -20,7 +20,7 @@ use crate::task::paths;
 use crate::task::report::Reason;
 use crate::task::storage::Discovered;
 use crate::tracked_fs::reads::{
-    Answer, Listings, Observation, Observer, QueryKind, ReadLog, RelativeTo, Target, WorkStart,
+    Answer, Listings, Observation, QueryKind, ReadLog, RelativeTo, Target, WorkStart,
 };
 use crate::tracked_fs::writes::Writer;
 use crate::tracked_fs::writes::replace::{HardLinks, Replacement};
@@ -28,7 +28,6 @@ use crate::tracked_fs::{RerunCause, TrackedFs};
 
 pub struct WorkFs {
     pub fs: TrackedFs,
-    observer: Arc<Observer>,
     writer: Arc<TaskWriter>,
 }
 
@@ -46,10 +45,9 @@ impl WorkFs {
     /// This comes before the outputs are cleared, since it notes their directories as they are.
     /// There are requests to serve only if the task has an area.
     pub fn new(run: &TaskRun, check: &Check) -> (WorkFs, Option<NameRequests>) {
-        let TaskRun { project, task, .. } = *run;
+        let TaskRun { project, task, session, .. } = *run;
         let read_clock = || WorkStart::new(FileTime::now(Some(&check.files.temp())), &project.root);
-        let plan_start =
-            run.plan_start.map_or_else(read_clock, |start| start.get_or_init(read_clock).clone());
+        let plan_start = session.work_start.get_or_init(read_clock).clone();
         let listings = if check.discovered.is_empty() { Listings::Small } else { Listings::All };
         for output in task.outputs.iter().chain(check.earlier_outputs().paths.iter()) {
             plan_start.before_write(&project.absolute(output), listings);
@@ -57,9 +55,10 @@ impl WorkFs {
 
         let channel = (!task.areas.is_empty()).then(mpsc::channel);
         let requests = channel.map(|(end, received)| NameRequests { received, end });
-        let observer = Arc::new(discovery::observer(project, &check.discovered));
+        session.answers.lend_stamps(&session.table, &check.discovered);
+        let observer = session.answers.observer(&session.table);
         let reads =
-            ReadLog::new(&observer, &Arc::new(plan_start.advanced_to_now()), RelativeTo::Root);
+            ReadLog::new(observer, &Arc::new(plan_start.advanced_to_now()), RelativeTo::Root);
         let writer = Arc::new(TaskWriter {
             id: task.id().to_owned(),
             root: project.root_for_work().to_owned(),
@@ -69,7 +68,7 @@ impl WorkFs {
             listings,
         });
         let fs = TrackedFs::new(reads, writer.clone(), cause_of(&check.reason));
-        (WorkFs { fs, observer, writer }, requests)
+        (WorkFs { fs, writer }, requests)
     }
 
     /// The work is about to write at this absolute path.
@@ -111,19 +110,22 @@ impl WorkFs {
             trace.iter().map(|seen| &seen.query).filter(|query| query.kind == QueryKind::Listing);
         let mut searches = Vec::from_iter(searches);
         searches.dedup();
-        let repeated = discovery::answer(&self.observer, searches.into_iter()).trace;
+        let Session { table, answers, .. } = run.session;
+        let repeated = answers.answer(table, searches.into_iter()).trace;
         trace.extend(repeated);
         // The same work in another checkout might reach other files outside the root.
         if trace.iter().any(|seen| seen.query.is_outside_root()) {
             trace.push(Observation::new(
                 QueryKind::RootIdentity,
                 Bytes::new(),
-                self.observer.root_identity(),
+                answers.observer(table).root_identity(),
             ));
         }
         trace.sort();
         trace.dedup();
-        discovery::with_stamps(&self.observer, trace)
+        let discovered = Discovered { trace };
+        answers.keep_stamps(table, &discovered);
+        discovered
     }
 }
 

@@ -6,6 +6,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
 
 use super::blob_check::BlobCheck;
 use super::blobs::{self, CopyError};
@@ -18,6 +19,9 @@ use crate::platform::{self, Privacy, hooks};
 use crate::store::record::Record;
 use crate::store::{disk, names};
 use crate::value::Digest;
+
+/// A run notes its tasks' uses when it ends, which is a little after it wrote their entries.
+const USE_PRECISION: Duration = Duration::from_secs(600);
 
 /// The folders of a store.
 #[derive(Clone, Copy)]
@@ -229,6 +233,15 @@ impl DiskStore {
         touch(&self.entry_path(key));
     }
 
+    /// Notes a use at `time`, unless the entry has had one since.
+    pub(crate) fn note_use_at(&self, key: &Hash, time: SystemTime) {
+        let path = self.entry_path(key);
+        let last = platform::lstat(&path).ok().and_then(|stat| stat.mtime.to_system());
+        if last.is_some_and(|last| time.duration_since(last).is_ok_and(|gap| gap > USE_PRECISION)) {
+            set_time(&path, time);
+        }
+    }
+
     /// Removes the blobs of `entry` that do not match their digests, so that the next run stores
     /// them again. It reads them all, since damage seldom stops at one file. Errors are ignored.
     pub(crate) fn drop_damaged_blobs(&self, entry: &Entry) {
@@ -267,7 +280,11 @@ fn blob_privacies(entry: &Entry) -> HashMap<Hash, Privacy> {
 /// Sets a file's modification time to now. A failure is ignored, since the time only decides which
 /// results a collection removes first.
 pub fn touch(path: &Path) {
+    set_time(path, hooks::now());
+}
+
+fn set_time(path: &Path, time: SystemTime) {
     let _ = hooks::step("touch", path)
         .and_then(|()| platform::open_to_touch(path))
-        .and_then(|file| file.set_modified(hooks::now()));
+        .and_then(|file| file.set_modified(time));
 }

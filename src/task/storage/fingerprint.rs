@@ -24,6 +24,13 @@ pub struct Fingerprint {
     pub declaration: Hash,
 }
 
+impl Fingerprint {
+    /// The `files` of a packed fingerprint, which ends in that and one more hash.
+    pub fn files_in(packed: &[u8]) -> Option<Hash> {
+        packed.split_last_chunk::<32>()?.0.last_chunk().copied()
+    }
+}
+
 pub fn digest(fields: &impl Serialize) -> Hash {
     blake3::hash(&pack_to_vec(fields)).into()
 }

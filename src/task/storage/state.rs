@@ -11,9 +11,10 @@ use serde::{Deserialize, Serialize};
 
 use super::discovered::Discovered;
 use super::fingerprint::{Fingerprint, Hash};
+use super::input_list::InputList;
 use crate::stamp::Snapshot;
+use crate::store::Kind;
 use crate::store::record::{self, Record};
-use crate::store::{Kind, Miss};
 use crate::task::snapshots;
 
 #[derive(Clone)]
@@ -21,7 +22,8 @@ pub struct TaskState {
     pub header: StateHeader,
     /// The work's value, encoded.
     pub value: Bytes,
-    pub inputs: Snapshot,
+    /// The declared input files. A file may be in several of the lists.
+    pub inputs: Vec<InputList>,
     pub outputs: Snapshot,
     pub discovered: Discovered,
 }
@@ -60,48 +62,32 @@ impl TaskState {
         TaskState {
             header: StateHeader { id: id.to_owned(), ..StateHeader::default() },
             value: Bytes::new(),
-            inputs: snapshots::empty(),
+            inputs: Vec::new(),
             outputs: snapshots::empty(),
             discovered: Discovered::default(),
         }
     }
 
-    pub(super) fn to_record(&self) -> Record {
-        let mut sections = vec![record::pack(&self.header), self.value.clone()];
-        self.inputs.write(&mut sections);
-        self.outputs.write(&mut sections);
-        self.discovered.write(&mut sections);
-        Record::plain(Kind::TaskState, sections)
-    }
-
-    fn from_record(record: &Record) -> Option<TaskState> {
+    /// Reads a state as the first release wrote it, in a record of its own.
+    pub(super) fn from_record(record: &Record) -> Option<TaskState> {
         let mut sections = &record.sections[..];
         let header = record::unpack(sections.split_off_first()?)?;
         let value = sections.split_off_first()?.clone();
-        let inputs = Snapshot::read(&mut sections)?;
+        let inputs = vec![InputList::of_snapshot(&Snapshot::read(&mut sections)?)];
         let outputs = Snapshot::read(&mut sections)?;
-        let discovered = Discovered::read(&mut sections)?;
         let is_whole = sections.is_empty() && record.is(Kind::TaskState);
+        let discovered = Discovered::default();
         is_whole.then_some(TaskState { header, value, inputs, outputs, discovered })
     }
 }
 
 /// A state as it was read from disk.
+#[derive(Clone)]
 pub struct LastRun {
     pub state: TaskState,
-    /// The record's checksum, which tells later whether another run has replaced the state.
-    pub checksum: Hash,
+    /// These bytes tell later whether another run has replaced the state.
+    pub version: Bytes,
+    pub is_in_log: bool,
     /// When the state was written, or last noted as used.
     pub last_used: Option<SystemTime>,
-}
-
-impl LastRun {
-    pub(super) fn from_record(
-        record: &Record,
-        last_used: Option<SystemTime>,
-    ) -> Result<LastRun, Miss> {
-        let state = TaskState::from_record(record).ok_or(Miss::Damaged)?;
-        let checksum = record.checksum().try_into().map_err(|_| Miss::Damaged)?;
-        Ok(LastRun { state, checksum, last_used })
-    }
 }

@@ -1,8 +1,9 @@
-//! The files that a checkout keeps for one task: its state, lock, journal and private cache.
+//! The files that a checkout keeps for one task: its lock, its journal and its private cache.
 
 use std::path::{Path, PathBuf};
 
-use super::fingerprint::Hash;
+use bytes::Bytes;
+
 use super::journal::Journal;
 use super::state::{LastRun, TaskState};
 use crate::error::{IoContext, Result};
@@ -13,34 +14,31 @@ use crate::store::record::Record;
 use crate::store::{Miss, names};
 
 /// The paths of one task's files. They differ only in their suffix.
+#[derive(PartialEq, Eq, Hash)]
 pub struct TaskFiles {
-    /// The file that holds the state.
-    pub record: PathBuf,
+    /// Where the first release kept the task's state.
+    own_state: PathBuf,
 }
 
 impl TaskFiles {
     pub fn new(states_dir: &Path, id: &str) -> TaskFiles {
-        TaskFiles { record: states_dir.join(names::stem(id) + names::RECORD) }
+        TaskFiles { own_state: states_dir.join(names::stem(id) + names::RECORD) }
     }
 
-    /// The files of every task that has a state.
-    pub fn all(states_dir: &Path) -> Result<Vec<TaskFiles>> {
+    /// The files of every task whose state the first release wrote.
+    pub fn with_own_state(states_dir: &Path) -> Result<Vec<TaskFiles>> {
         let mut all = Vec::new();
         let listed = platform::list(states_dir, |name, _| {
             if names::suffix_of(name) == Some(names::RECORD) {
-                all.push(TaskFiles { record: states_dir.join(platform::as_path(name)) });
+                all.push(TaskFiles { own_state: states_dir.join(platform::as_path(name)) });
             }
         });
         disk::unless_absent(listed).cannot("list", states_dir)?;
         Ok(all)
     }
 
-    pub(super) fn record_name(&self) -> &[u8] {
-        self.record.file_name().unwrap_or_default().as_encoded_bytes()
-    }
-
     fn with_suffix(&self, suffix: &str) -> PathBuf {
-        self.record.with_extension(&suffix[1..])
+        self.own_state.with_extension(&suffix[1..])
     }
 
     /// The directory of the private cache, where trackers inside the task keep their records.
@@ -52,23 +50,34 @@ impl TaskFiles {
         Journal::at(self.with_suffix(names::MARKS))
     }
 
-    /// Needs no lock, since a state is replaced by one rename.
-    pub fn read(&self) -> Result<Option<LastRun>, Miss> {
-        let Some(file) = OpenFile::open(&self.record)? else { return Ok(None) };
-        LastRun::from_record(&Record::read_whole(&file)?, file.modified).map(Some)
+    pub fn has_own_state(&self) -> bool {
+        disk::exists(&self.own_state)
     }
 
-    /// The checksum of the state that is on disk now, if there is a readable one.
-    pub fn checksum(&self) -> Option<Hash> {
-        self.read().ok().flatten().map(|last| last.checksum)
+    pub fn read_own_state(&self) -> Result<Option<LastRun>, Miss> {
+        let Some(file) = OpenFile::open(&self.own_state)? else { return Ok(None) };
+        let record = Record::read_whole(&file)?;
+        Ok(Some(LastRun {
+            state: TaskState::from_record(&record).ok_or(Miss::Damaged)?,
+            version: Bytes::copy_from_slice(record.checksum()),
+            is_in_log: false,
+            last_used: file.modified,
+        }))
     }
 
-    /// The caller must hold the task's lock, since every writer uses the same temporary file.
-    pub fn write(&self, state: &TaskState) -> Result<()> {
-        if self.record.is_dir() {
-            disk::remove_all(&self.record)?;
+    /// The caller holds the log's lock. If this fails, the file's state is older but still true.
+    pub fn remove_own_state(&self) {
+        if !self.has_own_state() {
+            return;
         }
-        state.to_record().write(&self.record, &self.temp())
+        if let Err(error) = disk::remove_all(&self.own_state) {
+            tracing::debug!(%error, "a state that the log supersedes stays");
+        }
+        // The first release left the task's lock file behind too.
+        let path = self.lock_path();
+        if let Ok(Some(lock)) = Lock::acquire_if_free(&path, Sharing::Exclusive) {
+            drop(TransientLock::new(path, lock));
+        }
     }
 
     /// A path that the holder of the task's lock may create, and must remove again.
@@ -79,14 +88,25 @@ impl TaskFiles {
     pub fn lock_path(&self) -> PathBuf {
         self.with_suffix(names::LOCK)
     }
+}
 
-    /// Whether the lock file exists, which it does once anyone has begun to run or restore the
-    /// task.
-    pub fn has_lock_file(&self) -> bool {
-        disk::exists(&self.lock_path())
+/// An exclusive lock whose file is removed with it. Each task and each key has a lock of its own, so
+/// the files would pile up if they stayed.
+pub struct TransientLock {
+    path: PathBuf,
+    _lock: Lock,
+}
+
+impl TransientLock {
+    pub fn new(path: PathBuf, lock: Lock) -> TransientLock {
+        TransientLock { path, _lock: lock }
     }
+}
 
-    pub fn lock_if_free(&self) -> Option<Lock> {
-        Lock::acquire_if_free(&self.lock_path(), Sharing::Exclusive).ok().flatten()
+impl Drop for TransientLock {
+    fn drop(&mut self) {
+        if platform::CAN_REMOVE_LOCKS {
+            let _ = std::fs::remove_file(&self.path);
+        }
     }
 }

@@ -34,14 +34,13 @@ impl TaskCache {
     /// If the cache cannot be locked, or a file cannot be removed. The rest is cleaned all the same.
     pub fn clean(&self, module: &str, task: &str) -> Result<Vec<String>> {
         let project = Project::new(self)?;
-        let is_chosen = |id: &String| {
+        let is_chosen = |id: &str| {
             let (its_module, its_name) = split_id(id);
             matches(module, its_module) && matches(task, its_name)
         };
-        let with_state = self.last_runs()?.map(|last| last.state.header.id);
-        let mut ids: BTreeSet<_> = with_state.filter(is_chosen).collect();
+        let mut ids = BTreeSet::from_iter(self.states().ids(is_chosen)?);
         let entries = sweep::list_entries(self.store())?;
-        ids.extend(entries.into_iter().filter_map(|entry| entry.id).filter(is_chosen));
+        ids.extend(entries.into_iter().filter_map(|entry| entry.id).filter(|id| is_chosen(id)));
         if ids.is_empty() {
             return Ok(Vec::new());
         }
@@ -49,7 +48,7 @@ impl TaskCache {
         // Nothing stops at a failure, or the results that remained would be hits again later.
         let cleaned = Vec::from_iter(ids.iter().map(|id| clean_task(&project, id, &others)));
         let swept = sweep::remove_entries(self, Builds::KeptOut, |entries| {
-            entries.iter().map(|entry| entry.id.as_ref().is_some_and(is_chosen)).collect()
+            entries.iter().map(|entry| entry.id.as_deref().is_some_and(is_chosen)).collect()
         });
         cleaned.into_iter().collect::<Result<()>>().and(swept)?;
         Ok(ids.into_iter().collect())
@@ -58,21 +57,22 @@ impl TaskCache {
 
 /// Marks one task's state as cleaned, and deletes its private cache and its unchanged outputs.
 fn clean_task(project: &Project, id: &str, others: &OthersOutputs) -> Result<()> {
-    let files = project.cache.task_files(id);
+    let states = project.cache.states();
+    let files = states.files(id);
     let _lock = project.cache.lock_task(&files, None)??;
     let mut cleaned = TaskState::blank(id);
     cleaned.header.is_cleaned = true;
     // The outputs stay recorded while they are deleted. If that fails halfway, the next run can
     // still tell that the rest are the task's own.
-    if let Ok(Some(last)) = files.read() {
+    if let Ok(Some(last)) = states.last_run(id) {
         cleaned.outputs = last.state.outputs;
     }
-    files.write(&cleaned)?;
+    states.save(&cleaned)?;
     disk::remove_all(&files.private_dir())?;
     outputs::delete_recorded(project, &cleaned.outputs, others)?;
     // The deleted outputs are then forgotten, since a file that appears there later is the user's.
     if !cleaned.outputs.listed.paths.is_empty() {
-        files.write(&TaskState { outputs: still_there(project, &cleaned.outputs), ..cleaned })?;
+        states.save(&TaskState { outputs: still_there(project, &cleaned.outputs), ..cleaned })?;
     }
     Ok(())
 }

@@ -6,19 +6,24 @@ use std::time::Duration;
 
 use walkdir::WalkDir;
 
+use super::last_runs::LastRuns;
 use super::statistics::{self, Statistics};
 use super::sweep::{self, Builds, EntryFile};
 use crate::error::Result;
 use crate::platform::{self, Time, hooks};
 use crate::store::disk;
-use crate::task::define::{self, Retention, TaskCache};
+use crate::task::define::{Retention, TaskCache};
 use crate::task::outputs::trash;
-use crate::task::storage::{DiskStore, Hash, LastRun, ReadLists};
+use crate::task::storage::{DiskStore, Hash};
 
 impl TaskCache {
     /// Removes results, least recently used first, until the store is within `retention`. It also
     /// removes what is damaged or left over, and what has been in the trash for longer than the
     /// [trash's age](Retention::trash_age). It gives what it removed.
+    ///
+    /// It also forgets each task that seems to exist no longer, with its private cache. That is a task
+    /// with no stored result left, whose outputs are all gone. One that has no outputs must also
+    /// have gone unused for the retention's [age](Retention::max_age).
     ///
     /// It is safe beside running builds, which wait only while they store or restore. A task whose
     /// outputs are in place stays a hit. It reads every entry.
@@ -45,39 +50,41 @@ impl TaskCache {
 }
 
 pub fn collect(cache: &TaskCache, retention: Retention, builds: Builds) -> Result<Statistics> {
-    let keys = |last: LastRun| {
-        [last.state.header.key, ReadLists::label_key(&define::declared_key(&last.state))]
-    };
-    let in_place: HashSet<_> = cache.last_runs()?.flat_map(keys).collect();
-    let choose =
-        |entries: &[EntryFile]| choose_evicted(cache.store(), entries, retention, &in_place);
-    let removed = sweep::remove_entries(cache, builds, choose);
+    let last_runs = LastRuns::read(cache)?;
+    let mut kept = HashSet::new();
+    let removed = sweep::remove_entries(cache, builds, |entries| {
+        let is_evicted = choose_evicted(cache.store(), entries, retention, &last_runs);
+        let keys = entries.iter().zip(&is_evicted).filter(|(_, is_evicted)| !**is_evicted);
+        kept.extend(keys.map(|(entry, _)| entry.key));
+        is_evicted
+    });
     let trash_bytes = remove_old_trash(cache, retention.trash_age, builds)?;
-    Ok(Statistics { trash_bytes, ..removed? })
+    let removed = removed?;
+    let (tasks, state_bytes) = last_runs.forget_unused(cache, retention, &kept)?;
+    Ok(Statistics { trash_bytes, tasks, state_bytes, ..removed })
 }
 
 /// Says for each entry whether it is evicted.
 ///
-/// Entries are kept in order of last use until the room runs out. Those whose keys are `in_place`
-/// in this checkout come first, since an up-to-date task seldom notes its use.
+/// Entries are kept in order of last use until the room runs out.
 fn choose_evicted(
     store: &DiskStore,
     entries: &[EntryFile],
     retention: Retention,
-    in_place: &HashSet<Hash>,
+    last_runs: &LastRuns,
 ) -> Vec<bool> {
     let oldest = retention.max_age.and_then(|age| hooks::now().checked_sub(age)).map(Time::from);
     let limit = retention.max_size.unwrap_or(u64::MAX);
     let size_of = |hash: &Hash| platform::lstat(&store.blob_path(hash)).map_or(0, |stat| stat.size);
     let mut order: Vec<_> = (0..entries.len()).collect();
-    order.sort_by_key(|&index| (in_place.contains(&entries[index].key), entries[index].stat.mtime));
+    order.sort_by_key(|&index| last_runs.latest_possible_use(&entries[index]));
 
     let mut is_evicted = vec![true; entries.len()];
     let mut kept_blobs = HashSet::new();
     let mut room = limit;
     for index in order.into_iter().rev() {
         let entry = &entries[index];
-        if entry.id.is_none() || oldest.is_some_and(|oldest| entry.stat.mtime < oldest) {
+        if entry.id.is_none() || oldest.is_some_and(|oldest| last_runs.last_use(entry) < oldest) {
             continue;
         }
         let new_blobs = entry.blobs.iter().filter(|hash| !kept_blobs.contains(*hash));

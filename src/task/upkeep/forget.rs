@@ -1,31 +1,10 @@
 //! Forgetting a task that no longer exists, for `Graph::prune`.
 
-use std::collections::HashSet;
-
 use crate::error::Result;
 use crate::outputs::{Remover, Verdict};
 use crate::platform;
 use crate::store::disk;
 use crate::task::define::{Project, TaskCache};
-use crate::task::storage::TaskFiles;
-
-impl TaskCache {
-    /// The sorted ids of the tasks that have a state and are not among `ids`. It reads only those
-    /// states.
-    pub(crate) fn known_tasks_except<'a>(
-        &self,
-        ids: impl Iterator<Item = &'a str>,
-    ) -> Result<Vec<String>> {
-        let kept: HashSet<_> = ids.map(|id| self.task_files(id).record).collect();
-        let others = TaskFiles::all(self.states_dir())?
-            .into_iter()
-            .filter(|files| !kept.contains(&files.record));
-        let mut ids: Vec<_> =
-            others.filter_map(|files| Some(files.read().ok()??.state.header.id)).collect();
-        ids.sort_unstable();
-        Ok(ids)
-    }
-}
 
 /// Removes a task's outputs by the one rule, and then all that this checkout knows of it. The state
 /// goes last, so that after a failure or a kill it still proves the remaining outputs to be the task's.
@@ -33,7 +12,7 @@ pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> 
     let cache = &project.cache;
     let files = cache.task_files(id);
     let _lock = cache.lock_task(&files, None)??;
-    let Ok(Some(last)) = files.read() else { return Ok(()) };
+    let Ok(Some(last)) = cache.states().last_run(id) else { return Ok(()) };
     let recorded = &last.state.outputs;
     let warn_if_foreign = |path: &[u8], verdict, why: &str| {
         if verdict == Verdict::Foreign {
@@ -50,11 +29,13 @@ pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> 
     {
         warn_if_foreign(path, remover.judge(path, &[]), "the run that named it did not finish");
     }
+    remove_state(cache, id)
+}
+
+/// Removes all that this checkout knows of a task. The caller holds the task's lock.
+pub(super) fn remove_state(cache: &TaskCache, id: &str) -> Result<()> {
+    let files = cache.task_files(id);
     disk::remove_all(&files.private_dir())?;
     files.journal().discard();
-    disk::remove(&files.record)?;
-    if platform::CAN_REMOVE_LOCKS {
-        disk::remove(&files.lock_path())?;
-    }
-    Ok(())
+    cache.states().remove(id)
 }

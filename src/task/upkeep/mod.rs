@@ -1,6 +1,7 @@
 //! The methods of `TaskCache` that look after the cache between builds.
 //!
-//! Start at `collect.rs`, which chooses the results to evict by size and age. `clean.rs` forgets
+//! Start at `collect.rs`, which chooses the results to evict by size and age, with the uses from
+//! `last_runs.rs`. `clean.rs` forgets
 //! tasks by name, and `forget.rs` those that a graph no longer has. The first two remove results
 //! through `sweep.rs`, the one file that deletes sound entries and blobs. `auto_collect.rs` says
 //! when a run ends with a collection, and `statistics.rs` measures the store.
@@ -9,6 +10,7 @@ mod auto_collect;
 mod clean;
 mod collect;
 mod forget;
+mod last_runs;
 mod statistics;
 mod sweep;
 

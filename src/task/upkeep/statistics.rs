@@ -1,4 +1,4 @@
-//! Measuring the store and the trash.
+//! Measuring the store, the states and the trash.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -17,6 +17,8 @@ pub struct Statistics {
     pub(super) blobs: usize,
     pub(super) bytes: u64,
     pub(super) trash_bytes: u64,
+    pub(super) tasks: usize,
+    pub(super) state_bytes: u64,
 }
 
 impl Statistics {
@@ -39,11 +41,21 @@ impl Statistics {
     pub fn trash_bytes(&self) -> u64 {
         self.trash_bytes
     }
+
+    /// How many tasks have a last run in this checkout.
+    pub fn tasks(&self) -> usize {
+        self.tasks
+    }
+
+    /// The length of what this checkout keeps of those runs, with the tasks' private caches.
+    pub fn state_bytes(&self) -> u64 {
+        self.state_bytes
+    }
 }
 
 impl fmt::Display for Statistics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Statistics { entries, blobs, bytes, trash_bytes } = self;
+        let Statistics { entries, blobs, bytes, trash_bytes, .. } = self;
         write!(
             f,
             "results: {entries}, files: {blobs}, bytes: {bytes}, bytes in the trash: {trash_bytes}"
@@ -52,7 +64,7 @@ impl fmt::Display for Statistics {
 }
 
 impl TaskCache {
-    /// Measures the store on disk and the trash, at the cost of a stat for each file in them.
+    /// Measures the store on disk, the states and the trash, at the cost of a stat for each file in them.
     ///
     /// # Errors
     /// If a directory of the store cannot be listed.
@@ -64,8 +76,15 @@ impl TaskCache {
             blobs: blobs.len(),
             bytes: total_size(&entries) + total_size(&blobs),
             trash_bytes: trash_bytes(self)?,
+            tasks: self.states().ids(|_| true)?.len(),
+            state_bytes: state_bytes(self)?,
         })
     }
+}
+
+pub fn state_bytes(cache: &TaskCache) -> Result<u64> {
+    let dir = cache.states_dir();
+    Ok(if dir.is_dir() { total_size(&files_below(dir)?) } else { 0 })
 }
 
 fn trash_bytes(cache: &TaskCache) -> Result<u64> {

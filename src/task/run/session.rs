@@ -1,0 +1,229 @@
+//! What the tasks of one run share, and what that run writes to the state log.
+//!
+//! A task's new state is appended at once. New stamps and notes of use only save time later, so they
+//! are gathered and written together at the end.
+
+use std::collections::HashSet;
+use std::mem;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+
+use crate::error::{Error, Result};
+use crate::parallel::threads::{self, lock};
+use crate::platform::{self, hooks};
+use crate::stamp::FileTime;
+use crate::task::define::{self, Project};
+use crate::task::stamps::discovery::Answers;
+use crate::task::stamps::{Parts, StampTable, young_outputs};
+use crate::task::storage::{
+    self, Changes, Compaction, LastRun, Maps, NOTE_USE_INTERVAL, StoredState, TaskFiles, TaskState,
+    Topic, TransientLock,
+};
+use crate::tracked_fs::reads::WorkStart;
+
+/// Fewer young outputs than this cost the next run less than reading the file system's clock may.
+const MIN_YOUNG_OUTPUTS: usize = 32;
+
+/// One run of a plan, or of a lone task.
+pub struct Session<'a> {
+    project: &'a Project,
+    pub(super) table: StampTable<'a>,
+    pub(super) answers: Answers,
+    /// When the first work began. The file system's clock is read once for all the tasks.
+    pub(super) work_start: OnceLock<WorkStart>,
+    /// The tasks whose state the first release wrote. A lone task looks for its own file instead.
+    with_own_state: Option<HashSet<TaskFiles>>,
+    began: SystemTime,
+    pending: Mutex<Pending>,
+}
+
+#[derive(Default)]
+struct Pending {
+    used: Vec<Bytes>,
+    /// States with newer stamps. Each is saved unless another run has replaced that version.
+    refreshed: Vec<LastRun>,
+    /// The id and the bytes of each state that this run saved with young outputs.
+    young: Vec<(Bytes, Bytes)>,
+    young_outputs: usize,
+}
+
+impl<'a> Session<'a> {
+    pub fn for_task(project: &'a Project) -> Session<'a> {
+        Session::new(project, None)
+    }
+
+    pub fn for_plan(project: &'a Project) -> Session<'a> {
+        let with_own_state = TaskFiles::with_own_state(project.cache.states_dir());
+        Session::new(project, Some(with_own_state.unwrap_or_default().into_iter().collect()))
+    }
+
+    fn new(project: &'a Project, with_own_state: Option<HashSet<TaskFiles>>) -> Session<'a> {
+        Session {
+            project,
+            table: StampTable::new(project, with_own_state.is_some()),
+            answers: Answers::default(),
+            work_start: OnceLock::new(),
+            with_own_state,
+            began: hooks::now(),
+            pending: Mutex::default(),
+        }
+    }
+
+    pub(super) fn is_for_plan(&self) -> bool {
+        self.with_own_state.is_some()
+    }
+
+    /// The state that the log had for `id` when the run began, and whether a note of use is due.
+    pub(super) fn stored_state(&self, id: &str) -> Option<(StoredState, bool)> {
+        let maps = &self.table.maps;
+        let states = &maps[Topic::States];
+        let (guess, bytes) = match states.later(id.as_bytes()) {
+            Some(bytes) => (usize::MAX, bytes),
+            None => states.shared(id.as_bytes())?,
+        };
+        let has_own_state = match &self.with_own_state {
+            Some(all) => !all.is_empty() && all.contains(&self.project.cache.task_files(id)),
+            None => self.project.cache.task_files(id).has_own_state(),
+        };
+        let uses = &maps[Topic::Uses];
+        let last_used = match uses.later(id.as_bytes()) {
+            Some(time) => storage::decode_use(&time),
+            None => uses.sorted(id.as_bytes(), guess).and_then(|(_, it)| storage::decode_use(it)),
+        };
+        let stored = StoredState { maps: maps.clone(), bytes };
+        (!has_own_state).then_some((stored, self.is_note_due(last_used)))
+    }
+
+    fn is_note_due(&self, last_used: Option<SystemTime>) -> bool {
+        // A note from the future means that a clock was wrong, and must not hold for ever.
+        let distance = |used| self.began.duration_since(used).unwrap_or_else(|it| it.duration());
+        last_used.is_none_or(|used| distance(used) > NOTE_USE_INTERVAL)
+    }
+
+    /// Notes that the task `id` was up to date. Other checkouts do not read this log, so in a shared
+    /// store the entries of its `state` are marked too.
+    pub(super) fn note_use<'s>(&self, id: &str, state: impl FnOnce() -> &'s TaskState) {
+        lock(&self.pending).used.push(Bytes::copy_from_slice(id.as_bytes()));
+        if self.project.cache.shares_store() {
+            self.mark_entries(state(), hooks::now());
+        }
+    }
+
+    fn mark_entries(&self, state: &TaskState, used: SystemTime) {
+        let store = self.project.cache.store();
+        store.note_use_at(&state.header.key, used);
+        if !state.discovered.is_empty() {
+            store.note_use_at(&define::declared_key(state), used);
+        }
+    }
+
+    /// For an up-to-date task. If it `has_new_stamps`, saving them spares the next check the hashing.
+    pub(super) fn refresh(&self, last: &LastRun, has_new_stamps: bool) {
+        if self.is_note_due(last.last_used) || !last.is_in_log {
+            self.note_use(&last.state.header.id, || &last.state);
+        }
+        if has_new_stamps || !last.is_in_log {
+            lock(&self.pending).refreshed.push(last.clone());
+        }
+    }
+
+    /// Passes the last use of a state that is about to be replaced on to its entries.
+    pub(super) fn retire(&self, last: &LastRun) {
+        if let Some(used) = last.last_used.filter(|_| !self.project.cache.shares_store()) {
+            self.mark_entries(&last.state, used);
+        }
+    }
+
+    /// Saves the state after a run or a restore. A failure costs only time later, so it is a warning.
+    ///
+    /// `task_lock` is the task's lock, or the reason why the cache cannot be written.
+    pub(super) fn save(&self, state: &TaskState, task_lock: &Result<TransientLock>) {
+        let cache = &self.project.cache;
+        let id = &state.header.id;
+        let saved = task_lock.as_ref().map_err(Error::duplicate);
+        let bytes = match saved.and_then(|_| cache.states().save(state)) {
+            Ok(bytes) => bytes,
+            Err(error) => {
+                return cache.warn(Some(id), format_args!("the run is not recorded: {error}"));
+            }
+        };
+        // Until the state is written, the journal alone lists the new outputs in the areas.
+        cache.task_files(id).journal().discard();
+        let young_outputs = young_outputs::count(&state.outputs);
+        let id = Bytes::from(id.clone());
+        let pending = &mut *lock(&self.pending);
+        if young_outputs > 0 && self.is_for_plan() {
+            pending.young.push((id.clone(), bytes));
+            pending.young_outputs += young_outputs;
+        }
+        pending.used.push(id);
+    }
+
+    /// Whether a task has saved its state.
+    pub(super) fn has_saved(&self) -> bool {
+        !lock(&self.pending).used.is_empty()
+    }
+
+    /// Writes what was gathered, and gives what was scanned. A failure costs only time later.
+    pub fn finish(self) -> Parts {
+        let Pending { used, refreshed, young, young_outputs } =
+            mem::take(&mut *lock(&self.pending));
+        let states = self.project.cache.states();
+        let aged =
+            if young_outputs >= MIN_YOUNG_OUTPUTS { self.rehash(&young) } else { Vec::new() };
+        let stamps = self.table.new_stamps();
+        if used.is_empty() && refreshed.is_empty() && stamps.is_empty() {
+            return self.table.into_parts();
+        }
+
+        let change = |maps: &Arc<Maps>, changes: &mut Changes| {
+            let is_logged =
+                |id: &[u8], version| maps[Topic::States].get(id).as_ref() == Some(version);
+            let now = storage::encode_use_now();
+            changes[Topic::Stamps] = stamps;
+            changes[Topic::Uses] = used.into_iter().map(|id| (id, now.clone())).collect();
+            let aged = young.iter().zip(aged).filter(|((id, saved), _)| is_logged(id, saved));
+            changes[Topic::States] =
+                aged.filter_map(|((id, _), aged)| Some((id.clone(), aged?))).collect();
+            let mut migrated = Vec::new();
+            for LastRun { state, version, is_in_log, .. } in &refreshed {
+                let id = &state.header.id;
+                if !is_in_log {
+                    let files = states.files(id);
+                    let own = files.read_own_state().ok().flatten();
+                    let Some(_) = own.filter(|own| own.version == version) else { continue };
+                    migrated.push(files);
+                } else if !is_logged(id.as_bytes(), version) {
+                    continue;
+                }
+                let bytes = StoredState::encode(state, maps, changes);
+                changes[Topic::States].insert(id.clone().into(), bytes);
+            }
+            migrated
+        };
+        let remove_own_states =
+            |all: &Vec<TaskFiles>| all.iter().for_each(TaskFiles::remove_own_state);
+        if let Err(error) = states.log.write(Compaction::IfDue, change, remove_own_states) {
+            tracing::debug!(%error, "the stamps and uses of this run are not recorded");
+        }
+        self.table.into_parts()
+    }
+
+    /// For each of the `young` states, its bytes with outputs that are no longer young.
+    fn rehash(&self, young: &[(Bytes, Bytes)]) -> Vec<Option<Bytes>> {
+        let scratch = format!("{:016x}.temp", platform::unique_number());
+        let time = FileTime::now(Some(&self.project.cache.states_dir().join(scratch)));
+        let rehash = |(): &mut (), index: usize| {
+            let state = &young[index].1;
+            let outputs = StoredState::outputs_in(state);
+            let outputs = outputs.and_then(|it| young_outputs::rehash(&self.table, &it, time));
+            Ok::<_, Error>(
+                outputs.and_then(|outputs| StoredState::replace_outputs(state, &outputs)),
+            )
+        };
+        let workers = threads::workers_for(young.len(), MIN_YOUNG_OUTPUTS);
+        threads::map(young.len(), workers, || (), rehash).unwrap_or_default()
+    }
+}

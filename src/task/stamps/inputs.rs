@@ -1,0 +1,145 @@
+//! A task's declared input files as they are now.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::part::Part;
+use super::table::StampTable;
+use crate::error::Result;
+use crate::platform::FileKind;
+use crate::stamp::{ByteList, OnUnreadable, Row, Snapshot, Stamp, Style, Table};
+use crate::task::define::FileInputs;
+use crate::task::paths;
+use crate::task::storage::{Hash, InputList};
+
+pub struct StampedInputs {
+    named: Table,
+    /// The named directories, and then what each search found.
+    parts: Vec<Arc<Part>>,
+}
+
+/// Is given a part's name and a test for the paths that it may hold. If it gives a part, that is used
+/// in place of a scan.
+pub type Substitute<'a> = &'a mut dyn FnMut(&[u8], &dyn Fn(&[u8]) -> bool) -> Option<Arc<Part>>;
+
+impl StampedInputs {
+    pub fn new(table: &StampTable, inputs: &FileInputs) -> Result<StampedInputs> {
+        StampedInputs::with(table, inputs, &mut |_, _| None)
+    }
+
+    pub(super) fn with(
+        table: &StampTable,
+        inputs: &FileInputs,
+        substitute: Substitute,
+    ) -> Result<StampedInputs> {
+        let root = &table.project.root;
+        let named = table.files(inputs.named_list(), OnUnreadable::Fail)?;
+        let mut parts = Vec::new();
+        for (dir, _) in named.iter().filter(|(_, stamp)| stamp.stat.kind == FileKind::Dir) {
+            let filter = inputs.filter_below(dir);
+            let name = [dir, b"\0", filter.as_ref().map_or(&[], |digest| &digest[..])].concat();
+            let is_excluded = |path: &[u8], is_dir| !inputs.is_named(path, is_dir);
+            let leaves_out = filter.is_some().then_some(&is_excluded as _);
+            let part = substitute(&name, &|path| paths::is_within(path, dir));
+            parts.push(part.map_or_else(|| table.directory(&name, dir, leaves_out), Ok)?);
+        }
+        for search in inputs.searches() {
+            let name = search.name();
+            let part = substitute(&name, &|path| search.matches(path));
+            let part = part.map_or_else(|| table.search(&name, || search.find(root)), Ok)?;
+            parts.push(match inputs.less_own_symlinks(root, &part.snapshot.listed.paths) {
+                Some(kept) => Arc::new(Part::new(part.snapshot.select(&kept), None)),
+                None => part,
+            });
+        }
+        Ok(StampedInputs { named, parts })
+    }
+
+    /// The named files make a list for each directory, so that tasks which each name one source and
+    /// the same headers share the headers' list.
+    fn named_lists(&self) -> impl Iterator<Item = InputList> {
+        let Table { paths, .. } = &self.named;
+        let mut start = 0;
+        std::iter::from_fn(move || {
+            let parent = paths::parent((start < paths.len()).then(|| paths.get(start))?);
+            let is_elsewhere = |index: &usize| paths::parent(paths.get(*index)) != parent;
+            let end = (start + 1..paths.len()).find(is_elsewhere).unwrap_or(paths.len());
+            let range = std::mem::replace(&mut start, end)..end;
+            Some(InputList::of(range.map(|index| (paths.get(index), self.named.stamp(index)))))
+        })
+    }
+
+    pub fn lists(&self) -> Vec<InputList> {
+        self.named_lists().chain(self.parts.iter().map(|part| part.list().clone())).collect()
+    }
+
+    /// Whether the lists have these digests.
+    pub fn has_digests(&self, digests: &[Hash]) -> bool {
+        let named = self.named_lists().map(|list| list.digest);
+        named.chain(self.parts.iter().map(|part| part.digest())).eq(digests.iter().copied())
+    }
+
+    /// The inputs that are symlinks.
+    pub fn symlinks(&self) -> Vec<&[u8]> {
+        let named = self.named.iter().filter(|(_, stamp)| stamp.symlink_digest != 0);
+        let others = self.parts.iter().flat_map(|part| part.symlinks().iter());
+        named.map(|(path, _)| path).chain(others).collect()
+    }
+
+    /// All the inputs as one snapshot, which lists the named paths and the files that globs match.
+    pub fn to_snapshot(&self) -> Snapshot {
+        let named = Snapshot { style: Style::Hash, listed: self.named.clone(), below: Vec::new() };
+        match &self.parts[..] {
+            [] => return named,
+            [only] if named.listed.len() == 0 => return only.snapshot.clone(),
+            _ => {}
+        }
+        let snapshots = self.parts.iter().map(|part| &part.snapshot).chain([&named]);
+        let rows = snapshots.flat_map(|snapshot| {
+            snapshot
+                .listed
+                .paths
+                .iter()
+                .enumerate()
+                .map(move |(index, path)| (path, snapshot, index))
+        });
+        let mut rows = Vec::from_iter(rows);
+        // The sort is stable, so a directory keeps the row that has its table.
+        rows.sort_by_key(|(path, ..)| *path);
+        rows.dedup_by_key(|(path, ..)| *path);
+        let paths: ByteList = rows.iter().map(|(path, ..)| path).collect();
+        let rows = rows.iter().map(|(_, snapshot, index)| snapshot.row(*index));
+        Snapshot::from_rows(Style::Hash, paths, rows)
+    }
+
+    /// The listed paths that may have been written since `before` was stamped.
+    ///
+    /// A new stat counts even if the content is the same, since the work may have read an edit that
+    /// was undone afterwards.
+    pub fn touched_since(&self, before: &Snapshot) -> Vec<PathBuf> {
+        let now = self.to_snapshot();
+        let touched =
+            before.listed.paths.pair_with(&now.listed.paths).filter_map(|pair| match pair {
+                (Some(old), Some(new)) if is_untouched(&before.row(old), &now.row(new)) => None,
+                (_, Some(new)) => Some(now.listed.paths.get(new)),
+                (old, None) => Some(before.listed.paths.get(old?)),
+            });
+        touched.map(paths::to_path_buf).collect()
+    }
+}
+
+fn is_untouched(old: &Row, new: &Row) -> bool {
+    let is_same = |old: &Stamp, new: &Stamp| {
+        old.symlink_digest == new.symlink_digest
+            && (new.stat.kind == FileKind::Dir || old.stat == new.stat)
+            && old.change_to(new, Style::Hash).is_none()
+    };
+    is_same(&old.stamp, &new.stamp)
+        && match (&old.below, &new.below) {
+            (Some(old), Some(new)) => old.paths.pair_with(&new.paths).all(|(before, after)| {
+                let before = before.map(|index| old.stamp(index)).unwrap_or_default();
+                is_same(&before, &after.map(|index| new.stamp(index)).unwrap_or_default())
+            }),
+            (old, new) => old.is_none() && new.is_none(),
+        }
+}

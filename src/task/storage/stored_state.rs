@@ -1,0 +1,231 @@
+//! A task's state as the log holds it. An up-to-date task is judged from these bytes as they are.
+
+use std::ops::Deref;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::Deserialize;
+
+use super::discovered::Discovered;
+use super::fingerprint::Hash;
+use super::input_list::InputList;
+use super::log_maps::{Changes, Maps, Topic};
+use super::state::{Ending, TaskState};
+use crate::stamp::{Row, Snapshot, Stamp, Style, Table};
+use crate::store::record;
+use crate::tracked_fs::reads::Observation;
+
+/// The start of an observation's digest. Each distinct observation is stored once, under this.
+pub type ObservationId = [u8; 8];
+
+/// The parts of a stored state. Each has its length before it.
+pub struct Fields<'a> {
+    header: &'a [u8],
+    pub value: &'a [u8],
+    /// The digest of each list of input files.
+    pub inputs: &'a [Hash],
+    /// The digest of the list of the discovered observations' ids, or nothing.
+    pub trace: &'a [u8],
+    /// A path and a row for each output.
+    outputs: &'a [u8],
+}
+
+/// The fields of a `StateHeader` before its fingerprint, borrowed.
+#[derive(Deserialize)]
+pub struct Head<'a> {
+    pub id: &'a str,
+    pub ending: Ending,
+    pub is_cleaned: bool,
+    _resume_hash: Option<Hash>,
+    _key: Hash,
+    pub output_hash: Hash,
+    _cost: Duration,
+    #[serde(borrow)]
+    pub messages: Vec<&'a str>,
+}
+
+impl<'a> Fields<'a> {
+    pub fn of(mut bytes: &'a [u8]) -> Option<Fields<'a>> {
+        let header = take(&mut bytes)?;
+        let value = take(&mut bytes)?;
+        let inputs = take(&mut bytes)?.as_chunks().0;
+        Some(Fields { header, value, inputs, trace: take(&mut bytes)?, outputs: bytes })
+    }
+
+    /// Also gives the packed fingerprint.
+    pub fn head(&self) -> Option<(Head<'a>, &'a [u8])> {
+        postcard::take_from_bytes(self.header).ok()
+    }
+
+    /// Each output's path, with the bytes that [`decode_row`] reads.
+    pub fn outputs(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
+        let mut rest = self.outputs;
+        std::iter::from_fn(move || Some((take(&mut rest)?, take(&mut rest)?)))
+    }
+}
+
+/// A state in the log, with the maps that have its lists.
+#[derive(Clone)]
+pub struct StoredState {
+    pub maps: Arc<Maps>,
+    pub bytes: Bytes,
+}
+
+impl StoredState {
+    /// Encodes `state`, and adds those of its lists that `maps` lacks to `changes`.
+    pub fn encode(state: &TaskState, maps: &Maps, changes: &mut Changes) -> Bytes {
+        let lists = &maps[Topic::Lists];
+        let added = &mut changes[Topic::Lists];
+        let mut ids = Vec::new();
+        for observation in state.discovered.trace.iter().map(record::pack) {
+            // If another observation has this id, the next one that is free takes its place.
+            let first = u64::from_le_bytes(blake3::hash(&observation).as_bytes().as_chunks().0[0]);
+            for id in (0..).map(|step| first.wrapping_add(step).to_le_bytes()) {
+                match lists.get(&id).or_else(|| added.get(&id[..]).cloned()) {
+                    Some(other) if other != observation => continue,
+                    Some(_) => {}
+                    None => _ = added.insert(Bytes::copy_from_slice(&id), observation),
+                }
+                ids.extend(id);
+                break;
+            }
+        }
+        let trace = (!ids.is_empty())
+            .then(|| InputList { digest: blake3::hash(&ids).into(), bytes: ids.into() });
+        for list in state.inputs.iter().chain(&trace) {
+            if !list.bytes.is_empty() && lists.get(&list.digest).is_none() {
+                added.insert(Bytes::copy_from_slice(&list.digest), list.bytes.clone());
+            }
+        }
+
+        let mut bytes = Vec::with_capacity(512);
+        put(&mut bytes, &record::pack_to_vec(&state.header));
+        put(&mut bytes, &state.value);
+        put(&mut bytes, &Vec::from_iter(state.inputs.iter().flat_map(|list| list.digest)));
+        put(&mut bytes, trace.as_ref().map_or(&[], |trace| &trace.digest));
+        with_outputs(bytes, &state.outputs)
+    }
+
+    pub fn decode(&self) -> Option<TaskState> {
+        let fields = Fields::of(&self.bytes)?;
+        let lists = &self.maps[Topic::Lists];
+        // An empty list is not stored.
+        let list =
+            |&digest: &Hash| InputList { digest, bytes: lists.get(&digest).unwrap_or_default() };
+        let ids = self.observation_ids(&fields)?;
+        let trace = ids.as_chunks().0.iter().map(|id| self.observation(id));
+        Some(TaskState {
+            header: record::unpack(fields.header)?,
+            value: self.bytes.slice_ref(fields.value),
+            inputs: fields.inputs.iter().map(list).collect(),
+            outputs: Self::outputs_in(&self.bytes)?,
+            discovered: Discovered { trace: trace.collect::<Option<_>>()? },
+        })
+    }
+
+    /// The ids of the discovered observations, one after the other.
+    pub fn observation_ids(&self, fields: &Fields) -> Option<Bytes> {
+        match fields.trace {
+            [] => Some(Bytes::new()),
+            digest => self.maps[Topic::Lists].get(digest),
+        }
+    }
+
+    pub fn observation(&self, id: &ObservationId) -> Option<Observation> {
+        record::unpack(&self.maps[Topic::Lists].get(id)?)
+    }
+
+    pub fn outputs_in(state: &Bytes) -> Option<Snapshot> {
+        let fields = Fields::of(state)?;
+        let rows = fields.outputs().map(|(_, row)| decode_row(&state.slice_ref(row)));
+        let rows = rows.collect::<Option<Vec<_>>>()?;
+        let paths = fields.outputs().map(|(path, _)| path).collect();
+        Some(Snapshot::from_rows(Style::Hash, paths, rows.into_iter()))
+    }
+
+    /// The encoded `state` with other stamps for its outputs.
+    pub fn replace_outputs(state: &[u8], outputs: &Snapshot) -> Option<Bytes> {
+        let kept = state.len() - Fields::of(state)?.outputs.len();
+        Some(with_outputs(state[..kept].to_vec(), outputs))
+    }
+}
+
+fn with_outputs(mut bytes: Vec<u8>, outputs: &Snapshot) -> Bytes {
+    for (index, path) in outputs.listed.paths.iter().enumerate() {
+        put(&mut bytes, path);
+        put(&mut bytes, &encode_row(&outputs.row(index)));
+    }
+    bytes.into()
+}
+
+/// A stamp, and for a directory the sections of its table.
+pub fn encode_row(row: &Row) -> Vec<u8> {
+    let mut bytes = row.stamp.to_bytes().to_vec();
+    let mut sections = Vec::new();
+    row.below.iter().for_each(|table| table.write(&mut sections));
+    sections.iter().for_each(|section| put(&mut bytes, section));
+    bytes
+}
+
+pub fn decode_row(bytes: &Bytes) -> Option<Row> {
+    let (stamp, mut rest) = bytes.split_first_chunk()?;
+    let sections = std::iter::from_fn(|| take(&mut rest).map(|section| bytes.slice_ref(section)));
+    let sections = Vec::from_iter(sections);
+    let below = if sections.is_empty() { None } else { Some(Table::read(&mut &sections[..])?) };
+    Some(Row { stamp: Stamp::from_bytes(stamp), below })
+}
+
+fn put(bytes: &mut Vec<u8>, field: &[u8]) {
+    bytes.extend_from_slice(postcard::to_slice(&field.len(), &mut [0; 10]).unwrap_or_default());
+    bytes.extend_from_slice(field);
+}
+
+#[inline]
+fn take<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let field;
+    (field, *bytes) = postcard::take_from_bytes(bytes).ok()?;
+    Some(field)
+}
+
+/// A state that is decoded only if something asks for more than is at hand here. Nothing does for
+/// most tasks that are up to date.
+pub struct LazyState {
+    pub output_hash: Hash,
+    pub has_messages: bool,
+    stored: Option<StoredState>,
+    decoded: OnceLock<Box<TaskState>>,
+}
+
+impl LazyState {
+    pub fn new(stored: StoredState, output_hash: Hash, has_messages: bool) -> LazyState {
+        LazyState { output_hash, has_messages, stored: Some(stored), decoded: OnceLock::new() }
+    }
+
+    pub fn id(&self) -> &str {
+        let Some(stored) = &self.stored else { return &self.header.id };
+        let header = take(&mut &stored.bytes[..]).unwrap_or_default();
+        postcard::from_bytes(header).unwrap_or_default()
+    }
+}
+
+impl From<TaskState> for LazyState {
+    fn from(state: TaskState) -> LazyState {
+        LazyState {
+            output_hash: state.header.output_hash,
+            has_messages: !state.header.messages.is_empty(),
+            stored: None,
+            decoded: Box::new(state).into(),
+        }
+    }
+}
+
+impl Deref for LazyState {
+    type Target = TaskState;
+
+    fn deref(&self) -> &TaskState {
+        // The check that made this has read every part, so the blank state is never reached.
+        let decode = || self.stored.as_ref().and_then(StoredState::decode);
+        self.decoded.get_or_init(|| decode().unwrap_or_else(|| TaskState::blank(self.id())).into())
+    }
+}
