@@ -29,6 +29,7 @@ struct Inner {
     root: Option<Root>,
     /// The directory of the store that the paths are recorded in.
     cache: Option<PathBuf>,
+    trash_parent: PathBuf,
     /// What an absolute path below the root starts with: the root as given or as resolved. The
     /// longer comes first, since one may lie inside the other.
     root_prefixes: Vec<Vec<u8>>,
@@ -41,14 +42,14 @@ struct Inner {
 
 impl PathNormalizer {
     pub fn new(root: Option<&Root>) -> Result<PathNormalizer> {
-        PathNormalizer::with_cache(root, None)
+        PathNormalizer::with_store(root, None)
     }
 
     pub fn of(store: &CacheStore) -> Result<PathNormalizer> {
-        PathNormalizer::with_cache(store.root(), Some(store.directory().to_owned()))
+        PathNormalizer::with_store(store.root(), Some(store))
     }
 
-    fn with_cache(root: Option<&Root>, cache: Option<PathBuf>) -> Result<PathNormalizer> {
+    fn with_store(root: Option<&Root>, store: Option<&CacheStore>) -> Result<PathNormalizer> {
         let root = root.map(Root::current).transpose()?.map(|root| root.into_owned());
         let given_paths = root.iter().flat_map(|root| [&root.given, &root.resolved]);
         let mut root_prefixes: Vec<_> =
@@ -60,7 +61,8 @@ impl PathNormalizer {
         let root_parents = parents.flatten().map(normal).collect();
         Ok(PathNormalizer(Arc::new(Inner {
             root,
-            cache,
+            cache: store.map(|store| store.directory().to_owned()),
+            trash_parent: store.map(|store| store.trash_parent().to_owned()).unwrap_or_default(),
             root_prefixes,
             root_parents,
             ..Inner::default()
@@ -80,6 +82,11 @@ impl PathNormalizer {
 
     pub fn cache(&self) -> Option<&Path> {
         self.0.cache.as_deref()
+    }
+
+    /// The directory that holds the store's trash.
+    pub fn trash_parent(&self) -> &Path {
+        &self.0.trash_parent
     }
 
     /// The directory that relative normal paths start from: the resolved root.

@@ -277,6 +277,11 @@ impl CacheDir {
         self.folder.path()
     }
 
+    /// The directory that holds the trash of this cache's tasks.
+    pub(crate) fn trash_parent(&self) -> std::path::PathBuf {
+        self.settings.outer_cache.clone().unwrap_or_else(|| self.path())
+    }
+
     /// Creates and tags the directory if it can, for a layer that keeps files of its own there.
     pub(crate) fn create(&self) {
         let top = Folder { top: self.folder.top.clone(), prefix: String::new() };
@@ -288,8 +293,10 @@ impl CacheDir {
     /// A cache in another directory, with this one's root and options, outside any transaction. It
     /// is not durable, since its owner flushes once for all that is in it.
     pub(crate) fn with_dir(&self, dir: &Path) -> CacheDir {
+        let mut settings = self.settings.without_flushes().into_owned();
+        settings.outer_cache = Some(self.trash_parent());
         CacheDir {
-            settings: Arc::new(self.settings.without_flushes().into_owned()),
+            settings: Arc::new(settings),
             inherited_version: self.settings.version,
             own_version: None,
             executable: None,

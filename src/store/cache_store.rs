@@ -142,6 +142,11 @@ impl CacheStore {
             Address::Standalone(file) => file.parent().unwrap_or(file),
         }
     }
+
+    /// The directory that holds the trash of this store's work.
+    pub(crate) fn trash_parent(&self) -> &Path {
+        self.settings.outer_cache.as_deref().unwrap_or(self.directory())
+    }
 }
 
 impl fmt::Debug for CacheStore {

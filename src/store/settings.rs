@@ -18,6 +18,8 @@ pub struct Settings {
     pub lock_timeout: Option<Duration>,
     pub on_progress: Option<OnProgress>,
     pub is_durable: bool,
+    /// For a task's private cache, which may be deleted whole: the cache whose trash it uses.
+    pub outer_cache: Option<PathBuf>,
 }
 
 impl Settings {

@@ -116,7 +116,9 @@ impl TrackedFs {
     /// A formatter writes the file that it was given. Such a file is *rewritten*: it is never
     /// removed, and the next run does not count the write as a change. The same holds for a user's
     /// file that the work read first, and for one that it writes through a user's symlink. The file
-    /// keeps its mode, its owner and its hard links, but not its extended attributes.
+    /// keeps its mode, its owner and its hard links, but not its extended attributes. An output
+    /// becomes a user's file if someone edits it, and the work reads it and then writes anything
+    /// but its earlier content.
     ///
     /// # Errors
     /// As [`std::fs::write`], or if the path cannot be noted in the store's journal.
@@ -126,7 +128,8 @@ impl TrackedFs {
     }
 
     /// Records that another program or library reads `path`, or looks for it. Call it before or
-    /// after that happens. A directory stands for everything below it.
+    /// after that happens. A directory stands for everything below it, so one that holds an output
+    /// makes the work run every time. There, [`find`](TrackedFs::find) the files and name each.
     ///
     /// The file is stamped when the work ends. If it may have changed since the run began, or a
     /// symlink or directory on the way to it may have, the result is returned and the work runs
@@ -175,11 +178,18 @@ impl TrackedFs {
     /// directories, and gives the path to write to. [`write`](TrackedFs::write) says what becomes
     /// of the file.
     ///
+    /// A plain file from an earlier run stays in place unless it is read-only, and is still an
+    /// output if the program leaves it alone. So remove it yourself if the program adds to what it
+    /// finds, as `ar` does, or may write nothing.
+    ///
     /// `path` may be a directory or a symlink. What an earlier run left there is then removed
-    /// first, and each file that the work writes below a directory becomes an output.
+    /// first, and each file that appears below a directory during the work becomes an output,
+    /// whoever made it. So two sources cannot share such a directory. Any other file that was there
+    /// stays a user's, even if the program writes it.
     ///
     /// If the process is killed during the work, nothing proves whose file is at `path`. If a later
-    /// run must remove that file, it moves it to the trash in the cache directory.
+    /// run must remove that file, it moves it to the trash in the cache directory. Only
+    /// [`TaskCache::collect`](crate::task::TaskCache::collect) empties that.
     ///
     /// # Errors
     /// If a directory cannot be made, or the path cannot be noted in the store's journal.

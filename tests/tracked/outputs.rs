@@ -283,3 +283,79 @@ fn a_removed_sources_output_goes_if_its_last_reader_stops_reading_it_in_that_run
     p.build();
     assert!(!p.exists("out"));
 }
+
+#[test]
+#[cfg(unix)]
+fn an_output_that_is_a_link_to_its_source_is_still_an_output() {
+    for is_hard in [false, true] {
+        let p = Project::with(&[("a.in", "1")]);
+        let build = || {
+            p.track_each(|source, fs| {
+                if fs.read(source)? == b"copy" {
+                    return fs.write(p.path("out/a"), "a copy");
+                }
+                let link = fs.output(p.path("out/a"))?;
+                match is_hard {
+                    true => fs::hard_link(source, link),
+                    false => symlink(source, link),
+                }
+            })
+        };
+        let texts = if is_hard { &["1", "copy"][..] } else { &["1", "2", "copy"] };
+        for &text in texts {
+            p.write("a.in", text);
+            assert_eq!(build(), ["a.in"]);
+            assert_eq!(p.read("a.in"), text);
+        }
+        assert_eq!(p.read("out/a"), "a copy");
+        p.remove("a.in");
+        build();
+        assert_eq!(p.tree("out"), NONE);
+    }
+}
+
+#[test]
+#[cfg(unix)]
+fn an_output_that_the_work_made_read_only_is_replaced() {
+    let p = Project::with(&[("a.in", "1")]);
+    let build = |text: &str| {
+        p.write("a.in", text);
+        p.track(|fs| {
+            let text = fs.read_to_string(p.path("a.in"))?;
+            fs.write(p.path("written"), text.trim())?;
+            fs::write(fs.output(p.path("named"))?, text.trim())?;
+            ["written", "named"].iter().for_each(|name| p.chmod(name, 0o444));
+            Ok(())
+        })
+    };
+    p.unprivileged(|| {
+        build("1");
+        build("2");
+        assert_eq!([p.read("written"), p.read("named")], ["2", "2"]);
+        let before = p.mtime("written");
+        assert!(build("2 ").is_some());
+        assert_eq!(p.mtime("written"), before);
+    });
+}
+
+#[test]
+#[cfg(unix)]
+fn work_in_a_sub_or_in_a_tasks_private_cache_uses_the_trash_of_the_top_cache() {
+    use restamp::task::{Task, TaskCache};
+    let p = Project::new();
+    // An output that cannot be read has no proof.
+    let lose_output = |cache: &restamp::CacheDir, name: &str| {
+        restamp::tracked(&cache.store("s"), 1, |fs| {
+            fs::write(fs.output(p.path(name))?, "four")?;
+            crate::common::set_mode(p.path(name), 0)
+        })?;
+        restamp::tracked(&cache.store("s"), 2, |_| io::Result::Ok(()))
+    };
+    p.unprivileged(|| {
+        let tasks = TaskCache::new(&p.cache());
+        lose_output(&p.cache().sub("part"), "a").unwrap();
+        Task::new("app/make").run(&tasks, |task| lose_output(task.cache_dir(), "b")).unwrap();
+        tasks.clean("app", "make").unwrap();
+        assert_eq!(tasks.statistics().unwrap().trash_bytes(), 8);
+    });
+}

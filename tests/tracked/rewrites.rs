@@ -76,3 +76,51 @@ fn another_program_rewrites_a_file_that_it_both_reads_and_writes() {
     p.track_each(work);
     assert!(p.exists("notes"));
 }
+
+#[test]
+fn a_users_file_that_changes_in_a_directory_of_outputs_stays_the_users() {
+    let p = Project::with(&[("a.in", ""), ("src/lib.rs", "mine")]);
+    let build = || {
+        p.track_each(|_, fs| {
+            let dir = fs.output(p.path("src"))?;
+            fs::write(dir.join("lib.rs"), p.read("src/lib.rs") + "!")?;
+            fs::write(dir.join("made.rs"), "made")
+        })
+    };
+    build();
+    // An edited output is made again, and is still the work's.
+    p.write("src/made.rs", "edited");
+    assert_eq!(build(), ["a.in"]);
+    assert_eq!(build(), NONE);
+    p.remove("a.in");
+    build();
+    assert_eq!(p.tree("src"), ["src", "src/lib.rs"]);
+    assert_eq!(p.read("src/lib.rs"), "mine!!");
+}
+
+#[test]
+fn an_edited_output_becomes_the_users_if_the_work_reads_it_and_keeps_the_edit() {
+    for (is_by_program, merges) in [(false, false), (false, true), (true, false), (true, true)] {
+        let p = Project::with(&[("a.in", "")]);
+        let catalogue = p.path("de.po");
+        let build = || {
+            p.track_each(|_, fs| {
+                let old = fs.read_to_string(&catalogue).ok().filter(|_| merges);
+                let new = old.unwrap_or("tea =".into());
+                match is_by_program {
+                    true => fs::write(fs.output(&catalogue)?, new),
+                    false => fs.write(&catalogue, new),
+                }
+            })
+        };
+        build();
+        p.write("de.po", "tea = Tee");
+        assert_eq!(build(), ["a.in"]);
+        assert_eq!(build(), NONE);
+        p.write("a.in", "2");
+        build();
+        p.remove("a.in");
+        build();
+        assert_eq!(fs::read_to_string(&catalogue).ok().as_deref(), merges.then_some("tea = Tee"));
+    }
+}

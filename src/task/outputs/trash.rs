@@ -17,7 +17,7 @@ use crate::task::snapshots::FlatSnapshot;
 
 /// The trash in the cache, and the one in the root that is used if the cache cannot be written.
 pub fn folders(cache: &TaskCache) -> [PathBuf; 2] {
-    [inside(&cache.dir().path()), inside(&cache.dir().root().given)]
+    [inside(&cache.dir().trash_parent()), inside(&cache.dir().root().given)]
 }
 
 /// Builds hold this lock shared while they move files in, and a collection holds it exclusively.

@@ -191,7 +191,8 @@ impl<'a> Context<'a> {
     /// A cache of this task's own, for trackers inside it.
     ///
     /// It starts empty, unless the task is [incremental](crate::task::Task::incremental) and
-    /// resumes from its last run.
+    /// resumes from its last run. What those trackers read is not in the task's key, even with
+    /// [`tracked`](crate::tracked): declare it, or read it through [`fs`](Context::fs).
     pub fn cache_dir(&self) -> &CacheDir {
         self.cache_dir
     }

@@ -2,12 +2,13 @@
 
 use std::collections::HashSet;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 
 use super::claims::{self, Claim, Claims, Note};
+use super::replace::Replacement;
 use crate::error::{IoContext, Result};
 use crate::outputs::{Remover, Verdict, has_same_content, trash};
 use crate::parallel::threads::lock;
@@ -28,6 +29,8 @@ struct State {
     claims: Claims,
     /// The paths that this run has begun to write. They are never removed to make room.
     written: HashSet<Bytes>,
+    /// The former outputs that were in the way of a write. An edited one is still on disk.
+    in_the_way: HashSet<Bytes>,
     /// Removes the former outputs that are in the way of a write.
     remover: Remover,
 }
@@ -63,7 +66,8 @@ impl Owner {
             }
         }
         let remover = Remover::new(&observer.normalizer);
-        let state = Mutex::new(State { claims, written: HashSet::new(), remover });
+        let [written, in_the_way] = Default::default();
+        let state = Mutex::new(State { claims, written, in_the_way, remover });
         Owner { observer: observer.clone(), journal, need, state }
     }
 
@@ -113,6 +117,11 @@ impl Owner {
             || lock(&self.state).claims.by_path.contains_key(path)
     }
 
+    /// Whether `path` was a former output until [`Owner::make_room`] ended its claims.
+    pub fn was_in_the_way(&self, path: &[u8]) -> bool {
+        lock(&self.state).in_the_way.contains(path)
+    }
+
     pub fn pack_claims(&self) -> Bytes {
         claims::pack(&lock(&self.state).claims.to_notes(), || self.observer.root_identity())
     }
@@ -130,10 +139,11 @@ impl Owner {
     }
 
     /// Removes the former outputs that keep `target` from being written afresh: one where it needs
-    /// a directory, and a directory or symlink at the path itself. A plain file there stays.
-    pub fn make_room(&self, target: &Target) -> Result<()> {
+    /// a directory, and a directory or symlink at the path itself. A plain file there stays, unless
+    /// it is read-only and may not already hold the `contents` that are to be written.
+    pub fn make_room(&self, target: &Target, contents: Option<&[u8]>) -> Result<()> {
         let path = &target.normal;
-        let State { claims, written, remover } = &mut *lock(&self.state);
+        let State { claims, written, in_the_way, remover } = &mut *lock(&self.state);
         if !written.insert(path.clone()) {
             return Ok(());
         }
@@ -142,16 +152,20 @@ impl Owner {
             above.filter(|parent| claims.by_path.contains_key(parent)).collect();
         // A directory, or a symlink that leads to one, is no obstacle above the path.
         blockers.retain(|parent| !self.path_of(parent).is_dir());
-        let is_other_kind = target.absolute.symlink_metadata().is_ok_and(|found| !found.is_file());
-        if is_other_kind {
+        let differs = |contents| Replacement::plan(&target.absolute, contents).is_some();
+        let is_blocked = target.absolute.symlink_metadata().is_ok_and(|found| {
+            !found.is_file() || (found.permissions().readonly() && contents.is_none_or(differs))
+        });
+        if is_blocked {
             blockers.extend(claims.at_or_below(path));
         }
         for blocker in
             blockers.iter().filter(|blocker| *blocker == path || !written.contains(*blocker))
         {
             self.remove_claimed(blocker, claims, remover)?;
+            in_the_way.insert(blocker.clone());
         }
-        if is_other_kind {
+        if is_blocked {
             let prefix = walk::prefix_of(path);
             self.prune(claims, remover, |dir| dir == path || dir.starts_with(&prefix))?;
         }
@@ -238,8 +252,7 @@ impl Owner {
     fn move_to_trash(&self, path: &[u8]) -> Result<()> {
         let normalizer = &self.observer.normalizer;
         let from = self.path_of(path);
-        let folder = trash::inside(normalizer.cache().unwrap_or(Path::new("")))
-            .join(trash::new_folder_name());
+        let folder = trash::inside(normalizer.trash_parent()).join(trash::new_folder_name());
         let to = folder.join(from.file_name().unwrap_or_default());
         trash::move_to(&from, &to).cannot("move to the trash", &from)?;
         tracing::warn!(path = %from.display(), to = %to.display(), "a former output with no proof is in the trash");

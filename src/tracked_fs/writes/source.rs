@@ -12,7 +12,7 @@ use super::replace::{HardLinks, Replacement};
 use super::writer::Writer;
 use crate::error::{IoContext, Result};
 use crate::parallel::threads::lock;
-use crate::platform::FileKind;
+use crate::platform::{self, FileKind};
 use crate::stamp::{ByteList, Row, Snapshot, Stamp};
 use crate::tracked_fs::reads::{
     Answer, Listings, Observation, QueryKind, ReadLog, Stamps, Target, WorkStart,
@@ -68,17 +68,29 @@ impl SourceWrites {
 
     /// Makes room for an output at `target`. If it is a user's file that is being rewritten, gives
     /// each name that the work has for it.
-    fn begin_write(&self, target: &Target, reads: &ReadLog) -> Result<Option<Vec<Bytes>>> {
+    /// `contents` is `None` if another program will write.
+    fn begin_write(
+        &self,
+        target: &Target,
+        contents: Option<&[u8]>,
+        reads: &ReadLog,
+    ) -> Result<Option<Vec<Bytes>>> {
         let path = &target.normal;
         self.start.before_write(&target.absolute, Listings::All);
         let mut names = reads.names_of(target);
         let earlier = lock(&self.entries).get(path).cloned();
+        let keeps_an_edit = |contents: &[u8]| {
+            let after = Stamp { hash: Some(blake3::hash(contents).into()), ..Stamp::default() };
+            self.keeps_an_edit(path, &self.stamp_output(path), &after)
+        };
         let is_rewritten = match earlier {
             Some(entry) => matches!(entry, Entry::Rewritten(_)),
-            None if self.sources.find(path).is_some() || names.contains(&self.source) => true,
+            None if self.sources.find(path).is_some() => true,
+            None if names.contains(&self.source) && !self.is_former_link(target) => true,
             None if !names.is_empty() && !self.owner.is_known_output(path) => true,
+            None if names.contains(path) && contents.is_some_and(keeps_an_edit) => true,
             None => {
-                self.owner.make_room(target)?;
+                self.owner.make_room(target, contents)?;
                 // A symlink or a device that is still there is a user's, and the write goes
                 // through.
                 let found = target.absolute.symlink_metadata();
@@ -87,6 +99,26 @@ impl SourceWrites {
         };
         names.push(path.clone());
         Ok(is_rewritten.then_some(names))
+    }
+
+    /// Whether `target` is a former output that is a symlink or a hard link, as to its source.
+    fn is_former_link(&self, target: &Target) -> bool {
+        let is_link = |it: std::fs::Metadata| it.is_symlink() || platform::has_hard_links(&it);
+        self.owner.is_former_output(&target.normal)
+            && target.absolute.symlink_metadata().is_ok_and(is_link)
+    }
+
+    /// Whether someone had edited a former output that the work read, and the work did not put its
+    /// earlier content back. What it wrote may then hold the edit, so the file is now a user's.
+    fn keeps_an_edit(&self, path: &[u8], before: &Stamp, after: &Stamp) -> bool {
+        before.stat.kind == FileKind::File
+            && !self.owner.claims_on(path).is_empty()
+            && !self.is_as_left(path, before, true)
+            && !self.is_as_left(path, after, false)
+    }
+
+    fn stamp_output(&self, path: &[u8]) -> Stamp {
+        self.scan(&self.owner.observer.outputs, &ByteList::of(&[path])).listed.stamp(0)
     }
 
     fn note_of(&self, path: &Bytes, left: Answer) -> Note {
@@ -106,7 +138,8 @@ impl SourceWrites {
             match entries.get(&path) {
                 // A user's file that another program both read and wrote is rewritten.
                 Some(Entry::Announced(before))
-                    if before.stamp.exists() && !self.owner.is_former_output(&path) =>
+                    if (before.stamp.exists() && !self.owner.is_former_output(&path))
+                        || self.keeps_an_edit(&path, &before.stamp, &self.stamp_output(&path)) =>
                 {
                     entries.insert(path, Entry::Rewritten(None));
                 }
@@ -117,10 +150,7 @@ impl SourceWrites {
                     .iter()
                     .any(|claim| claim.source == self.source) =>
                 {
-                    let stamp = self
-                        .scan(&self.owner.observer.outputs, &ByteList::of(&[&path]))
-                        .listed
-                        .stamp(0);
+                    let stamp = self.stamp_output(&path);
                     if self.is_as_left(&path, &stamp, false) {
                         entries.insert(path, Entry::Written(None));
                     }
@@ -136,7 +166,10 @@ impl SourceWrites {
         for (index, (path, entry)) in outputs.into_iter().enumerate() {
             let after = after.row(index);
             if let Entry::Announced(before) = entry {
-                let found = self.outputs_in(&path, &before, &after, succeeded, &mut notes);
+                let (found, users) = self.outputs_in(&path, &before, &after, succeeded, &mut notes);
+                for file in users {
+                    rewritten.entry(file).or_insert(Entry::Rewritten(None));
+                }
                 if found.is_empty() {
                     rewritten.insert(path, Entry::Rewritten(None));
                 }
@@ -161,7 +194,7 @@ impl SourceWrites {
 
     /// The outputs at or below a path that the work passed to `TrackedFs::output`. A file that the
     /// work left untouched is an output only if an earlier run made it. Adds to `notes` what a
-    /// later run must know of them.
+    /// later run must know of them. Also gives the user's files below it that changed meanwhile.
     fn outputs_in(
         &self,
         path: &Bytes,
@@ -169,9 +202,10 @@ impl SourceWrites {
         after: &Row,
         succeeded: bool,
         notes: &mut Vec<Note>,
-    ) -> Vec<Observation> {
+    ) -> (Vec<Observation>, Vec<Bytes>) {
         let before: BTreeMap<_, _> = before.entries(path).collect();
         let mut outputs = Vec::new();
+        let mut users = Vec::new();
         for (entry, stamp) in after.entries(path) {
             let entry = Bytes::copy_from_slice(entry);
             let old = before.get(&entry[..]).copied().unwrap_or_default();
@@ -186,15 +220,23 @@ impl SourceWrites {
                 outputs.push(Observation::new(QueryKind::OutputDirectory, entry, answer));
                 continue;
             }
-            let is_touched = old.stat != stamp.stat
-                || old.hash != stamp.hash
-                || self.start.precedes(&stamp.stat);
+            let has_changed = old.stat != stamp.stat || old.hash != stamp.hash;
+            // The work did not name this file, and its user may be the one who saved it.
+            let is_users = entry != path
+                && old.exists()
+                && !self.owner.is_known_output(&entry)
+                && !self.owner.was_in_the_way(&entry);
+            if is_users {
+                users.extend(has_changed.then_some(entry));
+                continue;
+            }
+            let is_touched = has_changed || self.start.precedes(&stamp.stat);
             if is_touched || !stamp.exists() || self.is_as_left(&entry, &stamp, succeeded) {
                 notes.push(self.note_of(&entry, answer));
                 outputs.push(Observation::new(QueryKind::Output, entry, answer));
             }
         }
-        outputs
+        (outputs, users)
     }
 
     /// Whether an earlier run left the file that has `stamp`. What a killed run may have left
@@ -225,7 +267,7 @@ impl SourceWrites {
 impl Writer for SourceWrites {
     fn write(&self, target: &Target, contents: &[u8], reads: &ReadLog) -> Result<()> {
         let hash = blake3::hash(contents).into();
-        let names = self.begin_write(target, reads)?;
+        let names = self.begin_write(target, Some(contents), reads)?;
         let mut notes = Vec::new();
         if names.is_none() {
             notes.push(self.note_of(&target.normal, Answer::File { hash, is_executable: false }));
@@ -258,7 +300,7 @@ impl Writer for SourceWrites {
 
     fn announce(&self, target: &Target, reads: &ReadLog) -> Result<PathBuf> {
         let path = &target.normal;
-        let names = self.begin_write(target, reads)?;
+        let names = self.begin_write(target, None, reads)?;
         let earlier = lock(&self.entries).get(path).cloned();
         if let Some(names) = names {
             lock(&self.entries)
