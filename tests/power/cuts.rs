@@ -168,6 +168,20 @@ fn hashed_outputs_are_mended_after_a_cut_during_the_work() {
     }
 }
 
+#[test]
+#[ignore = "needs root"]
+fn a_new_result_does_not_rely_on_a_blob_that_a_cut_zeroed() {
+    let disk = Arc::new(Disk::new(SIZES_FIRST));
+    let case @ (_, project) = &edited_projects(&disk, &[Build::Task])[0];
+    cut_at(&disk, case, false, Cut::AtOutput(usize::MAX, Survivors::Records));
+    // These other tasks make the same bytes, and then have to restore them.
+    for made in [SOURCES, 0] {
+        project.remove("out");
+        assert_eq!(Build::Plan.run(project, false), made);
+        assert_eq!(wrong_outputs(project), NONE_WRONG);
+    }
+}
+
 /// This shows that the cuts of the durable tests do the harm that flushing prevents.
 #[test]
 #[ignore = "needs root"]
