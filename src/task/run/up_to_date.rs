@@ -79,9 +79,11 @@ fn are_untouched(table: &StampTable, stored: &StoredState, fields: &Fields) -> O
         return Some(fields.outputs().all(is_as_recorded));
     }
     let recorded = StoredState::outputs_in(&stored.bytes)?;
-    let is_young = recorded.tables().flat_map(Table::iter).any(|(_, stamp)| stamp.young);
+    // The full check would hash such a file again, so this scan must not.
+    let needs_hash =
+        recorded.tables().flat_map(Table::iter).any(|(_, stamp)| table.needs_hash(&stamp));
     Some(
-        !is_young
+        !needs_hash
             && !table.output_scanner().scan(&recorded.listed.paths, Some(&recorded)).ok()?.is_new,
     )
 }

@@ -218,12 +218,17 @@ impl<'a> StampTable<'a> {
         true
     }
 
+    /// Whether the file of `stamp` must be hashed again, whatever its stat is.
+    #[inline]
+    pub fn needs_hash(&self, stamp: &Stamp) -> bool {
+        stamp.young || !stamp.epoch.holds_in(self.project.normalizer().epoch())
+    }
+
     /// Whether a stat shows that `stamp` still holds. It never does for a symlink, a young file or
     /// a stamp from before a reboot.
     #[inline]
     fn has_stat_of(&self, cursor: &mut Cursor, path: &[u8], next: &[u8], stamp: &Stamp) -> bool {
-        let epoch = self.project.normalizer().epoch();
-        if stamp.young || stamp.symlink_digest != 0 || !stamp.epoch.holds_in(epoch) {
+        if self.needs_hash(stamp) || stamp.symlink_digest != 0 {
             return false;
         }
         let stat = match cursor.lstat(path, next) {
