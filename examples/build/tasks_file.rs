@@ -194,20 +194,35 @@ impl Recipe {
 
 /// What the command prints goes through the task's log, so that a hit shows it again.
 fn shell(command: &str, task: &Context) -> Result<()> {
-    let (shell, flag) = if cfg!(windows) { ("cmd", "/C") } else { ("sh", "-c") };
     let (printed, pipe) = io::pipe()?;
-    let mut child = Command::new(shell)
-        .args([flag, command])
+    let mut child = shell_command(command)
         .current_dir(task.root())
         .stdin(Stdio::null())
         .stdout(pipe.try_clone()?)
         .stderr(pipe)
         .spawn()
-        .with_context(|| format!("cannot start {shell}"))?;
+        .context("cannot start the shell")?;
     for line in BufReader::new(printed).split(b'\n').map_while(Result::ok) {
-        task.log(String::from_utf8_lossy(&line));
+        task.log(String::from_utf8_lossy(line.strip_suffix(b"\r").unwrap_or(&line)));
     }
     let status = child.wait()?;
     ensure!(status.success(), "its command ended with {status}");
     Ok(())
+}
+
+#[cfg(unix)]
+fn shell_command(line: &str) -> Command {
+    let mut command = Command::new("sh");
+    command.args(["-c", line]);
+    command
+}
+
+/// `arg` would escape the line's quotes in a way that `cmd` does not understand. With `/S`, `cmd`
+/// removes the outer quotes and no others.
+#[cfg(windows)]
+fn shell_command(line: &str) -> Command {
+    use std::os::windows::process::CommandExt;
+    let mut command = Command::new("cmd");
+    command.args(["/D", "/S", "/C"]).raw_arg(format!("\"{line}\""));
+    command
 }

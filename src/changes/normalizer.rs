@@ -13,10 +13,10 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use super::root_aliases::RootAliases;
-use crate::error::{Error, Result};
+use crate::error::{Error, IoContext, Result};
 use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind, Identity};
-use crate::stamp::walk::prefix_of;
+use crate::stamp::walk::{directory_of, prefix_of};
 use crate::stamp::{Epoch, Scanner, Style};
 use crate::store::{CacheStore, Root};
 
@@ -140,7 +140,7 @@ impl PathNormalizer {
         let normal = self.resolve(path, real_dirs)?;
         let Some(slash) = memchr::memrchr(b'/', &normal) else { return Ok(normal) };
         let name = &normal[slash + 1..];
-        Ok(match self.through_alias(&normal[..slash]).filter(|_| name != b"..") {
+        Ok(match self.through_alias(directory_of(&normal[..=slash])).filter(|_| name != b"..") {
             Some(dir) => [&prefix_of(&dir), name].concat(),
             None => normal,
         })
@@ -174,6 +174,13 @@ impl PathNormalizer {
         } else {
             self.working_directory(path)?.to_owned()
         };
+        if cfg!(windows) {
+            // Windows resolves `..`, `\a` and `C:a` by the text alone, before it follows a symlink.
+            let whole = absolute.join(platform::without_verbatim(path));
+            let whole = std::path::absolute(whole).cannot("track", path)?;
+            let whole = PathBuf::from_iter(whole.components());
+            return Ok(under_root(&self.0.root_prefixes, &platform::slash_bytes(&whole)).to_vec());
+        }
         for component in path.components() {
             let mut is_real = |path: &PathBuf| {
                 let is_dir = || platform::lstat(path).is_ok_and(|stat| stat.kind == FileKind::Dir);
@@ -241,7 +248,7 @@ impl NormalizeCursor<'_> {
     }
 
     fn enter(&mut self, parent: &[u8]) -> Result<()> {
-        let directory = platform::as_path(crate::stamp::walk::directory_of(parent));
+        let directory = platform::as_path(directory_of(parent));
         let normal = self.normalizer.resolve(directory, &mut self.real_dirs)?;
         self.may_hold_root = self.normalizer.0.root_parents.contains(&normal);
         self.prefix = prefix_of(&self.normalizer.through_alias(&normal).unwrap_or(normal));

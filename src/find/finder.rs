@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::FileSet;
 use super::globs::Globs;
 use super::known_listings::KnownListings;
 use super::options::WalkOptions;
 use super::walker::Walker;
+use super::{FileSet, glob_syntax};
 use crate::error::{Error, IoContext, Result};
 use crate::platform;
 use crate::stamp::walk;
@@ -26,7 +26,8 @@ use crate::value;
 /// top level only and `**/*.md` is every level. `[a-z]` works too. `?` and a class match one byte,
 /// so neither matches `é`. `{src,lib}` means the two globs `src` and `lib`, and `\[` is a plain
 /// `[`. If a glob names a directory and has no wildcard, or ends in `/`, it matches everything
-/// below that directory.
+/// below that directory. Case always counts. On Windows `\` separates names too, except in `\[id\]`
+/// and `\{id\}`.
 ///
 /// ```
 /// # let temp = tempfile::tempdir()?;
@@ -63,13 +64,13 @@ impl Files {
 
     /// Finds only the files that match this glob or another included one.
     pub fn include(mut self, glob: impl AsRef<str>) -> Files {
-        self.filter.includes.push(glob.as_ref().to_owned());
+        self.filter.includes.push(glob_syntax::with_slashes(glob.as_ref()));
         self
     }
 
     /// Leaves out the files that match, and all that is below a directory that matches.
     pub fn exclude(mut self, glob: impl AsRef<str>) -> Files {
-        self.filter.excludes.push(glob.as_ref().to_owned());
+        self.filter.excludes.push(glob_syntax::with_slashes(glob.as_ref()));
         self
     }
 
@@ -144,7 +145,9 @@ impl Files {
         if !base.join(start).metadata().cannot("search", start)?.is_dir() {
             return Err(Error::io("search", start, io::ErrorKind::NotADirectory.into()));
         }
-        let prefix = walk::prefix_of(platform::as_bytes(start));
+        let walked = platform::without_verbatim(start);
+        let prefix = walk::prefix_of(platform::as_bytes(&walked));
+        let prefix_length = prefix.len();
         let walker = Walker { globs: &globs, base, options: self.filter.options, known: None };
         let paths = match &self.store {
             Some(store) => KnownListings::during(store, |known| {
@@ -152,7 +155,13 @@ impl Files {
             }),
             None => walker.walk(prefix),
         };
-        paths.map(FileSet)
+        if walked.as_os_str() == start.as_os_str() {
+            return paths.map(FileSet);
+        }
+        // Joining to a path that starts with `\\?\` turns each `/` into `\`.
+        let as_given = |path: &[u8]| start.join(platform::as_path(&path[prefix_length..]));
+        let paths = Vec::from_iter(paths?.iter().map(as_given));
+        Ok(FileSet(paths.iter().map(|path| platform::as_bytes(path)).collect()))
     }
 
     pub(crate) fn start(&self) -> &Path {

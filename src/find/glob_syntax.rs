@@ -1,5 +1,7 @@
 //! Reading a glob's braces and escapes, to tell which plain paths it names.
 
+use crate::platform;
+
 /// A glob with more alternatives than this is compiled whole, and so matches only files.
 const MAX_ALTERNATIVES: usize = 4096;
 
@@ -40,6 +42,36 @@ fn tokens(glob: &str) -> impl Iterator<Item = (usize, Token)> {
         };
         Some((offset, token))
     })
+}
+
+/// On Windows, `glob` with `/` for each `\` that separates names, as in `src\*.c`.
+///
+/// A `\` stays an escape in the pairs `\[id\]` and `\{id\}`, and where it stands between the start
+/// of a name and a bracket or `!`. No name there can hold `*`, `?` or `\`, so they need none.
+pub fn with_slashes(glob: &str) -> String {
+    if !cfg!(windows) {
+        return glob.to_owned();
+    }
+    let glob = platform::without_verbatim(glob.as_ref());
+    let glob = glob.to_string_lossy();
+    let mut pieces = glob.split('\\');
+    let mut slashed = String::from(pieces.next().unwrap_or_default());
+    while let Some(piece) = pieces.next() {
+        let starts_name = slashed.is_empty() || slashed.ends_with('/');
+        let is_closed_by = |closer| {
+            !piece.contains(closer) && pieces.clone().any(|later| later.starts_with(closer))
+        };
+        let is_escape = match piece.chars().next() {
+            Some(']' | '}') => true,
+            Some('[') => starts_name || is_closed_by(']'),
+            Some('{') => starts_name || is_closed_by('}'),
+            Some('!') => starts_name,
+            _ => false,
+        };
+        slashed.push(if is_escape { '\\' } else { '/' });
+        slashed.push_str(piece);
+    }
+    slashed
 }
 
 /// The one path that `glob` matches, if it has no wildcard and no braces.

@@ -3,6 +3,7 @@
 use super::glob_syntax::{alternatives, literal};
 use super::patterns::{Patterns, PatternsBuilder};
 use crate::error::{Error, ErrorKind, Result};
+use crate::platform;
 
 /// Include and exclude globs. Paths given to it are relative to the start, with `/` between names.
 #[derive(Clone, Debug)]
@@ -119,7 +120,7 @@ fn expand(globs: &[String]) -> Result<Vec<Alternative<'_>>> {
             return Err(bad(given, cause));
         }
         for glob in alternatives(given).iter().filter(|glob| !glob.is_empty()) {
-            if glob.starts_with('/') || glob.split('/').any(|name| name == "..") {
+            if platform::is_absolute(glob.as_bytes()) || glob.split('/').any(|name| name == "..") {
                 let cause = "it must be relative to the start directory, and stay below it";
                 return Err(bad(given, cause));
             }

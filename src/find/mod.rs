@@ -22,6 +22,7 @@ mod walker;
 pub use file_set::{FileSet, FileSetIntoIter, FileSetIter};
 pub use finder::Files;
 pub use glob_syntax::literal;
+pub use glob_syntax::with_slashes;
 pub use globs::Globs;
 #[cfg(feature = "watch")]
 pub use matcher::Matcher;

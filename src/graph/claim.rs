@@ -190,7 +190,7 @@ impl Finished {
         let Some(path) = self.path.as_ref().filter(|_| !tasks.is_empty()) else { return };
         let bytes = Vec::from_iter(tasks.drain(..).flat_map(|task| hash_of(id_of(task))));
         let written = hooks::step("write", path)
-            .and_then(|()| File::options().append(true).create(true).open(path))
+            .and_then(|()| platform::open_with(File::options().append(true).create(true), path))
             .and_then(|mut file| file.write_all(&bytes));
         if let Err(error) = written {
             tracing::debug!(%error, "other runs will wait for tasks that are finished");

@@ -1,7 +1,6 @@
 //! Judging and deleting former outputs.
 
 use std::collections::HashMap;
-use std::fs;
 use std::io::{BufReader, Read};
 use std::path::PathBuf;
 
@@ -136,7 +135,7 @@ impl Remover {
             return Ok(Verdict::Foreign);
         }
         let path = self.path_of(path);
-        let removed = hooks::step("remove", &path).and_then(|()| fs::remove_file(&path));
+        let removed = hooks::step("remove", &path).and_then(|()| platform::remove_file(&path));
         disk::unless_absent(removed).cannot("remove", &path).map(|()| Verdict::Own)
     }
 
@@ -215,7 +214,7 @@ impl Remover {
         }
         hooks::step("remove", &path).cannot("remove", &path)?;
         // A directory that has just gained a file, or that is a mount point, simply stays.
-        Ok(if fs::remove_dir(&path).is_ok() { Verdict::Own } else { Verdict::Foreign })
+        Ok(if platform::remove_dir(&path).is_ok() { Verdict::Own } else { Verdict::Foreign })
     }
 
     fn is_as_left(&self, path: &[u8], proofs: &[Stamp]) -> bool {

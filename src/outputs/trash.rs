@@ -40,13 +40,13 @@ pub fn move_to(from: &Path, to: &Path) -> io::Result<()> {
         for entry in fs::read_dir(from)?.collect::<io::Result<Vec<_>>>()? {
             move_to(&entry.path(), &to.join(entry.file_name()))?;
         }
-        return fs::remove_dir(from);
+        return platform::remove_dir(from);
     }
     // A FIFO or a socket holds nothing to keep.
     if kind.is_symlink() {
         platform::symlink(&from.read_link()?, to)?;
     } else if kind.is_file() {
-        fs::copy(from, to)?;
+        platform::retry(|| fs::copy(from, to))?;
     }
-    fs::remove_file(from)
+    platform::remove_file(from)
 }

@@ -14,7 +14,7 @@ pub fn boot_id() -> Option<Vec<u8>> {
 
 #[cfg(not(any(windows, target_os = "macos")))]
 fn read_boot_id() -> Option<Vec<u8>> {
-    super::portable::retry(|| std::fs::read("/proc/sys/kernel/random/boot_id")).ok()
+    super::retry::retry(|| std::fs::read("/proc/sys/kernel/random/boot_id")).ok()
 }
 
 #[cfg(target_os = "macos")]

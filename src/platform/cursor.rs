@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
+use super::retry::retry;
 #[cfg(unix)]
 use super::unix;
 use super::{FileKind, Stat, hooks, join, open_to_read, portable};
@@ -57,7 +58,7 @@ impl<'a> Cursor<'a> {
     pub fn lstat(&mut self, path: &[u8], next: &[u8]) -> io::Result<Stat> {
         #[cfg(unix)]
         if let Some(handles) = &mut self.handles {
-            return portable::retry(|| handles.lstat(path, next)).map(hooks::blur);
+            return retry(|| handles.lstat(path, next)).map(hooks::blur);
         }
         let _ = next;
         lstat(&join(self.base, path))
@@ -83,11 +84,11 @@ pub fn fstat(file: &File) -> io::Result<Stat> {
 }
 
 pub fn stat(path: &Path) -> io::Result<Stat> {
-    portable::retry(|| path.metadata()).map(|metadata| stat_of(&metadata))
+    retry(|| path.metadata()).map(|metadata| stat_of(&metadata))
 }
 
 pub fn lstat(path: &Path) -> io::Result<Stat> {
-    portable::retry(|| path.symlink_metadata()).map(|metadata| stat_of(&metadata))
+    retry(|| path.symlink_metadata()).map(|metadata| stat_of(&metadata))
 }
 
 /// Calls `found` with the name and kind of each entry. It stats an entry only if the directory does

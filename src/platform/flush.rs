@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 
 use super::hooks;
-use super::portable::retry;
+use super::retry::retry;
 
 /// Flushes every write to the file systems that hold `dirs`, whichever process made it.
 #[cfg(target_os = "linux")]

@@ -6,7 +6,8 @@ use std::path::Path;
 
 use same_file::Handle;
 
-use super::portable::{is_absent, open_to_read, retry};
+use super::portable::{is_absent, open_to_read};
+use super::retry::retry;
 
 /// Whether lock files may be deleted. That is safe only where an identity tells that a file was
 /// deleted and created again. Otherwise two processes could each lock a file of that name.
@@ -39,6 +40,16 @@ impl Identity {
             return Identity::of_found_entry(path, &found).map(Some);
         }
         is_at(file, path)?.then(|| Identity::of_found_entry(path, &found)).transpose()
+    }
+
+    /// Whether both files are on one device. On Windows a mount point counts as a symlink instead.
+    #[cfg(feature = "watch")]
+    #[cfg_attr(not(unix), expect(unused_variables))]
+    pub fn has_device_of(&self, other: &Identity) -> bool {
+        #[cfg(unix)]
+        return self.0.0 == other.0.0;
+        #[cfg(not(unix))]
+        true
     }
 
     #[cfg(unix)]

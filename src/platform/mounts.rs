@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Mutex;
 
 use super::cursor::stat_of;
-use super::portable::retry;
+use super::retry::retry;
 use super::stat::Stat;
 
 /// Asks about each mount once. Keep it for one scan only, since a device's number is reused.

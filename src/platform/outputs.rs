@@ -90,16 +90,30 @@ pub fn symlink(target: &Path, link: &Path) -> io::Result<()> {
 /// Windows must know whether the target is a directory, so create the target first.
 #[cfg(windows)]
 pub fn symlink(target: &Path, link: &Path) -> io::Result<()> {
-    if link.with_file_name(target).is_dir() {
+    const ERROR_PRIVILEGE_NOT_HELD: i32 = 1314;
+    // Windows does not follow a target that is written with `/`.
+    let target = std::path::PathBuf::from_iter(target.components());
+    let created = if link.with_file_name(&target).is_dir() {
         std::os::windows::fs::symlink_dir(target, link)
     } else {
         std::os::windows::fs::symlink_file(target, link)
-    }
+    };
+    created.map_err(|error| match error.raw_os_error() {
+        Some(ERROR_PRIVILEGE_NOT_HELD) => io::Error::new(
+            io::ErrorKind::PermissionDenied,
+            "to make a symlink on Windows, turn on Developer Mode or run as an administrator",
+        ),
+        _ => error,
+    })
 }
 
 /// Opens a file so that its times can be set. Windows requires write access for that.
 pub fn open_to_touch(path: &Path) -> io::Result<File> {
-    if cfg!(windows) { File::options().write(true).open(path) } else { super::open_to_read(path) }
+    if cfg!(windows) {
+        super::open_with(File::options().write(true), path)
+    } else {
+        super::open_to_read(path)
+    }
 }
 
 #[cfg_attr(not(unix), expect(unused_variables))]

@@ -27,14 +27,32 @@ pub fn as_path(bytes: &[u8]) -> &Path {
     Path::new(str::from_utf8(bytes).unwrap_or("<not Unicode>"))
 }
 
-/// The bytes of `path`, with `/` in place of each `\` on Windows.
+/// The bytes of `path`. On Windows `\\?\c:\a`, `c:\a` and `C:\a` all become `C:/a`.
 pub fn slash_bytes(path: &Path) -> Cow<'_, [u8]> {
-    let bytes = as_bytes(path);
-    if cfg!(windows) {
-        bytes.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect()
-    } else {
-        bytes.into()
+    if !cfg!(windows) {
+        return as_bytes(path).into();
     }
+    let mut bytes = as_bytes(&without_verbatim(path)).to_vec();
+    bytes.iter_mut().filter(|byte| **byte == b'\\').for_each(|byte| *byte = b'/');
+    if let [drive, b':', ..] = &mut bytes[..] {
+        drive.make_ascii_uppercase();
+    }
+    bytes.into()
+}
+
+/// On Windows, `path` without the `\\?\` that `fs::canonicalize` puts before a drive or a share.
+/// After that prefix `/` is no separator. `std` puts it back when a path is too long without.
+pub fn without_verbatim(path: &Path) -> Cow<'_, Path> {
+    if cfg!(windows)
+        && let Some(rest) = path.to_str().and_then(|text| text.strip_prefix(r"\\?\"))
+    {
+        if let Some(share) = rest.strip_prefix(r"UNC\") {
+            return PathBuf::from(format!(r"\\{share}")).into();
+        } else if rest.get(1..2) == Some(":") {
+            return Path::new(rest).into();
+        }
+    }
+    path.into()
 }
 
 pub fn is_absolute(path: &[u8]) -> bool {
@@ -43,10 +61,11 @@ pub fn is_absolute(path: &[u8]) -> bool {
 
 /// Whether `path` needs no tidying: it has no `.`, no `..`, and no doubled or final separator.
 pub fn is_plain(path: &[u8]) -> bool {
-    if cfg!(windows)
-        && (path.first() == Some(&b'/') || path.contains(&b'\\') || path.contains(&b':'))
-    {
-        return false;
+    // Windows drops the dots and spaces that end a name, so `.git.` is `.git`.
+    let is_trimmed = |name: &[u8]| matches!(name.last(), None | Some(b'.' | b' '));
+    if cfg!(windows) {
+        let has_other_separator = path.contains(&b'\\') || path.contains(&b':');
+        return !has_other_separator && !path.split(|&byte| byte == b'/').any(is_trimmed);
     }
     let Some((&first, rest)) = path.split_first() else { return false };
     // This first pass has no branch, so that it vectorises. Only the few paths with a dot or a
@@ -75,15 +94,7 @@ pub fn join(base: &Path, path: &[u8]) -> PathBuf {
 /// outside the root.
 pub fn canonical(path: &Path) -> io::Result<PathBuf> {
     let resolved = path.canonicalize()?;
-    if cfg!(windows)
-        && let Some(verbatim) = resolved.to_str().and_then(|text| text.strip_prefix(r"\\?\"))
-    {
-        return Ok(match verbatim.strip_prefix(r"UNC\") {
-            Some(share) => format!(r"\\{share}").into(),
-            None => verbatim.into(),
-        });
-    }
-    Ok(resolved)
+    Ok(if cfg!(windows) { without_verbatim(&resolved).into_owned() } else { resolved })
 }
 
 /// Resolves the part of `path` that exists as [`canonical`] does, and appends the rest unchanged.

@@ -6,6 +6,7 @@ use std::io;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
+use super::retry::retry;
 use super::{FileKind, Stat, Time, as_bytes, representable};
 
 /// Whether an error says that no file is there: none has that name, the path leads through a plain
@@ -45,19 +46,10 @@ pub fn open_to_read(path: &Path) -> io::Result<File> {
     let mut options = File::options();
     #[cfg(unix)]
     options.custom_flags(rustix::fs::OFlags::NONBLOCK.bits() as i32);
-    options.read(true).open(path)
-}
-
-/// Makes `call` again for as long as a signal interrupts it. On a network or FUSE file system that
-/// can happen to any call.
-#[inline(always)]
-pub fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-    loop {
-        match call() {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            result => return result,
-        }
-    }
+    // FILE_FLAG_BACKUP_SEMANTICS lets a directory open as on Unix, and not as "access denied".
+    #[cfg(windows)]
+    std::os::windows::fs::OpenOptionsExt::custom_flags(&mut options, 0x0200_0000);
+    retry(|| options.read(true).open(path))
 }
 
 /// Reads once at `offset`. Several threads may read one file at the same time.

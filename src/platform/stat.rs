@@ -86,6 +86,12 @@ impl Stat {
         self.kind == FileKind::File && self.mode & 0o100 != 0
     }
 
+    /// The creation time, on a system where `inode` holds it.
+    pub fn created(&self) -> Option<Time> {
+        let nanos = (self.inode % (1 << 30)) as u32;
+        cfg!(not(unix)).then_some(Time { seconds: (self.inode >> 30) as i64, nanos })
+    }
+
     pub fn has_ctime(&self) -> bool {
         self.ctime != Time::default()
     }

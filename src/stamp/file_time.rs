@@ -50,7 +50,9 @@ impl FileTime {
         // No write during the work gets a time in the far future, so such an mtime was set on
         // purpose.
         let is_far_ahead = || stat.mtime > (hooks::now() + TICK).into();
-        (!stat.has_ctime() || is_earlier(stat.ctime)) && (is_earlier(stat.mtime) || is_far_ahead())
+        // A copy on Windows keeps its source's mtime, and only its creation time is new.
+        let is_old = is_earlier(stat.mtime) && stat.created().is_none_or(is_earlier);
+        (!stat.has_ctime() || is_earlier(stat.ctime)) && (is_old || is_far_ahead())
     }
 
     /// Whether the file that has `stat` was certainly written at or after this moment.

@@ -129,7 +129,7 @@ fn flatten(nodes: &[Node], start: usize, is_only_start: bool) -> ByteList {
 pub fn prefix_of(path: &[u8]) -> Vec<u8> {
     match path {
         b"." => Vec::new(),
-        _ if path.ends_with(b"/") => path.to_vec(),
+        _ if path.ends_with(b"/") || (cfg!(windows) && path.ends_with(b"\\")) => path.to_vec(),
         _ => [path, b"/"].concat(),
     }
 }
@@ -139,6 +139,8 @@ pub fn directory_of(prefix: &[u8]) -> &[u8] {
     match prefix {
         b"" => b".",
         b"/" => prefix,
+        // Without its separator, a drive stands for its working directory.
+        [b'\\'] | [_, b':', _] if cfg!(windows) => prefix,
         _ => &prefix[..prefix.len() - 1],
     }
 }

@@ -80,7 +80,7 @@ impl Journal {
                 Some(file) => file,
                 None if end.length == 0 => disk::create(&self.path)?,
                 None => {
-                    let mut file = File::options().write(true).open(&self.path)?;
+                    let mut file = platform::open_with(File::options().write(true), &self.path)?;
                     file.set_len(end.length)?;
                     file.seek(SeekFrom::End(0))?;
                     file

@@ -83,6 +83,11 @@ pub fn folded(path: &[u8]) -> Vec<u8> {
     str::from_utf8(path).map_or_else(|_| path.to_ascii_lowercase(), |it| it.to_lowercase().into())
 }
 
+/// Whether [`folded`] would certainly leave `path` as it is.
+pub fn is_folded(path: &[u8]) -> bool {
+    path.iter().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase())
+}
+
 pub fn to_path_buf(path: &[u8]) -> PathBuf {
     platform::as_path(path).to_owned()
 }

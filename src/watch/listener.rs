@@ -9,7 +9,7 @@ use notify::event::{ModifyKind, RemoveKind};
 
 use super::interest::{Interests, is_ours};
 use super::queue::Queue;
-use super::watches::Watches;
+use super::watches::{Extent, Watches};
 use super::{poll, symlink_chain};
 use crate::error::Result;
 use crate::platform::{self, FileKind};
@@ -148,7 +148,10 @@ impl Listener {
                 }
                 self.cover_symlink(dir)?;
                 if is_watched(dir) && dir.is_dir() {
-                    self.watches.add(&[dir.to_owned()])?;
+                    // A project's many places share one watch, unless the project is a whole disk.
+                    let is_in_project = dir.starts_with(top) && top.parent().is_some();
+                    let extent = if is_in_project { Extent::Tree } else { Extent::Directory };
+                    self.watches.add(&[dir.to_owned()], extent)?;
                 }
             }
             // If the highest directory went before its watch began, no event will say so.
@@ -174,7 +177,7 @@ impl Listener {
                 }
             }
         };
-        poll::walk(interests, starts, |level| self.watches.add(level), found)?;
+        poll::walk(interests, starts, |level| self.watches.add(level, Extent::Tree), found)?;
         symlinks.iter().try_for_each(|symlink| self.cover_symlink(symlink))?;
         Ok(has_files)
     }
@@ -199,7 +202,7 @@ impl Listener {
                     && !step.is_symlink()
                     && !near.any(|dir| step.starts_with(dir) && step != dir);
                 if let Some(dir) = step.parent().filter(|_| !is_passed_over) {
-                    self.watches.add(&[dir.to_owned()])?;
+                    self.watches.add(&[dir.to_owned()], Extent::Directory)?;
                 }
             }
             covered = chain;

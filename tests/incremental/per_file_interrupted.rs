@@ -85,7 +85,7 @@ fn a_result_that_does_not_serialise_is_returned_and_costs_that_file_alone() {
     };
     let files = ABC.map(|name| project.path(name));
     let results = tracker(&project).jobs(1).run(&files, work).unwrap();
-    assert_eq!(results.into_values().unwrap()[1].as_os_str().as_encoded_bytes(), b"\xff");
+    assert_eq!(results.into_values().unwrap()[1], name_of_bytes(b"\xff"));
     assert_eq!(ran(&project, &tracker(&project), &ABC), ["b"]);
 }
 

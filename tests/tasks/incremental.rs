@@ -6,7 +6,7 @@ use std::{fs, io};
 use restamp::task::{Context, Outcome, Status::*, Task, TaskCache};
 use restamp::{Style, diff_inputs};
 
-use crate::common::{Project, fail};
+use crate::common::{Project, fail, was_killed};
 use crate::faults::{as_child, child, count, kill_this_process};
 use crate::support::{Build, in_area, in_dir};
 
@@ -136,7 +136,7 @@ fn die_after_copying() {
 fn a_kill_does_not_leave_the_trackers_stale_even_if_the_outputs_are_put_back() {
     let build = mirrored();
     build.write("src/a", "2");
-    assert_eq!(child(&build, "incremental::die_after_copying", "").status().unwrap().code(), None);
+    assert!(was_killed(child(&build, "incremental::die_after_copying", "").status().unwrap()));
     build.write("out/a", "1");
     copies(&build, &mirror(), &["a", "b"]);
 }

@@ -22,6 +22,7 @@ mod incremental;
 mod keys;
 mod model;
 #[cfg(target_os = "linux")]
+#[cfg(target_os = "linux")]
 mod mounts;
 mod observers;
 mod outputs;

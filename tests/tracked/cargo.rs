@@ -4,13 +4,14 @@ use std::io;
 
 use restamp::{Files, TrackedFs, cargo_directives, tracked};
 
-use crate::common::{Project, fail};
+use crate::common::{Project, fail, with_slashes};
 
 const ALWAYS: &str = "changed=restamp-reruns-this-script";
 
 /// The lines without their common start, and with `@` for the root.
 fn directives(p: &Project, store: &str) -> Vec<String> {
     let text = cargo_directives(&p.store(store)).unwrap().replace(p.root().to_str().unwrap(), "@");
+    let text = with_slashes(text);
     text.lines().map(|line| line.strip_prefix("cargo::rerun-if-").unwrap().to_owned()).collect()
 }
 

@@ -1,13 +1,16 @@
 //! File systems that merge layers, interrupt calls, or limit the length of a path.
 
 use std::io;
+#[cfg(target_os = "linux")]
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use restamp::{FileInfo, Files, Hooks, Style};
 
-use crate::common::{Project, later};
+use crate::common::Project;
+#[cfg(target_os = "linux")]
+use crate::common::later;
 
 #[test]
 #[cfg(target_os = "linux")]

@@ -121,6 +121,10 @@ fn restamps_own_files_are_left_out_and_a_users_beside_them_are_not() {
 fn a_bad_glob_is_an_error_that_names_it() {
     let project = tree();
     for glob in ["src/[a", "{a,b", "[z-a]", "", "/src/*", "../*", "{a,../b}", "!*.md", "a\\"] {
+        // On Windows that is the directory `a`.
+        if cfg!(windows) && glob == "a\\" {
+            continue;
+        }
         for finder in [finder(&project, &[glob], &[]), finder(&project, &[], &[glob])] {
             let error = finder.find().unwrap_err();
             assert_eq!(error.kind(), ErrorKind::Glob);

@@ -49,7 +49,7 @@ impl Readers {
         writers: &Writers,
         symlinks: &mut SymlinkResolver<'a>,
     ) -> Result<Readers> {
-        let reads = find_reads(tasks, writers, symlinks);
+        let reads = find_reads(project, tasks, writers, symlinks);
         let unordered = edges.unordered(reads.iter().map(|it| (it.writer, it.reader)).collect());
         let symlinked = reads.iter().filter(|it| !it.is_area && it.read != it.written);
         let symlinked_outputs = paths::sorted(symlinked.map(|it| &it.read));
@@ -120,20 +120,36 @@ impl Readers {
 
 /// Every overlap, certain or possible, between one task's inputs and another's outputs.
 fn find_reads<'a>(
+    project: &Project,
     tasks: &'a [CheckedTask],
     writers: &Writers,
     symlinks: &mut SymlinkResolver<'a>,
 ) -> Vec<Read> {
     let mut reads = Vec::new();
+    let folded_writers = writers.folded();
+    let mut in_another_case = Vec::new();
     for (reader, task) in tasks.iter().enumerate() {
         let named = task.inputs.named().map(|path| (path, false));
         for (input, is_dir) in named.chain(task.inputs.searched().map(|path| (path, true))) {
             let real =
                 if is_dir { symlinks.resolve_dir(input) } else { symlinks.resolve_file(input) };
             for real in [input].into_iter().chain(real.as_deref()) {
+                let before = reads.len();
                 reads.extend(Read::all(writers, reader, input, real));
+                if folded_writers.is_some() || !paths::is_folded(real) {
+                    let writers = folded_writers.as_ref().unwrap_or(writers);
+                    let folded = paths::folded(real);
+                    let found = Vec::from_iter(Read::all(writers, reader, input, &folded));
+                    if found.len() > reads.len() - before {
+                        in_another_case.extend(found);
+                    }
+                }
             }
         }
+    }
+    // The file system is asked only if the answer matters.
+    if !in_another_case.is_empty() && platform::ignores_case(&project.root) {
+        reads.extend(in_another_case);
     }
     reads.retain(|it| tasks[it.reader].inputs.overlap(&it.read) != Overlap::None);
     reads

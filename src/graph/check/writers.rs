@@ -59,9 +59,8 @@ impl Writers {
     }
 
     /// The same outputs in lower case, unless that is what they are.
-    fn folded(&self) -> Option<Writers> {
-        let is_folded = |byte: &u8| byte.is_ascii() && !byte.is_ascii_uppercase();
-        if self.paths.iter().all(|path| path.iter().all(is_folded)) {
+    pub fn folded(&self) -> Option<Writers> {
+        if self.paths.iter().all(paths::is_folded) {
             return None;
         }
         let folded = Vec::from_iter(self.paths.iter().map(paths::folded));

@@ -42,7 +42,7 @@ fn replace_after<'a>(
         drop(writer);
         rename(temp, path)
     };
-    write().inspect_err(|_| drop(fs::remove_file(temp))).cannot("write", path)
+    write().inspect_err(|_| drop(platform::remove_file(temp))).cannot("write", path)
 }
 
 /// Creates a new file and its parents. Whatever file or symlink is at `path` is removed first, so
@@ -51,7 +51,7 @@ pub fn create(path: &Path) -> io::Result<File> {
     hooks::step("create", path)?;
     match File::create_new(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => create_parent(path)?,
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => fs::remove_file(path)?,
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => platform::remove_file(path)?,
         created => return created,
     }
     File::create_new(path)
@@ -65,7 +65,7 @@ pub fn create_parent(path: &Path) -> io::Result<()> {
 
 pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
     hooks::step("rename", to)?;
-    fs::rename(from, to)
+    platform::rename(from, to)
 }
 
 /// Removes a file or symlink. If none is there it succeeds, even on a read-only disk.
@@ -73,7 +73,7 @@ pub fn remove(path: &Path) -> Result<()> {
     if !exists(path) {
         return Ok(());
     }
-    unless_absent(hooks::step("remove", path).and_then(|()| fs::remove_file(path)))
+    unless_absent(hooks::step("remove", path).and_then(|()| platform::remove_file(path)))
         .cannot("remove", path)
 }
 
@@ -82,7 +82,7 @@ pub fn remove_all(path: &Path) -> Result<()> {
     if !path.symlink_metadata().is_ok_and(|metadata| metadata.is_dir()) {
         return remove(path);
     }
-    unless_absent(hooks::step("remove", path).and_then(|()| fs::remove_dir_all(path)))
+    unless_absent(hooks::step("remove", path).and_then(|()| platform::remove_dir_all(path)))
         .cannot("remove", path)
 }
 

@@ -101,9 +101,10 @@ impl Drop for Lock {
 fn open(path: &Path) -> io::Result<Option<File>> {
     // NFS grants an exclusive lock only on a file that is open for writing. Other file systems do
     // not care, so a read-only lock file is opened for reading.
-    let opened = File::options().read(true).write(true).open(path).or_else(|error| {
-        if platform::is_absent(&error) { Err(error) } else { platform::open_to_read(path) }
-    });
+    let opened =
+        platform::open_with(File::options().read(true).write(true), path).or_else(|error| {
+            if platform::is_absent(&error) { Err(error) } else { platform::open_to_read(path) }
+        });
     match opened {
         Err(error) if platform::is_absent(&error) => Ok(None),
         opened => opened.map(Some),

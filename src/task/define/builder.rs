@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::cache::CacheLevel;
+use crate::find;
 use crate::task::report::Outcome;
 use crate::value::{self, ValueError};
 
@@ -116,7 +117,7 @@ impl Task {
     /// directories are followed, and a cycle of them is borne. A glob that matches nothing gives a
     /// warning whenever the task is not up to date.
     pub fn input_glob(mut self, glob: impl AsRef<str>) -> Task {
-        self.globs.push(glob.as_ref().to_owned());
+        self.globs.push(find::with_slashes(glob.as_ref()));
         self
     }
 
@@ -125,7 +126,7 @@ impl Task {
     /// given to [`input_file`](Task::input_file) stays an input even if it matches, and so does all
     /// that is below it.
     pub fn exclude_glob(mut self, glob: impl AsRef<str>) -> Task {
-        self.excluded_globs.push(glob.as_ref().to_owned());
+        self.excluded_globs.push(find::with_slashes(glob.as_ref()));
         self
     }
 

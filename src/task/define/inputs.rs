@@ -101,7 +101,7 @@ impl FileInputs {
                 let literal =
                     globset::escape(&String::from_utf8_lossy(&start).replace('\\', r"\\"));
                 // A glob that is absolute or has `..` is rewritten to start from the root.
-                let is_plain = !glob.starts_with('/') && !glob.contains("..");
+                let is_plain = !platform::is_absolute(glob.as_bytes()) && !glob.contains("..");
                 let glob = match rest {
                     _ if is_plain => glob.clone(),
                     "" => literal,

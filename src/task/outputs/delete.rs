@@ -5,8 +5,8 @@
 //! trash if it is in an output's way. A directory is deleted only once it is empty.
 
 use std::collections::HashSet;
+use std::io;
 use std::path::Path;
-use std::{fs, io};
 
 use super::compare::{has_content_and_mode, is_as_recorded, stamp_of};
 use super::on_disk::OutputsOnDisk;
@@ -192,7 +192,7 @@ impl<'a, 't> Deleter<'a, 't> {
             return Ok(Verdict::Own);
         }
         let path = self.project.absolute(dir);
-        match hooks::step("remove", &path).and_then(|()| fs::remove_dir(&path)) {
+        match hooks::step("remove", &path).and_then(|()| platform::remove_dir(&path)) {
             Ok(()) => Ok(Verdict::Own),
             Err(error) if platform::is_absent(&error) => Ok(Verdict::Absent),
             Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => Ok(Verdict::Foreign),

@@ -86,7 +86,8 @@ impl<'a> Trash<'a> {
         for path in files {
             let from = self.project.absolute(path);
             let to = platform::join(&folder, path);
-            let copied = disk::create_parent(&to).and_then(|()| fs::copy(&from, &to));
+            let copied =
+                disk::create_parent(&to).and_then(|()| platform::retry(|| fs::copy(&from, &to)));
             copied.cannot("copy to the trash", &from)?;
         }
         Ok(folder)

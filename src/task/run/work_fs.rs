@@ -207,7 +207,7 @@ impl Writer for TaskWriter {
         let written = match disk::exists(&target.absolute) {
             true => Replacement::plan(&target.absolute, contents)
                 .map_or(Ok(()), |it| it.write(contents, HardLinks::Break)),
-            false => std::fs::write(&target.absolute, contents),
+            false => platform::retry(|| std::fs::write(&target.absolute, contents)),
         };
         written.cannot("write", target.given)
     }

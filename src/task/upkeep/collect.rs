@@ -113,7 +113,8 @@ fn remove_old_trash(cache: &TaskCache, age: Duration, builds: Builds) -> Result<
     let mut bytes = 0;
     let mut failure = Ok(());
     for trash in &trashes {
-        for folder in WalkDir::new(trash).min_depth(1).max_depth(1) {
+        // The walk must end first. It holds the last folder open, which Windows may not remove.
+        for folder in Vec::from_iter(WalkDir::new(trash).min_depth(1).max_depth(1)) {
             let Some(folder) = disk::walked(folder, trash)? else { continue };
             let made = crate::outputs::trash::time_of(folder.path());
             if made.zip(newest).is_some_and(|(made, newest)| made <= newest) {

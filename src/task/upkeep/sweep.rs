@@ -126,7 +126,7 @@ fn remove_leftovers(store: &DiskStore) -> Result<()> {
         }
     }
     for folder in [Folder::Entries, Folder::Blobs] {
-        let shards = WalkDir::new(store.folder(folder)).min_depth(1).max_depth(1);
+        let shards = Vec::from_iter(WalkDir::new(store.folder(folder)).min_depth(1).max_depth(1));
         for shard in shards.into_iter().flatten() {
             // This fails for a shard that still holds a file, as it should.
             let _ = fs::remove_dir(shard.path());

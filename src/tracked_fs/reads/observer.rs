@@ -139,7 +139,8 @@ pub fn listing_answer(files: &Files, found: &Result<FileSet>) -> Answer {
     let prefix = walk::prefix_of(platform::as_bytes(files.start()));
     let mut hasher = blake3::Hasher::new();
     for path in found {
-        hasher.update(&platform::as_bytes(path)[prefix.len()..]).update(b"\0");
+        let below = platform::as_path(&platform::as_bytes(path)[prefix.len()..]);
+        hasher.update(&platform::slash_bytes(below)).update(b"\0");
     }
     Answer::Digest(hasher.finalize().into())
 }

@@ -49,7 +49,7 @@ impl Replacement {
             return fs::write(&self.path, contents);
         }
         // Opening fails for a read-only file, which a rename would replace all the same.
-        let in_place = File::options().write(true).open(&self.path)?;
+        let in_place = platform::open_with(File::options().write(true), &self.path)?;
         if hard_links == HardLinks::Break || !platform::has_hard_links(&existing) {
             drop(in_place);
             match self.by_rename(contents, Some(&existing)) {
@@ -100,7 +100,7 @@ fn forbids_only_a_rename(error: &io::Error) -> bool {
 /// Writes in place. The file is never emptied first, and a failure puts the old contents back.
 fn overwrite(path: &Path, contents: &[u8]) -> io::Result<()> {
     let put = |contents: &[u8]| {
-        let mut file = File::options().write(true).open(path)?;
+        let mut file = platform::open_with(File::options().write(true), path)?;
         file.write_all(contents)?;
         file.set_len(contents.len() as u64)
     };

@@ -1,15 +1,18 @@
 mod proof;
 
 use std::path::Path;
-use std::process::Command;
 
-use crate::common::Project;
+use crate::common::{Project, copy_contents};
 use crate::{expect_error, run};
 
 /// Copies a file or a directory to `name` in the project.
 fn copy_into(project: &Project, from: &Path, name: &str) {
-    let status = Command::new("cp").arg("-R").arg(from).arg(project.path(name)).status();
-    assert!(status.unwrap().success());
+    if from.is_dir() {
+        project.mkdir(name);
+        copy_contents(from, &project.path(name));
+    } else {
+        project.write(name, std::fs::read(from).unwrap());
+    }
 }
 
 /// A project with the sources of the site in `dir`, and with no output or cache.

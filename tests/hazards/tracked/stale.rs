@@ -185,7 +185,7 @@ fn an_input_edited_during_the_work_is_seen_and_an_undone_edit_leaves_nothing_sta
         let time = case.project.mtime("a");
         let edit = on_step(move |name, at| match name {
             "create"
-                if at.to_string_lossy().contains("/.cache/")
+                if crate::common::with_slashes(at.display()).contains("/.cache/")
                     && !path.with_file_name("out").exists() =>
             {
                 fs::write(&path, "cccc")

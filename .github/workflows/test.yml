@@ -1,0 +1,39 @@
+name: Test
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+env:
+  CARGO_INCREMENTAL: 0
+
+jobs:
+  test:
+    strategy:
+      fail-fast: false
+      matrix:
+        system: [ubuntu, macos, windows]
+    runs-on: ${{ matrix.system }}-latest
+    timeout-minutes: 45
+    defaults:
+      run:
+        shell: bash
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - name: Install Rust
+        run: rustup toolchain install stable --profile minimal && rustup default stable
+      - name: Run every test
+        if: matrix.system == 'ubuntu'
+        run: scripts/test
+      - name: Run the tests that apply to this system
+        if: matrix.system != 'ubuntu'
+        run: >
+          cargo test --locked --features watch,remote --no-fail-fast --tests --config
+          "target.'cfg(all())'.runner = ['python', 'scripts/run-applicable', '${{ matrix.system }}']"
