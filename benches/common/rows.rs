@@ -9,7 +9,7 @@ use super::Figure;
 
 const COLUMNS: &str = "bench\tcase\tours\tpeer\ttheirs\tunit\tratio\ttarget";
 
-/// Rows are only ever appended, so the last one for a case and peer is the current one.
+/// Rows are only ever appended, so the file has one for each run of a case.
 pub struct Rows {
     bench: &'static str,
     file: File,

@@ -71,43 +71,72 @@ fn no_change(bench: &Bench, subject: &Subject, names: &[PathBuf]) {
     with_edited.run(Job::Listed, names.len() + 1);
 
     let mut edits = 0;
-    let [listed, floor, tracked, walked, remembered, status, walking, edit] = bench.in_turn([
-        &mut || subject.run(Job::Listed, 0),
-        &mut || subject.run(Job::StatFloor, 0),
-        &mut || run(&mut git.command(&["status", "-uno"])),
-        &mut || subject.run(Job::Walked, 0),
-        &mut || subject.run(Job::Remembered, 0),
-        &mut || run(&mut git.command(&["status"])),
-        // Plain `status` does not enter an ignored directory, and a tree may ignore them all.
-        &mut || run(&mut git.command(&["status", "--ignored"])),
-        &mut || {
-            edits += 1;
-            fs::write(&edited, edits.to_string()).unwrap();
-            with_edited.run(Job::Listed, 1)
-        },
-    ]);
-    bench.ratio("no change, list given", listed.time, "git status -uno", tracked.time, Some(1.0));
-    bench.ratio("no change, list given", listed.time, "stat floor", floor.time, Some(1.15));
-    for (case, ours, target) in
-        [("no change, walk", walked, 1.25), ("no change, remembered walk", remembered, 1.0)]
-    {
-        bench.ratio(case, ours.time, "git status", status.time, Some(target));
-        bench.ratio(case, ours.time, "git status --ignored", walking.time, None);
-    }
-    bench.ratio("one file edited", edit.time, "no change", listed.time, Some(2.2));
-    let limit = memory_limit(40e6, names);
-    for (case, ours) in [("list given", listed), ("walk", walked), ("remembered walk", remembered)]
-    {
-        if let Some(peak) = ours.peak {
-            bench.limit(&format!("peak memory, {case}"), peak, limit);
+    with_each_page_size(|pages| {
+        let [listed, floor, tracked, walked, remembered, status, walking, edit] = bench.in_turn([
+            &mut || subject.run(Job::Listed, 0),
+            &mut || subject.run(Job::StatFloor, 0),
+            &mut || run(&mut git.command(&["status", "-uno"])),
+            &mut || subject.run(Job::Walked, 0),
+            &mut || subject.run(Job::Remembered, 0),
+            &mut || run(&mut git.command(&["status"])),
+            // Plain `status` does not enter an ignored directory, and a tree may ignore them all.
+            &mut || run(&mut git.command(&["status", "--ignored"])),
+            &mut || {
+                edits += 1;
+                fs::write(&edited, edits.to_string()).unwrap();
+                with_edited.run(Job::Listed, 1)
+            },
+        ]);
+        let case = format!("no change, list given{pages}");
+        bench.ratio(&case, listed.time, "git status -uno", tracked.time, Some(0.9));
+        bench.ratio(&case, listed.time, "stat floor", floor.time, Some(1.15));
+        for (case, ours, target) in [("walk", walked, 1.1), ("remembered walk", remembered, 0.9)] {
+            let case = format!("no change, {case}{pages}");
+            bench.ratio(&case, ours.time, "git status", status.time, Some(target));
+            bench.ratio(&case, ours.time, "git status --ignored", walking.time, None);
         }
-    }
+        bench.ratio(
+            &format!("one file edited{pages}"),
+            edit.time,
+            "no change",
+            listed.time,
+            Some(2.2),
+        );
+        let limit = memory_limit(40e6, names);
+        for (case, ours) in
+            [("list given", listed), ("walk", walked), ("remembered walk", remembered)]
+        {
+            if let Some(peak) = ours.peak.filter(|_| pages.is_empty()) {
+                bench.limit(&format!("peak memory, {case}"), peak, limit);
+            }
+        }
+    });
 }
 
 fn first_run(bench: &Bench, subject: &Subject) {
-    let [ours, floor] =
-        bench.in_turn([&mut || subject.run_afresh(), &mut || subject.run(Job::HashFloor, 0)]);
-    bench.ratio("first run", ours.time, "read-and-hash floor", floor.time, Some(1.4));
+    with_each_page_size(|pages| {
+        let [ours, floor] =
+            bench.in_turn([&mut || subject.run_afresh(), &mut || subject.run(Job::HashFloor, 0)]);
+        bench.ratio(
+            &format!("first run{pages}"),
+            ours.time,
+            "read-and-hash floor",
+            floor.time,
+            Some(1.3),
+        );
+    });
+}
+
+/// Calls `measure` with huge pages allowed, and on Linux also with them turned off for this process
+/// and its children. It is given what to add to the name of a case.
+fn with_each_page_size(mut measure: impl FnMut(&str)) {
+    measure("");
+    #[cfg(target_os = "linux")]
+    {
+        rustix::thread::disable_transparent_huge_pages(true).unwrap();
+        measure(", no huge pages");
+        rustix::thread::disable_transparent_huge_pages(false).unwrap();
+    }
 }
 
 fn large_file(bench: &Bench) {
