@@ -58,7 +58,12 @@ impl<'a> Cursor<'a> {
     pub fn lstat(&mut self, path: &[u8], next: &[u8]) -> io::Result<Stat> {
         #[cfg(unix)]
         if let Some(handles) = &mut self.handles {
-            return retry(|| handles.lstat(path, next)).map(hooks::blur);
+            // This is no call of `retry`, whose closure is not inlined: on some processors the first
+            // return after a system call is mispredicted. An interrupted call is repeated below.
+            match handles.lstat(path, next) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                stat => return stat.map(hooks::blur),
+            }
         }
         let _ = next;
         lstat(&join(self.base, path))
