@@ -92,7 +92,7 @@ pub fn in_turn<const N: usize>(
     })
 }
 
-fn median(figures: impl Iterator<Item = Figure>) -> Option<Figure> {
+pub fn median(figures: impl Iterator<Item = Figure>) -> Option<Figure> {
     let mut figures: Vec<_> = figures.collect();
     figures.sort_by(|a, b| a.value().total_cmp(&b.value()));
     figures.get(figures.len() / 2).copied()

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use clap::Parser;
 
-pub use measure::{Figure, Sample, child, run, serve_child, time};
+pub use measure::{Figure, Sample, child, median, run, serve_child, time};
 
 #[derive(Parser)]
 struct Args {

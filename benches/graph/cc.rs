@@ -55,12 +55,9 @@ pub fn beside_ninja(bench: &Bench) {
     };
 
     run(&mut ninja());
-    // The second run hashes the outputs that were young, and so writes states that are young.
-    for status in [Status::Ran, Status::UpToDate] {
-        ours(status);
-        rustix::fs::sync();
-        let_files_age();
-    }
+    ours(Status::Ran);
+    rustix::fs::sync();
+    let_files_age();
     assert_eq!(ninja().output().unwrap().stdout, b"ninja: no work to do.\n");
     let known = ninja().args(["-t", "deps"]).output().unwrap().stdout;
     assert_eq!(String::from_utf8(known).unwrap().matches(".h\n").count(), SOURCES * HEADERS_EACH);

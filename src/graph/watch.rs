@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
+use super::check::InputIndex;
 use super::plan::Plan;
 use super::results::{Run, RunError};
 use super::schedule::{self, WatchHints};
@@ -15,6 +16,8 @@ use crate::task::define::Overlap;
 use crate::task::stamps::discovery;
 use crate::task::{outputs, paths};
 use crate::watch::{Interest, Watcher};
+
+const MAX_TRACED_SAVES: usize = 64;
 
 impl Plan<'_> {
     /// Runs now, and again after each change to an input. It needs the feature `watch`.
@@ -77,8 +80,9 @@ impl Plan<'_> {
             }
             hints.saved_files =
                 watcher.changed().iter().map(|path| inputs.normalize(path)).collect();
-            hints.affected =
-                hints.saved_files.iter().flat_map(|path| inputs.readers_of(path)).collect();
+            // After a checkout most tasks are affected, and there is no gain in finding out which.
+            let first_few = hints.saved_files.iter().take(MAX_TRACED_SAVES);
+            hints.affected = first_few.flat_map(|path| inputs.readers_of(path)).collect();
             hints.affected.sort_unstable();
         };
         watcher.end_covering();
@@ -91,6 +95,7 @@ struct WatchedInputs<'a> {
     plan: &'a Plan<'a>,
     /// For each named input and each start of a glob, the tasks that have it.
     readers: HashMap<&'a [u8], Vec<usize>>,
+    index: InputIndex,
     /// The outputs that closures have named in their areas: after the last run, and before it. That
     /// run may have deleted some of the older ones, and those events must not start another run.
     named: [ByteList; 2],
@@ -108,6 +113,7 @@ impl<'a> WatchedInputs<'a> {
         let mut inputs = WatchedInputs {
             plan,
             readers,
+            index: InputIndex::new(&plan.checked.tasks, &plan.order),
             named: Default::default(),
             discovered: WatchedReads::default(),
         };
@@ -176,8 +182,8 @@ impl<'a> WatchedInputs<'a> {
     }
 
     fn readers_of(&self, path: &[u8]) -> impl Iterator<Item = usize> {
-        self.tasks_with_input_above(path)
-            .filter(|&task| self.plan.checked.tasks[task].inputs.includes(path))
+        let readers = || self.index.readers_of(&self.plan.checked.tasks, path);
+        (!self.is_written(path)).then(readers).into_iter().flatten()
     }
 }
 

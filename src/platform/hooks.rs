@@ -80,6 +80,8 @@ mod active {
         pub booted_at: Option<SystemTime>,
         /// Called before each step that locks, hashes, lists or changes the disk.
         pub on_step: Option<OnStep>,
+        /// Counts the stats that find a file.
+        pub stat_count: Option<Arc<std::sync::atomic::AtomicUsize>>,
         /// Makes opening one of restamp's files to read it a step too, called `open`.
         pub reads_are_steps: bool,
     }
@@ -122,6 +124,9 @@ mod active {
 
     pub(crate) fn blur(mut stat: Stat) -> Stat {
         CURRENT.with_borrow(|hooks| {
+            if let Some(count) = &hooks.stat_count {
+                count.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            }
             for time in [&mut stat.mtime, &mut stat.ctime] {
                 let leaps = hooks.leaps.iter().filter(|leap| Time::from(**leap) <= *time).count();
                 time.seconds += leaps as i64 * LEAP.as_secs() as i64;

@@ -7,6 +7,7 @@ mod common;
 mod faults;
 mod support;
 
+mod costs;
 mod discovery;
 mod failures;
 mod model;

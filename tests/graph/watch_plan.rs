@@ -141,7 +141,9 @@ fn a_change_with_no_event_is_never_cached_under_a_key_that_lacks_it() {
     let (project, mut graph) = (Project::with(&[("a", "1"), ("b", "1")]), Graph::new());
     let hidden = project.outside("hard link");
     fs::hard_link(project.path("b"), &hidden).unwrap();
-    graph.add(Task::new("join").input_file("a").input_file("b").output("out"), |task| {
+    // Only so many inputs are worth a partial scan.
+    (0..1000).for_each(|n| _ = project.write(format!("filler{n}"), ""));
+    graph.add(Task::new("join").input_glob("{a,b,filler*}").output("out"), |task| {
         fs::write(task.path("out"), project.read("a") + &project.read("b"))
     });
     watch_all(&project, &graph, |runs| {

@@ -41,6 +41,7 @@ const SAMPLES: &[(&str, Sample)] = &[
     ("own-group", own_group),
     ("proof", proof),
     ("task", task),
+    ("task-log", task_log),
     ("read-lists", read_lists),
 ];
 
@@ -264,6 +265,40 @@ fn read_lists(project: &Project) -> bool {
     outcome.status().is_hit()
 }
 
+/// The reason shows that the state opened, with its lists of declared and of discovered inputs.
+fn task_log(project: &Project) -> bool {
+    let task = Task::new("app/join").input_file("dir").input_glob("l*").output("out");
+    let work = |task: &Context| task.fs().write("out", task.fs().read("a")?);
+    let outcome = task.run(&TaskCache::new(&project.cache()), work).unwrap();
+    outcome.to_string() == "app/join restored: the output out was altered"
+}
+
+#[test]
+fn a_state_of_the_first_release_is_a_hit_and_moves_to_the_log() {
+    let project = project();
+    let put_back = || {
+        let files = project.disk_state(stored("task")).into_keys();
+        copy_files(&stored("task"), files, &project.path(".cache"));
+    };
+    put_back();
+    assert!(task(&project));
+    // The second time, the first release has run again since the log was written.
+    for has_log in [false, true] {
+        if !has_log {
+            project.remove(".cache");
+        }
+        put_back();
+        project.remove(".cache/content.restamp-data");
+        for _ in 0..2 {
+            let task = Task::new("app/make").version(1).input("n", 1u8).env("RESTAMP_UNSET");
+            let task = task.input_file("dir").output_dir("out").incremental(true);
+            let outcome = task.run(&TaskCache::new(&project.cache()), |_| fail::<u8>()).unwrap();
+            assert_eq!(outcome.to_string(), "app/make is up to date");
+            assert!(cache_files(&project, ".restamp-record").is_empty());
+        }
+    }
+}
+
 fn stored(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/hazards/format-1").join(name)
 }
@@ -341,7 +376,7 @@ fn write_the_missing_samples() {
         let project = project();
         assert!(!later().apply(|| finds_all(&project)));
         let mut files = cache_files(&project, "");
-        let skipped = ["-lock", "/lock", ".gitignore", "CACHEDIR.TAG"];
+        let skipped = ["-lock", "/lock", ".lock", ".gitignore", "CACHEDIR.TAG"];
         files.retain(|path| !skipped.iter().any(|end| path.to_string_lossy().ends_with(end)));
         copy_files(&project.path(".cache"), files, &stored(name));
     }

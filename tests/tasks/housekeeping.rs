@@ -166,3 +166,54 @@ fn clearing_the_cache_directory_forgets_the_tasks_and_leaves_their_outputs() {
     assert_eq!(build.expect(&in_dir(), "a=1", Ran), Reason::NoEarlierRun);
     assert!(build.exists(".cache/CACHEDIR.TAG"));
 }
+
+/// Runs a task that makes `MODULE/out`.
+fn build_module(build: &Build, module: &str, seed: u32) -> restamp::task::Status {
+    let output = format!("{module}/out");
+    let task = Task::new(format!("{module}/build")).input("seed", seed).output(&output);
+    let work = |task: &restamp::task::Context| {
+        std::fs::write(task.path(&output), format!("{module} {seed}").repeat(2000))
+    };
+    task.run(&build.tasks, work).unwrap().status()
+}
+
+#[test]
+fn the_result_of_a_task_that_no_longer_exists_goes_first() {
+    // Its outputs were deleted with it, or it has not been used for a day.
+    for day in [0, 1] {
+        let build = Build::new();
+        build_module(&build, "old", 1);
+        if day == 0 {
+            build.remove("old");
+        }
+        let later = |work: &dyn Fn()| {
+            let clock_ahead = Duration::from_secs(day * 86_400 + 60);
+            restamp::Hooks { clock_ahead, ..Default::default() }.apply(work)
+        };
+        later(&|| [2, 3].into_iter().for_each(|seed| _ = build_module(&build, "app", seed)));
+        later(&|| {
+            assert_eq!(build.tasks.collect(Retention::new().max_size(25_000)).unwrap().entries(), 1)
+        });
+        assert_eq!(build_module(&build, "app", 2), Restored);
+    }
+}
+
+#[test]
+fn the_states_of_tasks_that_no_longer_exist_are_counted_and_collected() {
+    let left = [3, 12].map(|count| {
+        let build = Build::new();
+        build_module(&build, "kept", 0);
+        for module in (0..count).map(|n| format!("module{n}")) {
+            build_module(&build, &module, 0);
+            build.remove(module);
+        }
+        let before = build.tasks.statistics().unwrap();
+        let removed = build.tasks.collect(Retention::new().max_size(0)).unwrap();
+        let after = build.tasks.statistics().unwrap();
+        assert_eq!([before.tasks(), removed.tasks(), after.tasks()], [count + 1, count, 1]);
+        assert_eq!(before.state_bytes() - after.state_bytes(), removed.state_bytes());
+        assert_eq!(build_module(&build, "kept", 0), UpToDate);
+        after.state_bytes()
+    });
+    assert!(left.iter().all(|&bytes| bytes < 1500), "{left:?}");
+}

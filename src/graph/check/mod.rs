@@ -6,12 +6,16 @@
 //! them.
 
 mod edges;
+mod input_index;
 mod readers;
 mod symlinks;
 mod writers;
 
 pub use edges::Edges;
+pub use input_index::InputIndex;
 pub use readers::undeclared_read;
+
+use std::sync::OnceLock;
 
 use super::declarations::Declarations;
 use crate::error::Result;
@@ -31,6 +35,8 @@ pub struct CheckedGraph<'a> {
     pub edges: Edges<'a>,
     pub writers: Writers,
     pub readers: Readers,
+    /// Only a task that has former outputs needs it.
+    inputs: OnceLock<InputIndex>,
 }
 
 impl<'a> CheckedGraph<'a> {
@@ -43,7 +49,7 @@ impl<'a> CheckedGraph<'a> {
         let mut symlinks = SymlinkResolver::new(&project, &tasks);
         let writers = Writers::new(&project, &tasks, &mut symlinks)?;
         let readers = Readers::new(&project, &tasks, &edges, &writers, &mut symlinks)?;
-        Ok(CheckedGraph { project, tasks, edges, writers, readers })
+        Ok(CheckedGraph { project, tasks, edges, writers, readers, inputs: OnceLock::new() })
     }
 
     /// Whether `task` must leave its former output `path` in place, because another task writes or
@@ -52,13 +58,13 @@ impl<'a> CheckedGraph<'a> {
     /// A glob of a task that depends on `task` does not count. It matched the file as an output of
     /// `task`, and a clean build would no longer have that file.
     pub fn is_needed_by_others(&self, task: usize, path: &[u8]) -> bool {
-        let reads = |(reader, other): (usize, &CheckedTask)| {
-            other.inputs.includes(path)
-                && (other.inputs.top_paths().any(|named| named == path)
-                    || !self.edges.depends_on(reader, task))
+        let inputs = self.inputs.get_or_init(|| InputIndex::new(&self.tasks, &self.edges.order));
+        let needs = |reader: usize| {
+            self.tasks[reader].inputs.top_paths().any(|named| named == path)
+                || !self.edges.depends_on(reader, task)
         };
         self.writers.covering(path).any(|(_, output)| output.writer != task)
-            || self.tasks.iter().enumerate().any(reads)
+            || inputs.readers_of(&self.tasks, path).any(needs)
     }
 
     /// Fails if one of the outputs that `writer` has just produced is an input of a task that

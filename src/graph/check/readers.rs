@@ -31,6 +31,7 @@ pub struct Readers {
 }
 
 /// An overlap between one task's inputs and another task's output or area.
+#[derive(Clone)]
 struct Read {
     reader: usize,
     writer: usize,
@@ -126,13 +127,11 @@ fn find_reads<'a>(
     symlinks: &mut SymlinkResolver<'a>,
 ) -> Vec<Read> {
     let mut reads = Vec::new();
-    let folded_writers = writers.folded();
     let mut in_another_case = Vec::new();
-    for (reader, task) in tasks.iter().enumerate() {
-        let named = task.inputs.named().map(|path| (path, false));
-        for (input, is_dir) in named.chain(task.inputs.searched().map(|path| (path, true))) {
-            let real =
-                if is_dir { symlinks.resolve_dir(input) } else { symlinks.resolve_file(input) };
+    let folded_writers = writers.folded();
+    // Adds the overlaps of one input to the first list, and those in another case to the second.
+    let add =
+        |[reads, others]: [&mut Vec<Read>; 2], reader, input: &[u8], real: Option<Vec<u8>>| {
             for real in [input].into_iter().chain(real.as_deref()) {
                 let before = reads.len();
                 reads.extend(Read::all(writers, reader, input, real));
@@ -141,9 +140,34 @@ fn find_reads<'a>(
                     let folded = paths::folded(real);
                     let found = Vec::from_iter(Read::all(writers, reader, input, &folded));
                     if found.len() > reads.len() - before {
-                        in_another_case.extend(found);
+                        others.extend(found);
                     }
                 }
+            }
+        };
+    // A glob that starts at the root has every output below it, so equal globs are tried only once.
+    let mut by_search = HashMap::new();
+    for (reader, task) in tasks.iter().enumerate() {
+        for input in task.inputs.named() {
+            add([&mut reads, &mut in_another_case], reader, input, symlinks.resolve_file(input));
+        }
+        for search in task.inputs.searches() {
+            let overlaps = by_search.entry(search.name()).or_insert_with(|| {
+                let mut both = [Vec::new(), Vec::new()];
+                add(
+                    both.each_mut(),
+                    usize::MAX,
+                    &search.start,
+                    symlinks.resolve_dir(&search.start),
+                );
+                let overlaps = |it: &Read| {
+                    search.matches(&it.read) || search.overlap(&it.read) != Overlap::None
+                };
+                both.map(|all| Vec::from_iter(all.into_iter().filter(overlaps)))
+            });
+            for (all, shared) in [&mut reads, &mut in_another_case].into_iter().zip(&*overlaps) {
+                let of_others = shared.iter().filter(|read| read.writer != reader);
+                all.extend(of_others.map(|read| Read { reader, ..read.clone() }));
             }
         }
     }

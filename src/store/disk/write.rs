@@ -79,8 +79,10 @@ pub fn remove(path: &Path) -> Result<()> {
 
 /// Removes whatever is at `path`, and everything below it. Symlinks are not followed.
 pub fn remove_all(path: &Path) -> Result<()> {
-    if !path.symlink_metadata().is_ok_and(|metadata| metadata.is_dir()) {
-        return remove(path);
+    match path.symlink_metadata() {
+        Ok(found) if found.is_dir() => {}
+        Err(error) if platform::is_absent(&error) => return Ok(()),
+        _ => return remove(path),
     }
     unless_absent(hooks::step("remove", path).and_then(|()| platform::remove_dir_all(path)))
         .cannot("remove", path)

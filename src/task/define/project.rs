@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use super::cache::TaskCache;
 use crate::changes::PathNormalizer;
@@ -24,6 +24,7 @@ pub struct Project {
     root_symlinks: Vec<Stat>,
     /// The normal paths of the cache's directories, which no output may hold.
     pub cache_dirs: Vec<Vec<u8>>,
+    all_names_of_cache: OnceLock<Vec<Vec<u8>>>,
     /// The compiled globs, by their includes and excludes.
     globs: Mutex<HashMap<Vec<u8>, Arc<Globs>>>,
 }
@@ -41,6 +42,7 @@ impl Project {
             root_symlinks,
             normalizer,
             cache_dirs,
+            all_names_of_cache: OnceLock::new(),
             globs: Mutex::default(),
         })
     }
@@ -54,6 +56,15 @@ impl Project {
     /// The root for the work to use: as it was given, unless that no longer leads to these files.
     pub fn root_for_work(&self) -> &Path {
         if self.is_root_switched() { &self.root } else { &self.cache.dir().root().given }
+    }
+
+    /// The cache's directories, both as given and with symlinks resolved.
+    pub fn all_names_of_cache(&self) -> &[Vec<u8>] {
+        self.all_names_of_cache.get_or_init(|| {
+            let resolved = self.cache.directories().filter_map(platform::canonical_so_far);
+            let resolved = resolved.filter_map(|dir| self.normalize(&dir).ok());
+            resolved.chain(self.cache_dirs.iter().cloned()).collect()
+        })
     }
 
     /// Compiles globs. Equal ones give the very same `Arc`, by which tasks then share their search.

@@ -19,7 +19,7 @@ pub fn create_declared_dirs(owner: Owner) -> Result<()> {
 pub fn create_dirs(owner: Owner, dirs: &ByteList) -> Result<()> {
     for dir in dirs.iter() {
         let absolute = owner.project.absolute(dir);
-        if fs::create_dir_all(&absolute).is_err() {
+        if !absolute.is_dir() && fs::create_dir_all(&absolute).is_err() {
             delete::remove_blocker(owner, dir)?;
             fs::create_dir_all(&absolute).cannot("create", &absolute)?;
         }

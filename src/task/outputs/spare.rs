@@ -57,10 +57,19 @@ pub struct OthersOutputs(HashMap<NameAndHash, Vec<(Vec<u8>, Stat)>>);
 type NameAndHash = (String, Option<Hash>);
 
 impl OthersOutputs {
-    pub fn read(project: &Project, is_other: impl Fn(&str) -> bool) -> Result<OthersOutputs> {
+    /// If it is to be asked only about some `files`, the tasks that have none like them are skipped.
+    pub fn read(
+        project: &Project,
+        files: Option<&[(&[u8], Stamp)]>,
+        is_other: impl Fn(&str) -> bool,
+    ) -> Result<OthersOutputs> {
+        let hashes = files.map(|files| files.iter().map(|(_, stamp)| stamp.hash).collect());
         let mut all = HashMap::<_, Vec<_>>::new();
-        for last in
-            project.cache.states().last_runs()?.filter(|last| is_other(&last.state.header.id))
+        for last in project
+            .cache
+            .states()
+            .last_runs_with_output(hashes.as_ref())?
+            .filter(|last| is_other(&last.state.header.id))
         {
             for (path, stamp) in FlatSnapshot::of(&last.state.outputs).existing() {
                 let alike = all.entry((folded_name(path), stamp.hash)).or_default();

@@ -22,8 +22,7 @@ use crate::value::{self, Digest};
 
 /// Runs `work`, and stores its result if that is sound.
 ///
-/// After a success the caller saves the state. After an error or a panic this function saves it,
-/// under `lock`, before it passes the failure on.
+/// It saves the state, under `lock`. After an error or a panic it then passes the failure on.
 pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     run: &TaskRun,
     check: Check,
@@ -67,6 +66,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     let mut state =
         TaskState { header, inputs: check.input_lists.clone(), discovered, ..TaskState::blank(id) };
 
+    let mut unchecked = None;
     let finished = returned.map(|returned| {
         // A read of what another task has not written yet may be why the work failed, so it comes first.
         (run.check_reads)(&check.stamped.symlinks(), &state.discovered.trace)?;
@@ -80,9 +80,9 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         state.header.output_hash = entry::output_hash(&state.value, &captured.nodes);
         match check.last_state().filter(|_| check.reason == Reason::Verifying) {
             Some(hit) => verify::confirm(run, &check, hit, &mut state, &value)?,
-            None => store::store_if_sound(run, &mut state, captured.nodes, &check),
+            None => unchecked = store::store_if_sound(run, &mut state, captured.nodes, &check),
         }
-        if state.header.ending != Ending::Cached {
+        if state.header.ending != Ending::Cached && unchecked.is_none() {
             outputs::back_up_if_input_is_gone(owner, &check.inputs, &state.outputs);
         }
         Ok::<_, E>(value)
@@ -97,6 +97,8 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         }
     }
     let value = finished.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
+    run.session.save(&state, lock);
+    unchecked.into_iter().for_each(|result| run.session.defer(result));
     Ok(TaskResult { value, state: state.into(), status: Status::Ran, reason: check.reason })
 }
 

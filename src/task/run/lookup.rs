@@ -123,7 +123,9 @@ fn restore<T: Serialize + DeserializeOwned>(
         if !discovered.is_empty() {
             store.note_use(&check.key);
         }
-    } else if let Err(error) = store::write_to_disk(store, check, entry, discovered) {
+    } else if let Err(error) =
+        store::write_to_disk(store, (&check.key, &check.remote_lists), entry, discovered)
+    {
         owner.warn(format_args!("the download is not cached: {error}"));
     }
     let state = state_after_restore(owner.task, check, found, outputs).into();

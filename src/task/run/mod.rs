@@ -8,12 +8,13 @@
 //! | decide whether the task is up to date | `up_to_date.rs` | |
 //! | find a stored result, and restore it | `lookup.rs` | `sharing.rs` |
 //! | run the work | `execute.rs` | `resume.rs`, `context.rs`, `work_fs.rs` |
-//! | store the work's result, or compare it with a hit | `store.rs`, `verify.rs` | `sharing.rs` |
+//! | store the work's result, or compare it with a hit | `store.rs`, `verify.rs` | `sharing.rs`, `deferred.rs` |
 //! | save the task's state | `session.rs` | |
 //!
 //! `dry_run.rs` follows the first two steps without changing anything.
 
 mod context;
+mod deferred;
 mod dry_run;
 mod execute;
 mod lookup;
@@ -143,6 +144,10 @@ where
     let reuse =
         |check: &mut Check| if run.verifies() { None } else { check.reuse_last_run(session) };
 
+    if session.deferred.has_any(run.dependencies()) {
+        session.store_deferred();
+    }
+
     // An up-to-date task changes no output, so it need not wait for the task's lock.
     let mut check = match Check::by_partial_scan(run) {
         Some(miss) => miss,
@@ -193,9 +198,7 @@ where
         }
         check.start_verifying(&hit.state);
     }
-    let result = execute::execute(run, check, &lock, work)?;
-    session.save(&result.state, &lock);
-    Ok(result)
+    execute::execute(run, check, &lock, work)
 }
 
 /// Sends `Failed` when it is dropped armed, which covers an error and a panic alike.

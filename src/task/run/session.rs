@@ -10,6 +10,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 
+use super::deferred::{Deferred, Unchecked};
 use crate::error::{Error, Result};
 use crate::parallel::threads::{self, lock};
 use crate::platform::{self, hooks};
@@ -18,8 +19,8 @@ use crate::task::define::{self, Project};
 use crate::task::stamps::discovery::Answers;
 use crate::task::stamps::{Parts, StampTable, young_outputs};
 use crate::task::storage::{
-    self, Changes, Compaction, LastRun, Maps, NOTE_USE_INTERVAL, StoredState, TaskFiles, TaskState,
-    Topic, TransientLock,
+    self, Changes, Compaction, Ending, LastRun, Maps, NOTE_USE_INTERVAL, StoredState, TaskFiles,
+    TaskState, Topic, TransientLock,
 };
 use crate::tracked_fs::reads::WorkStart;
 
@@ -31,6 +32,7 @@ pub struct Session<'a> {
     project: &'a Project,
     pub(super) table: StampTable<'a>,
     pub(super) answers: Answers,
+    pub(super) deferred: Deferred,
     /// When the first work began. The file system's clock is read once for all the tasks.
     pub(super) work_start: OnceLock<WorkStart>,
     /// The tasks whose state the first release wrote. A lone task looks for its own file instead.
@@ -64,6 +66,7 @@ impl<'a> Session<'a> {
             project,
             table: StampTable::new(project, with_own_state.is_some()),
             answers: Answers::default(),
+            deferred: Deferred::default(),
             work_start: OnceLock::new(),
             with_own_state,
             began: hooks::now(),
@@ -151,14 +154,33 @@ impl<'a> Session<'a> {
         };
         // Until the state is written, the journal alone lists the new outputs in the areas.
         cache.task_files(id).journal().discard();
+        self.note_saved(state, bytes);
+    }
+
+    fn note_saved(&self, state: &TaskState, bytes: Bytes) {
         let young_outputs = young_outputs::count(&state.outputs);
-        let id = Bytes::from(id.clone());
+        let id = Bytes::from(state.header.id.clone());
         let pending = &mut *lock(&self.pending);
-        if young_outputs > 0 && self.is_for_plan() {
+        if young_outputs > 0 && self.is_for_plan() && state.header.ending == Ending::Cached {
             pending.young.push((id.clone(), bytes));
             pending.young_outputs += young_outputs;
         }
         pending.used.push(id);
+    }
+
+    pub(super) fn defer(&self, result: Unchecked) {
+        if self.deferred.add(result) {
+            self.store_deferred();
+        }
+    }
+
+    pub(super) fn store_deferred(&self) {
+        self.deferred.store_all(self.project, |old, new| {
+            match self.project.cache.states().replace(old, new) {
+                Ok(bytes) => bytes.into_iter().for_each(|bytes| self.note_saved(new, bytes)),
+                Err(error) => tracing::debug!(%error, "a stored result is not recorded"),
+            }
+        });
     }
 
     /// Whether a task has saved its state.
@@ -168,6 +190,7 @@ impl<'a> Session<'a> {
 
     /// Writes what was gathered, and gives what was scanned. A failure costs only time later.
     pub fn finish(self) -> Parts {
+        self.store_deferred();
         let Pending { used, refreshed, young, young_outputs } =
             mem::take(&mut *lock(&self.pending));
         let states = self.project.cache.states();

@@ -182,7 +182,9 @@ impl DiskStore {
         let once = |(path, blob): (_, Blob)| Some(((path, privacies.remove(&blob.hash)?), blob));
         let files: Vec<_> = entry.files().filter_map(once).collect();
         let temporary = self.folder(Folder::Temporary);
-        fs::create_dir_all(&temporary).cannot("create", &temporary)?;
+        if !temporary.is_dir() {
+            fs::create_dir_all(&temporary).cannot("create", &temporary)?;
+        }
         let check = BlobCheck::default();
         blobs::for_each(&files, |copier, &(path, privacy), blob| {
             if existing == ExistingBlobs::Keep && self.has(blob, &check) {

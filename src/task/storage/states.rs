@@ -10,13 +10,15 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 
+use super::fingerprint::Hash;
 use super::log_maps::{Changes, Maps, Topic};
 use super::state::{LastRun, TaskState};
 use super::state_log::{Compaction, StateLog};
-use super::stored_state::StoredState;
+use super::stored_state::{Fields, StoredState};
 use super::task_files::TaskFiles;
 use crate::error::Result;
 use crate::platform::hooks;
+use crate::stamp::Stamp;
 use crate::store::Miss;
 
 /// An up-to-date task notes its use at most this often, so that most runs write nothing.
@@ -48,11 +50,27 @@ impl States {
 
     /// The last run of every task that has a readable state. Each is decoded when it is reached.
     pub fn last_runs(&self) -> Result<impl Iterator<Item = LastRun> + use<>> {
+        self.last_runs_with_output(None)
+    }
+
+    /// As `last_runs`. If `hashes` is given, it may leave out those that have no such output.
+    pub fn last_runs_with_output(
+        &self,
+        hashes: Option<&HashSet<Option<Hash>>>,
+    ) -> Result<impl Iterator<Item = LastRun> + use<>> {
         let own = Vec::from_iter(own_states(&self.dir)?);
+        let superseded: HashSet<_> = own.iter().map(|last| &last.state.header.id[..]).collect();
+        let has_output = |state: &[u8], hashes: &HashSet<_>| {
+            let mut rows = Fields::of(state).into_iter().flat_map(|fields| fields.outputs());
+            // A row that is longer than a stamp is a directory's.
+            rows.any(|(_, row)| {
+                row.try_into().map_or(true, |it| hashes.contains(&Stamp::from_bytes(it).hash))
+            })
+        };
         let maps = self.log.read();
-        let mut ids = ids_in(&maps, |_| true);
-        let superseded: HashSet<_> = own.iter().map(|last| &last.state.header.id).collect();
-        ids.retain(|id| !superseded.contains(id));
+        let ids = ids_in(&maps, |id, state| {
+            hashes.is_none_or(|hashes| has_output(state, hashes)) && !superseded.contains(id)
+        });
         let logged =
             ids.into_iter().filter_map(move |id| last_run_in(&maps, id.as_bytes()).ok()?);
         Ok(own.into_iter().chain(logged))
@@ -62,7 +80,7 @@ impl States {
     pub fn ids(&self, wanted: impl Fn(&str) -> bool) -> Result<Vec<String>> {
         let own = own_states(&self.dir)?.map(|last| last.state.header.id);
         let mut ids = Vec::from_iter(own.filter(|id| wanted(id)));
-        ids.extend(ids_in(&self.log.read(), wanted));
+        ids.extend(ids_in(&self.log.read(), |id, _| wanted(id)));
         ids.sort_unstable();
         ids.dedup();
         Ok(ids)
@@ -77,6 +95,19 @@ impl States {
             bytes
         };
         self.log.write(Compaction::Never, save, |_| self.files(id).remove_own_state())
+    }
+
+    /// As `save`, but only if the log still has the state `old`. That needs no lock on the task.
+    pub fn replace(&self, old: &TaskState, new: &TaskState) -> Result<Option<Bytes>> {
+        let id = &old.header.id;
+        let replace = |maps: &Arc<Maps>, changes: &mut Changes| {
+            let old = StoredState::encode(old, maps, &mut Changes::default());
+            maps[Topic::States].get(id.as_bytes()).filter(|logged| *logged == old)?;
+            let bytes = StoredState::encode(new, maps, changes);
+            changes[Topic::States].insert(id.clone().into(), bytes.clone());
+            Some(bytes)
+        };
+        self.log.write(Compaction::Never, replace, |_| ())
     }
 
     /// Removes the state of `id`. The caller holds the task's lock.
@@ -96,11 +127,12 @@ fn own_states(dir: &Path) -> Result<impl Iterator<Item = LastRun> + use<>> {
     Ok(TaskFiles::with_own_state(dir)?.into_iter().filter_map(|it| it.read_own_state().ok()?))
 }
 
-fn ids_in(maps: &Maps, wanted: impl Fn(&str) -> bool) -> Vec<String> {
+/// `wanted` is given each id with its state.
+fn ids_in(maps: &Maps, wanted: impl Fn(&str, &[u8]) -> bool) -> Vec<String> {
     let states = &maps[Topic::States];
     let later = states.later_with(Default::default());
-    let ids = states.merged(&later).into_iter().filter_map(|(id, _)| str::from_utf8(id).ok());
-    ids.filter(|id| wanted(id)).map(String::from).collect()
+    let id_if_wanted = |(id, state)| str::from_utf8(id).ok().filter(|id| wanted(id, state));
+    states.merged(&later).into_iter().filter_map(id_if_wanted).map(String::from).collect()
 }
 
 fn last_run_in(maps: &Arc<Maps>, id: &[u8]) -> Result<Option<LastRun>, Miss> {

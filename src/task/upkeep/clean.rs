@@ -44,7 +44,7 @@ impl TaskCache {
         if ids.is_empty() {
             return Ok(Vec::new());
         }
-        let others = OthersOutputs::read(&project, |id| !ids.contains(id))?;
+        let others = OthersOutputs::read(&project, None, |id| !ids.contains(id))?;
         // Nothing stops at a failure, or the results that remained would be hits again later.
         let cleaned = Vec::from_iter(ids.iter().map(|id| clean_task(&project, id, &others)));
         let swept = sweep::remove_entries(self, Builds::KeptOut, |entries| {

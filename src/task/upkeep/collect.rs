@@ -77,7 +77,7 @@ fn choose_evicted(
     let limit = retention.max_size.unwrap_or(u64::MAX);
     let size_of = |hash: &Hash| platform::lstat(&store.blob_path(hash)).map_or(0, |stat| stat.size);
     let mut order: Vec<_> = (0..entries.len()).collect();
-    order.sort_by_key(|&index| last_runs.latest_possible_use(&entries[index]));
+    order.sort_by_key(|&index| last_runs.rank(&entries[index]));
 
     let mut is_evicted = vec![true; entries.len()];
     let mut kept_blobs = HashSet::new();

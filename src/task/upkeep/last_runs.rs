@@ -20,12 +20,15 @@ pub struct LastRuns {
     uses: HashMap<Hash, (Time, bool)>,
     /// The tasks that have no output on disk, so that their states prove nothing about any file.
     without_files: Vec<LastRun>,
+    /// A task that was last noted as used before this time has not been used since its interval ended.
+    recently: Option<Time>,
 }
 
 impl LastRuns {
     pub fn read(cache: &TaskCache) -> Result<LastRuns> {
         let root = &cache.dir().root().given;
-        let mut last_runs = LastRuns { uses: HashMap::new(), without_files: Vec::new() };
+        let recently = hooks::now().checked_sub(NOTE_USE_INTERVAL).map(Time::from);
+        let mut last_runs = LastRuns { uses: HashMap::new(), without_files: Vec::new(), recently };
         for last in cache.states().last_runs()? {
             let outputs = &last.state.outputs.listed.paths;
             let has_files = outputs.iter().any(|path| disk::exists(&platform::join(root, path)));
@@ -44,12 +47,12 @@ impl LastRuns {
         self.uses.get(&entry.key).map_or(entry.stat.mtime, |(used, _)| entry.stat.mtime.max(*used))
     }
 
-    /// A result that is in place may have been used again since its last note.
-    pub fn latest_possible_use(&self, entry: &EntryFile) -> Time {
-        let is_in_place = self.uses.get(&entry.key).is_some_and(|(_, is_in_place)| *is_in_place);
-        let unnoted = if is_in_place { NOTE_USE_INTERVAL.as_secs() as i64 } else { 0 };
+    /// The entries with the highest ranks are kept. A result that is in place, and whose next note of
+    /// use is not due yet, may be in use this very moment.
+    pub fn rank(&self, entry: &EntryFile) -> (bool, Time) {
         let used = self.last_use(entry);
-        Time { seconds: used.seconds.saturating_add(unnoted), ..used }
+        let is_in_place = self.uses.get(&entry.key).is_some_and(|(_, is_in_place)| *is_in_place);
+        (is_in_place && Some(used) >= self.recently, used)
     }
 
     /// Removes the states of the tasks that seem to exist no longer, and compacts the log. `kept` is
