@@ -28,7 +28,7 @@ pub use epoch::Epoch;
 pub use file_info::FileInfo;
 pub use file_stamp::{Change, DirtyReason, Stamp};
 pub use file_time::FileTime;
-pub use scan::{FollowSymlinks, OnUnreadable, is_stamped_symlink};
+pub use scan::{FollowSymlinks, LeavesOut, OnUnreadable, is_stamped_symlink};
 pub use scan::{Scan, Scanner};
 pub use snapshot::{Row, Snapshot, Table};
 pub use stat_cache::StatCache;

@@ -11,5 +11,6 @@ mod part;
 mod scanner;
 mod stat;
 
+pub use below::LeavesOut;
 pub use scanner::{Scan, Scanner};
 pub use stat::{FollowSymlinks, OnUnreadable, is_stamped_symlink};

@@ -16,7 +16,7 @@ use super::part::Part;
 use crate::error::{Error, Result};
 use crate::parallel::threads::{self, lock, read_lock, write_lock};
 use crate::platform::{self, Cursor, FileKind, OpenDir, Stat};
-use crate::stamp::{ByteList, OnUnreadable, Scanner, Snapshot, Stamp, Style, Table};
+use crate::stamp::{ByteList, LeavesOut, OnUnreadable, Scanner, Snapshot, Stamp, Style, Table};
 use crate::task::define::Project;
 use crate::task::storage::{self, Entries, Maps, Topic};
 
@@ -318,7 +318,7 @@ impl<'a> StampTable<'a> {
         &self,
         name: &[u8],
         path: &[u8],
-        leaves_out: Option<&(dyn Fn(&[u8], bool) -> bool + Sync)>,
+        leaves_out: Option<LeavesOut>,
     ) -> Result<Arc<Part>> {
         self.part(name, |slot| {
             let paths = ByteList::of(&[path]);
