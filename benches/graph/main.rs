@@ -1,4 +1,5 @@
-//! What a graph costs from its first build on, beside ninja, and how soon a watch starts work after a save.
+//! What a graph costs from its first build on, beside ninja, and how soon a watch starts work after
+//! a save.
 //!
 //! ```sh
 //! cargo bench --features watch --bench graph -- TREE

@@ -75,7 +75,8 @@ impl Shape {
         root
     }
 
-    /// Builds in a process of its own, which fails unless so many tasks run and the rest are up to date.
+    /// Builds in a process of its own, which fails unless so many tasks run and the rest are up to
+    /// date.
     pub fn build(self, root: &Path, ran: usize) -> Sample {
         self.call(root, &ran.to_string())
     }

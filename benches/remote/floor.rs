@@ -1,4 +1,5 @@
-//! The least that a download can be: it knows the digests already, checks nothing and keeps no cache.
+//! The least that a download can be: it knows the digests already, checks nothing and keeps no
+//! cache.
 
 use std::collections::HashMap;
 use std::fs::{self, File};

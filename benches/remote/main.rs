@@ -1,5 +1,5 @@
-//! What a download costs a new checkout, against a bare client that fetches the same blobs and writes
-//! them with no checks. It starts a BuildGrid of its own. Each case is a whole process.
+//! What a download costs a new checkout, against a bare client that fetches the same blobs and
+//! writes them with no checks. It starts a BuildGrid of its own. Each case is a whole process.
 //!
 //! ```sh
 //! cargo bench --features remote --bench remote
@@ -94,7 +94,8 @@ fn serve(args: &[OsString]) {
     assert_eq!(outcome.unwrap().status().to_string(), job);
 }
 
-/// Names and sizes. The small ones have 0.5 to 8 kB, as a compiler's do, and lie fifty to a directory.
+/// Names and sizes. The small ones have 0.5 to 8 kB, as a compiler's do, and lie fifty to a
+/// directory.
 fn files(group: &str) -> impl Iterator<Item = (String, u64)> {
     let (count, unit) = if group == "small" { (10_000, 500) } else { (1, 200_000_000) };
     (0..count)

@@ -1,5 +1,5 @@
-//! The cost of `diff_inputs` under `Style::Hash`, against git and against the bare system calls, and
-//! that of `PerFile::run_tracked` against `diff_inputs`.
+//! The cost of `diff_inputs` under `Style::Hash`, against git and against the bare system calls,
+//! and that of `PerFile::run_tracked` against `diff_inputs`.
 //!
 //! ```sh
 //! cargo bench --bench trackers -- path/to/linux-source-6.1

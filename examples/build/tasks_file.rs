@@ -85,7 +85,8 @@ impl TasksFile {
         Ok(file)
     }
 
-    /// `log` is a file that the runner writes during the tasks, and that none may take for an input.
+    /// `log` is a file that the runner writes during the tasks, and that none may take for an
+    /// input.
     pub fn graph(&self, log: Option<&Path>) -> Graph<'_> {
         let log = log.and_then(glob_of);
         let mut graph = Graph::new();

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use restamp::task::Context;
 
-/// Looks for each header of `source` where the compiler will, since a depfile does not say where the
-/// compiler found nothing. `exists` counts by its answer alone, so an edit to a header behind a false
-/// `#if` compiles nothing.
+/// Looks for each header of `source` where the compiler will, since a depfile does not say where
+/// the compiler found nothing. `exists` counts by its answer alone, so an edit to a header behind a
+/// false `#if` compiles nothing.
 ///
 /// It knows only `-IDIR`, and does not follow an `#include` whose name comes from a macro.
 pub fn look_for_headers(task: &Context, source: &Path, cflags: &[String]) {

@@ -23,7 +23,8 @@ const INDEX: &str = "contents.html";
 /// Builds DIR/out from DIR/pages, and says why each file is made. Exits with 2 on an error.
 ///
 /// Each NAME.md becomes NAME.html, set in DIR/template.html, and every other file is copied.
-/// contents.html lists the pages. A file or directory whose name starts with `_` or `.` is left out.
+/// contents.html lists the pages. A file or directory whose name starts with `_` or `.` is left
+/// out.
 ///
 /// A line `{{include FILE}}` stands for that file, relative to the one that names it. The template
 /// may use includes too, and has `{{content}}`, `{{title}}` and `{{root}}`, the way to the top.

@@ -25,7 +25,7 @@ pub use cause::Cause;
 pub use diff::{Diff, Differ, Previous, StoredFiles};
 pub use given_paths::StoredList;
 pub use list::FileList;
-pub use normalizer::PathNormalizer;
+pub use normalizer::{PathNormalizer, is_outside_root};
 pub use recheck::Stamped;
 pub use report::ChangeReport;
 pub use view::{Paths, PathsIter};

@@ -206,6 +206,12 @@ impl PathNormalizer {
     }
 }
 
+/// Whether the normal path `path` may name something outside the root. A normal path keeps a `..`
+/// that follows a symlink, and that may lead anywhere.
+pub fn is_outside_root(path: &[u8]) -> bool {
+    !matches!(path, b"" | b".") && (platform::is_absolute(path) || !platform::is_plain(path))
+}
+
 fn under_root<'a>(root_prefixes: &[Vec<u8>], absolute: &'a [u8]) -> &'a [u8] {
     let relative =
         root_prefixes.iter().find_map(|prefix| match absolute.strip_prefix(&prefix[..]) {

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::late_reads::LateReads;
+use super::check::LateReads;
 use super::plan::Plan;
 use crate::error::Result;
 use crate::platform;

@@ -37,27 +37,25 @@
 
 // Start at `schedule.rs`, which runs a plan. Before that, `builder.rs` collects the closures and
 // the declarations, `check/` verifies them, and `plan.rs` picks the tasks that the goals need. A
-// run locks those tasks (`claim.rs`), passes each to `task::run::run_task` with a view of its
-// dependencies (`context.rs`), and gathers the outcomes (`results.rs`). `dry_run.rs`, `drawing.rs`
-// and `watch.rs` are the other things that can be done with a plan.
+// run reserves those tasks (`reservation.rs`), passes each to `task::run::run_task` with a view of
+// its dependencies (`context.rs`), and gathers the outcomes (`results.rs`). `dry_run.rs`,
+// `drawing.rs` and `watch/` are the other things that can be done with a plan, and `prune.rs`
+// forgets the tasks that a graph has lost.
 
 mod builder;
 mod check;
-mod claim;
 mod context;
 mod declarations;
 mod drawing;
 mod dry_run;
 mod handle;
-mod late_reads;
 mod plan;
 mod prune;
+mod reservation;
 mod results;
 mod schedule;
 #[cfg(feature = "watch")]
 mod watch;
-#[cfg(feature = "watch")]
-mod watched_reads;
 
 pub use builder::{Graph, Node};
 pub use context::Context;

@@ -3,10 +3,10 @@
 use std::fmt;
 
 use super::builder::Graph;
+use super::check::LateReads;
 use super::check::{CheckedGraph, Edges};
-use super::claim::Claim;
 use super::handle::TaskRef;
-use super::late_reads::LateReads;
+use super::reservation::Reservation;
 use crate::error::Result;
 use crate::parallel::{Cancel, threads};
 use crate::task::define::Project;
@@ -22,7 +22,7 @@ pub struct Plan<'a> {
     pub(super) checked: CheckedGraph<'a>,
     /// The planned tasks, each after its dependencies.
     pub(super) order: Vec<usize>,
-    pub(super) claim: Claim,
+    pub(super) reservation: Reservation,
     pub(super) jobs: usize,
     pub(super) keeps_going: bool,
     pub(super) is_forced: bool,
@@ -74,7 +74,7 @@ impl<'a> Plan<'a> {
         let checked = CheckedGraph::new(&graph.declared, edges, project)?;
         let order = checked.edges.needed_by(&goals);
         Ok(Plan {
-            claim: Claim::new(order.iter().map(|&task| graph.declared.id(task))),
+            reservation: Reservation::new(order.iter().map(|&task| graph.declared.id(task))),
             graph,
             checked,
             order,

@@ -14,9 +14,9 @@ impl Graph<'_> {
     /// Forgets the tasks of `cache` that this graph does not have, and removes their outputs. Gives
     /// their ids, sorted.
     ///
-    /// Say a graph has a task for each source, and a source is deleted. Its object file stays, and a
-    /// glob still finds it, until you prune. So prune before you run, and only with a graph that has
-    /// **all** the tasks that use this cache.
+    /// Say a graph has a task for each source, and a source is deleted. Its object file stays, and
+    /// a glob still finds it, until you prune. So prune before you run, and only with a graph that
+    /// has **all** the tasks that use this cache.
     ///
     /// An output stays, with a warning, if it was changed since its task left it, or was left by a
     /// killed run. It also stays if a task of the graph has written it since, or names it with
@@ -36,8 +36,8 @@ impl Graph<'_> {
     /// ```
     ///
     /// # Errors
-    /// Those of [`plan`](Graph::plan), if there is anything to forget; a task that cannot be locked;
-    /// or a file that cannot be removed.
+    /// Those of [`plan`](Graph::plan), if there is anything to forget; a task that cannot be
+    /// locked; or a file that cannot be removed.
     pub fn prune(&self, cache: &TaskCache) -> Result<Vec<String>> {
         let ids: HashSet<_> = self.ids().collect();
         let gone = cache.states().ids(|id| !ids.contains(id))?;
@@ -56,8 +56,8 @@ impl Graph<'_> {
     }
 }
 
-/// Spares what the graph's tasks have written, or name as inputs. A glob or a named directory spares
-/// no file: it matched the file as an output, and a clean build would not have that.
+/// Spares what the graph's tasks have written, or name as inputs. A glob or a named directory
+/// spares no file: it matched the file as an output, and a clean build would not have that.
 fn spare_paths_in_use(graph: &CheckedGraph, remover: &mut Remover) {
     for task in &graph.tasks {
         remover.spare_entries(task.inputs.named().collect());

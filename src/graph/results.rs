@@ -29,7 +29,7 @@ impl Run {
         plan: &Plan,
         results: Vec<Option<(Outcome, AnyValue)>>,
         failures: Vec<(usize, AnyError)>,
-        claim_error: Option<Error>,
+        reserve_error: Option<Error>,
     ) -> Result<Run, RunError> {
         let id = |task: usize| plan.id(task).to_owned();
         let (failed, errors): (Vec<_>, _) =
@@ -54,7 +54,7 @@ impl Run {
         Err(RunError(Box::new(Unfinished {
             run,
             errors,
-            claim_error,
+            reserve_error,
             is_cancelled: plan.is_cancelled(),
         })))
     }
@@ -117,7 +117,7 @@ struct Unfinished {
     /// The error of each task in `run.failed`.
     errors: Vec<AnyError>,
     /// Why the run could not start.
-    claim_error: Option<Error>,
+    reserve_error: Option<Error>,
     is_cancelled: bool,
 }
 
@@ -154,7 +154,7 @@ impl fmt::Display for RunError {
                 format!("{line}: {cause}")
             })
         });
-        let others = (self.0.claim_error.as_ref().map(Error::to_string).into_iter())
+        let others = (self.0.reserve_error.as_ref().map(Error::to_string).into_iter())
             .chain(self.is_cancelled().then(|| "the run was cancelled".into()));
         f.write_str(&failures.chain(others).collect::<Vec<_>>().join("\n"))
     }
@@ -172,8 +172,8 @@ impl std::error::Error for RunError {}
 /// A cancel becomes `Interrupted`, and a time-out on the lock `TimedOut`.
 impl From<RunError> for io::Error {
     fn from(error: RunError) -> io::Error {
-        let kind = match &error.0.claim_error {
-            Some(claim_error) => io::Error::from(claim_error.duplicate()).kind(),
+        let kind = match &error.0.reserve_error {
+            Some(reserve_error) => io::Error::from(reserve_error.duplicate()).kind(),
             None if error.is_cancelled() => io::ErrorKind::Interrupted,
             None => io::ErrorKind::Other,
         };

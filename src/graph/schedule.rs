@@ -8,16 +8,16 @@ use std::sync::{Condvar, Mutex, OnceLock, PoisonError};
 use std::thread;
 
 use super::builder::AnyError;
-use super::claim::{self, Finished};
+use super::check::LateReads;
 use super::context::{AnyValue, Dependencies};
-use super::late_reads::LateReads;
 use super::plan::Plan;
+use super::reservation::{self, Finished};
 use super::results::{Run, RunError};
 use crate::error::Result;
 use crate::parallel::threads::{self, lock};
 use crate::stamp::Stamp;
 use crate::task::run::{Session, TaskRun};
-use crate::task::stamps::Parts;
+use crate::task::stamps::InputSets;
 use crate::task::stamps::partial_scan::Saves;
 use crate::task::{Outcome, Status, snapshots, upkeep};
 
@@ -25,8 +25,9 @@ impl<'a> Plan<'a> {
     /// Brings every planned task up to date, starting each as soon as its dependencies finish.
     ///
     /// It first waits for any other run, in this process or another, that has a task in common with
-    /// it, unless that run has finished those tasks and they are up to date. With no change
-    /// it reads the state log and the globs' directories, and stats each distinct input and output once.
+    /// it, unless that run has finished those tasks and they are up to date. With no change it
+    /// reads the state log and the globs' directories, and stats each distinct input and output
+    /// once.
     ///
     /// [`Task::run`](crate::task::Task::run) and
     /// [`TaskCache::clean`](crate::task::TaskCache::clean) do not wait for a whole plan. They wait
@@ -51,7 +52,7 @@ pub struct WatchHints {
     /// For each task, whether the last run checked its inputs. It is empty before the first run.
     pub was_checked: Vec<bool>,
     /// What the last run scanned. Each run replaces it.
-    pub parts: Parts,
+    pub sets: InputSets,
 }
 
 struct Scheduler<'a> {
@@ -84,8 +85,8 @@ struct Queue {
 
 pub fn run(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<Run, RunError> {
     match plan.for_switched_root() {
-        Ok(None) => run_claimed(plan, is_forced, hints),
-        Ok(Some(plan)) => run_claimed(&plan, is_forced, &mut WatchHints::default()),
+        Ok(None) => run_reserved(plan, is_forced, hints),
+        Ok(Some(plan)) => run_reserved(&plan, is_forced, &mut WatchHints::default()),
         Err(error) => {
             let results = plan.checked.tasks.iter().map(|_| None).collect();
             Run::conclude(plan, results, Vec::new(), Some(error))
@@ -93,20 +94,20 @@ pub fn run(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<Run, 
     }
 }
 
-fn run_claimed(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<Run, RunError> {
+fn run_reserved(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<Run, RunError> {
     let cache = &plan.checked.project.cache;
-    let claim = plan.claim.acquire(cache, plan.cancel.as_ref(), |shared| {
-        let is_shared = |task: &usize| shared.contains(&claim::hash_of(plan.id(*task)));
+    let reservation = plan.reservation.acquire(cache, plan.cancel.as_ref(), |shared| {
+        let is_shared = |task: &usize| shared.contains(&reservation::hash_of(plan.id(*task)));
         plan.are_up_to_date(
             &Vec::from_iter(plan.order.iter().copied().filter(is_shared)),
             is_forced,
         )
     });
-    let finished = plan.claim.finished(cache, matches!(claim, Ok(Some(_))));
+    let finished = plan.reservation.finished(cache, matches!(reservation, Ok(Some(_))));
     // The scheduler reads the state log and opens the root. Both may change during the wait
-    // for the claim, so it is made only now.
+    // for the reservation, so it is made only now.
     let scheduler = Scheduler::new(plan, is_forced, hints, finished);
-    if claim.is_ok() {
+    if reservation.is_ok() {
         thread::scope(|scope| {
             let work = || scheduler.work();
             let others =
@@ -117,20 +118,20 @@ fn run_claimed(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<R
         });
     }
     let Scheduler { session, queue, results, .. } = scheduler;
-    let parts = session.finish();
+    let sets = session.finish();
     let mut outcomes = results.iter().filter_map(OnceLock::get);
     if outcomes.any(|(outcome, _)| outcome.status() != Status::UpToDate) {
         cache.flush();
     }
-    // This releases the claim before the wait for uploads, which read the store and not the
+    // This releases the reservation before the wait for uploads, which read the store and not the
     // outputs.
-    let claim_error = claim.err();
+    let reserve_error = reservation.err();
     cache.finish_sharing();
     upkeep::collect_if_due(cache);
-    hints.parts = parts;
+    hints.sets = sets;
     let failures = std::mem::take(&mut lock(&queue).failures);
     let results = results.into_iter().map(OnceLock::into_inner).collect();
-    Run::conclude(plan, results, failures, claim_error)
+    Run::conclude(plan, results, failures, reserve_error)
 }
 
 impl<'a> Scheduler<'a> {
@@ -262,11 +263,11 @@ impl<'a> Scheduler<'a> {
                 .get()
                 .is_some_and(|(outcome, _)| outcome.status() == Status::UpToDate)
         };
-        let WatchHints { saved_files, affected, was_checked, parts } = self.hints;
+        let WatchHints { saved_files, affected, was_checked, sets } = self.hints;
         let is_complete = affected.binary_search(&task).is_ok()
             && was_checked.get(task) == Some(&true)
             && self.plan.checked.readers.producers_for(task).all(is_up_to_date);
-        is_complete.then_some(Saves { files: saved_files, parts })
+        is_complete.then_some(Saves { files: saved_files, sets })
     }
 }
 

@@ -9,7 +9,7 @@ use walkdir::WalkDir;
 use super::spared::Spared;
 use crate::changes::PathNormalizer;
 use crate::error::{IoContext, Result};
-use crate::platform::{self, FileKind, Stat, hooks};
+use crate::platform::{self, FileKind, Stat, Time, hooks};
 use crate::stamp::{self, ByteList, FollowSymlinks, Row, Scanner, Stamp, Style};
 use crate::store::disk;
 
@@ -250,10 +250,14 @@ impl Remover {
         proofs: impl IntoIterator<Item = &'p Stamp>,
     ) -> bool {
         let identity = |stat: &Stat| (stat.kind, stat.inode, stat.mtime);
+        // A proof that is only a hash has a blank stat, which a user's file could match by chance.
+        let is_same_file = |proof: &Stamp| {
+            proof.stat.mtime != Time::default() && identity(&proof.stat) == identity(stat)
+        };
         let is_blank =
             |file| BufReader::new(file).bytes().all(|byte| byte.is_ok_and(|byte| byte == 0));
         stat.kind == FileKind::File
-            && proofs.into_iter().any(|proof| identity(&proof.stat) == identity(stat))
+            && proofs.into_iter().any(is_same_file)
             && platform::open_to_read(&self.path_of(path)).is_ok_and(is_blank)
     }
 

@@ -71,8 +71,8 @@ impl Buffer {
 
     #[cold]
     fn grow_by(&mut self, bytes: &[u8]) {
-        // Growing eightfold spares copies, and pages that are never written cost no memory. But they
-        // do count against a limit on the address space, so a large buffer grows by less.
+        // Growing eightfold spares copies, and pages that are never written cost no memory. But
+        // they do count against a limit on the address space, so a large buffer grows by less.
         let needed = self.len() + bytes.len();
         let spare = needed.saturating_mul(7).min(MAX_SPARE.max(needed / 2));
         let mut larger = Buffer::with_capacity(needed.saturating_add(spare));

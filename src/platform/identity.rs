@@ -6,7 +6,7 @@ use std::path::Path;
 
 use same_file::Handle;
 
-use super::portable::{is_absent, open_to_read};
+use super::read::{is_absent, open_to_read};
 use super::retry::retry;
 
 /// Whether lock files may be deleted. That is safe only where an identity tells that a file was

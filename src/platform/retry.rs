@@ -1,7 +1,7 @@
 //! Making a system call again after a failure that will pass.
 //!
-//! On a network or FUSE file system, a signal can interrupt any call. On Windows, a virus scanner or
-//! an indexer opens each new file for a moment, and meanwhile others may not open, rename or
+//! On a network or FUSE file system, a signal can interrupt any call. On Windows, a virus scanner
+//! or an indexer opens each new file for a moment, and meanwhile others may not open, rename or
 //! remove it.
 
 use std::io;

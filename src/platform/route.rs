@@ -45,8 +45,8 @@ impl Routes {
         self.resolve_directory(dir, &mut 0, &mut |_| {}).ok()
     }
 
-    /// Shows `visit` the entries on the route of the absolute `path`, except the directories that an
-    /// earlier call showed. Gives the path with no symlink in it, if it leads to a file.
+    /// Shows `visit` the entries on the route of the absolute `path`, except the directories that
+    /// an earlier call showed. Gives the path with no symlink in it, if it leads to a file.
     pub fn follow(&mut self, path: &Path, visit: &mut impl FnMut(Step)) -> Option<PathBuf> {
         self.resolve(path, true, &mut 0, visit).ok()
     }

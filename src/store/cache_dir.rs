@@ -126,8 +126,8 @@ impl CacheDir {
     ///
     /// A tracker's mark then reaches the disk before its work starts, and the work's writes before
     /// its record. That takes four flushes however many files there are, and two more for each
-    /// [checkpoint](crate::PerFile::checkpoint_every). A task, or a whole plan of them, flushes once
-    /// as it ends. A run with no change never flushes.
+    /// [checkpoint](crate::PerFile::checkpoint_every). A task, or a whole plan of them, flushes
+    /// once as it ends. A run with no change never flushes.
     ///
     /// | system | what is flushed |
     /// | --- | --- |
@@ -196,8 +196,10 @@ impl CacheDir {
     /// - Reads through the handle see its writes.
     /// - What a tracker had in flight stays changed after a rollback.
     /// - If one of the records is later damaged, lost or cleared on its own, all are misses.
-    /// - A record that cannot be read is an error here, and no miss, since the others might still hit.
-    /// - It locks this directory and every `sub` of it. Transactions on separate `sub`s run side by side.
+    /// - A record that cannot be read is an error here, and no miss, since the others might still
+    ///   hit.
+    /// - It locks this directory and every `sub` of it. Transactions on separate `sub`s run side by
+    ///   side.
     /// - A transaction on the handle commits into the outer one, or rolls back alone.
     ///
     /// ```

@@ -19,7 +19,8 @@ use crate::value;
 ///
 /// Get one from [`CacheDir::store`](crate::CacheDir::store), and give each tracker its own. A
 /// tracker holds the store's lock until its closure returns, so other threads and processes wait
-/// their turn. Using the store inside that closure is [`ErrorKind::Misuse`](crate::ErrorKind::Misuse).
+/// their turn. Using the store inside that closure is
+/// [`ErrorKind::Misuse`](crate::ErrorKind::Misuse).
 ///
 /// A record that is damaged, or that does not fit what is asked for, counts as absent. A `tracing`
 /// warning gives the [`Miss`](crate::Miss).

@@ -17,7 +17,8 @@ use crate::platform;
 /// One of restamp's files or directories.
 struct Own {
     path: PathBuf,
-    /// The path below the top of the cache, less the suffix. For a store's file it is the store's id.
+    /// The path below the top of the cache, less the suffix. For a store's file it is the store's
+    /// id.
     id: String,
     suffix: &'static str,
 }

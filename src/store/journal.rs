@@ -1,7 +1,8 @@
 //! Notes that work appends while it runs, for what a mark written beforehand cannot know.
 //!
-//! The file is a row of frames, each with an id. As with marks, a record names the last frame that it
-//! accounts for, so replacing the record is the one step that commits; removing the file only tidies.
+//! The file is a row of frames, each with an id. As with marks, a record names the last frame that
+//! it accounts for, so replacing the record is the one step that commits; removing the file only
+//! tidies.
 
 use std::fs::File;
 use std::io::{Seek, SeekFrom, Write};
@@ -75,7 +76,8 @@ impl Journal {
         let end = &mut *lock(&self.end);
         end.is_on_disk = true;
         let mut append = || {
-            // The file is kept open only after a whole write, so the next one overwrites a torn frame.
+            // The file is kept open only after a whole write, so the next one overwrites a torn
+            // frame.
             let mut file = match end.file.take() {
                 Some(file) => file,
                 None if end.length == 0 => disk::create(&self.path)?,

@@ -69,8 +69,8 @@ impl<'a> LockedRecord<'a> {
         // A transaction's write supersedes marks that cannot be read, so they cause no miss after
         // it.
         let miss = found.as_ref().err().or(marks.as_ref().err()).copied().filter(|_| !tentative);
-        // The next open may succeed. The other stores would then hit, and the commit would keep them
-        // beside a record that was made from nothing.
+        // The next open may succeed. The other stores would then hit, and the commit would keep
+        // them beside a record that was made from nothing.
         let is_unreadable =
             [found.as_ref().err(), marks.as_ref().err()].contains(&Some(&Miss::Unreadable));
         if is_unreadable && !tentative && transaction.is_some_and(|open| open.refusal.is_none()) {
@@ -114,7 +114,8 @@ impl<'a> LockedRecord<'a> {
         self.kind = *kinds.iter().find(is_stored).unwrap_or(&self.kind);
     }
 
-    /// Makes the record a miss if another tracker or another version wrote it, and warns of any miss.
+    /// Makes the record a miss if another tracker or another version wrote it, and warns of any
+    /// miss.
     pub(super) fn check_kind_and_version(&mut self) {
         let other_kind = self.record.as_ref().is_some_and(|record| !record.is(self.kind))
             || self.marks[self.superseded..].iter().any(|mark| !mark.is(self.kind));

@@ -5,6 +5,7 @@
 
 use std::path::PathBuf;
 
+use crate::changes::is_outside_root;
 use crate::platform;
 use crate::stamp::ByteList;
 use crate::stamp::walk::prefix_of;
@@ -62,8 +63,8 @@ pub fn outermost<P: AsRef<[u8]>>(paths: impl IntoIterator<Item = P>) -> ByteList
     paths.iter().filter(|path| ancestors(path).all(|dir| paths.find(dir).is_none())).collect()
 }
 
-/// The paths that only one of two sorted lists has, or that have another value in each. One that lies
-/// below another is left out.
+/// The paths that only one of two sorted lists has, or that have another value in each. One that
+/// lies below another is left out.
 pub fn differing<'a, T: PartialEq>(
     old: impl IntoIterator<Item = (&'a [u8], T)>,
     new: impl IntoIterator<Item = (&'a [u8], T)>,
@@ -97,9 +98,7 @@ pub fn why_never_an_output(path: &[u8], cache_dirs: &[Vec<u8>]) -> Option<&'stat
     let names = || path.split(|&byte| byte == b'/');
     Some(match () {
         _ if path == b"." => "it is the project's root",
-        _ if platform::is_absolute(path) || !platform::is_plain(path) => {
-            "it lies outside the project's root"
-        }
+        _ if path.is_empty() || is_outside_root(path) => "it lies outside the project's root",
         _ if path.contains(&0) || !platform::representable(path) => "no file can have that name",
         _ if names().any(|name| name.eq_ignore_ascii_case(b".git")) => "`.git` is git's own",
         _ if names().any(|name| names::suffix_of(name).is_some()) => "it is restamp's own",

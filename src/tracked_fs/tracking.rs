@@ -13,7 +13,7 @@ use super::fs::TrackedFs;
 use super::reads::{Answer, Observation, Observer, QueryKind, ReadLog, RelativeTo, WorkStart};
 use super::stored::{self, Stored};
 use super::traces::{TraceId, Traces};
-use super::writes::{Holder, Owner, SourceWrites, Sweep};
+use super::writes::{Holder, Ownership, SourceWrites, Sweep};
 use crate::changes::PathNormalizer;
 use crate::error::Result;
 use crate::outputs::Remover;
@@ -23,7 +23,7 @@ use crate::store::{JournalPosition, LockedRecord, Need};
 
 pub struct Tracking {
     observer: Arc<Observer>,
-    owner: Arc<Owner>,
+    ownership: Arc<Ownership>,
     /// The sources that have a trace: the given ones, and in a run on a subset the others too.
     sources: ByteList,
     state: Mutex<State>,
@@ -83,7 +83,7 @@ impl Tracking {
         let follows_interruption = !entries.is_empty();
         Tracking {
             journal_position: journal.position(),
-            owner: Arc::new(Owner::new(&observer, journal, need, claims)),
+            ownership: Arc::new(Ownership::new(&observer, journal, need, claims)),
             observer,
             sources: stored_sources,
             state: Mutex::new(State {
@@ -110,7 +110,7 @@ impl Tracking {
             self.sources = sources;
         }
         let is_gone = |source: &[u8]| self.is_gone(source);
-        if self.owner.has_claim_by(is_gone) {
+        if self.ownership.has_claim_by(is_gone) {
             self.sweep(Sweep::BeforeWork, is_gone)?;
         }
         Ok(())
@@ -161,7 +161,7 @@ impl Tracking {
     /// Whether an earlier run left cleaning up to do for `given`, even if none of them is due.
     pub fn has_leftovers(&self, given: &ByteList) -> bool {
         let is_ours = |source: &[u8]| given.find(source).is_some() || self.is_gone(source);
-        self.follows_interruption || self.owner.has_claim_by(is_ours)
+        self.follows_interruption || self.ownership.has_claim_by(is_ours)
     }
 
     /// Whether this run has stamps that are worth storing.
@@ -174,7 +174,7 @@ impl Tracking {
         let mut remover = Remover::new(&self.observer.normalizer);
         remover.spare(self.sources.clone());
         remover.spare(self.observer.files.stored_paths());
-        self.owner.begin_work(remover);
+        self.ownership.begin_work(remover);
         due.filter_map(|source| self.sources.find(source)).for_each(|index| self.release(index));
         let time = FileTime::now(locked.scratch_file().as_deref());
         self.start = Some(Arc::new(WorkStart::new(time, self.observer.normalizer.base())));
@@ -193,7 +193,8 @@ impl Tracking {
         if !source.path.is_empty() {
             reads = reads.with_source(source.path.clone(), stamp);
         }
-        let writes = Arc::new(SourceWrites::new(&source.path, &self.sources, &self.owner, start));
+        let writes =
+            Arc::new(SourceWrites::new(&source.path, &self.sources, &self.ownership, start));
         if source.is_rewritten {
             writes.rewrite_source();
         }
@@ -207,7 +208,7 @@ impl Tracking {
             let pair = (source.path.clone(), output.query.name.clone());
             let state = &mut *lock(&self.state);
             state.has_new_outputs |= !state.unshared_outputs.contains(&pair);
-            self.owner.claim(&source.path, &output.query.name, output.answer);
+            self.ownership.claim(&source.path, &output.query.name, output.answer);
         }
         if !succeeded {
             // Nothing confirms this trace, which tells `cargo_directives` that the work must run
@@ -262,7 +263,7 @@ impl Tracking {
     /// Looks for an output that two sources write, and removes the outputs that the `succeeded`
     /// sources no longer make. The record must be stored afterwards, even if this fails.
     pub fn finish_work(&mut self, succeeded: impl Fn(&[u8]) -> bool) -> Result<()> {
-        self.journal_position = self.owner.journal.position();
+        self.journal_position = self.ownership.journal.position();
         let conflicts = match &*lock(&self.state) {
             state if state.has_new_outputs => {
                 conflicts::find(&self.observer.normalizer, &state.ids, &state.traces)
@@ -291,7 +292,7 @@ impl Tracking {
     /// Adds the sections for a record whose sources are `sources`.
     pub fn write(&self, sources: &ByteList, sections: &mut Vec<Bytes>) {
         let ids = self.ids_of(sources);
-        let claims = self.owner.pack_claims();
+        let claims = self.ownership.pack_claims();
         stored::write(
             &self.observer,
             &lock(&self.state).traces,
@@ -304,10 +305,10 @@ impl Tracking {
 
     /// Removes the journal, if the record on disk accounts for all of it.
     pub fn tidy_journal(&self, locked: &LockedRecord) {
-        let position = self.owner.journal.position();
+        let position = self.ownership.journal.position();
         let has_no_notes = position == JournalPosition::default();
         if has_no_notes || stored::journal_position(locked) == Some(position) {
-            locked.discard_journal(&self.owner.journal);
+            locked.discard_journal(&self.ownership.journal);
         }
     }
 
@@ -342,7 +343,7 @@ impl Tracking {
                 continue;
             }
             let source = self.sources.share(index);
-            self.owner.claim_former(&source, &output.query.name, output.answer);
+            self.ownership.claim_former(&source, &output.query.name, output.answer);
             if output.answer != Answer::Unknown {
                 state.unshared_outputs.insert((source, output.query.name.clone()));
             }
@@ -352,7 +353,7 @@ impl Tracking {
     /// Removes each claimed file that is in no trace, if `is_done` holds for all the sources that
     /// claim it.
     fn sweep(&self, when: Sweep, is_done: impl Fn(&[u8]) -> bool) -> Result<()> {
-        if !self.owner.has_anything_to_sweep() {
+        if !self.ownership.has_anything_to_sweep() {
             return Ok(());
         }
         let state = lock(&self.state);
@@ -380,7 +381,7 @@ impl Tracking {
             Some(_) if unchecked.find(path).is_some() => Holder::Unchecked,
             Some(_) => Holder::Current,
         };
-        self.owner.sweep(when, remover, is_done, holder, is_needed)
+        self.ownership.sweep(when, remover, is_done, holder, is_needed)
     }
 }
 

@@ -43,7 +43,7 @@ fn expect(project: &Project, command: &str, code: i32, lines: &[&str]) {
 fn expect_error(project: &Project, command: &str, naming: &str) {
     let outcome = run(project, command);
     assert_eq!(outcome.code, 2);
-    assert!(outcome.stderr.contains(naming), "{}", outcome.stderr);
+    assert!(common::with_slashes(&outcome.stderr).contains(naming), "{}", outcome.stderr);
 }
 
 #[test]

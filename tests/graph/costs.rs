@@ -34,7 +34,8 @@ fn write_output(name: String) -> impl Fn(&Context) -> io::Result<()> {
     move |task| fs::write(task.path(&name), task.id())
 }
 
-/// Pairs of tasks with four files of their own, which all share 10 declared and 10 discovered files.
+/// Pairs of tasks with four files of their own, which all share 10 declared and 10 discovered
+/// files.
 fn pairs(count: usize) -> (Project, Graph<'static>) {
     let project = Project::new();
     let mut graph = Graph::new();

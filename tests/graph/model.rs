@@ -1,5 +1,5 @@
-//! Random graphs and edits. An incremental run gives what a clean one gives, and runs just the tasks
-//! that have never succeeded on the inputs that they have now.
+//! Random graphs and edits. An incremental run gives what a clean one gives, and runs just the
+//! tasks that have never succeeded on the inputs that they have now.
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Mutex;

@@ -165,28 +165,30 @@ fn a_task_that_runs_its_own_plan_gets_an_error_and_no_hang() {
     assert!(error.contains("`outer` failed") && error.contains("already inside"), "{error}");
 }
 
-fn claims(project: &Project) -> Vec<std::path::PathBuf> {
+fn reservations(project: &Project) -> Vec<std::path::PathBuf> {
     let mut records = cache_files(project, ".restamp-record");
     records.retain(|path| path.parent().unwrap().ends_with("tasks.restamp-data/plans"));
     records
 }
 
 #[test]
-fn a_claim_is_what_the_manual_says() {
+fn a_reservation_is_what_the_manual_says() {
     let project = Project::new();
     plan_all(&graph_of(&["app/a", "b"]), &cache(&project)).run().unwrap();
     let mut hashes = ["app/a", "b"].map(|id| blake3::hash(id.as_bytes()).as_bytes()[..8].to_vec());
     hashes.sort();
-    let ([claim], section) = (claims(&project).try_into().unwrap(), hashes.concat());
-    assert_eq!(claim.file_stem().unwrap(), &blake3::hash(&section).to_hex()[..32]);
-    let frame = fs::read(claim).unwrap();
+    let ([reservation], section) = (reservations(&project).try_into().unwrap(), hashes.concat());
+    assert_eq!(reservation.file_stem().unwrap(), &blake3::hash(&section).to_hex()[..32]);
+    let frame = fs::read(reservation).unwrap();
     assert_eq!((frame[52], &frame[105..]), (15, &section[..]));
 }
 
 #[test]
-fn a_damaged_claim_overlaps_everything_and_claims_do_not_pile_up() {
+fn a_damaged_reservation_overlaps_everything_and_reservations_do_not_pile_up() {
     let (project, reader) = a_process_that_is_reading();
-    claims(&project).iter().for_each(|claim| fs::write(claim, "damaged").unwrap());
+    reservations(&project)
+        .iter()
+        .for_each(|reservation| fs::write(reservation, "damaged").unwrap());
     let impatient = TaskCache::new(&project.cache().lock_timeout(Duration::from_millis(10)));
     assert!(plan_all(&graph_of(&["other"]), &impatient).run().is_err());
     project.remove("hold");
@@ -194,5 +196,5 @@ fn a_damaged_claim_overlaps_everything_and_claims_do_not_pile_up() {
     for n in 0..40 {
         plan_all(&graph_of(&[&n.to_string()]), &impatient).run().unwrap();
     }
-    assert!((1..=32).contains(&claims(&project).len()));
+    assert!((1..=32).contains(&reservations(&project).len()));
 }

@@ -212,7 +212,8 @@ fn records_in_a_group_of_their_own_are_lost_together_too() {
 #[test]
 fn a_transaction_that_meets_one_failing_call_or_stops_there_keeps_its_records_together() {
     const NAMES: [&str; 4] = ["a", "b", "c", "d"];
-    // The records start in the folder's group, in their own files, in groups of their own, or nowhere.
+    // The records start in the folder's group, in their own files, in groups of their own, or
+    // nowhere.
     let histories: [&[&[&str]]; 4] =
         [&[&NAMES], &[&["first"], &NAMES], &[&["a", "rest"], &["b"], &["c", "d"]], &[&["first"]]];
     for (history, stops) in histories.iter().flat_map(|it| [(it, false), (it, true)]) {

@@ -107,11 +107,11 @@ fn a_former_output_that_lost_its_bytes_is_still_removed_and_a_users_file_is_not(
         });
         made.unwrap();
     }
-    for (name, build) in
-        [("function", function as fn(&_, &[&str])), ("tracked", tracked), ("task", task)]
-    {
+    let builds = [("function", function as fn(&_, &[&str])), ("tracked", tracked), ("task", task)];
+    for ((name, build), no_ctime) in builds.into_iter().flat_map(|it| [(it, false), (it, true)]) {
         let project = Project::new();
-        build(&project, &["zeroed", "emptied", "edited", "blanked"]);
+        Hooks { no_ctime, ..Hooks::default() }
+            .apply(|| build(&project, &["zeroed", "emptied", "edited", "blanked"]));
         lose_bytes(&project, "out/zeroed");
         for (output, content) in [("out/emptied", ""), ("out/edited", "mine")] {
             let mtime = project.mtime(output);
@@ -121,14 +121,14 @@ fn a_former_output_that_lost_its_bytes_is_still_removed_and_a_users_file_is_not(
         project.write("out/blanked", "");
         project.set_mtime("out/blanked", SystemTime::UNIX_EPOCH);
 
-        boot_in(1).apply(|| build(&project, &[]));
+        Hooks { no_ctime, ..boot_in(1) }.apply(|| build(&project, &[]));
         let mut kept = project.disk_state("out");
         if project.exists(".cache/trash.restamp-trash") {
             kept.extend(project.disk_state(".cache/trash.restamp-trash"));
         }
         let is_kept = |file| kept.keys().any(|path| path.ends_with(file));
         let files = ["zeroed", "emptied", "edited", "blanked"];
-        assert_eq!(files.map(is_kept), [false, false, true, true], "{name}");
+        assert_eq!(files.map(is_kept), [false, false, true, true], "{name}, {no_ctime}");
     }
 }
 

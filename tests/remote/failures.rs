@@ -124,7 +124,8 @@ fn a_passing_fault_at_any_step_is_retried_unseen() {
 
 #[test]
 fn only_a_transient_fault_is_retried_and_none_for_ever() {
-    // Each has the look-ups of one task, and then those of ten. One look-up of the first is a probe.
+    // Each has the look-ups of one task, and then those of ten. One look-up of the first is a
+    // probe.
     let cases = [
         (Code::Unavailable, 10, 10),
         (Code::Internal, 5, 25),

@@ -1,6 +1,7 @@
 //! A healthy server behind a network that is slow, breaks, or goes away for a while.
 //!
-//! Sizes and times are scaled down. No test needs the client to be quick, so a busy machine fails none.
+//! Sizes and times are scaled down. No test needs the client to be quick, so a busy machine fails
+//! none.
 
 use std::io;
 use std::time::Duration;

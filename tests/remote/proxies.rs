@@ -1,4 +1,5 @@
-//! A proxy that answers in plain HTTP, as the fake imitates it. `real_servers.rs` has the real nginx.
+//! A proxy that answers in plain HTTP, as the fake imitates it. `real_servers.rs` has the real
+//! nginx.
 
 use restamp::task::Status::*;
 

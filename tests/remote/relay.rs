@@ -1,5 +1,5 @@
-//! A relay on loopback that stands for a network: slow, far, or breaking. It also counts the requests
-//! that pass. The benchmark uses this file too.
+//! A relay on loopback that stands for a network: slow, far, or breaking. It also counts the
+//! requests that pass. The benchmark uses this file too.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};

@@ -38,7 +38,8 @@ pub fn hash(content: impl Read) -> blake3::Hash {
     blake3::Hasher::new().update_reader(content).unwrap().finalize()
 }
 
-/// The outputs of the task `name`: files of noise, fifty to a directory, below the directory `name`.
+/// The outputs of the task `name`: files of noise, fifty to a directory, below the directory
+/// `name`.
 #[derive(Clone, Copy)]
 pub struct Files {
     pub name: &'static str,

@@ -227,7 +227,8 @@ fn an_interrupted_prune_is_finished_by_the_next() {
     interrupt_at_every_step("prune", prepare, |build| {
         assert!(expands_to(&Build::of(build.copy()), "1"));
         attempt("prune", &build.tasks).unwrap();
-        // A file that could not be hashed is not proved to be the task's, so it stays with a warning.
+        // A file that could not be hashed is not proved to be the task's, so it stays with a
+        // warning.
         let warnings = crate::common::with_slashes(build.warnings());
         let outputs = ["out/main", "out/a", "out/d/b"];
         assert!(outputs.iter().filter(|name| build.exists(name)).count() <= 1);

@@ -158,12 +158,12 @@ fn a_run_that_leaves_no_proper_output_fails() {
         assert!(error.contains("out/a") && error.contains(words), "{error}");
     };
     fails(&|_| Ok(()), "did not create it");
-    fails(&|task| make_socket(task.path("out/a")), "no file, directory or link");
+    fails(&|task| make_socket(task.path("out/a")), "no file, directory or symlink");
     let stray = |_: &Context| {
         build.remove("out");
         build.link("out", build.outside("dir"));
         Ok(())
     };
-    fails(&stray, "a link on the way");
+    fails(&stray, "a symlink on the way");
     assert!(build.entries().is_empty() && build.tree(build.outside("dir")) == "a=mine");
 }

@@ -1,4 +1,5 @@
-//! When a result is cached: failures, inputs that change during the work, levels, force and dry runs.
+//! When a result is cached: failures, inputs that change during the work, levels, force and dry
+//! runs.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{fs, io};

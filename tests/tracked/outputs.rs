@@ -359,3 +359,20 @@ fn work_in_a_sub_or_in_a_tasks_private_cache_uses_the_trash_of_the_top_cache() {
         assert_eq!(tasks.statistics().unwrap().trash_bytes(), 8);
     });
 }
+
+#[test]
+fn a_copy_of_a_failed_project_deletes_nothing_past_a_symlink() {
+    let project = Project::with(&[("a.in", "link/../made !")]);
+    project.mkdir(project.outside("elsewhere/inner"));
+    project.link("link", project.outside("elsewhere/inner"));
+    project.build();
+    let made = project.outside("elsewhere/made");
+
+    let copy = project.copy();
+    copy.remove("a.in");
+    copy.build();
+    assert!(made.exists());
+    project.remove("a.in");
+    project.build();
+    assert!(!made.exists());
+}

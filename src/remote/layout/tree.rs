@@ -59,7 +59,7 @@ fn list<'a>(entry: &'a Entry, digests: &[Sha256]) -> Result<BTreeMap<&'a str, ap
                 is_executable: *is_executable,
                 node_properties: None,
             }),
-            Content::Link { target } => directory.symlinks.push(api::SymlinkNode {
+            Content::Symlink { target } => directory.symlinks.push(api::SymlinkNode {
                 name,
                 target: text(target)?.into(),
                 node_properties: None,

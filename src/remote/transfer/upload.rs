@@ -82,14 +82,13 @@ fn check_accepted(entry: &Entry, capabilities: &Capabilities) -> Result<()> {
         return Err(Kind::Refused.because("it takes no results from this client"));
     }
     let is_refused = |content: &Content| {
-        matches!(content, Content::Link { target } if platform::is_absolute(target))
+        matches!(content, Content::Symlink { target } if platform::is_absolute(target))
             && !capabilities.accepts_absolute_symlinks
     };
     if let Some(node) = entry.nodes().iter().find(|node| is_refused(&node.content)) {
         let path = platform::as_path(&node.path).display();
-        return Err(
-            Kind::Unshareable.because(format!("the server takes no absolute link, as {path} is"))
-        );
+        return Err(Kind::Unshareable
+            .because(format!("the server takes no absolute symlink, as {path} is")));
     }
     Ok(())
 }

@@ -81,7 +81,7 @@ impl Lock {
 }
 
 fn never_there(path: &Path) -> Error {
-    let cause = "it is a link that leads nowhere, or something keeps removing it";
+    let cause = "it is a symlink that leads nowhere, or something keeps removing it";
     Error::at(ErrorKind::Io, "lock", path, cause)
 }
 

@@ -1,7 +1,7 @@
 //! Bringing a transaction's records into one group, and changing them there by one rename.
 //!
-//! Each record is copied unchanged, then its original is removed, and only then is the copy changed.
-//! A kill can therefore leave a record in two locations, but never with two values.
+//! Each record is copied unchanged, then its original is removed, and only then is the copy
+//! changed. A kill can therefore leave a record in two locations, but never with two values.
 
 use std::collections::BTreeMap;
 

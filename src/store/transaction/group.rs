@@ -3,9 +3,9 @@
 //! One rename commits them all, and damage to any of them loses them all. The file starts with an
 //! index, so that looking for a store that is not in the group stays cheap.
 //!
-//! A folder's first commit set goes in the folder's own group, where every store looks. Each further
-//! set gets a group to itself, which its stores find by a `pointer`. So what a transaction reads and
-//! writes does not grow with the number of other transactions.
+//! A folder's first commit set goes in the folder's own group, where every store looks. Each
+//! further set gets a group to itself, which its stores find by a `pointer`. So what a transaction
+//! reads and writes does not grow with the number of other transactions.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -147,7 +147,8 @@ impl GroupFile {
         }
     }
 
-    /// Whether the group holds a store whose id is `chosen`. If it cannot be read, the answer is yes.
+    /// Whether the group holds a store whose id is `chosen`. If it cannot be read, the answer is
+    /// yes.
     pub fn may_hold(&self, chosen: impl Fn(&str) -> bool) -> bool {
         Index::read(&self.path)
             .map_or(true, |index| index.is_some_and(|index| index.ids().any(chosen)))

@@ -1,5 +1,5 @@
-//! Finding and replacing one store's record. It is in the group of a folder above the store, or else
-//! in the store's own file, or in the group which that file points to.
+//! Finding and replacing one store's record. It is in the group of a folder above the store, or
+//! else in the store's own file, or in the group which that file points to.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -45,7 +45,8 @@ impl Reader {
         !self.groups.is_empty()
     }
 
-    /// Whether one of them was in a group with several commit sets, as the first release wrote them.
+    /// Whether one of them was in a group with several commit sets, as the first release wrote
+    /// them.
     pub fn has_met_crowded_group(&self) -> bool {
         self.groups.values().flatten().any(Group::has_several_sets)
     }

@@ -144,8 +144,8 @@ impl Task {
     /// A file, symlink or directory that the work must create. Its parent is created for you.
     ///
     /// **An output belongs to its task.** It is cleared before the work runs, and a hit restores it
-    /// exactly. A file in it that no run recorded is moved to the cache's trash, with a warning.
-    /// If the work leaves a symlink with an absolute target in the project, restamp makes that target
+    /// exactly. A file in it that no run recorded is moved to the cache's trash, with a warning. If
+    /// the work leaves a symlink with an absolute target in the project, restamp makes that target
     /// relative, so that the result holds in any checkout.
     ///
     /// A restore sets the executable bit, and keeps private what the work made private, as with

@@ -123,13 +123,14 @@ impl TaskCache {
         self.with(|options| options.threshold = threshold)
     }
 
-    /// Whether a task that would hit is run from scratch, and compared with its cached result. Off by
-    /// default. This is how you find an input that is not in a task's key.
+    /// Whether a task that would hit is run from scratch, and compared with its cached result. Off
+    /// by default. This is how you find an input that is not in a task's key.
     ///
-    /// A difference is an error of the kind [`Mismatch`](ErrorKind::Mismatch), which names the value
-    /// or the outputs that differ. The cached result stays in the store, and the new outputs stay in
-    /// place for you to look at. A task that passes has [`Reason::Verifying`](crate::task::Reason).
-    /// Tasks with [`reproducible(false)`](crate::task::Task::reproducible) hit as usual.
+    /// A difference is an error of the kind [`Mismatch`](ErrorKind::Mismatch), which names the
+    /// value or the outputs that differ. The cached result stays in the store, and the new outputs
+    /// stay in place for you to look at. A task that passes has
+    /// [`Reason::Verifying`](crate::task::Reason). Tasks with
+    /// [`reproducible(false)`](crate::task::Task::reproducible) hit as usual.
     #[must_use]
     pub fn verify(self, on: bool) -> TaskCache {
         self.with(|options| options.verifies = on)

@@ -118,7 +118,7 @@ impl<'a> CheckedTask<'a> {
     }
 
     pub fn reads_own_output(&self, path: &[u8]) -> Error {
-        self.bad_output(path, "the task's own inputs take it in, so it could never be a hit")
+        self.bad_output(path, "the task's own inputs include it, so it could never be a hit")
     }
 
     pub fn in_no_area(&self, path: &[u8]) -> Error {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::builder::Task;
 use super::project::Project;
+use crate::changes::is_outside_root;
 use crate::error::{Error, ErrorKind, Result};
 use crate::find::{self, Globs, WalkOptions, Walker};
 use crate::platform::{self, FileKind};
@@ -97,7 +98,7 @@ impl FileInputs {
         for glob in globs {
             let (literal, rest) = split_literal(glob);
             let start = normalize_start(project, &literal, !rest.is_empty())?;
-            if !is_outside(&start) {
+            if !is_outside_root(&start) {
                 let literal =
                     globset::escape(&String::from_utf8_lossy(&start).replace('\\', r"\\"));
                 // A glob that is absolute or has `..` is rewritten to start from the root.
@@ -147,9 +148,9 @@ impl FileInputs {
         })
     }
 
-    /// The indices of the files that were not reached through a symlink among the task's outputs, as
-    /// `out/sources/a.c` is for `**/*.c`. The work made that way to them, so they are not its inputs.
-    /// It is `None` if no file lies below an output.
+    /// The indices of the files that were not reached through a symlink among the task's outputs,
+    /// as `out/sources/a.c` is for `**/*.c`. The work made that way to them, so they are not its
+    /// inputs. It is `None` if no file lies below an output.
     pub fn less_own_symlinks(&self, root: &Path, found: &ByteList) -> Option<Vec<usize>> {
         self.outputs.iter().find(|output| paths::below(found, output).next().is_some())?;
         let is_own_symlink =
@@ -205,8 +206,9 @@ impl FileInputs {
         let above = [path].into_iter().chain(paths::ancestors(path).rev()).chain(root);
         above.filter(|named| self.files.find(named).is_some()).any(|named| {
             let Some((unexcluded, _)) = self.unexcluded.as_deref() else { return true };
-            let is_whole =
-                named == path || is_outside(named) || (named != b"." && !unexcluded.reaches(named));
+            let is_whole = named == path
+                || is_outside_root(named)
+                || (named != b"." && !unexcluded.reaches(named));
             is_whole || if is_dir { unexcluded.reaches(path) } else { unexcluded.matches(path) }
         })
     }
@@ -226,7 +228,7 @@ impl FileInputs {
 
     /// An input outside the root, if there is one. Its path would differ on another machine.
     pub fn outside_root(&self) -> Option<&[u8]> {
-        self.top_paths().find(|path| is_outside(path))
+        self.top_paths().find(|path| is_outside_root(path))
     }
 }
 
@@ -234,7 +236,7 @@ impl FileInputs {
 fn normalize_start(project: &Project, literal: &str, is_dir: bool) -> Result<Vec<u8>> {
     let start = project.normalize(Path::new(literal))?;
     let is_root = is_dir
-        && is_outside(&start)
+        && is_outside_root(&start)
         && project.normalize(&Path::new(literal).join("name"))? == b"name";
     Ok(if is_root { b".".to_vec() } else { start })
 }
@@ -254,10 +256,6 @@ fn split_literal(glob: &str) -> (String, &str) {
 /// A file in `dir` with so odd a name that only a glob which matches every name matches it.
 fn unlikely_file_in(dir: &[u8]) -> Vec<u8> {
     [dir, b"/\x01"].concat()
-}
-
-fn is_outside(path: &[u8]) -> bool {
-    platform::is_absolute(path) || path.split(|&byte| byte == b'/').any(|name| name == b"..")
 }
 
 impl GlobSearch {

@@ -30,7 +30,8 @@ pub struct Areas<'a> {
     /// The index of each foreign path, by its spelling in lower case.
     foreign_by_folded: HashMap<Vec<u8>, usize>,
     inputs: &'a Snapshot,
-    /// The inputs that may be foreign files under other names, once a named path has had such a file.
+    /// The inputs that may be foreign files under other names, once a named path has had such a
+    /// file.
     spared_inputs: RefCell<Option<Remover>>,
     named: BTreeSet<Vec<u8>>,
 }
@@ -106,8 +107,8 @@ impl<'a> Areas<'a> {
         Ok(())
     }
 
-    /// The name under which the scan found the file at `output`. Where the file system ignores case,
-    /// that may be another.
+    /// The name under which the scan found the file at `output`. Where the file system ignores
+    /// case, that may be another.
     fn as_scanned<'p>(&'p self, output: &'p [u8]) -> &'p [u8] {
         let identity = |path| Identity::of_entry(&self.owner.project.absolute(path)).ok();
         let foreign = &self.foreign.paths;

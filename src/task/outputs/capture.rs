@@ -37,7 +37,7 @@ pub fn capture(
         if task.outputs.find(path).is_none() {
             rules.check_in_area(task, path, &ByteList::default())?;
         } else if !rules.allows(path) {
-            return Err(task.bad_output(path, "a link on the way leads where no output may be"));
+            return Err(task.bad_output(path, "a symlink on the way leads where no output may be"));
         }
     }
     let scanner = Scanner { on_unreadable: OnUnreadable::Fail, ..project.output_scanner() };
@@ -68,17 +68,17 @@ fn node_of(Owner { project, task, .. }: Owner, path: &[u8], stamp: &Stamp) -> Re
         },
         (FileKind::Symlink, _) => {
             let symlink = project.absolute(path);
-            let target = symlink.read_link().cannot("read the link", &symlink)?;
-            Content::Link { target: platform::as_bytes(&target).to_vec() }
+            let target = symlink.read_link().cannot("read the symlink", &symlink)?;
+            Content::Symlink { target: platform::as_bytes(&target).to_vec() }
         }
         (FileKind::Missing, _) => return refuse("the work did not create it"),
         (FileKind::File, None) => {
             return refuse("it is still being written after the work returned");
         }
-        _ => return refuse("it is no file, directory or link"),
+        _ => return refuse("it is no file, directory or symlink"),
     };
     let privacy = match content {
-        Content::Link { .. } => Privacy::Public,
+        Content::Symlink { .. } => Privacy::Public,
         Content::File { .. } => Privacy::of_mode(stamp.stat.mode),
         // The stamp of a directory does not always have its mode.
         Content::Dir => {

@@ -33,7 +33,7 @@ pub fn stamp_of(content: &Content) -> Stamp {
     let (kind, hash) = match content {
         Content::Dir => (FileKind::Dir, None),
         Content::File { blob, .. } => (FileKind::File, Some(blob.hash)),
-        Content::Link { target } => (FileKind::Symlink, Some(blake3::hash(target).into())),
+        Content::Symlink { target } => (FileKind::Symlink, Some(blake3::hash(target).into())),
     };
     Stamp { hash, ..Stamp::of_kind(kind) }
 }

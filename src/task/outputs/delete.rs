@@ -24,7 +24,8 @@ use crate::task::snapshots::FlatSnapshot;
 use crate::task::storage::entry::{self, OutputNode};
 
 /// Removes from `on_disk` all that differs from `nodes`, which is empty before a run of the work.
-/// Gives a scan in which each file that is still there has its stamp. No file of `inputs` is deleted.
+/// Gives a scan in which each file that is still there has its stamp. No file of `inputs` is
+/// deleted.
 pub fn clear(
     owner: Owner,
     mut on_disk: OutputsOnDisk,

@@ -26,7 +26,8 @@ pub struct OutputsOnDisk {
     pub snapshot: Snapshot,
     /// The outputs that are about to be made.
     pub(super) wanted: ByteList,
-    /// Those, and the earlier outputs in the task's areas. The rest of `snapshot` is former outputs.
+    /// Those, and the earlier outputs in the task's areas. The rest of `snapshot` is former
+    /// outputs.
     pub(super) owned: ByteList,
     /// The outputs as the last run left them.
     pub(super) recorded: Snapshot,

@@ -73,7 +73,7 @@ fn create(project: &Project, nodes: &[&OutputNode]) -> Result<(), RestoreError> 
                 created.cannot("restore", &dir).map_err(RestoreError::Entry)?;
             }
             Content::File { blob, is_executable } => files.push(((node, *is_executable), *blob)),
-            Content::Link { target } => symlinks.push((&node.path, target)),
+            Content::Symlink { target } => symlinks.push((&node.path, target)),
         }
     }
     let store = project.cache.store();

@@ -123,7 +123,7 @@ impl<'a> OutputRules<'a> {
                 return Err(task.bad_output(area, why));
             }
             if !matches!(self.kind(area), FileKind::Dir | FileKind::Missing) {
-                return Err(task.bad_output(area, "an area must be a directory, and not a link"));
+                return Err(task.bad_output(area, "an area must be a directory, and not a symlink"));
             }
         }
         Ok(())
@@ -134,9 +134,9 @@ impl<'a> OutputRules<'a> {
     fn check_foreign_symlink(&self, task: &CheckedTask, path: &[u8]) -> Result<()> {
         let target = platform::canonical(&self.project.absolute(path));
         let why = if target.is_ok_and(|target| !target.starts_with(&self.project.root)) {
-            "it is a link that leads outside the project's root"
+            "it is a symlink that leads outside the project's root"
         } else if task.output_dirs.iter().any(|dir| dir == path) {
-            "it is a link that the task did not make: declare the directory that it leads to"
+            "it is a symlink that the task did not make: declare the directory that it leads to"
         } else {
             return Ok(());
         };
@@ -160,7 +160,7 @@ impl<'a> OutputRules<'a> {
         }
         let mut dirs_in_area = paths::ancestors(path).filter(|dir| dir.len() >= area.len());
         if dirs_in_area.any(|dir| self.kind(dir) == FileKind::Symlink) {
-            return Err(task.bad_output(path, "the way to it goes through a link"));
+            return Err(task.bad_output(path, "the way to it goes through a symlink"));
         }
         task.check_output(&real, self.cache_dirs)
     }
@@ -183,11 +183,11 @@ impl<'a> OutputRules<'a> {
                 // On Windows a symlink's target may have a prefix that the root lacks.
                 let real = platform::canonical(&real).unwrap_or(real);
                 let inside = (real.strip_prefix(&self.project.root))
-                    .map_err(|_| "a link on the way leads outside the project's root")?;
+                    .map_err(|_| "a symlink on the way leads outside the project's root")?;
                 Ok(platform::slash_bytes(&inside.join(platform::as_path(name))).into_owned())
             }
             None if self.kind(parent) == FileKind::Symlink => {
-                Err("a link on the way leads nowhere")
+                Err("a symlink on the way leads nowhere")
             }
             None => Ok([&self.resolve(parent)?[..], b"/", name].concat()),
         }

@@ -57,7 +57,8 @@ pub struct OthersOutputs(HashMap<NameAndHash, Vec<(Vec<u8>, Stat)>>);
 type NameAndHash = (String, Option<Hash>);
 
 impl OthersOutputs {
-    /// If it is to be asked only about some `files`, the tasks that have none like them are skipped.
+    /// If it is to be asked only about some `files`, the tasks that have none like them are
+    /// skipped.
     pub fn read(
         project: &Project,
         files: Option<&[(&[u8], Stamp)]>,

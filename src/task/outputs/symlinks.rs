@@ -19,7 +19,7 @@ pub fn make_relative(project: &Project, outputs: &Snapshot) -> Result<bool> {
     let all = FlatSnapshot::of(outputs).0.into_iter();
     for (path, _) in all.filter(|(_, stamp)| stamp.stat.kind == FileKind::Symlink) {
         let symlink = project.absolute(path);
-        let target = symlink.read_link().cannot("read the link", &symlink)?;
+        let target = symlink.read_link().cannot("read the symlink", &symlink)?;
         if target.is_relative() {
             continue;
         }

@@ -43,8 +43,8 @@ pub enum Event<'a> {
         /// What happened.
         text: &'a str,
     },
-    /// This run is waiting for another: for one that is running the same task, here or in a checkout
-    /// that shares the store, or for a graph's run that has a task in common with it.
+    /// This run is waiting for another: for one that is running the same task, here or in a
+    /// checkout that shares the store, or for a graph's run that has a task in common with it.
     #[non_exhaustive]
     Waiting {},
     /// The task has a result, from a hit or a run.

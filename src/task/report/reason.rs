@@ -32,8 +32,9 @@ pub enum Reason {
     EnvChanged(String),
     /// The task of this id has another output, or is new or gone.
     DependencyChanged(String),
-    /// These input files, declared or discovered, were edited, added or removed. For a search through
-    /// [`Context::fs`](crate::task::Context::fs), it is the directory that now has other files.
+    /// These input files, declared or discovered, were edited, added or removed. For a search
+    /// through [`Context::fs`](crate::task::Context::fs), it is the directory that now has other
+    /// files.
     FilesChanged(Vec<PathBuf>),
     /// It declares other outputs.
     DeclarationChanged,

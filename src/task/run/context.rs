@@ -132,8 +132,8 @@ impl<'a> Context<'a> {
     /// The file system, for work that finds its inputs as it goes, as a C compiler finds headers.
     ///
     /// What the work reads through it becomes part of the key, and so does a file that it looks for
-    /// and does not find. A relative path is under the root. A path that it writes must be a declared
-    /// output or lie in an area. A read outside the root ties the result to this checkout.
+    /// and does not find. A relative path is under the root. A path that it writes must be a
+    /// declared output or lie in an area. A read outside the root ties the result to this checkout.
     ///
     /// ```
     /// use restamp::task::{Status, Task, TaskCache};

@@ -1,9 +1,9 @@
 //! Storing together the results of many quick tasks that depend on one large output.
 //!
-//! Say a generator writes 2,000 files, and each has a task that compiles it. A result is sound only if
-//! the generator's outputs did not change during its work, and 2,000 checks would be 4,000,000 stats.
-//! But one later check covers all the work before it. So such a task is first saved as not cached,
-//! and is stored after a check that it shares. A kill in between costs it another run.
+//! Say a generator writes 2,000 files, and each has a task that compiles it. A result is sound only
+//! if the generator's outputs did not change during its work, and 2,000 checks would be 4,000,000
+//! stats. But one later check covers all the work before it. So such a task is first saved as not
+//! cached, and is stored after a check that it shares. A kill in between costs it another run.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -66,8 +66,8 @@ impl Deferred {
         results.len() >= limit
     }
 
-    /// Whether one of `dependencies` is waiting. A task's work may start a child process that builds
-    /// its dependencies, and that must find them up to date.
+    /// Whether one of `dependencies` is waiting. A task's work may start a child process that
+    /// builds its dependencies, and that must find them up to date.
     pub fn has_any<'a>(&self, mut dependencies: impl Iterator<Item = &'a Outcome>) -> bool {
         self.was_used.load(SeqCst) && {
             let (_, ids) = &*lock(&self.waiting);
@@ -75,8 +75,8 @@ impl Deferred {
         }
     }
 
-    /// Checks each dependency once, and stores the sound results. `save` is given the state that each
-    /// of those had, and the one that it has now.
+    /// Checks each dependency once, and stores the sound results. `save` is given the state that
+    /// each of those had, and the one that it has now.
     pub fn store_all(&self, project: &Project, save: impl Fn(&TaskState, &TaskState) + Sync) {
         let mut waiting = lock(&self.waiting);
         let (results, _) = std::mem::take(&mut *waiting);

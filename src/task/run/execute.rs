@@ -68,7 +68,8 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
 
     let mut unchecked = None;
     let finished = returned.map(|returned| {
-        // A read of what another task has not written yet may be why the work failed, so it comes first.
+        // A read of what another task has not written yet may be why the work failed, so it comes
+        // first.
         (run.check_reads)(&check.stamped.symlinks(), &state.discovered.trace)?;
         let value = returned?;
         state.value = encode(id, &value)?;

@@ -80,8 +80,8 @@ fn find_remotely(run: &TaskRun, check: &mut Check) -> Result<Option<Found>> {
     find_by_lists(run, check, &check.remote_lists, |key| Ok(fetch(key)))
 }
 
-/// The second step for a task that discovers its inputs. What a list's queries are answered now gives
-/// a full key, and an entry under that key is the result of work that got those very answers.
+/// The second step for a task that discovers its inputs. What a list's queries are answered now
+/// gives a full key, and an entry under that key is the result of work that got those very answers.
 fn find_by_lists(
     run: &TaskRun,
     check: &Check,
@@ -148,7 +148,8 @@ fn miss_if_damaged<T>(
     }
 }
 
-/// Checks that the entry belongs to this key and obeys the output rules. Gives its top-level outputs.
+/// Checks that the entry belongs to this key and obeys the output rules. Gives its top-level
+/// outputs.
 pub fn check_entry(owner: Owner, check: &Check, found: &Found) -> Result<ByteList> {
     let Found { entry, discovered } = found;
     if entry.label.key != discovered.full_key(&check.key) || entry.label.id != owner.task.id() {
@@ -177,8 +178,9 @@ pub fn state_after_restore(
     TaskState { header, value: entry.value, inputs: check.input_lists.clone(), outputs, discovered }
 }
 
-/// Waits for the lock on one key of a store that several checkouts share. It is held from before the
-/// lookup until the result is stored, so that one checkout runs the work and the others get a hit.
+/// Waits for the lock on one key of a store that several checkouts share. It is held from before
+/// the lookup until the result is stored, so that one checkout runs the work and the others get a
+/// hit.
 ///
 /// There is none if the store is private, unwritable or not to be used.
 pub fn lock_key(

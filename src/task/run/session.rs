@@ -1,7 +1,7 @@
 //! What the tasks of one run share, and what that run writes to the state log.
 //!
-//! A task's new state is appended at once. New stamps and notes of use only save time later, so they
-//! are gathered and written together at the end.
+//! A task's new state is appended at once. New stamps and notes of use only save time later, so
+//! they are gathered and written together at the end.
 
 use std::collections::HashSet;
 use std::mem;
@@ -17,7 +17,7 @@ use crate::platform::{self, hooks};
 use crate::stamp::FileTime;
 use crate::task::define::{self, Project};
 use crate::task::stamps::discovery::Answers;
-use crate::task::stamps::{Parts, StampTable, young_outputs};
+use crate::task::stamps::{InputSets, StampTable, young_outputs};
 use crate::task::storage::{
     self, Changes, Compaction, Ending, LastRun, Maps, NOTE_USE_INTERVAL, StoredState, TaskFiles,
     TaskState, Topic, TransientLock,
@@ -105,8 +105,8 @@ impl<'a> Session<'a> {
         last_used.is_none_or(|used| distance(used) > NOTE_USE_INTERVAL)
     }
 
-    /// Notes that the task `id` was up to date. Other checkouts do not read this log, so in a shared
-    /// store the entries of its `state` are marked too.
+    /// Notes that the task `id` was up to date. Other checkouts do not read this log, so in a
+    /// shared store the entries of its `state` are marked too.
     pub(super) fn note_use<'s>(&self, id: &str, state: impl FnOnce() -> &'s TaskState) {
         lock(&self.pending).used.push(Bytes::copy_from_slice(id.as_bytes()));
         if self.project.cache.shares_store() {
@@ -122,7 +122,8 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// For an up-to-date task. If it `has_new_stamps`, saving them spares the next check the hashing.
+    /// For an up-to-date task. If it `has_new_stamps`, saving them spares the next check the
+    /// hashing.
     pub(super) fn refresh(&self, last: &LastRun, has_new_stamps: bool) {
         if self.is_note_due(last.last_used) || !last.is_in_log {
             self.note_use(&last.state.header.id, || &last.state);
@@ -139,7 +140,8 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Saves the state after a run or a restore. A failure costs only time later, so it is a warning.
+    /// Saves the state after a run or a restore. A failure costs only time later, so it is a
+    /// warning.
     ///
     /// `task_lock` is the task's lock, or the reason why the cache cannot be written.
     pub(super) fn save(&self, state: &TaskState, task_lock: &Result<TransientLock>) {
@@ -189,7 +191,7 @@ impl<'a> Session<'a> {
     }
 
     /// Writes what was gathered, and gives what was scanned. A failure costs only time later.
-    pub fn finish(self) -> Parts {
+    pub fn finish(self) -> InputSets {
         self.store_deferred();
         let Pending { used, refreshed, young, young_outputs } =
             mem::take(&mut *lock(&self.pending));
@@ -198,7 +200,7 @@ impl<'a> Session<'a> {
             if young_outputs >= MIN_YOUNG_OUTPUTS { self.rehash(&young) } else { Vec::new() };
         let stamps = self.table.new_stamps();
         if used.is_empty() && refreshed.is_empty() && stamps.is_empty() {
-            return self.table.into_parts();
+            return self.table.into_sets();
         }
 
         let change = |maps: &Arc<Maps>, changes: &mut Changes| {
@@ -231,7 +233,7 @@ impl<'a> Session<'a> {
         if let Err(error) = states.log.write(Compaction::IfDue, change, remove_own_states) {
             tracing::debug!(%error, "the stamps and uses of this run are not recorded");
         }
-        self.table.into_parts()
+        self.table.into_sets()
     }
 
     /// For each of the `young` states, its bytes with outputs that are no longer young.

@@ -77,7 +77,8 @@ pub fn store_if_sound(
     None
 }
 
-/// Describes the inputs or dependencies' outputs that changed during the work that left `state`, if any.
+/// Describes the inputs or dependencies' outputs that changed during the work that left `state`, if
+/// any.
 ///
 /// The end of the work invalidated the run's stamps, so every file is statted afresh.
 pub fn changed_during_work(run: &TaskRun, check: &Check, state: &TaskState) -> Option<String> {
@@ -149,7 +150,8 @@ pub fn write_to_disk(
     let on_disk = store.read_entry(key).ok().flatten();
     let on_disk = on_disk.and_then(|entry| ReadLists::in_entry(&entry, key).ok().flatten());
     let mut lists = ReadLists::of(discovered.queries());
-    // Publishing replaces the remote lists, so those are carried along, or other checkouts would miss.
+    // Publishing replaces the remote lists, so those are carried along, or other checkouts would
+    // miss.
     lists.extend(remote_lists);
     lists.extend(&on_disk.unwrap_or_default());
     store.write_entry(key, &lists.to_entry(&label.id, key, label.cost)?)?;

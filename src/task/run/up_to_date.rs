@@ -1,9 +1,9 @@
 //! Deciding whether a task is up to date, and if it is not, why.
 //!
-//! A task is up to date if its last run in this checkout was cached, its fingerprint is the same
-//! as then, the inputs that it discovered are too, and its outputs are as that run left them.
-//! [`Check::new`] decides this. Most tasks never get there, since [`reuse_if_untouched`] sees from the
-//! stored bytes that nothing differs. Neither writes anything.
+//! A task is up to date if its last run in this checkout was cached, its fingerprint is the same as
+//! then, the inputs that it discovered are too, and its outputs are as that run left them.
+//! [`Check::new`] decides this. Most tasks never get there, since [`reuse_if_untouched`] sees from
+//! the stored bytes that nothing differs. Neither writes anything.
 
 use serde::{Serialize, de::DeserializeOwned};
 

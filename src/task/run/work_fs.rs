@@ -84,8 +84,8 @@ impl WorkFs {
             .is_ok_and(|target| !reads.names_of(&target).is_empty())
     }
 
-    /// What the work discovered, apart from its own `outputs`. `carried` is added to it: reads of an
-    /// earlier run, with their answers from before this one.
+    /// What the work discovered, apart from its own `outputs`. `carried` is added to it: reads of
+    /// an earlier run, with their answers from before this one.
     pub fn finish(&self, run: &TaskRun, outputs: &ByteList, carried: &[Observation]) -> Discovered {
         // A file that a dependency wrote just now is too young to judge by the clock.
         let is_as_dependency_left = |path: &[u8], now: &Stamp| {
@@ -149,7 +149,8 @@ fn cause_of(reason: &Reason) -> RerunCause {
 impl NameRequests {
     /// Calls `name` for each request while `work` runs.
     ///
-    /// That takes a thread. `TrackedFs` has no lifetime, so it cannot borrow the task's areas itself.
+    /// That takes a thread. `TrackedFs` has no lifetime, so it cannot borrow the task's areas
+    /// itself.
     pub fn serve_during<T>(
         self,
         name: impl Fn(Vec<u8>) -> Result<()> + Send,

@@ -14,8 +14,8 @@ use crate::task::storage::{Discovered, ObservationId, StoredState};
 use crate::task::{paths, snapshots};
 use crate::tracked_fs::reads::{Answer, Observation, Observer, Query, QueryKind};
 
-/// Is given a query, and whether its path is known not to be a symlink. Tells whether the answer may
-/// depend on another task's output.
+/// Is given a query, and whether its path is known not to be a symlink. Tells whether the answer
+/// may depend on another task's output.
 pub type MayBeWritten<'a> = &'a (dyn Fn(&Query, bool) -> bool + Sync);
 
 /// What one run has found out about the queries of its tasks.
@@ -67,8 +67,8 @@ impl Answers {
         Discovered { trace: answers.map(observe).collect() }
     }
 
-    /// Whether every observation of `state` that has one of these `ids` still holds. If so, it gives
-    /// those that may depend on another task's output.
+    /// Whether every observation of `state` that has one of these `ids` still holds. If so, it
+    /// gives those that may depend on another task's output.
     pub fn confirm(
         &self,
         table: &StampTable,
@@ -174,8 +174,8 @@ fn rows(table: &StampTable, paths: &ByteList) -> Vec<Row> {
     };
     let row_of = |(path, stamp): (&[u8], Stamp)| match stamp.stat.kind {
         FileKind::Dir => {
-            let part = table.directory(&[path, b"\0"].concat(), path, None);
-            part.map_or_else(|_| unreadable(), |part| part.snapshot.row(0))
+            let set = table.directory(&[path, b"\0"].concat(), path, None);
+            set.map_or_else(|_| unreadable(), |set| set.snapshot.row(0))
         }
         _ => Row { stamp, below: None },
     };
@@ -197,8 +197,8 @@ pub fn differences<'a>(
     })
 }
 
-/// Joins the reason that the declared inputs give with what changed among the discovered ones, in the
-/// order that the documentation of [`Reason`] promises.
+/// Joins the reason that the declared inputs give with what changed among the discovered ones, in
+/// the order that the documentation of [`Reason`] promises.
 pub fn first_reason(
     declared: Option<Reason>,
     last: &Discovered,

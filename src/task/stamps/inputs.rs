@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::part::Part;
+use super::input_set::InputSet;
 use super::table::StampTable;
 use crate::error::Result;
 use crate::platform::FileKind;
@@ -15,12 +15,12 @@ use crate::task::storage::{Hash, InputList};
 pub struct StampedInputs {
     named: Table,
     /// The named directories, and then what each search found.
-    parts: Vec<Arc<Part>>,
+    sets: Vec<Arc<InputSet>>,
 }
 
-/// Is given a part's name and a test for the paths that it may hold. If it gives a part, that is used
+/// Is given a set's name and a test for the paths that it may hold. If it gives a set, that is used
 /// in place of a scan.
-pub type Substitute<'a> = &'a mut dyn FnMut(&[u8], &dyn Fn(&[u8]) -> bool) -> Option<Arc<Part>>;
+pub type Substitute<'a> = &'a mut dyn FnMut(&[u8], &dyn Fn(&[u8]) -> bool) -> Option<Arc<InputSet>>;
 
 impl StampedInputs {
     pub fn new(table: &StampTable, inputs: &FileInputs) -> Result<StampedInputs> {
@@ -34,25 +34,25 @@ impl StampedInputs {
     ) -> Result<StampedInputs> {
         let root = &table.project.root;
         let named = table.files(inputs.named_list(), OnUnreadable::Fail)?;
-        let mut parts = Vec::new();
+        let mut sets = Vec::new();
         for (dir, _) in named.iter().filter(|(_, stamp)| stamp.stat.kind == FileKind::Dir) {
             let filter = inputs.filter_below(dir);
             let name = [dir, b"\0", filter.as_ref().map_or(&[], |digest| &digest[..])].concat();
             let is_excluded = |path: &[u8], is_dir| !inputs.is_named(path, is_dir);
             let leaves_out = filter.is_some().then_some(&is_excluded as _);
-            let part = substitute(&name, &|path| paths::is_within(path, dir));
-            parts.push(part.map_or_else(|| table.directory(&name, dir, leaves_out), Ok)?);
+            let set = substitute(&name, &|path| paths::is_within(path, dir));
+            sets.push(set.map_or_else(|| table.directory(&name, dir, leaves_out), Ok)?);
         }
         for search in inputs.searches() {
             let name = search.name();
-            let part = substitute(&name, &|path| search.matches(path));
-            let part = part.map_or_else(|| table.search(&name, || search.find(root)), Ok)?;
-            parts.push(match inputs.less_own_symlinks(root, &part.snapshot.listed.paths) {
-                Some(kept) => Arc::new(Part::new(part.snapshot.select(&kept), None)),
-                None => part,
+            let set = substitute(&name, &|path| search.matches(path));
+            let set = set.map_or_else(|| table.search(&name, || search.find(root)), Ok)?;
+            sets.push(match inputs.less_own_symlinks(root, &set.snapshot.listed.paths) {
+                Some(kept) => Arc::new(InputSet::new(set.snapshot.select(&kept), None)),
+                None => set,
             });
         }
-        Ok(StampedInputs { named, parts })
+        Ok(StampedInputs { named, sets })
     }
 
     /// The named files make a list for each directory, so that tasks which each name one source and
@@ -70,31 +70,31 @@ impl StampedInputs {
     }
 
     pub fn lists(&self) -> Vec<InputList> {
-        self.named_lists().chain(self.parts.iter().map(|part| part.list().clone())).collect()
+        self.named_lists().chain(self.sets.iter().map(|set| set.list().clone())).collect()
     }
 
     /// Whether the lists have these digests.
     pub fn has_digests(&self, digests: &[Hash]) -> bool {
         let named = self.named_lists().map(|list| list.digest);
-        named.chain(self.parts.iter().map(|part| part.digest())).eq(digests.iter().copied())
+        named.chain(self.sets.iter().map(|set| set.digest())).eq(digests.iter().copied())
     }
 
     /// The inputs that are symlinks.
     pub fn symlinks(&self) -> Vec<&[u8]> {
         let named = self.named.iter().filter(|(_, stamp)| stamp.symlink_digest != 0);
-        let others = self.parts.iter().flat_map(|part| part.symlinks().iter());
+        let others = self.sets.iter().flat_map(|set| set.symlinks().iter());
         named.map(|(path, _)| path).chain(others).collect()
     }
 
     /// All the inputs as one snapshot, which lists the named paths and the files that globs match.
     pub fn to_snapshot(&self) -> Snapshot {
         let named = Snapshot { style: Style::Hash, listed: self.named.clone(), below: Vec::new() };
-        match &self.parts[..] {
+        match &self.sets[..] {
             [] => return named,
             [only] if named.listed.len() == 0 => return only.snapshot.clone(),
             _ => {}
         }
-        let snapshots = self.parts.iter().map(|part| &part.snapshot).chain([&named]);
+        let snapshots = self.sets.iter().map(|set| &set.snapshot).chain([&named]);
         let rows = snapshots.flat_map(|snapshot| {
             snapshot
                 .listed

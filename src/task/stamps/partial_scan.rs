@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
+use super::input_set::InputSet;
 use super::inputs::StampedInputs;
-use super::part::Part;
-use super::table::{Parts, StampTable};
+use super::table::{InputSets, StampTable};
 use crate::platform::{self, FileKind};
 use crate::stamp::{OnUnreadable, Snapshot, Table};
 use crate::task::define::FileInputs;
@@ -23,19 +23,19 @@ const MAX_SAVED: usize = 16;
 pub struct Saves<'a> {
     pub files: &'a [Vec<u8>],
     /// What that run scanned.
-    pub parts: &'a Parts,
+    pub sets: &'a InputSets,
 }
 
 /// The task's inputs, unless they are too few for a partial scan to spare anything.
 pub fn stamp(table: &StampTable, inputs: &FileInputs, saves: Saves) -> Option<StampedInputs> {
     let is_large =
-        |part: &&Arc<Part>| part.snapshot.tables().map(Table::len).sum::<usize>() >= MIN_FILES;
+        |set: &&Arc<InputSet>| set.snapshot.tables().map(Table::len).sum::<usize>() >= MIN_FILES;
     if saves.files.len() > MAX_SAVED {
         return None;
     }
     let mut is_partial = false;
     let stamped = StampedInputs::with(table, inputs, &mut |name, may_hold| {
-        let last = saves.parts.0.get(name).filter(is_large)?;
+        let last = saves.sets.0.get(name).filter(is_large)?;
         restamp_saved_files(table, last, saves.files, may_hold).inspect(|_| is_partial = true)
     });
     stamped.ok().filter(|_| is_partial)
@@ -44,10 +44,10 @@ pub fn stamp(table: &StampTable, inputs: &FileInputs, saves: Saves) -> Option<St
 /// `last` with new stamps for the saved files, unless a file was added to it or removed.
 fn restamp_saved_files(
     table: &StampTable,
-    last: &Arc<Part>,
+    last: &Arc<InputSet>,
     saved: &[Vec<u8>],
     may_hold: &dyn Fn(&[u8]) -> bool,
-) -> Option<Arc<Part>> {
+) -> Option<Arc<InputSet>> {
     let old = &last.snapshot;
     let mut edited = Vec::new();
     for path in saved {
@@ -72,5 +72,5 @@ fn restamp_saved_files(
     };
     let below = old.below.iter().map(|(index, table)| (*index, patch(table))).collect();
     let snapshot = Snapshot { style: old.style, listed: patch(&old.listed), below };
-    Some(Arc::new(Part::new(snapshot, None)))
+    Some(Arc::new(InputSet::new(snapshot, None)))
 }

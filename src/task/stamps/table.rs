@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex, RwLock};
 
 use bytes::Bytes;
 
-use super::part::Part;
+use super::input_set::InputSet;
 use crate::error::{Error, Result};
 use crate::parallel::threads::{self, lock, read_lock, write_lock};
 use crate::platform::{self, Cursor, FileKind, OpenDir, Stat};
@@ -22,9 +22,9 @@ use crate::task::storage::{self, Entries, Maps, Topic};
 
 const FILES_PER_JOB: usize = 256;
 
-/// The parts that a run has scanned, by name.
+/// The sets that a run has scanned, by name.
 #[derive(Default)]
-pub struct Parts(pub(super) HashMap<Vec<u8>, Arc<Part>>);
+pub struct InputSets(pub(super) HashMap<Vec<u8>, Arc<InputSet>>);
 
 pub struct StampTable<'a> {
     pub(super) project: &'a Project,
@@ -32,13 +32,13 @@ pub struct StampTable<'a> {
     pub maps: Arc<Maps>,
     /// It starts at one.
     generation: AtomicU32,
-    /// For each of the log's sorted stamps, the last generation in which a stat confirmed it. A lone
-    /// task has nobody to share that with, so for it this is empty.
+    /// For each of the log's sorted stamps, the last generation in which a stat confirmed it. A
+    /// lone task has nobody to share that with, so for it this is empty.
     confirmed: Vec<AtomicU32>,
     /// The stamps that the log lacks or has only among its later entries.
     others: RwLock<HashMap<Bytes, Known>>,
     has_others: AtomicBool,
-    parts: Mutex<HashMap<Vec<u8>, Arc<Mutex<PartSlot>>>>,
+    sets: Mutex<HashMap<Vec<u8>, Arc<Mutex<SetSlot>>>>,
     opened_root: Option<OpenDir>,
 }
 
@@ -54,8 +54,8 @@ struct Known {
 }
 
 #[derive(Default)]
-struct PartSlot {
-    part: Option<Arc<Part>>,
+struct SetSlot {
+    set: Option<Arc<InputSet>>,
     generation: u32,
     is_new: bool,
 }
@@ -71,7 +71,7 @@ impl<'a> StampTable<'a> {
             confirmed: (0..count).map(|_| AtomicU32::new(0)).collect(),
             others: RwLock::default(),
             has_others: AtomicBool::new(false),
-            parts: Mutex::default(),
+            sets: Mutex::default(),
             opened_root: is_shared.then(|| OpenDir::new(&project.root)),
         }
     }
@@ -298,17 +298,17 @@ impl<'a> StampTable<'a> {
         }
     }
 
-    /// The current part called `name`, from `find` unless another task has just found it.
+    /// The current set called `name`, from `find` unless another task has just found it.
     pub(super) fn search(
         &self,
         name: &[u8],
         find: impl FnOnce() -> Result<ByteList>,
-    ) -> Result<Arc<Part>> {
-        self.part(name, |slot| {
+    ) -> Result<Arc<InputSet>> {
+        self.set(name, |slot| {
             let listed = self.files(&find()?, OnUnreadable::Fail)?;
             let snapshot = Snapshot { style: Style::Hash, listed, below: Vec::new() };
-            let same = slot.part.take().filter(|old| old.snapshot == snapshot);
-            Ok(same.unwrap_or_else(|| Arc::new(Part::new(snapshot, None))))
+            let same = slot.set.take().filter(|old| old.snapshot == snapshot);
+            Ok(same.unwrap_or_else(|| Arc::new(InputSet::new(snapshot, None))))
         })
     }
 
@@ -319,40 +319,40 @@ impl<'a> StampTable<'a> {
         name: &[u8],
         path: &[u8],
         leaves_out: Option<LeavesOut>,
-    ) -> Result<Arc<Part>> {
-        self.part(name, |slot| {
+    ) -> Result<Arc<InputSet>> {
+        self.set(name, |slot| {
             let paths = ByteList::of(&[path]);
-            let old = slot.part.take().or_else(|| {
+            let old = slot.set.take().or_else(|| {
                 let stored = self.maps[Topic::Stamps].get(name)?;
                 let digest = *stored.first_chunk()?;
                 let row = storage::decode_row(&stored.slice(size_of_val(&digest)..))?;
                 let snapshot = Snapshot::from_rows(Style::Hash, paths.clone(), [row].into_iter());
-                Some(Arc::new(Part::new(snapshot, Some(digest))))
+                Some(Arc::new(InputSet::new(snapshot, Some(digest))))
             });
             let scanner = Scanner { leaves_out, ..self.input_scanner() };
             let scan = scanner.scan(&paths, old.as_ref().map(|old| &old.snapshot))?;
             slot.is_new |= scan.is_new;
             let same = old.filter(|_| !scan.is_new);
-            Ok(same.unwrap_or_else(|| Arc::new(Part::new(scan.snapshot, None))))
+            Ok(same.unwrap_or_else(|| Arc::new(InputSet::new(scan.snapshot, None))))
         })
     }
 
-    /// Tasks that want one part at once wait for a single scan.
-    fn part(
+    /// Tasks that want one set at once wait for a single scan.
+    fn set(
         &self,
         name: &[u8],
-        scan: impl FnOnce(&mut PartSlot) -> Result<Arc<Part>>,
-    ) -> Result<Arc<Part>> {
+        scan: impl FnOnce(&mut SetSlot) -> Result<Arc<InputSet>>,
+    ) -> Result<Arc<InputSet>> {
         let wanted = self.generation();
-        let slot = lock(&self.parts).entry(name.to_vec()).or_default().clone();
+        let slot = lock(&self.sets).entry(name.to_vec()).or_default().clone();
         let slot = &mut *lock(&slot);
-        if let Some(part) = slot.part.as_ref().filter(|_| slot.generation >= wanted) {
-            return Ok(part.clone());
+        if let Some(set) = slot.set.as_ref().filter(|_| slot.generation >= wanted) {
+            return Ok(set.clone());
         }
         let generation = self.generation();
-        let part = scan(slot)?;
+        let set = scan(slot)?;
         slot.generation = generation;
-        Ok(slot.part.insert(part).clone())
+        Ok(slot.set.insert(set).clone())
     }
 
     /// The stamps that the log lacks.
@@ -360,19 +360,19 @@ impl<'a> StampTable<'a> {
         let others = read_lock(&self.others);
         let files = others.iter().filter(|(_, known)| known.is_new);
         let files = files.map(|(path, it)| (path.clone(), it.stamp.to_bytes().to_vec().into()));
-        let parts = lock(&self.parts);
-        let directories = parts.iter().filter_map(|(name, slot)| {
+        let sets = lock(&self.sets);
+        let directories = sets.iter().filter_map(|(name, slot)| {
             let slot = lock(slot);
-            let part = slot.part.as_ref().filter(|_| slot.is_new)?;
-            let row = storage::encode_row(&part.snapshot.row(0));
-            Some((name.clone().into(), [&part.digest()[..], &row].concat().into()))
+            let set = slot.set.as_ref().filter(|_| slot.is_new)?;
+            let row = storage::encode_row(&set.snapshot.row(0));
+            Some((name.clone().into(), [&set.digest()[..], &row].concat().into()))
         });
         files.chain(directories).collect()
     }
 
-    pub fn into_parts(self) -> Parts {
-        let parts = std::mem::take(&mut *lock(&self.parts)).into_iter();
-        Parts(parts.filter_map(|(name, slot)| Some((name, lock(&slot).part.take()?))).collect())
+    pub fn into_sets(self) -> InputSets {
+        let sets = std::mem::take(&mut *lock(&self.sets)).into_iter();
+        InputSets(sets.filter_map(|(name, slot)| Some((name, lock(&slot).set.take()?))).collect())
     }
 }
 

@@ -1,9 +1,9 @@
 //! Sparing the run after a build from hashing every output again.
 //!
-//! An output is stamped right after it is written, so its stamp is young: a second write in the same
-//! tick would leave the stat as it is. But once the file system's clock has passed that tick, every
-//! write changes the stat. So a plan ends by reading that clock and then hashing its outputs once
-//! more. The work that wrote them has returned, so no write is still under way.
+//! An output is stamped right after it is written, so its stamp is young: a second write in the
+//! same tick would leave the stat as it is. But once the file system's clock has passed that tick,
+//! every write changes the stat. So a plan ends by reading that clock and then hashing its outputs
+//! once more. The work that wrote them has returned, so no write is still under way.
 //!
 //! Such a stamp keeps its epoch, so it does not vouch for the bytes after a power cut.
 

@@ -19,8 +19,8 @@ impl Discovered {
         self.trace.chunk_by(|a, b| a.query == b.query).map(|alike| &alike[0].query)
     }
 
-    /// The key of the result, given the key of the declared inputs. The two are equal if nothing was
-    /// discovered.
+    /// The key of the result, given the key of the declared inputs. The two are equal if nothing
+    /// was discovered.
     pub fn full_key(&self, declared_key: &Hash) -> Hash {
         if self.is_empty() {
             return *declared_key;

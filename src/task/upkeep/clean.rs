@@ -31,7 +31,8 @@ impl TaskCache {
     /// ```
     ///
     /// # Errors
-    /// If the cache cannot be locked, or a file cannot be removed. The rest is cleaned all the same.
+    /// If the cache cannot be locked, or a file cannot be removed. The rest is cleaned all the
+    /// same.
     pub fn clean(&self, module: &str, task: &str) -> Result<Vec<String>> {
         let project = Project::new(self)?;
         let is_chosen = |id: &str| {

@@ -21,9 +21,9 @@ impl TaskCache {
     /// removes what is damaged or left over, and what has been in the trash for longer than the
     /// [trash's age](Retention::trash_age). It gives what it removed.
     ///
-    /// It also forgets each task that seems to exist no longer, with its private cache. That is a task
-    /// with no stored result left, whose outputs are all gone. One that has no outputs must also
-    /// have gone unused for the retention's [age](Retention::max_age).
+    /// It also forgets each task that seems to exist no longer, with its private cache. That is a
+    /// task with no stored result left, whose outputs are all gone. One that has no outputs must
+    /// also have gone unused for the retention's [age](Retention::max_age).
     ///
     /// It is safe beside running builds, which wait only while they store or restore. A task whose
     /// outputs are in place stays a hit. It reads every entry.

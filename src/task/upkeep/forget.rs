@@ -7,7 +7,8 @@ use crate::store::disk;
 use crate::task::define::{Project, TaskCache};
 
 /// Removes a task's outputs by the one rule, and then all that this checkout knows of it. The state
-/// goes last, so that after a failure or a kill it still proves the remaining outputs to be the task's.
+/// goes last, so that after a failure or a kill it still proves the remaining outputs to be the
+/// task's.
 pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> {
     let cache = &project.cache;
     let files = cache.task_files(id);

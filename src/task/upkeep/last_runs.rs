@@ -20,7 +20,8 @@ pub struct LastRuns {
     uses: HashMap<Hash, (Time, bool)>,
     /// The tasks that have no output on disk, so that their states prove nothing about any file.
     without_files: Vec<LastRun>,
-    /// A task that was last noted as used before this time has not been used since its interval ended.
+    /// A task that was last noted as used before this time has not been used since its interval
+    /// ended.
     recently: Option<Time>,
 }
 
@@ -47,16 +48,16 @@ impl LastRuns {
         self.uses.get(&entry.key).map_or(entry.stat.mtime, |(used, _)| entry.stat.mtime.max(*used))
     }
 
-    /// The entries with the highest ranks are kept. A result that is in place, and whose next note of
-    /// use is not due yet, may be in use this very moment.
+    /// The entries with the highest ranks are kept. A result that is in place, and whose next note
+    /// of use is not due yet, may be in use this very moment.
     pub fn rank(&self, entry: &EntryFile) -> (bool, Time) {
         let used = self.last_use(entry);
         let is_in_place = self.uses.get(&entry.key).is_some_and(|(_, is_in_place)| *is_in_place);
         (is_in_place && Some(used) >= self.recently, used)
     }
 
-    /// Removes the states of the tasks that seem to exist no longer, and compacts the log. `kept` is
-    /// the keys of the entries that stay. Gives how many tasks and bytes that removed.
+    /// Removes the states of the tasks that seem to exist no longer, and compacts the log. `kept`
+    /// is the keys of the entries that stay. Gives how many tasks and bytes that removed.
     pub fn forget_unused(
         self,
         cache: &TaskCache,
@@ -68,7 +69,8 @@ impl LastRuns {
         let is_unused = |last: &&LastRun| {
             let header = &last.state.header;
             let is_old = last.last_used.zip(oldest).is_some_and(|(used, oldest)| used < oldest);
-            // A cleaned or failed task has no result, and its state still says how it must run next.
+            // A cleaned or failed task has no result, and its state still says how it must run
+            // next.
             let has_lost_outputs =
                 header.ending == Ending::Cached && !last.state.outputs.listed.paths.is_empty();
             !kept.contains(&header.key) && (is_old || has_lost_outputs)

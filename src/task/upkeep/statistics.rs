@@ -64,7 +64,8 @@ impl fmt::Display for Statistics {
 }
 
 impl TaskCache {
-    /// Measures the store on disk, the states and the trash, at the cost of a stat for each file in them.
+    /// Measures the store on disk, the states and the trash, at the cost of a stat for each file in
+    /// them.
     ///
     /// # Errors
     /// If a directory of the store cannot be listed.

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::changes::Cause;
-use crate::platform::{self, FileKind};
+use crate::changes::{self, Cause};
+use crate::platform::FileKind;
 use crate::stamp::{ByteList, Row, Stamp, Table, walk};
 
 /// A query, with the answer that the work got.
@@ -91,12 +91,7 @@ impl Query {
     }
 
     pub fn is_outside_root(&self) -> bool {
-        // A normal path keeps a `..` that follows a symlink, and that may lead anywhere.
-        let is_outside = |path: &[u8]| {
-            path != b"." && (platform::is_absolute(path) || !platform::is_plain(path))
-        };
-        self.kind == QueryKind::RootIdentity
-            || self.path().is_some_and(|path| !path.is_empty() && is_outside(path))
+        self.kind == QueryKind::RootIdentity || self.path().is_some_and(changes::is_outside_root)
     }
 
     /// Whether the work of a task can have made this query.

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::platform;
+use crate::changes;
 use crate::stamp::walk;
 use crate::store::record;
 use crate::tracked_fs::reads::Answer;
@@ -110,7 +110,7 @@ impl Claims {
 impl Note {
     fn is_outside_root(&self) -> bool {
         let (Note::Claim { path, .. } | Note::Directory(path) | Note::Temporary(path)) = self;
-        platform::is_absolute(path)
+        changes::is_outside_root(path)
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 
 use super::claims::{Claim, Note};
-use super::owner::Owner;
+use super::ownership::Ownership;
 use super::replace::{HardLinks, Replacement};
 use super::writer::Writer;
 use crate::error::{IoContext, Result};
@@ -22,7 +22,7 @@ pub struct SourceWrites {
     source: Bytes,
     /// All the tracker's sources. None of them can be an output.
     sources: ByteList,
-    owner: Arc<Owner>,
+    ownership: Arc<Ownership>,
     start: Arc<WorkStart>,
     entries: Mutex<BTreeMap<Bytes, Entry>>,
 }
@@ -49,13 +49,13 @@ impl SourceWrites {
     pub fn new(
         source: &Bytes,
         sources: &ByteList,
-        owner: &Arc<Owner>,
+        ownership: &Arc<Ownership>,
         start: &Arc<WorkStart>,
     ) -> SourceWrites {
         SourceWrites {
             source: source.clone(),
             sources: sources.clone(),
-            owner: owner.clone(),
+            ownership: ownership.clone(),
             start: start.clone(),
             entries: Mutex::default(),
         }
@@ -87,10 +87,10 @@ impl SourceWrites {
             Some(entry) => matches!(entry, Entry::Rewritten(_)),
             None if self.sources.find(path).is_some() => true,
             None if names.contains(&self.source) && !self.is_former_link(target) => true,
-            None if !names.is_empty() && !self.owner.is_known_output(path) => true,
+            None if !names.is_empty() && !self.ownership.is_known_output(path) => true,
             None if names.contains(path) && contents.is_some_and(keeps_an_edit) => true,
             None => {
-                self.owner.make_room(target, contents)?;
+                self.ownership.make_room(target, contents)?;
                 // A symlink or a device that is still there is a user's, and the write goes
                 // through.
                 let found = target.absolute.symlink_metadata();
@@ -104,7 +104,7 @@ impl SourceWrites {
     /// Whether `target` is a former output that is a symlink or a hard link, as to its source.
     fn is_former_link(&self, target: &Target) -> bool {
         let is_link = |it: std::fs::Metadata| it.is_symlink() || platform::has_hard_links(&it);
-        self.owner.is_former_output(&target.normal)
+        self.ownership.is_former_output(&target.normal)
             && target.absolute.symlink_metadata().is_ok_and(is_link)
     }
 
@@ -112,13 +112,13 @@ impl SourceWrites {
     /// earlier content back. What it wrote may then hold the edit, so the file is now a user's.
     fn keeps_an_edit(&self, path: &[u8], before: &Stamp, after: &Stamp) -> bool {
         before.stat.kind == FileKind::File
-            && !self.owner.claims_on(path).is_empty()
+            && !self.ownership.claims_on(path).is_empty()
             && !self.is_as_left(path, before, true)
             && !self.is_as_left(path, after, false)
     }
 
     fn stamp_output(&self, path: &[u8]) -> Stamp {
-        self.scan(&self.owner.observer.outputs, &ByteList::of(&[path])).listed.stamp(0)
+        self.scan(&self.ownership.observer.outputs, &ByteList::of(&[path])).listed.stamp(0)
     }
 
     fn note_of(&self, path: &Bytes, left: Answer) -> Note {
@@ -126,7 +126,7 @@ impl SourceWrites {
     }
 
     fn scan(&self, stamps: &Stamps, paths: &ByteList) -> Snapshot {
-        stamps.scan(self.owner.observer.normalizer.base(), paths, Some(&self.start))
+        stamps.scan(self.ownership.observer.normalizer.base(), paths, Some(&self.start))
     }
 
     /// Stamps what the work wrote. `succeeded` tells whether its result is to be remembered.
@@ -138,14 +138,14 @@ impl SourceWrites {
             match entries.get(&path) {
                 // A user's file that another program both read and wrote is rewritten.
                 Some(Entry::Announced(before))
-                    if (before.stamp.exists() && !self.owner.is_former_output(&path))
+                    if (before.stamp.exists() && !self.ownership.is_former_output(&path))
                         || self.keeps_an_edit(&path, &before.stamp, &self.stamp_output(&path)) =>
                 {
                     entries.insert(path, Entry::Rewritten(None));
                 }
                 // Work that finds its earlier output and does not write it again still needs it.
                 None if self
-                    .owner
+                    .ownership
                     .claims_on(&path)
                     .iter()
                     .any(|claim| claim.source == self.source) =>
@@ -161,7 +161,7 @@ impl SourceWrites {
 
         let (mut rewritten, outputs): (BTreeMap<_, _>, BTreeMap<_, _>) =
             entries.into_iter().partition(|(_, entry)| matches!(entry, Entry::Rewritten(_)));
-        let after = self.scan(&self.owner.observer.outputs, &outputs.keys().collect());
+        let after = self.scan(&self.ownership.observer.outputs, &outputs.keys().collect());
         let mut notes = Vec::new();
         for (index, (path, entry)) in outputs.into_iter().enumerate() {
             let after = after.row(index);
@@ -185,7 +185,7 @@ impl SourceWrites {
                 written.outputs.push(Observation::new(QueryKind::Output, path, answer));
             }
         }
-        if let Err(error) = self.owner.note(notes) {
+        if let Err(error) = self.ownership.note(notes) {
             tracing::warn!(%error, "cannot note what the work wrote");
         }
         written.rewritten = self.observe_rewritten(rewritten);
@@ -224,8 +224,8 @@ impl SourceWrites {
             // The work did not name this file, and its user may be the one who saved it.
             let is_users = entry != path
                 && old.exists()
-                && !self.owner.is_known_output(&entry)
-                && !self.owner.was_in_the_way(&entry);
+                && !self.ownership.is_known_output(&entry)
+                && !self.ownership.was_in_the_way(&entry);
             if is_users {
                 users.extend(has_changed.then_some(entry));
                 continue;
@@ -245,11 +245,14 @@ impl SourceWrites {
         let is_same = |left: Answer| {
             left.to_proof().is_some_and(|proof| proof.hash.is_some() && proof.hash == stamp.hash)
         };
-        self.owner.claims_on(path).iter().any(|claim| claim.left.map_or(trusts_killed_run, is_same))
+        self.ownership
+            .claims_on(path)
+            .iter()
+            .any(|claim| claim.left.map_or(trusts_killed_run, is_same))
     }
 
     fn observe_rewritten(&self, entries: BTreeMap<Bytes, Entry>) -> Vec<Observation> {
-        let after = self.scan(&self.owner.observer.files, &entries.keys().collect());
+        let after = self.scan(&self.ownership.observer.files, &entries.keys().collect());
         let observe = |(index, (path, entry)): (usize, (Bytes, Entry))| {
             let answer = match (entry, Answer::of_row(&path, &after.row(index))) {
                 // Someone else has written the file since.
@@ -274,10 +277,10 @@ impl Writer for SourceWrites {
         }
         let replacement = Replacement::plan(&target.absolute, contents);
         if let Some(replacement) = &replacement {
-            let temp = self.owner.observer.normalizer.normalize(&replacement.temp)?;
+            let temp = self.ownership.observer.normalizer.normalize(&replacement.temp)?;
             notes.push(Note::Temporary(temp.into()));
         }
-        self.owner.prepare(target, notes)?;
+        self.ownership.prepare(target, notes)?;
         let hard_links = if names.is_some() { HardLinks::Keep } else { HardLinks::Break };
         replacement
             .map_or(Ok(()), |it| it.write(contents, hard_links))
@@ -305,16 +308,16 @@ impl Writer for SourceWrites {
         if let Some(names) = names {
             lock(&self.entries)
                 .extend(names.into_iter().map(|name| (name, Entry::Rewritten(None))));
-            self.owner.prepare(target, Vec::new())?;
+            self.ownership.prepare(target, Vec::new())?;
         } else if matches!(earlier, Some(Entry::Written(Some(_)))) {
             // Another program, such as a formatter, goes over what the work wrote.
-            self.owner.prepare(target, vec![self.note_of(path, Answer::Unknown)])?;
+            self.ownership.prepare(target, vec![self.note_of(path, Answer::Unknown)])?;
             lock(&self.entries).insert(path.clone(), Entry::Written(None));
         } else if earlier.is_none() {
-            let before = self.scan(&self.owner.observer.outputs, &ByteList::of(&[path])).row(0);
+            let before = self.scan(&self.ownership.observer.outputs, &ByteList::of(&[path])).row(0);
             // A file that is there and is not the work's stays a user's if this run is killed.
             let is_free = !before.stamp.exists() || self.is_as_left(path, &before.stamp, true);
-            self.owner.prepare(
+            self.ownership.prepare(
                 target,
                 Vec::from_iter(is_free.then(|| self.note_of(path, Answer::Unknown))),
             )?;

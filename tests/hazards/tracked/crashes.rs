@@ -99,8 +99,8 @@ fn interrupted(
     (taken.load(SeqCst) > nth).then_some(outcome)
 }
 
-/// Calls `attempt` for each step of a build from `OLD` to `NEW`, until it says that there is no such
-/// step. The build after it goes on, goes back, or has no source left.
+/// Calls `attempt` for each step of a build from `OLD` to `NEW`, until it says that there is no
+/// such step. The build after it goes on, goes back, or has no source left.
 fn at_each_step(attempt: impl Fn(&Project, usize, usize) -> bool) {
     for (mode, name) in MODES.iter().enumerate() {
         for nth in 0.. {

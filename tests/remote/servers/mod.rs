@@ -13,7 +13,8 @@ pub struct RealServer {
 
 impl RealServer {
     pub fn start(name: &str) -> RealServer {
-        // The server lasts until the input of `cat` closes, which happens however this process ends.
+        // The server lasts until the input of `cat` closes, which happens however this process
+        // ends.
         let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/with-server"))
             .args([name, "sh", "-c", "env | grep ^SERVER_; echo; cat"])
             .stdin(Stdio::piped())

@@ -1,17 +1,17 @@
 //! Input files by their content alone, in the form that a task's key is a digest of.
 //!
-//! A task's inputs are stored as several lists, such as one for each glob. So if 1,000 tasks share a
-//! glob, its files are stored once.
+//! A task's inputs are stored as several lists, such as one for each glob. So if 1,000 tasks share
+//! a glob, its files are stored once.
 
 use std::path::PathBuf;
 
 use bytes::Bytes;
 
-use super::fingerprint::Hash;
 use crate::platform::{Buffer, FileKind};
 use crate::stamp::{Snapshot, Stamp};
 use crate::task::paths;
 use crate::task::snapshots::{self, FlatSnapshot};
+use crate::task::storage::fingerprint::Hash;
 
 /// A file's kind, whether it is executable, and its hash or zeros.
 type Content = [u8; 34];

@@ -90,8 +90,8 @@ impl TaskFiles {
     }
 }
 
-/// An exclusive lock whose file is removed with it. Each task and each key has a lock of its own, so
-/// the files would pile up if they stayed.
+/// An exclusive lock whose file is removed with it. Each task and each key has a lock of its own,
+/// so the files would pile up if they stayed.
 pub struct TransientLock {
     path: PathBuf,
     _lock: Lock,

@@ -86,7 +86,8 @@ impl StateLog {
         let loaded = &mut *lock(&self.loaded);
         let lock_path = self.path.with_extension("lock");
         let _lock = Lock::acquire(&lock_path, Sharing::Exclusive, self.lock_timeout)?;
-        // A read may fail only for the moment, and replacing the log would lose every state for good.
+        // A read may fail only for the moment, and replacing the log would lose every state for
+        // good.
         loaded
             .catch_up(&self.path)
             .map_err(|miss| Error::at(ErrorKind::Io, "add to", &self.path, miss))?;

@@ -6,10 +6,10 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::entry::Blob;
-use super::fingerprint::Hash;
 use crate::error::Error;
 use crate::parallel::threads;
 use crate::platform::{self, Privacy, hooks};
+use crate::task::storage::fingerprint::Hash;
 
 /// The buffer is small enough to stay in a core's cache between the read, the hash and the write.
 pub const BUFFER_BYTES: usize = 256 << 10;

@@ -7,13 +7,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::Deserialize;
 
-use super::discovered::Discovered;
-use super::fingerprint::Hash;
 use super::input_list::InputList;
 use super::log_maps::{Changes, Maps, Topic};
 use super::state::{Ending, TaskState};
 use crate::stamp::{Row, Snapshot, Stamp, Style, Table};
 use crate::store::record;
+use crate::task::storage::discovered::Discovered;
+use crate::task::storage::fingerprint::Hash;
 use crate::tracked_fs::reads::Observation;
 
 /// The start of an observation's digest. Each distinct observation is stored once, under this.

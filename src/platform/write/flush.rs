@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use super::hooks;
-use super::retry::retry;
+use crate::platform::hooks;
+use crate::platform::retry::retry;
 
 /// Flushes every write to the file systems that hold `dirs`, whichever process made it.
 #[cfg(target_os = "linux")]

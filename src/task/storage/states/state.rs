@@ -9,13 +9,13 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::discovered::Discovered;
-use super::fingerprint::{Fingerprint, Hash};
 use super::input_list::InputList;
 use crate::stamp::Snapshot;
 use crate::store::Kind;
 use crate::store::record::{self, Record};
 use crate::task::snapshots;
+use crate::task::storage::discovered::Discovered;
+use crate::task::storage::fingerprint::{Fingerprint, Hash};
 
 #[derive(Clone)]
 pub struct TaskState {

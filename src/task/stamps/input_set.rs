@@ -7,18 +7,18 @@ use crate::task::storage::{Hash, InputList};
 
 /// The files that a glob matches, or a directory with all that is below it. What follows from their
 /// stamps is worked out once, however many tasks read them.
-pub struct Part {
+pub struct InputSet {
     pub snapshot: Snapshot,
     digest: OnceLock<Hash>,
     list: OnceLock<InputList>,
     symlinks: OnceLock<ByteList>,
 }
 
-impl Part {
-    /// `digest` is that of the part's list, if it is known.
-    pub fn new(snapshot: Snapshot, digest: Option<Hash>) -> Part {
+impl InputSet {
+    /// `digest` is that of the set's list, if it is known.
+    pub fn new(snapshot: Snapshot, digest: Option<Hash>) -> InputSet {
         let digest = digest.map_or_else(OnceLock::new, OnceLock::from);
-        Part { snapshot, digest, list: OnceLock::new(), symlinks: OnceLock::new() }
+        InputSet { snapshot, digest, list: OnceLock::new(), symlinks: OnceLock::new() }
     }
 
     pub fn list(&self) -> &InputList {

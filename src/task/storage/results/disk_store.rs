@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime};
 use super::blob_check::BlobCheck;
 use super::blobs::{self, CopyError};
 use super::entry::{Blob, Entry};
-use super::fingerprint::Hash;
+use crate::task::storage::fingerprint::Hash;
 
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::platform::{self, Privacy, hooks};

@@ -1,7 +1,7 @@
 //! Where a directory's stat changes whenever its entries do, and so can stand for its listing.
 //!
-//! An overlay or a FUSE union shows the stat of one layer's directory and the entries of all layers.
-//! `/proc` and `/sys` make their entries up as they are read.
+//! An overlay or a FUSE union shows the stat of one layer's directory and the entries of all
+//! layers. `/proc` and `/sys` make their entries up as they are read.
 
 use std::fs::Metadata;
 use std::io;
@@ -9,8 +9,8 @@ use std::path::Path;
 use std::sync::Mutex;
 
 use super::cursor::stat_of;
-use super::retry::retry;
-use super::stat::Stat;
+use crate::platform::retry::retry;
+use crate::platform::stat::Stat;
 
 /// Asks about each mount once. Keep it for one scan only, since a device's number is reused.
 #[derive(Default)]

@@ -1,15 +1,16 @@
 //! The first step of looking up a task that discovers its inputs: what earlier runs read.
 //!
-//! The lists are the value of an ordinary entry with no files, so they travel through any store. That
-//! entry stands under the declared key, where a task that discovers nothing has its result, so a miss
-//! costs one lookup either way. Its label has another key, so that it never passes for a result.
+//! The lists are the value of an ordinary entry with no files, so they travel through any store.
+//! That entry stands under the declared key, where a task that discovers nothing has its result, so
+//! a miss costs one lookup either way. Its label has another key, so that it never passes for a
+//! result.
 
 use std::time::Duration;
 
 use super::entry::{Entry, Label};
-use super::fingerprint::{Hash, digest};
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::record;
+use crate::task::storage::fingerprint::{Hash, digest};
 use crate::tracked_fs::reads::Query;
 
 /// Each list costs a lookup a stat of its files, and perhaps a round trip.

@@ -6,7 +6,8 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
-use super::check::{CheckedGraph, undeclared_read};
+use super::CheckedGraph;
+use super::readers::undeclared_read;
 use crate::error::Result;
 use crate::parallel::threads::lock;
 use crate::platform::{self, Routes, Step};
@@ -35,8 +36,8 @@ struct Written {
 }
 
 impl LateReads {
-    /// Fails if `reader` reads the output of a task that it does not depend on. Looking for an output
-    /// counts too, since the answer would depend on which of the two ran first.
+    /// Fails if `reader` reads the output of a task that it does not depend on. Looking for an
+    /// output counts too, since the answer would depend on which of the two ran first.
     pub fn check(
         &self,
         graph: &CheckedGraph,
@@ -125,7 +126,8 @@ impl Examined {
         names
     }
 
-    /// An area may also hold the user's files, so there a path counts only once its task has named it.
+    /// An area may also hold the user's files, so there a path counts only once its task has named
+    /// it.
     fn writer_of(&mut self, graph: &CheckedGraph, path: &[u8]) -> Option<Written> {
         let mut has_named = |writer: usize| {
             let last_named = || outputs::last_named_outputs(&graph.project, &graph.tasks[writer]);

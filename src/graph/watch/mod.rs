@@ -1,4 +1,9 @@
 //! Running a plan again whenever its inputs change.
+//!
+//! Start here. The declared inputs are watched from the first run on, and `discovered.rs` adds
+//! those that the tasks find as they run.
+
+mod discovered;
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -8,7 +13,6 @@ use super::check::InputIndex;
 use super::plan::Plan;
 use super::results::{Run, RunError};
 use super::schedule::{self, WatchHints};
-use super::watched_reads::WatchedReads;
 use crate::error::Result;
 use crate::platform;
 use crate::stamp::ByteList;
@@ -16,6 +20,7 @@ use crate::task::define::Overlap;
 use crate::task::stamps::discovery;
 use crate::task::{outputs, paths};
 use crate::watch::{Interest, Watcher};
+use discovered::WatchedReads;
 
 const MAX_TRACED_SAVES: usize = 64;
 
@@ -130,8 +135,8 @@ impl<'a> WatchedInputs<'a> {
         self.named[0] = paths::sorted(named.iter().flat_map(ByteList::iter));
     }
 
-    /// Starts to watch what the tasks of `run` discovered. Tells whether another run is due, as when
-    /// such a file was saved after it was read and before its watch began.
+    /// Starts to watch what the tasks of `run` discovered. Tells whether another run is due, as
+    /// when such a file was saved after it was read and before its watch began.
     fn follow_discoveries(
         &mut self,
         run: &Run,

@@ -17,7 +17,7 @@ use crate::stamp::{ByteList, Stamp, walk};
 use crate::store::{Journal, Need, disk, names};
 use crate::tracked_fs::reads::{Answer, Observer, Target};
 
-pub struct Owner {
+pub struct Ownership {
     pub observer: Arc<Observer>,
     pub journal: Journal,
     /// Whether a failure to write the journal is an error or a warning.
@@ -53,13 +53,13 @@ pub enum Sweep {
     AfterWork,
 }
 
-impl Owner {
+impl Ownership {
     pub fn new(
         observer: &Arc<Observer>,
         journal: Journal,
         need: Need,
         mut claims: Claims,
-    ) -> Owner {
+    ) -> Ownership {
         for temp in std::mem::take(&mut claims.temporaries) {
             if names::suffix_of(&temp) == Some(names::TEMP) {
                 let _ = disk::remove(&platform::join(observer.normalizer.base(), &temp));
@@ -68,7 +68,7 @@ impl Owner {
         let remover = Remover::new(&observer.normalizer);
         let [written, in_the_way] = Default::default();
         let state = Mutex::new(State { claims, written, in_the_way, remover });
-        Owner { observer: observer.clone(), journal, need, state }
+        Ownership { observer: observer.clone(), journal, need, state }
     }
 
     /// `remover` spares the inputs that are known before the work.
@@ -117,7 +117,7 @@ impl Owner {
             || lock(&self.state).claims.by_path.contains_key(path)
     }
 
-    /// Whether `path` was a former output until [`Owner::make_room`] ended its claims.
+    /// Whether `path` was a former output until [`Ownership::make_room`] ended its claims.
     pub fn was_in_the_way(&self, path: &[u8]) -> bool {
         lock(&self.state).in_the_way.contains(path)
     }

@@ -1,8 +1,8 @@
 //! Keeping two runs apart if their plans have a task in common, across threads and processes.
 //!
-//! Otherwise one run could rewrite an output while a task of the other reads it. A run claims all
+//! Otherwise one run could rewrite an output while a task of the other reads it. A run reserves all
 //! its tasks at once or not at all, and holds nothing while it waits, so runs cannot deadlock. A
-//! claim is one locked file, whatever the size of the plan.
+//! reservation is one locked file, whatever the size of the plan.
 //!
 //! A task's work may start a child process that builds the task's dependencies, as a recursive make
 //! does. If that child waited, it would wait for ever. So a run lists the tasks that it has
@@ -26,8 +26,8 @@ use crate::store::record::Record;
 use crate::store::{Kind, disk, names};
 use crate::task::{Event, TaskCache};
 
-/// A claim's files stay on disk, so that running the plan again writes nothing. Once there are this
-/// many claims, a new one removes those that are not held.
+/// A reservation's files stay on disk, so that running the plan again writes nothing. Once there
+/// are this many reservations, a new one removes those that are not held.
 const MAX_KEPT: usize = 32;
 
 pub type IdHash = [u8; 8];
@@ -37,18 +37,18 @@ pub fn hash_of(id: &str) -> IdHash {
 }
 
 /// The tasks of a plan, as sorted hashes of their ids.
-pub struct Claim {
+pub struct Reservation {
     hashes: Bytes,
-    /// The name of the claim's files, without their suffix.
+    /// The name of the reservation's files, without their suffix.
     stem: String,
 }
 
-impl Claim {
-    pub fn new<'a>(ids: impl Iterator<Item = &'a str>) -> Claim {
+impl Reservation {
+    pub fn new<'a>(ids: impl Iterator<Item = &'a str>) -> Reservation {
         let mut hashes: Vec<_> = ids.map(|id| u64::from_be_bytes(hash_of(id))).collect();
         hashes.sort_unstable();
         let hashes: Bytes = hashes.into_iter().flat_map(u64::to_be_bytes).collect();
-        Claim { stem: blake3::hash(&hashes).to_hex()[..32].to_owned(), hashes }
+        Reservation { stem: blake3::hash(&hashes).to_hex()[..32].to_owned(), hashes }
     }
 
     /// Waits until no running plan overlaps this one, except in tasks that it has finished and that
@@ -72,7 +72,7 @@ impl Claim {
                 }
                 Ok(Attempt::Shared { other, .. } | Attempt::Blocked(other)) => other,
                 Err(error) => {
-                    tracing::debug!(%error, "the plan runs unclaimed");
+                    tracing::debug!(%error, "the plan runs unreserved");
                     break;
                 }
             };
@@ -91,7 +91,8 @@ impl Claim {
     }
 
     fn try_acquire(&self, dir: &Path) -> Result<Attempt> {
-        // Under this lock, no other run can claim between the search for overlaps and the locking.
+        // Under this lock, no other run can reserve between the search for overlaps and the
+        // locking.
         let _one_at_a_time = Lock::acquire(&dir.join("lock"), Sharing::Exclusive, None)?;
         let file = |stem: &str, suffix: &str| dir.join([stem, suffix].concat());
         let mut stems = Vec::new();
@@ -128,7 +129,7 @@ impl Claim {
         disk::remove(&file(&self.stem, names::MARKS))?;
         let record = file(&self.stem, names::RECORD);
         if !disk::exists(&record) {
-            // A failure is safe, since other plans assume an overlap with a claim that has no
+            // A failure is safe, since other plans assume an overlap with a reservation that has no
             // record.
             let _ = Record::plain(Kind::Plan, vec![self.hashes.clone()])
                 .write(&record, &dir.join("temp"));
@@ -140,7 +141,7 @@ impl Claim {
         })
     }
 
-    /// The tasks that the claim in the record `other` has too, if that can be told.
+    /// The tasks that the reservation in the record `other` has too, if that can be told.
     fn in_common(&self, other: &Path) -> Option<Vec<IdHash>> {
         let record = Record::read(other).ok().flatten().filter(|record| record.is(Kind::Plan));
         let Some([theirs]) = record.as_ref().map(|record| &record.sections[..]) else {
@@ -158,7 +159,7 @@ impl Claim {
 /// Each path is that of the lock of a running plan that overlaps this one.
 enum Attempt {
     Alone(Lock),
-    /// The claim is locked, but other runs have these `tasks` too, and have finished them.
+    /// The reservation is locked, but other runs have these `tasks` too, and have finished them.
     Shared {
         lock: Lock,
         tasks: HashSet<IdHash>,
@@ -171,7 +172,7 @@ fn directory(cache: &TaskCache) -> PathBuf {
     cache.states_dir().join("plans")
 }
 
-/// The tasks that a run has finished, as a file of their hashes beside its claim.
+/// The tasks that a run has finished, as a file of their hashes beside its reservation.
 pub struct Finished {
     path: Option<PathBuf>,
     unpublished: Mutex<Vec<usize>>,

@@ -4,10 +4,11 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use super::retry::retry;
+use super::portable::{self, open_to_read};
 #[cfg(unix)]
 use super::unix;
-use super::{FileKind, Stat, hooks, join, open_to_read, portable};
+use crate::platform::retry::retry;
+use crate::platform::{FileKind, Stat, hooks, join};
 
 /// A directory that is held open where the system allows. Cursors that share it as their base spare
 /// the kernel from resolving the base's path each time.
@@ -58,8 +59,9 @@ impl<'a> Cursor<'a> {
     pub fn lstat(&mut self, path: &[u8], next: &[u8]) -> io::Result<Stat> {
         #[cfg(unix)]
         if let Some(handles) = &mut self.handles {
-            // This is no call of `retry`, whose closure is not inlined: on some processors the first
-            // return after a system call is mispredicted. An interrupted call is repeated below.
+            // This is no call of `retry`, whose closure is not inlined: on some processors the
+            // first return after a system call is mispredicted. An interrupted call is repeated
+            // below.
             match handles.lstat(path, next) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 stat => return stat.map(hooks::blur),

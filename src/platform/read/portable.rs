@@ -6,8 +6,8 @@ use std::io;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use super::retry::retry;
-use super::{FileKind, Stat, Time, as_bytes, representable};
+use crate::platform::retry::retry;
+use crate::platform::{FileKind, Stat, Time, as_bytes, representable};
 
 /// Whether an error says that no file is there: none has that name, the path leads through a plain
 /// file, or symlinks form a loop.

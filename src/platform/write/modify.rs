@@ -4,7 +4,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::path::Path;
 
-use super::retry::{retry, retry_removal};
+use crate::platform::retry::{retry, retry_removal};
 
 pub fn open_with(options: &OpenOptions, path: &Path) -> io::Result<File> {
     retry(|| options.open(path))

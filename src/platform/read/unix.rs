@@ -7,7 +7,7 @@ use std::path::Path;
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
 
-use super::{FileKind, Stat, Time, as_bytes, is_absolute};
+use crate::platform::{FileKind, Stat, Time, as_bytes, is_absolute};
 
 /// Bounds the descriptors that one thread keeps open.
 const MAX_HANDLES: usize = 6;

@@ -9,13 +9,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::fingerprint::Hash;
 use crate::error::{Error, ErrorKind, Result};
 use crate::platform::{self, Privacy};
 use crate::stamp::ByteList;
 use crate::store::Kind;
 use crate::store::record::{self, Record};
 use crate::task::paths;
+use crate::task::storage::fingerprint::Hash;
 use crate::value::Digest;
 
 pub const MAX_NODES: usize = 1_000_000;
@@ -50,7 +50,8 @@ pub struct OutputNode {
     /// Relative to the root, with `/`.
     pub path: Vec<u8>,
     pub content: Content,
-    /// This varies with the umask, so it is no part of the output hash. It has a section of its own.
+    /// This varies with the umask, so it is no part of the output hash. It has a section of its
+    /// own.
     #[serde(skip)]
     pub privacy: Privacy,
 }
@@ -60,7 +61,7 @@ pub struct OutputNode {
 pub enum Content {
     Dir,
     File { blob: Blob, is_executable: bool },
-    Link { target: Vec<u8> },
+    Symlink { target: Vec<u8> },
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -205,8 +206,8 @@ fn why_invalid(node: &OutputNode, earlier: &[OutputNode]) -> Option<&'static str
     if earlier.last().is_some_and(|last| last.path == node.path) {
         return Some("it is listed twice");
     }
-    if matches!(&node.content, Content::Link { target } if !is_name(target)) {
-        return Some("no link can have its target");
+    if matches!(&node.content, Content::Symlink { target } if !is_name(target)) {
+        return Some("no symlink can have its target");
     }
     let mut above = paths::ancestors(&node.path).rev().map(|parent| find(earlier, parent));
     match above.next().flatten() {

@@ -1,7 +1,8 @@
 //! Reading and saving the last runs of a checkout's tasks.
 //!
-//! They are in the log, except that the first release kept each in a file of its own. Such a file is
-//! removed as soon as its task is saved in the log. So if one is there, it is the newer of the two.
+//! They are in the log, except that the first release kept each in a file of its own. Such a file
+//! is removed as soon as its task is saved in the log. So if one is there, it is the newer of the
+//! two.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -10,7 +11,6 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 
-use super::fingerprint::Hash;
 use super::log_maps::{Changes, Maps, Topic};
 use super::state::{LastRun, TaskState};
 use super::state_log::{Compaction, StateLog};
@@ -20,6 +20,7 @@ use crate::error::Result;
 use crate::platform::hooks;
 use crate::stamp::Stamp;
 use crate::store::Miss;
+use crate::task::storage::fingerprint::Hash;
 
 /// An up-to-date task notes its use at most this often, so that most runs write nothing.
 pub const NOTE_USE_INTERVAL: Duration = Duration::from_secs(3600);
