@@ -10,8 +10,8 @@ use super::context::{AnyValue, Context, Dependencies};
 use super::declarations::{Declarations, Needs};
 use super::handle::{Handle, TaskRef};
 use crate::error::Result;
-use crate::task::define::split_id;
-use crate::task::run::{TaskRun, run_task};
+use crate::task::define::{push_lean, split_id};
+use crate::task::run::{TaskRun, run_task, skip_if_untouched};
 use crate::task::{Outcome, Task};
 
 /// Tasks, the modules that they belong to, and what depends on what.
@@ -26,9 +26,18 @@ pub struct Graph<'a> {
 
 pub type AnyError = Box<dyn std::error::Error + Send + Sync>;
 
+/// How far a task may go to get its result.
+#[derive(Clone, Copy)]
+pub enum Effort<'a> {
+    /// It gets none unless stats alone show that it is up to date.
+    StatsOnly,
+    /// It is restored or run if need be.
+    Full(&'a Dependencies<'a>),
+}
+
 /// Brings one task up to date. It wraps the user's closure, and hides its value and error types.
 type Work<'a> =
-    dyn Fn(&TaskRun, &Dependencies) -> Result<(Outcome, AnyValue), AnyError> + Send + Sync + 'a;
+    dyn Fn(&TaskRun, Effort) -> Result<Option<(Outcome, AnyValue)>, AnyError> + Send + Sync + 'a;
 
 impl<'a> Graph<'a> {
     /// A graph with no task.
@@ -52,12 +61,15 @@ impl<'a> Graph<'a> {
         T: Serialize + DeserializeOwned + Send + Sync + 'static,
         E: Into<Box<dyn std::error::Error + Send + Sync>>,
     {
-        let work = move |run: &TaskRun, dependencies: &Dependencies| {
-            let outcome = run_task(run, |task| {
-                (dependencies.before_work)();
-                work(&Context { task, dependencies }).map_err(E::into)
-            })?;
-            Ok((outcome.with_value(()), Box::new(outcome.into_value()) as AnyValue))
+        let work = move |run: &TaskRun, effort: Effort| {
+            let outcome = match effort {
+                Effort::StatsOnly => skip_if_untouched(run).transpose()?,
+                Effort::Full(dependencies) => Some(run_task(run, |task| {
+                    (dependencies.before_work)();
+                    work(&Context { task, dependencies }).map_err(E::into)
+                })?),
+            };
+            Ok(outcome.map(|it| (it.with_value(()), Box::new(it.into_value()) as AnyValue)))
         };
         let handle =
             Handle { graph: self.declared.serial, index: self.work.len(), value: PhantomData };
@@ -113,7 +125,7 @@ impl<T> Node<'_, T> {
     /// value. An id may be that of a task added later. A bare name means the same module's task, if
     /// it has one.
     pub fn depends_on(self, task: impl Into<TaskRef>) -> Self {
-        self.needs.dependencies.push(task.into());
+        push_lean(&mut self.needs.dependencies, task.into());
         self
     }
 

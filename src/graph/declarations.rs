@@ -3,8 +3,8 @@
 use std::fmt;
 
 use super::handle::TaskRef;
-use crate::error::{Error, ErrorKind};
-use crate::task::Task;
+use crate::error::{Error, ErrorKind, Result};
+use crate::task::define::{CheckedTask, Project, Task};
 
 /// Throughout `graph/`, a task is known by its index in `tasks`.
 pub struct Declarations {
@@ -25,6 +25,15 @@ pub struct Needs {
 impl Declarations {
     pub fn id(&self, task: usize) -> &str {
         self.tasks[task].0.id()
+    }
+
+    /// Checks each task's own declaration.
+    pub fn check_each(&self, project: &Project) -> Result<Vec<CheckedTask<'_>>> {
+        let mut checked = Vec::with_capacity(self.tasks.len());
+        for (task, _) in &self.tasks {
+            checked.push(CheckedTask::new(task, project)?);
+        }
+        Ok(checked)
     }
 
     pub fn ids(&self) -> impl Iterator<Item = &str> {

@@ -13,6 +13,8 @@ use crate::task::define::Project;
 use crate::task::run::{Session, TaskRun};
 use crate::task::{Outcome, TaskCache};
 
+const MIN_TASKS_FOR_A_THREAD: usize = 500;
+
 /// The tasks that some goals need, in an order that works. It can be run any number of times.
 ///
 /// [`Graph::plan`] makes one, and the [module](super) has an example.
@@ -68,16 +70,29 @@ impl<'a> Plan<'a> {
         cache: &TaskCache,
         goals: &mut dyn Iterator<Item = TaskRef>,
     ) -> Result<Plan<'a>> {
-        let edges = Edges::new(&graph.declared)?;
+        let declared = &graph.declared;
         let project = Project::new(cache)?;
-        let goals = goals.map(|goal| edges.names.find(&goal, None)).collect::<Result<Vec<_>>>()?;
-        let checked = CheckedGraph::new(&graph.declared, edges, project)?;
-        let order = checked.edges.needed_by(&goals);
+        let goals = Vec::from_iter(goals);
+        let choose_tasks = || -> Result<_> {
+            let edges = Edges::new(declared)?;
+            let goals = goals.iter().map(|goal| edges.names.find(goal, None));
+            let order = edges.needed_by(&goals.collect::<Result<Vec<_>>>()?);
+            let reservation = Reservation::new(order.iter().map(|&task| declared.id(task)));
+            Ok((edges, order, reservation))
+        };
+        let is_large = declared.tasks.len() >= MIN_TASKS_FOR_A_THREAD;
+        let (tasks, chosen) =
+            threads::both(is_large, || declared.check_each(&project), choose_tasks);
+        let (edges, order, reservation) = chosen?;
+        // The cache keeps what it reads of its log, so the run of a large plan finds that done.
+        let read_log = || is_large.then(|| cache.states().log.read());
+        let (checked, _) =
+            threads::both(is_large, || CheckedGraph::new(project, tasks?, edges), read_log);
         Ok(Plan {
-            reservation: Reservation::new(order.iter().map(|&task| graph.declared.id(task))),
             graph,
-            checked,
+            checked: checked?,
             order,
+            reservation,
             jobs: threads::cores(),
             keeps_going: false,
             is_forced: false,

@@ -44,8 +44,10 @@ impl Graph<'_> {
         if gone.is_empty() {
             return Ok(gone);
         }
-        let graph =
-            CheckedGraph::new(&self.declared, Edges::new(&self.declared)?, Project::new(cache)?)?;
+        let edges = Edges::new(&self.declared)?;
+        let project = Project::new(cache)?;
+        let tasks = self.declared.check_each(&project)?;
+        let graph = CheckedGraph::new(project, tasks, edges)?;
         let mut remover = Remover::new(graph.project.normalizer());
         spare_paths_in_use(&graph, &mut remover);
         for id in &gone {

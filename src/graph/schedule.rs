@@ -1,13 +1,15 @@
-//! Running a plan: a queue of ready tasks, and workers that take from it.
+//! Running a plan: one pass over the tasks that are plainly up to date, and for the rest a queue of
+//! ready tasks, with workers that take from it.
 
 use std::any::Any;
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BinaryHeap, HashSet};
+use std::convert::Infallible;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Condvar, Mutex, OnceLock, PoisonError};
 use std::thread;
 
-use super::builder::AnyError;
+use super::builder::{AnyError, Effort};
 use super::check::LateReads;
 use super::context::{AnyValue, Dependencies};
 use super::plan::Plan;
@@ -20,6 +22,10 @@ use crate::task::run::{Session, TaskRun};
 use crate::task::stamps::InputSets;
 use crate::task::stamps::partial_scan::Saves;
 use crate::task::{Outcome, Status, snapshots, upkeep};
+
+const MAX_BATCH_SIZE: usize = 250;
+/// With fewer batches than this, one slow batch would leave the other threads idle.
+const MIN_BATCHES_PER_JOB: usize = 8;
 
 impl<'a> Plan<'a> {
     /// Brings every planned task up to date, starting each as soon as its dependencies finish.
@@ -108,14 +114,8 @@ fn run_reserved(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<
     // for the reservation, so it is made only now.
     let scheduler = Scheduler::new(plan, is_forced, hints, finished);
     if reservation.is_ok() {
-        thread::scope(|scope| {
-            let work = || scheduler.work();
-            let others =
-                (1..plan.jobs.min(plan.order.len())).map_while(|_| threads::spawn(scope, work));
-            let others: Vec<_> = others.collect();
-            work();
-            others.into_iter().for_each(threads::join);
-        });
+        scheduler.skip_untouched();
+        scheduler.run_the_rest();
     }
     let Scheduler { session, queue, results, .. } = scheduler;
     let sets = session.finish();
@@ -144,30 +144,82 @@ impl<'a> Scheduler<'a> {
         let edges = &plan.checked.edges;
         let count = plan.checked.tasks.len();
         let mut heights = vec![0; count];
-        let mut queue = Queue { awaited: vec![0; count], ..Queue::default() };
         hints.affected.iter().for_each(|&task| heights[task] = count);
         for &task in plan.order.iter().rev() {
             let waiting = edges.dependents[task].iter().map(|&other| heights[other]);
             heights[task] = 1 + waiting.fold(heights[task], usize::max);
-            queue.awaited[task] = edges.dependencies[task].len();
-            queue
-                .ready
-                .extend((queue.awaited[task] == 0).then_some((heights[task], Reverse(task))));
         }
-        let project = &plan.checked.project;
-        let results = (0..count).map(|_| OnceLock::new()).collect();
         Scheduler {
             plan,
             is_forced,
             hints,
-            session: Session::for_plan(project),
+            session: Session::for_plan(&plan.checked.project),
             late_reads: LateReads::default(),
             heights,
             finished,
-            results,
-            queue: queue.into(),
+            results: (0..count).map(|_| OnceLock::new()).collect(),
+            queue: Mutex::default(),
             has_news: Condvar::new(),
         }
+    }
+
+    /// Finishes the tasks that stats alone show to be up to date, which in most runs is nearly all.
+    ///
+    /// Each thread takes whole batches in the order of declaration, so that it finds a task's data
+    /// beside the last one's. Going through the queue would cost more than the stats do. A task
+    /// whose dependency has no result yet is simply left to the queue.
+    fn skip_untouched(&self) {
+        // After a save, the work that it affects must not wait for the other tasks' stats.
+        if !self.hints.affected.is_empty() {
+            return;
+        }
+        let planned = Vec::from_iter((0..self.heights.len()).filter(|&it| self.heights[it] > 0));
+        let jobs = self.plan.jobs.min(threads::cores());
+        let batch_size = (planned.len() / jobs / MIN_BATCHES_PER_JOB).clamp(1, MAX_BATCH_SIZE);
+        let batches = Vec::from_iter(planned.chunks(batch_size));
+        let skip_batch = |(): &mut (), batch: usize| {
+            for &task in batches[batch].iter().take_while(|_| !self.plan.is_cancelled()) {
+                if self.unfinished_dependencies(task) == 0
+                    && let Err(error) = self.attempt(task, Effort::StatsOnly)
+                {
+                    lock(&self.queue).failures.push((task, error));
+                }
+            }
+            Ok::<_, Infallible>(())
+        };
+        let Ok(_) = threads::map(batches.len(), jobs, || (), skip_batch);
+    }
+
+    /// Puts the tasks that have no result yet through the queue.
+    fn run_the_rest(&self) {
+        let mut queue = lock(&self.queue);
+        let failed: HashSet<_> = queue.failures.iter().map(|(task, _)| *task).collect();
+        queue.awaited = vec![0; self.results.len()];
+        let mut left = 0;
+        for &task in self.plan.order.iter().filter(|task| !failed.contains(task)) {
+            if self.results[task].get().is_some() {
+                self.finished.add(task);
+                continue;
+            }
+            left += 1;
+            queue.awaited[task] = self.unfinished_dependencies(task);
+            if queue.awaited[task] == 0 {
+                queue.ready.push((self.heights[task], Reverse(task)));
+            }
+        }
+        drop(queue);
+        thread::scope(|scope| {
+            let work = || self.work();
+            let others = (1..self.plan.jobs.min(left)).map_while(|_| threads::spawn(scope, work));
+            let others = Vec::from_iter(others);
+            work();
+            others.into_iter().for_each(threads::join);
+        });
+    }
+
+    fn unfinished_dependencies(&self, task: usize) -> usize {
+        let dependencies = self.plan.checked.edges.dependencies[task].iter();
+        dependencies.filter(|&&other| self.results[other].get().is_none()).count()
     }
 
     /// Runs ready tasks until none is ready and none is running. Every worker thread calls this.
@@ -193,10 +245,10 @@ impl<'a> Scheduler<'a> {
                 self.has_news.notify_one();
             }
             drop(queue);
-            let done = panic::catch_unwind(AssertUnwindSafe(|| self.run_one(task)));
+            let done = self.run_one(task);
             queue = lock(&self.queue);
             queue.running -= 1;
-            match done.unwrap_or_else(|panic| Err(panic_to_error(&*panic))) {
+            match done {
                 Ok(()) => self.release_dependents(&mut queue, task),
                 Err(error) => queue.failures.push((task, error)),
             }
@@ -215,9 +267,6 @@ impl<'a> Scheduler<'a> {
 
     fn run_one(&self, task: usize) -> Result<(), AnyError> {
         let Scheduler { plan, results, .. } = self;
-        let finished =
-            plan.checked.edges.dependencies[task].iter().filter_map(|&other| results[other].get());
-        let outcomes: Vec<_> = finished.map(|(outcome, _)| outcome).collect();
         let dependencies = Dependencies {
             edges: &plan.checked.edges,
             cancel: plan.cancel.as_ref(),
@@ -225,22 +274,29 @@ impl<'a> Scheduler<'a> {
             before_work: &|| self.finished.publish(|task| plan.id(task)),
             results,
         };
-        let (outcome, value) = plan.with_task_run(
-            task,
-            &outcomes,
-            self.is_forced,
-            (&self.session, &self.late_reads),
-            |run| {
-                let run = TaskRun {
-                    saves: self.saves_for(task),
-                    dependency_stamp: &|path| self.stamp_left_at(path),
-                    ..run
-                };
-                (plan.graph.work[task])(&run, &dependencies)
-            },
-        )?;
-        results[task].get_or_init(|| (outcome, value));
+        self.attempt(task, Effort::Full(&dependencies))?;
         self.finished.add(task);
+        Ok(())
+    }
+
+    /// Sets the result of `task`, if that `effort` gives one. Its dependencies must have theirs.
+    fn attempt(&self, task: usize, effort: Effort) -> Result<(), AnyError> {
+        let Scheduler { plan, results, .. } = self;
+        let finished =
+            plan.checked.edges.dependencies[task].iter().filter_map(|&other| results[other].get());
+        let outcomes: Vec<_> = finished.map(|(outcome, _)| outcome).collect();
+        let shared = (&self.session, &self.late_reads);
+        let result = plan.with_task_run(task, &outcomes, self.is_forced, shared, |run| {
+            let run = TaskRun {
+                saves: self.saves_for(task),
+                dependency_stamp: &|path| self.stamp_left_at(path),
+                ..run
+            };
+            panic::catch_unwind(AssertUnwindSafe(|| (plan.graph.work[task])(&run, effort)))
+        });
+        if let Some(result) = result.unwrap_or_else(|panic| Err(panic_to_error(&*panic)))? {
+            results[task].get_or_init(|| result);
+        }
         Ok(())
     }
 

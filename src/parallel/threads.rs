@@ -55,6 +55,18 @@ pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
+/// Calls `first` and `second`, on two threads if that `is_worth_a_thread`.
+pub fn both<A, B: Send>(
+    is_worth_a_thread: bool,
+    first: impl FnOnce() -> A,
+    second: impl Fn() -> B + Sync,
+) -> (A, B) {
+    thread::scope(|scope| {
+        let other = (is_worth_a_thread && cores() > 1).then(|| spawn(scope, &second)).flatten();
+        (first(), other.map_or_else(&second, join))
+    })
+}
+
 /// Runs jobs `0..jobs` on up to `workers` threads, this one included, each with its own `state`.
 /// Results come in job order. After an error no new job starts, and the earliest error is returned.
 pub fn map<S, T: Send, E: Send>(

@@ -24,6 +24,9 @@ fn slice<'a>(ends: &[u8], arena: &'a [u8], index: usize) -> &'a [u8] {
 impl ByteList {
     /// Copies a slice, in one allocation of exactly the right size.
     pub fn of(items: &[impl AsRef<[u8]>]) -> ByteList {
+        if items.is_empty() {
+            return ByteList::default();
+        }
         let lengths = || items.iter().map(|item| item.as_ref().len());
         let mut both = Vec::with_capacity(8 * items.len() + lengths().sum::<usize>());
         let mut end = 0;

@@ -19,16 +19,12 @@ pub use late_reads::LateReads;
 
 use std::sync::OnceLock;
 
-use super::declarations::Declarations;
 use crate::error::Result;
-use crate::parallel::threads;
 use crate::task::define::{CheckedTask, Project};
 use crate::task::storage::LazyState;
 use readers::Readers;
 use symlinks::SymlinkResolver;
 use writers::Writers;
-
-const TASKS_PER_BATCH: usize = 256;
 
 /// Every task of a graph, planned or not, with who depends on whom and who reads and writes where.
 pub struct CheckedGraph<'a> {
@@ -43,11 +39,10 @@ pub struct CheckedGraph<'a> {
 
 impl<'a> CheckedGraph<'a> {
     pub fn new(
-        declared: &'a Declarations,
-        edges: Edges<'a>,
         project: Project,
+        tasks: Vec<CheckedTask<'a>>,
+        edges: Edges<'a>,
     ) -> Result<CheckedGraph<'a>> {
-        let tasks = check_each_task(declared, &project)?;
         let mut symlinks = SymlinkResolver::new(&project, &tasks);
         let writers = Writers::new(&project, &tasks, &mut symlinks)?;
         let readers = Readers::new(&project, &tasks, &edges, &writers, &mut symlinks)?;
@@ -74,18 +69,4 @@ impl<'a> CheckedGraph<'a> {
     pub fn check_outputs(&self, writer: usize, state: &LazyState) -> Result<()> {
         self.readers.check_outputs(&self.tasks, &self.edges, writer, state)
     }
-}
-
-fn check_each_task<'a>(
-    declared: &'a Declarations,
-    project: &Project,
-) -> Result<Vec<CheckedTask<'a>>> {
-    let batches = Vec::from_iter(declared.tasks.chunks(TASKS_PER_BATCH));
-    let check_batch = |(): &mut (), index: usize| {
-        batches[index].iter().map(|(task, _)| CheckedTask::new(task, project)).collect()
-    };
-    let checked: Vec<Vec<_>> = threads::map(batches.len(), threads::cores(), || (), check_batch)?;
-    let mut tasks = Vec::with_capacity(declared.tasks.len());
-    checked.into_iter().for_each(|batch| tasks.extend(batch));
-    Ok(tasks)
 }

@@ -19,10 +19,9 @@ use crate::task::snapshots::FlatSnapshot;
 use crate::task::storage::LazyState;
 use crate::task::{outputs, paths};
 
-#[derive(Default)]
 pub struct Readers {
-    /// For each reader, the tasks that it depends on and whose outputs its inputs may include.
-    producers: HashMap<usize, Vec<usize>>,
+    /// Each reader, with a task that it depends on and whose outputs its inputs may include. Sorted.
+    producers: Vec<(usize, usize)>,
     /// For each writer, the possible reads of its outputs by tasks that do not depend on it.
     undecided: HashMap<usize, Vec<Read>>,
     /// The outputs that are read through a symlink, by the paths that their readers use.
@@ -50,20 +49,29 @@ impl Readers {
         writers: &Writers,
         symlinks: &mut SymlinkResolver<'a>,
     ) -> Result<Readers> {
-        let reads = find_reads(project, tasks, writers, symlinks);
+        let mut producers = Vec::new();
+        // Most inputs that a task writes are simply the output of one of the reader's dependencies.
+        let is_from_dependency = |reader: usize, input: &[u8]| {
+            let is_dependency = |it: &usize| edges.dependencies[reader].binary_search(it).is_ok();
+            let has_any = !edges.dependencies[reader].is_empty();
+            let writer = has_any.then(|| writers.declaring(input)).flatten().filter(is_dependency);
+            writer.inspect(|writer| producers.push((reader, *writer))).is_some()
+        };
+        let reads = find_reads(project, tasks, writers, symlinks, is_from_dependency);
         let unordered = edges.unordered(reads.iter().map(|it| (it.writer, it.reader)).collect());
         let symlinked = reads.iter().filter(|it| !it.is_area && it.read != it.written);
         let symlinked_outputs = paths::sorted(symlinked.map(|it| &it.read));
-        let mut readers = Readers { symlinked_outputs, ..Readers::default() };
+        let mut readers = Readers { producers, undecided: HashMap::new(), symlinked_outputs };
         for read in reads {
             if !unordered.contains(&(read.writer, read.reader)) {
-                readers.producers.entry(read.reader).or_default().push(read.writer);
+                readers.producers.push((read.reader, read.writer));
             } else if read.is_certain(project, tasks, writers) {
                 return Err(read.error(tasks, edges, &read.read));
             } else {
                 readers.undecided.entry(read.writer).or_default().push(read);
             }
         }
+        readers.producers.sort_unstable();
         // The writers are sorted, so that a graph with several mistakes always reports the same
         // one.
         let mut undecided = Vec::from_iter(readers.undecided.keys().copied());
@@ -77,7 +85,8 @@ impl Readers {
 
     /// The tasks whose outputs may be among the input files of `task`.
     pub fn producers_for(&self, task: usize) -> impl Iterator<Item = usize> {
-        self.producers.get(&task).into_iter().flatten().copied()
+        let from = &self.producers[self.producers.partition_point(|(reader, _)| *reader < task)..];
+        from.iter().map_while(move |&(reader, producer)| (reader == task).then_some(producer))
     }
 
     #[cfg(feature = "watch")]
@@ -119,12 +128,14 @@ impl Readers {
     }
 }
 
-/// Every overlap, certain or possible, between one task's inputs and another's outputs.
+/// Every overlap, certain or possible, between one task's inputs and another's outputs. A named
+/// input is left out if it `is_known` already.
 fn find_reads<'a>(
     project: &Project,
     tasks: &'a [CheckedTask],
     writers: &Writers,
     symlinks: &mut SymlinkResolver<'a>,
+    mut is_known: impl FnMut(usize, &[u8]) -> bool,
 ) -> Vec<Read> {
     let mut reads = Vec::new();
     let mut in_another_case = Vec::new();
@@ -148,7 +159,7 @@ fn find_reads<'a>(
     // A glob that starts at the root has every output below it, so equal globs are tried only once.
     let mut by_search = HashMap::new();
     for (reader, task) in tasks.iter().enumerate() {
-        for input in task.inputs.named() {
+        for input in task.inputs.named().filter(|input| !is_known(reader, input)) {
             add([&mut reads, &mut in_another_case], reader, input, symlinks.resolve_file(input));
         }
         for search in task.inputs.searches() {

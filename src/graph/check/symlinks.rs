@@ -16,17 +16,30 @@ pub struct SymlinkResolver<'a> {
     /// Every task's outputs. A symlink in one is not followed, since its task may replace it.
     outputs: OnceCell<ByteList>,
     real_dirs: HashMap<&'a [u8], Option<Vec<u8>>>,
+    /// The last directory that had no symlink in its path. The next file is often in it too.
+    last_plain_dir: &'a [u8],
 }
 
 impl<'a> SymlinkResolver<'a> {
     pub fn new(project: &'a Project, tasks: &'a [CheckedTask]) -> SymlinkResolver<'a> {
-        SymlinkResolver { project, tasks, outputs: OnceCell::new(), real_dirs: HashMap::new() }
+        SymlinkResolver {
+            project,
+            tasks,
+            outputs: OnceCell::new(),
+            real_dirs: HashMap::new(),
+            last_plain_dir: b"",
+        }
     }
 
     /// Resolves the symlinks among the directories above `path`. It is `None` if there are none.
     pub fn resolve_file(&mut self, path: &'a [u8]) -> Option<Vec<u8>> {
-        let parent = paths::parent(path).filter(|parent| !parent.is_empty())?;
-        Some(rebase(path, parent, &self.resolve_dir(parent)?))
+        let parent =
+            paths::parent(path).filter(|it| !it.is_empty() && *it != self.last_plain_dir)?;
+        let real = self.resolve_dir(parent);
+        if real.is_none() {
+            self.last_plain_dir = parent;
+        }
+        Some(rebase(path, parent, &real?))
     }
 
     /// As `resolve_file`, where `dir` itself may be a symlink too.

@@ -116,6 +116,12 @@ impl Writers {
         (self.paths.get(index), &self.outputs[index])
     }
 
+    /// The task that declares this very path as an output or an area.
+    pub fn declaring(&self, path: &[u8]) -> Option<usize> {
+        let output = &self.outputs[self.find(path)?];
+        output.declared.is_none().then_some(output.writer)
+    }
+
     /// The outputs and areas at or above `path`. There can be two, if a task's area holds its
     /// output.
     pub fn covering(&self, path: &[u8]) -> impl Iterator<Item = (&[u8], &Output)> {

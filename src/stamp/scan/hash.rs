@@ -42,6 +42,13 @@ pub enum Content {
     Vanished,
 }
 
+#[derive(Clone, Copy)]
+pub enum Threads {
+    /// For a caller that is itself one of several workers.
+    One,
+    AsNeeded,
+}
+
 enum Job {
     Files(Range<usize>),
     /// One piece of a large file. `unfinished` counts the file's pieces, which finish in any order.
@@ -59,13 +66,19 @@ pub fn hash_all(
     style: Style,
     on_unreadable: OnUnreadable,
     on_progress: Option<&OnProgress>,
+    threads: Threads,
 ) -> Result<Vec<Content>> {
     let meter = Meter::start(on_progress, files.iter().map(|file| file.size));
     let jobs = plan(files, style);
     let cost = files
         .iter()
         .fold(0u64, |cost, file| cost.saturating_add(file.size).saturating_add(OPEN_COST));
-    let workers = threads::workers_for(cost.try_into().unwrap_or(usize::MAX), COST_PER_THREAD);
+    let workers = match threads {
+        Threads::One => 1,
+        Threads::AsNeeded => {
+            threads::workers_for(cost.try_into().unwrap_or(usize::MAX), COST_PER_THREAD)
+        }
+    };
     let new_reader = || Reader {
         cursor: Cursor::new(base),
         buffer: vec![0; cost.min(BUFFER_BYTES) as usize],

@@ -195,6 +195,7 @@ fn time_cannot_tell(stamp: &Stamp, clock: Clock) -> bool {
 
 impl Fresh {
     pub fn set_content(&mut self, content: Content) {
+        self.needs_hash = false;
         match content {
             Content::Hashed(hash) => self.stamp.hash = Some(hash),
             Content::Unsteady(hash) => {

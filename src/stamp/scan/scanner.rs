@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use super::below::LeavesOut;
-use super::hash::{self, Wanted};
-use super::part::{Finished, Part};
+use super::hash::{self, Threads, Wanted};
+use super::part::{Finished, Fresh, Part};
 use super::stat::OnUnreadable;
 use super::{FollowSymlinks, below};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::parallel::{OnProgress, threads};
 use crate::platform::{Cursor, FileKind, OpenDir};
 use crate::stamp::{ByteList, Change, Clock, Epoch, Snapshot, Style};
@@ -15,6 +15,9 @@ use crate::stamp::{ByteList, Change, Clock, Epoch, Snapshot, Style};
 const STATS_PER_JOB: usize = 256;
 /// Starting a thread costs about as much as fifty stats.
 const STATS_PER_THREAD: usize = 256;
+const MIN_FILES_TO_HASH_AT_ONCE: usize = 16 * STATS_PER_JOB;
+/// Larger files wait for the pass of hashes, which shares them out by size.
+const MAX_BYTES_AT_ONCE: u64 = 128 << 10;
 
 #[derive(Clone, Copy)]
 pub struct Scanner<'a> {
@@ -115,7 +118,11 @@ impl<'a> Scanner<'a> {
             }
             self.stat(&mut parts[1..], clock)?;
         }
-        self.hash(&mut parts)?;
+        let fresh = parts.iter_mut().flat_map(|Part { paths, fresh, .. }| {
+            let paths = &*paths;
+            fresh.iter_mut().map(move |fresh| (paths, fresh))
+        });
+        self.hash(fresh, Threads::AsNeeded)?;
 
         let listed = parts.remove(0).finish(self.style, clock);
         let below = parts.into_iter().map(|part| part.finish(self.style, clock));
@@ -135,17 +142,13 @@ impl<'a> Scanner<'a> {
     }
 
     fn stat(&self, parts: &mut [Part], clock: Clock) -> Result<()> {
+        let stat = |part: &Part, range, cursor: &mut Cursor| {
+            part.stat(range, cursor, self.style, self.has_history, self.on_unreadable, clock)
+        };
         if let [part] = parts
             && part.paths.len() <= STATS_PER_JOB
         {
-            part.fresh = part.stat(
-                0..part.paths.len(),
-                &mut self.cursor(),
-                self.style,
-                self.has_history,
-                self.on_unreadable,
-                clock,
-            )?;
+            part.fresh = stat(part, 0..part.paths.len(), &mut self.cursor())?;
             return Ok(());
         }
         let mut jobs = Vec::new();
@@ -153,46 +156,40 @@ impl<'a> Scanner<'a> {
             let starts = (0..paths.len()).step_by(STATS_PER_JOB);
             jobs.extend(starts.map(|start| (part, start..paths.len().min(start + STATS_PER_JOB))));
         }
-        let workers =
-            threads::workers_for(parts.iter().map(|part| part.paths.len()).sum(), STATS_PER_THREAD);
-        let done = threads::map(
-            jobs.len(),
-            workers,
-            || self.cursor(),
-            |cursor, job| {
-                let (part, range) = jobs[job].clone();
-                parts[part].stat(
-                    range,
-                    cursor,
-                    self.style,
-                    self.has_history,
-                    self.on_unreadable,
-                    clock,
-                )
-            },
-        )?;
+        let files = parts.iter().map(|part| part.paths.len()).sum();
+        // A file is quicker to open just after its stat, while the kernel's entry for it is in the
+        // core's cache. But progress needs the total first, and few jobs would leave cores idle.
+        let hashes_at_once = self.on_progress.is_none() && files >= MIN_FILES_TO_HASH_AT_ONCE;
+        let run_job = |cursor: &mut Cursor, job: usize| {
+            let (part, range) = jobs[job].clone();
+            let mut fresh = stat(&parts[part], range, cursor)?;
+            if hashes_at_once {
+                let small = fresh.iter_mut().filter(|it| it.stamp.stat.size <= MAX_BYTES_AT_ONCE);
+                self.hash(small.map(|fresh| (&parts[part].paths, fresh)), Threads::One)?;
+            }
+            Ok::<_, Error>(fresh)
+        };
+        let workers = threads::workers_for(files, STATS_PER_THREAD);
+        let done = threads::map(jobs.len(), workers, || self.cursor(), run_job)?;
         jobs.iter().zip(done).for_each(|((part, _), fresh)| parts[*part].fresh.extend(fresh));
         Ok(())
     }
 
-    fn hash(&self, parts: &mut [Part]) -> Result<()> {
-        let wanted = parts.iter().flat_map(|part| {
-            let fresh = part.fresh.iter().filter(|fresh| fresh.needs_hash);
-            fresh.map(|fresh| Wanted {
-                path: part.paths.get(fresh.index),
-                size: fresh.stamp.stat.size,
+    /// Hashes those of `files` that need it. Each comes with the paths that its index refers to.
+    fn hash<'f>(
+        &self,
+        files: impl Iterator<Item = (&'f ByteList, &'f mut Fresh)>,
+        threads: Threads,
+    ) -> Result<()> {
+        let (wanted, waiting): (Vec<_>, Vec<_>) = files
+            .filter(|(_, fresh)| fresh.needs_hash)
+            .map(|(paths, fresh)| {
+                (Wanted { path: paths.get(fresh.index), size: fresh.stamp.stat.size }, fresh)
             })
-        });
-        let contents = hash::hash_all(
-            self.base,
-            &Vec::from_iter(wanted),
-            self.style,
-            self.on_unreadable,
-            self.on_progress,
-        )?;
-        let waiting =
-            parts.iter_mut().flat_map(|part| &mut part.fresh).filter(|fresh| fresh.needs_hash);
-        waiting.zip(contents).for_each(|(fresh, content)| fresh.set_content(content));
+            .unzip();
+        let Scanner { base, style, on_unreadable, on_progress, .. } = *self;
+        let contents = hash::hash_all(base, &wanted, style, on_unreadable, on_progress, threads)?;
+        waiting.into_iter().zip(contents).for_each(|(fresh, content)| fresh.set_content(content));
         Ok(())
     }
 

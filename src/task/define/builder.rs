@@ -109,7 +109,7 @@ impl Task {
     /// A symlink is followed, except one below a directory that leads to another directory. That
     /// counts by its target's name alone: to enter it, use [`input_glob`](Task::input_glob).
     pub fn input_file(mut self, path: impl AsRef<Path>) -> Task {
-        self.files.push(path.as_ref().to_owned());
+        push_lean(&mut self.files, path.as_ref().to_owned());
         self
     }
 
@@ -179,7 +179,7 @@ impl Task {
     }
 
     fn writes(mut self, path: &Path, kind: OutputKind) -> Task {
-        self.outputs.push((path.to_owned(), kind));
+        push_lean(&mut self.outputs, (path.to_owned(), kind));
         self
     }
 
@@ -231,6 +231,15 @@ impl Task {
         self.is_forced = force;
         self
     }
+}
+
+/// Most lists of a task have one item, and `push` would make room for four. In a large graph that
+/// memory costs more to touch than the tasks do to check.
+pub fn push_lean<T>(list: &mut Vec<T>, item: T) {
+    if list.is_empty() {
+        list.reserve_exact(1);
+    }
+    list.push(item);
 }
 
 /// Splits a task's id into its module, which may be empty, and its name.

@@ -41,8 +41,14 @@ pub fn fingerprint<'o>(
     dirs.dedup();
 
     let executable = task.executable.as_ref().map(|hash| hash.as_bytes());
+    let hash_version =
+        || digest(&(project.cache.dir().settings().version, &declared.version, executable));
+    let version = match declared.version.is_empty() && executable.is_none() {
+        true => *project.default_version.get_or_init(hash_version),
+        false => hash_version(),
+    };
     Fingerprint {
-        version: digest(&(project.cache.dir().settings().version, &declared.version, executable)),
+        version,
         values: task.values.iter().map(|(name, hash)| ((*name).to_owned(), *hash)).collect(),
         variables,
         dependencies,

@@ -13,7 +13,7 @@ mod key;
 mod project;
 mod retention;
 
-pub use builder::{Task, split_id};
+pub use builder::{Task, push_lean, split_id};
 pub use cache::{CacheLevel, TaskCache};
 pub use checked::CheckedTask;
 pub use inputs::{FileInputs, Overlap};

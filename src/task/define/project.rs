@@ -13,6 +13,7 @@ use crate::parallel::threads::lock;
 use crate::platform::{self, Routes, Stat};
 use crate::stamp::{FollowSymlinks, OnUnreadable, Scanner, Style};
 use crate::store::record;
+use crate::task::storage::Hash;
 
 /// A cache with its root resolved. It is made once for a lone task's run, or once for a plan.
 pub struct Project {
@@ -25,6 +26,8 @@ pub struct Project {
     /// The normal paths of the cache's directories, which no output may hold.
     pub cache_dirs: Vec<Vec<u8>>,
     all_names_of_cache: OnceLock<Vec<Vec<u8>>>,
+    /// The fingerprint's version for the tasks that have none of their own.
+    pub(super) default_version: OnceLock<Hash>,
     /// The compiled globs, by their includes and excludes.
     globs: Mutex<HashMap<Vec<u8>, Arc<Globs>>>,
 }
@@ -43,6 +46,7 @@ impl Project {
             normalizer,
             cache_dirs,
             all_names_of_cache: OnceLock::new(),
+            default_version: OnceLock::new(),
             globs: Mutex::default(),
         })
     }

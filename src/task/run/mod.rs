@@ -100,9 +100,27 @@ where
     T: Serialize + DeserializeOwned,
     E: From<Error>,
 {
+    report(run, Instant::now(), || bring_up_to_date(run, work))
+}
+
+/// As [`run_task`], if stats alone show that the task is up to date. Otherwise it does nothing.
+pub fn skip_if_untouched<T>(run: &TaskRun) -> Option<Result<Outcome<T>>>
+where
+    T: Serialize + DeserializeOwned,
+{
+    let began = Instant::now();
+    let hit = up_to_date::reuse_if_untouched(run)?;
+    Some(report(run, began, || hit))
+}
+
+fn report<T, E: From<Error>>(
+    run: &TaskRun,
+    began: Instant,
+    get_result: impl FnOnce() -> Result<TaskResult<T>, E>,
+) -> Result<Outcome<T>, E> {
     let cache = &run.project.cache;
-    let mut failure = FailureReporter { run, began: Instant::now(), is_armed: true };
-    let result = bring_up_to_date(run, work)?;
+    let mut failure = FailureReporter { run, began, is_armed: true };
+    let result = get_result()?;
     (run.check_outputs)(&result.state)?;
     failure.is_armed = false;
 

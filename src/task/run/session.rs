@@ -81,11 +81,7 @@ impl<'a> Session<'a> {
     /// The state that the log had for `id` when the run began, and whether a note of use is due.
     pub(super) fn stored_state(&self, id: &str) -> Option<(StoredState, bool)> {
         let maps = &self.table.maps;
-        let states = &maps[Topic::States];
-        let (guess, bytes) = match states.later(id.as_bytes()) {
-            Some(bytes) => (usize::MAX, bytes),
-            None => states.shared(id.as_bytes())?,
-        };
+        let bytes = maps[Topic::States].get(id.as_bytes())?;
         let has_own_state = match &self.with_own_state {
             Some(all) => !all.is_empty() && all.contains(&self.project.cache.task_files(id)),
             None => self.project.cache.task_files(id).has_own_state(),
@@ -93,7 +89,7 @@ impl<'a> Session<'a> {
         let uses = &maps[Topic::Uses];
         let last_used = match uses.later(id.as_bytes()) {
             Some(time) => storage::decode_use(&time),
-            None => uses.sorted(id.as_bytes(), guess).and_then(|(_, it)| storage::decode_use(it)),
+            None => uses.sorted(id.as_bytes()).and_then(|(_, it)| storage::decode_use(it)),
         };
         let stored = StoredState { maps: maps.clone(), bytes };
         (!has_own_state).then_some((stored, self.is_note_due(last_used)))

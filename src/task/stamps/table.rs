@@ -138,7 +138,7 @@ impl<'a> StampTable<'a> {
     /// reads that file, the one stat serves both.
     pub fn is_as_recorded(&self, path: &[u8], recorded: &Stamp) -> bool {
         let generation = self.generation();
-        let known = self.known(path, usize::MAX).filter(|known| known.stamp == *recorded);
+        let known = self.known(path).filter(|known| known.stamp == *recorded);
         let cursor = &mut self.cursor();
         match known {
             Some(known) => self.confirm(cursor, path, b"", known, generation),
@@ -149,7 +149,7 @@ impl<'a> StampTable<'a> {
     /// The current stamp of `path`, if the table has it or one stat can confirm it.
     pub(super) fn confirmed_stamp(&self, cursor: &mut Cursor, path: &[u8]) -> Option<Stamp> {
         let generation = self.generation();
-        let known = self.known(path, usize::MAX)?;
+        let known = self.known(path)?;
         self.confirm(cursor, path, b"", known, generation).then_some(known.stamp)
     }
 
@@ -161,13 +161,11 @@ impl<'a> StampTable<'a> {
         generation: u32,
     ) -> Confirmed {
         let mut confirmed = Confirmed::with_capacity(range.len());
-        let mut guess = usize::MAX;
         for index in range.clone() {
             let path = paths.get(index);
             // A handle on the directory pays only for several files.
             let next = if index + 4 < range.end { paths.get(index + 4) } else { b"" };
-            let known = self.known(path, guess);
-            guess = known.and_then(|known| known.index).map_or(guess, |index| index + 1);
+            let known = self.known(path);
             if !known.is_some_and(|known| self.confirm(cursor, path, next, known, generation)) {
                 confirmed.doubtful.push((index, known));
             }
@@ -177,9 +175,9 @@ impl<'a> StampTable<'a> {
         confirmed
     }
 
-    /// The latest stamp of `path`. `guess` is where the log's sorted stamps may have it.
+    /// The latest stamp of `path`.
     #[inline]
-    fn known(&self, path: &[u8], guess: usize) -> Option<Known> {
+    fn known(&self, path: &[u8]) -> Option<Known> {
         if self.has_others.load(SeqCst)
             && let Some(known) = read_lock(&self.others).get(path)
         {
@@ -194,7 +192,7 @@ impl<'a> StampTable<'a> {
         let stamps = &self.maps[Topic::Stamps];
         match stamps.later(path) {
             Some(bytes) => stored(&bytes, None),
-            None => stamps.sorted(path, guess).and_then(|(index, it)| stored(it, Some(index))),
+            None => stamps.sorted(path).and_then(|(index, it)| stored(it, Some(index))),
         }
     }
 
@@ -287,12 +285,12 @@ impl<'a> StampTable<'a> {
 
     /// Keeps a stamp that was taken elsewhere, to spare hashing. It is not current.
     pub(super) fn remember(&self, path: &[u8], stamp: Stamp) {
-        self.replace(path, self.known(path, usize::MAX), stamp, 0);
+        self.replace(path, self.known(path), stamp, 0);
     }
 
     /// As `remember`, but only for a file that some task reads.
     pub(super) fn update(&self, path: &[u8], stamp: Stamp) {
-        let old = self.known(path, usize::MAX).filter(|old| old.stamp.symlink_digest == 0);
+        let old = self.known(path).filter(|old| old.stamp.symlink_digest == 0);
         if old.is_some() {
             self.replace(path, old, stamp, 0);
         }

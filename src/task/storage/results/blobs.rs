@@ -22,13 +22,19 @@ const COST_PER_BATCH: u64 = 4 << 20;
 
 pub struct Copier<'a> {
     buffer: Vec<u8>,
-    /// The first refused reflink clears this, since the file system would refuse the others too.
-    tries_reflink: &'a AtomicBool,
+    reflinks: &'a Reflinks,
+}
+
+/// Whether a reflink has been refused. The file system would then refuse the others too.
+#[derive(Debug, Default)]
+pub struct Reflinks {
+    are_refused: AtomicBool,
 }
 
 /// Calls `copy` for each of `items`, in parallel, until one call fails.
 pub fn for_each<T: Sync, E: Send + From<Error>>(
     items: &[(T, Blob)],
+    reflinks: &Reflinks,
     copy: impl Fn(&mut Copier, &T, Blob) -> Result<(), E> + Sync,
 ) -> Result<(), E> {
     let mut starts = Vec::new();
@@ -44,10 +50,9 @@ pub fn for_each<T: Sync, E: Send + From<Error>>(
         total = total.saturating_add(cost);
         in_batch = in_batch.saturating_add(cost);
     }
-    let tries_reflink = &AtomicBool::new(true);
     let workers = threads::workers_for(total.try_into().unwrap_or(usize::MAX), COST_PER_THREAD);
     let buffer_bytes = total.min(BUFFER_BYTES as u64) as usize;
-    let copier = || Copier { buffer: vec![0; buffer_bytes], tries_reflink };
+    let copier = || Copier { buffer: vec![0; buffer_bytes], reflinks };
     let done = threads::map(starts.len(), workers, copier, |copier, number| {
         let batch = &items[starts[number]..starts.get(number + 1).copied().unwrap_or(items.len())];
         batch.iter().try_for_each(|(item, blob)| copy(copier, item, *blob))
@@ -105,7 +110,7 @@ impl Copier<'_> {
         to: &Path,
         create: impl Fn() -> io::Result<File>,
     ) -> io::Result<Option<File>> {
-        if !self.tries_reflink.load(Relaxed) {
+        if self.reflinks.are_refused.load(Relaxed) {
             return Ok(Some(target));
         }
         let unfilled = if cfg!(target_vendor = "apple") {
@@ -125,10 +130,13 @@ impl Copier<'_> {
             None
         } else {
             // A clone that failed halfway may have left the file longer than the copy will be.
-            target.set_len(0)?;
+            // An empty one is left alone, since ext4 writes a truncated file out when it is closed.
+            if target.metadata()?.len() > 0 {
+                target.set_len(0)?;
+            }
             Some(target)
         };
-        self.tries_reflink.fetch_and(unfilled.is_none(), Relaxed);
+        self.reflinks.are_refused.fetch_or(unfilled.is_some(), Relaxed);
         Ok(unfilled)
     }
 }

@@ -2,14 +2,14 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use super::blob_check::BlobCheck;
-use super::blobs::{self, CopyError};
+use super::blobs::{self, CopyError, Reflinks};
 use super::entry::{Blob, Entry};
 use crate::task::storage::fingerprint::Hash;
 
@@ -54,6 +54,7 @@ pub struct DiskStore {
     dir: Arc<Path>,
     /// Whether this handle, or a clone of it, has written an entry since it was last asked.
     has_grown: Arc<AtomicBool>,
+    pub(crate) reflinks: Arc<Reflinks>,
 }
 
 /// What to do with a blob that the store already has. It is replaced if it may be damaged.
@@ -70,6 +71,7 @@ impl DiskStore {
         DiskStore {
             dir: std::path::absolute(&dir).unwrap_or(dir).into(),
             has_grown: Arc::default(),
+            reflinks: Arc::default(),
         }
     }
 
@@ -94,7 +96,7 @@ impl DiskStore {
         let temp = self.temp();
         let file = disk::create(&temp).cannot("create", &temp)?;
         let added = match blobs::copy_and_hash(content, file, buffer, None) {
-            Ok(hash) => self.rename_to_blob(&temp, &hash).map(|()| hash),
+            Ok(hash) => move_into_place(&temp, &self.blob_path(&hash)).map(|()| hash),
             Err(CopyError::Source(error)) => Err(error.into()),
             Err(CopyError::Target(error)) => Err(Error::io("write", &temp, error)),
         };
@@ -148,21 +150,6 @@ impl DiskStore {
         self.folder(Folder::Temporary).join(format!("{random:016x}"))
     }
 
-    /// Renames a complete temporary file to its blob's path, so that no reader sees a partial blob.
-    fn rename_to_blob(&self, temp: &Path, hash: &Hash) -> Result<()> {
-        let path = self.blob_path(hash);
-        let renamed = disk::rename(temp, &path).or_else(|error| match error.kind() {
-            io::ErrorKind::NotFound => {
-                disk::create_parent(&path).and_then(|()| disk::rename(temp, &path))
-            }
-            io::ErrorKind::IsADirectory => {
-                fs::remove_dir_all(&path).and_then(|()| disk::rename(temp, &path))
-            }
-            _ => Err(error),
-        });
-        renamed.inspect_err(|_| drop(fs::remove_file(temp))).cannot("write", &path)
-    }
-
     pub(crate) fn has_entry(&self, key: &Hash) -> bool {
         disk::exists(&self.entry_path(key))
     }
@@ -186,14 +173,14 @@ impl DiskStore {
             fs::create_dir_all(&temporary).cannot("create", &temporary)?;
         }
         let check = BlobCheck::default();
-        blobs::for_each(&files, |copier, &(path, privacy), blob| {
+        blobs::for_each(&files, &self.reflinks, |copier, &(path, privacy), blob| {
             if existing == ExistingBlobs::Keep && self.has(blob, &check) {
                 return Ok(());
             }
             let from = source(path, blob);
             let temp = self.temp();
             match copier.copy(&from, &temp, blob, false, privacy) {
-                Ok(()) => self.rename_to_blob(&temp, &blob.hash),
+                Ok(()) => move_into_place(&temp, &self.blob_path(&blob.hash)),
                 Err(CopyError::Source(error)) => Err(Error::io("store", &from, error)),
                 Err(CopyError::Target(error)) => Err(Error::io("write", &temp, error)),
             }
@@ -221,13 +208,18 @@ impl DiskStore {
     /// The entry's blobs must be stored first, or a reader would find the entry damaged.
     pub(crate) fn write_entry(&self, key: &Hash, entry: &Entry) -> Result<()> {
         let path = self.entry_path(key);
-        disk::create_parent(&path).cannot("write", &path)?;
-        if path.is_dir() {
-            disk::remove_all(&path)?;
-        }
-        entry.to_record().write(&path, &self.temp())?;
+        let temp = self.temp();
+        let write = || {
+            let mut file = disk::create(&temp)?;
+            hooks::step("write", &temp)?;
+            file.write_all(&entry.to_record().to_bytes())?;
+            // An entry's age is judged by this machine's clock, which a file server may not share.
+            let _ = file.set_modified(hooks::now());
+            Ok(())
+        };
+        write().inspect_err(|_: &io::Error| drop(fs::remove_file(&temp))).cannot("write", &path)?;
+        move_into_place(&temp, &path)?;
         self.has_grown.store(true, Relaxed);
-        self.note_use(key);
         Ok(())
     }
 
@@ -265,6 +257,19 @@ impl DiskStore {
     pub(super) fn copy_blobs_from(&self, other: &DiskStore, entry: &Entry) -> Result<()> {
         self.add_files(entry, ExistingBlobs::Keep, |_, blob| other.blob_path(&blob.hash))
     }
+}
+
+/// Renames a complete temporary file, so that no reader sees a partial blob or entry.
+fn move_into_place(temp: &Path, path: &Path) -> Result<()> {
+    let renamed = disk::rename(temp, path).or_else(|error| {
+        match error.kind() {
+            io::ErrorKind::NotFound => disk::create_parent(path)?,
+            io::ErrorKind::IsADirectory => fs::remove_dir_all(path)?,
+            _ => return Err(error),
+        }
+        disk::rename(temp, path)
+    });
+    renamed.inspect_err(|_| drop(fs::remove_file(temp))).cannot("write", path)
 }
 
 /// Who may read each blob: whoever may read one of the files that have its content.

@@ -3,6 +3,7 @@
 //! Most of a map is one sorted frame, which is searched as it was read and never decoded. Only the
 //! entries of the small frames that were appended after it go into a hash map.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, HashMap};
 use std::ops::{Index, IndexMut};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -60,8 +61,16 @@ pub struct Maps {
     pub is_damaged: bool,
 }
 
+thread_local! {
+    /// For each topic, where this thread last found a key. Tasks and their files tend to come in
+    /// order, so the next key is often there or just after. A wrong position costs only a search.
+    static LAST_FOUND: [Cell<usize>; 4] = const { [const { Cell::new(0) }; 4] };
+}
+
 #[derive(Default)]
 pub struct Map {
+    /// The index of its topic in `LAST_FOUND`.
+    topic: usize,
     keys: ByteList,
     values: ByteList,
     later: RwLock<HashMap<Bytes, Bytes>>,
@@ -70,7 +79,7 @@ pub struct Map {
 
 impl Map {
     pub fn get(&self, key: &[u8]) -> Option<Bytes> {
-        let value = self.later(key).or_else(|| Some(self.values.share(self.keys.find(key)?)));
+        let value = self.later(key).or_else(|| Some(self.values.share(self.sorted(key)?.0)));
         value.filter(|value| !value.is_empty())
     }
 
@@ -79,17 +88,16 @@ impl Map {
         self.has_later.load(SeqCst).then(|| read_lock(&self.later).get(key).cloned())?
     }
 
-    /// The position and value of `key` in the sorted frame. A right `guess` spares the search.
+    /// The position and value of `key` in the sorted frame.
     #[inline]
-    pub fn sorted(&self, key: &[u8], guess: usize) -> Option<(usize, &[u8])> {
-        let is_right = guess < self.keys.len() && self.keys.get(guess) == key;
-        let index = if is_right { guess } else { self.keys.find(key)? };
+    pub fn sorted(&self, key: &[u8]) -> Option<(usize, &[u8])> {
+        let index = LAST_FOUND.with(|last_found| {
+            let last = &last_found[self.topic];
+            let is_at = |index: &usize| *index < self.keys.len() && self.keys.get(*index) == key;
+            let near = [last.get() + 1, last.get()].into_iter().find(is_at);
+            near.or_else(|| self.keys.find(key)).inspect(|index| last.set(*index))
+        })?;
         Some((index, self.values.get(index)))
-    }
-
-    /// As [`Map::sorted`], with a value that can be kept.
-    pub fn shared(&self, key: &[u8]) -> Option<(usize, Bytes)> {
-        self.keys.find(key).map(|index| (index, self.values.share(index)))
     }
 
     pub fn sorted_count(&self) -> usize {
@@ -128,7 +136,7 @@ impl Maps {
         let keys = ByteList::read(&mut sections)?;
         let values = ByteList::read(&mut sections).filter(|values| values.len() == keys.len())?;
         if frame.supersedes != 0 {
-            let map = Map { keys, values, ..Map::default() };
+            let map = Map { topic: topic as usize, keys, values, ..Map::default() };
             Arc::make_mut(maps).maps[topic as usize] = Arc::new(map);
         } else {
             let map = &maps[topic];
