@@ -155,10 +155,26 @@ fn a_file_that_is_damaged_on_disk_is_not_sent() {
     let fake = Fake::start();
     let build = fake.client();
     build.expect(&in_dir().level(CacheLevel::Local), "a=one", Ran);
+    // The store hashes a blob when a second entry needs it, and trusts its mtime from then on.
+    build.expect(&in_dir().level(CacheLevel::Local), "b=one", Ran);
+    let blob = &build.blobs()[0];
+    let checked = build.mtime(blob);
+    build.write(blob, "bad");
+    build.set_mtime(blob, checked);
+    build.expect(&in_dir(), "c=one", Ran);
+    build.expect_one_warning("the stored copy of out/c is damaged");
+    assert!(fake.state().blobs.is_empty());
+}
+
+#[test]
+fn a_blob_that_was_overwritten_on_disk_is_stored_again_and_sent() {
+    let fake = Fake::start();
+    let build = fake.client();
+    build.expect(&in_dir().level(CacheLevel::Local), "a=one", Ran);
     build.write(&build.blobs()[0], "bad");
     build.expect(&in_dir(), "b=one", Ran);
-    build.expect_one_warning("the stored copy of out/b is damaged");
-    assert!(fake.state().blobs.is_empty());
+    build.expect_no_warning();
+    fake.client().expect(&in_dir(), "b=one", Downloaded);
 }
 
 #[test]
@@ -185,7 +201,7 @@ fn what_the_server_says_it_cannot_take_is_not_sent() {
         (|offer| offer.action_cache_update_capabilities = None, "it takes no results"),
         (|offer| offer.digest_functions = vec![9], "no cache for SHA-256"),
         (|offer| offer.max_cas_blob_size_bytes = 10, "and the limit is 10"),
-        (|offer| offer.symlink_absolute_path_strategy = 1, "no absolute link, as out/l is"),
+        (|offer| offer.symlink_absolute_path_strategy = 1, "no absolute symlink, as out/l is"),
     ];
     for (change, warning) in cases {
         let fake = Fake::start();

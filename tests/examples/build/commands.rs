@@ -79,7 +79,7 @@ fn a_failure_is_named_exits_with_1_and_is_not_kept() {
     let kept_going = run(&project, "build run go -j 1 --keep-going");
     assert_eq!((kept_going.code, &kept_going.stderr[..]), (1, complaint));
     project.write("ok", "");
-    let lines = ["a/go runs: its last run failed", "[b/go] hello"];
+    let lines = ["[b/go] hello", "a/go runs: its last run failed"];
     expect_run(&project, "build run go -j 1", &lines, (1, 1));
 }
 
