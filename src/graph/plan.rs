@@ -36,9 +36,9 @@ impl<'a> Graph<'a> {
     ///
     /// Its cost grows with the number of tasks and dependencies. It reads no input.
     ///
-    /// If two paths lead to one place through a symlink to a directory, they count as one path. But
-    /// restamp does not notice an input that is itself a symlink to another task's output, so
-    /// declare that dependency yourself.
+    /// If two paths lead to one place through a symlink to a directory, they count as one path. An
+    /// input that is itself a symlink to another task's output is seen only when the plan runs, and
+    /// then fails a reader that does not depend on that task.
     ///
     /// Two cases cannot be decided until the writer has run: a glob such as `**/*.c` that could
     /// match in another task's output directory, and a hand-written input in another task's

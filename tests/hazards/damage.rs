@@ -82,7 +82,8 @@ fn a_torn_record_or_group_is_a_miss_with_a_warning_and_then_a_hit() {
         for ruin in ruins(&fs::read(&path).unwrap()) {
             project.write(&path, &ruin);
             let (hit, warned) = warnings(run);
-            assert!(!hit && warned.contains("cache miss") && warned.contains(".cache/store-"));
+            let names_the_file = warned.replace('\\', "/").contains(".cache/store-");
+            assert!(!hit && warned.contains("cache miss") && names_the_file, "{warned}");
             assert_eq!(warnings(run), (true, String::new()));
         }
     }

@@ -180,6 +180,7 @@ impl Build {
         }
     }
 
+    #[cfg(target_os = "linux")]
     pub fn is_of_tasks(self) -> bool {
         matches!(self, Build::Task | Build::IncrementalTask | Build::Plan)
     }

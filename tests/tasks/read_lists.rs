@@ -146,7 +146,8 @@ fn lists_with_any_bytes_changed_stay_under_the_root_or_are_refused() {
     let build = checkout();
     let first = [(FILE, "first/a"), (FILE, "second"), (3, "a/b/c"), (5, "PATH")];
     let sound = packed(&[&first, &[(SEARCH, "second\0\x15\x16")], &[(FILE, "x./y")]]);
-    assert_eq!(fuzzing::read_lists(build.root(), &sound), 3);
+    // Windows drops a name's final dot, so there the last list is refused.
+    assert_eq!(fuzzing::read_lists(build.root(), &sound), if cfg!(windows) { 2 } else { 3 });
     let byte = prop_oneof![0..8u8, Just(b'/'), Just(b'.'), any::<u8>()];
     let outcome = seeded(2000).run(&prop::collection::vec((any::<Index>(), byte), 1..4), |edits| {
         let mut lists = sound.clone();
