@@ -25,8 +25,12 @@ impl GivenPaths {
         let mut rules: Vec<Rule> = Vec::new();
         for (first, (normal, as_given)) in list.paths.iter().zip(list.as_given.iter()).enumerate() {
             let fits = |rule: &Rule| {
-                normal.len() >= rule.strip
-                    && as_given.strip_prefix(&rule.prefix[..]) == Some(&normal[rule.strip..])
+                // With AVX-512, `memcmp` takes over 100 ns on an empty `Vec`, so that is left out.
+                let rest = match &rule.prefix[..] {
+                    [] => Some(as_given),
+                    prefix => as_given.strip_prefix(prefix),
+                };
+                rest.is_some_and(|rest| normal.get(rule.strip..) == Some(rest))
             };
             if !rules.last().is_some_and(fits) {
                 let shared = normal

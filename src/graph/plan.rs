@@ -73,24 +73,24 @@ impl<'a> Plan<'a> {
         let declared = &graph.declared;
         let project = Project::new(cache)?;
         let goals = Vec::from_iter(goals);
+        let is_large = declared.tasks.len() >= MIN_TASKS_FOR_A_THREAD;
         let choose_tasks = || -> Result<_> {
             let edges = Edges::new(declared)?;
             let goals = goals.iter().map(|goal| edges.names.find(goal, None));
             let order = edges.needed_by(&goals.collect::<Result<Vec<_>>>()?);
             let reservation = Reservation::new(order.iter().map(|&task| declared.id(task)));
+            // The cache keeps what it reads of its log, so the run finds that done.
+            if is_large {
+                cache.states().log.read();
+            }
             Ok((edges, order, reservation))
         };
-        let is_large = declared.tasks.len() >= MIN_TASKS_FOR_A_THREAD;
         let (tasks, chosen) =
             threads::both(is_large, || declared.check_each(&project), choose_tasks);
         let (edges, order, reservation) = chosen?;
-        // The cache keeps what it reads of its log, so the run of a large plan finds that done.
-        let read_log = || is_large.then(|| cache.states().log.read());
-        let (checked, _) =
-            threads::both(is_large, || CheckedGraph::new(project, tasks?, edges), read_log);
         Ok(Plan {
             graph,
-            checked: checked?,
+            checked: CheckedGraph::new(project, tasks?, edges)?,
             order,
             reservation,
             jobs: threads::cores(),

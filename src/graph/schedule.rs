@@ -208,10 +208,10 @@ impl<'a> Scheduler<'a> {
             }
         }
         drop(queue);
+        let work = || self.work();
+        let helpers = self.plan.jobs.min(left).saturating_sub(1);
         thread::scope(|scope| {
-            let work = || self.work();
-            let others = (1..self.plan.jobs.min(left)).map_while(|_| threads::spawn(scope, work));
-            let others = Vec::from_iter(others);
+            let others = threads::spawn_helpers(scope, helpers, &work);
             work();
             others.into_iter().for_each(threads::join);
         });

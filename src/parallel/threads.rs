@@ -6,7 +6,7 @@
 use std::cell::RefCell;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{
-    LazyLock, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+    LazyLock, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard, mpsc,
 };
 use std::thread::{self, Scope, ScopedJoinHandle};
 
@@ -50,6 +50,27 @@ pub fn spawn<'scope, T: Send + 'scope>(
     builder.spawn_scoped(scope, work).ok()
 }
 
+/// Starts up to `count` threads that each call `work`, for a caller that then works too.
+///
+/// It waits until one of them runs. Linux may queue a new thread behind its parent for some
+/// milliseconds while another core is idle, but it moves a thread that wakes up to that core.
+pub fn spawn_helpers<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    count: usize,
+    work: &'scope (impl Fn() -> T + Sync),
+) -> Vec<ScopedJoinHandle<'scope, T>> {
+    let (started, has_started) = mpsc::channel();
+    let helpers = std::iter::repeat_n(started, count).map_while(|started| {
+        spawn(scope, move || {
+            let _ = started.send(());
+            work()
+        })
+    });
+    let helpers = Vec::from_iter(helpers);
+    let _ = has_started.recv();
+    helpers
+}
+
 /// Waits for a thread, and passes its panic on.
 pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
@@ -62,7 +83,8 @@ pub fn both<A, B: Send>(
     second: impl Fn() -> B + Sync,
 ) -> (A, B) {
     thread::scope(|scope| {
-        let other = (is_worth_a_thread && cores() > 1).then(|| spawn(scope, &second)).flatten();
+        let other =
+            spawn_helpers(scope, usize::from(is_worth_a_thread && cores() > 1), &second).pop();
         (first(), other.map_or_else(&second, join))
     })
 }
@@ -99,7 +121,7 @@ pub fn map<S, T: Send, E: Send>(
         }
     };
     let mut done = thread::scope(|scope| {
-        let others: Vec<_> = (1..workers.min(jobs)).map_while(|_| spawn(scope, work)).collect();
+        let others = spawn_helpers(scope, workers.min(jobs) - 1, &work);
         let mut done = work();
         done.extend(others.into_iter().flat_map(join));
         done

@@ -69,7 +69,8 @@ impl<'a> Handles<'a> {
 
     #[inline(always)]
     fn locate<'s>(&'s mut self, path: &'s [u8], next: &[u8]) -> (BorrowedFd<'s>, &'s [u8]) {
-        let name = path.strip_prefix(&self.prefix[..]).filter(|_| !self.open.is_empty());
+        // With no handle the prefix is unallocated, and `memcmp` can be slow on such a slice.
+        let name = if self.open.is_empty() { None } else { path.strip_prefix(&self.prefix[..]) };
         if name.is_none_or(|name| name.is_empty() || name.contains(&b'/')) {
             self.open_parent(path, next);
         }
