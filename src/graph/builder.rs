@@ -6,12 +6,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::context::{AnyValue, Context, Dependencies};
+use super::context::Context;
 use super::declarations::{Declarations, Needs};
 use super::handle::{Handle, TaskRef};
+use super::plan_run::{AnyValue, TaskView};
 use crate::error::Result;
 use crate::task::define::{push_lean, split_id};
-use crate::task::run::{TaskRun, run_task, skip_if_untouched};
+use crate::task::run::{run_task, skip_if_untouched};
 use crate::task::{Outcome, Task};
 
 /// Tasks, the modules that they belong to, and what depends on what.
@@ -31,13 +32,13 @@ pub type AnyError = Box<dyn std::error::Error + Send + Sync>;
 pub enum Effort<'a> {
     /// It gets none unless stats alone show that it is up to date.
     StatsOnly,
-    /// It is restored or run if need be.
-    Full(&'a Dependencies<'a>),
+    /// It is restored or run if need be. The function is called just before the task's closure.
+    Full(&'a dyn Fn()),
 }
 
 /// Brings one task up to date. It wraps the user's closure, and hides its value and error types.
 type Work<'a> =
-    dyn Fn(&TaskRun, Effort) -> Result<Option<(Outcome, AnyValue)>, AnyError> + Send + Sync + 'a;
+    dyn Fn(&TaskView, Effort) -> Result<Option<(Outcome, AnyValue)>, AnyError> + Send + Sync + 'a;
 
 impl<'a> Graph<'a> {
     /// A graph with no task.
@@ -61,12 +62,13 @@ impl<'a> Graph<'a> {
         T: Serialize + DeserializeOwned + Send + Sync + 'static,
         E: Into<Box<dyn std::error::Error + Send + Sync>>,
     {
-        let work = move |run: &TaskRun, effort: Effort| {
+        let work = move |view: &TaskView, effort: Effort| {
+            let run = &view.task_run();
             let outcome = match effort {
                 Effort::StatsOnly => skip_if_untouched(run).transpose()?,
-                Effort::Full(dependencies) => Some(run_task(run, |task| {
-                    (dependencies.before_work)();
-                    work(&Context { task, dependencies }).map_err(E::into)
+                Effort::Full(before_work) => Some(run_task(run, |task| {
+                    before_work();
+                    work(&Context { task, view }).map_err(E::into)
                 })?),
             };
             Ok(outcome.map(|it| (it.with_value(()), Box::new(it.into_value()) as AnyValue)))

@@ -1,37 +1,23 @@
 //! What the closure of a graph's task is handed.
 
-use std::any::{Any, type_name};
+use std::any::type_name;
 use std::fmt;
 use std::ops::Deref;
-use std::sync::OnceLock;
 
-use super::check::Edges;
 use super::declarations::graph_error;
 use super::handle::{Handle, TaskRef};
+use super::plan_run::{AnyValue, TaskView};
 use crate::error::Result;
 use crate::parallel::Cancel;
 use crate::task::define::split_id;
 use crate::task::{self, Outcome};
-
-pub type AnyValue = Box<dyn Any + Send + Sync>;
-
-/// One task's view of a run in progress.
-pub struct Dependencies<'a> {
-    pub edges: &'a Edges<'a>,
-    pub cancel: Option<&'a Cancel>,
-    pub task: usize,
-    /// Is called just before the task's closure.
-    pub before_work: &'a (dyn Fn() + Sync),
-    /// For every task of the graph, its result once it has finished.
-    pub results: &'a [OnceLock<(Outcome, AnyValue)>],
-}
 
 /// A [`task::Context`] that also gives the values of the task's dependencies.
 ///
 /// It gives only those that the task depends on directly, since only those are in its key.
 pub struct Context<'a> {
     pub(super) task: &'a task::Context<'a>,
-    pub(super) dependencies: &'a Dependencies<'a>,
+    pub(super) view: &'a TaskView<'a>,
 }
 
 impl Context<'_> {
@@ -68,9 +54,9 @@ impl Context<'_> {
     /// If one of the values is no `T`.
     #[doc(alias = "upstream")]
     pub fn namesakes<T: 'static>(&self) -> Result<Vec<(&str, &T)>> {
-        let Dependencies { edges, task, .. } = self.dependencies;
+        let (edges, task) = (&self.view.run.graph.edges, self.view.task);
         let name = split_id(self.id()).1;
-        let all = edges.dependencies[*task].iter().map(|&index| (edges.names.id(index), index));
+        let all = edges.dependencies[task].iter().map(|&index| (edges.names.id(index), index));
         let mut namesakes: Vec<_> = all.filter(|(id, _)| split_id(id).1 == name).collect();
         namesakes.sort_unstable();
         namesakes.into_iter().map(|(id, index)| Ok((id, self.typed(index)?))).collect()
@@ -79,13 +65,13 @@ impl Context<'_> {
     /// Whether the run was [cancelled](super::Plan::cancel_on). Long work should then return an
     /// **error**: a value would be cached as the whole result.
     pub fn is_cancelled(&self) -> bool {
-        self.dependencies.cancel.is_some_and(Cancel::is_cancelled)
+        self.view.run.cancel.is_some_and(Cancel::is_cancelled)
     }
 
     fn find(&self, wanted: TaskRef) -> Result<usize> {
-        let Dependencies { edges, task, .. } = self.dependencies;
-        let index = edges.names.find(&wanted, Some(*task))?;
-        if edges.dependencies[*task].binary_search(&index).is_err() {
+        let (edges, task) = (&self.view.run.graph.edges, self.view.task);
+        let index = edges.names.find(&wanted, Some(task))?;
+        if edges.dependencies[task].binary_search(&index).is_err() {
             return Err(graph_error(format_args!(
                 "the task `{}` asks for the result of `{}`, and so needs `depends_on` it",
                 self.id(),
@@ -96,7 +82,7 @@ impl Context<'_> {
     }
 
     fn result(&self, index: usize) -> &(Outcome, AnyValue) {
-        self.dependencies.results[index].get().expect("dependencies finish first")
+        self.view.run.results[index].get().expect("dependencies finish first")
     }
 
     fn typed<T: 'static>(&self, index: usize) -> Result<&T> {

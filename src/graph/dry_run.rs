@@ -2,12 +2,12 @@
 
 use std::collections::HashSet;
 
-use super::check::LateReads;
 use super::plan::Plan;
+use super::plan_run::{PlanRun, WatchHints};
 use crate::error::Result;
 use crate::platform;
-use crate::task::run::{Session, forecast};
-use crate::task::{Forecast, Outcome, Reason, Status};
+use crate::task::run::forecast;
+use crate::task::{Forecast, Reason, Status};
 
 impl<'a> Plan<'a> {
     /// Tells what [`run`](Plan::run) would do with each task, dependencies first. It changes
@@ -33,37 +33,29 @@ impl<'a> Plan<'a> {
 
     /// `order` has each task after its dependencies.
     fn forecast(&self, order: &[usize], is_forced: bool) -> Result<Vec<Forecast>> {
-        let mut hits: Vec<Option<Outcome>> = vec![None; self.checked.tasks.len()];
+        let hints = WatchHints::default();
+        let run = PlanRun::new(&self.checked, is_forced, None, &hints);
         let mut forecasts = Vec::with_capacity(order.len());
-        let shared = (&Session::for_plan(&self.checked.project), &LateReads::default());
         for &task in order {
-            let dependencies = &self.checked.edges.dependencies[task];
-            let is_up_to_date = |other: usize| {
-                hits[other].as_ref().is_some_and(|outcome| outcome.status() == Status::UpToDate)
-            };
             // A task is also pending if it reads files that another task would have to restore.
-            let pending = (dependencies.iter().copied().find(|&other| hits[other].is_none()))
-                .or_else(|| {
-                    self.checked.readers.producers_for(task).find(|&it| !is_up_to_date(it))
-                });
-            let known: Vec<_> =
-                dependencies.iter().filter_map(|&other| hits[other].as_ref()).collect();
-            let (mut forecast, outcome) =
-                self.with_task_run(task, &known, is_forced, shared, |run| forecast(&run))?;
+            let mut producers = self.checked.readers.producers_for(task);
+            let pending = (run.unfinished_dependencies(task).next())
+                .or_else(|| producers.find(|&it| !run.was_up_to_date(it)));
+            let (mut forecast, outcome) = forecast(&run.view_from(task).task_run())?;
             let pending = pending.or_else(|| {
                 let Reason::FilesChanged(changed) = &forecast.reason else { return None };
                 let changed = changed.iter().map(|path| platform::as_bytes(path));
                 let writers = changed.flat_map(|path| self.checked.writers.covering(path));
                 writers
                     .map(|(_, it)| it.writer)
-                    .find(|&it| hits[it].is_some() && !is_up_to_date(it))
+                    .find(|&it| run.outcome(it).is_some() && !run.was_up_to_date(it))
             });
             match pending {
                 Some(other) if !forecast.reason.demands_a_run() => {
                     forecast.status = Status::Ran;
                     forecast.reason = Reason::DependencyPending(self.id(other).to_owned());
                 }
-                _ => hits[task] = outcome,
+                _ => _ = outcome.map(|outcome| run.results[task].set((outcome, Box::new(())))),
             }
             forecasts.push(forecast);
         }

@@ -38,7 +38,7 @@
 // Start at `schedule.rs`, which runs a plan. Before that, `builder.rs` collects the closures and
 // the declarations, `check/` verifies them, and `plan.rs` picks the tasks that the goals need. A
 // run reserves those tasks (`reservation.rs`), passes each to `task::run::run_task` with a view of
-// its dependencies (`context.rs`), and gathers the outcomes (`results.rs`). `dry_run.rs`,
+// the others (`plan_run.rs`), and gathers the outcomes (`results.rs`). `dry_run.rs`,
 // `drawing.rs` and `watch/` are the other things that can be done with a plan, and `prune.rs`
 // forgets the tasks that a graph has lost.
 
@@ -50,6 +50,7 @@ mod drawing;
 mod dry_run;
 mod handle;
 mod plan;
+mod plan_run;
 mod prune;
 mod reservation;
 mod results;

@@ -3,15 +3,13 @@
 use std::fmt;
 
 use super::builder::Graph;
-use super::check::LateReads;
 use super::check::{CheckedGraph, Edges};
 use super::handle::TaskRef;
 use super::reservation::Reservation;
 use crate::error::Result;
 use crate::parallel::{Cancel, threads};
+use crate::task::TaskCache;
 use crate::task::define::Project;
-use crate::task::run::{Session, TaskRun};
-use crate::task::{Outcome, TaskCache};
 
 const MIN_TASKS_FOR_A_THREAD: usize = 500;
 
@@ -151,29 +149,6 @@ impl<'a> Plan<'a> {
 
     pub(super) fn id(&self, task: usize) -> &'a str {
         self.graph.declared.id(task)
-    }
-
-    /// Calls `act` with the arguments for a run of `task`. They borrow closures, so cannot be
-    /// returned.
-    pub(super) fn with_task_run<T>(
-        &self,
-        task: usize,
-        dependencies: &[&Outcome],
-        is_forced: bool,
-        (session, late_reads): (&Session, &LateReads),
-        act: impl FnOnce(TaskRun) -> T,
-    ) -> T {
-        let checked = &self.checked;
-        act(TaskRun {
-            graph_dependencies: dependencies,
-            is_forced,
-            is_needed_by_others: Some(&|path| checked.is_needed_by_others(task, path)),
-            cancel: self.cancel.as_ref(),
-            check_outputs: &|state| checked.check_outputs(task, state),
-            check_reads: &|symlinks, trace| late_reads.check(checked, task, symlinks, trace),
-            may_be_written: &|query, is_plain| late_reads.may_be_written(checked, query, is_plain),
-            ..TaskRun::alone(&checked.project, &checked.tasks[task], session)
-        })
     }
 
     pub(super) fn is_cancelled(&self) -> bool {

@@ -5,9 +5,9 @@ use std::sync::OnceLock;
 use std::{fmt, io};
 
 use super::builder::AnyError;
-use super::context::AnyValue;
 use super::handle::{Handle, Target, TaskRef};
 use super::plan::Plan;
+use super::plan_run::AnyValue;
 use crate::error::Error;
 use crate::task::Outcome;
 

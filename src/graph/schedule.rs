@@ -10,18 +10,13 @@ use std::sync::{Condvar, Mutex, OnceLock, PoisonError};
 use std::thread;
 
 use super::builder::{AnyError, Effort};
-use super::check::LateReads;
-use super::context::{AnyValue, Dependencies};
 use super::plan::Plan;
+use super::plan_run::{PlanRun, WatchHints};
 use super::reservation::{self, Finished};
 use super::results::{Run, RunError};
 use crate::error::Result;
 use crate::parallel::threads::{self, lock};
-use crate::stamp::Stamp;
-use crate::task::run::{Session, TaskRun};
-use crate::task::stamps::InputSets;
-use crate::task::stamps::partial_scan::Saves;
-use crate::task::{Outcome, Status, snapshots, upkeep};
+use crate::task::{Status, upkeep};
 
 const MAX_BATCH_SIZE: usize = 250;
 /// With fewer batches than this, one slow batch would leave the other threads idle.
@@ -48,31 +43,14 @@ impl<'a> Plan<'a> {
     }
 }
 
-/// What a watch knows of the time since its last run.
-#[derive(Default)]
-pub struct WatchHints {
-    /// The files that were saved.
-    pub saved_files: Vec<Vec<u8>>,
-    /// The tasks that read those files, sorted.
-    pub affected: Vec<usize>,
-    /// For each task, whether the last run checked its inputs. It is empty before the first run.
-    pub was_checked: Vec<bool>,
-    /// What the last run scanned. Each run replaces it.
-    pub sets: InputSets,
-}
-
 struct Scheduler<'a> {
     plan: &'a Plan<'a>,
-    is_forced: bool,
-    hints: &'a WatchHints,
-    session: Session<'a>,
-    late_reads: LateReads,
+    run: PlanRun<'a>,
     /// For each planned task, the length of the longest chain of tasks that waits for it, itself
     /// included. A task that reads a saved file counts as taller than any, so that it starts at
     /// once. A task outside the plan has the height zero.
     heights: Vec<usize>,
     finished: Finished,
-    results: Vec<OnceLock<(Outcome, AnyValue)>>,
     queue: Mutex<Queue>,
     has_news: Condvar,
 }
@@ -117,7 +95,7 @@ fn run_reserved(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<
         scheduler.skip_untouched();
         scheduler.run_the_rest();
     }
-    let Scheduler { session, queue, results, .. } = scheduler;
+    let Scheduler { run: PlanRun { session, results, .. }, queue, .. } = scheduler;
     let sets = session.finish();
     let mut outcomes = results.iter().filter_map(OnceLock::get);
     if outcomes.any(|(outcome, _)| outcome.status() != Status::UpToDate) {
@@ -151,13 +129,9 @@ impl<'a> Scheduler<'a> {
         }
         Scheduler {
             plan,
-            is_forced,
-            hints,
-            session: Session::for_plan(&plan.checked.project),
-            late_reads: LateReads::default(),
+            run: PlanRun::new(&plan.checked, is_forced, plan.cancel.as_ref(), hints),
             heights,
             finished,
-            results: (0..count).map(|_| OnceLock::new()).collect(),
             queue: Mutex::default(),
             has_news: Condvar::new(),
         }
@@ -170,7 +144,7 @@ impl<'a> Scheduler<'a> {
     /// whose dependency has no result yet is simply left to the queue.
     fn skip_untouched(&self) {
         // After a save, the work that it affects must not wait for the other tasks' stats.
-        if !self.hints.affected.is_empty() {
+        if !self.run.hints.affected.is_empty() {
             return;
         }
         let planned = Vec::from_iter((0..self.heights.len()).filter(|&it| self.heights[it] > 0));
@@ -179,7 +153,7 @@ impl<'a> Scheduler<'a> {
         let batches = Vec::from_iter(planned.chunks(batch_size));
         let skip_batch = |(): &mut (), batch: usize| {
             for &task in batches[batch].iter().take_while(|_| !self.plan.is_cancelled()) {
-                if self.unfinished_dependencies(task) == 0
+                if self.run.unfinished_dependencies(task).next().is_none()
                     && let Err(error) = self.attempt(task, Effort::StatsOnly)
                 {
                     lock(&self.queue).failures.push((task, error));
@@ -194,15 +168,15 @@ impl<'a> Scheduler<'a> {
     fn run_the_rest(&self) {
         let mut queue = lock(&self.queue);
         let failed: HashSet<_> = queue.failures.iter().map(|(task, _)| *task).collect();
-        queue.awaited = vec![0; self.results.len()];
+        queue.awaited = vec![0; self.heights.len()];
         let mut left = 0;
         for &task in self.plan.order.iter().filter(|task| !failed.contains(task)) {
-            if self.results[task].get().is_some() {
+            if self.run.outcome(task).is_some() {
                 self.finished.add(task);
                 continue;
             }
             left += 1;
-            queue.awaited[task] = self.unfinished_dependencies(task);
+            queue.awaited[task] = self.run.unfinished_dependencies(task).count();
             if queue.awaited[task] == 0 {
                 queue.ready.push((self.heights[task], Reverse(task)));
             }
@@ -215,11 +189,6 @@ impl<'a> Scheduler<'a> {
             work();
             others.into_iter().for_each(threads::join);
         });
-    }
-
-    fn unfinished_dependencies(&self, task: usize) -> usize {
-        let dependencies = self.plan.checked.edges.dependencies[task].iter();
-        dependencies.filter(|&&other| self.results[other].get().is_none()).count()
     }
 
     /// Runs ready tasks until none is ready and none is running. Every worker thread calls this.
@@ -245,7 +214,9 @@ impl<'a> Scheduler<'a> {
                 self.has_news.notify_one();
             }
             drop(queue);
-            let done = self.run_one(task);
+            let before_work = || self.finished.publish(|task| self.plan.id(task));
+            let done = self.attempt(task, Effort::Full(&before_work));
+            let done = done.inspect(|()| self.finished.add(task));
             queue = lock(&self.queue);
             queue.running -= 1;
             match done {
@@ -265,65 +236,14 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    fn run_one(&self, task: usize) -> Result<(), AnyError> {
-        let Scheduler { plan, results, .. } = self;
-        let dependencies = Dependencies {
-            edges: &plan.checked.edges,
-            cancel: plan.cancel.as_ref(),
-            task,
-            before_work: &|| self.finished.publish(|task| plan.id(task)),
-            results,
-        };
-        self.attempt(task, Effort::Full(&dependencies))?;
-        self.finished.add(task);
-        Ok(())
-    }
-
     /// Sets the result of `task`, if that `effort` gives one. Its dependencies must have theirs.
     fn attempt(&self, task: usize, effort: Effort) -> Result<(), AnyError> {
-        let Scheduler { plan, results, .. } = self;
-        let finished =
-            plan.checked.edges.dependencies[task].iter().filter_map(|&other| results[other].get());
-        let outcomes: Vec<_> = finished.map(|(outcome, _)| outcome).collect();
-        let shared = (&self.session, &self.late_reads);
-        let result = plan.with_task_run(task, &outcomes, self.is_forced, shared, |run| {
-            let run = TaskRun {
-                saves: self.saves_for(task),
-                dependency_stamp: &|path| self.stamp_left_at(path),
-                ..run
-            };
-            panic::catch_unwind(AssertUnwindSafe(|| (plan.graph.work[task])(&run, effort)))
-        });
+        let work = || (self.plan.graph.work[task])(&self.run.view_from(task), effort);
+        let result = panic::catch_unwind(AssertUnwindSafe(work));
         if let Some(result) = result.unwrap_or_else(|panic| Err(panic_to_error(&*panic)))? {
-            results[task].get_or_init(|| result);
+            self.run.results[task].get_or_init(|| result);
         }
         Ok(())
-    }
-
-    /// The stamp of `path`, if it is an output of a task that has finished.
-    fn stamp_left_at(&self, path: &[u8]) -> Option<Stamp> {
-        let mut finished = self
-            .plan
-            .checked
-            .writers
-            .covering(path)
-            .filter_map(|(_, it)| self.results[it.writer].get());
-        finished.find_map(|(outcome, _)| snapshots::stamp_of(&outcome.details.state.outputs, path))
-    }
-
-    /// The saved files, if nothing else can have changed this task's inputs since it was last
-    /// checked. A task that ran or was restored changes files that the watch does not report.
-    fn saves_for(&self, task: usize) -> Option<Saves<'_>> {
-        let is_up_to_date = |producer: usize| {
-            self.results[producer]
-                .get()
-                .is_some_and(|(outcome, _)| outcome.status() == Status::UpToDate)
-        };
-        let WatchHints { saved_files, affected, was_checked, sets } = self.hints;
-        let is_complete = affected.binary_search(&task).is_ok()
-            && was_checked.get(task) == Some(&true)
-            && self.plan.checked.readers.producers_for(task).all(is_up_to_date);
-        is_complete.then_some(Saves { files: saved_files, sets })
     }
 }
 

@@ -11,8 +11,9 @@ use std::path::{Path, PathBuf};
 
 use super::check::InputIndex;
 use super::plan::Plan;
+use super::plan_run::WatchHints;
 use super::results::{Run, RunError};
-use super::schedule::{self, WatchHints};
+use super::schedule;
 use crate::error::Result;
 use crate::platform;
 use crate::stamp::ByteList;

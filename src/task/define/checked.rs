@@ -1,6 +1,8 @@
 //! Checking a task's declaration, and normalizing its paths.
 
 use std::fmt::Display;
+use std::ops::Deref;
+use std::sync::Arc;
 
 use super::builder::{OutputKind, Task, split_id};
 use super::cache::CacheLevel;
@@ -11,18 +13,16 @@ use crate::platform;
 use crate::stamp::{ByteList, Snapshot};
 use crate::store::executable_hash;
 use crate::task::paths;
-use crate::task::storage::Hash;
 use crate::value::Digest;
 
 /// A task whose declaration is valid, as far as names tell. `outputs/rules.rs` checks the disk.
+#[derive(Clone)]
 pub struct CheckedTask<'a> {
-    pub declared: &'a Task,
+    pub declared: Declaration<'a>,
     /// The task's own level, or else the cache's default.
     pub level: CacheLevel,
     /// The hash of the running program, if it is part of the version.
     pub(super) executable: Option<Digest>,
-    /// The digests of the named inputs, sorted by name.
-    pub(super) values: Vec<(&'a str, Hash)>,
     pub inputs: FileInputs,
     /// The declared files and directories, sorted, less any that lies below another.
     pub outputs: ByteList,
@@ -30,6 +30,24 @@ pub struct CheckedTask<'a> {
     pub output_dirs: Vec<Vec<u8>>,
     /// Sorted, less any that lies below another.
     pub areas: ByteList,
+}
+
+/// A `Cow` would do, but would make each task of a large plan as big as a whole [`Task`].
+#[derive(Clone)]
+pub enum Declaration<'a> {
+    Borrowed(&'a Task),
+    Owned(Arc<Task>),
+}
+
+impl Deref for Declaration<'_> {
+    type Target = Task;
+
+    fn deref(&self) -> &Task {
+        match self {
+            Declaration::Borrowed(task) => task,
+            Declaration::Owned(task) => task,
+        }
+    }
 }
 
 impl<'a> CheckedTask<'a> {
@@ -46,13 +64,9 @@ impl<'a> CheckedTask<'a> {
             let name = name.split_inclusive('=').next().unwrap_or_default();
             return Err(invalid(ErrorKind::Task, &format!("`{name}` is not a variable's name")));
         }
-        let mut values = Vec::with_capacity(task.values.len());
-        for (name, digest) in &task.values {
-            let refuse = |cause| invalid(ErrorKind::Value, &format!("its input `{name}`: {cause}"));
-            values.push((name.as_str(), *digest.as_ref().map_err(refuse)?));
+        if let Some((name, Err(cause))) = task.values.iter().find(|(_, digest)| digest.is_err()) {
+            return Err(invalid(ErrorKind::Value, &format!("its input `{name}`: {cause}")));
         }
-        // The sort is stable, so that swapping two values of one name changes the key.
-        values.sort_by_key(|(name, _)| *name);
 
         let mut outputs = Vec::new();
         let mut output_dirs = Vec::new();
@@ -66,10 +80,9 @@ impl<'a> CheckedTask<'a> {
         }
         let outermost = paths::outermost(&outputs);
         let checked = CheckedTask {
-            declared: task,
+            declared: Declaration::Borrowed(task),
             level: task.level.unwrap_or(project.cache.level()),
             executable: task.is_versioned_by_executable.then(executable_hash).transpose()?,
-            values,
             inputs: FileInputs::new(task, project, &outermost)?,
             outputs: outermost,
             output_dirs,
@@ -85,14 +98,22 @@ impl<'a> CheckedTask<'a> {
         Ok(checked)
     }
 
-    pub fn id(&self) -> &'a str {
+    /// A copy that borrows nothing, as a `TrackedFs` needs, since that type has no lifetime.
+    pub fn detached(&self) -> CheckedTask<'static> {
+        let CheckedTask { declared, level, executable, inputs, outputs, output_dirs, areas } =
+            self.clone();
+        let declared = Declaration::Owned(Arc::new(Task::clone(&declared)));
+        CheckedTask { declared, level, executable, inputs, outputs, output_dirs, areas }
+    }
+
+    pub fn id(&self) -> &str {
         &self.declared.id
     }
 
     /// Warns of each glob that matches none of the input files that were `found`. It is more often
     /// a slip than meant, and the task would then never see an edit.
     pub fn warn_of_unmatched_globs(&self, project: &Project, found: &Snapshot) {
-        for glob in FileInputs::unmatched_globs(self.declared, project, found) {
+        for glob in FileInputs::unmatched_globs(&self.declared, project, found) {
             project.cache.warn(Some(self.id()), format_args!("the glob `{glob}` matches no file"));
         }
     }
@@ -126,7 +147,12 @@ impl<'a> CheckedTask<'a> {
     }
 
     pub fn bad_output(&self, path: &[u8], cause: impl Display) -> Error {
-        let cause = format_args!("as an output of the task `{}`, {cause}", self.id());
-        Error::at(ErrorKind::Task, "use", platform::as_path(path), cause)
+        bad_output(self.id(), path, cause)
     }
+}
+
+/// The error for a `path` that the task `id` may not own.
+pub fn bad_output(id: &str, path: &[u8], cause: impl Display) -> Error {
+    let cause = format_args!("as an output of the task `{id}`, {cause}");
+    Error::at(ErrorKind::Task, "use", platform::as_path(path), cause)
 }

@@ -15,7 +15,7 @@ use crate::task::paths;
 use crate::task::storage::{Hash, digest};
 
 /// A task's declared input files and globs.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct FileInputs {
     /// The files and directories that are named one by one, sorted.
     files: ByteList,
@@ -27,6 +27,7 @@ pub struct FileInputs {
 }
 
 /// A walk from the part of a glob before its first wildcard: from `src` for `src/**/*.c`.
+#[derive(Clone)]
 pub struct GlobSearch {
     pub start: Vec<u8>,
     globs: Arc<Globs>,

@@ -18,7 +18,7 @@ pub fn fingerprint<'o>(
     dependencies: impl Iterator<Item = &'o Outcome>,
     files: Hash,
 ) -> Fingerprint {
-    let declared = task.declared;
+    let declared = &*task.declared;
     let variable = |name: &String| {
         let value = std::env::var_os(name);
         (name.clone(), value.map(|value| digest(&(name, value.as_encoded_bytes()))))
@@ -33,6 +33,12 @@ pub fn fingerprint<'o>(
     // The sort is stable, so that swapping two outcomes of one task changes the key.
     dependencies.sort_by(|(a, _), (b, _)| a.cmp(b));
     dependencies.dedup();
+
+    // A checked task has a digest for each value. This sort is stable for the same reason.
+    let values = declared.values.iter();
+    let mut values =
+        Vec::from_iter(values.filter_map(|(name, it)| Some((name.clone(), *it.as_ref().ok()?))));
+    values.sort_by(|(a, _), (b, _)| a.cmp(b));
 
     let outputs = Vec::from_iter(task.outputs.iter());
     let areas = Vec::from_iter(task.areas.iter());
@@ -49,7 +55,7 @@ pub fn fingerprint<'o>(
     };
     Fingerprint {
         version,
-        values: task.values.iter().map(|(name, hash)| ((*name).to_owned(), *hash)).collect(),
+        values,
         variables,
         dependencies,
         files,

@@ -15,7 +15,7 @@ mod retention;
 
 pub use builder::{Task, push_lean, split_id};
 pub use cache::{CacheLevel, TaskCache};
-pub use checked::CheckedTask;
+pub use checked::{CheckedTask, bad_output};
 pub use inputs::{FileInputs, Overlap};
 pub use key::{declared_key, fingerprint, first_change, shared_key, task_key};
 pub use project::Project;

@@ -1,6 +1,7 @@
 //! The project that tasks run in.
 
 use std::collections::HashMap;
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 
@@ -15,8 +16,20 @@ use crate::stamp::{FollowSymlinks, OnUnreadable, Scanner, Style};
 use crate::store::record;
 use crate::task::storage::Hash;
 
-/// A cache with its root resolved. It is made once for a lone task's run, or once for a plan.
-pub struct Project {
+/// A cache with its root resolved. It is made once for a lone task's run, or once for a plan. A
+/// clone is cheap.
+#[derive(Clone)]
+pub struct Project(Arc<ResolvedProject>);
+
+impl Deref for Project {
+    type Target = ResolvedProject;
+
+    fn deref(&self) -> &ResolvedProject {
+        &self.0
+    }
+}
+
+pub struct ResolvedProject {
     pub cache: TaskCache,
     normalizer: PathNormalizer,
     /// The root as an absolute path, with every symlink resolved.
@@ -39,7 +52,7 @@ impl Project {
         let normalizer = PathNormalizer::new(Some(cache.dir().root()))?;
         let cache_dirs =
             cache.directories().map(|dir| normalizer.normalize(dir)).collect::<Result<_>>()?;
-        Ok(Project {
+        Ok(Project(Arc::new(ResolvedProject {
             cache: cache.clone(),
             root: normalizer.base().into(),
             root_symlinks,
@@ -48,7 +61,7 @@ impl Project {
             all_names_of_cache: OnceLock::new(),
             default_version: OnceLock::new(),
             globs: Mutex::default(),
-        })
+        })))
     }
 
     /// Whether a symlink on the way to the root was switched since this was made, if only there and

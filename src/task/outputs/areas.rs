@@ -18,10 +18,11 @@ use crate::task::paths;
 use crate::task::snapshots::FlatSnapshot;
 use crate::task::storage::Journal;
 
-/// A task's areas during one run of its work.
-pub struct Areas<'a> {
-    owner: Owner<'a>,
-    rules: OutputRules<'a>,
+/// A task's areas during one run of its work. It borrows nothing, since the work's `TrackedFs` has it.
+pub struct Areas {
+    project: Project,
+    pub task: CheckedTask<'static>,
+    rules: OutputRules,
     journal: Journal,
     /// The stats of the foreign files and directories, from before the work started.
     foreign: Table,
@@ -29,21 +30,21 @@ pub struct Areas<'a> {
     unexamined: ByteList,
     /// The index of each foreign path, by its spelling in lower case.
     foreign_by_folded: HashMap<Vec<u8>, usize>,
-    inputs: &'a Snapshot,
+    inputs: Snapshot,
     /// The inputs that may be foreign files under other names, once a named path has had such a
     /// file.
     spared_inputs: RefCell<Option<Remover>>,
     named: BTreeSet<Vec<u8>>,
 }
 
-impl<'a> Areas<'a> {
+impl Areas {
     /// Stats all that is in the areas. `kept` is the outputs that an incremental task resumes from.
     pub fn scan(
-        owner: Owner<'a>,
+        owner: Owner,
         kept: &ByteList,
-        inputs: &'a Snapshot,
+        inputs: &Snapshot,
         journal: Journal,
-    ) -> Result<Areas<'a>> {
+    ) -> Result<Areas> {
         let Owner { project, task, .. } = owner;
         let all = stat_scanner(project).scan(&task.areas, None)?.snapshot;
         let all = FlatSnapshot::of(&all);
@@ -55,13 +56,14 @@ impl<'a> Areas<'a> {
         let folded = foreign.iter().map(|(path, _)| paths::folded(path));
         let foreign_by_folded = folded.zip(0..).collect();
         Ok(Areas {
-            owner,
+            project: project.clone(),
+            task: task.detached(),
             rules,
             journal,
             foreign: table_of(&foreign),
             unexamined,
             foreign_by_folded,
-            inputs,
+            inputs: inputs.clone(),
             spared_inputs: RefCell::default(),
             named: BTreeSet::new(),
         })
@@ -77,7 +79,7 @@ impl<'a> Areas<'a> {
 
     /// Whether the work may have written a file that is not declared, named or `kept`.
     pub fn has_unnamed_writes(&self, kept: &ByteList) -> bool {
-        let Owner { project, task, .. } = self.owner;
+        let Areas { project, task, .. } = self;
         let named = self.named();
         let Ok(now) = stat_scanner(project).scan(&task.areas, None) else { return true };
         let before = |path| self.foreign.paths.find(path).map(|at| self.foreign.stamp(at).stat);
@@ -93,11 +95,11 @@ impl<'a> Areas<'a> {
         if paths::ancestors(&path).chain([&path[..]]).any(|it| self.named.contains(it)) {
             return Ok(());
         }
-        self.rules.check_in_area(self.owner.task, &path, &ByteList::default())?;
+        self.rules.check_in_area(&self.task, &path, &ByteList::default())?;
         let unexamined = &self.unexamined;
         if paths::covers(unexamined, &path) || paths::below(unexamined, &path).next().is_some() {
             let why = "it may hold a file of the user's, and could not be examined";
-            return Err(self.owner.task.bad_output(&path, why));
+            return Err(self.task.bad_output(&path, why));
         }
         self.clear_foreign(&path)?;
         // The journal is written before the work gets the path, so that a kill cannot orphan the
@@ -110,7 +112,7 @@ impl<'a> Areas<'a> {
     /// The name under which the scan found the file at `output`. Where the file system ignores
     /// case, that may be another.
     fn as_scanned<'p>(&'p self, output: &'p [u8]) -> &'p [u8] {
-        let identity = |path| Identity::of_entry(&self.owner.project.absolute(path)).ok();
+        let identity = |path| Identity::of_entry(&self.project.absolute(path)).ok();
         let foreign = &self.foreign.paths;
         let alike = self.foreign_by_folded.get(&paths::folded(output)).map(|&at| foreign.get(at));
         let is_same = |alike: &&'p [u8]| {
@@ -126,25 +128,25 @@ impl<'a> Areas<'a> {
         let found = foreign.find(output).into_iter().chain(paths::below(foreign, output));
         let found = found.map(|index| (foreign.get(index), self.foreign.stamp(index)));
         for (path, stamp) in found.clone() {
-            rules::check_file(self.owner.task, path, &stamp)?;
+            rules::check_file(&self.task, path, &stamp)?;
         }
         let (dirs, files): (Vec<_>, Vec<_>) =
             found.partition(|(_, stamp)| stamp.stat.kind == FileKind::Dir);
-        let mut remover = self.owner.project.remover();
+        let mut remover = self.project.remover();
         if !files.is_empty() {
             let mut spared = self.spared_inputs.borrow_mut();
             let spared = spared.get_or_insert_with(|| {
-                let mut spared = self.owner.project.remover();
+                let mut spared = self.project.remover();
                 let foreign = Vec::from_iter(self.foreign.iter());
                 spared.spare_entries(spare::inputs_that_may_be(
-                    self.owner.project,
+                    &self.project,
                     &foreign,
-                    self.inputs,
+                    &self.inputs,
                 ));
                 spared
             });
             if let Some((input, _)) = files.iter().find(|(path, _)| spared.is_spared(path)) {
-                return Err(self.owner.task.reads_own_output(input));
+                return Err(self.task.reads_own_output(input));
             }
             self.trash_unless_written(&files)?;
         }
@@ -156,7 +158,7 @@ impl<'a> Areas<'a> {
 
     /// The work may name an output after writing it, so a file with a new stat counts as its own.
     fn trash_unless_written(&self, files: &[(&[u8], Stamp)]) -> Result<()> {
-        let Owner { project, task, .. } = self.owner;
+        let Areas { project, task, .. } = self;
         let listed = table_of(files);
         let before = Snapshot { style: Style::LastModified, listed, below: Vec::new() };
         let now = stat_scanner(project).scan(&before.listed.paths, Some(&before))?;
@@ -179,7 +181,7 @@ impl<'a> Areas<'a> {
         let prefix = [dir, b"/"].concat();
         paths::ancestors(&prefix).any(|path| self.named.contains(path))
             || self.named.range(prefix.clone()..).next().is_some_and(|it| it.starts_with(&prefix))
-            || paths::below(&self.owner.task.outputs, dir).next().is_some()
+            || paths::below(&self.task.outputs, dir).next().is_some()
     }
 }
 

@@ -84,7 +84,7 @@ fn delete_unwanted(
     }
     remover.spare_entries(spare::inputs_that_may_be(owner.project, &unwanted, inputs));
     // A graph knows what its other tasks write. A lone task has only their records to go by.
-    if owner.is_needed_by_others.is_none() {
+    if owner.others.is_none() {
         let others =
             OthersOutputs::read(owner.project, Some(&unwanted), |id| id != owner.task.id())?;
         remover.spare_entries(others.that_may_be(owner.project, &unwanted, recorded));

@@ -29,7 +29,7 @@ pub use capture::{back_up_if_input_is_gone, capture, capture_after_failure};
 pub use compare::is_in_place;
 pub use delete::{clear, delete_recorded};
 pub use on_disk::{EarlierOutputs, OutputsOnDisk};
-pub use owner::{Owner, PathTest};
+pub use owner::{OtherTasks, Owner};
 pub use parents::create_declared_dirs;
 pub use restore::{RestoreError, restore};
 pub use rules::{check_entry, check_task};

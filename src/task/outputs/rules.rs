@@ -93,23 +93,20 @@ pub fn check_not_input(task: &CheckedTask, path: &[u8], stamp: &Stamp) -> Result
 }
 
 /// Checks paths against the rules. It remembers what it saw on disk, so each step makes a new one.
-pub struct OutputRules<'a> {
-    project: &'a Project,
-    /// The cache's directories, both as given and with symlinks resolved.
-    cache_dirs: &'a [Vec<u8>],
+pub struct OutputRules {
+    project: Project,
     routes: Routes,
 }
 
-impl<'a> OutputRules<'a> {
-    pub fn new(project: &'a Project) -> OutputRules<'a> {
-        let cache_dirs = project.all_names_of_cache();
-        OutputRules { project, cache_dirs, routes: Routes::below(&project.root) }
+impl OutputRules {
+    pub fn new(project: &Project) -> OutputRules {
+        OutputRules { project: project.clone(), routes: Routes::below(&project.root) }
     }
 
     fn check_declared(&mut self, task: &CheckedTask, recorded: &Snapshot) -> Result<()> {
         for path in task.outputs.iter() {
             let real = self.resolve(path).map_err(|why| task.bad_output(path, why))?;
-            task.check_output(&real, self.cache_dirs)?;
+            task.check_output(&real, self.project.all_names_of_cache())?;
             let was_symlink = |index| recorded.listed.stamp(index).stat.kind == FileKind::Symlink;
             if self.kind(path) == FileKind::Symlink
                 && !recorded.listed.paths.find(path).is_some_and(was_symlink)
@@ -151,7 +148,7 @@ impl<'a> OutputRules<'a> {
         path: &[u8],
         replaced: &ByteList,
     ) -> Result<()> {
-        task.check_output(path, self.cache_dirs)?;
+        task.check_output(path, self.project.all_names_of_cache())?;
         let area = task.area_of(path).ok_or_else(|| task.in_no_area(path))?;
         let path = paths::covering(replaced, path).unwrap_or(path);
         let real = self.resolve(path).map_err(|why| task.bad_output(path, why))?;
@@ -162,14 +159,15 @@ impl<'a> OutputRules<'a> {
         if dirs_in_area.any(|dir| self.kind(dir) == FileKind::Symlink) {
             return Err(task.bad_output(path, "the way to it goes through a symlink"));
         }
-        task.check_output(&real, self.cache_dirs)
+        task.check_output(&real, self.project.all_names_of_cache())
     }
 
     /// Whether any task may own `path`, both by its name and by where it resolves to.
     pub fn allows(&mut self, path: &[u8]) -> bool {
-        why_never_an_output(path, self.cache_dirs).is_none()
-            && (self.resolve(path))
-                .is_ok_and(|real| why_never_an_output(&real, self.cache_dirs).is_none())
+        why_never_an_output(path, self.project.all_names_of_cache()).is_none()
+            && (self.resolve(path)).is_ok_and(|real| {
+                why_never_an_output(&real, self.project.all_names_of_cache()).is_none()
+            })
     }
 
     /// Resolves the symlinks among the directories above `path`, but not `path` itself.

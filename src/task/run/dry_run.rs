@@ -50,7 +50,7 @@ pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
             None => (Status::Ran, None),
         }
     };
-    (run.check_reads)(
+    run.graph.check_reads(
         &check.stamped.symlinks(),
         state.as_ref().map_or(&[], |state| &state.discovered.trace),
     )?;

@@ -1,6 +1,7 @@
 //! Running a task's work: clear the outputs, call the closure, capture what it made, store that.
 
 use std::panic::{self, AssertUnwindSafe};
+use std::sync::Mutex;
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -13,6 +14,7 @@ use super::up_to_date::Check;
 use super::work_fs::WorkFs;
 use super::{store, verify};
 use crate::error::{Error, ErrorKind, Result};
+use crate::parallel::threads;
 use crate::stamp::Snapshot;
 use crate::task::outputs::{self, OutputsOnDisk};
 use crate::task::paths;
@@ -31,20 +33,26 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
 ) -> Result<TaskResult<T>, E> {
     let owner = run.owner();
     let id = run.task.id();
-    let (work_fs, requests) = WorkFs::new(run, &check);
+    let work_fs = WorkFs::new(run, &check);
     // Clearing the outputs may fail halfway, so it counts as a write either way.
     let invalidate = |_: &Error| run.session.table.invalidate();
     let start = prepare(run, &check).inspect_err(invalidate)?;
-    let context = Context::new(owner, &check, &start, &work_fs).inspect_err(invalidate)?;
+    let kept = &start.kept.listed.paths;
+    work_fs.scan_areas(run, &check, kept).inspect_err(invalidate)?;
+    let messages = Mutex::default();
+    let context = Context {
+        owner,
+        check: &check,
+        root: run.project.root_for_work(),
+        cache_dir: &start.private_cache,
+        fs: &work_fs.fs,
+        messages: &messages,
+    };
 
     let key = Digest::blake3(check.key);
     run.project.cache.emit(&Event::Started { id, key, reason: &check.reason });
     let began = Instant::now();
-    let call = || panic::catch_unwind(AssertUnwindSafe(|| work(&context)));
-    let returned = match requests {
-        Some(requests) => requests.serve_during(|path| context.name_in_area(path), call),
-        None => call(),
-    };
+    let returned = panic::catch_unwind(AssertUnwindSafe(|| work(&context)));
     let cost = began.elapsed();
     run.session.table.invalidate();
     let has_work_succeeded = matches!(returned, Ok(Ok(_)));
@@ -53,8 +61,9 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     // would trash that file as the user's, while the task's trackers still report it as up to date.
     let is_resumable = start.is_resumable
         && run.task.declared.is_incremental
-        && (has_work_succeeded || !context.has_unnamed_writes(&start.kept.listed.paths));
-    let (messages, named) = context.finish();
+        && (has_work_succeeded || !work_fs.areas().is_some_and(|it| it.has_unnamed_writes(kept)));
+    let messages = std::mem::take(&mut *threads::lock(&messages));
+    let named = work_fs.areas().map(|areas| areas.named()).unwrap_or_default();
     let top_paths = paths::outermost(run.task.outputs.iter().chain(named.iter()));
     // Work that resumes may skip reads that its outputs still depend on. Work that fails may stop
     // before them, and a watch must go on following them.
@@ -70,7 +79,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     let finished = returned.map(|returned| {
         // A read of what another task has not written yet may be why the work failed, so it comes
         // first.
-        (run.check_reads)(&check.stamped.symlinks(), &state.discovered.trace)?;
+        run.graph.check_reads(&check.stamped.symlinks(), &state.discovered.trace)?;
         let value = returned?;
         state.value = encode(id, &value)?;
         let captured = outputs::capture(owner, &top_paths, &start.kept, &check.inputs);

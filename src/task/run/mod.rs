@@ -30,7 +30,7 @@ mod work_fs;
 pub use context::Context;
 pub use dry_run::forecast;
 pub use session::Session;
-pub use task_run::TaskRun;
+pub use task_run::{GraphAround, TaskRun};
 
 use std::time::Instant;
 
@@ -121,7 +121,7 @@ fn report<T, E: From<Error>>(
     let cache = &run.project.cache;
     let mut failure = FailureReporter { run, began, is_armed: true };
     let result = get_result()?;
-    (run.check_outputs)(&result.state)?;
+    run.graph.check_outputs(&result.state)?;
     failure.is_armed = false;
 
     let outcome = result.into_outcome(run, failure.began.elapsed());
@@ -152,11 +152,11 @@ where
     let TaskRun { project, task, session, .. } = *run;
     let cache = &project.cache;
     let check_rules = |check: &Check| {
-        (run.check_reads)(&check.stamped.symlinks(), &[])?;
+        run.graph.check_reads(&check.stamped.symlinks(), &[])?;
         outputs::check_task(project, task, &check.recorded(), &check.inputs)
     };
     let accept = |check: &Check, hit: TaskResult<T>| {
-        (run.check_reads)(&check.stamped.symlinks(), &hit.state.discovered.trace)?;
+        run.graph.check_reads(&check.stamped.symlinks(), &hit.state.discovered.trace)?;
         Ok(hit)
     };
     let reuse =
@@ -187,7 +187,7 @@ where
     {
         return Err(refusal.into());
     }
-    let lock = cache.lock_task(&check.files, run.cancel)?;
+    let lock = cache.lock_task(&check.files, run.graph.cancel())?;
 
     // Another thread or process may have run the task while this one waited for the lock.
     if check.is_outdated(run) {
@@ -199,7 +199,7 @@ where
     }
 
     // The rules depend on symlinks, which may have changed during either wait.
-    let _key_lock = lookup::lock_key(cache, &check, run.cancel)?;
+    let _key_lock = lookup::lock_key(cache, &check, run.graph.cancel())?;
     check_rules(&check)?;
     task.warn_of_unmatched_globs(project, &check.inputs);
     check.last.iter().for_each(|last| session.retire(last));

@@ -9,57 +9,81 @@ use crate::error::Result;
 use crate::parallel::Cancel;
 use crate::stamp::Stamp;
 use crate::task::define::{self, CheckedTask, Project};
-use crate::task::outputs::{Owner, PathTest};
+use crate::task::outputs::{OtherTasks, Owner};
 use crate::task::report::{Details, Outcome, Reason, Status};
-use crate::task::stamps::discovery::MayBeWritten;
 use crate::task::stamps::partial_scan::Saves;
 use crate::task::storage::{Fingerprint, Hash, LazyState};
-use crate::tracked_fs::reads::Observation;
+use crate::tracked_fs::reads::{Observation, Query};
 
-/// The arguments of one run of a task. All but the first three are set only by a graph.
+/// One run of one task.
+#[derive(Clone, Copy)]
 pub struct TaskRun<'a> {
     pub project: &'a Project,
     pub task: &'a CheckedTask<'a>,
     pub session: &'a Session<'a>,
-    /// The outcomes of the task's dependencies in the graph. Those of `Task::uses` are in `task`.
-    pub graph_dependencies: &'a [&'a Outcome],
-    pub is_forced: bool,
-    /// See [`Owner::is_needed_by_others`].
-    pub is_needed_by_others: Option<PathTest<'a>>,
-    /// Ends a wait for another run.
-    pub cancel: Option<&'a Cancel>,
-    /// The files that a watch saw saved, if it believes that nothing else happened to the inputs.
-    pub saves: Option<Saves<'a>>,
-    /// Is given the state of every result, hit or not. Its error fails the run.
-    pub check_outputs: &'a (dyn Fn(&LazyState) -> Result<()> + Sync),
-    /// Is given the symlinks among the inputs and the discovered reads, hit or not. Its error fails
-    /// the run.
-    pub check_reads: &'a CheckReads<'a>,
-    /// Picks the reads of an up-to-date task that `check_reads` must see.
-    pub may_be_written: MayBeWritten<'a>,
-    /// The stamp that another task of this run left at a path, if that is one of its outputs.
-    pub dependency_stamp: &'a (dyn Fn(&[u8]) -> Option<Stamp> + Sync),
+    pub graph: &'a dyn GraphAround,
 }
 
-type CheckReads<'a> = dyn Fn(&[&[u8]], &[Observation]) -> Result<()> + Sync + 'a;
+/// The graph around a task. Each default is the answer for a task that is in no graph.
+pub trait GraphAround: Sync {
+    /// The outcomes of the task's dependencies in the graph. Those of `Task::uses` are in the task.
+    fn dependencies(&self) -> &[&Outcome] {
+        &[]
+    }
+
+    fn other_tasks(&self) -> Option<&dyn OtherTasks> {
+        None
+    }
+
+    fn is_forced(&self) -> bool {
+        false
+    }
+
+    /// What ends a wait for another run.
+    fn cancel(&self) -> Option<&Cancel> {
+        None
+    }
+
+    /// The files that a watch saw saved, if it believes that nothing else happened to the inputs.
+    fn saves(&self) -> Option<Saves<'_>> {
+        None
+    }
+
+    /// The stamp that another task of this run left at `path`, if that is one of its outputs.
+    fn stamp_left_at(&self, _path: &[u8]) -> Option<Stamp> {
+        None
+    }
+
+    /// Whether another task could write the path of `query`. Only such reads need `check_reads`.
+    /// The path `is_plain` if it is known not to be a symlink.
+    fn may_be_written(&self, _query: &Query, _is_plain: bool) -> bool {
+        false
+    }
+
+    /// Fails if the task reads another task's output without depending on that task, either through
+    /// one of the `symlinks` among its inputs or in its `trace`.
+    fn check_reads(&self, _symlinks: &[&[u8]], _trace: &[Observation]) -> Result<()> {
+        Ok(())
+    }
+
+    /// Fails if an output in `state` is an input of a task that does not depend on this one.
+    fn check_outputs(&self, _state: &LazyState) -> Result<()> {
+        Ok(())
+    }
+}
+
+struct NoGraph;
+
+impl GraphAround for NoGraph {}
 
 impl<'a> TaskRun<'a> {
     /// The run of a task that is in no graph.
     pub fn alone(project: &'a Project, task: &'a CheckedTask, session: &'a Session) -> TaskRun<'a> {
-        TaskRun {
-            project,
-            task,
-            session,
-            graph_dependencies: &[],
-            is_forced: false,
-            is_needed_by_others: None,
-            cancel: None,
-            saves: None,
-            check_outputs: &|_| Ok(()),
-            check_reads: &|_, _| Ok(()),
-            dependency_stamp: &|_| None,
-            may_be_written: &|_, _| false,
-        }
+        TaskRun { project, task, session, graph: &NoGraph }
+    }
+
+    pub(super) fn is_forced(&self) -> bool {
+        self.task.declared.is_forced || self.graph.is_forced()
     }
 
     /// Whether a hit must be compared with a run of the work.
@@ -68,13 +92,12 @@ impl<'a> TaskRun<'a> {
     }
 
     pub(super) fn owner(&self) -> Owner<'a> {
-        let TaskRun { project, task, is_needed_by_others, .. } = *self;
-        Owner { project, task, is_needed_by_others }
+        Owner { project: self.project, task: self.task, others: self.graph.other_tasks() }
     }
 
     /// The outcomes whose output hashes are in the task's key.
     pub(super) fn dependencies(&self) -> impl Iterator<Item = &Outcome> {
-        self.task.declared.dependencies.iter().chain(self.graph_dependencies.iter().copied())
+        self.task.declared.dependencies.iter().chain(self.graph.dependencies().iter().copied())
     }
 
     /// The task's fingerprint, given the digest of its input files.

@@ -30,7 +30,7 @@ pub fn reuse_if_untouched<T: Serialize + DeserializeOwned>(
 ) -> Option<Result<TaskResult<T>>> {
     let TaskRun { project, task, session, .. } = *run;
     let Session { table, answers, .. } = session;
-    if run.is_forced || task.declared.is_forced || task.level == CacheLevel::Off || run.verifies() {
+    if run.is_forced() || task.level == CacheLevel::Off || run.verifies() {
         return None;
     }
     let (stored, is_note_due) = session.stored_state(task.id())?;
@@ -48,7 +48,9 @@ pub fn reuse_if_untouched<T: Serialize + DeserializeOwned>(
     inputs.has_digests(fields.inputs).then_some(())?;
     let written = match stored.observation_ids(&fields)?.as_chunks().0 {
         [] => Vec::new(),
-        ids => answers.confirm(table, &stored, ids, run.may_be_written)?,
+        ids => answers.confirm(table, &stored, ids, &|query, is_plain| {
+            run.graph.may_be_written(query, is_plain)
+        })?,
     };
     let has_journal = || !project.cache.task_files(task.id()).journal().read().is_empty();
     if (!task.areas.is_empty() && has_journal()) || !are_untouched(table, &stored, &fields)? {
@@ -62,7 +64,7 @@ pub fn reuse_if_untouched<T: Serialize + DeserializeOwned>(
         session.note_use(task.id(), || &state);
     }
     let result = TaskResult { value, state, status: Status::UpToDate, reason: Reason::Unchanged };
-    Some((run.check_reads)(&inputs.symlinks(), &written).map(|()| result))
+    Some(run.graph.check_reads(&inputs.symlinks(), &written).map(|()| result))
 }
 
 /// Whether stats alone show the outputs to be as they were recorded.
@@ -122,7 +124,7 @@ impl Check {
     /// A check by the files that a watch saw saved, if those alone give a key that no store has.
     pub fn by_partial_scan(run: &TaskRun) -> Option<Check> {
         let cache = &run.project.cache;
-        let saves = run.saves.filter(|_| cache.remote_for(run.task.level).is_none())?;
+        let saves = run.graph.saves().filter(|_| cache.remote_for(run.task.level).is_none())?;
         let stamped = partial_scan::stamp(&run.session.table, &run.task.inputs, saves)?;
         let check = Check::of(run, stamped).ok()?;
         let last = &check.last_state()?.header;
@@ -182,7 +184,7 @@ impl Check {
 
     /// The order of these tests is the order that the documentation of [`Reason`] promises.
     fn reason_apart_from_outputs(&self, run: &TaskRun, if_no_state: Reason) -> Option<Reason> {
-        if run.is_forced || run.task.declared.is_forced {
+        if run.is_forced() {
             return Some(Reason::Forced);
         }
         if run.task.level == CacheLevel::Off {

@@ -1,9 +1,7 @@
 //! The `TrackedFs` of one run of a task's work: setting it up, and collecting what it discovered.
 
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, Sender};
-use std::thread;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use bytes::Bytes;
 
@@ -11,11 +9,13 @@ use super::session::Session;
 use super::task_run::TaskRun;
 use super::up_to_date::Check;
 use crate::changes::Cause;
-use crate::error::{Error, ErrorKind, IoContext, Result};
-use crate::parallel::threads;
+use crate::error::{IoContext, Result};
+use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind};
 use crate::stamp::{ByteList, FileTime, Stamp};
 use crate::store::disk;
+use crate::task::define;
+use crate::task::outputs::Areas;
 use crate::task::paths;
 use crate::task::report::Reason;
 use crate::task::storage::Discovered;
@@ -31,20 +31,9 @@ pub struct WorkFs {
     writer: Arc<TaskWriter>,
 }
 
-/// Asks for a path to become an output in an area, and says where the answer goes. `None` ends the
-/// serving.
-type NameRequest = Option<(Vec<u8>, Sender<Result<()>>)>;
-
-/// The paths in areas that the work wants to write through its `TrackedFs`.
-pub struct NameRequests {
-    received: Receiver<NameRequest>,
-    end: Sender<NameRequest>,
-}
-
 impl WorkFs {
     /// This comes before the outputs are cleared, since it notes their directories as they are.
-    /// There are requests to serve only if the task has an area.
-    pub fn new(run: &TaskRun, check: &Check) -> (WorkFs, Option<NameRequests>) {
+    pub fn new(run: &TaskRun, check: &Check) -> WorkFs {
         let TaskRun { project, task, session, .. } = *run;
         let read_clock = || WorkStart::new(FileTime::now(Some(&check.files.temp())), &project.root);
         let plan_start = session.work_start.get_or_init(read_clock).clone();
@@ -53,35 +42,34 @@ impl WorkFs {
             plan_start.before_write(&project.absolute(output), listings);
         }
 
-        let channel = (!task.areas.is_empty()).then(mpsc::channel);
-        let requests = channel.map(|(end, received)| NameRequests { received, end });
         session.answers.lend_stamps(&session.table, &check.discovered);
         let observer = session.answers.observer(&session.table);
         let reads =
             ReadLog::new(observer, &Arc::new(plan_start.advanced_to_now()), RelativeTo::Root);
         let writer = Arc::new(TaskWriter {
             id: task.id().to_owned(),
-            root: project.root_for_work().to_owned(),
             outputs: task.outputs.clone(),
-            requests: requests.as_ref().map(|requests| requests.end.clone()),
+            root: project.root_for_work().to_owned(),
+            areas: OnceLock::new(),
             plan_start,
             listings,
         });
         let fs = TrackedFs::new(reads, writer.clone(), cause_of(&check.reason));
-        (WorkFs { fs, writer }, requests)
+        WorkFs { fs, writer }
     }
 
-    /// The work is about to write at this absolute path.
-    pub fn before_write(&self, path: &std::path::Path) {
-        self.writer.plan_start.before_write(path, self.writer.listings);
+    /// Notes what is in the task's areas once its outputs are cleared, but for those that are `kept`.
+    pub fn scan_areas(&self, run: &TaskRun, check: &Check, kept: &ByteList) -> Result<()> {
+        if !run.task.areas.is_empty() {
+            let areas = Areas::scan(run.owner(), kept, &check.inputs, check.files.journal())?;
+            self.writer.areas.get_or_init(|| Mutex::new(areas));
+        }
+        Ok(())
     }
 
-    /// Whether the work has read the file at this normal path, under any name.
-    pub fn has_read(&self, path: &[u8]) -> bool {
-        let reads = self.fs.reads();
-        reads
-            .locate(platform::as_path(path))
-            .is_ok_and(|target| !reads.names_of(&target).is_empty())
+    /// It is `None` for a task with no area.
+    pub fn areas(&self) -> Option<MutexGuard<'_, Areas>> {
+        self.writer.areas.get().map(lock)
     }
 
     /// What the work discovered, apart from its own `outputs`. `carried` is added to it: reads of
@@ -89,7 +77,7 @@ impl WorkFs {
     pub fn finish(&self, run: &TaskRun, outputs: &ByteList, carried: &[Observation]) -> Discovered {
         // A file that a dependency wrote just now is too young to judge by the clock.
         let is_as_dependency_left = |path: &[u8], now: &Stamp| {
-            (run.dependency_stamp)(path).is_some_and(|left| match now.stat.kind {
+            run.graph.stamp_left_at(path).is_some_and(|left| match now.stat.kind {
                 FileKind::Dir => left.stat.kind == FileKind::Dir,
                 _ => left.stat == now.stat && left.hash == now.hash,
             })
@@ -146,58 +134,30 @@ fn cause_of(reason: &Reason) -> RerunCause {
     }
 }
 
-impl NameRequests {
-    /// Calls `name` for each request while `work` runs.
-    ///
-    /// That takes a thread. `TrackedFs` has no lifetime, so it cannot borrow the task's areas
-    /// itself.
-    pub fn serve_during<T>(
-        self,
-        name: impl Fn(Vec<u8>) -> Result<()> + Send,
-        work: impl FnOnce() -> T,
-    ) -> T {
-        struct EndOnDrop(Sender<NameRequest>);
-        impl Drop for EndOnDrop {
-            fn drop(&mut self) {
-                let _ = self.0.send(None);
-            }
-        }
-        let NameRequests { received, end } = self;
-        thread::scope(|scope| {
-            let _end = EndOnDrop(end);
-            threads::spawn(scope, move || {
-                while let Ok(Some((path, answer))) = received.recv() {
-                    let _ = answer.send(name(path));
-                }
-            });
-            work()
-        })
-    }
-}
-
 /// Lets the work write only its declared outputs, and paths in its areas.
 struct TaskWriter {
     id: String,
     /// The root as the caller spelled it.
     root: PathBuf,
     outputs: ByteList,
-    requests: Option<Sender<NameRequest>>,
+    areas: OnceLock<Mutex<Areas>>,
     plan_start: WorkStart,
     listings: Listings,
 }
 
 impl TaskWriter {
-    fn name_in_area(&self, path: &[u8]) -> Result<()> {
-        let refuse = |why: &str| {
-            let cause = format_args!("as an output of the task `{}`, {why}", self.id);
-            Error::at(ErrorKind::Task, "use", platform::as_path(path), cause)
-        };
-        let requests = self.requests.as_ref();
-        let requests =
-            requests.ok_or_else(|| refuse("it is not declared, and the task has no area"))?;
-        let (answer, answered) = mpsc::channel();
-        let _ = requests.send(Some((path.to_vec(), answer)));
-        answered.recv().unwrap_or_else(|_| Err(refuse("no thread is there to name it")))
+    fn name_in_area(&self, target: &Target, reads: &ReadLog) -> Result<()> {
+        let path = &target.normal[..];
+        let areas = self.areas.get().ok_or_else(|| {
+            define::bad_output(&self.id, path, "it is not declared, and the task has no area")
+        })?;
+        let mut areas = lock(areas);
+        // A read of an output is left out of the key, so a user's file must not become one.
+        if areas.is_foreign(path) && !reads.names_of(target).is_empty() {
+            return Err(areas.task.reads_own_output(path));
+        }
+        self.plan_start.before_write(&target.absolute, self.listings);
+        areas.name(path.to_vec())
     }
 }
 
@@ -213,9 +173,9 @@ impl Writer for TaskWriter {
         written.cannot("write", target.given)
     }
 
-    fn announce(&self, target: &Target, _: &ReadLog) -> Result<PathBuf> {
+    fn announce(&self, target: &Target, reads: &ReadLog) -> Result<PathBuf> {
         if !paths::covers(&self.outputs, &target.normal) {
-            self.name_in_area(&target.normal)?;
+            self.name_in_area(target, reads)?;
         }
         disk::create_parent(&target.absolute).cannot("create the directory of", target.given)?;
         Ok(platform::join(&self.root, &target.normal))
