@@ -53,6 +53,8 @@ mod changes;
 mod error;
 mod find;
 pub mod graph;
+#[cfg(feature = "remote")]
+mod network;
 mod outputs;
 mod parallel;
 mod platform;

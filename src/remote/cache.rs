@@ -1,11 +1,14 @@
-//! The server as a `Store`.
+//! The server as a `Store`, and its builder.
 
 use std::sync::Arc;
-use std::{fmt, io, thread};
+use std::{fmt, io};
 
-use super::config::Settings;
-use super::transfer::{Breaker, Direction, Upload, UploadQueue, download};
-use crate::parallel::threads;
+use tonic::transport::Identity;
+
+use super::client::{GrpcServer, random_id};
+use super::settings::{GrpcSettings, ServerUrl};
+use crate::error::Result;
+use crate::network::{Breaker, Connect, NetworkOptions, NetworkStore, option_setters};
 use crate::task::{DiskStore, Entry, Store};
 use crate::value::Digest;
 
@@ -19,52 +22,101 @@ use crate::value::Digest;
 #[derive(Clone)]
 #[doc(alias = "bazel", alias = "reapi")]
 pub struct RemoteCache {
-    breaker: Arc<Breaker>,
-    uploads: Arc<UploadQueue>,
+    store: Arc<NetworkStore>,
+    settings: Arc<GrpcSettings>,
+}
+
+/// The settings of a [`RemoteCache`]. Its `Debug` form shows no header and no key.
+#[derive(Clone)]
+#[must_use]
+pub struct RemoteCacheBuilder {
+    url: Result<ServerUrl, &'static str>,
+    instance: String,
+    identity: Option<Identity>,
+    options: NetworkOptions,
 }
 
 impl RemoteCache {
-    pub(super) fn new(settings: Settings) -> RemoteCache {
-        let breaker = Breaker::new(settings);
-        RemoteCache { uploads: UploadQueue::new(breaker.clone()), breaker }
+    /// Starts on the settings for the server at `url`.
+    ///
+    /// `grpcs://HOST:PORT` uses TLS, and `grpc://HOST:PORT` does not. Without a port, they mean 443
+    /// and 80. A bare `HOST:PORT` uses TLS, as it does in Bazel. A path is the
+    /// [instance name](RemoteCacheBuilder::instance), as it is in sbt: `grpc://HOST:PORT/main`.
+    pub fn builder(url: impl AsRef<str>) -> RemoteCacheBuilder {
+        let (url, options) = (ServerUrl::parse(url.as_ref()), NetworkOptions::default());
+        RemoteCacheBuilder { url, instance: String::new(), identity: None, options }
+    }
+}
+
+impl RemoteCacheBuilder {
+    /// The instance name, by which a server tells its caches apart. The default is the path of the
+    /// URL, which is usually empty.
+    pub fn instance(mut self, name: impl Into<String>) -> RemoteCacheBuilder {
+        self.instance = name.into();
+        self
+    }
+
+    /// Identifies this client to the server by a certificate chain and its private key, both as
+    /// PEM.
+    pub fn client_certificate(
+        mut self,
+        chain_pem: impl AsRef<[u8]>,
+        key_pem: impl AsRef<[u8]>,
+    ) -> RemoteCacheBuilder {
+        self.identity = Some(Identity::from_pem(chain_pem, key_pem));
+        self
+    }
+
+    option_setters!();
+
+    /// Checks the settings. It makes no connection and starts no thread.
+    ///
+    /// # Errors
+    /// [`ErrorKind::Remote`](crate::ErrorKind::Remote) if the URL, the instance name, a header or a
+    /// certificate is malformed, if a certificate is given for `grpc://`, or if the URL and
+    /// [`instance`](Self::instance) name different instances.
+    pub fn build(self) -> Result<RemoteCache> {
+        let settings = GrpcSettings::new(self.url, &self.instance, self.identity, &self.options)?;
+        let settings = Arc::new(settings);
+        let (for_calls, invocation_id) = (settings.clone(), random_id());
+        let connect: Box<Connect> = Box::new(move |options| {
+            Ok(Arc::new(GrpcServer::new(for_calls.clone(), options, invocation_id)?))
+        });
+        let breaker = Breaker::new(settings.url.to_string(), self.options, &[], connect);
+        Ok(RemoteCache { store: NetworkStore::new(breaker), settings })
+    }
+}
+
+impl fmt::Debug for RemoteCacheBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RemoteCacheBuilder")
+            .field("url", &self.url.as_ref().ok().map(ServerUrl::to_string))
+            .field("instance", &self.instance)
+            .field("read_only", &self.options.is_read_only)
+            .finish_non_exhaustive()
     }
 }
 
 impl Store for RemoteCache {
     fn fetch(&self, key: Digest, local: &DiskStore) -> io::Result<Option<Entry>> {
-        if self.breaker.is_paused(Direction::Download) {
-            return Ok(None);
-        }
-        let fetch = || {
-            let work = |connection: &_| download(connection, key, local);
-            self.breaker.attempt(Direction::Download, "a result", work)
-        };
-        // The caller's thread may belong to a tokio runtime, where blocking on ours would panic.
-        let fetched = thread::scope(|scope| threads::spawn(scope, fetch).map(threads::join));
-        let fetched = fetched.unwrap_or_else(|| Err("no thread can be started".into()));
-        fetched.map(Option::flatten).map_err(io::Error::other)
+        self.store.fetch(key, local)
     }
 
     fn publish(&self, key: Digest, entry: &Entry, local: &DiskStore) -> io::Result<()> {
-        if !self.breaker.settings.options.is_read_only {
-            self.uploads.push(Upload { key, entry: entry.clone(), local: local.clone() });
-        }
-        self.uploads.take_warnings()
+        self.store.publish(key, entry, local)
     }
 
     fn finish(&self) -> io::Result<()> {
-        self.uploads.finish();
-        self.uploads.take_warnings()
+        self.store.finish()
     }
 }
 
 impl fmt::Debug for RemoteCache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Settings { address, options, .. } = &*self.breaker.settings;
         f.debug_struct("RemoteCache")
-            .field("url", &address.to_string())
-            .field("instance", &options.instance)
-            .field("read_only", &options.is_read_only)
+            .field("url", &self.settings.url.to_string())
+            .field("instance", &self.settings.instance)
+            .field("read_only", &self.store.is_read_only())
             .finish_non_exhaustive()
     }
 }

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use sha2::Digest;
 
 use super::api;
-use super::fault::{Fault, Kind, Result};
+use crate::network::fault::{Fault, FaultKind, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Sha256 {
@@ -34,7 +34,7 @@ impl Sha256 {
     }
 
     pub fn mismatch(self) -> Fault {
-        Kind::Failed.because(format_args!("it sent bytes that do not match the digest {self}"))
+        FaultKind::Failed.because(format_args!("it sent bytes that do not match the digest {self}"))
     }
 
     pub fn to_api(self) -> api::Digest {

@@ -22,22 +22,21 @@
 //! task runs. **But whoever may write to the cache decides what your tasks return.** Let only
 //! trusted machines write, and have the server enforce that.
 
-// `cache.rs` is the place to start reading. It hands each look-up and each result to `transfer`,
-// which turns a result into the messages of `layout` and sends them with the calls of `protocol`.
-// Every call goes through `transport`, which retries it and decides when to give up. `config` holds
-// the checked settings, and `fault.rs` sorts each failure by what is to be done about it.
+// `cache.rs` is the place to start reading. `crate::network` queues, retries and gives up, and calls
+// `transfer.rs` for each result. That turns a result into the messages of `layout.rs`, divides its
+// blobs as `batch.rs` says, and sends them with the calls of `client.rs` and `stream.rs`.
 
-mod builder;
+mod batch;
 mod cache;
-mod config;
+mod channel;
+mod client;
 pub(crate) mod digest;
-mod fault;
 pub(crate) mod layout;
-mod protocol;
+mod settings;
+mod status;
+mod stream;
 mod transfer;
-mod transport;
 
-pub use builder::RemoteCacheBuilder;
-pub use cache::RemoteCache;
+pub use cache::{RemoteCache, RemoteCacheBuilder};
 
 pub(crate) use bazel_remote_apis::build::bazel::remote::execution::v2 as api;

@@ -1,7 +1,8 @@
-//! Dividing blobs among requests, and deciding how many requests are in flight.
+//! Dividing blobs among requests within a server's limits, and deciding how many are in flight.
 
-use super::capabilities::Capabilities;
-use crate::remote::digest::Sha256;
+use super::api::{self, digest_function, symlink_absolute_path_strategy};
+use super::digest::Sha256;
+use crate::network::fault::{FaultKind, Result};
 
 /// A limit on a batch's size must also cover the instance name, and each blob's digest and status.
 const BATCH_FRAMING: u64 = 2048;
@@ -20,6 +21,37 @@ pub const DOWNLOADS: Limits =
 /// nginx refuses a request over 1 MiB by default. Fewer bytes are in flight than for downloads,
 /// because bytes that wait in the network's buffers show no progress, and an uplink is often slow.
 pub const UPLOADS: Limits = Limits { batch_bytes: 1 << 20, bytes_in_flight: 4 << 20 };
+
+pub const SHA256: i32 = digest_function::Value::Sha256 as i32;
+
+/// What a server says that it can do.
+pub struct Capabilities {
+    pub accepts_results: bool,
+    pub accepts_absolute_symlinks: bool,
+    pub max_blob_bytes: u64,
+    pub max_batch_bytes: u64,
+}
+
+impl Capabilities {
+    pub fn parse(answer: api::ServerCapabilities) -> Result<Capabilities> {
+        if answer.low_api_version.is_some_and(|version| version.major > 2) {
+            return Err(FaultKind::Refused.because("it does not speak version 2 of the protocol"));
+        }
+        let cache = answer.cache_capabilities.filter(|it| it.digest_functions.contains(&SHA256));
+        let cache =
+            cache.ok_or_else(|| FaultKind::Refused.because("it has no cache for SHA-256"))?;
+        // The protocol writes "no limit" as zero.
+        let limit = |bytes: i64| bytes.try_into().ok().filter(|it| *it > 0).unwrap_or(u64::MAX);
+        let updates = cache.action_cache_update_capabilities;
+        Ok(Capabilities {
+            accepts_results: updates.is_some_and(|it| it.update_enabled),
+            accepts_absolute_symlinks: cache.symlink_absolute_path_strategy
+                != symlink_absolute_path_strategy::Value::Disallowed as i32,
+            max_blob_bytes: limit(cache.max_cas_blob_size_bytes),
+            max_batch_bytes: limit(cache.max_batch_total_size_bytes),
+        })
+    }
+}
 
 /// The limits for one direction.
 pub struct Limits {

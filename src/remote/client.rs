@@ -1,48 +1,142 @@
-//! The calls that take one message each way.
+//! The connection to a server, and the calls that take one message each way.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use tonic::metadata::MetadataMap;
+use prost::Message;
+use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
+use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::{Extensions, Request};
+use uuid::Uuid;
 
-use super::batch::{BLOB_FRAMING, framed_size};
-use super::capabilities::{Capabilities, SHA256};
-use super::server::Server;
-use crate::remote::api;
-use crate::remote::api::action_cache_client::ActionCacheClient;
-use crate::remote::api::capabilities_client::CapabilitiesClient;
-use crate::remote::api::content_addressable_storage_client::ContentAddressableStorageClient;
-use crate::remote::digest::Sha256;
-use crate::remote::fault::{self, Fault, Kind, Result};
-use crate::remote::layout::MANIFEST;
-use crate::remote::transport::{Channel, Connection};
+use super::api::action_cache_client::ActionCacheClient;
+use super::api::capabilities_client::CapabilitiesClient;
+use super::api::content_addressable_storage_client::ContentAddressableStorageClient;
+use super::batch::{self, BLOB_FRAMING, Capabilities, SHA256, UPLOADS, framed_size};
+use super::channel::Channel;
+use super::digest::Sha256;
+use super::layout::MANIFEST;
+use super::settings::GrpcSettings;
+use super::{api, status};
+use crate::network::fault::{Fault, FaultKind, Result, innermost};
+use crate::network::{Connection, LivenessProbe, NetworkOptions};
+use crate::platform;
 
 /// This is twice the largest batch, since the error for a blob may be longer than the blob.
 pub const MAX_ANSWER_BYTES: usize = 8 << 20;
 const MAX_DIGESTS_PER_QUERY: usize = 10_000;
+const REQUEST_METADATA: &str = "build.bazel.remote.execution.v2.requestmetadata-bin";
+
+/// What the calls for all results share: the connection, and what is known about the server.
+pub struct GrpcServer {
+    pub connection: Connection,
+    settings: Arc<GrpcSettings>,
+    /// Look-ups have their own channel, so that they do not queue behind blobs.
+    lookups: Channel,
+    pub transfers: Channel,
+    capabilities: OnceCell<Capabilities>,
+    /// The size of request that a proxy is thought to allow. It falls with each that is refused.
+    max_request_bytes: AtomicU64,
+    /// It has a permit for each byte that the uploads of all results may have in flight.
+    upload_budget: Semaphore,
+    invocation_id: Uuid,
+}
+
+impl GrpcServer {
+    /// Nothing is sent until the first call. The server groups calls by their `invocation_id`.
+    pub fn new(
+        settings: Arc<GrpcSettings>,
+        options: Arc<NetworkOptions>,
+        invocation_id: Uuid,
+    ) -> Result<GrpcServer> {
+        let endpoint =
+            settings.endpoint().map_err(|it| FaultKind::Refused.because(innermost(&it)))?;
+        let ([lookups, transfers], connection) = Connection::new(options, |traffic| {
+            let [lookups, transfers, probes] =
+                [&traffic.lookups, &traffic.transfers, &traffic.lookups]
+                    .map(|progress| Channel::new(&endpoint, progress.clone()));
+            Ok(([lookups, transfers], probe(&settings, invocation_id, probes)))
+        })?;
+        Ok(GrpcServer {
+            connection,
+            settings,
+            lookups,
+            transfers,
+            capabilities: OnceCell::new(),
+            max_request_bytes: AtomicU64::new(u64::MAX),
+            upload_budget: Semaphore::new(UPLOADS.bytes_in_flight as usize),
+            invocation_id,
+        })
+    }
+
+    /// Waits until `request` may be sent. It counts as in flight until the permit is dropped.
+    pub fn reserve_upload<T>(&self, request: &batch::Request<T>) -> Result<SemaphorePermit<'_>> {
+        let permit = self.upload_budget.acquire_many(UPLOADS.weight(request) as u32);
+        (self.connection)
+            .block_on(async { permit.await.map_err(|it| FaultKind::Cancelled.because(it)) })
+    }
+}
+
+/// The probe is a look-up on a channel of its own. A proxy answers an HTTP/2 ping, and may answer for
+/// capabilities, with a dead server behind it. gRPC servers also hang up on a client that pings this
+/// often.
+fn probe(settings: &GrpcSettings, invocation_id: Uuid, channel: Channel) -> LivenessProbe {
+    let headers = headers(settings, invocation_id, Sha256::of_no_action());
+    let message = api::GetActionResultRequest {
+        instance_name: settings.instance.clone(),
+        action_digest: Some(Sha256::of_no_action().to_api()),
+        ..Default::default()
+    };
+    Box::new(move || {
+        let request = Request::from_parts(headers.clone(), Extensions::new(), message.clone());
+        let mut service = ActionCacheClient::new(channel.clone());
+        Box::pin(async move { Ok(service.get_action_result(request).await.map(drop)?) })
+    })
+}
+
+/// The user's headers, and the `RequestMetadata` by which a server knows who calls and for what.
+fn headers(settings: &GrpcSettings, invocation_id: Uuid, action: Sha256) -> MetadataMap {
+    let metadata = api::RequestMetadata {
+        tool_details: Some(api::ToolDetails {
+            tool_name: "restamp".into(),
+            tool_version: env!("CARGO_PKG_VERSION").into(),
+        }),
+        action_id: action.to_api().hash,
+        tool_invocation_id: invocation_id.to_string(),
+        ..Default::default()
+    };
+    let mut headers = settings.headers.clone();
+    headers.insert_bin(REQUEST_METADATA, MetadataValue::from_bytes(&metadata.encode_to_vec()));
+    headers
+}
+
+pub fn random_id() -> Uuid {
+    let random = || u128::from(platform::unique_number());
+    uuid::Builder::from_random_bytes((random() << 64 | random()).to_le_bytes()).into_uuid()
+}
 
 /// Makes the calls for one action, that is, for the result of one task.
 pub struct Client<'a> {
-    server: &'a Server,
+    pub server: &'a GrpcServer,
     action: Sha256,
     headers: MetadataMap,
 }
 
 impl<'a> Client<'a> {
-    pub fn new(server: &'a Server, action: Sha256) -> Client<'a> {
-        Client { server, action, headers: server.headers_for(action) }
+    pub fn new(server: &'a GrpcServer, action: Sha256) -> Client<'a> {
+        Client { server, action, headers: headers(&server.settings, server.invocation_id, action) }
     }
 
-    pub(super) fn connection(&self) -> &'a Connection {
+    pub fn connection(&self) -> &'a Connection {
         &self.server.connection
     }
 
-    pub(super) fn instance(&self) -> String {
-        self.connection().settings.options.instance.clone()
+    pub fn instance(&self) -> String {
+        self.server.settings.instance.clone()
     }
 
-    pub(super) fn request<T>(&self, message: T) -> Request<T> {
+    pub fn request<T>(&self, message: T) -> Request<T> {
         Request::from_parts(self.headers.clone(), Extensions::new(), message)
     }
 
@@ -56,14 +150,14 @@ impl<'a> Client<'a> {
         // Asking on the transfers' channel opens that connection before the first blob needs it.
         let attempt = async || {
             let request = api::GetCapabilitiesRequest { instance_name: self.instance() };
-            let mut service = CapabilitiesClient::new(connection.transfers.clone());
+            let mut service = CapabilitiesClient::new(self.server.transfers.clone());
             Ok(service.get_capabilities(self.request(request)).await?.into_inner())
         };
         let ask = async || match connection.lookup(attempt).await {
             Ok(answer) => Capabilities::parse(answer),
-            Err(fault) if fault.kind == Kind::Down => Err(fault),
+            Err(fault) if fault.kind == FaultKind::Down => Err(fault),
             // Nothing can be done without the capabilities, so the server must be left alone.
-            Err(fault) => Err(Fault { kind: Kind::Refused, ..fault }),
+            Err(fault) => Err(Fault { kind: FaultKind::Refused, ..fault }),
         };
         self.server.capabilities.get_or_try_init(ask).await
     }
@@ -78,7 +172,7 @@ impl<'a> Client<'a> {
                 digest_function: SHA256,
                 ..Default::default()
             });
-            let mut service = ActionCacheClient::new(connection.lookups.clone())
+            let mut service = ActionCacheClient::new(self.server.lookups.clone())
                 .max_decoding_message_size(MAX_ANSWER_BYTES);
             Ok(service.get_action_result(request).await?.into_inner())
         };
@@ -88,13 +182,13 @@ impl<'a> Client<'a> {
             tokio::try_join!(self.get_capabilities(), lookup).map(|(_, answer)| answer)
         })?;
         match answer {
-            Err(Fault { kind: Kind::NotFound, .. }) => Ok(None),
+            Err(Fault { kind: FaultKind::NotFound, .. }) => Ok(None),
             answer => answer.map(Some),
         }
     }
 
     pub fn put_result(&self, result: api::ActionResult) -> Result<()> {
-        let mut service = ActionCacheClient::new(self.connection().transfers.clone());
+        let mut service = ActionCacheClient::new(self.server.transfers.clone());
         self.connection().transfer(async || {
             let request = self.request(api::UpdateActionResultRequest {
                 instance_name: self.instance(),
@@ -139,7 +233,7 @@ impl<'a> Client<'a> {
             let mut answers = ByDigest::new(answers, |answer| &answer.digest);
             let content = |digest: &Sha256| {
                 let answer = answers.remove(*digest)?;
-                fault::check(answer.status)?;
+                status::check(answer.status)?;
                 digest.verify(Sha256::of(&answer.data)).map(|()| answer.data)
             };
             digests.iter().map(content).collect()
@@ -168,7 +262,7 @@ impl<'a> Client<'a> {
             });
             let answers = self.storage().batch_update_blobs(request).await?.into_inner().responses;
             let mut answers = ByDigest::new(answers, |answer| &answer.digest);
-            blobs.iter().map(|(digest, _)| fault::check(answers.remove(*digest)?.status)).collect()
+            blobs.iter().map(|(digest, _)| status::check(answers.remove(*digest)?.status)).collect()
         };
         self.in_parts(blobs, |(digest, _)| framed_size(*digest), write).map(drop)
     }
@@ -195,13 +289,13 @@ impl<'a> Client<'a> {
                     count = count.div_ceil(2);
                 }
                 send(&items[..count]).await.inspect_err(|fault| {
-                    if fault.kind == Kind::Disconnected {
+                    if fault.kind == FaultKind::Disconnected {
                         count = count.div_ceil(2);
                     }
                 })
             });
             match sent {
-                Err(fault) if fault.kind == Kind::TooLarge && count > 1 => {
+                Err(fault) if fault.kind == FaultKind::TooLarge && count > 1 => {
                     max_bytes.fetch_min(bytes_of(&items[..count]) * 3 / 4, Relaxed);
                 }
                 sent => {
@@ -215,7 +309,7 @@ impl<'a> Client<'a> {
     }
 
     fn storage(&self) -> ContentAddressableStorageClient<Channel> {
-        ContentAddressableStorageClient::new(self.connection().transfers.clone())
+        ContentAddressableStorageClient::new(self.server.transfers.clone())
             .max_decoding_message_size(MAX_ANSWER_BYTES)
     }
 }
@@ -230,7 +324,8 @@ impl<A> ByDigest<A> {
     }
 
     fn remove(&mut self, digest: Sha256) -> Result<A> {
-        let unanswered = || Kind::Failed.because(format!("it said nothing of the blob {digest}"));
+        let unanswered =
+            || FaultKind::Failed.because(format!("it said nothing of the blob {digest}"));
         self.0.remove(&digest).ok_or_else(unanswered)
     }
 }

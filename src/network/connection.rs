@@ -1,6 +1,7 @@
 //! Running a request from blocking code, with its retries and its time limits.
 //!
-//! The blocking methods must not be called on a thread of a tokio runtime, where they would panic.
+//! A slow server is told from a dead one by progress, and not by how long a request takes. The
+//! blocking methods must not be called on a thread of a tokio runtime, where they would panic.
 
 use std::future::pending;
 use std::mem;
@@ -8,18 +9,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::future::LocalBoxFuture;
 use tokio::runtime::{self, Handle, Runtime};
 use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
-use tonic::metadata::MetadataMap;
-use tonic::{Extensions, Request};
 
-use super::backoff::Backoff;
-use super::channel::{Channel, MIN_PROGRESS_BYTES};
-use crate::remote::api::{self, action_cache_client::ActionCacheClient};
-use crate::remote::config::Settings;
-use crate::remote::digest::Sha256;
-use crate::remote::fault::{Fault, Kind, Result, innermost};
+use super::fault::{Fault, FaultKind, Result};
+use super::options::NetworkOptions;
 
 /// How often a request that waits looks at the progress counters.
 const TICK: Duration = Duration::from_millis(50);
@@ -28,15 +24,30 @@ const TICK: Duration = Duration::from_millis(50);
 const MAX_GRACE: Duration = Duration::from_secs(1);
 /// After this many retries, transfers that lost their connection go one at a time.
 const RETRIES_IN_PARALLEL: usize = 2;
+/// The pauses before the retries, in milliseconds. Their sum, 2.75 s, outlasts a server's restart
+/// and is within the default timeout.
+const PAUSES: [u64; 8] = [50, 100, 200, 400, 500, 500, 500, 500];
+/// A server that answers with an error gets fewer retries, because the error may last, and then
+/// each of several results waits for it in turn before the server is left alone.
+const RETRIES_WHEN_BUSY: usize = 4;
+/// Fewer bytes than this are not progress, since a proxy exchanges a few with the client even when
+/// the server behind it is dead. An answer from the server counts as this many.
+pub const MIN_PROGRESS_BYTES: u64 = 16 << 10;
+
+/// The bytes sent and received so far, with [`MIN_PROGRESS_BYTES`] more for each answer.
+#[derive(Clone, Default)]
+pub struct Traffic {
+    pub transfers: Arc<AtomicU64>,
+    pub lookups: Arc<AtomicU64>,
+}
+
+/// Looks up a key that no result has. It must get through whichever other request is stuck.
+pub type LivenessProbe = Box<dyn Fn() -> LocalBoxFuture<'static, Result<()>> + Send + Sync>;
 
 pub struct Connection {
-    pub settings: Arc<Settings>,
-    /// Look-ups have their own channel, so that they do not queue behind blobs.
-    pub lookups: Channel,
-    pub transfers: Channel,
-    /// Probes have their own too, so that they get through whichever of the others is stuck.
-    probes: Channel,
-    probe_headers: MetadataMap,
+    pub options: Arc<NetworkOptions>,
+    traffic: Traffic,
+    probe: LivenessProbe,
     probe_lock: Mutex<()>,
     retry_lock: Mutex<()>,
     transfer_successes: AtomicU64,
@@ -46,29 +57,31 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Nothing is sent until the first request.
-    pub fn new(settings: Arc<Settings>, probe_headers: MetadataMap) -> Result<Connection> {
-        let endpoint = settings.endpoint().map_err(|it| Kind::Refused.because(innermost(&it)))?;
+    /// `open` is called inside the new runtime. It makes the protocol's client, which must count
+    /// its traffic, and the probe.
+    pub fn new<C>(
+        options: Arc<NetworkOptions>,
+        open: impl FnOnce(&Traffic) -> Result<(C, LivenessProbe)>,
+    ) -> Result<(C, Connection)> {
         let runtime = (runtime::Builder::new_multi_thread().worker_threads(1))
             .thread_name("restamp-remote")
             .enable_all()
             .build()
-            .map_err(|error| Kind::Local.because(error))?;
-        let [lookups, transfers, probes] =
-            runtime.block_on(async { [(); 3].map(|()| Channel::new(&endpoint)) });
-        Ok(Connection {
-            settings,
-            lookups,
-            transfers,
-            probes,
-            probe_headers,
+            .map_err(|error| FaultKind::Local.because(error))?;
+        let traffic = Traffic::default();
+        let (client, probe) = runtime.block_on(async { open(&traffic) })?;
+        let connection = Connection {
+            options,
+            traffic,
+            probe,
             probe_lock: Mutex::new(()),
             retry_lock: Mutex::new(()),
             transfer_successes: AtomicU64::new(0),
             is_closed: watch::Sender::new(false),
             handle: runtime.handle().clone(),
             runtime: Some(runtime),
-        })
+        };
+        Ok((client, connection))
     }
 
     /// Cancels every request, those under way and those to come.
@@ -86,7 +99,7 @@ impl Connection {
         self.handle.block_on(async {
             tokio::select! {
                 biased;
-                _ = is_closed.wait_for(|it| *it) => Err(Kind::Cancelled.because("closed")),
+                _ = is_closed.wait_for(|it| *it) => Err(FaultKind::Cancelled.because("closed")),
                 result = work => result,
             }
         })
@@ -94,30 +107,30 @@ impl Connection {
 
     /// Makes a small request with a small answer, within the time limit of a look-up.
     pub async fn lookup<T>(&self, attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
-        let limit = self.settings.options.lookup_timeout;
-        let too_slow = |_| Err(Kind::Slow.because(format!("no answer within {limit:?}")));
+        let limit = self.options.lookup_timeout;
+        let too_slow = |_| Err(FaultKind::Slow.because(format!("no answer within {limit:?}")));
         self.while_alive(async {
             timeout(limit, self.retry(attempt)).await.unwrap_or_else(too_slow)
         })
         .await
     }
 
-    /// Makes a request on the transfers' channel. It may take any time while that makes progress.
+    /// Makes a request that moves data. It may take any time while transfers make progress.
     pub fn transfer<T>(&self, attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
-        let limit = self.settings.options.transfer_timeout;
+        let limit = self.options.transfer_timeout;
         self.block_on(self.while_alive(async {
             tokio::select! {
                 biased;
                 result = self.retry_transfer(attempt) => result,
-                () = no_progress(limit, || self.transfers.progress()) => {
-                    Err(Kind::Stalled.because(format!("a transfer stalled for {limit:?}")))
+                () = no_progress(limit, || self.traffic.transfers.load(Relaxed)) => {
+                    Err(FaultKind::Stalled.because(format!("a transfer stalled for {limit:?}")))
                 }
             }
         }))
     }
 
     async fn retry<T>(&self, mut attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
-        let mut backoff = Backoff::within(self.settings.options.timeout);
+        let mut backoff = Backoff::within(self.options.timeout);
         loop {
             match attempt().await {
                 Err(fault) => sleep(backoff.pause_after(&fault).ok_or(fault)?).await,
@@ -132,7 +145,7 @@ impl Connection {
     /// get through. Any transfer's success therefore resets the count. If none succeeds, because
     /// they share too few bytes among too many, they take turns.
     async fn retry_transfer<T>(&self, mut attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
-        let limit = self.settings.options.timeout;
+        let limit = self.options.timeout;
         let mut backoff = Backoff::within(limit);
         let mut successes = self.transfer_successes.load(Relaxed);
         let mut turn = None;
@@ -145,7 +158,7 @@ impl Connection {
                 }
             };
             drop(turn.take());
-            let was_cut = fault.kind == Kind::Disconnected;
+            let was_cut = fault.kind == FaultKind::Disconnected;
             let before = mem::replace(&mut successes, self.transfer_successes.load(Relaxed));
             if was_cut && successes > before {
                 backoff = Backoff::within(limit);
@@ -158,40 +171,40 @@ impl Connection {
         }
     }
 
-    /// Runs `request`, and fails with [`Kind::Down`] if the server as a whole stops answering.
+    /// Runs `request`, and fails with [`FaultKind::Down`] if the server as a whole stops answering.
     async fn while_alive<T>(&self, request: impl Future<Output = Result<T>>) -> Result<T> {
         let diagnosed = async {
             let fault = match request.await {
                 Ok(answer) => return Ok(answer),
                 Err(fault) => fault,
             };
-            let may_be_down =
-                fault.kind.is_unreachable() || matches!(fault.kind, Kind::Slow | Kind::Stalled);
+            let may_be_down = fault.kind.is_unreachable()
+                || matches!(fault.kind, FaultKind::Slow | FaultKind::Stalled);
             if may_be_down && !self.probe().await {
-                return Err(Fault { kind: Kind::Down, ..fault });
+                return Err(Fault { kind: FaultKind::Down, ..fault });
             }
             Err(fault)
         };
-        let limit = self.settings.options.timeout;
+        let limit = self.options.timeout;
         let silence = limit + (limit / 4).min(MAX_GRACE);
         tokio::select! {
             biased;
             result = diagnosed => result,
             () = self.probe_when_quiet() => pending().await,
             () = no_progress(silence, || self.progress()) => {
-                Err(Kind::Down.because(format!("no answer within {limit:?}")))
+                Err(FaultKind::Down.because(format!("no answer within {limit:?}")))
             }
         }
     }
 
     fn progress(&self) -> u64 {
-        self.lookups.progress() + self.transfers.progress() + self.probes.progress()
+        self.traffic.lookups.load(Relaxed) + self.traffic.transfers.load(Relaxed)
     }
 
     /// Gives a live server something to answer, which then counts as progress. It never returns.
     async fn probe_when_quiet(&self) {
         loop {
-            no_progress(self.settings.options.timeout / 4, || self.progress()).await;
+            no_progress(self.options.timeout / 4, || self.progress()).await;
             // One probe speaks for all the requests that wait.
             if let Ok(_lock) = self.probe_lock.try_lock() {
                 self.probe().await;
@@ -199,23 +212,36 @@ impl Connection {
         }
     }
 
-    /// Looks up a key that no result has, and returns whether the server answered.
-    ///
-    /// A proxy answers an HTTP/2 ping, and may answer for capabilities, with a dead server behind
-    /// it. gRPC servers also hang up on a client that pings this often.
+    /// Whether the server answers.
     async fn probe(&self) -> bool {
-        let message = api::GetActionResultRequest {
-            instance_name: self.settings.options.instance.clone(),
-            action_digest: Some(Sha256::of_no_action().to_api()),
-            ..Default::default()
+        let answer = timeout(self.options.timeout, (self.probe)()).await;
+        answer.is_ok_and(|answer| !answer.is_err_and(|fault| fault.kind.is_unreachable()))
+    }
+}
+
+struct Backoff {
+    retries: usize,
+    time_left: Duration,
+}
+
+impl Backoff {
+    /// The pauses will add up to less than `timeout`.
+    fn within(timeout: Duration) -> Backoff {
+        Backoff { retries: 0, time_left: timeout }
+    }
+
+    /// Returns how long to wait before the next attempt, or `None` to give up.
+    fn pause_after(&mut self, fault: &Fault) -> Option<Duration> {
+        let pauses = match fault.kind {
+            FaultKind::Disconnected | FaultKind::Unavailable => &PAUSES[..],
+            FaultKind::Busy => &PAUSES[..RETRIES_WHEN_BUSY],
+            _ => return None,
         };
-        let request = Request::from_parts(self.probe_headers.clone(), Extensions::new(), message);
-        let mut service = ActionCacheClient::new(self.probes.clone());
-        match timeout(self.settings.options.timeout, service.get_action_result(request)).await {
-            Ok(Ok(_)) => true,
-            Ok(Err(status)) => !Fault::from(status).kind.is_unreachable(),
-            Err(_) => false,
-        }
+        let pause = Duration::from_millis(*pauses.get(self.retries)?);
+        let pause = pause.max(fault.retry_delay.unwrap_or_default());
+        self.time_left = self.time_left.checked_sub(pause).filter(|left| !left.is_zero())?;
+        self.retries += 1;
+        Some(pause)
     }
 }
 

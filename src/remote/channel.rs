@@ -7,22 +7,19 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use http::{Request, Response, StatusCode, header::CONTENT_TYPE};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tonic::body::Body;
-use tonic::codegen::http::{Request, Response, StatusCode, header::CONTENT_TYPE};
 use tonic::codegen::{BoxFuture, StdError};
 use tonic::transport::Endpoint;
 use tonic::{Code, Status};
 use tower::{Service, ServiceExt};
 
-use crate::remote::fault::Fault;
-
-/// Fewer bytes than this are not progress, since a proxy exchanges a few with the client even when
-/// the server behind it is dead. An answer from the server counts as this many.
-pub const MIN_PROGRESS_BYTES: u64 = 16 << 10;
+use crate::network::MIN_PROGRESS_BYTES;
+use crate::network::fault::Fault;
 
 /// It connects on its first request, and again on the first after the connection breaks.
 #[derive(Clone)]
@@ -33,7 +30,7 @@ pub struct Channel {
 
 impl Channel {
     /// This must be called inside a tokio runtime.
-    pub fn new(endpoint: &Endpoint) -> Channel {
+    pub fn new(endpoint: &Endpoint, progress: Arc<AtomicU64>) -> Channel {
         let mut connector = HttpConnector::new();
         connector.enforce_http(false);
         connector.set_nodelay(true);
@@ -44,17 +41,11 @@ impl Channel {
         #[cfg(target_os = "linux")]
         connector.set_tcp_user_timeout(Some(Duration::from_secs(20)));
 
-        let progress = Arc::new(AtomicU64::new(0));
         let counter = progress.clone();
         let connector = connector.map_response(move |socket: TokioIo<TcpStream>| {
             TokioIo::new(CountingSocket { socket: socket.into_inner(), bytes: counter })
         });
         Channel { inner: endpoint.connect_with_connector_lazy(connector), progress }
-    }
-
-    /// The bytes sent and received so far, with [`MIN_PROGRESS_BYTES`] more for each answer.
-    pub fn progress(&self) -> u64 {
-        self.progress.load(Relaxed)
     }
 }
 

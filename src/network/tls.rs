@@ -1,5 +1,6 @@
-//! Checking a server's certificate against those that the builder was given.
+//! Checking a server's certificate against those that the builder was given, and advice if that fails.
 
+use std::io;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -8,9 +9,7 @@ use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
-use rustls::{DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
-
-use crate::remote::fault::is_ca_used_as_server;
+use rustls::{CertificateError, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
 /// The standard verifier, with one addition: a server may present one of the trusted certificates
 /// itself. `openssl req -x509` marks a self-signed certificate as an authority, and the standard
@@ -83,4 +82,38 @@ impl ServerCertVerifier for Verifier {
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.standard.supported_verify_schemes()
     }
+}
+
+/// Says what to do about a TLS error, if it is one that no retry can mend.
+pub fn advice<'a>(
+    error: &(dyn std::error::Error + 'static),
+    if_not_tls: &'a str,
+) -> Option<&'a str> {
+    use CertificateError::{NotValidForName, NotValidForNameContext, UnknownIssuer};
+    use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage};
+    let mut error = error;
+    while let Some(inner) = error.downcast_ref().and_then(io::Error::get_ref) {
+        error = inner;
+    }
+    let error = error.downcast_ref()?;
+    Some(match error {
+        _ if is_ca_used_as_server(error) => {
+            "to trust a self-signed certificate, give that very certificate as the CA certificate"
+        }
+        InvalidCertificate(UnknownIssuer) => "give its issuer's certificate as the CA certificate",
+        InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => {
+            "the certificate must list the URL's host, as one does that is made by \
+             `openssl req -x509 -addext subjectAltName=DNS:HOST` (or `IP:ADDRESS`)"
+        }
+        InvalidCertificate(_) => "the server needs a valid certificate",
+        InvalidMessage(_) => if_not_tls,
+        AlertReceived(rustls::AlertDescription::CertificateRequired) => "give a client certificate",
+        _ => return None,
+    })
+}
+
+/// rustls has no variant of its own for this error, so it is recognised by its name.
+fn is_ca_used_as_server(error: &Error) -> bool {
+    matches!(error, Error::InvalidCertificate(CertificateError::Other(other))
+        if format!("{other:?}").contains("CaUsedAsEndEntity"))
 }

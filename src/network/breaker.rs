@@ -6,26 +6,30 @@ use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 use std::time::Duration;
 
-use uuid::Uuid;
-
+use super::fault::{Fault, FaultKind, Result};
+use super::options::NetworkOptions;
+use super::server::Server;
 use crate::parallel::threads::lock;
-use crate::remote::config::Settings;
-use crate::remote::digest::Sha256;
-use crate::remote::fault::{Fault, Kind, Result};
-use crate::remote::protocol::{Client, Server, random_id};
 
 /// A direction is paused once its failures in a row add up to this penalty.
 const MAX_PENALTY: u32 = 5;
 const MAX_PAUSE_FACTOR: u32 = 8;
+/// A shorter value is no secret, and hiding it would garble every message.
+const MIN_SECRET_BYTES: usize = 4;
+const MAX_CAUSE_CHARS: usize = 500;
 
 /// The penalty for a failed result grows with the time that it cost, and with the odds that the
 /// next result will fail too.
-fn penalty(kind: Kind) -> u32 {
+fn penalty(kind: FaultKind) -> u32 {
     match kind {
-        Kind::Down | Kind::Refused | Kind::Stalled => MAX_PENALTY,
-        Kind::Disconnected | Kind::Unavailable | Kind::Slow => 3,
-        Kind::Busy | Kind::Failed => 1,
-        Kind::TooLarge | Kind::NotFound | Kind::Unshareable | Kind::Local | Kind::Cancelled => 0,
+        FaultKind::Down | FaultKind::Refused | FaultKind::Stalled => MAX_PENALTY,
+        FaultKind::Disconnected | FaultKind::Unavailable | FaultKind::Slow => 3,
+        FaultKind::Busy | FaultKind::Failed => 1,
+        FaultKind::TooLarge
+        | FaultKind::NotFound
+        | FaultKind::Unshareable
+        | FaultKind::Local
+        | FaultKind::Cancelled => 0,
     }
 }
 
@@ -35,21 +39,28 @@ pub enum Direction {
     Upload,
 }
 
+/// Makes a [`Server`] anew. Nothing is sent until its first request.
+pub type Connect = dyn Fn(Arc<NetworkOptions>) -> Result<Arc<dyn Server>> + Send + Sync;
+
 pub struct Breaker {
-    pub settings: Arc<Settings>,
-    invocation_id: Uuid,
+    /// What a warning calls the server.
+    pub name: String,
+    pub options: Arc<NetworkOptions>,
+    /// The longest comes first, or hiding a part of a secret would leave the rest of it to be seen.
+    secrets: Vec<String>,
+    connect: Box<Connect>,
     state: Mutex<BreakerState>,
 }
 
 #[derive(Default)]
 struct BreakerState {
-    server: Option<Arc<Server>>,
+    server: Option<Arc<dyn Server>>,
     pause: Option<Pause>,
     /// For each direction, the sum of the penalties since its last success.
     penalties: [u32; 2],
     /// Whether a pause has ended and nothing has succeeded since.
     is_on_trial: bool,
-    warned: HashSet<Topic>,
+    warned: HashSet<WarningTopic>,
 }
 
 struct Pause {
@@ -70,9 +81,9 @@ enum Scope {
 
 /// Each topic gets one warning.
 #[derive(PartialEq, Eq, Hash)]
-enum Topic {
+enum WarningTopic {
     Pause(Scope),
-    Result(Direction, Kind),
+    Result(Direction, FaultKind),
 }
 
 impl BreakerState {
@@ -86,9 +97,23 @@ impl BreakerState {
 }
 
 impl Breaker {
-    pub fn new(settings: Settings) -> Arc<Breaker> {
-        let settings = Arc::new(settings);
-        Arc::new(Breaker { settings, invocation_id: random_id(), state: Mutex::default() })
+    /// No warning shows one of `secrets`, a header's value, or the last word of either, which is
+    /// the token in `Bearer TOKEN`.
+    pub fn new(
+        name: String,
+        options: NetworkOptions,
+        secrets: &[&str],
+        connect: Box<Connect>,
+    ) -> Breaker {
+        let values =
+            options.headers.iter().map(|(_, value)| &value[..]).chain(secrets.iter().copied());
+        let mut secrets: Vec<_> = values
+            .flat_map(|value| [value.trim()].into_iter().chain(value.split_whitespace().last()))
+            .filter(|secret| secret.len() >= MIN_SECRET_BYTES)
+            .map(String::from)
+            .collect();
+        secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+        Breaker { name, options: Arc::new(options), secrets, connect, state: Mutex::default() }
     }
 
     pub fn is_paused(&self, direction: Direction) -> bool {
@@ -105,7 +130,7 @@ impl Breaker {
         self: &Arc<Self>,
         direction: Direction,
         subject: &str,
-        work: impl FnOnce(&Server) -> Result<T>,
+        work: impl FnOnce(&dyn Server) -> Result<T>,
     ) -> std::result::Result<Option<T>, String> {
         let mut state = lock(&self.state);
         if state.is_paused(direction) {
@@ -114,11 +139,11 @@ impl Breaker {
         let server = match state.server.clone().map_or_else(|| self.new_server(), Ok) {
             Ok(server) => state.server.insert(server).clone(),
             Err(fault) => {
-                return self.react(&mut state, Topic::Pause(Scope::Everything), "", &fault);
+                return self.react(&mut state, WarningTopic::Pause(Scope::Everything), "", &fault);
             }
         };
         drop(state);
-        let done = work(&server);
+        let done = work(&*server);
 
         let mut state = lock(&self.state);
         let fault = match done {
@@ -130,44 +155,54 @@ impl Breaker {
             Err(fault) => fault,
         };
         // If the connection is closed, another thread has given up on the server and warned of it.
-        if server.connection.is_closed() || fault.kind == Kind::Cancelled {
+        if server.connection().is_closed() || fault.kind == FaultKind::Cancelled {
             return Ok(None);
         }
         state.penalties[direction as usize] += penalty(fault.kind);
         let must_pause = state.penalties[direction as usize] >= MAX_PENALTY;
         let topic = match direction {
-            _ if fault.kind == Kind::Down => Topic::Pause(Scope::Outage),
-            Direction::Download if must_pause => Topic::Pause(Scope::Everything),
-            Direction::Upload if must_pause => Topic::Pause(Scope::Uploads),
-            _ => Topic::Result(direction, fault.kind),
+            _ if fault.kind == FaultKind::Down => WarningTopic::Pause(Scope::Outage),
+            Direction::Download if must_pause => WarningTopic::Pause(Scope::Everything),
+            Direction::Upload if must_pause => WarningTopic::Pause(Scope::Uploads),
+            _ => WarningTopic::Result(direction, fault.kind),
         };
         self.react(&mut state, topic, subject, &fault)
     }
 
-    fn new_server(&self) -> Result<Arc<Server>> {
-        Server::new(self.settings.clone(), self.invocation_id).map(Arc::new)
+    fn new_server(&self) -> Result<Arc<dyn Server>> {
+        (self.connect)(self.options.clone())
     }
 
     fn react<T>(
         self: &Arc<Self>,
         state: &mut BreakerState,
-        topic: Topic,
+        topic: WarningTopic,
         subject: &str,
         fault: &Fault,
     ) -> std::result::Result<Option<T>, String> {
         let effect = match topic {
-            Topic::Pause(Scope::Everything | Scope::Outage) => "is left alone for now".into(),
-            Topic::Pause(Scope::Uploads) => "gets no uploads for now".into(),
-            Topic::Result(Direction::Download, _) => format!("did not give {subject}"),
-            Topic::Result(Direction::Upload, _) => format!("did not get {subject}"),
+            WarningTopic::Pause(Scope::Everything | Scope::Outage) => {
+                "is left alone for now".into()
+            }
+            WarningTopic::Pause(Scope::Uploads) => "gets no uploads for now".into(),
+            WarningTopic::Result(Direction::Download, _) => format!("did not give {subject}"),
+            WarningTopic::Result(Direction::Upload, _) => format!("did not get {subject}"),
         };
-        if let Topic::Pause(scope) = topic {
+        if let WarningTopic::Pause(scope) = topic {
             self.pause(state, scope);
         }
         if !state.warned.insert(topic) {
             return Ok(None);
         }
-        Err(format!("{} {effect}: {}", self.settings.address, self.settings.scrub(&fault.cause)))
+        Err(format!("{} {effect}: {}", self.name, self.scrub(&fault.cause)))
+    }
+
+    /// Makes text from a server fit to show: one short line, with no secret that it echoed.
+    fn scrub(&self, text: &str) -> String {
+        let hide = |text: String, secret| text.replace(secret, "<hidden>");
+        let text = self.secrets.iter().fold(text.to_owned(), hide);
+        let shown = text.chars().take(MAX_CAUSE_CHARS);
+        shown.map(|it| if it.is_control() { ' ' } else { it }).collect()
     }
 
     fn pause(self: &Arc<Self>, state: &mut BreakerState, scope: Scope) {
@@ -176,11 +211,11 @@ impl Breaker {
             return;
         }
         if let Some(server) = state.server.take_if(|_| scope != Scope::Uploads) {
-            server.connection.close();
+            server.connection().close();
         }
         // A server that went down again straight after its return gets the longer pause. Otherwise
         // tasks would wait for it every few seconds.
-        let options = &self.settings.options;
+        let options = &self.options;
         let is_new_outage = scope == Scope::Outage && !state.is_on_trial;
         let delay = if is_new_outage { options.retry_after_outage } else { options.retry_after };
         let (sender, receiver) = mpsc::channel();
@@ -198,9 +233,9 @@ impl Breaker {
 fn resume_when_healthy(breaker: &Weak<Breaker>, mut delay: Duration, pause: &mpsc::Receiver<()>) {
     while pause.recv_timeout(delay) == Err(RecvTimeoutError::Timeout) {
         let Some(breaker) = breaker.upgrade() else { return };
-        delay = (2 * delay).min(MAX_PAUSE_FACTOR * breaker.settings.options.retry_after);
+        delay = (2 * delay).min(MAX_PAUSE_FACTOR * breaker.options.retry_after);
         let Ok(server) = breaker.new_server() else { continue };
-        if Client::new(&server, Sha256::of_no_action()).get_result().is_err() {
+        if server.look_up_nothing().is_err() {
             continue;
         }
         let mut state = lock(&breaker.state);
@@ -210,8 +245,8 @@ fn resume_when_healthy(breaker: &Weak<Breaker>, mut delay: Duration, pause: &mps
             state.pause = None;
             state.penalties = [0; 2];
             state.is_on_trial = true;
-            state.warned.remove(&Topic::Pause(Scope::Outage));
-            state.warned.remove(&Topic::Pause(Scope::Everything));
+            state.warned.remove(&WarningTopic::Pause(Scope::Outage));
+            state.warned.remove(&WarningTopic::Pause(Scope::Everything));
         }
         return;
     }
