@@ -88,9 +88,10 @@ impl Files {
     /// Whether to do all that [`gitignore`](Files::gitignore) does, and also obey the user's own
     /// rules. Off by default, since the files that are found then differ from one user to the next.
     ///
-    /// The rules are in the file that `core.excludesFile` names in the user's or the system's git
-    /// configuration, or else in `~/.config/git/ignore`. A repository's own rules override them.
-    /// That setting is not looked for in a repository's configuration, nor behind an `include`.
+    /// The rules are in the file that `core.excludesFile` names, or else in `~/.config/git/ignore`.
+    /// A repository's own rules override them. Each search runs `git config` to learn that setting
+    /// and `core.ignoreCase`. Where git is missing or fails, only a plain `core.excludesFile` in the
+    /// user's or the system's configuration is found.
     pub fn git_global_excludes(mut self, obey: bool) -> Files {
         self.filter.options.obeys_global_excludes = obey;
         self

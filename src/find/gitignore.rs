@@ -3,15 +3,19 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ignore::gitignore::{Gitignore, GitignoreBuilder, gitconfig_excludes_path};
+use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use super::git_rule;
+use super::git_settings::GitSettings;
 use crate::error::{IoContext, Result};
 use crate::platform;
 
 /// The rules of one directory and of those above it. Paths given to it are relative to the start.
 #[derive(Clone, Default)]
-pub struct Ignores(Option<Arc<Layer>>);
+pub struct Ignores {
+    innermost: Option<Arc<Layer>>,
+    ignores_case: bool,
+}
 
 struct Layer {
     rules: Gitignore,
@@ -26,7 +30,7 @@ impl Ignores {
     /// The rules from the top of the repository, if there is one, down to just above `start`.
     pub fn above(start: &Path, strip: usize, with_global: bool) -> Result<Ignores> {
         let start = platform::canonical(start).cannot("resolve", start)?;
-        let top = start.ancestors().find(|dir| dir.join(".git").exists()).unwrap_or(&start);
+        let top = top_of(&start);
         let below = |dir| start.strip_prefix(dir).unwrap_or(&start);
         let outermost = Ignores::of_top(top, strip, below(top), with_global)?;
         let between = start.ancestors().skip(1).take_while(|dir| dir.starts_with(top));
@@ -41,11 +45,12 @@ impl Ignores {
     }
 
     fn of_top(top: &Path, strip: usize, prefix: &Path, with_global: bool) -> Result<Ignores> {
-        let global = with_global.then(gitconfig_excludes_path).flatten();
+        let settings = if with_global { GitSettings::at(top) } else { GitSettings::default() };
         // Git follows a symlink here, even one that is called `.gitignore`.
-        let global = global.and_then(|file| platform::canonical(&file).ok());
+        let global = settings.excludes_file.and_then(|file| platform::canonical(&file).ok());
         let mut files = global.into_iter().chain([exclude_file(top)]);
-        files.try_fold(Ignores::default(), |outer, file| outer.with(&file, strip, prefix.into()))
+        let none = Ignores { innermost: None, ignores_case: settings.ignores_case };
+        files.try_fold(none, |outer, file| outer.with(&file, strip, prefix.into()))
     }
 
     /// Adds the rules of `dir`, whose entries' paths begin with `strip` bytes that lead to it.
@@ -64,6 +69,7 @@ impl Ignores {
             read => read.cannot("read", file)?,
         };
         let mut builder = GitignoreBuilder::new(".");
+        builder.case_insensitive(self.ignores_case).expect("setting an option cannot fail");
         let text = String::from_utf8_lossy(&bytes);
         let lines = text.trim_start_matches('\u{feff}').split('\n');
         let lines = lines.map(|line| line.strip_suffix('\r').unwrap_or(line));
@@ -75,11 +81,14 @@ impl Ignores {
         }
         let rules =
             builder.build().map_err(std::io::Error::other).cannot("use the rules in", file)?;
-        Ok(Ignores(Some(Arc::new(Layer { rules, strip, prefix, outer: self.clone() }))))
+        let layer = Layer { rules, strip, prefix, outer: self.clone() };
+        Ok(Ignores { innermost: Some(Arc::new(layer)), ..*self })
     }
 
     pub fn ignores(&self, path: &[u8], is_dir: bool) -> bool {
-        let layers = std::iter::successors(self.0.as_deref(), |layer| layer.outer.0.as_deref());
+        let layers = std::iter::successors(self.innermost.as_deref(), |layer| {
+            layer.outer.innermost.as_deref()
+        });
         let mut verdicts = layers.map(|layer| {
             let path = platform::as_path(&path[layer.strip..]);
             if layer.prefix.as_os_str().is_empty() {
@@ -90,6 +99,25 @@ impl Ignores {
         });
         verdicts.find(|verdict| !verdict.is_none()).is_some_and(|verdict| verdict.is_ignore())
     }
+}
+
+/// The files that decide which rules reach `start` from above. Some of them may be absent.
+pub fn rule_files_above(start: &Path, with_global: bool) -> Vec<PathBuf> {
+    let Some(start) = platform::canonical_so_far(start) else { return Vec::new() };
+    let top = top_of(&start);
+    let between = start.ancestors().skip(1).take_while(|dir| dir.starts_with(top));
+    let mut files = Vec::from_iter(between.map(|dir| dir.join(".gitignore")));
+    files.extend(top.join(".git").exists().then(|| exclude_file(top)));
+    if with_global {
+        files.extend(GitSettings::at(top).excludes_file);
+        files.extend(GitSettings::files(top));
+    }
+    files
+}
+
+/// The top of the repository that holds `start`, or else `start` itself.
+fn top_of(start: &Path) -> &Path {
+    start.ancestors().find(|dir| dir.join(".git").exists()).unwrap_or(start)
 }
 
 /// The path of a repository's `info/exclude`. In a submodule or a linked work tree, `.git` is a

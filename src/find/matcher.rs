@@ -1,6 +1,6 @@
 //! Telling whether a walk would find a path, without walking.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
@@ -18,19 +18,26 @@ pub struct Matcher {
     /// The rules in force in each directory that was asked about, with `None` for one whose entries
     /// are all left out.
     rules: Mutex<HashMap<Vec<u8>, Option<Ignores>>>,
+    /// The repositories below the start that were entered. Each has rule files of its own.
+    repositories: Mutex<BTreeSet<PathBuf>>,
 }
 
 impl Matcher {
     pub(super) fn new(start: PathBuf, globs: Globs, options: WalkOptions) -> Matcher {
-        Matcher { start, globs, options, rules: Mutex::default() }
+        Matcher { start, globs, options, rules: Mutex::default(), repositories: Mutex::default() }
     }
 
     /// Whether a walk lists `dir`. It does list a nested repository, to find that it is one.
     pub fn enters(&self, dir: &Path) -> bool {
-        self.relative(dir).is_some_and(|relative| {
-            relative.is_empty()
-                || (self.globs.reaches(&relative) && !self.is_ignored(&relative, true))
-        })
+        let Some(relative) = self.relative(dir) else { return false };
+        if relative.is_empty() {
+            return true;
+        }
+        let enters = self.globs.reaches(&relative) && !self.is_ignored(&relative, true);
+        if enters && self.options.obeys_git() && dir.join(".git").exists() {
+            lock(&self.repositories).insert(dir.to_owned());
+        }
+        enters
     }
 
     pub fn matches(&self, file: &Path) -> bool {
@@ -39,18 +46,19 @@ impl Matcher {
         })
     }
 
-    /// If a change to `path` changes the rules here, forgets them and returns `true`.
+    /// Whether `path` is in a directory that a walk lists, and changes the rules there.
     pub fn reloads_for(&self, path: &Path) -> bool {
-        let Some(dir) = path.parent().filter(|_| self.has_rules()) else { return false };
-        let reloads = if path.ends_with(".gitignore") {
-            self.options.obeys_git() && (self.start.starts_with(dir) || self.enters(dir))
-        } else {
-            path.ends_with(".git") && dir != self.start && self.enters(dir)
-        };
-        if reloads {
-            self.reload();
-        }
-        reloads
+        let is_rule = (path.ends_with(".gitignore") && self.options.obeys_git())
+            || (path.ends_with(".git") && self.has_rules());
+        is_rule && path.parent().is_some_and(|dir| self.enters(dir))
+    }
+
+    /// The files outside the listed directories that the rules depend on, as far as is known from
+    /// the directories that were entered so far.
+    pub fn rule_files(&self) -> Vec<PathBuf> {
+        let repositories = lock(&self.repositories);
+        let starts = repositories.iter().chain([&self.start]);
+        starts.flat_map(|start| self.options.rule_files_above(start)).collect()
     }
 
     /// Forgets the rules, so that they are read again.

@@ -3,12 +3,13 @@
 //! Start at [`Files::find`] in `finder`. Its `walker` asks `globs` which files match and which
 //! directories can hold a match, and the result is a [`FileSet`]. `glob_syntax` expands braces, and
 //! `patterns` is the set of compiled globs. By its `options`, the walk also obeys `gitignore`,
-//! whose lines `git_rule` translates. It skips unchanged directories with `known_listings`.
-//! `matcher` answers the same questions for a single path, for a watch.
+//! whose lines `git_rule` translates, and `git_settings`. It skips unchanged directories with
+//! `known_listings`. `matcher` answers the same questions for a single path, for a watch.
 
 mod file_set;
 mod finder;
 mod git_rule;
+mod git_settings;
 mod gitignore;
 mod glob_syntax;
 mod globs;

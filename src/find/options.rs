@@ -1,11 +1,11 @@
 //! The choices of a walk besides its globs, and the rules that they put in force in a directory.
 
 use std::ops::Not;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::gitignore::Ignores;
+use super::gitignore::{self, Ignores};
 use crate::error::Result;
 
 /// Each is off by default, and the method of `Files` that sets it says what it means.
@@ -38,6 +38,14 @@ impl WalkOptions {
             return Ok(Ignores::default());
         }
         Ignores::above(start, strip, self.obeys_global_excludes)
+    }
+
+    /// The files that [`WalkOptions::rules_above`] depends on.
+    pub(super) fn rule_files_above(self, start: &Path) -> Vec<PathBuf> {
+        match self.obeys_git() {
+            true => gitignore::rule_files_above(start, self.obeys_global_excludes),
+            false => Vec::new(),
+        }
     }
 
     /// The rules for the entries of `dir`, or `None` if the walk stops there. `has` tells whether

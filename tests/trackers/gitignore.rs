@@ -156,6 +156,58 @@ fn search_as_a_user_with_excludes() {
 }
 
 #[test]
+fn each_way_to_configure_git_hides_what_it_hides_from_git() {
+    const A: &str = "[core]\nexcludesFile = ~/a";
+    const B: &str = "[core]\nexcludesFile = ~/b";
+    // Each case has files in the home directory, a variable, and the names that stay visible.
+    type Case = (&'static [(&'static str, &'static str)], &'static str, &'static str);
+    let cases: [Case; 15] = [
+        (&[(".gitconfig", "[include]\npath = more"), ("more", A)], "", "b c"),
+        (&[(".gitconfig", "[includeIf \"gitdir:project/\"]\npath = more"), ("more", A)], "", "b c"),
+        (&[(".gitconfig", "[includeIf \"gitdir:other/\"]\npath = more"), ("more", A)], "", "a b c"),
+        (&[(".gitconfig", "[core]\nexcludesfile = \"~/x y\" ; why"), ("x y", "c")], "", "a b"),
+        (&[(".gitconfig", "[core]\nexcludesFile = ~/a\nexcludesFile = ~/b")], "", "a c"),
+        (&[(".gitconfig", "[other]\nexcludesFile = ~/a")], "", "a b c"),
+        (&[(".gitconfig", "[core]\nexcludesFile = ../home/b")], "", "a c"),
+        (&[(".gitconfig", "[core]\nexcludesFile ="), (".config/git/ignore", "a")], "", "a b c"),
+        (&[(".gitconfig", "[core]\nignoreCase"), (".config/git/ignore", "A")], "", "b c"),
+        (&[(".gitconfig", A), ("../project/.git/config", B)], "", "a c"),
+        (&[(".gitconfig", A), (".config/git/config", B)], "", "b c"),
+        (&[(".gitconfig", A), ("other", B)], "GIT_CONFIG_GLOBAL", "a c"),
+        (&[(".gitconfig", A), ("other", B)], "GIT_CONFIG", "b c"),
+        (&[("other/git/ignore", "b"), (".config/git/ignore", "a")], "XDG_CONFIG_HOME", "a c"),
+        (&[("system", A)], "", "b c"),
+    ];
+    for (files, variable, visible) in cases {
+        let project = repository(&["d/a", "d/b", "d/c"]);
+        let home = project.outside("home");
+        for (name, text) in [("a", "a"), ("b", "b")].iter().chain(files) {
+            project.write(home.join(name), text);
+        }
+        let words = |command: &mut Command| {
+            command.env_clear().env("PATH", std::env::var_os("PATH").unwrap());
+            command.env("HOME", &home).env("GIT_CONFIG_SYSTEM", home.join("system"));
+            command.envs((!variable.is_empty()).then(|| (variable, home.join("other"))));
+            let output = command.current_dir(project.path("d")).output().unwrap();
+            let text = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+            Vec::from_iter(text.lines().filter(|line| line.len() == 1)).join(" ")
+        };
+        let by_git = words(Command::new("git").args(["ls-files", "-o", "--exclude-standard"]));
+        let mut search = Command::new(std::env::current_exe().unwrap());
+        let ours = words(search.args(["--ignored", "--nocapture", "gitignore::print_a_search"]));
+        assert_eq!([by_git, ours], [visible; 2], "{files:?}");
+    }
+}
+
+#[test]
+#[ignore = "another test runs it"]
+fn print_a_search() {
+    for file in &Files::new(".").git_global_excludes(true).find().unwrap() {
+        eprintln!("{}", file.file_name().unwrap().display());
+    }
+}
+
+#[test]
 fn rules_that_vanish_during_the_walk_count_as_absent() {
     let project = Project::with(&[("d/a", "")]);
     std::thread::scope(|scope| {
