@@ -161,3 +161,14 @@ fn a_file_is_replaced_by_rename_unless_it_was_saved_again() {
     assert_ne!(inode(), old_inode);
     assert_eq!(project.root().read_dir().unwrap().count(), 1, "no temporary file stays");
 }
+
+#[cfg(unix)]
+#[test]
+fn every_name_of_a_file_with_hard_links_gets_the_new_text() {
+    let project = Project::with(&[("a", "text \n")]);
+    let names = [project.path("b"), project.outside("c")];
+    names.iter().for_each(|name| fs::hard_link(project.path("a"), name).unwrap());
+    expect(&project, FORMAT, 0, &["a: formatted", "examined 2 of 2, 0 unformatted"]);
+    assert_eq!(names.map(|name| project.read(name)), ["text\n"; 2]);
+    assert_eq!(run(&project, CHECK).code, 0);
+}
