@@ -2,14 +2,19 @@
 //!
 //! The parser follows what those programs write, not all that make reads. rustc escapes only
 //! spaces, so a lone `$`, and a `#` inside a name, stand for themselves.
+//!
+//! For C++ modules gcc adds rules about names that are no files, and lists the imports in the
+//! variable `CXX_IMPORTS`.
 
 use crate::platform;
 
 /// What a compiler read.
 #[derive(Debug, Default)]
 pub struct Depfile {
-    /// The prerequisites of all rules. There is at least one.
+    /// The prerequisites of all rules, less those in `optional`.
     pub prerequisites: Vec<Vec<u8>>,
+    /// Names that count only if there is such a file: phony targets, and compiled modules.
+    pub optional: Vec<Vec<u8>>,
     /// The environment variables in rustc's `# env-dep:` comments.
     pub variables: Vec<String>,
 }
@@ -29,6 +34,7 @@ pub fn parse(text: &[u8]) -> Result<Depfile, Malformed> {
     // The line on which a rule began, while a backslash continues it.
     let mut rule_start = None;
     let mut last_line = 1;
+    let mut has_rule = false;
     for (line, number) in text.split_inclusive(|&byte| byte == b'\n').zip(1..) {
         let line = line.strip_suffix(b"\n").unwrap_or(line);
         let line = line.strip_suffix(b"\r").unwrap_or(line);
@@ -44,19 +50,55 @@ pub fn parse(text: &[u8]) -> Result<Depfile, Malformed> {
         split_words(continued.unwrap_or(line), &mut words);
         let start = *rule_start.get_or_insert(number);
         if continued.is_none() {
-            let prerequisites = prerequisites_in(std::mem::take(&mut words))
+            has_rule |= depfile
+                .add_line(std::mem::take(&mut words))
                 .map_err(|problem| Malformed { line: start, problem })?;
-            depfile.prerequisites.extend(prerequisites);
             rule_start = None;
         }
     }
     if rule_start.is_some() {
         return Err(Malformed { line: last_line, problem: "the file ends in a continued line" });
     }
-    if depfile.prerequisites.is_empty() {
-        return Err(Malformed { line: last_line, problem: "no rule has a prerequisite" });
+    if !has_rule {
+        return Err(Malformed { line: last_line, problem: "there is no rule" });
     }
+    depfile.prerequisites.retain(|name| !depfile.optional.contains(name));
     Ok(depfile)
+}
+
+impl Depfile {
+    /// Takes in the words of a line and its continuations, and tells whether they are a rule.
+    fn add_line(&mut self, words: Vec<Word>) -> Result<bool, &'static str> {
+        match &words[..] {
+            [] => return Ok(false),
+            [variable, sign, imports @ ..]
+                if variable.name == b"CXX_IMPORTS" && sign.name == b"+=" =>
+            {
+                self.optional.extend(
+                    imports.iter().flat_map(|it| [it.name.clone(), compiled_module(&it.name)]),
+                );
+                return Ok(false);
+            }
+            [target, ..] if target.name == b".PHONY:" => {
+                self.optional.extend(prerequisites_in(words)?)
+            }
+            _ => self.prerequisites.extend(prerequisites_in(words)?),
+        }
+        Ok(true)
+    }
+}
+
+/// Where gcc keeps the module that it calls `import`, unless it was given a module mapper.
+fn compiled_module(import: &[u8]) -> Vec<u8> {
+    let import = String::from_utf8_lossy(import);
+    let name = import.rsplit_once(".c++").map_or(&*import, |(name, _)| name);
+    // A header is named by its path, in which commas stand for the dots of `.` and `..`.
+    let parts = name.split('/').map(|part| match part {
+        "." | ".." => part.replace('.', ","),
+        _ if name.contains('/') => part.to_owned(),
+        _ => part.replace(':', "-"),
+    });
+    format!("gcm.cache/{}.gcm", Vec::from_iter(parts).join("/")).into_bytes()
 }
 
 fn variable_in(comment: &[u8]) -> Option<String> {
@@ -107,11 +149,8 @@ fn next_word(rest: &mut &[u8]) -> Word {
     }
 }
 
-/// The names after the colon of one rule. A blank line has none.
+/// The names after the colon of one rule.
 fn prerequisites_in(mut words: Vec<Word>) -> Result<Vec<Vec<u8>>, &'static str> {
-    if words.is_empty() {
-        return Ok(Vec::new());
-    }
     let ends_word = |word: &Word, colon: usize| colon + 1 == word.name.len();
     let is_drive = |word: &Word, colon: usize| colon == 1 && matches!(word.name[2], b'/' | b'\\');
     let colons = || {

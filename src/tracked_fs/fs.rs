@@ -149,7 +149,7 @@ impl TrackedFs {
     /// The depfile itself is not an input: give its path to [`output`](TrackedFs::output).
     ///
     /// # Errors
-    /// If the depfile cannot be read, is malformed, or names no prerequisite. For the last two, the
+    /// If the depfile cannot be read, is malformed, or has no rule. For the last two, the
     /// message gives the line.
     pub fn depfile(&self, path: impl AsRef<Path>) -> Result<()> {
         const ACTION: &str = "read the depfile";
@@ -170,6 +170,9 @@ impl TrackedFs {
                 self.reads.distrust(name);
             }
         }
+        let optional = listed.optional.iter().map(|name| platform::as_path(name));
+        let exists = |name: &&Path| self.reads.locate(name).is_ok_and(|it| it.absolute.exists());
+        optional.filter(exists).for_each(|name| self.input(name));
         listed.variables.iter().for_each(|name| drop(self.env(name)));
         Ok(())
     }

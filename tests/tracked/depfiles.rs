@@ -35,14 +35,56 @@ fn the_escapes_and_rules_of_gcc_clang_and_rustc_are_understood() {
 }
 
 #[test]
+fn a_rule_may_have_no_prerequisite_and_a_phony_name_counts_only_if_it_is_a_file() {
+    assert_lists("a.o:\n", &[]);
+    assert_lists("a.o: @/a.c++m @/b.h always\n.PHONY: always @/b.h\n", &["a.c++m", "b.h"]);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn an_importer_of_gccs_modules_rests_and_runs_again_when_one_is_compiled_anew() {
+    use restamp::task::{Status, Task, TaskCache};
+
+    let p = Project::with(&[
+        ("unit.h", "inline int unit() { return 1; }"),
+        ("part.cc", "export module m:part;\nexport inline int part() { return 1; }"),
+        ("m.cc", "export module m;\nexport import :part;"),
+        ("main.cc", "import m;\nimport \"unit.h\";\nint main() { return part() + unit(); }"),
+    ]);
+    let compile = |source: &str| {
+        let mut gcc = Command::new("g++");
+        gcc.args(["-std=c++20", "-fmodules-ts", "-MMD", "-MP", "-c"]).args(source.split(' '));
+        assert!(gcc.current_dir(p.root()).status().unwrap().success());
+    };
+    let status = |name: &str, module: Option<&str>| {
+        let outputs = [format!("{name}.o"), format!("{name}.d")].into_iter();
+        let outputs = outputs.chain(module.map(|it| format!("gcm.cache/{it}.gcm")));
+        let run =
+            outputs.fold(Task::new(name), Task::output).run(&TaskCache::new(&p.cache()), |task| {
+                compile(&format!("{name}.cc"));
+                task.fs().depfile(format!("{name}.d"))
+            });
+        run.unwrap().status()
+    };
+    let build = || [status("part", Some("m-part")), status("m", Some("m")), status("main", None)];
+    compile("-x c++-header unit.h");
+    assert_eq!([build(), build()], [[Status::Ran; 3], [Status::UpToDate; 3]]);
+    p.write("part.cc", "export module m:part;\nexport inline int part() { return 2; }");
+    assert_eq!(build(), [Status::Ran; 3]);
+    p.write("unit.h", "inline int unit() { return 2; }");
+    compile("-x c++-header unit.h");
+    assert_eq!(build(), [Status::UpToDate, Status::UpToDate, Status::Ran]);
+}
+
+#[test]
 fn a_missing_or_malformed_depfile_is_an_error_with_its_line() {
     let p = Project::new();
     let error = || restamp::tracked(&p.store("s"), (), |fs| fs.depfile(p.path("a.d"))).unwrap_err();
     let missing: Error = error();
     assert_eq!((missing.kind(), missing.path()), (ErrorKind::Io, Some(&*p.path("a.d"))));
     for (text, problem) in [
-        ("", "line 1: no rule has a prerequisite"),
-        ("a.o:\n", "line 1: no rule has a prerequisite"),
+        ("", "line 1: there is no rule"),
+        ("# a remark\n\n", "line 2: there is no rule"),
         ("a.o: a.c\n\nb.h \\\n c.h\n", "line 3: a rule has no colon"),
         ("C:\\a.o C:\\a.c\n", "line 1: a rule has no colon"),
         ("a.o: a.c \\\n b.h \\\n", "line 2: the file ends in a continued line"),
