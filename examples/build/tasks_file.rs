@@ -183,13 +183,10 @@ impl Recipe {
     }
 
     fn work(&self, task: &Context) -> Result<()> {
-        if let Some(command) = &self.command {
-            shell(command, task)?;
-        }
-        if let Some(depfile) = &self.depfile {
-            task.fs().depfile(depfile.get_ref())?;
-        }
-        Ok(())
+        let ran = self.command.as_ref().map_or(Ok(()), |command| shell(command, task));
+        // It is read after a failure too, so that a watch hears the header that mends the build.
+        let listed = self.depfile.as_ref().map_or(Ok(()), |it| task.fs().depfile(it.get_ref()));
+        ran.and(listed.map_err(Into::into))
     }
 }
 

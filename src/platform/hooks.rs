@@ -43,6 +43,12 @@ mod inert {
         false
     }
 
+    #[cfg(feature = "watch")]
+    #[inline]
+    pub fn recursive_watches() -> bool {
+        false
+    }
+
     #[inline]
     pub fn inherit<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
         work
@@ -147,6 +153,12 @@ mod active {
         static WHOLE_PROCESS: LazyLock<bool> =
             LazyLock::new(|| std::env::var_os("RESTAMP_TEST_PORTABLE").is_some());
         *WHOLE_PROCESS || CURRENT.with_borrow(|hooks| hooks.portable)
+    }
+
+    /// Whether Linux is to watch whole trees, as Windows and macOS do.
+    #[cfg(feature = "watch")]
+    pub(crate) fn recursive_watches() -> bool {
+        std::env::var_os("RESTAMP_TEST_RECURSIVE_WATCHES").is_some()
     }
 
     pub(crate) fn inherit<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {

@@ -28,6 +28,8 @@ pub struct ChangeSource {
     /// Why events failed and polling began. It is cleared when the caller has been told.
     pub fallback: Option<Error>,
     self_trigger: SelfTriggerCheck,
+    /// Whether the last round was started only by guessed files that changed during the one before.
+    has_repeated_for_guess: bool,
 }
 
 enum Mode {
@@ -47,6 +49,7 @@ impl ChangeSource {
             waker: Arc::new(move || to_wake.wake()),
             fallback: None,
             self_trigger: SelfTriggerCheck::default(),
+            has_repeated_for_guess: false,
         }
     }
 
@@ -92,11 +95,16 @@ impl ChangeSource {
         let during_work = self.gather(interests, Some(self.debounce));
         if !during_work.is_empty() {
             let changed = self.until_quiet(during_work, interests, is_cancelled);
-            if !self.self_trigger.is_looping(&changed, interests) {
+            let is_guess = changed.iter().all(|path| interests.is_guess(path));
+            if std::mem::replace(&mut self.has_repeated_for_guess, is_guess) && is_guess {
+                tracing::debug!(?changed, "taking these for files that the work itself writes");
+            } else if self.self_trigger.is_looping(&changed, interests) {
+                tracing::warn!(?changed, "the work keeps rewriting files that it watches");
+            } else {
                 return changed;
             }
-            tracing::warn!(?changed, "the work keeps rewriting files that it watches");
         }
+        self.has_repeated_for_guess = false;
         self.self_trigger = SelfTriggerCheck::default();
         let mut changed = Vec::new();
         while changed.is_empty() && !is_cancelled() {

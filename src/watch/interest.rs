@@ -1,5 +1,6 @@
 //! What a watch cares about. All paths are absolute.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use crate::find::Matcher;
@@ -32,6 +33,16 @@ pub trait Interest {
 
     /// Whether a change to `path` changes what is of interest.
     fn reloads_for(&self, _path: &Path) -> bool {
+        false
+    }
+
+    /// Further files that decide what is of interest, in directories that need not be entered.
+    fn rule_files(&self) -> Vec<PathBuf> {
+        Vec::new()
+    }
+
+    /// Whether `path` would be of interest only because the work could not say what it read.
+    fn is_guess(&self, _path: &Path) -> bool {
         false
     }
 }
@@ -75,6 +86,10 @@ impl Interest for Matcher {
     fn reloads_for(&self, path: &Path) -> bool {
         self.reloads_for(path)
     }
+
+    fn rule_files(&self) -> Vec<PathBuf> {
+        self.rule_files()
+    }
 }
 
 /// Several interests as one.
@@ -116,8 +131,16 @@ impl Interests<'_> {
     }
 
     pub fn reloads_for(&self, path: &Path) -> bool {
-        // `any` would stop at the first, but every interest must get the chance to reload.
-        self.0.iter().filter(|interest| interest.reloads_for(path)).count() > 0
+        self.0.iter().any(|interest| interest.reloads_for(path))
+    }
+
+    pub fn rule_files(&self) -> BTreeSet<PathBuf> {
+        self.0.iter().flat_map(|interest| interest.rule_files()).collect()
+    }
+
+    pub fn is_guess(&self, path: &Path) -> bool {
+        self.0.iter().any(|interest| interest.is_guess(path))
+            && self.0.iter().all(|interest| interest.is_guess(path) || !interest.matches(path))
     }
 }
 

@@ -19,6 +19,7 @@ pub struct Listener {
     /// Each place, with the top of its interest.
     places: BTreeMap<PathBuf, PathBuf>,
     tops: Vec<PathBuf>,
+    rule_files: BTreeSet<PathBuf>,
     /// For each step in the chain of a symlink, the symlinks of interest that lead through that
     /// step.
     symlinks: HashMap<PathBuf, BTreeSet<PathBuf>>,
@@ -31,13 +32,13 @@ impl Listener {
             watches,
             places: BTreeMap::new(),
             tops: Vec::new(),
+            rule_files: BTreeSet::new(),
             symlinks: HashMap::new(),
         })
     }
 
     /// Watches what `interests` need now, and nothing else.
     pub fn cover(&mut self, interests: &Interests) -> Result<()> {
-        interests.reload();
         self.places.clear();
         self.symlinks.clear();
         self.tops = interests.0.iter().map(|interest| interest.top()).collect();
@@ -45,7 +46,21 @@ impl Listener {
             self.places.extend(interest.places().into_iter().map(|place| (place, top.clone())));
         }
         let old = self.watches.set_aside();
-        self.cover_places(interests, Path::new(""))?;
+        // Rules are watched before they are read. The walk can come upon a repository with more.
+        self.rule_files = interests.rule_files();
+        loop {
+            for file in self.rule_files.clone() {
+                self.cover_ancestors(&file, &file)?;
+                self.cover_symlink(&file)?;
+            }
+            interests.reload();
+            self.cover_places(interests, Path::new(""))?;
+            let known = self.rule_files.len();
+            self.rule_files.extend(interests.rule_files());
+            if self.rule_files.len() == known {
+                break;
+            }
+        }
         self.watches.discard(&old);
         Ok(())
     }
@@ -60,14 +75,16 @@ impl Listener {
         if is_ours(path) {
             return Ok(Vec::new());
         }
-        if interests.reloads_for(path) {
+        let is_same_dir = is_in_place(kind) && path.is_dir();
+        if !is_same_dir && (interests.reloads_for(path) || self.leads_to_rules(path)) {
+            self.watches.remove_within(path);
             return self.cover(interests).map(|()| interests.places());
         }
         let mut changed = Vec::new();
         if self.follow(path, kind, interests)? {
             changed.push(path.to_owned());
         }
-        if is_in_place(kind) && path.is_dir() {
+        if is_same_dir {
             return Ok(changed);
         }
         for symlink in self.symlinks.get(path).cloned().unwrap_or_default() {
@@ -78,6 +95,13 @@ impl Listener {
             }
         }
         Ok(changed)
+    }
+
+    /// Whether `path` is a rule file, or a directory or symlink on the way to one.
+    fn leads_to_rules(&self, path: &Path) -> bool {
+        let mut names =
+            self.symlinks.get(path).into_iter().flatten().map(PathBuf::as_path).chain([path]);
+        names.any(|name| self.rule_files.iter().any(|file| file.starts_with(name)))
     }
 
     /// Updates the watches for an event at `path`, and returns whether it concerns a file of

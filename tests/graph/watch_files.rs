@@ -16,6 +16,19 @@ use crate::faults::{failing, on_step, warnings};
 use crate::support::PATIENCE;
 
 const POLL: Duration = Duration::from_millis(10);
+/// The variable that makes Linux watch whole trees, as Windows and macOS do.
+const RECURSIVE: &str = "RESTAMP_TEST_RECURSIVE_WATCHES";
+
+#[cfg(target_os = "linux")]
+#[test]
+fn all_of_these_pass_with_recursive_watches_too() {
+    let mut tests = std::process::Command::new(std::env::current_exe().unwrap());
+    // A new directory takes no watch of its own there, so it cannot be the one that is too many.
+    let skipped = ["--skip", "all_of_these_pass", "--skip", "when_watches_run_out"];
+    let output = tests.arg("watch_").args(skipped).env(RECURSIVE, "1").output().unwrap();
+    let said = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && said.contains("watch_plan::"), "{said}");
+}
 
 /// A cancel that comes by itself after `time`, unless the other half is dropped first.
 pub fn cancel_after(time: Duration) -> (Cancel, Sender<()>) {
@@ -145,6 +158,85 @@ fn what_git_ignores_is_no_change_until_the_rules_change() {
 }
 
 #[test]
+fn the_files_deep_in_a_cache_are_no_change() {
+    let project = Project::with(&[("a", "1")]);
+    let tasks = restamp::task::TaskCache::new(&project.cache());
+    let run = |round: u8| {
+        let task = restamp::task::Task::new("t").input("round", round).incremental(true);
+        task.run(&tasks, |task| task.cache_dir().sub("s").store("s").write(&round)).unwrap();
+        project.cache().sub("deep").sub("er").store("s").write(&round).unwrap();
+    };
+    run(0);
+    let mut watch = Watch::start(&project, Watcher::new().path(project.root()));
+    run(1);
+    project.write("last", "");
+    assert_eq!(watch.next(), ["last"]);
+}
+
+/// Asserts that a save of `draft` is heard once `unhide` has removed the rule that hid it.
+fn assert_heard_once_unhidden(project: &Project, files: &Files, draft: &str, unhide: impl Fn()) {
+    project.write(draft, "hidden");
+    let mut watch =
+        Watch::start(project, Watcher::new().files(files).path(project.outside("mark")));
+    let settle = |watch: &mut Watch| {
+        let mark = project.names([project.write(project.outside("mark"), "")]).remove(0);
+        while watch.next() != [&mark[..]] {
+            project.write(&mark, "");
+        }
+    };
+    assert!(!project.names(files.find().unwrap()).contains(&draft.to_owned()));
+    unhide();
+    watch.expect(draft);
+    settle(&mut watch);
+    project.write(draft, "saved");
+    while !watch.next().contains(&draft.to_owned()) {}
+}
+
+#[test]
+fn what_a_rule_hid_is_watched_once_it_leaves_any_file_of_rules() {
+    for rules in [".gitignore", "a/.gitignore", ".git/info/exclude", "a/b/c/in/.git/info/exclude"] {
+        for removes_folder in [false, true] {
+            let project = Project::with(&[(".git/HEAD", ""), (rules, "drafts")]);
+            let files = Files::new(project.path("a/b/c")).gitignore(true);
+            let unhide = || match rules.strip_suffix("/exclude").filter(|_| removes_folder) {
+                Some(folder) => project.rename(folder, project.outside("gone")),
+                None if removes_folder => project.remove(rules),
+                None => drop(project.write(rules, "")),
+            };
+            assert_heard_once_unhidden(&project, &files, "a/b/c/in/drafts/one", unhide);
+        }
+    }
+}
+
+#[test]
+fn what_the_users_own_rules_hid_is_watched_once_they_or_gits_settings_change() {
+    for edited in ["../dotfiles/rules", ".git/config"] {
+        let project = Project::with(&[("../dotfiles/rules", "drafts")]);
+        project.link(project.outside("home/rules"), "../dotfiles/rules");
+        for arguments in [&["init", "-q"][..], &["config", "core.excludesFile", "../home/rules"]] {
+            let mut git = std::process::Command::new("git");
+            assert!(git.args(arguments).current_dir(project.root()).status().unwrap().success());
+        }
+        let files = Files::new(project.root()).git_global_excludes(true);
+        assert_heard_once_unhidden(&project, &files, "drafts/one", || {
+            drop(project.write(edited, ""))
+        });
+    }
+}
+
+#[test]
+fn a_project_behind_a_symlink_is_heard_under_the_name_that_was_given() {
+    let project = Project::with(&[("private/tmp/src/a.c", "1"), ("private/tmp/.git/HEAD", "")]);
+    project.link("tmp", "private/tmp");
+    // The rules and this link are watched by their real paths, in the same directories.
+    project.link("private/tmp/src/link", "other");
+    let files = Files::new(project.path("tmp/src")).gitignore(true);
+    let mut watch = Watch::start(&project, Watcher::new().files(&files));
+    project.write("private/tmp/src/a.c", "2");
+    assert_eq!(watch.next(), ["tmp/src/a.c"]);
+}
+
+#[test]
 fn a_path_that_is_not_there_yet_and_the_target_of_a_symlink_are_watched() {
     let project = Project::new();
     let target = project.write(project.outside("elsewhere/target"), "1");
@@ -270,7 +362,9 @@ fn excluded_folders_need_no_watch_and_an_idle_watch_takes_no_step() {
     let project = Project::with(&[("src/a.c", ""), ("out/deep/b.c", "")]);
     let (watch, started) = steps(Default::default(), || Watch::start(&project, sources(&project)));
     let watched = started.iter().filter(|(name, _)| *name == "watch").map(|(_, dir)| dir);
-    assert_eq!(project.names(watched.filter(|dir| dir.starts_with(project.root()))), ["", "src"]);
+    let is_recursive = !cfg!(target_os = "linux") || std::env::var_os(RECURSIVE).is_some();
+    let expected = if is_recursive { &[""][..] } else { &["", "src"] };
+    assert_eq!(project.names(watched.filter(|dir| dir.starts_with(project.root()))), expected);
     let (cancel, _guard) = cancel_after(Duration::from_millis(700));
     let mut watcher = watch.watcher.cancel_on(&cancel);
     assert_eq!(steps(Default::default(), || watcher.wait().unwrap()), (false, Vec::new()));

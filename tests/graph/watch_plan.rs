@@ -274,3 +274,36 @@ fn an_edit_behind_a_directory_symlink_under_a_glob_gives_a_run() {
         });
     }
 }
+
+#[test]
+fn work_that_failed_without_a_depfile_runs_for_any_new_file_but_not_for_its_own_log() {
+    for watcher in [Watcher::new(), Watcher::new().poll_every(Duration::from_millis(10))] {
+        let project = Project::with(&[(".gitignore", "/ignored"), ("ignored/a", "")]);
+        let mut graph = Graph::new();
+        graph.add(Task::new("compile").output("a.d"), |task| {
+            let has_header = project.exists("new/a.h");
+            match has_header {
+                true => project.write("a.d", "a.o: new/a.h"),
+                false => project.write("log", format!("{:?}", std::time::Instant::now())),
+            };
+            let listed = task.fs().depfile("a.d");
+            if has_header { Ok(listed?) } else { fail() }
+        });
+        let watcher = watcher.debounce(Duration::from_millis(100));
+        watching(plan_all(&graph, &cache(&project)), watcher, Hooks::default(), |runs| {
+            let until_quiet = || {
+                let more = std::iter::from_fn(|| runs.0.recv_timeout(Duration::from_secs(1)).ok());
+                assert!(more.take(5).count() < 5, "the watch does not rest");
+            };
+            assert!(runs.next().contains("failed"));
+            until_quiet();
+            save(&project, "ignored/a", "2");
+            assert_eq!(runs.0.recv_timeout(Duration::from_millis(300)).ok(), None);
+            save(&project, "new/a.h", "");
+            assert_eq!(runs.next(), "compile");
+            until_quiet();
+            save(&project, "other", "");
+            assert_eq!(runs.0.recv_timeout(Duration::from_millis(300)).ok(), None);
+        });
+    }
+}

@@ -1,9 +1,7 @@
 //! Running a plan again whenever its inputs change.
 //!
-//! Start here. The declared inputs are watched from the first run on, and `discovered.rs` adds
-//! those that the tasks find as they run.
-
-mod discovered;
+//! The declared inputs are watched from the first run on, and those that the tasks discover are
+//! added after each run.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -20,8 +18,7 @@ use crate::stamp::ByteList;
 use crate::task::define::Overlap;
 use crate::task::stamps::discovery;
 use crate::task::{outputs, paths};
-use crate::watch::{Interest, Watcher};
-use discovered::WatchedReads;
+use crate::watch::{Interest, WatchedReads, Watcher};
 
 const MAX_TRACED_SAVES: usize = 64;
 
@@ -30,6 +27,10 @@ impl Plan<'_> {
     ///
     /// `on_run` gets each result, and a failure does not end the watch. Outputs and the cache are
     /// not watched. A save during a run leads to one more run after it.
+    ///
+    /// Work that learns its inputs from a [depfile](crate::TrackedFs::depfile) should read that even
+    /// if its compiler failed. If there is none, as when a header is missing, every file under the
+    /// root that git does not ignore is watched until the work can say what it read.
     ///
     /// It returns when the plan or the watcher is cancelled, or when a file changes that you gave
     /// to `watcher` yourself. Give it the files that the graph is built from, and build the graph
@@ -121,7 +122,7 @@ impl<'a> WatchedInputs<'a> {
             readers,
             index: InputIndex::new(&plan.checked.tasks, &plan.order),
             named: Default::default(),
-            discovered: WatchedReads::default(),
+            discovered: WatchedReads::new(&plan.checked.project.root),
         };
         inputs.note_named_outputs();
         inputs
@@ -155,7 +156,7 @@ impl<'a> WatchedInputs<'a> {
             None => None,
         };
         let all = Vec::from_iter(self.plan.order.iter().filter_map(discovered_by));
-        if all.iter().filter(|discovered| self.discovered.add(project, discovered)).count() == 0 {
+        if !self.discovered.update(all.iter().flat_map(|discovered| &discovered.trace)) {
             return false;
         }
         let is_declared = |path: &PathBuf| {
@@ -227,6 +228,18 @@ impl Interest for WatchedInputs<'_> {
     }
 
     fn reloads_for(&self, path: &Path) -> bool {
-        self.discovered.reloads_for(path)
+        self.discovered.reloads_for(path) && !self.is_written(&self.normalize(path))
+    }
+
+    fn reload(&self) {
+        self.discovered.reload();
+    }
+
+    fn rule_files(&self) -> Vec<PathBuf> {
+        self.discovered.rule_files()
+    }
+
+    fn is_guess(&self, path: &Path) -> bool {
+        self.discovered.is_guess(path) && self.readers_of(&self.normalize(path)).next().is_none()
     }
 }

@@ -261,7 +261,9 @@ impl ReadLog {
     ) -> Vec<Observation> {
         let Entries { observed, declared, .. } = std::mem::take(&mut *lock(&self.entries));
         let mut observed = Vec::from_iter(observed);
-        observed.retain(|seen| !(is_about_a_file(&seen.query) && was_written(&seen.query.name)));
+        observed.retain(|seen| {
+            seen.is_gap() || !(is_about_a_file(&seen.query) && was_written(&seen.query.name))
+        });
 
         let base = self.observer.normalizer.base();
         let declared: ByteList = declared.iter().filter(|path| !was_written(path)).collect();

@@ -68,6 +68,11 @@ impl Observation {
     pub fn new(kind: QueryKind, name: Bytes, answer: Answer) -> Observation {
         Observation { query: Query { kind, name }, answer }
     }
+
+    /// Whether this stands for reads that are not known, such as those of a missing depfile.
+    pub fn is_gap(&self) -> bool {
+        self.query.kind == QueryKind::Exists && self.answer == Answer::Unknown
+    }
 }
 
 impl QueryKind {

@@ -84,6 +84,24 @@ fn it_starts_with_no_file_and_neither_its_log_nor_a_failure_wakes_it() {
     assert_eq!(project.read("log").lines().count(), 3);
 }
 
+#[test]
+fn it_hears_a_header_that_is_mended_or_created_after_the_first_compile_failed() {
+    for header in ["include/a.h", "unrelated.h"] {
+        let tasks = "[m.tasks.join]\ninputs = ['a.c']\noutputs = ['a.o']\ndepfile = 'a.d'\n\
+                     command = 'cc -Iinclude -MMD -c a.c'";
+        let files = [("tasks.toml", tasks), ("a.c", "#include <a.h>\n"), (header, "int (")];
+        let project = Project::with(&files);
+        let watch = Watch::start(&project, &[]);
+        assert_eq!(watch.round().pop(), Some(summary(0, 0, 1)));
+        while watch.lines.recv_timeout(Duration::from_secs(1)).is_ok() {}
+        let mut round = watch.round_after("include/a.h", "int a;");
+        while round.pop() != Some(summary(0, 1, 0)) {
+            round = watch.round();
+        }
+        assert!(project.exists("a.o"));
+    }
+}
+
 #[cfg(target_os = "linux")]
 #[test]
 fn a_save_whose_event_overflows_the_kernels_queue_is_not_lost() {
