@@ -5,8 +5,8 @@ use std::path::Path;
 use bytes::Bytes;
 
 use super::given_paths::GivenPaths;
-use super::recheck::Stamped;
-use super::status::Status;
+use super::report::Stamped;
+use super::view::FileStatus;
 use super::{Cause, ChangeReport, FileList, PathNormalizer};
 use crate::error::Result;
 use crate::parallel::OnProgress;
@@ -141,7 +141,8 @@ impl<'a> Differ<'a> {
 
         let mut report = ChangeReport::new(self.normalizer.clone(), list.clone(), statuses);
         if !removed.paths.is_empty() {
-            let removed = ChangeReport::uniform(self.normalizer.clone(), removed, Status::REMOVED);
+            let removed =
+                ChangeReport::uniform(self.normalizer.clone(), removed, FileStatus::REMOVED);
             report = report.union(&removed);
         }
         let snapshot = scan.snapshot.clone();
@@ -176,14 +177,15 @@ impl<'a> Differ<'a> {
 }
 
 /// The status of each file of `list`.
-fn statuses_of(list: &FileList, scan: &Scan, previous: &Previous) -> Vec<Status> {
-    let mut statuses = vec![Status::UNMODIFIED; list.len()];
+fn statuses_of(list: &FileList, scan: &Scan, previous: &Previous) -> Vec<FileStatus> {
+    let mut statuses = vec![FileStatus::UNMODIFIED; list.len()];
     let why_added = match previous.usable() {
         Some(_) => Cause::New,
         None => previous.miss.map_or(Cause::NoEarlierRun, Cause::UnusableRecord),
     };
     for &index in &scan.added {
-        statuses[index] = Status { added: true, cause: Some(why_added), ..Status::UNMODIFIED };
+        statuses[index] =
+            FileStatus { added: true, cause: Some(why_added), ..FileStatus::UNMODIFIED };
     }
     for &(index, change) in &scan.changes {
         statuses[index].cause = Some(Cause::of(change));

@@ -2,23 +2,17 @@
 //!
 //! Start at [`Differ::diff`]. A [`PathNormalizer`] turns each path as the caller gave it into a
 //! *normal path*, which identifies the file, and a [`FileList`] holds both forms, sorted. The
-//! differ scans that list against the [`Previous`] one, and makes a [`ChangeReport`]: a `status`
+//! differ scans that list against the [`Previous`] one, and makes a [`ChangeReport`]: a status
 //! for each file, with the [`Cause`] of its change, of which each set in `view` is a filter.
 //! `given_paths` stores how paths were given, so that a removed file can be reported in the same
-//! form. `root_aliases` recognises the root under another name, `root_identity` keeps a copied
-//! project from relying on the original's files, and `recheck` finds the files that were written
-//! during the work.
+//! form.
 
 mod cause;
 mod diff;
 mod given_paths;
 mod list;
 mod normalizer;
-mod recheck;
 mod report;
-mod root_aliases;
-pub mod root_identity;
-mod status;
 mod view;
 
 pub use cause::Cause;
@@ -26,6 +20,5 @@ pub use diff::{Diff, Differ, Previous, StoredFiles};
 pub use given_paths::StoredList;
 pub use list::FileList;
 pub use normalizer::{PathNormalizer, is_outside_root};
-pub use recheck::Stamped;
-pub use report::ChangeReport;
+pub use report::{ChangeReport, Stamped};
 pub use view::{Paths, PathsIter};

@@ -12,12 +12,13 @@ use std::io;
 use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use super::root_aliases::RootAliases;
+use bytes::Bytes;
+
 use crate::error::{Error, IoContext, Result};
 use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind, Identity};
 use crate::stamp::walk::{directory_of, prefix_of};
-use crate::stamp::{Epoch, Scanner, Style};
+use crate::stamp::{ByteList, Epoch, Scanner, Style};
 use crate::store::{CacheStore, Root};
 
 /// A root, and the working directory as it was when a relative path first needed it.
@@ -82,6 +83,23 @@ impl PathNormalizer {
 
     pub fn cache(&self) -> Option<&Path> {
         self.0.cache.as_deref()
+    }
+
+    /// A digest of where the root and the cache are.
+    ///
+    /// A file outside the root is recorded by its absolute path. In a copy of the project that path
+    /// still names the original's file, which the copy must neither rely on nor delete. So a record
+    /// with such a file also stores this.
+    pub fn root_identity(&self) -> Bytes {
+        let given = self.cache().unwrap_or(Path::new(""));
+        let cache = platform::canonical(given).unwrap_or_else(|_| given.to_owned());
+        let places = [self.base(), &cache].map(platform::as_bytes).join(&0);
+        Bytes::copy_from_slice(blake3::hash(&places).as_bytes())
+    }
+
+    /// The identity that a record of `files` must store, if one of them is outside the root.
+    pub fn root_identity_for(&self, files: &ByteList) -> Option<Bytes> {
+        files.iter().any(platform::is_absolute).then(|| self.root_identity())
     }
 
     /// The directory that holds the store's trash.
@@ -220,6 +238,43 @@ fn under_root<'a>(root_prefixes: &[Vec<u8>], absolute: &'a [u8]) -> &'a [u8] {
             rest => rest,
         });
     relative.unwrap_or(absolute)
+}
+
+/// Remembers which directories are the root under another name, through a symlink or a bind mount.
+/// Each directory outside the root is statted once, when a path in it is first normalised.
+#[derive(Debug, Default)]
+struct RootAliases {
+    root: Option<Identity>,
+    is_root: HashMap<PathBuf, bool>,
+    /// The spellings that have stood for the root.
+    used: Vec<PathBuf>,
+}
+
+impl RootAliases {
+    /// The normal path of the absolute `dir`, if its spelling leads through the directory `root`.
+    fn below_root(&mut self, root: &Path, dir: &Path) -> Option<Vec<u8>> {
+        let mut candidates = dir.ancestors().take_while(|above| !root.starts_with(above));
+        let alias = candidates.find(|above| self.is_root(root, above))?;
+        let below = platform::slash_bytes(dir.strip_prefix(alias).ok()?);
+        // A `..` could lead out of the root again.
+        if !below.is_empty() && !platform::is_plain(&below) {
+            return None;
+        }
+        Some(if below.is_empty() { b".".to_vec() } else { below.into_owned() })
+    }
+
+    fn is_root(&mut self, root: &Path, dir: &Path) -> bool {
+        if let Some(&known) = self.is_root.get(dir) {
+            return known;
+        }
+        if self.root.is_none() {
+            self.root = Identity::of_target(root).ok();
+        }
+        let is_root = self.root.is_some() && Identity::of_target(dir).ok() == self.root;
+        self.is_root.insert(dir.to_owned(), is_root);
+        self.used.extend(is_root.then(|| dir.to_owned()));
+        is_root
+    }
 }
 
 /// Normalises paths, and resolves a directory only once for each run of paths that share it.

@@ -1,12 +1,12 @@
 //! What changed in a set of files.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::path::Path;
 
-use super::recheck::Stamped;
-use super::status::{Entries, Set, Status};
-use super::view::Paths;
+use super::view::{FileStatus, Paths, ReportedFiles, Set};
 use super::{Cause, FileList, PathNormalizer};
+use crate::stamp::Snapshot;
 
 /// How many files `Display` names.
 const MAX_SHOWN: usize = 10;
@@ -35,7 +35,7 @@ const MAX_SHOWN: usize = 10;
 /// ```
 #[derive(Clone, Default)]
 pub struct ChangeReport {
-    entries: Entries,
+    entries: ReportedFiles,
     /// The size of each [`Set`].
     counts: [usize; Set::ALL.len()],
     /// What the checked files were like, in a report that a tracker made.
@@ -46,7 +46,7 @@ impl ChangeReport {
     pub(super) fn new(
         normalizer: PathNormalizer,
         list: FileList,
-        statuses: Vec<Status>,
+        statuses: Vec<FileStatus>,
     ) -> ChangeReport {
         let mut counts = [0; Set::ALL.len()];
         for run in statuses.chunk_by(|a, b| a == b) {
@@ -56,7 +56,7 @@ impl ChangeReport {
                 .for_each(|set| counts[set as usize] += run.len());
         }
         ChangeReport {
-            entries: Entries { normalizer, list, statuses },
+            entries: ReportedFiles { normalizer, list, statuses },
             counts,
             stamped: Vec::new(),
         }
@@ -65,13 +65,13 @@ impl ChangeReport {
     pub(super) fn uniform(
         normalizer: PathNormalizer,
         list: FileList,
-        status: Status,
+        status: FileStatus,
     ) -> ChangeReport {
         let statuses = vec![status; list.len()];
         ChangeReport::new(normalizer, list, statuses)
     }
 
-    fn made_up(files: impl IntoIterator<Item: AsRef<Path>>, status: Status) -> ChangeReport {
+    fn made_up(files: impl IntoIterator<Item: AsRef<Path>>, status: FileStatus) -> ChangeReport {
         let normalizer = PathNormalizer::lenient();
         let list = FileList::new(&normalizer, files).unwrap_or_default();
         ChangeReport::uniform(normalizer, list, status)
@@ -79,25 +79,28 @@ impl ChangeReport {
 
     /// A report in which these files are checked and unmodified, for your tests.
     pub fn from_unmodified(files: impl IntoIterator<Item: AsRef<Path>>) -> ChangeReport {
-        ChangeReport::made_up(files, Status::UNMODIFIED)
+        ChangeReport::made_up(files, FileStatus::UNMODIFIED)
     }
 
     /// A report in which these files were edited, for your tests.
     pub fn from_modified(files: impl IntoIterator<Item: AsRef<Path>>) -> ChangeReport {
-        ChangeReport::made_up(files, Status { cause: Some(Cause::Content), ..Status::UNMODIFIED })
+        ChangeReport::made_up(
+            files,
+            FileStatus { cause: Some(Cause::Content), ..FileStatus::UNMODIFIED },
+        )
     }
 
     /// A report in which these files were added, for your tests.
     pub fn from_added(files: impl IntoIterator<Item: AsRef<Path>>) -> ChangeReport {
         ChangeReport::made_up(
             files,
-            Status { added: true, cause: Some(Cause::New), ..Status::UNMODIFIED },
+            FileStatus { added: true, cause: Some(Cause::New), ..FileStatus::UNMODIFIED },
         )
     }
 
     /// A report in which these files were removed, for your tests.
     pub fn from_removed(files: impl IntoIterator<Item: AsRef<Path>>) -> ChangeReport {
-        ChangeReport::made_up(files, Status::REMOVED)
+        ChangeReport::made_up(files, FileStatus::REMOVED)
     }
 
     fn view(&self, set: Set) -> Paths<'_> {
@@ -158,7 +161,7 @@ impl ChangeReport {
             .entries
             .statuses
             .iter()
-            .map(|status| Status { cause: status.cause.or(Some(cause)), ..*status });
+            .map(|status| FileStatus { cause: status.cause.or(Some(cause)), ..*status });
         let report = ChangeReport::new(
             self.entries.normalizer.clone(),
             self.entries.list.clone(),
@@ -205,7 +208,7 @@ impl ChangeReport {
     /// The union of two reports whose normal paths are relative to the same root.
     pub(super) fn union(&self, other: &ChangeReport) -> ChangeReport {
         let status = |report: &ChangeReport, index: Option<usize>| {
-            index.map_or(Status::default(), |at| report.entries.statuses[at])
+            index.map_or(FileStatus::default(), |at| report.entries.statuses[at])
         };
         let pairs = self.entries.list.paths.pair_with(&other.entries.list.paths);
         let statuses =
@@ -236,7 +239,8 @@ impl ChangeReport {
             as_given: same_files().map(|same| self.entries.list.as_given.get(same[0].1)).collect(),
         };
         let merged = |same: &[(_, usize)]| {
-            same.iter().fold(Status::default(), |all, (_, at)| all.or(self.entries.statuses[*at]))
+            same.iter()
+                .fold(FileStatus::default(), |all, (_, at)| all.or(self.entries.statuses[*at]))
         };
         ChangeReport::new(normalizer.clone(), list, same_files().map(merged).collect())
     }
@@ -306,5 +310,41 @@ impl fmt::Debug for ChangeReport {
             .field("removed", &self.removed())
             .field("unmodified", &self.unmodified())
             .finish()
+    }
+}
+
+/// The stamps that a tracker made a report from. A merged report has several.
+#[derive(Clone)]
+pub struct Stamped {
+    pub normalizer: PathNormalizer,
+    pub snapshot: Snapshot,
+}
+
+impl Stamped {
+    /// The listed files that the work may have seen in another state than they were stamped in.
+    pub fn touched(&self) -> Vec<usize> {
+        if self.normalizer.has_root_switched() {
+            return (0..self.snapshot.listed.len()).collect();
+        }
+        self.normalizer.scanner(self.snapshot.style).touched_since(&self.snapshot)
+    }
+
+    /// As [`Stamped::touched`], among `paths` only. They are normal paths of `normalizer`.
+    pub fn touched_among<'p>(
+        &self,
+        normalizer: &PathNormalizer,
+        paths: &BTreeSet<&'p [u8]>,
+    ) -> Vec<&'p [u8]> {
+        let listed = &self.snapshot.listed.paths;
+        let index_of = |path| match normalizer.base() == self.normalizer.base() {
+            true => listed.find(path),
+            false => listed.find(&self.normalizer.normalize(&normalizer.path_of(path)).ok()?),
+        };
+        let chosen: BTreeMap<_, _> =
+            paths.iter().filter_map(|&path| Some((index_of(path)?, path))).collect();
+        let (indices, paths): (Vec<_>, Vec<_>) = chosen.into_iter().unzip();
+        let snapshot = self.snapshot.select(&indices);
+        let touched = Stamped { normalizer: self.normalizer.clone(), snapshot }.touched();
+        touched.into_iter().map(|index| paths[index]).collect()
     }
 }

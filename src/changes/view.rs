@@ -1,17 +1,84 @@
-//! The sets of a report, as views over its one array of statuses.
+//! What a report holds for each file, and its sets as views over that one array of statuses.
 
 use std::fmt;
 use std::iter::FusedIterator;
 use std::path::Path;
 
-use super::FileList;
-use super::status::{Entries, Set};
+use super::{Cause, FileList, PathNormalizer};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct FileStatus {
+    pub checked: bool,
+    pub added: bool,
+    pub removed: bool,
+    /// `None` if it is unmodified.
+    pub cause: Option<Cause>,
+}
+
+impl FileStatus {
+    pub const UNMODIFIED: FileStatus =
+        FileStatus { checked: true, added: false, removed: false, cause: None };
+    pub const REMOVED: FileStatus =
+        FileStatus { checked: false, added: false, removed: true, cause: Some(Cause::Gone) };
+
+    pub fn or(self, other: FileStatus) -> FileStatus {
+        FileStatus {
+            checked: self.checked || other.checked,
+            added: self.added || other.added,
+            removed: self.removed || other.removed,
+            cause: self.cause.or(other.cause),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Set {
+    Checked,
+    Modified,
+    Unmodified,
+    Added,
+    Removed,
+    Changed,
+}
+
+impl Set {
+    pub const ALL: [Set; 6] =
+        [Set::Checked, Set::Modified, Set::Unmodified, Set::Added, Set::Removed, Set::Changed];
+
+    #[inline]
+    pub fn holds(self, status: FileStatus) -> bool {
+        match self {
+            Set::Checked => status.checked,
+            Set::Modified => status.cause.is_some(),
+            Set::Unmodified => status.checked && status.cause.is_none(),
+            Set::Added => status.added,
+            Set::Removed => status.removed,
+            Set::Changed => status.checked && status.cause.is_some(),
+        }
+    }
+}
+
+/// The checked files and the removed ones, each with its status.
+#[derive(Clone, Default)]
+pub struct ReportedFiles {
+    pub normalizer: PathNormalizer,
+    pub list: FileList,
+    /// In the order of `list`.
+    pub statuses: Vec<FileStatus>,
+}
+
+impl ReportedFiles {
+    pub fn status(&self, path: &Path) -> Option<FileStatus> {
+        let normal = self.normalizer.normalize(path).ok()?;
+        Some(self.statuses[self.list.paths.find(&normal)?])
+    }
+}
 
 /// One of a [`ChangeReport`](crate::ChangeReport)'s sets. It copies nothing, and works in a `for`
 /// loop.
 #[derive(Clone, Copy)]
 pub struct Paths<'a> {
-    pub(super) entries: &'a Entries,
+    pub(super) entries: &'a ReportedFiles,
     pub(super) set: Set,
     pub(super) len: usize,
 }

@@ -11,7 +11,7 @@ use crate::stamp::Stamp;
 use crate::task::outputs::OtherTasks;
 use crate::task::run::{GraphAround, Session, TaskRun};
 use crate::task::stamps::InputSets;
-use crate::task::stamps::partial_scan::Saves;
+use crate::task::stamps::Saves;
 use crate::task::storage::LazyState;
 use crate::task::{Outcome, Status, snapshots};
 use crate::tracked_fs::reads::{Observation, Query};

@@ -9,7 +9,8 @@ use super::stat::Time;
 /// A name for this boot that no other boot has, if the system gives one.
 pub fn boot_id() -> Option<Vec<u8>> {
     static ID: LazyLock<Option<Vec<u8>>> = LazyLock::new(read_boot_id);
-    hooks::booted_at().map(|time| format!("{time:?}").into_bytes()).or_else(|| ID.clone())
+    let simulated = hooks::booted_at().map(|time| format!("{time:?}").into_bytes());
+    simulated.or_else(|| ID.clone()).filter(|_| !hooks::no_boot_id())
 }
 
 #[cfg(not(any(windows, target_os = "macos")))]

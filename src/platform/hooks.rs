@@ -37,6 +37,11 @@ mod inert {
         None
     }
 
+    #[inline]
+    pub fn no_boot_id() -> bool {
+        false
+    }
+
     #[cfg(unix)]
     #[inline]
     pub fn portable() -> bool {
@@ -78,6 +83,8 @@ mod active {
         pub leaps: Vec<SystemTime>,
         /// A moment at which the machine was started afresh.
         pub booted_at: Option<SystemTime>,
+        /// Hides the id of the boot, as on Linux without `/proc`.
+        pub no_boot_id: bool,
         /// Called before each step that locks, hashes, lists or changes the disk.
         pub on_step: Option<OnStep>,
         /// Counts the stats that find a file.
@@ -120,6 +127,10 @@ mod active {
 
     pub(crate) fn booted_at() -> Option<SystemTime> {
         CURRENT.with_borrow(|hooks| hooks.booted_at)
+    }
+
+    pub(crate) fn no_boot_id() -> bool {
+        CURRENT.with_borrow(|hooks| hooks.no_boot_id)
     }
 
     pub(crate) fn blur(mut stat: Stat) -> Stat {

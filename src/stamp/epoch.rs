@@ -16,21 +16,25 @@ use crate::platform::{self, Stat};
 pub struct Epoch([u8; 3]);
 
 impl Epoch {
-    /// In a stamp, this says that the hash holds in every epoch. It is also the present epoch of a
-    /// system that cannot tell its boots apart.
+    /// In a stamp, this says that the hash holds in every epoch.
     pub const NONE: Epoch = Epoch([0; 3]);
+    /// The present epoch of a run that cannot tell which boot it is in. A run that can tell does not
+    /// trust such a run's stamps.
+    pub const UNKNOWN: Epoch = Epoch([0, 0, 1]);
 
     /// The present epoch of the disk that holds `dir`. This costs a few system calls.
     pub fn of(dir: &Path) -> Epoch {
-        let Some(boot) = platform::boot_id() else { return Epoch::NONE };
+        // Without `/proc`, Linux still tells when it booted.
+        let by_time = || Some(platform::boot_time()?.seconds.to_le_bytes().to_vec());
+        let Some(boot) = platform::boot_id().or_else(by_time) else { return Epoch::UNKNOWN };
         let mount = platform::mount_id(dir).unwrap_or_default();
         let digest = blake3::Hasher::new().update(&boot).update(&mount.to_le_bytes()).finalize();
-        Epoch(digest.as_bytes().as_chunks().0[0].max([0, 0, 1]))
+        Epoch(digest.as_bytes().as_chunks().0[0].max([0, 0, 2]))
     }
 
     /// Whether a stamp of this epoch can be trusted in the epoch `present`.
     #[inline]
-    pub fn holds_in(self, present: Epoch) -> bool {
+    pub(super) fn holds_in(self, present: Epoch) -> bool {
         self == present || self == Epoch::NONE
     }
 
@@ -39,11 +43,12 @@ impl Epoch {
     ///
     /// A file that has not been written in this boot is read from the disk, so it is done with
     /// epochs, and later boots cost it nothing.
-    pub fn for_file(self, stat: &Stat, earlier: Option<Epoch>) -> Epoch {
+    pub(super) fn for_file(self, stat: &Stat, earlier: Option<Epoch>) -> Epoch {
         let predates_boot = match platform::boot_time() {
             Some(boot) => stat.has_ctime() && stat.ctime < boot,
             // These systems do not tell mountings apart either, so another epoch is another boot.
-            None => earlier.is_some_and(|earlier| !earlier.holds_in(self)),
+            None => earlier
+                .is_some_and(|it| !it.holds_in(self) && ![it, self].contains(&Epoch::UNKNOWN)),
         };
         if predates_boot { Epoch::NONE } else { self }
     }

@@ -50,8 +50,13 @@ const CTIME_SECONDS_BYTES: usize = 5;
 impl Stamp {
     pub const BYTES: usize = 84;
 
+    #[inline]
+    pub fn of_stat(stat: Stat) -> Stamp {
+        Stamp { stat, ..Stamp::default() }
+    }
+
     pub fn of_kind(kind: FileKind) -> Stamp {
-        Stamp { stat: Stat::of_kind(kind), ..Stamp::default() }
+        Stamp::of_stat(Stat::of_kind(kind))
     }
 
     /// The stamp of a file that could not be examined. It differs from every stamp, even itself.
@@ -61,16 +66,6 @@ impl Stamp {
 
     pub fn exists(&self) -> bool {
         self.stat.kind != FileKind::Missing
-    }
-
-    /// Whether a file that now has the stat of `seen` is certain to be unchanged. A young or dirty
-    /// stamp never matches. For a stamp that an earlier run stored, check its epoch too.
-    #[inline]
-    pub fn stat_matches(&self, seen: &Stamp) -> bool {
-        !self.young
-            && self.dirty.is_none()
-            && self.stat == seen.stat
-            && self.symlink_digest == seen.symlink_digest
     }
 
     /// The most telling way in which `new` differs, as far as `style` can see.

@@ -95,9 +95,42 @@ impl Row {
         below.chain(self.below.is_none().then_some((path, self.stamp)))
     }
 
+    /// The stamp, and for a directory the sections of its table, each with its length before it.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = self.stamp.to_bytes().to_vec();
+        let mut sections = Vec::new();
+        self.below.iter().for_each(|table| table.write(&mut sections));
+        sections.iter().for_each(|section| bytes.extend(record::pack_to_vec(section)));
+        bytes
+    }
+
+    pub fn from_bytes(bytes: &Bytes) -> Option<Row> {
+        let (stamp, mut rest) = bytes.split_first_chunk()?;
+        let sections = Vec::from_iter(std::iter::from_fn(|| {
+            let section;
+            (section, rest) = postcard::take_from_bytes(rest).ok()?;
+            Some(bytes.slice_ref(section))
+        }));
+        let below = if sections.is_empty() { None } else { Some(Table::read(&mut &sections[..])?) };
+        Some(Row { stamp: Stamp::from_bytes(stamp), below })
+    }
+
     pub fn marked_dirty(mut self, dirty: DirtyReason) -> Row {
         self.stamp.dirty = Some(dirty);
         self
+    }
+}
+
+impl Default for Snapshot {
+    fn default() -> Snapshot {
+        Snapshot::empty(Style::Hash)
+    }
+}
+
+impl From<Table> for Snapshot {
+    /// The snapshot of files that were stamped by content, with nothing below them.
+    fn from(listed: Table) -> Snapshot {
+        Snapshot { listed, ..Snapshot::default() }
     }
 }
 
@@ -133,6 +166,22 @@ impl Snapshot {
             row.stamp
         });
         Snapshot { style, listed: Table::new(paths, stamps), below }
+    }
+
+    /// A snapshot by content of those of the sorted `paths` that have a row.
+    pub fn gather<'p>(
+        paths: impl Iterator<Item = &'p [u8]>,
+        mut row_of: impl FnMut(&[u8]) -> Option<Row>,
+    ) -> Snapshot {
+        let rows = Vec::from_iter(paths.filter_map(|path| Some((path, row_of(path)?))));
+        let known = rows.iter().map(|(path, _)| path).collect();
+        Snapshot::from_rows(Style::Hash, known, rows.into_iter().map(|(_, row)| row))
+    }
+
+    /// A copy in which `change` has been applied to each table.
+    pub fn map_tables(&self, change: impl Fn(&Table) -> Table) -> Snapshot {
+        let below = self.below.iter().map(|(index, table)| (*index, change(table))).collect();
+        Snapshot { style: self.style, listed: change(&self.listed), below }
     }
 
     /// The snapshot of some of the listed files. `indices` must ascend, to keep the paths sorted.

@@ -19,7 +19,7 @@ use crate::task::storage::entry::{Content, Entry, Label};
 use crate::tracked_fs::stored::{self, Stored};
 use crate::tracked_fs::{
     self,
-    reads::{Answer, Observer},
+    reads::{Answer, Observer, View},
     writes::Claims,
 };
 use crate::{platform, value};
@@ -202,7 +202,10 @@ pub fn traces(root: &Path, data: &[u8]) {
     queries.retain(|it| {
         it.path().is_none_or(|path| platform::as_path(path).components().all(is_name))
     });
-    assert_eq!(read.observer.answer_all(&queries, None).len(), queries.len());
+    assert_eq!(
+        read.observer.observe(queries.iter().copied(), View::default()).len(),
+        queries.len()
+    );
 
     let mut sections = Vec::new();
     let no_claims = record::pack(&(None::<Answer>, Vec::<()>::new()));
@@ -304,7 +307,7 @@ pub fn read_lists(root: &Path, data: &[u8]) -> usize {
             let stays = |part| matches!(part, Component::Normal(_) | Component::CurDir);
             assert!(path.components().all(stays), "{path:?} leaves the root");
         }
-        assert_eq!(observer.answer_all(&Vec::from_iter(list), None).len(), list.len());
+        assert_eq!(observer.observe(list.iter(), View::default()).len(), list.len());
     }
     lists.iter().count()
 }

@@ -6,7 +6,6 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::in_flight;
-use crate::changes::root_identity;
 use crate::changes::{
     Cause, ChangeReport, Differ, FileList, PathNormalizer, Previous, StoredFiles,
 };
@@ -247,7 +246,7 @@ impl FileFunction {
         }
 
         let sections = locked.sections_even_if_miss().unwrap_or_default();
-        let here = root_identity::of(&all_outputs.paths, normalizer);
+        let here = normalizer.root_identity_for(&all_outputs.paths);
         let own_outputs = if here.is_none_or(|here| sections.last() == Some(&here)) {
             all_outputs.clone()
         } else {
@@ -307,7 +306,7 @@ fn sections_of(
     sections.push(record::pack(tail));
     proof.inspect(|proof| proof.write(&mut sections));
     let [_, (outputs, _)] = files;
-    sections.extend(root_identity::of(&outputs.paths, normalizer));
+    sections.extend(normalizer.root_identity_for(&outputs.paths));
     sections
 }
 

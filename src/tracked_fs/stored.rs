@@ -9,11 +9,13 @@ use super::reads::{Observer, QueryKind};
 use super::traces::{TraceId, Traces};
 use super::writes::Claims;
 use crate::changes::PathNormalizer;
-use crate::stamp::{Snapshot, Style};
+use crate::stamp::{ByteList, Snapshot};
 use crate::store::{JournalPosition, LockedRecord, Miss, record};
 
 pub struct Stored {
     pub observer: Observer,
+    /// The files that the traces read.
+    pub inputs: ByteList,
     pub traces: Traces,
     /// The trace of each of the record's sources.
     pub ids: Vec<TraceId>,
@@ -39,11 +41,8 @@ impl Stored {
             locked.reject(Miss::Damaged, "its traces do not decode");
         }
         stored.flatten().unwrap_or_else(|| Stored {
-            observer: Observer::new(
-                normalizer,
-                Snapshot::empty(Style::Hash),
-                Snapshot::empty(Style::Hash),
-            ),
+            observer: Observer::new(normalizer, Snapshot::default(), Snapshot::default()),
+            inputs: ByteList::default(),
             traces: Traces::default(),
             ids: vec![TraceId::EMPTY; source_count],
             claims: Claims::default(),
@@ -58,10 +57,11 @@ impl Stored {
         let (traces, ids) = Traces::read(sections)?;
         let files = Snapshot::read(sections)?;
         let outputs = Snapshot::read(sections)?;
+        let inputs = files.listed.paths.clone();
         let observer = Observer::new(normalizer, files, outputs);
         let mut claims = Claims::default();
         claims.apply_packed(sections.first()?, || observer.root_identity())?;
-        Some(Stored { observer, traces, ids, claims, journal_position })
+        Some(Stored { observer, inputs, traces, ids, claims, journal_position })
     }
 }
 

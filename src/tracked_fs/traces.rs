@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use bytes::Bytes;
 
-use super::reads::Observation;
+use super::reads::{Observation, Trace};
 use crate::stamp::{ByteList, ByteListBuilder};
 use crate::store::record;
 
@@ -71,11 +71,9 @@ impl Traces {
         self.indices(id).map(|index| &self.observations[index])
     }
 
-    pub fn add(&mut self, mut trace: Vec<Observation>) -> TraceId {
-        trace.sort();
-        trace.dedup();
+    pub fn add(&mut self, trace: &Trace) -> TraceId {
         let mut list = Vec::with_capacity(4 * trace.len());
-        for observation in trace {
+        for observation in trace.iter().cloned() {
             let index = self.observation_indices.entry(observation).or_insert_with_key(|new| {
                 self.observations.push(new.clone());
                 self.observations.len() as u32 - 1

@@ -10,7 +10,9 @@ use bytes::Bytes;
 use super::cause::RerunCause;
 use super::conflicts;
 use super::fs::TrackedFs;
-use super::reads::{Answer, Observation, Observer, QueryKind, ReadLog, RelativeTo, WorkStart};
+use super::reads::{
+    Answer, Observation, Observer, QueryKind, ReadLog, RelativeTo, View, WorkStart,
+};
 use super::stored::{self, Stored};
 use super::traces::{TraceId, Traces};
 use super::writes::{Holder, Ownership, SourceWrites, Sweep};
@@ -26,6 +28,8 @@ pub struct Tracking {
     ownership: Arc<Ownership>,
     /// The sources that have a trace: the given ones, and in a run on a subset the others too.
     sources: ByteList,
+    /// The files that the stored traces read.
+    stored_inputs: ByteList,
     state: Mutex<State>,
     /// How much of the journal the claims and traces account for.
     journal_position: JournalPosition,
@@ -73,7 +77,7 @@ impl Tracking {
         stored_sources: ByteList,
         need: Need,
     ) -> Tracking {
-        let Stored { observer, traces, ids, mut claims, journal_position } =
+        let Stored { observer, inputs, traces, ids, mut claims, journal_position } =
             Stored::load(locked, normalizer, stored_sources.len());
         let (journal, entries) = locked.open_journal(journal_position);
         for entry in &entries {
@@ -86,6 +90,7 @@ impl Tracking {
             ownership: Arc::new(Ownership::new(&observer, journal, need, claims)),
             observer,
             sources: stored_sources,
+            stored_inputs: inputs,
             state: Mutex::new(State {
                 traces,
                 ids,
@@ -132,30 +137,23 @@ impl Tracking {
         let State { traces, has_new_outputs, .. } = &mut *lock(&self.state);
         let observations = traces.observations();
         let used = traces.used_by(ids.iter().copied());
-        let by_query = || used.chunk_by(|&a, &b| observations[a].query == observations[b].query);
-        let queries: Vec<_> = by_query().map(|alike| &observations[alike[0]].query).collect();
-        let known = has_plain_hashes(given.style).then_some(given);
+        let view = View { stamped: has_plain_hashes(given.style).then_some(given) };
+        let findings = self.observer.check(used.iter().map(|&index| &observations[index]), view);
+        if findings.iter().all(|finding| finding.holds) {
+            return Vec::new();
+        }
 
         let mut causes = vec![None; observations.len()];
-        let mut has_differences = false;
-        for (alike, now) in by_query().zip(self.observer.answer_all(&queries, known)) {
-            for &index in alike.iter().filter(|&&index| !now.confirms(observations[index].answer)) {
-                causes[index] =
-                    Some(Arc::new(RerunCause::of_difference(&observations[index], now)));
-                has_differences = true;
-                // An output that changed may have been written by another source, under another
-                // name.
-                *has_new_outputs |= observations[index].query.kind == QueryKind::Output;
-            }
+        for (index, finding) in used.into_iter().zip(findings).filter(|(_, it)| !it.holds) {
+            let seen = &observations[index];
+            causes[index] = Some(Arc::new(RerunCause::of_difference(seen, finding.now)));
+            // An output that changed may have been written by another source, under another name.
+            *has_new_outputs |= seen.query.kind == QueryKind::Output;
         }
         let cause_of = |(index, id): (usize, TraceId)| {
             Some((index, traces.indices(id).find_map(|observation| causes[observation].clone())?))
         };
-        if has_differences {
-            ids.into_iter().enumerate().filter_map(cause_of).collect()
-        } else {
-            Vec::new()
-        }
+        ids.into_iter().enumerate().filter_map(cause_of).collect()
     }
 
     /// Whether an earlier run left cleaning up to do for `given`, even if none of them is due.
@@ -166,14 +164,14 @@ impl Tracking {
 
     /// Whether this run has stamps that are worth storing.
     pub fn has_fresh_stamps(&self) -> bool {
-        self.observer.files.has_fresh() || self.observer.outputs.has_fresh()
+        self.observer.files.has_new() || self.observer.outputs.has_new()
     }
 
     /// Turns the outputs of the `due` sources into claims, and reads the file system's clock.
     pub fn begin_work<'p>(&mut self, locked: &LockedRecord, due: impl Iterator<Item = &'p [u8]>) {
         let mut remover = Remover::new(&self.observer.normalizer);
         remover.spare(self.sources.clone());
-        remover.spare(self.observer.files.stored_paths());
+        remover.spare(self.stored_inputs.clone());
         self.ownership.begin_work(remover);
         due.filter_map(|source| self.sources.find(source)).for_each(|index| self.release(index));
         let time = FileTime::now(locked.scratch_file().as_deref());
@@ -242,21 +240,13 @@ impl Tracking {
             );
             trace.retain(|seen| *seen != checked || seen.answer == Answer::Unknown);
         }
-        // The same work in a moved project might reach other files outside the root.
-        if trace.iter().any(|seen| seen.query.is_outside_root()) {
-            trace.push(Observation::new(
-                QueryKind::RootIdentity,
-                Bytes::new(),
-                self.observer.root_identity(),
-            ));
-        }
         self.set_trace(&source.path, trace);
     }
 
     fn set_trace(&self, source: &[u8], trace: Vec<Observation>) {
         let state = &mut *lock(&self.state);
         if let Some(index) = self.sources.find(source) {
-            state.ids[index] = state.traces.add(trace);
+            state.ids[index] = state.traces.add(&self.observer.to_trace(trace));
         }
     }
 

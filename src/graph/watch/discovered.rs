@@ -5,8 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::find::Matcher;
 use crate::task::define::Project;
-use crate::task::storage::Discovered;
-use crate::tracked_fs::reads::{self, Query, QueryKind};
+use crate::tracked_fs::reads::{self, Query, QueryKind, Trace};
 use crate::watch::Interest;
 
 /// It only grows. A file that is no longer read costs a run in which every task is up to date.
@@ -21,7 +20,7 @@ pub struct WatchedReads {
 
 impl WatchedReads {
     /// Tells whether any of the queries is new.
-    pub fn add(&mut self, project: &Project, discovered: &Discovered) -> bool {
+    pub fn add(&mut self, project: &Project, discovered: &Trace) -> bool {
         let known = self.queries.len();
         for query in discovered.queries() {
             let Some(path) = query.path().filter(|_| !self.queries.contains(query)) else {

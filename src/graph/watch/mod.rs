@@ -18,8 +18,9 @@ use crate::error::Result;
 use crate::platform;
 use crate::stamp::ByteList;
 use crate::task::define::Overlap;
-use crate::task::stamps::discovery;
+use crate::task::stamps::SharedStamps;
 use crate::task::{outputs, paths};
+use crate::tracked_fs::reads::View;
 use crate::watch::{Interest, Watcher};
 use discovered::WatchedReads;
 
@@ -162,8 +163,11 @@ impl<'a> WatchedInputs<'a> {
             !self.discovered.matches(path)
                 || self.readers_of(&self.normalize(path)).next().is_some()
         };
-        watcher.cover_more(self).iter().any(is_declared)
-            || !discovery::still_hold(project, all.iter().map(AsRef::as_ref))
+        watcher.cover_more(self).iter().any(is_declared) || {
+            let observer = SharedStamps::new(project, true).observer;
+            let mut findings = all.iter().flat_map(|it| observer.check(it.iter(), View::default()));
+            findings.any(|finding| !finding.holds)
+        }
     }
 
     fn normalize(&self, path: &Path) -> Vec<u8> {

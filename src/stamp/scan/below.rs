@@ -6,9 +6,9 @@ use super::stat::OnUnreadable;
 use crate::error::{Error, Result};
 use crate::parallel::threads;
 use crate::platform::{self, FileKind, Mounts};
-use crate::stamp::Table;
 use crate::stamp::listing::Listing;
 use crate::stamp::walk::{self, Tree, Visit};
+use crate::stamp::{Epoch, Stamp, Table};
 
 /// This stands for the entries of a directory that cannot be listed. No file can have this name, so
 /// its stat fails, and it counts as changed in every scan.
@@ -55,14 +55,14 @@ fn has_same_names(base: &Path, mounts: &Mounts, old: &Table) -> bool {
     let mut directories = old.iter().filter(|(path, _)| is_directory_entry(path)).peekable();
     directories.peek().is_some()
         && directories.all(|(path, stamp)| {
-            let stat = || mounts.stat_for_listing(&platform::join(base, path));
-            stamp.stat.has_ctime()
-                && !stamp.young
-                && stat().is_ok_and(|stat| stat == Some(stamp.stat))
+            let stat = || mounts.stat_for_listing(&platform::join(base, path)).ok().flatten();
+            // Names are no content, so a directory's stamp holds in every epoch.
+            let holds = |stat| stamp.vouches_for(&Stamp::of_stat(stat), Epoch::NONE);
+            stamp.stat.has_ctime() && stat().is_some_and(holds)
         })
 }
 
-pub fn is_directory_entry(path: &[u8]) -> bool {
+fn is_directory_entry(path: &[u8]) -> bool {
     path == b"." || path.ends_with(b"/.")
 }
 

@@ -119,7 +119,7 @@ impl<'a> Part<'a> {
                 stamp.stat = Stat::of_kind(FileKind::Dir);
             }
             let old = self.old_stamp(index);
-            if old.is_some_and(|old| old.stat_matches(&stamp) && old.epoch.holds_in(self.epoch)) {
+            if old.is_some_and(|old| old.vouches_for(&stamp, self.epoch)) {
                 continue;
             }
             stamp.young = has_history && clock.is_young(&stamp.stat);

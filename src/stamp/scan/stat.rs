@@ -27,7 +27,7 @@ pub fn stat_file(
     let stat = cursor.lstat(path, next).or_else(|error| missing(error, &cursor.path_of(path)))?;
     let stamp = match stat.kind {
         FileKind::Symlink => through_symlink(&cursor.path_of(path), follow_symlinks)?,
-        _ => Stamp { stat, ..Stamp::default() },
+        _ => Stamp::of_stat(stat),
     };
     Ok(match stamp.stat.kind {
         FileKind::Missing if style == Style::Exists => Stamp::default(),
@@ -55,7 +55,7 @@ fn through_symlink(path: &Path, follow_symlinks: FollowSymlinks) -> io::Result<S
         Err(error)
             if platform::is_absent(&error) || error.kind() == io::ErrorKind::InvalidInput =>
         {
-            return Ok(Stamp { stat: stat_of_target(path)?, ..Stamp::default() });
+            return Ok(Stamp::of_stat(stat_of_target(path)?));
         }
         Err(error) => return Err(error),
     };

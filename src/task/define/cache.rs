@@ -49,7 +49,7 @@ pub enum CacheLevel {
 #[derive(Clone)]
 pub struct TaskCache(Arc<Options>);
 
-type Observer = Arc<dyn Fn(&Event) + Send + Sync>;
+type OnEvent = Arc<dyn Fn(&Event) + Send + Sync>;
 
 #[derive(Clone)]
 struct Options {
@@ -64,7 +64,7 @@ struct Options {
     threshold: Duration,
     verifies: bool,
     retention: Option<Retention>,
-    observers: Vec<Observer>,
+    observers: Vec<OnEvent>,
 }
 
 impl TaskCache {

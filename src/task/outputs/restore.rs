@@ -115,7 +115,7 @@ fn stamp_restored(
         let stamps = table.iter().map(|(path, seen)| {
             let path = snapshots::without_dot(path);
             match (before.get(path), entry::find(entry.nodes(), path)) {
-                (Some(old), _) if old.stat_matches(&seen) => *old,
+                (Some(old), _) if old.vouches_for(&seen, project.normalizer().epoch()) => *old,
                 (_, Some(Content::File { blob, .. })) if seen.stat.kind == FileKind::File => {
                     let epoch = project.normalizer().epoch();
                     Stamp { hash: Some(blob.hash), young: true, epoch, ..seen }

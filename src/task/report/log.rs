@@ -174,7 +174,7 @@ impl<'a> Line<'a> {
             tasks: named(&parts.dependencies),
             files: describe(InputList::files(&state.inputs)),
             declaration: Digest::blake3(parts.declaration),
-            discovered: state.discovered.trace.iter().map(Read::of).collect(),
+            discovered: state.discovered.iter().map(Read::of).collect(),
         };
         Line {
             task: outcome.id(),

@@ -52,7 +52,7 @@ pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
     };
     run.graph.check_reads(
         &check.stamped.symlinks(),
-        state.as_ref().map_or(&[], |state| &state.discovered.trace),
+        state.as_ref().map_or(&[], |state| &state.discovered),
     )?;
     let is_verified = status.is_hit() && run.verifies();
     let outcome = state.map(|state| {

@@ -68,7 +68,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     // Work that resumes may skip reads that its outputs still depend on. Work that fails may stop
     // before them, and a watch must go on following them.
     let carries_reads = start.is_resumed || !has_work_succeeded;
-    let carried = if carries_reads { &check.discovered.trace[..] } else { &[] };
+    let carried = if carries_reads { &check.discovered[..] } else { &[] };
     let discovered = work_fs.finish(run, &top_paths, carried);
     let resume_hash = resume::resume_hash(run, &check, &discovered).filter(|_| is_resumable);
     let header = StateHeader { cost, messages, resume_hash, ..check.new_header(id, &discovered) };
@@ -79,7 +79,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     let finished = returned.map(|returned| {
         // A read of what another task has not written yet may be why the work failed, so it comes
         // first.
-        run.graph.check_reads(&check.stamped.symlinks(), &state.discovered.trace)?;
+        run.graph.check_reads(&check.stamped.symlinks(), &state.discovered)?;
         let value = returned?;
         state.value = encode(id, &value)?;
         let captured = outputs::capture(owner, &top_paths, &start.kept, &check.inputs);

@@ -14,8 +14,9 @@ use crate::task::define::{CheckedTask, TaskCache};
 use crate::task::outputs::{self, Owner, RestoreError};
 use crate::task::report::{Reason, Status};
 use crate::task::storage::{
-    Discovered, Ending, Entry, Hash, ReadLists, StateHeader, TaskState, TransientLock, entry,
+    Ending, Entry, Hash, ReadLists, StateHeader, TaskState, TransientLock, entry,
 };
+use crate::tracked_fs::reads::{Trace, View};
 use crate::value;
 
 /// Restores the result that a store has under the check's key. `None` means that the work must run.
@@ -55,7 +56,7 @@ pub fn restore_stored_result<T: Serialize + DeserializeOwned>(
 /// An entry that stands under the key of the present inputs. It has not been checked yet.
 pub struct Found {
     pub entry: Entry,
-    discovered: Discovered,
+    discovered: Trace,
 }
 
 pub fn find_on_disk(run: &TaskRun, check: &Check) -> Result<Option<Found>> {
@@ -63,7 +64,7 @@ pub fn find_on_disk(run: &TaskRun, check: &Check) -> Result<Option<Found>> {
     let Some(entry) = read(&check.key)? else { return Ok(None) };
     match ReadLists::in_entry(&entry, &check.key)? {
         Some(lists) => find_by_lists(run, check, &lists, read),
-        None => Ok(Some(Found { entry, discovered: Discovered::default() })),
+        None => Ok(Some(Found { entry, discovered: Trace::default() })),
     }
 }
 
@@ -74,7 +75,7 @@ fn find_remotely(run: &TaskRun, check: &mut Check) -> Result<Option<Found>> {
     let fetch = |key: &Hash| sharing::fetch(&project.cache, task, key, cost);
     let Some(entry) = fetch(&check.key) else { return Ok(None) };
     let Some(lists) = ReadLists::in_entry(&entry, &check.key)? else {
-        return Ok(Some(Found { entry, discovered: Discovered::default() }));
+        return Ok(Some(Found { entry, discovered: Trace::default() }));
     };
     check.remote_lists = lists.shareable();
     find_by_lists(run, check, &check.remote_lists, |key| Ok(fetch(key)))
@@ -89,7 +90,7 @@ fn find_by_lists(
     read: impl Fn(&Hash) -> Result<Option<Entry>>,
 ) -> Result<Option<Found>> {
     for list in lists.iter() {
-        let discovered = run.session.answers.answer(&run.session.table, list.iter());
+        let discovered = run.session.table.observer.observe(list.iter(), View::default());
         if let Some(entry) = read(&discovered.full_key(&check.key))? {
             return Ok(Some(Found { entry, discovered }));
         }

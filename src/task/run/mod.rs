@@ -156,7 +156,7 @@ where
         outputs::check_task(project, task, &check.recorded(), &check.inputs)
     };
     let accept = |check: &Check, hit: TaskResult<T>| {
-        run.graph.check_reads(&check.stamped.symlinks(), &hit.state.discovered.trace)?;
+        run.graph.check_reads(&check.stamped.symlinks(), &hit.state.discovered)?;
         Ok(hit)
     };
     let reuse =

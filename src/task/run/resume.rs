@@ -12,7 +12,8 @@ use crate::store::{CacheDir, disk};
 use crate::task::define::TaskCache;
 use crate::task::report::Reason;
 use crate::task::snapshots;
-use crate::task::storage::{self, Discovered, Hash, TaskFiles};
+use crate::task::storage::{self, Hash, TaskFiles};
+use crate::tracked_fs::reads::Trace;
 
 /// What the work starts from.
 pub struct Start {
@@ -61,7 +62,7 @@ impl Start {
 
 /// A digest of all that must stay the same, beside the outputs, for the task to resume. It is
 /// `None` if the task is not incremental, or its private cache cannot be read.
-pub fn resume_hash(run: &TaskRun, check: &Check, discovered: &Discovered) -> Option<Hash> {
+pub fn resume_hash(run: &TaskRun, check: &Check, discovered: &Trace) -> Option<Hash> {
     if !run.task.declared.is_incremental {
         return None;
     }

@@ -14,10 +14,9 @@ use super::deferred::{Deferred, Unchecked};
 use crate::error::{Error, Result};
 use crate::parallel::threads::{self, lock};
 use crate::platform::{self, hooks};
-use crate::stamp::FileTime;
+use crate::stamp::{FileTime, Snapshot, Table};
 use crate::task::define::{self, Project};
-use crate::task::stamps::discovery::Answers;
-use crate::task::stamps::{InputSets, StampTable, young_outputs};
+use crate::task::stamps::{InputSets, SharedStamps};
 use crate::task::storage::{
     self, Changes, Compaction, Ending, LastRun, Maps, NOTE_USE_INTERVAL, StoredState, TaskFiles,
     TaskState, Topic, TransientLock,
@@ -26,12 +25,13 @@ use crate::tracked_fs::reads::WorkStart;
 
 /// Fewer young outputs than this cost the next run less than reading the file system's clock may.
 const MIN_YOUNG_OUTPUTS: usize = 32;
+/// Larger outputs are left to the next run, since there may never be one.
+const MAX_MEAN_YOUNG_BYTES: u64 = 256 << 10;
 
 /// One run of a plan, or of a lone task.
 pub struct Session<'a> {
     project: &'a Project,
-    pub(super) table: StampTable<'a>,
-    pub(super) answers: Answers,
+    pub(super) table: SharedStamps<'a>,
     pub(super) deferred: Deferred,
     /// When the first work began. The file system's clock is read once for all the tasks.
     pub(super) work_start: OnceLock<WorkStart>,
@@ -64,8 +64,7 @@ impl<'a> Session<'a> {
     fn new(project: &'a Project, with_own_state: Option<HashSet<TaskFiles>>) -> Session<'a> {
         Session {
             project,
-            table: StampTable::new(project, with_own_state.is_some()),
-            answers: Answers::default(),
+            table: SharedStamps::new(project, with_own_state.is_some()),
             deferred: Deferred::default(),
             work_start: OnceLock::new(),
             with_own_state,
@@ -156,7 +155,7 @@ impl<'a> Session<'a> {
     }
 
     fn note_saved(&self, state: &TaskState, bytes: Bytes) {
-        let young_outputs = young_outputs::count(&state.outputs);
+        let young_outputs = count_young(&state.outputs);
         let id = Bytes::from(state.header.id.clone());
         let pending = &mut *lock(&self.pending);
         if young_outputs > 0 && self.is_for_plan() && state.header.ending == Ending::Cached {
@@ -239,7 +238,8 @@ impl<'a> Session<'a> {
         let rehash = |(): &mut (), index: usize| {
             let state = &young[index].1;
             let outputs = StoredState::outputs_in(state);
-            let outputs = outputs.and_then(|it| young_outputs::rehash(&self.table, &it, time));
+            let outputs =
+                outputs.and_then(|it| self.table.age(self.table.output_scanner(), &it, time));
             Ok::<_, Error>(
                 outputs.and_then(|outputs| StoredState::replace_outputs(state, &outputs)),
             )
@@ -247,4 +247,12 @@ impl<'a> Session<'a> {
         let workers = threads::workers_for(young.len(), MIN_YOUNG_OUTPUTS);
         threads::map(young.len(), workers, || (), rehash).unwrap_or_default()
     }
+}
+
+/// How many of `outputs` are young, or zero if they are not worth hashing again now.
+fn count_young(outputs: &Snapshot) -> usize {
+    let stamps = outputs.tables().flat_map(Table::iter).map(|(_, stamp)| stamp);
+    let young = stamps.filter(|stamp| stamp.young && stamp.stat.has_ctime());
+    let (files, bytes) = young.fold((0, 0), |(files, bytes), it| (files + 1, bytes + it.stat.size));
+    if bytes <= files * MAX_MEAN_YOUNG_BYTES { files as usize } else { 0 }
 }

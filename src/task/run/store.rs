@@ -7,12 +7,12 @@ use super::up_to_date::Check;
 use crate::error::Result;
 use crate::store::lock::Sharing;
 use crate::task::define::{CacheLevel, Project};
+use crate::task::paths;
 use crate::task::report::{FirstFew, Reason};
-use crate::task::stamps::{StampedInputs, discovery};
+use crate::task::stamps::StampedInputs;
 use crate::task::storage::entry::{Label, OutputNode};
-use crate::task::storage::{
-    Discovered, DiskStore, Ending, Entry, ExistingBlobs, Hash, ReadLists, TaskState,
-};
+use crate::task::storage::{DiskStore, Ending, Entry, ExistingBlobs, Hash, ReadLists, TaskState};
+use crate::tracked_fs::reads::Trace;
 
 /// Marks `state` as cached and stores it, unless caching is off or an input changed during the
 /// work. In that case the key may not describe what the work read, and the result would be stale.
@@ -97,7 +97,8 @@ fn changed_inputs(run: &TaskRun, check: &Check, state: &TaskState) -> Option<Str
         return Some("its inputs".into());
     };
     let mut changed = now.touched_since(&check.inputs);
-    changed.extend(discovery::without_one_answer(&state.discovered));
+    let unsure = state.discovered.without_one_answer();
+    changed.extend(unsure.map(|query| paths::to_path_buf(query.path().unwrap_or(&query.name))));
     (!changed.is_empty()).then(|| FirstFew("input", &changed).to_string())
 }
 
@@ -140,7 +141,7 @@ pub fn write_to_disk(
     store: &DiskStore,
     (key, remote_lists): Declared,
     entry: &Entry,
-    discovered: &Discovered,
+    discovered: &Trace,
 ) -> Result<Option<ReadLists>> {
     let label = &entry.label;
     store.write_entry(&label.key, entry)?;

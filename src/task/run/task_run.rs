@@ -11,7 +11,7 @@ use crate::stamp::Stamp;
 use crate::task::define::{self, CheckedTask, Project};
 use crate::task::outputs::{OtherTasks, Owner};
 use crate::task::report::{Details, Outcome, Reason, Status};
-use crate::task::stamps::partial_scan::Saves;
+use crate::task::stamps::Saves;
 use crate::task::storage::{Fingerprint, Hash, LazyState};
 use crate::tracked_fs::reads::{Observation, Query};
 

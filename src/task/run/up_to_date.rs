@@ -15,12 +15,13 @@ use crate::store::record;
 use crate::task::define::{self, CacheLevel, CheckedTask};
 use crate::task::outputs::EarlierOutputs;
 use crate::task::report::{Reason, Status};
-use crate::task::stamps::{StampTable, StampedInputs, discovery, partial_scan};
+use crate::task::stamps::{SharedStamps, StampedInputs, discovery};
 use crate::task::storage::{
-    Discovered, Ending, Fields, Fingerprint, Hash, InputList, LastRun, LazyState, ReadLists,
-    StateHeader, StoredState, TaskFiles, TaskState,
+    Ending, Fields, Fingerprint, Hash, InputList, LastRun, LazyState, ReadLists, StateHeader,
+    StoredState, TaskFiles, TaskState,
 };
 use crate::task::{paths, snapshots};
+use crate::tracked_fs::reads::{Query, Trace};
 use crate::value;
 
 /// The last run's result, if the task is up to date and its outputs have their very stats. `None`
@@ -29,7 +30,7 @@ pub fn reuse_if_untouched<T: Serialize + DeserializeOwned>(
     run: &TaskRun,
 ) -> Option<Result<TaskResult<T>>> {
     let TaskRun { project, task, session, .. } = *run;
-    let Session { table, answers, .. } = session;
+    let table = &session.table;
     if run.is_forced() || task.level == CacheLevel::Off || run.verifies() {
         return None;
     }
@@ -48,9 +49,8 @@ pub fn reuse_if_untouched<T: Serialize + DeserializeOwned>(
     inputs.has_digests(fields.inputs).then_some(())?;
     let written = match stored.observation_ids(&fields)?.as_chunks().0 {
         [] => Vec::new(),
-        ids => answers.confirm(table, &stored, ids, &|query, is_plain| {
-            run.graph.may_be_written(query, is_plain)
-        })?,
+        ids => table
+            .confirm(&stored, ids, &|query, is_plain| run.graph.may_be_written(query, is_plain))?,
     };
     let has_journal = || !project.cache.task_files(task.id()).journal().read().is_empty();
     if (!task.areas.is_empty() && has_journal()) || !are_untouched(table, &stored, &fields)? {
@@ -68,7 +68,7 @@ pub fn reuse_if_untouched<T: Serialize + DeserializeOwned>(
 }
 
 /// Whether stats alone show the outputs to be as they were recorded.
-fn are_untouched(table: &StampTable, stored: &StoredState, fields: &Fields) -> Option<bool> {
+fn are_untouched(table: &SharedStamps, stored: &StoredState, fields: &Fields) -> Option<bool> {
     let plain_file = |row: &[u8]| {
         let stamp = Stamp::from_bytes(row.try_into().ok()?);
         (stamp.symlink_digest == 0 && stamp.hash.is_some()).then_some(stamp)
@@ -105,7 +105,7 @@ pub struct Check {
     pub inputs: Snapshot,
     pub input_lists: Vec<InputList>,
     /// The last run's discovered queries, with the answers that they have now.
-    pub discovered: Discovered,
+    pub discovered: Trace,
     /// The lists of discovered inputs that a lookup found in the remote store.
     pub remote_lists: ReadLists,
     /// The newest stamps that are known of the recorded outputs.
@@ -125,7 +125,7 @@ impl Check {
     pub fn by_partial_scan(run: &TaskRun) -> Option<Check> {
         let cache = &run.project.cache;
         let saves = run.graph.saves().filter(|_| cache.remote_for(run.task.level).is_none())?;
-        let stamped = partial_scan::stamp(&run.session.table, &run.task.inputs, saves)?;
+        let stamped = StampedInputs::by_partial_scan(&run.session.table, &run.task.inputs, saves)?;
         let check = Check::of(run, stamped).ok()?;
         let last = &check.last_state()?.header;
         // If the last run was not cached, a partial scan may have missed a change, and would again.
@@ -137,7 +137,7 @@ impl Check {
 
     fn of(run: &TaskRun, stamped: StampedInputs) -> Result<Check> {
         let id = run.task.id();
-        let Session { table, answers, .. } = run.session;
+        let table = &run.session.table;
         let states = run.project.cache.states();
         let files = states.files(id);
         let last = states.last_run(id);
@@ -157,12 +157,13 @@ impl Check {
             }
             _ => InputList::of_snapshot(&inputs).digest,
         });
-        let queries = state.iter().flat_map(|state| state.discovered.queries());
+        let (discovered, changed) =
+            state.map(|it| table.recheck(&it.discovered)).unwrap_or_default();
         let mut check = Check {
             reason: Reason::Unchanged,
             outputs: state.map_or_else(snapshots::empty, |state| state.outputs.clone()),
             journaled: read_journal(run.task, &files),
-            discovered: answers.answer(table, queries),
+            discovered,
             key: define::task_key(id, &fingerprint),
             files,
             last,
@@ -175,7 +176,7 @@ impl Check {
         };
         // The outputs come last, since stamping them is wasted if there is another reason.
         let if_no_state = if is_damaged { Reason::EntryDamaged } else { Reason::NoEarlierRun };
-        match check.reason_apart_from_outputs(run, if_no_state) {
+        match check.reason_apart_from_outputs(run, &changed, if_no_state) {
             Some(reason) => check.reason = reason,
             None => check.compare_outputs(table)?,
         }
@@ -183,7 +184,12 @@ impl Check {
     }
 
     /// The order of these tests is the order that the documentation of [`Reason`] promises.
-    fn reason_apart_from_outputs(&self, run: &TaskRun, if_no_state: Reason) -> Option<Reason> {
+    fn reason_apart_from_outputs(
+        &self,
+        run: &TaskRun,
+        changed: &[Query],
+        if_no_state: Reason,
+    ) -> Option<Reason> {
         if run.is_forced() {
             return Some(Reason::Forced);
         }
@@ -195,17 +201,15 @@ impl Check {
             return Some(Reason::Cleaned);
         }
         let change = define::first_change(last, &self.fingerprint, &self.input_lists);
-        discovery::first_reason(change, &last.discovered, &self.discovered).or(
-            match last.header.ending {
-                Ending::Failed => Some(Reason::LastRunFailed),
-                Ending::NotCached => Some(Reason::LastRunNotCached),
-                // Saving a state discards the journal, so a later run or restore was interrupted.
-                Ending::Cached => (!self.journaled.is_empty()).then_some(Reason::LastRunFailed),
-            },
-        )
+        discovery::first_reason(change, &last.discovered, changed).or(match last.header.ending {
+            Ending::Failed => Some(Reason::LastRunFailed),
+            Ending::NotCached => Some(Reason::LastRunNotCached),
+            // Saving a state discards the journal, so a later run or restore was interrupted.
+            Ending::Cached => (!self.journaled.is_empty()).then_some(Reason::LastRunFailed),
+        })
     }
 
-    fn compare_outputs(&mut self, table: &StampTable) -> Result<()> {
+    fn compare_outputs(&mut self, table: &SharedStamps) -> Result<()> {
         let recorded = &self.outputs;
         let now = table.output_scanner().scan(&recorded.listed.paths, Some(recorded))?;
         if !now.changes.is_empty() {
@@ -276,7 +280,7 @@ impl Check {
     }
 
     /// The start of the header for a result of these inputs.
-    pub fn new_header(&self, id: &str, discovered: &Discovered) -> StateHeader {
+    pub fn new_header(&self, id: &str, discovered: &Trace) -> StateHeader {
         StateHeader {
             id: id.to_owned(),
             key: discovered.full_key(&self.key),

@@ -3,9 +3,6 @@
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
-use bytes::Bytes;
-
-use super::session::Session;
 use super::task_run::TaskRun;
 use super::up_to_date::Check;
 use crate::changes::Cause;
@@ -18,9 +15,8 @@ use crate::task::define;
 use crate::task::outputs::Areas;
 use crate::task::paths;
 use crate::task::report::Reason;
-use crate::task::storage::Discovered;
 use crate::tracked_fs::reads::{
-    Answer, Listings, Observation, QueryKind, ReadLog, RelativeTo, Target, WorkStart,
+    Answer, Listings, Observation, QueryKind, ReadLog, RelativeTo, Target, Trace, View, WorkStart,
 };
 use crate::tracked_fs::writes::Writer;
 use crate::tracked_fs::writes::replace::{HardLinks, Replacement};
@@ -42,8 +38,7 @@ impl WorkFs {
             plan_start.before_write(&project.absolute(output), listings);
         }
 
-        session.answers.lend_stamps(&session.table, &check.discovered);
-        let observer = session.answers.observer(&session.table);
+        let observer = &session.table.observer;
         let reads =
             ReadLog::new(observer, &Arc::new(plan_start.advanced_to_now()), RelativeTo::Root);
         let writer = Arc::new(TaskWriter {
@@ -74,7 +69,7 @@ impl WorkFs {
 
     /// What the work discovered, apart from its own `outputs`. `carried` is added to it: reads of
     /// an earlier run, with their answers from before this one.
-    pub fn finish(&self, run: &TaskRun, outputs: &ByteList, carried: &[Observation]) -> Discovered {
+    pub fn finish(&self, run: &TaskRun, outputs: &ByteList, carried: &[Observation]) -> Trace {
         // A file that a dependency wrote just now is too young to judge by the clock.
         let is_as_dependency_left = |path: &[u8], now: &Stamp| {
             run.graph.stamp_left_at(path).is_some_and(|left| match now.stat.kind {
@@ -98,22 +93,10 @@ impl WorkFs {
             trace.iter().map(|seen| &seen.query).filter(|query| query.kind == QueryKind::Listing);
         let mut searches = Vec::from_iter(searches);
         searches.dedup();
-        let Session { table, answers, .. } = run.session;
-        let repeated = answers.answer(table, searches.into_iter()).trace;
-        trace.extend(repeated);
-        // The same work in another checkout might reach other files outside the root.
-        if trace.iter().any(|seen| seen.query.is_outside_root()) {
-            trace.push(Observation::new(
-                QueryKind::RootIdentity,
-                Bytes::new(),
-                answers.observer(table).root_identity(),
-            ));
-        }
-        trace.sort();
-        trace.dedup();
-        let discovered = Discovered { trace };
-        answers.keep_stamps(table, &discovered);
-        discovered
+        let observer = &run.session.table.observer;
+        let repeated = observer.observe(searches.into_iter(), View::default());
+        trace.extend_from_slice(&repeated);
+        observer.to_trace(trace)
     }
 }
 

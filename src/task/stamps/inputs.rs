@@ -3,14 +3,26 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::input_set::InputSet;
-use super::table::StampTable;
+use super::shared::{InputSet, InputSets, SharedStamps};
 use crate::error::Result;
-use crate::platform::FileKind;
-use crate::stamp::{ByteList, OnUnreadable, Row, Snapshot, Stamp, Style, Table};
+use crate::platform::{self, FileKind};
+use crate::stamp::{ByteList, Row, Snapshot, Stamp, Style, Table};
 use crate::task::define::FileInputs;
 use crate::task::paths;
 use crate::task::storage::{Hash, InputList};
+
+/// Scanning fewer files takes a millisecond or two.
+const MIN_FILES_FOR_PARTIAL_SCAN: usize = 1000;
+/// Each task that they affect stats every saved file, so many are better left to the shared scan.
+const MAX_SAVED: usize = 16;
+
+/// What a watch believes to be the only changes since its last run.
+#[derive(Clone, Copy)]
+pub struct Saves<'a> {
+    pub files: &'a [Vec<u8>],
+    /// What that run scanned.
+    pub sets: &'a InputSets,
+}
 
 pub struct StampedInputs {
     named: Table,
@@ -20,20 +32,44 @@ pub struct StampedInputs {
 
 /// Is given a set's name and a test for the paths that it may hold. If it gives a set, that is used
 /// in place of a scan.
-pub type Substitute<'a> = &'a mut dyn FnMut(&[u8], &dyn Fn(&[u8]) -> bool) -> Option<Arc<InputSet>>;
+type Substitute<'a> = &'a mut dyn FnMut(&[u8], &dyn Fn(&[u8]) -> bool) -> Option<Arc<InputSet>>;
 
 impl StampedInputs {
-    pub fn new(table: &StampTable, inputs: &FileInputs) -> Result<StampedInputs> {
+    pub fn new(table: &SharedStamps, inputs: &FileInputs) -> Result<StampedInputs> {
         StampedInputs::with(table, inputs, &mut |_, _| None)
     }
 
-    pub(super) fn with(
-        table: &StampTable,
+    /// A short cut for a watch: this stamps only the saved files, if that spares anything.
+    ///
+    /// A watch can miss an event, so such a partial scan may lead to a run of the work but never to
+    /// a hit. All inputs are stamped after the work, and the result is not cached if the scan missed
+    /// a change.
+    pub fn by_partial_scan(
+        table: &SharedStamps,
+        inputs: &FileInputs,
+        saves: Saves,
+    ) -> Option<StampedInputs> {
+        let is_large = |set: &&Arc<InputSet>| {
+            set.snapshot.tables().map(Table::len).sum::<usize>() >= MIN_FILES_FOR_PARTIAL_SCAN
+        };
+        if saves.files.len() > MAX_SAVED {
+            return None;
+        }
+        let mut is_partial = false;
+        let stamped = StampedInputs::with(table, inputs, &mut |name, may_hold| {
+            let last = saves.sets.0.get(name).filter(is_large)?;
+            restamp_saved_files(table, last, saves.files, may_hold).inspect(|_| is_partial = true)
+        });
+        stamped.ok().filter(|_| is_partial)
+    }
+
+    fn with(
+        table: &SharedStamps,
         inputs: &FileInputs,
         substitute: Substitute,
     ) -> Result<StampedInputs> {
         let root = &table.project.root;
-        let named = table.files(inputs.named_list(), OnUnreadable::Fail)?;
+        let named = table.files(inputs.named_list())?;
         let mut sets = Vec::new();
         for (dir, _) in named.iter().filter(|(_, stamp)| stamp.stat.kind == FileKind::Dir) {
             let filter = inputs.filter_below(dir);
@@ -48,7 +84,7 @@ impl StampedInputs {
             let set = substitute(&name, &|path| search.matches(path));
             let set = set.map_or_else(|| table.search(&name, || search.find(root)), Ok)?;
             sets.push(match inputs.less_own_symlinks(root, &set.snapshot.listed.paths) {
-                Some(kept) => Arc::new(InputSet::new(set.snapshot.select(&kept), None)),
+                Some(kept) => InputSet::new(set.snapshot.select(&kept), None),
                 None => set,
             });
         }
@@ -88,7 +124,7 @@ impl StampedInputs {
 
     /// All the inputs as one snapshot, which lists the named paths and the files that globs match.
     pub fn to_snapshot(&self) -> Snapshot {
-        let named = Snapshot { style: Style::Hash, listed: self.named.clone(), below: Vec::new() };
+        let named = Snapshot::from(self.named.clone());
         match &self.sets[..] {
             [] => return named,
             [only] if named.listed.len() == 0 => return only.snapshot.clone(),
@@ -142,4 +178,36 @@ fn is_untouched(old: &Row, new: &Row) -> bool {
             }),
             (old, new) => old.is_none() && new.is_none(),
         }
+}
+
+/// `last` with new stamps for the saved files, unless a file was added to it or removed.
+fn restamp_saved_files(
+    table: &SharedStamps,
+    last: &Arc<InputSet>,
+    saved: &[Vec<u8>],
+    may_hold: &dyn Fn(&[u8]) -> bool,
+) -> Option<Arc<InputSet>> {
+    let old = &last.snapshot;
+    let mut edited = Vec::new();
+    for path in saved {
+        let was_input = old.tables().any(|table| table.paths.find(path).is_some());
+        let was_dir = old.tables().any(|table| paths::below(&table.paths, path).next().is_some());
+        let stat = platform::stat(&table.project.absolute(path));
+        match stat.map_or(FileKind::Missing, |stat| stat.kind) {
+            FileKind::File if was_input && !was_dir => edited.push(path),
+            FileKind::File if !was_dir && !may_hold(path) => {}
+            FileKind::Missing if !was_input && !was_dir => {}
+            _ => return None,
+        }
+    }
+    if edited.is_empty() {
+        return Some(last.clone());
+    }
+    let fresh = table.files(&paths::sorted(edited)).ok()?;
+    let patch = |table: &Table| {
+        table.patched(
+            fresh.iter().filter_map(|(path, stamp)| Some((table.paths.find(path)?, stamp))),
+        )
+    };
+    Some(InputSet::new(old.map_tables(patch), None))
 }

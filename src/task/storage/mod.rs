@@ -2,14 +2,12 @@
 //!
 //! `results/` may be shared between checkouts and machines, and has every run that is still kept.
 //! `states/` belongs to one checkout, and has only each task's last run. Both describe a run's
-//! inputs by its `fingerprint.rs`, for those that it declared, and by `discovered.rs` for the rest.
+//! inputs by its `fingerprint.rs`, for those that it declared, and by a trace for the rest.
 
-mod discovered;
 mod fingerprint;
 mod results;
 mod states;
 
-pub use discovered::Discovered;
 pub use fingerprint::{Fingerprint, Hash, digest};
 pub use results::{
     BlobCheck, DiskStore, Entry, ExistingBlobs, Folder, ReadLists, Store, blobs, entry, touch,
@@ -17,5 +15,5 @@ pub use results::{
 pub use states::{
     Changes, Compaction, Ending, Entries, Fields, InputList, Journal, LastRun, LazyState, Maps,
     NOTE_USE_INTERVAL, ObservationId, StateHeader, States, StoredState, TaskFiles, TaskState,
-    Topic, TransientLock, decode_row, decode_use, encode_row, encode_use_now,
+    Topic, TransientLock, decode_use, encode_use_now,
 };

@@ -7,7 +7,6 @@ use super::due::{DueSource, DueSources, Stage};
 use super::graph::{Edge, Graph, Role};
 use super::model::{Analysis, STYLE};
 use super::states::{Standing, State, States};
-use crate::changes::root_identity;
 use crate::error::Result;
 use crate::platform::{self, FileKind, Routes};
 use crate::stamp::{ByteList, ByteListBuilder, Clock, DirtyReason, Row, Scanner, Snapshot};
@@ -52,7 +51,7 @@ pub fn next_analysis(due: &DueSources, started: Clock) -> Result<Analysis> {
     next.states.patch(written.map(|file| (file, State::DIRTY)));
 
     if next.root_identity.is_some() || has_new_edges {
-        next.root_identity = root_identity::of(&next.graph.files, normalizer);
+        next.root_identity = normalizer.root_identity_for(&next.graph.files);
     }
     Ok(next)
 }

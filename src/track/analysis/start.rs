@@ -5,7 +5,6 @@ use super::graph::{Edge, Graph, Role};
 use super::model::STYLE;
 use super::states::Standing;
 use super::{Analysis, RedoReason};
-use crate::changes::root_identity;
 use crate::changes::{Cause, ChangeReport};
 use crate::error::Result;
 use crate::platform;
@@ -15,7 +14,7 @@ use crate::stamp::{ByteList, Change, Scan};
 pub fn find_due(mut old: Analysis, report: &ChangeReport) -> Result<DueSources<'_>> {
     let normalizer = report.normalizer();
     let is_relocated =
-        old.root_identity.as_ref().is_some_and(|then| *then != root_identity::here(normalizer));
+        old.root_identity.as_ref().is_some_and(|then| *then != normalizer.root_identity());
     let relocated = if is_relocated { forget_outside_root(&mut old) } else { Vec::new() };
     let scanner = normalizer.scanner(STYLE);
     let products = scanner.scan(&old.products.listed.paths, Some(&old.products))?;

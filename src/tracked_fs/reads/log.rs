@@ -16,7 +16,7 @@ use crate::error::{IoContext, Result};
 use crate::find::{FileSet, Files};
 use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind, Identity, Routes, Stat};
-use crate::stamp::{ByteList, Clock, Row, Stamp};
+use crate::stamp::{ByteList, Clock, Stamp};
 
 /// What the work's relative paths are relative to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,12 +41,11 @@ pub struct ReadLog {
     relative_to: RelativeTo,
     /// The file that the work was given, with the stamp that its tracker took.
     source: Option<(Bytes, Stamp)>,
-    entries: Mutex<Entries>,
+    entries: Mutex<Reads>,
 }
 
 #[derive(Default)]
-struct Entries {
-    /// A query that got two answers is here twice, so no later answer confirms the trace.
+struct Reads {
     observed: BTreeSet<Observation>,
     /// The paths that another program reads. They get their answers when the work ends.
     declared: BTreeSet<Bytes>,
@@ -139,29 +138,14 @@ impl ReadLog {
         file.read_to_end(&mut bytes)?;
         // The stat can stand for these bytes only if the file did not change during the read.
         let held_still = platform::fstat(&file)? == stat && stat.size == bytes.len() as u64;
-        let source = self.source.as_ref().filter(|(source, _)| *source == target.normal);
-        let known = match source {
-            Some((_, stamp)) => Some(*stamp),
-            None => self.observer.files.latest(&target.normal).map(|row| row.stamp),
+        let table = &self.observer.files;
+        let hash = match &self.source {
+            _ if !held_still => None,
+            // The tracker keeps its source's stamp, so the table need not.
+            Some((source, stamp)) if *source == target.normal => table.vouched_hash(stamp, stat),
+            _ => Some(table.hash_of_read((&target.normal, stat, &bytes), clock, self.start.time())),
         };
-        let epoch = self.observer.normalizer.epoch();
-        let known = known.filter(|known| !known.young && known.epoch.holds_in(epoch));
-        let known = known.filter(|known| held_still && known.stat == stat);
-        let hash = known.and_then(|known| known.hash).unwrap_or_else(|| {
-            let hash = blake3::hash(&bytes).into();
-            let stamp = Stamp {
-                stat,
-                hash: Some(hash),
-                young: clock.is_young(&stat),
-                epoch: epoch.for_file(&stat, None),
-                ..Stamp::default()
-            };
-            if held_still && source.is_none() {
-                let row = Row { stamp, below: None };
-                self.observer.files.insert(target.normal.clone(), row, Some(&self.start));
-            }
-            hash
-        });
+        let hash = hash.unwrap_or_else(|| blake3::hash(&bytes).into());
         let answer = Answer::File { hash, is_executable: stat.is_executable() };
         self.add(QueryKind::File, target.normal.clone(), answer);
         self.note_inode(target, &stat);
@@ -259,7 +243,7 @@ impl ReadLog {
         was_written: impl Fn(&[u8]) -> bool,
         is_known_unchanged: impl Fn(&[u8], &Stamp) -> bool,
     ) -> Vec<Observation> {
-        let Entries { observed, declared, .. } = std::mem::take(&mut *lock(&self.entries));
+        let Reads { observed, declared, .. } = std::mem::take(&mut *lock(&self.entries));
         let mut observed = Vec::from_iter(observed);
         observed.retain(|seen| !(is_about_a_file(&seen.query) && was_written(&seen.query.name)));
 
@@ -267,7 +251,7 @@ impl ReadLog {
         let declared: ByteList = declared.iter().filter(|path| !was_written(path)).collect();
         // The stamps come first, so that a change while they are taken counts as one during the
         // work.
-        let snapshot = self.observer.files.scan(base, &declared, Some(&self.start));
+        let snapshot = self.observer.files.scan(&declared, Some(self.start.time()));
         let mut routes = Routes::default();
         for (index, path) in declared.iter().enumerate() {
             let row = snapshot.row(index);

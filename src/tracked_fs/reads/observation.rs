@@ -1,4 +1,6 @@
-//! Queries and their answers. The order of the variants here is part of the stored format.
+//! Queries, their answers, and traces. The order of the variants here is part of the stored format.
+
+use std::ops::Deref;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -6,6 +8,12 @@ use serde::{Deserialize, Serialize};
 use crate::changes::{self, Cause};
 use crate::platform::FileKind;
 use crate::stamp::{ByteList, Row, Stamp, Table, walk};
+use crate::store::record;
+
+/// What one piece of work asked and was told, sorted. A query that got two answers is here twice,
+/// so no later answer confirms the trace. Its stored form is that of `record::pack`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Trace(Vec<Observation>);
 
 /// A query, with the answer that the work got.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -62,6 +70,47 @@ pub enum Answer {
     Special(u8),
     /// The answer to a query that is not about one file, such as a search or a variable.
     Digest([u8; 32]),
+}
+
+impl Trace {
+    pub fn of_sorted(observations: Vec<Observation>) -> Trace {
+        Trace(observations)
+    }
+
+    /// The distinct queries, sorted.
+    pub fn queries(&self) -> impl Iterator<Item = &Query> {
+        self.chunk_by(|a, b| a.query == b.query).map(|alike| &alike[0].query)
+    }
+
+    /// The queries that changed their answer during the work, or could not be answered. A key with
+    /// such a query in it would not describe what the work read.
+    pub fn without_one_answer(&self) -> impl Iterator<Item = &Query> {
+        let by_query = self.chunk_by(|a, b| a.query == b.query);
+        let unsure = by_query.filter(|alike| alike.len() > 1 || alike[0].answer == Answer::Unknown);
+        unsure.map(|alike| &alike[0].query)
+    }
+
+    /// The key of the work's result, given the key of its declared inputs. The two are equal if the
+    /// trace is empty.
+    pub fn full_key(&self, declared_key: &[u8; 32]) -> [u8; 32] {
+        if self.is_empty() {
+            return *declared_key;
+        }
+        blake3::hash(&record::pack(&("restamp discovered key 1", declared_key, self))).into()
+    }
+
+    /// A path outside the root that the work used, if there is one.
+    pub fn outside_root(&self) -> Option<&[u8]> {
+        self.queries().filter(|query| query.is_outside_root()).find_map(Query::path)
+    }
+}
+
+impl Deref for Trace {
+    type Target = [Observation];
+
+    fn deref(&self) -> &[Observation] {
+        &self.0
+    }
 }
 
 impl Observation {
@@ -136,13 +185,9 @@ impl Answer {
                 return answer;
             }
             let name = entry.strip_prefix(&prefix[..]).unwrap_or(entry);
-            hasher.update(&crate::store::record::pack(&(name, answer)));
+            hasher.update(&record::pack(&(name, answer)));
         }
         Answer::Directory(hasher.finalize().into())
-    }
-
-    pub fn confirms(self, earlier: Answer) -> bool {
-        self == earlier && self != Answer::Unknown
     }
 
     /// The stamp by which the rule for deleting knows an output that has this answer.

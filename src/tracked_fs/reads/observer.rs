@@ -1,4 +1,4 @@
-//! Answering stored queries again, many at a time.
+//! Checking traces, by answering their queries again. Tracked work and tasks both do it here.
 
 use std::ffi::OsStr;
 use std::path::Path;
@@ -6,66 +6,122 @@ use std::sync::OnceLock;
 
 use bytes::Bytes;
 
-use super::observation::{Answer, Query, QueryKind};
-use super::stamps::Stamps;
-use crate::changes::{PathNormalizer, root_identity};
+use super::observation::{Answer, Observation, Query, QueryKind, Trace};
+use crate::changes::PathNormalizer;
 use crate::error::{Error, Result};
 use crate::find::{FileSet, Files};
 use crate::platform;
-use crate::stamp::{ByteList, FollowSymlinks, OnUnreadable, Scanner, Snapshot, Stamp, Style, walk};
+use crate::stamp::{FollowSymlinks, Row, Snapshot, Stamp, StampTable, StoredStamps, walk};
 
 /// One run's view of the file system.
 pub struct Observer {
     pub normalizer: PathNormalizer,
-    pub files: Stamps,
-    pub outputs: Stamps,
+    pub files: StampTable,
+    pub outputs: StampTable,
     root_identity: OnceLock<Answer>,
     working_directory: OnceLock<Answer>,
 }
 
+/// What the caller knows better than the disk.
+#[derive(Clone, Copy, Default)]
+pub struct View<'a> {
+    /// Hashed stamps of this run, whose files are not statted again.
+    pub stamped: Option<&'a Snapshot>,
+}
+
+/// How one observation stands now.
+#[derive(Clone, Copy)]
+pub struct Finding {
+    pub holds: bool,
+    pub now: Answer,
+    /// Whether the query's path is known not to be a symlink.
+    pub is_plain: bool,
+}
+
 impl Observer {
-    /// `files` and `outputs` are the stamps that an earlier run stored. They only save hashing a
-    /// file again.
-    pub fn new(normalizer: &PathNormalizer, files: Snapshot, outputs: Snapshot) -> Observer {
+    /// `files` and `outputs` are the stamps that an earlier run stored.
+    pub fn new(
+        normalizer: &PathNormalizer,
+        files: impl StoredStamps + 'static,
+        outputs: Snapshot,
+    ) -> Observer {
+        let (root, epoch) = (normalizer.base(), normalizer.epoch());
         Observer {
             normalizer: normalizer.clone(),
-            files: Stamps::new(files, FollowSymlinks::All, normalizer.epoch()),
-            outputs: Stamps::new(outputs, FollowSymlinks::Never, normalizer.epoch()),
+            files: StampTable::new(root, epoch, FollowSymlinks::All, files),
+            outputs: StampTable::new(root, epoch, FollowSymlinks::Never, outputs),
             root_identity: OnceLock::new(),
             working_directory: OnceLock::new(),
         }
     }
 
-    /// The present answer to each of `queries`, which are sorted and distinct.
-    ///
-    /// `known` holds hashed stamps of this run, whose files are not statted again.
-    pub fn answer_all(&self, queries: &[&Query], known: Option<&Snapshot>) -> Vec<Answer> {
+    /// Finds out whether each of the sorted `observations` still holds. They may come from many
+    /// traces: each distinct query is asked once, and the files are stamped in parallel.
+    pub fn check<'o>(
+        &self,
+        observations: impl Iterator<Item = &'o Observation> + Clone,
+        view: View,
+    ) -> Vec<Finding> {
+        let mut queries = Vec::from_iter(observations.clone().map(|seen| &seen.query));
+        queries.dedup();
+        let answers = self.answer_all(&queries, view);
+        let mut index = 0;
+        let finding_for = |seen: &Observation| {
+            index += usize::from(*queries[index] != seen.query);
+            let (now, is_plain) = answers[index];
+            Finding { holds: now == seen.answer && now != Answer::Unknown, now, is_plain }
+        };
+        observations.map(finding_for).collect()
+    }
+
+    /// The trace of work that would make these sorted and distinct `queries` now.
+    pub fn observe<'q>(&self, queries: impl Iterator<Item = &'q Query>, view: View) -> Trace {
+        let queries = Vec::from_iter(queries);
+        let answers = queries.iter().zip(self.answer_all(&queries, view));
+        let observe =
+            |(&query, (answer, _)): (&&Query, _)| Observation { query: query.clone(), answer };
+        Trace::of_sorted(answers.map(observe).collect())
+    }
+
+    /// The trace of work that made these `observations`.
+    pub fn to_trace(&self, mut observations: Vec<Observation>) -> Trace {
+        // The same work in a moved project might reach other files outside the root.
+        if observations.iter().any(|seen| seen.query.is_outside_root()) {
+            let identity = self.root_identity();
+            observations.push(Observation::new(QueryKind::RootIdentity, Bytes::new(), identity));
+        }
+        observations.sort();
+        observations.dedup();
+        Trace::of_sorted(observations)
+    }
+
+    /// Each answer, with whether the query's path is known not to be a symlink.
+    fn answer_all(&self, queries: &[&Query], view: View) -> Vec<(Answer, bool)> {
         let mut answers = Vec::with_capacity(queries.len());
         for alike in queries.chunk_by(|a, b| a.kind == b.kind) {
-            let names = alike.iter().map(|query| &query.name[..]);
-            match alike[0].kind {
-                QueryKind::RootIdentity => answers.extend(names.map(|_| self.root_identity())),
-                QueryKind::WorkingDirectory => {
-                    answers.extend(names.map(|_| self.working_directory()));
-                }
-                QueryKind::File => answers.extend(self.contents(&self.files, names, known)),
-                QueryKind::Output => answers.extend(self.contents(&self.outputs, names, None)),
+            let names = Vec::from_iter(alike.iter().map(|query| &query.name[..]));
+            let each = |answer: &dyn Fn(&[u8]) -> Answer| {
+                Vec::from_iter(names.iter().map(|name| (answer(name), false)))
+            };
+            answers.extend(match alike[0].kind {
+                QueryKind::RootIdentity => each(&|_| self.root_identity()),
+                QueryKind::WorkingDirectory => each(&|_| self.working_directory()),
+                QueryKind::File => contents(&self.files, &names, view.stamped),
+                QueryKind::Output => contents(&self.outputs, &names, None),
                 QueryKind::Exists | QueryKind::OutputDirectory => {
-                    answers.extend(self.presence(&names.collect()));
+                    self.files.stat_all(&names, presence)
                 }
-                QueryKind::Listing => answers.extend(names.map(|name| self.listing(name))),
-                QueryKind::Variable => answers.extend(names.map(|name| {
+                QueryKind::Listing => each(&|name| self.listing(name)),
+                QueryKind::Variable => each(&|name| {
                     variable_answer(std::env::var_os(&*String::from_utf8_lossy(name)).as_deref())
-                })),
-            }
+                }),
+            });
         }
         answers
     }
 
     pub fn root_identity(&self) -> Answer {
-        *self
-            .root_identity
-            .get_or_init(|| Answer::digest_of(&root_identity::here(&self.normalizer)))
+        *self.root_identity.get_or_init(|| Answer::digest_of(&self.normalizer.root_identity()))
     }
 
     pub fn working_directory(&self) -> Answer {
@@ -75,45 +131,34 @@ impl Observer {
         })
     }
 
-    fn contents<'p>(
-        &self,
-        stamps: &Stamps,
-        paths: impl Iterator<Item = &'p [u8]> + Clone,
-        known: Option<&Snapshot>,
-    ) -> Vec<Answer> {
-        let known_row =
-            |path| known.and_then(|known| Some(known.row(known.listed.paths.find(path)?)));
-        let unknown = paths.clone().filter(|path| known_row(path).is_none()).collect();
-        let scanned = stamps.scan(self.normalizer.base(), &unknown, None);
-        let mut scanned = (0..unknown.len()).map(|index| scanned.row(index));
-        let answer = |path| {
-            let row = known_row(path).or_else(|| scanned.next());
-            row.map_or(Answer::Unknown, |row| Answer::of_row(path, &row))
-        };
-        paths.map(answer).collect()
-    }
-
-    fn presence(&self, paths: &ByteList) -> Vec<Answer> {
-        let scanner = Scanner {
-            on_unreadable: OnUnreadable::CountAsChanged,
-            has_history: false,
-            ..Scanner::new(self.normalizer.base(), Style::Exists)
-        };
-        let Ok(scan) = scanner.scan(paths, None) else { return vec![Answer::Unknown; paths.len()] };
-        let answers = scan.snapshot.listed.iter().map(|(_, stamp)| match stamp.exists() {
-            true if stamp == Stamp::unreadable() => Answer::Unknown,
-            true => Answer::Present,
-            false => Answer::Absent,
-        });
-        answers.collect()
-    }
-
     fn listing(&self, name: &[u8]) -> Answer {
         match search_of(name) {
             Some(files) => listing_answer(&files, &files.find_from(self.normalizer.base())),
             None => Answer::Unknown,
         }
     }
+}
+
+fn contents(
+    table: &StampTable,
+    paths: &[&[u8]],
+    stamped: Option<&Snapshot>,
+) -> Vec<(Answer, bool)> {
+    let stamped_row =
+        |path: &[u8]| stamped.and_then(|it| Some(it.row(it.listed.paths.find(path)?)));
+    let others = paths.iter().filter(|path| stamped_row(path).is_none()).collect();
+    let scanned = table.scan(&others, None);
+    let mut scanned = (0..others.len()).map(|index| scanned.row(index));
+    let answer = |path: &&[u8]| {
+        let answer_of = |row: Row| (Answer::of_row(path, &row), row.stamp.symlink_digest == 0);
+        stamped_row(path).or_else(|| scanned.next()).map_or((Answer::Unknown, false), answer_of)
+    };
+    paths.iter().map(answer).collect()
+}
+
+fn presence(stamp: Option<Stamp>) -> (Answer, bool) {
+    let Some(stamp) = stamp else { return (Answer::Unknown, false) };
+    (if stamp.exists() { Answer::Present } else { Answer::Absent }, stamp.symlink_digest == 0)
 }
 
 /// The name of the query for `files`, whose start has the normal path `start`.

@@ -68,9 +68,8 @@ impl WorkStart {
         WorkStart { time: self.time.advanced_by(self.read_at.elapsed()), ..self.clone() }
     }
 
-    /// Whether the work began after the last change to the file that has `stat`.
-    pub fn follows(&self, stat: &Stat) -> bool {
-        self.time.is_after(stat)
+    pub fn time(&self) -> FileTime {
+        self.time
     }
 
     /// Whether the file that has `stat` has certainly changed since the work began.
@@ -134,7 +133,7 @@ impl WorkStart {
             }
             Err(_) => return false,
         };
-        if self.follows(&stat) {
+        if self.time.is_after(&stat) {
             return true;
         }
         // A directory on the way counts as changed only if another may have stood in its place.
@@ -153,6 +152,6 @@ impl WorkStart {
     }
 
     fn is_untouched(&self, path: &Path) -> bool {
-        platform::lstat(path).is_ok_and(|stat| self.follows(&stat))
+        platform::lstat(path).is_ok_and(|stat| self.time.is_after(&stat))
     }
 }

@@ -113,7 +113,7 @@ impl Ownership {
 
     /// Whether some source of this store wrote `path` in an earlier run.
     pub fn is_former_output(&self, path: &[u8]) -> bool {
-        self.observer.outputs.was_stored(path)
+        self.observer.outputs.stored(path).is_some()
             || lock(&self.state).claims.by_path.contains_key(path)
     }
 
@@ -222,7 +222,7 @@ impl Ownership {
         let mut proofs: Vec<_> = by.iter().filter_map(|claim| claim.left?.to_proof()).collect();
         // A claim has no stat, which alone identifies a file that lost its bytes. That stamp counts
         // as young, so that for any other file the hash still decides.
-        let stored = self.observer.outputs.stored_row(path).map(|row| row.stamp);
+        let stored = self.observer.outputs.stored(path);
         let stored = stored.filter(|stored| proofs.iter().any(|it| has_same_content(stored, it)));
         proofs.extend(stored.map(|stored| Stamp { young: true, ..stored }));
         if by.iter().any(|claim| claim.left.is_none()) {
@@ -241,8 +241,7 @@ impl Ownership {
     }
 
     fn is_known_to_differ(&self, path: &Bytes, proofs: &[Stamp]) -> bool {
-        let base = self.observer.normalizer.base();
-        let stamp = self.observer.outputs.scan(base, &ByteList::of(&[path]), None).listed.stamp(0);
+        let stamp = self.observer.outputs.scan(&ByteList::of(&[path]), None).listed.stamp(0);
         Answer::of_stamp(&stamp) != Answer::Unknown
             && proofs.iter().all(|proof| proof.hash != stamp.hash)
     }

@@ -13,9 +13,9 @@ use super::writer::Writer;
 use crate::error::{IoContext, Result};
 use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind};
-use crate::stamp::{ByteList, Row, Snapshot, Stamp};
+use crate::stamp::{ByteList, Row, Snapshot, Stamp, StampTable};
 use crate::tracked_fs::reads::{
-    Answer, Listings, Observation, QueryKind, ReadLog, Stamps, Target, WorkStart,
+    Answer, Listings, Observation, QueryKind, ReadLog, Target, WorkStart,
 };
 
 pub struct SourceWrites {
@@ -125,8 +125,8 @@ impl SourceWrites {
         Note::Claim { path: path.clone(), claim: Claim::new(&self.source, left) }
     }
 
-    fn scan(&self, stamps: &Stamps, paths: &ByteList) -> Snapshot {
-        stamps.scan(self.ownership.observer.normalizer.base(), paths, Some(&self.start))
+    fn scan(&self, stamps: &StampTable, paths: &ByteList) -> Snapshot {
+        stamps.scan(paths, Some(self.start.time()))
     }
 
     /// Stamps what the work wrote. `succeeded` tells whether its result is to be remembered.

@@ -57,5 +57,5 @@ impl BlobCheck {
 fn nanos_of(epoch: Epoch) -> Option<u32> {
     let [low, middle, high] = epoch.to_bytes();
     let number = u32::from_le_bytes([low, middle, high, 0]);
-    (epoch != Epoch::NONE).then_some((number % 9_999_999 + 1) * 100)
+    (epoch != Epoch::UNKNOWN).then_some((number % 9_999_999 + 1) * 100)
 }

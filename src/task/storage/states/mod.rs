@@ -22,5 +22,5 @@ pub use last_runs::{NOTE_USE_INTERVAL, States, decode_use, encode_use_now};
 pub use log_maps::{Changes, Entries, Maps, Topic};
 pub use state::{Ending, LastRun, StateHeader, TaskState};
 pub use state_log::Compaction;
-pub use stored_state::{Fields, LazyState, ObservationId, StoredState, decode_row, encode_row};
+pub use stored_state::{Fields, LazyState, ObservationId, StoredState};
 pub use task_files::{TaskFiles, TransientLock};

@@ -14,8 +14,8 @@ use crate::stamp::Snapshot;
 use crate::store::Kind;
 use crate::store::record::{self, Record};
 use crate::task::snapshots;
-use crate::task::storage::discovered::Discovered;
 use crate::task::storage::fingerprint::{Fingerprint, Hash};
+use crate::tracked_fs::reads::Trace;
 
 #[derive(Clone)]
 pub struct TaskState {
@@ -25,7 +25,7 @@ pub struct TaskState {
     /// The declared input files. A file may be in several of the lists.
     pub inputs: Vec<InputList>,
     pub outputs: Snapshot,
-    pub discovered: Discovered,
+    pub discovered: Trace,
 }
 
 /// The order of the fields is part of the stored format.
@@ -64,7 +64,7 @@ impl TaskState {
             value: Bytes::new(),
             inputs: Vec::new(),
             outputs: snapshots::empty(),
-            discovered: Discovered::default(),
+            discovered: Trace::default(),
         }
     }
 
@@ -76,7 +76,7 @@ impl TaskState {
         let inputs = vec![InputList::of_snapshot(&Snapshot::read(&mut sections)?)];
         let outputs = Snapshot::read(&mut sections)?;
         let is_whole = sections.is_empty() && record.is(Kind::TaskState);
-        let discovered = Discovered::default();
+        let discovered = Trace::default();
         is_whole.then_some(TaskState { header, value, inputs, outputs, discovered })
     }
 }

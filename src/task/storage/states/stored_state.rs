@@ -10,11 +10,10 @@ use serde::Deserialize;
 use super::input_list::InputList;
 use super::log_maps::{Changes, Maps, Topic};
 use super::state::{Ending, TaskState};
-use crate::stamp::{Row, Snapshot, Stamp, Style, Table};
+use crate::stamp::{Row, Snapshot, Style};
 use crate::store::record;
-use crate::task::storage::discovered::Discovered;
 use crate::task::storage::fingerprint::Hash;
-use crate::tracked_fs::reads::Observation;
+use crate::tracked_fs::reads::{Observation, Trace};
 
 /// The start of an observation's digest. Each distinct observation is stored once, under this.
 pub type ObservationId = [u8; 8];
@@ -58,7 +57,7 @@ impl<'a> Fields<'a> {
         postcard::take_from_bytes(self.header).ok()
     }
 
-    /// Each output's path, with the bytes that [`decode_row`] reads.
+    /// Each output's path, with the bytes that [`Row::from_bytes`] reads.
     pub fn outputs(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
         let mut rest = self.outputs;
         std::iter::from_fn(move || Some((take(&mut rest)?, take(&mut rest)?)))
@@ -78,7 +77,7 @@ impl StoredState {
         let lists = &maps[Topic::Lists];
         let added = &mut changes[Topic::Lists];
         let mut ids = Vec::new();
-        for observation in state.discovered.trace.iter().map(record::pack) {
+        for observation in state.discovered.iter().map(record::pack) {
             // If another observation has this id, the next one that is free takes its place.
             let first = u64::from_le_bytes(blake3::hash(&observation).as_bytes().as_chunks().0[0]);
             for id in (0..).map(|step| first.wrapping_add(step).to_le_bytes()) {
@@ -120,7 +119,7 @@ impl StoredState {
             value: self.bytes.slice_ref(fields.value),
             inputs: fields.inputs.iter().map(list).collect(),
             outputs: Self::outputs_in(&self.bytes)?,
-            discovered: Discovered { trace: trace.collect::<Option<_>>()? },
+            discovered: Trace::of_sorted(trace.collect::<Option<_>>()?),
         })
     }
 
@@ -138,7 +137,7 @@ impl StoredState {
 
     pub fn outputs_in(state: &Bytes) -> Option<Snapshot> {
         let fields = Fields::of(state)?;
-        let rows = fields.outputs().map(|(_, row)| decode_row(&state.slice_ref(row)));
+        let rows = fields.outputs().map(|(_, row)| Row::from_bytes(&state.slice_ref(row)));
         let rows = rows.collect::<Option<Vec<_>>>()?;
         let paths = fields.outputs().map(|(path, _)| path).collect();
         Some(Snapshot::from_rows(Style::Hash, paths, rows.into_iter()))
@@ -154,26 +153,9 @@ impl StoredState {
 fn with_outputs(mut bytes: Vec<u8>, outputs: &Snapshot) -> Bytes {
     for (index, path) in outputs.listed.paths.iter().enumerate() {
         put(&mut bytes, path);
-        put(&mut bytes, &encode_row(&outputs.row(index)));
+        put(&mut bytes, &outputs.row(index).to_bytes());
     }
     bytes.into()
-}
-
-/// A stamp, and for a directory the sections of its table.
-pub fn encode_row(row: &Row) -> Vec<u8> {
-    let mut bytes = row.stamp.to_bytes().to_vec();
-    let mut sections = Vec::new();
-    row.below.iter().for_each(|table| table.write(&mut sections));
-    sections.iter().for_each(|section| put(&mut bytes, section));
-    bytes
-}
-
-pub fn decode_row(bytes: &Bytes) -> Option<Row> {
-    let (stamp, mut rest) = bytes.split_first_chunk()?;
-    let sections = std::iter::from_fn(|| take(&mut rest).map(|section| bytes.slice_ref(section)));
-    let sections = Vec::from_iter(sections);
-    let below = if sections.is_empty() { None } else { Some(Table::read(&mut &sections[..])?) };
-    Some(Row { stamp: Stamp::from_bytes(stamp), below })
 }
 
 fn put(bytes: &mut Vec<u8>, field: &[u8]) {

@@ -1,18 +1,76 @@
-//! A moment by the file system's own clock, for telling the files written before it from later
-//! ones.
+//! When a file's stat may stand for its hash. [`Stamp::vouches_for`] alone decides that.
+//!
+//! File times advance in ticks. If a file is written, stamped and written again within one tick,
+//! the second write can leave the stat as it was. So a file that was written less than a tick
+//! before its stamp is *young*, and the next scan hashes it again. A [`Clock`] assumes the longest
+//! tick, and a [`FileTime`] measures the real one.
 
 use std::fs;
 use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
 
-use super::clock::TICK;
-use crate::platform::{self, Stat, Time, hooks};
+use super::{Epoch, Stamp};
+use crate::platform::{self, FileKind, Stat, Time, hooks};
 use crate::store::disk;
 
+/// FAT's tick, the coarsest in use, and a little for the kernel's clock lagging ours.
+const TICK: Duration = Duration::from_millis(2050);
 /// Windows' clock advances every 16 ms, and that of an older Linux every 1 to 10 ms.
 const MAX_WAIT_MILLIS: u32 = 20;
 
+impl Stamp {
+    /// Whether a file that has the stat of `seen`, in the present `epoch`, is certain to have this
+    /// stamp's content.
+    #[inline]
+    pub fn vouches_for(&self, seen: &Stamp, epoch: Epoch) -> bool {
+        !self.young
+            && self.dirty.is_none()
+            && self.epoch.holds_in(epoch)
+            && self.stat == seen.stat
+            && self.symlink_digest == seen.symlink_digest
+    }
+
+    /// A short cut for a young file that was last written before `time`, and read after it. The
+    /// file system's clock had then left the tick of that write, so any later write changes the
+    /// stat, and the stamp need not be young. It keeps its epoch.
+    pub(super) fn aged(self, time: FileTime) -> Stamp {
+        let was_read = self.hash.is_some() || self.stat.kind == FileKind::Dir;
+        Stamp { young: self.young && !(was_read && time.is_after(&self.stat)), ..self }
+    }
+}
+
+/// The time of a scan. Read it before the first stat, or a file written in between could pass for
+/// old.
+#[derive(Clone, Copy)]
+pub struct Clock {
+    tick_ago: Time,
+    tick_ahead: Time,
+}
+
+impl Clock {
+    pub fn now() -> Clock {
+        let now = hooks::now();
+        let tick_ago = now.checked_sub(TICK).unwrap_or(now).into();
+        Clock { tick_ago, tick_ahead: now.checked_add(TICK).unwrap_or(now).into() }
+    }
+
+    /// Whether the file could change again and keep this very stat.
+    pub fn is_young(&self, stat: &Stat) -> bool {
+        if !stat.has_ctime() {
+            return self.mtime_may_recur(stat);
+        }
+        // An mtime far in the future is harmless, since any write also changes the ctime.
+        stat.ctime > self.tick_ago || (self.tick_ago..=self.tick_ahead).contains(&stat.mtime)
+    }
+
+    /// Whether a later write could be given this same mtime.
+    pub fn mtime_may_recur(&self, stat: &Stat) -> bool {
+        stat.mtime > self.tick_ago
+    }
+}
+
+/// A moment by the file system's own clock, which tells the files written before it from later ones.
 #[derive(Clone, Copy)]
 pub struct FileTime {
     time: Time,
