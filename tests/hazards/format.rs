@@ -14,7 +14,7 @@ use restamp::{CacheDir, CacheStore, Cause, FileFunction, FileInfo, Files, PerFil
 use serde_json::json;
 
 use crate::common::{ALL_STYLES, Project, fail, later};
-use crate::support::{Tracker, cache_files, count, only_cache_file, warnings, works};
+use crate::support::{Tracker, cache_files, count, failing_at, only_cache_file, warnings, works};
 
 /// Uses the cache, and tells whether it found all that an earlier call left there.
 type Sample = fn(&Project) -> bool;
@@ -42,6 +42,7 @@ const SAMPLES: &[(&str, Sample)] = &[
     ("proof", proof),
     ("task", task),
     ("task-log", task_log),
+    ("task-marks", interrupted_task),
     ("read-lists", read_lists),
 ];
 
@@ -271,6 +272,20 @@ fn task_log(project: &Project) -> bool {
     let work = |task: &Context| task.fs().write("out", task.fs().read("a")?);
     let outcome = task.run(&TaskCache::new(&project.cache()), work).unwrap();
     outcome.to_string() == "app/join restored: the output out was altered"
+}
+
+/// A run that could not save its state leaves only its journal to say what it wrote in its area.
+fn interrupted_task(project: &Project) -> bool {
+    let (task, cache) =
+        (Task::new("app/area").output_area("out"), TaskCache::new(&project.cache()));
+    if project.exists(".cache") {
+        project.write("out/noted", "text");
+        project.write("out/by hand", "text");
+        task.run(&cache, |_| io::Result::Ok(())).unwrap();
+        return !project.exists("out/noted") && project.exists("out/by hand");
+    }
+    let work = |task: &Context| task.fs().write("out/noted", "text").and(fail::<()>());
+    failing_at("write", "log.temp").apply(|| task.run(&cache, work)).is_ok()
 }
 
 #[test]
