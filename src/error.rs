@@ -76,6 +76,11 @@ impl Error {
         matches!(self.0.io_kind, io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
     }
 
+    /// Whether a wait was given up, at a time-out or a cancel.
+    pub(crate) fn is_given_up(&self) -> bool {
+        self.0.kind == ErrorKind::LockTimeout || self.0.io_kind == io::ErrorKind::Interrupted
+    }
+
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Error {
         let io_kind = match kind {
             ErrorKind::Io => io::ErrorKind::Other,

@@ -113,10 +113,6 @@ impl GraphAround for TaskView<'_> {
         self.run.is_forced
     }
 
-    fn cancel(&self) -> Option<&Cancel> {
-        self.run.cancel
-    }
-
     /// The saved files are all that changed only if no producer ran or was restored, since the
     /// watch does not report what a task writes.
     fn saves(&self) -> Option<Saves<'_>> {

@@ -6,9 +6,9 @@ use super::builder::Graph;
 use super::check::{CheckedGraph, Edges};
 use crate::error::Result;
 use crate::outputs::Remover;
+use crate::store::log::Compaction;
 use crate::task::TaskCache;
 use crate::task::define::Project;
-use crate::task::storage::Compaction;
 
 impl Graph<'_> {
     /// Forgets the tasks of `cache` that this graph does not have, and removes their outputs. Gives

@@ -9,8 +9,6 @@
 //! finished, and another run may share those if it finds them up to date: neither rewrites them.
 
 use std::collections::HashSet;
-use std::fs::{self, File};
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::Instant;
@@ -20,10 +18,10 @@ use bytes::Bytes;
 use crate::error::{IoContext, Result};
 use crate::parallel::Cancel;
 use crate::parallel::threads::lock;
-use crate::platform::{self, hooks};
-use crate::store::lock::{Lock, Sharing};
+use crate::platform;
+use crate::store::lock::{Lock, Locker, Sharing, unless_unwritable};
 use crate::store::record::Record;
-use crate::store::{Kind, disk, names};
+use crate::store::{Journal, Kind, disk, names};
 use crate::task::{Event, TaskCache};
 
 /// A reservation's files stay on disk, so that running the plan again writes nothing. Once there
@@ -57,43 +55,42 @@ impl Reservation {
     pub fn acquire(
         &self,
         cache: &TaskCache,
-        cancel: Option<&Cancel>,
         are_up_to_date: impl Fn(&HashSet<IdHash>) -> bool,
     ) -> Result<Option<Lock>> {
         cache.create();
         let dir = directory(cache);
         let start = Instant::now();
         let mut has_waited = false;
-        while !cancel.is_some_and(Cancel::is_cancelled) {
-            let other = match self.try_acquire(&dir) {
-                Ok(Attempt::Alone(lock)) => return Ok(Some(lock)),
-                Ok(Attempt::Shared { lock, tasks, .. }) if are_up_to_date(&tasks) => {
-                    return Ok(Some(lock));
-                }
-                Ok(Attempt::Shared { other, .. } | Attempt::Blocked(other)) => other,
-                Err(error) => {
-                    tracing::debug!(%error, "the plan runs unreserved");
-                    break;
-                }
+        let is_cancelled = || Cancel::heeded().is_some_and(|cancel| cancel.is_cancelled());
+        let mut reserve = || loop {
+            let other = match self.try_acquire(cache.locker(), &dir)? {
+                Attempt::Alone(lock) => return Ok(lock),
+                Attempt::Shared { lock, tasks, .. } if are_up_to_date(&tasks) => return Ok(lock),
+                Attempt::Shared { other, .. } | Attempt::Blocked(other) => other,
             };
             if !std::mem::replace(&mut has_waited, true) {
                 cache.emit(&Event::Waiting {});
             }
-            cache.wait_for(&other, Sharing::Shared, start, cancel)?;
+            cache.locker().acquire_since(start, &other, Sharing::Shared)?;
+        };
+        match unless_unwritable(reserve()) {
+            Err(_) if is_cancelled() => Ok(None),
+            reserved => Ok(reserved?
+                .inspect_err(|error| tracing::debug!(%error, "the plan runs unreserved"))
+                .ok()),
         }
-        Ok(None)
     }
 
     /// The list of finished tasks for a run. Only a run that `is_held` writes it.
-    pub fn finished(&self, cache: &TaskCache, is_held: bool) -> Finished {
+    pub fn finished(&self, cache: &TaskCache, is_held: bool) -> FinishedTasks {
         let path = is_held.then(|| directory(cache).join([&self.stem, names::MARKS].concat()));
-        Finished { path, unpublished: Mutex::default() }
+        FinishedTasks { journal: path.map(Journal::empty), unpublished: Mutex::default() }
     }
 
-    fn try_acquire(&self, dir: &Path) -> Result<Attempt> {
+    fn try_acquire(&self, locker: &Locker, dir: &Path) -> Result<Attempt> {
         // Under this lock, no other run can reserve between the search for overlaps and the
         // locking.
-        let _one_at_a_time = Lock::acquire(&dir.join("lock"), Sharing::Exclusive, None)?;
+        let _one_at_a_time = locker.acquire_brief(&dir.join("lock"))?;
         let file = |stem: &str, suffix: &str| dir.join([stem, suffix].concat());
         let mut stems = Vec::new();
         let listed = platform::list(dir, |name, _| {
@@ -111,7 +108,7 @@ impl Reservation {
         for stem in &stems {
             let [lock, record, finished] =
                 [names::LOCK, names::RECORD, names::MARKS].map(|suffix| file(stem, suffix));
-            if Lock::acquire_if_free(&lock, Sharing::Shared)?.is_some() {
+            if locker.acquire_if_free(&lock, Sharing::Shared)?.is_some() {
                 if prunes {
                     let _ = [finished, record, lock].iter().try_for_each(|it| disk::remove(it));
                 }
@@ -119,7 +116,7 @@ impl Reservation {
             }
             match (*stem != self.stem).then(|| self.in_common(&record)).flatten() {
                 Some(common) if common.is_empty() => {}
-                Some(common) if Finished::has_all(&finished, &common) => {
+                Some(common) if FinishedTasks::has_all(finished, &common) => {
                     tasks.extend(common);
                     shared_with = Some(lock);
                 }
@@ -134,7 +131,7 @@ impl Reservation {
             let _ = Record::plain(Kind::Plan, vec![self.hashes.clone()])
                 .write(&record, &dir.join("temp"));
         }
-        let lock = Lock::acquire(&file(&self.stem, names::LOCK), Sharing::Exclusive, None)?;
+        let lock = locker.acquire_brief(&file(&self.stem, names::LOCK))?;
         Ok(match shared_with {
             Some(other) => Attempt::Shared { lock, tasks, other },
             None => Attempt::Alone(lock),
@@ -172,13 +169,13 @@ fn directory(cache: &TaskCache) -> PathBuf {
     cache.states_dir().join("plans")
 }
 
-/// The tasks that a run has finished, as a file of their hashes beside its reservation.
-pub struct Finished {
-    path: Option<PathBuf>,
+/// The tasks that a run has finished, as a journal of their hashes beside its reservation.
+pub struct FinishedTasks {
+    journal: Option<Journal>,
     unpublished: Mutex<Vec<usize>>,
 }
 
-impl Finished {
+impl FinishedTasks {
     pub fn add(&self, task: usize) {
         lock(&self.unpublished).push(task);
     }
@@ -188,18 +185,15 @@ impl Finished {
     pub fn publish<'a>(&self, id_of: impl Fn(usize) -> &'a str) {
         // The lock is held during the write, so that no other work starts before it is done.
         let mut tasks = lock(&self.unpublished);
-        let Some(path) = self.path.as_ref().filter(|_| !tasks.is_empty()) else { return };
+        let Some(journal) = self.journal.as_ref().filter(|_| !tasks.is_empty()) else { return };
         let bytes = Vec::from_iter(tasks.drain(..).flat_map(|task| hash_of(id_of(task))));
-        let written = hooks::step("write", path)
-            .and_then(|()| platform::open_with(File::options().append(true).create(true), path))
-            .and_then(|mut file| file.write_all(&bytes));
-        if let Err(error) = written {
+        if let Err(error) = journal.append(bytes.into()) {
             tracing::debug!(%error, "other runs will wait for tasks that are finished");
         }
     }
 
-    fn has_all(path: &Path, tasks: &[IdHash]) -> bool {
-        let bytes = fs::read(path).unwrap_or_default();
+    fn has_all(path: PathBuf, tasks: &[IdHash]) -> bool {
+        let bytes = Journal::notes_at(path).concat();
         let finished: HashSet<_> = bytes.as_chunks().0.iter().collect();
         tasks.iter().all(|task| finished.contains(task))
     }

@@ -12,9 +12,10 @@ use std::thread;
 use super::builder::{AnyError, Effort};
 use super::plan::Plan;
 use super::plan_run::{PlanRun, WatchHints};
-use super::reservation::{self, Finished};
+use super::reservation::{self, FinishedTasks};
 use super::results::{Run, RunError};
 use crate::error::Result;
+use crate::parallel::Cancel;
 use crate::parallel::threads::{self, lock};
 use crate::task::{Status, upkeep};
 
@@ -50,7 +51,7 @@ struct Scheduler<'a> {
     /// included. A task that reads a saved file counts as taller than any, so that it starts at
     /// once. A task outside the plan has the height zero.
     heights: Vec<usize>,
-    finished: Finished,
+    finished: FinishedTasks,
     queue: Mutex<Queue>,
     has_news: Condvar,
 }
@@ -80,7 +81,8 @@ pub fn run(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<Run, 
 
 fn run_reserved(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<Run, RunError> {
     let cache = &plan.checked.project.cache;
-    let reservation = plan.reservation.acquire(cache, plan.cancel.as_ref(), |shared| {
+    let _heeding = plan.cancel.as_ref().map(Cancel::heed);
+    let reservation = plan.reservation.acquire(cache, |shared| {
         let is_shared = |task: &usize| shared.contains(&reservation::hash_of(plan.id(*task)));
         plan.are_up_to_date(
             &Vec::from_iter(plan.order.iter().copied().filter(is_shared)),
@@ -117,7 +119,7 @@ impl<'a> Scheduler<'a> {
         plan: &'a Plan,
         is_forced: bool,
         hints: &'a WatchHints,
-        finished: Finished,
+        finished: FinishedTasks,
     ) -> Scheduler<'a> {
         let edges = &plan.checked.edges;
         let count = plan.checked.tasks.len();

@@ -1,10 +1,11 @@
 //! Asking long work to stop.
 
+use std::cell::RefCell;
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use crate::parallel::threads::lock;
+thread_local!(static HEEDED: RefCell<Option<Cancel>> = const { RefCell::new(None) });
 
 /// A switch that stops a graph's run, or a watch, from any thread. Clones are the same switch, and
 /// it cannot be switched back.
@@ -35,7 +36,7 @@ impl Cancel {
     /// Asks every run and watch that has this switch to stop, and returns without waiting for them.
     pub fn cancel(&self) {
         self.0.is_on.store(true, SeqCst);
-        lock(&self.0.wakers).iter().filter_map(Weak::upgrade).for_each(|wake| wake());
+        self.wakers().iter().filter_map(Weak::upgrade).for_each(|wake| wake());
     }
 
     /// Whether [`cancel`](Cancel::cancel) has been called.
@@ -43,11 +44,32 @@ impl Cancel {
         self.0.is_on.load(SeqCst)
     }
 
+    /// Has this switch end each wait for a lock on this thread, and on those that restamp starts
+    /// from it, until the result is dropped. So it also reaches a `Store` and a tracker in the work.
+    pub(crate) fn heed(&self) -> impl Drop + use<> {
+        struct Restore(Option<Cancel>);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                HEEDED.set(self.0.take());
+            }
+        }
+        Restore(HEEDED.replace(Some(self.clone())))
+    }
+
+    /// The switch that this thread heeds.
+    pub(crate) fn heeded() -> Option<Cancel> {
+        HEEDED.with_borrow(Clone::clone)
+    }
+
+    fn wakers(&self) -> MutexGuard<'_, Vec<Weak<Waker>>> {
+        self.0.wakers.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// Registers `waker` to be called by a later `cancel`, unless it has been dropped by then.
     /// Check `is_cancelled` after this call, or a cancel just before it would be missed.
     #[cfg(feature = "watch")]
     pub(crate) fn wake(&self, waker: &Arc<Waker>) {
-        let mut wakers = lock(&self.0.wakers);
+        let mut wakers = self.wakers();
         wakers.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&Arc::downgrade(waker)));
         wakers.push(Arc::downgrade(waker));
     }

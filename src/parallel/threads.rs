@@ -10,6 +10,7 @@ use std::sync::{
 };
 use std::thread::{self, Scope, ScopedJoinHandle};
 
+use super::cancel::Cancel;
 use crate::platform::{Identity, hooks};
 
 thread_local! {
@@ -35,15 +36,17 @@ pub fn workers_for(amount: usize, per_thread: usize) -> usize {
     }
 }
 
-/// Starts a thread that inherits this one's [`HELD_LOCKS`] and test hooks. Returns `None` if the
-/// system cannot start another thread.
+/// Starts a thread that inherits this one's [`HELD_LOCKS`], heeded cancel and test hooks. Returns
+/// `None` if the system cannot start another thread.
 pub fn spawn<'scope, T: Send + 'scope>(
     scope: &'scope Scope<'scope, '_>,
     work: impl FnOnce() -> T + Send + 'scope,
 ) -> Option<ScopedJoinHandle<'scope, T>> {
     let held = HELD_LOCKS.with_borrow(Vec::clone);
+    let cancel = Cancel::heeded();
     let work = hooks::inherit(move || {
         HELD_LOCKS.set(held);
+        let _heeding = cancel.as_ref().map(Cancel::heed);
         work()
     });
     let builder = thread::Builder::new().name("restamp".into()).stack_size(STACK_BYTES);

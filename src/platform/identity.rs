@@ -13,6 +13,20 @@ use super::retry::retry;
 /// deleted and created again. Otherwise two processes could each lock a file of that name.
 pub const CAN_REMOVE_LOCKS: bool = cfg!(unix);
 
+/// Whether this error from locking a file means that its file system has no locks.
+pub fn means_no_locks(error: &io::Error) -> bool {
+    #[cfg(unix)]
+    let codes = {
+        use rustix::io::Errno;
+        [Errno::NOSYS, Errno::OPNOTSUPP, Errno::NOTSUP, Errno::NOLCK].map(Errno::raw_os_error)
+    };
+    // These are `ERROR_INVALID_FUNCTION` and `ERROR_NOT_SUPPORTED`.
+    #[cfg(not(unix))]
+    let codes = [1, 50];
+    error.kind() == io::ErrorKind::Unsupported
+        || error.raw_os_error().is_some_and(|code| codes.contains(&code))
+}
+
 /// Equal for two paths that name one file, for as long as that file exists.
 ///
 /// It holds no handle open, so a run can keep one for each of its files.

@@ -22,7 +22,7 @@ mod write;
 
 pub use boot::{boot_id, boot_time, mount_id};
 pub use buffer::Buffer;
-pub use identity::{CAN_REMOVE_LOCKS, Identity, ignores_case, is_at};
+pub use identity::{CAN_REMOVE_LOCKS, Identity, ignores_case, is_at, means_no_locks};
 pub use paths::{
     MAX_HOPS, as_bytes, as_path, canonical, canonical_so_far, is_absolute, is_plain, join,
     representable, slash_bytes, without_verbatim,

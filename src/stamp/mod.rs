@@ -8,7 +8,6 @@
 //! stamps for work that asks about a few files at a time. `listing` and `walk` read directories, and
 //! [`FileInfo`] is a stamp as a public value.
 
-mod byte_list;
 mod epoch;
 mod file_info;
 mod file_stamp;
@@ -20,7 +19,7 @@ mod table;
 mod trust;
 pub mod walk;
 
-pub use byte_list::{ByteList, ByteListBuilder};
+pub use crate::value::{ByteList, ByteListBuilder};
 pub use epoch::Epoch;
 pub use file_info::FileInfo;
 pub use file_stamp::{Change, DirtyReason, Stamp};

@@ -109,11 +109,11 @@ impl CacheDir {
     /// Fails with [`ErrorKind::LockTimeout`](crate::ErrorKind::LockTimeout) after waiting this
     /// long for a lock. By default there is no limit.
     ///
-    /// Stores that a transaction committed share one file. A store waits at least 10 s for its turn
-    /// to write that file, whatever the timeout, since each turn is brief.
+    /// Some files have many writers, such as the one that holds the last runs of all tasks. A writer
+    /// waits at least 10 s for its turn at such a file, whatever the timeout, since each is brief.
     #[must_use]
     pub fn lock_timeout(mut self, timeout: Duration) -> CacheDir {
-        Arc::make_mut(&mut self.settings).lock_timeout = Some(timeout);
+        Arc::make_mut(&mut self.settings).locker.timeout = Some(timeout);
         self
     }
 

@@ -11,8 +11,8 @@ use serde::Serialize;
 
 use super::disk::address::Address;
 use super::disk::{self, Miss};
-use super::journal::{Journal, JournalPosition};
 use super::lock::{Access, LockSet, Sharing};
+use super::log::{Journal, JournalPosition};
 use super::record::marks::{self, Mark};
 use super::record::{Kind, MarkId, Record};
 use super::settings::Settings;
@@ -229,7 +229,9 @@ impl<'a> LockedRecord<'a> {
 
     /// Opens the store's journal, and gives the notes in it that come after `accounted_for`.
     pub fn open_journal(&self, accounted_for: JournalPosition) -> (Journal, Vec<Bytes>) {
-        Journal::open(self.address.journal(), self.locks.check_writable().err(), accounted_for)
+        let (mut journal, notes) = Journal::open(self.address.journal(), accounted_for);
+        journal.refusal = self.locks.check_writable().err();
+        (journal, notes)
     }
 
     /// Removes a journal that the record accounts for, unless a rollback could still need it.

@@ -4,7 +4,7 @@
 //! [`LockedRecord`], through which it reads the last record, marks its work as in flight and
 //! commits a new record: start there. The folders are what that is built from. `disk` names, reads
 //! and writes files, `lock` keeps other threads and processes out, `record` frames the bytes, and
-//! `transaction` commits several records at once. `journal` takes notes during the work, and
+//! `transaction` commits several records at once. `log` appends to a file, and
 //! `clear` empties a directory of stores.
 
 mod cache_dir;
@@ -12,9 +12,9 @@ mod cache_store;
 mod clear;
 pub mod disk;
 mod executable;
-mod journal;
 pub mod lock;
 mod locked_record;
+pub mod log;
 pub mod record;
 mod settings;
 mod transaction;
@@ -24,10 +24,9 @@ pub use cache_store::CacheStore;
 
 pub use disk::{Miss, names, tags};
 pub use executable::executable_hash;
-pub use journal::{Journal, JournalPosition};
 pub use lock::Access;
 pub use locked_record::LockedRecord;
+pub use log::{Journal, JournalPosition};
 pub use record::Kind;
-
 pub use settings::Root;
 pub use transaction::Need;

@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use super::disk;
+use super::lock::locker::Locker;
 use crate::error::{IoContext, Result};
 use crate::parallel::OnProgress;
 use crate::platform;
@@ -15,7 +15,7 @@ pub struct Settings {
     pub root: Option<Root>,
     /// A digest of the user's versions, or zeros.
     pub version: [u8; 32],
-    pub lock_timeout: Option<Duration>,
+    pub locker: Locker,
     pub on_progress: Option<OnProgress>,
     pub is_durable: bool,
     /// For a task's private cache, which may be deleted whole: the cache whose trash it uses.

@@ -4,7 +4,9 @@
 //! at `encode`, which writes it with the tags in `format`; `decode` reads it back. A key is encoded
 //! with the names of its types and then hashed. [`Digest`] is the public form of a hash, `pieces`
 //! lets several cores compute one hash, and `path_bytes` serialises paths that are not Unicode.
+//! A [`ByteList`] is many byte strings in their stored form.
 
+mod byte_list;
 mod decode;
 mod digest;
 mod encode;
@@ -14,6 +16,7 @@ pub mod pieces;
 
 use serde::{Serialize, de::DeserializeOwned};
 
+pub use byte_list::{ByteList, ByteListBuilder};
 use decode::Decoder;
 pub use digest::Digest;
 use encode::{Encoder, Purpose};

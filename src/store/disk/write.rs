@@ -49,12 +49,20 @@ fn replace_after<'a>(
 /// nothing is ever written through a symlink.
 pub fn create(path: &Path) -> io::Result<File> {
     hooks::step("create", path)?;
-    match File::create_new(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => create_parent(path)?,
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => platform::remove_file(path)?,
-        created => return created,
-    }
-    File::create_new(path)
+    with_parent(path, || match File::create_new(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            platform::remove_file(path).and_then(|()| File::create_new(path))
+        }
+        created => created,
+    })
+}
+
+/// Calls `make`, which makes `path`. If the parent is missing, this creates it and tries again.
+pub fn with_parent<T>(path: &Path, make: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    make().or_else(|error| match error.kind() {
+        io::ErrorKind::NotFound => create_parent(path).and_then(|()| make()),
+        _ => Err(error),
+    })
 }
 
 pub fn create_parent(path: &Path) -> io::Result<()> {
@@ -86,6 +94,11 @@ pub fn remove_all(path: &Path) -> Result<()> {
     }
     unless_absent(hooks::step("remove", path).and_then(|()| platform::remove_dir_all(path)))
         .cannot("remove", path)
+}
+
+/// As [`remove_all`], for something that does no harm if it stays. Says whether it is gone.
+pub fn tidy(path: &Path) -> bool {
+    remove_all(path).inspect_err(|error| tracing::debug!(%error, "a needless file stays")).is_ok()
 }
 
 /// Whether something may be at `path`. If the system refuses to say, the answer is yes.

@@ -3,18 +3,16 @@
 use std::fs::{File, TryLockError};
 use std::io;
 use std::marker::PhantomData;
-use std::path::Path;
-use std::time::{Duration, Instant};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
-use crate::error::{Error, ErrorKind, IoContext, Result};
-use crate::parallel::threads::HELD_LOCKS;
+use crate::error::{Error, IoContext, Result};
+use crate::parallel::threads::{HELD_LOCKS, lock};
 use crate::platform::{self, Identity, hooks};
 use crate::store::disk;
 
-const MAX_POLL: Duration = Duration::from_millis(20);
-/// How often to look for a lock file before giving up. A second attempt is needed only when a
-/// `clear` has just deleted the file.
-const MAX_ATTEMPTS: usize = 1000;
+/// The locks that this process holds on file systems that have none.
+static IN_PROCESS: Mutex<Vec<(Identity, Sharing)>> = Mutex::new(Vec::new());
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sharing {
@@ -25,143 +23,144 @@ pub enum Sharing {
 pub struct Lock {
     file: File,
     id: Identity,
+    _in_process: Option<InProcessLock>,
+    /// The file's path, if it is removed with the lock.
+    transient: Option<PathBuf>,
     /// The lock is listed in this thread's `HELD_LOCKS`, so this thread must be the one to drop it.
     _not_send: PhantomData<*const ()>,
 }
 
 impl Lock {
-    /// Waits for the lock at `path`, which is created if need be.
-    pub fn acquire(path: &Path, sharing: Sharing, timeout: Option<Duration>) -> Result<Lock> {
-        for _ in 0..MAX_ATTEMPTS {
-            if let Some(lock) = Lock::acquire_existing(path, sharing, timeout)? {
-                return Ok(lock);
-            }
-            create(path)?;
-        }
-        Err(never_there(path))
+    /// Has this exclusive lock remove its file, which is at `path`. Each task and each key has a
+    /// lock of its own, so those files would pile up if they stayed.
+    pub fn transient(mut self, path: &Path) -> Lock {
+        self.transient = platform::CAN_REMOVE_LOCKS.then(|| path.to_owned());
+        self
     }
-
-    /// Acquires the lock at `path` only if its file exists and nobody holds it.
-    pub fn acquire_if_free(path: &Path, sharing: Sharing) -> Result<Option<Lock>> {
-        let Some(file) = open(path).cannot("open the lock", path)? else { return Ok(None) };
-        if try_lock(&file, path, sharing)? { Lock::held(file, path) } else { Ok(None) }
-    }
-
-    /// Registers a file that has just been locked. Returns `None` if a `clear` has deleted the file
-    /// meanwhile, since a lock on a deleted file keeps nobody out.
-    fn held(file: File, path: &Path) -> Result<Option<Lock>> {
-        let Some(id) = Identity::of_open(&file, path).cannot("lock", path)? else {
-            return Ok(None);
-        };
-        HELD_LOCKS.with_borrow_mut(|held| held.push(id.clone()));
-        Ok(Some(Lock { file, id, _not_send: PhantomData }))
-    }
-
-    /// Waits for the lock at `path`, or returns `None` if there is no lock file.
-    pub(super) fn acquire_existing(
-        path: &Path,
-        sharing: Sharing,
-        timeout: Option<Duration>,
-    ) -> Result<Option<Lock>> {
-        for _ in 0..MAX_ATTEMPTS {
-            let Some(file) = open(path).cannot("open the lock", path)? else { return Ok(None) };
-            if !try_lock(&file, path, sharing)? {
-                wait(&file, path, sharing, timeout)?;
-                // During the wait the cache may have been renamed, and another created at its path.
-                if !platform::is_at(&file, path).cannot("lock", path)? {
-                    continue;
-                }
-            }
-            if let Some(lock) = Lock::held(file, path)? {
-                return Ok(Some(lock));
-            }
-        }
-        Err(never_there(path))
-    }
-}
-
-fn never_there(path: &Path) -> Error {
-    let cause = "it is a symlink that leads nowhere, or something keeps removing it";
-    Error::at(ErrorKind::Io, "lock", path, cause)
 }
 
 impl Drop for Lock {
     fn drop(&mut self) {
+        self.transient.iter().for_each(|path| drop(std::fs::remove_file(path)));
         // Closing the file would not release the lock while a child process, forked by another
         // thread, still has a copy of the descriptor.
         let _ = self.file.unlock();
-        HELD_LOCKS.with_borrow_mut(|held| {
-            if let Some(index) = held.iter().rposition(|id| *id == self.id) {
-                held.remove(index);
+        HELD_LOCKS.with_borrow_mut(|held| remove_one(held, &self.id));
+    }
+}
+
+struct InProcessLock((Identity, Sharing));
+
+impl Drop for InProcessLock {
+    fn drop(&mut self) {
+        remove_one(&mut lock(&IN_PROCESS), &self.0);
+    }
+}
+
+fn remove_one<T: PartialEq>(list: &mut Vec<T>, item: &T) {
+    if let Some(index) = list.iter().rposition(|other| other == item) {
+        list.remove(index);
+    }
+}
+
+/// A lock's file, from when it is opened until it is locked.
+pub(super) struct LockFile<'a> {
+    pub path: &'a Path,
+    sharing: Sharing,
+    file: File,
+    /// The error by which the file system said that it has no locks.
+    pub unsupported: Option<io::Error>,
+    in_process: Option<InProcessLock>,
+}
+
+impl LockFile<'_> {
+    pub fn open(path: &Path, sharing: Sharing) -> Result<Option<LockFile<'_>>> {
+        // NFS grants an exclusive lock only on a file that is open for writing. Other file systems
+        // do not care, so a read-only lock file is opened for reading.
+        let opened = match platform::open_with(File::options().read(true).write(true), path) {
+            Err(error) if !platform::is_absent(&error) => platform::open_to_read(path),
+            opened => opened,
+        };
+        match opened {
+            Ok(file) => {
+                Ok(Some(LockFile { path, sharing, file, unsupported: None, in_process: None }))
             }
-        });
+            Err(error) if platform::is_absent(&error) => Ok(None),
+            Err(error) => Err(Error::io("open the lock", path, error)),
+        }
     }
-}
 
-fn open(path: &Path) -> io::Result<Option<File>> {
-    // NFS grants an exclusive lock only on a file that is open for writing. Other file systems do
-    // not care, so a read-only lock file is opened for reading.
-    let opened =
-        platform::open_with(File::options().read(true).write(true), path).or_else(|error| {
-            if platform::is_absent(&error) { Err(error) } else { platform::open_to_read(path) }
-        });
-    match opened {
-        Err(error) if platform::is_absent(&error) => Ok(None),
-        opened => opened.map(Some),
-    }
-}
-
-fn create(path: &Path) -> Result<()> {
-    let create = || {
-        hooks::step("create", path)?;
+    pub fn create(path: &Path) -> Result<()> {
         // `create_new` never follows a symlink, so one at this path cannot make a file appear
         // elsewhere.
-        match File::create_new(path) {
-            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-            _ => Ok(()),
+        let create = || hooks::step("create", path).and_then(|()| File::create_new(path));
+        match disk::with_parent(path, create) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists && disk::exists(path) => {
+                Ok(())
+            }
+            created => created.map(drop).cannot("create", path),
         }
-    };
-    let created = create().or_else(|error| match error.kind() {
-        io::ErrorKind::NotFound => disk::create_parent(path).and_then(|()| create()),
-        _ => Err(error),
-    });
-    created.cannot("create", path)
-}
-
-fn try_lock(file: &File, path: &Path, sharing: Sharing) -> Result<bool> {
-    hooks::step("lock", path).cannot("lock", path)?;
-    match if sharing == Sharing::Shared { file.try_lock_shared() } else { file.try_lock() } {
-        Ok(()) => Ok(true),
-        Err(TryLockError::WouldBlock) => Ok(false),
-        Err(TryLockError::Error(error)) => Err(Error::io("lock", path, error)),
     }
-}
 
-fn wait(file: &File, path: &Path, sharing: Sharing, timeout: Option<Duration>) -> Result<()> {
-    let id = Identity::of_open(file, path).cannot("lock", path)?;
-    if id.is_some_and(|id| HELD_LOCKS.with_borrow(|held| held.contains(&id))) {
-        let cause = "this thread is already inside it. Give each tracker a store of its own, open a \
-                     transaction outside the trackers, and inside it use only the handle that it gives";
-        return Err(Error::at(ErrorKind::Misuse, "lock", path, cause));
+    /// Locks the file if nobody holds it, and says whether it did.
+    pub fn try_lock(&mut self) -> Result<bool> {
+        let stepped = hooks::step("lock", self.path).map_err(TryLockError::Error);
+        match stepped.and_then(|()| match self.sharing {
+            Sharing::Shared => self.file.try_lock_shared(),
+            Sharing::Exclusive => self.file.try_lock(),
+        }) {
+            Ok(()) => Ok(true),
+            Err(TryLockError::WouldBlock) => Ok(false),
+            Err(TryLockError::Error(error)) if platform::means_no_locks(&error) => {
+                self.unsupported = Some(error);
+                self.try_lock_in_process()
+            }
+            Err(TryLockError::Error(error)) => Err(Error::io("lock", self.path, error)),
+        }
     }
-    tracing::info!(path = %path.display(), "waiting for a lock that another thread or process holds");
-    let Some(timeout) = timeout else {
+
+    fn try_lock_in_process(&mut self) -> Result<bool> {
+        // A file that has been deleted has no holder, and `into_lock` turns it down.
+        let Some(id) = self.identity()? else { return Ok(true) };
+        let mut held = lock(&IN_PROCESS);
+        let mut holders = held.iter().filter(|(other, _)| *other == id);
+        let is_free = holders.all(|(_, theirs)| [*theirs, self.sharing] == [Sharing::Shared; 2]);
+        if is_free {
+            held.push((id.clone(), self.sharing));
+            self.in_process = Some(InProcessLock((id, self.sharing)));
+        }
+        Ok(is_free)
+    }
+
+    /// Waits for the lock without a limit.
+    pub fn lock(&self) -> Result<()> {
+        let LockFile { file, sharing, .. } = self;
         loop {
-            match if sharing == Sharing::Shared { file.lock_shared() } else { file.lock() } {
+            match if *sharing == Sharing::Shared { file.lock_shared() } else { file.lock() } {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                locked => return locked.cannot("lock", path),
+                locked => return locked.cannot("lock", self.path),
             }
         }
-    };
-    let start = Instant::now();
-    let mut pause = Duration::from_micros(200);
-    while let Some(left) = timeout.checked_sub(start.elapsed()) {
-        std::thread::sleep(pause.min(left));
-        if try_lock(file, path, sharing)? {
-            return Ok(());
-        }
-        pause = MAX_POLL.min(pause * 2);
     }
-    let cause = format_args!("another thread or process still held it after {timeout:?}");
-    Err(Error::at(ErrorKind::LockTimeout, "lock", path, cause))
+
+    pub fn is_held_by_this_thread(&self) -> Result<bool> {
+        Ok(self.identity()?.is_some_and(|id| HELD_LOCKS.with_borrow(|held| held.contains(&id))))
+    }
+
+    fn identity(&self) -> Result<Option<Identity>> {
+        Identity::of_open(&self.file, self.path).cannot("lock", self.path)
+    }
+
+    /// Registers a file that has just been locked. Gives `None` if it has been deleted meanwhile,
+    /// since a lock on a deleted file keeps nobody out.
+    pub fn into_lock(self, has_waited: bool) -> Result<Option<Lock>> {
+        // During a wait the cache may have been renamed, and another created at its path.
+        if has_waited && !platform::is_at(&self.file, self.path).cannot("lock", self.path)? {
+            return Ok(None);
+        }
+        let Some(id) = self.identity()? else { return Ok(None) };
+        HELD_LOCKS.with_borrow_mut(|held| held.push(id.clone()));
+        let LockFile { file, in_process: _in_process, .. } = self;
+        Ok(Some(Lock { file, id, _in_process, transient: None, _not_send: PhantomData }))
+    }
 }

@@ -1,16 +1,13 @@
 //! Writing the files that all the stores of a folder share: its group and its tags.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
-use super::{Lock, Sharing};
+use super::Lock;
 use crate::error::{IoContext, Result};
 use crate::platform;
 use crate::store::disk::address::Folder;
 use crate::store::disk::{self, names, tags};
 use crate::store::settings::Settings;
-
-const MIN_WAIT: Duration = Duration::from_secs(10);
 
 /// The temporary file through which shared files are replaced. Only the holder of [`lock`] uses it.
 pub fn temp(folder: &Folder) -> PathBuf {
@@ -20,10 +17,7 @@ pub fn temp(folder: &Folder) -> PathBuf {
 /// Locks the folder's shared files. The holder must acquire no other lock before it releases this
 /// one, which is why waiting for it is always brief and cannot deadlock.
 pub fn lock(folder: &Folder, settings: &Settings) -> Result<Lock> {
-    // A short `lock_timeout` is meant for a busy store. It should not fail finished work merely
-    // because another store is committing at the same moment.
-    let timeout = settings.lock_timeout.map(|timeout| timeout.max(MIN_WAIT));
-    Lock::acquire(&folder.file("folder", names::LOCK), Sharing::Exclusive, timeout)
+    settings.locker.acquire_brief(&folder.file("folder", names::LOCK))
 }
 
 /// Tags a new cache directory. The project's root, or a directory that holds a user's files, is not

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use super::{Lock, Sharing, folder_write};
-use crate::error::{Error, ErrorKind, Result};
+use super::{Lock, Sharing, folder_write, unless_unwritable};
+use crate::error::{Error, Result};
 use crate::store::disk::address::Folder;
 use crate::store::disk::names;
 use crate::store::settings::Settings;
@@ -17,7 +17,7 @@ pub enum Access {
 
 /// The locks of one operation, outermost first.
 ///
-/// If a lock file cannot be created or locked, as in a read-only cache, the operation goes on
+/// If a lock file cannot be created, as in a read-only cache, the operation goes on
 /// without that lock. Reading is still safe, because records are replaced atomically. Writing is
 /// not, so every writer must call [`LockSet::check_writable`] first.
 pub struct LockSet<'a> {
@@ -53,16 +53,15 @@ impl<'a> LockSet<'a> {
         sharing: Sharing,
         before_creating: impl FnOnce(),
     ) -> Result<()> {
-        let timeout = self.settings.lock_timeout;
-        let mut lock = Lock::acquire_existing(path, sharing, timeout);
+        let locker = &self.settings.locker;
+        let mut lock = locker.acquire_existing(path, sharing);
         if self.access == Access::Write && self.refusal.is_none() && matches!(lock, Ok(None)) {
             before_creating();
-            lock = Lock::acquire(path, sharing, timeout).map(Some);
+            lock = locker.acquire(path, sharing).map(Some);
         }
-        match lock {
+        match unless_unwritable(lock)? {
             Ok(lock) => self.held.extend(lock),
-            Err(error) if error.kind() == ErrorKind::Io => drop(self.refusal.get_or_insert(error)),
-            Err(error) => return Err(error),
+            Err(refusal) => _ = self.refusal.get_or_insert(refusal),
         }
         Ok(())
     }

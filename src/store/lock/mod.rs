@@ -1,15 +1,19 @@
-//! Keeping other threads and processes out of a store.
+//! Keeping other threads and processes apart.
 //!
-//! Start at `file_lock`: a [`Lock`] is one advisory lock on one file. A `LockSet` holds all the
-//! locks of one operation. They are always acquired from the outermost folder inwards, with the
-//! store's own lock last, so two operations cannot wait for each other's folders. A tracker shares
-//! its folders' locks, while a transaction or a `clear` holds one exclusively. `folder_write` has
-//! the brief lock around the files that a folder's stores share.
+//! Start at `locker`: every [`Lock`] comes from a [`Locker`], which decides who waits and for how
+//! long. `file_lock` has the system calls.
+//!
+//! A `LockSet` holds all the locks of one operation on stores. They are always acquired from the
+//! outermost folder inwards, with the store's own lock last, so two operations cannot wait for each
+//! other's folders. A tracker shares its folders' locks, while a transaction or a `clear` holds one
+//! exclusively. `folder_write` has the brief lock around the files that a folder's stores share.
 
 mod file_lock;
 pub(super) mod folder_write;
 mod lock_set;
+pub(super) mod locker;
 
 pub use file_lock::{Lock, Sharing};
 pub use lock_set::Access;
 pub(super) use lock_set::{LockSet, folder_lock};
+pub use locker::{Locker, unless_unwritable};

@@ -3,18 +3,15 @@
 use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{fmt, io, thread};
 
 use super::retention::Retention;
-use crate::error::{Error, ErrorKind, Result};
-use crate::parallel::Cancel;
-use crate::store::lock::{Lock, Sharing};
+use crate::error::Result;
+use crate::store::lock::{Lock, Locker, Sharing, unless_unwritable};
 use crate::store::{CacheDir, disk, names};
 use crate::task::report::Event;
-use crate::task::storage::{DiskStore, States, Store, TaskFiles, TransientLock};
-
-const CANCEL_POLL: Duration = Duration::from_millis(50);
+use crate::task::storage::{DiskStore, States, Store, TaskFiles};
 
 /// Where a task's results are kept.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -75,8 +72,8 @@ impl TaskCache {
         let states_dir = path.join(["tasks", names::DATA].concat());
         TaskCache(Arc::new(Options {
             dir: dir.clone(),
-            states: Arc::new(States::new(states_dir, dir.settings().lock_timeout)),
-            store: DiskStore::new(&path),
+            states: Arc::new(States::new(states_dir, &dir.settings().locker)),
+            store: DiskStore::new(&path).with_locker(&dir.settings().locker),
             path,
             store_parent: None,
             level: CacheLevel::default(),
@@ -99,7 +96,7 @@ impl TaskCache {
     pub fn store_in(self, dir: impl AsRef<Path>) -> TaskCache {
         self.with(|options| {
             let dir = options.dir.root().given.join(dir);
-            options.store = DiskStore::new(&dir);
+            options.store = DiskStore::new(&dir).with_locker(&options.dir.settings().locker);
             options.store_parent = Some(dir);
         })
     }
@@ -126,7 +123,7 @@ impl TaskCache {
     /// Whether a task that would hit is run from scratch, and compared with its cached result. Off
     /// by default. This is how you find an input that is not in a task's key.
     ///
-    /// A difference is an error of the kind [`Mismatch`](ErrorKind::Mismatch), which names the
+    /// A difference is an error of the kind [`Mismatch`](crate::ErrorKind::Mismatch), which names the
     /// value or the outputs that differ. The cached result stays in the store, and the new outputs
     /// stay in place for you to look at. A task that passes has
     /// [`Reason::Verifying`](crate::task::Reason). Tasks with
@@ -196,71 +193,33 @@ impl TaskCache {
         }
     }
 
-    /// Waits for the lock at `path`, for as long as the cache's time-out allows.
-    pub(crate) fn lock(&self, path: &Path, sharing: Sharing) -> Result<Lock> {
-        Lock::acquire(path, sharing, self.dir().settings().lock_timeout)
+    pub(crate) fn locker(&self) -> &Locker {
+        &self.dir().settings().locker
     }
 
-    /// As `lock`, for a caller that can go on without the lock. The inner error means that the
-    /// cache cannot be written. The outer one, such as a time-out, must fail the task.
+    /// Waits for the lock at `path`. The inner error means that the cache cannot be written.
     pub(crate) fn lock_if_writable(&self, path: &Path, sharing: Sharing) -> Result<Result<Lock>> {
-        match self.lock(path, sharing) {
-            Err(error) if error.kind() != ErrorKind::Io => Err(error),
-            lock => Ok(lock),
-        }
+        unless_unwritable(self.locker().acquire(path, sharing))
     }
 
     /// Waits for the lock under which a task's outputs and state change. See `lock_if_writable`.
-    pub(crate) fn lock_task(
-        &self,
-        files: &TaskFiles,
-        cancel: Option<&Cancel>,
-    ) -> Result<Result<TransientLock>> {
+    pub(crate) fn lock_task(&self, files: &TaskFiles) -> Result<Result<Lock>> {
         self.create();
-        self.lock_after_other_run(&files.lock_path(), cancel)
+        self.lock_after_other_run(&files.lock_path())
     }
 
     /// As `lock_if_writable`, for a lock that another run holds for as long as its work takes. So a
-    /// wait is announced, and a cancel ends it with an error.
-    pub(crate) fn lock_after_other_run(
-        &self,
-        path: &Path,
-        cancel: Option<&Cancel>,
-    ) -> Result<Result<TransientLock>> {
-        let mut lock = Lock::acquire(path, Sharing::Exclusive, Some(Duration::ZERO)).map(Some);
-        if lock.as_ref().is_err_and(|error| error.kind() == ErrorKind::LockTimeout) {
+    /// wait is announced.
+    pub(crate) fn lock_after_other_run(&self, path: &Path) -> Result<Result<Lock>> {
+        let lock = self.locker().acquire_if_free(path, Sharing::Exclusive).transpose();
+        if let Some(text) = self.locker().take_warning() {
+            self.emit(&Event::Warning { id: None, text });
+        }
+        let lock = lock.unwrap_or_else(|| {
             self.emit(&Event::Waiting {});
-            lock = self.wait_for(path, Sharing::Exclusive, Instant::now(), cancel);
-        }
-        match lock {
-            Ok(Some(lock)) => Ok(Ok(TransientLock::new(path.to_owned(), lock))),
-            Ok(None) => {
-                let cause = io::Error::new(io::ErrorKind::Interrupted, "the run was cancelled");
-                Err(Error::io("lock", path, cause))
-            }
-            Err(error) if error.kind() == ErrorKind::Io => Ok(Err(error)),
-            Err(error) => Err(error),
-        }
-    }
-
-    /// Waits for a lock until the cache's time-out, counted from `start`. A cancel gives `None`.
-    pub(crate) fn wait_for(
-        &self,
-        path: &Path,
-        sharing: Sharing,
-        start: Instant,
-        cancel: Option<&Cancel>,
-    ) -> Result<Option<Lock>> {
-        let limit = self.dir().settings().lock_timeout;
-        while !cancel.is_some_and(Cancel::is_cancelled) {
-            let left = limit.map(|limit| limit.saturating_sub(start.elapsed()));
-            let pause = [left, cancel.map(|_| CANCEL_POLL)].into_iter().flatten().min();
-            match Lock::acquire(path, sharing, pause) {
-                Err(error) if error.kind() == ErrorKind::LockTimeout && pause != left => {}
-                lock => return lock.map(Some),
-            }
-        }
-        Ok(None)
+            self.locker().acquire(path, Sharing::Exclusive)
+        });
+        unless_unwritable(lock.map(|lock| lock.transient(path)))
     }
 
     pub(crate) fn store(&self) -> &DiskStore {

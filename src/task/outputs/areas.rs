@@ -16,14 +16,14 @@ use crate::stamp::{ByteList, Scanner, Snapshot, Stamp, Style, Table};
 use crate::task::define::{CheckedTask, Project};
 use crate::task::paths;
 use crate::task::snapshots::FlatSnapshot;
-use crate::task::storage::Journal;
+use crate::task::storage::TaskJournal;
 
 /// A task's areas during one run of its work. It borrows nothing, since the work's `TrackedFs` has it.
 pub struct Areas {
     project: Project,
     pub task: CheckedTask<'static>,
     rules: OutputRules,
-    journal: Journal,
+    journal: TaskJournal,
     /// The stats of the foreign files and directories, from before the work started.
     foreign: Table,
     /// The files and directories that could not be examined, so that what they hold is unknown.
@@ -43,7 +43,7 @@ impl Areas {
         owner: Owner,
         kept: &ByteList,
         inputs: &Snapshot,
-        journal: Journal,
+        journal: TaskJournal,
     ) -> Result<Areas> {
         let Owner { project, task, .. } = owner;
         let all = stat_scanner(project).scan(&task.areas, None)?.snapshot;

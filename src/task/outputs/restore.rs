@@ -12,7 +12,7 @@ use crate::task::paths;
 use crate::task::snapshots::{self, FlatSnapshot};
 use crate::task::storage::blobs::{self, CopyError};
 use crate::task::storage::entry::{self, Content, OutputNode};
-use crate::task::storage::{Entry, Journal};
+use crate::task::storage::{Entry, TaskJournal};
 
 pub enum RestoreError {
     /// The entry cannot be used, so the work must run.
@@ -33,7 +33,7 @@ pub fn restore(
     owner: Owner,
     earlier: &EarlierOutputs,
     inputs: &Snapshot,
-    mut journal: Journal,
+    mut journal: TaskJournal,
     entry: &Entry,
     top_paths: &ByteList,
 ) -> Result<Snapshot, RestoreError> {

@@ -16,10 +16,11 @@ use super::{store, verify};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel::threads;
 use crate::stamp::Snapshot;
+use crate::store::lock::Lock;
 use crate::task::outputs::{self, OutputsOnDisk};
 use crate::task::paths;
 use crate::task::report::{Event, Reason, Status};
-use crate::task::storage::{Ending, StateHeader, TaskState, TransientLock, entry};
+use crate::task::storage::{Ending, StateHeader, TaskState, entry};
 use crate::value::{self, Digest};
 
 /// Runs `work`, and stores its result if that is sound.
@@ -28,7 +29,7 @@ use crate::value::{self, Digest};
 pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     run: &TaskRun,
     check: Check,
-    lock: &Result<TransientLock>,
+    lock: &Result<Lock>,
     work: impl FnOnce(&Context) -> Result<T, E>,
 ) -> Result<TaskResult<T>, E> {
     let owner = run.owner();
@@ -142,7 +143,7 @@ fn save_failure(
     check: &Check,
     mut state: TaskState,
     left: Snapshot,
-    lock: &Result<TransientLock>,
+    lock: &Result<Lock>,
 ) {
     outputs::back_up_if_input_is_gone(run.owner(), &check.inputs, &left);
     state.outputs = left;

@@ -7,15 +7,12 @@ use super::task_run::{TaskResult, TaskRun};
 use super::up_to_date::Check;
 use super::{sharing, store};
 use crate::error::{Error, ErrorKind, Result};
-use crate::parallel::Cancel;
 use crate::stamp::{ByteList, Snapshot};
-use crate::store::lock::Sharing;
+use crate::store::lock::{Lock, Sharing};
 use crate::task::define::{CheckedTask, TaskCache};
 use crate::task::outputs::{self, Owner, RestoreError};
 use crate::task::report::{Reason, Status};
-use crate::task::storage::{
-    Ending, Entry, Hash, ReadLists, StateHeader, TaskState, TransientLock, entry,
-};
+use crate::task::storage::{Ending, Entry, Hash, ReadLists, StateHeader, TaskState, entry};
 use crate::tracked_fs::reads::{Trace, View};
 use crate::value;
 
@@ -184,13 +181,9 @@ pub fn state_after_restore(
 /// hit.
 ///
 /// There is none if the store is private, unwritable or not to be used.
-pub fn lock_key(
-    cache: &TaskCache,
-    check: &Check,
-    cancel: Option<&Cancel>,
-) -> Result<Option<TransientLock>> {
+pub fn lock_key(cache: &TaskCache, check: &Check) -> Result<Option<Lock>> {
     if !cache.shares_store() || !check.may_use_store() {
         return Ok(None);
     }
-    Ok(cache.lock_after_other_run(&cache.store().key_lock_path(&check.key), cancel)?.ok())
+    Ok(cache.lock_after_other_run(&cache.store().key_lock_path(&check.key))?.ok())
 }

@@ -187,7 +187,7 @@ where
     {
         return Err(refusal.into());
     }
-    let lock = cache.lock_task(&check.files, run.graph.cancel())?;
+    let lock = cache.lock_task(&check.files)?;
 
     // Another thread or process may have run the task while this one waited for the lock.
     if check.is_outdated(run) {
@@ -199,7 +199,7 @@ where
     }
 
     // The rules depend on symlinks, which may have changed during either wait.
-    let _key_lock = lookup::lock_key(cache, &check, run.graph.cancel())?;
+    let _key_lock = lookup::lock_key(cache, &check)?;
     check_rules(&check)?;
     task.warn_of_unmatched_globs(project, &check.inputs);
     check.last.iter().for_each(|last| session.retire(last));

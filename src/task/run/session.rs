@@ -3,7 +3,6 @@
 //! A task's new state is appended at once. New stamps and notes of use only save time later, so
 //! they are gathered and written together at the end.
 
-use std::collections::HashSet;
 use std::mem;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::SystemTime;
@@ -15,11 +14,12 @@ use crate::error::{Error, Result};
 use crate::parallel::threads::{self, lock};
 use crate::platform::{self, hooks};
 use crate::stamp::{FileTime, Snapshot, Table};
+use crate::store::lock::Lock;
+use crate::store::log::{Changes, Compaction, Maps};
 use crate::task::define::{self, Project};
 use crate::task::stamps::{InputSets, SharedStamps};
 use crate::task::storage::{
-    self, Changes, Compaction, Ending, LastRun, Maps, NOTE_USE_INTERVAL, StoredState, TaskFiles,
-    TaskState, Topic, TransientLock,
+    self, Ending, LastRun, NOTE_USE_INTERVAL, StoredState, TaskState, Topic,
 };
 use crate::tracked_fs::reads::WorkStart;
 
@@ -35,8 +35,7 @@ pub struct Session<'a> {
     pub(super) deferred: Deferred,
     /// When the first work began. The file system's clock is read once for all the tasks.
     pub(super) work_start: OnceLock<WorkStart>,
-    /// The tasks whose state the first release wrote. A lone task looks for its own file instead.
-    with_own_state: Option<HashSet<TaskFiles>>,
+    is_for_plan: bool,
     began: SystemTime,
     pending: Mutex<Pending>,
 }
@@ -53,45 +52,37 @@ struct Pending {
 
 impl<'a> Session<'a> {
     pub fn for_task(project: &'a Project) -> Session<'a> {
-        Session::new(project, None)
+        Session::new(project, false)
     }
 
     pub fn for_plan(project: &'a Project) -> Session<'a> {
-        let with_own_state = TaskFiles::with_own_state(project.cache.states_dir());
-        Session::new(project, Some(with_own_state.unwrap_or_default().into_iter().collect()))
+        project.cache.states().prepare_for_many();
+        Session::new(project, true)
     }
 
-    fn new(project: &'a Project, with_own_state: Option<HashSet<TaskFiles>>) -> Session<'a> {
+    fn new(project: &'a Project, is_for_plan: bool) -> Session<'a> {
         Session {
             project,
-            table: SharedStamps::new(project, with_own_state.is_some()),
+            table: SharedStamps::new(project, is_for_plan),
             deferred: Deferred::default(),
             work_start: OnceLock::new(),
-            with_own_state,
+            is_for_plan,
             began: hooks::now(),
             pending: Mutex::default(),
         }
     }
 
     pub(super) fn is_for_plan(&self) -> bool {
-        self.with_own_state.is_some()
+        self.is_for_plan
     }
 
     /// The state that the log had for `id` when the run began, and whether a note of use is due.
     pub(super) fn stored_state(&self, id: &str) -> Option<(StoredState, bool)> {
-        let maps = &self.table.maps;
+        let older = self.project.cache.states().maps_with_older_state(id);
+        let maps = older.as_ref().unwrap_or(&self.table.maps);
         let bytes = maps[Topic::States].get(id.as_bytes())?;
-        let has_own_state = match &self.with_own_state {
-            Some(all) => !all.is_empty() && all.contains(&self.project.cache.task_files(id)),
-            None => self.project.cache.task_files(id).has_own_state(),
-        };
-        let uses = &maps[Topic::Uses];
-        let last_used = match uses.later(id.as_bytes()) {
-            Some(time) => storage::decode_use(&time),
-            None => uses.sorted(id.as_bytes()).and_then(|(_, it)| storage::decode_use(it)),
-        };
-        let stored = StoredState { maps: maps.clone(), bytes };
-        (!has_own_state).then_some((stored, self.is_note_due(last_used)))
+        let is_note_due = self.is_note_due(storage::last_use_in(maps, id));
+        Some((StoredState { maps: maps.clone(), bytes }, is_note_due))
     }
 
     fn is_note_due(&self, last_used: Option<SystemTime>) -> bool {
@@ -120,10 +111,10 @@ impl<'a> Session<'a> {
     /// For an up-to-date task. If it `has_new_stamps`, saving them spares the next check the
     /// hashing.
     pub(super) fn refresh(&self, last: &LastRun, has_new_stamps: bool) {
-        if self.is_note_due(last.last_used) || !last.is_in_log {
+        if self.is_note_due(last.last_used) {
             self.note_use(&last.state.header.id, || &last.state);
         }
-        if has_new_stamps || !last.is_in_log {
+        if has_new_stamps {
             lock(&self.pending).refreshed.push(last.clone());
         }
     }
@@ -139,7 +130,7 @@ impl<'a> Session<'a> {
     /// warning.
     ///
     /// `task_lock` is the task's lock, or the reason why the cache cannot be written.
-    pub(super) fn save(&self, state: &TaskState, task_lock: &Result<TransientLock>) {
+    pub(super) fn save(&self, state: &TaskState, task_lock: &Result<Lock>) {
         let cache = &self.project.cache;
         let id = &state.header.id;
         let saved = task_lock.as_ref().map_err(Error::duplicate);
@@ -194,38 +185,26 @@ impl<'a> Session<'a> {
         let aged =
             if young_outputs >= MIN_YOUNG_OUTPUTS { self.rehash(&young) } else { Vec::new() };
         let stamps = self.table.new_stamps();
-        if used.is_empty() && refreshed.is_empty() && stamps.is_empty() {
+        if used.is_empty() && refreshed.is_empty() && stamps.is_empty() && !states.is_update_due() {
             return self.table.into_sets();
         }
 
         let change = |maps: &Arc<Maps>, changes: &mut Changes| {
             let is_logged =
                 |id: &[u8], version| maps[Topic::States].get(id).as_ref() == Some(version);
-            let now = storage::encode_use_now();
+            let now = storage::encode_use(hooks::now());
             changes[Topic::Stamps] = stamps;
             changes[Topic::Uses] = used.into_iter().map(|id| (id, now.clone())).collect();
             let aged = young.iter().zip(aged).filter(|((id, saved), _)| is_logged(id, saved));
             changes[Topic::States] =
                 aged.filter_map(|((id, _), aged)| Some((id.clone(), aged?))).collect();
-            let mut migrated = Vec::new();
-            for LastRun { state, version, is_in_log, .. } in &refreshed {
-                let id = &state.header.id;
-                if !is_in_log {
-                    let files = states.files(id);
-                    let own = files.read_own_state().ok().flatten();
-                    let Some(_) = own.filter(|own| own.version == version) else { continue };
-                    migrated.push(files);
-                } else if !is_logged(id.as_bytes(), version) {
-                    continue;
+            for LastRun { state, version, .. } in &refreshed {
+                if is_logged(state.header.id.as_bytes(), version) {
+                    StoredState::put(state, maps, changes);
                 }
-                let bytes = StoredState::encode(state, maps, changes);
-                changes[Topic::States].insert(id.clone().into(), bytes);
             }
-            migrated
         };
-        let remove_own_states =
-            |all: &Vec<TaskFiles>| all.iter().for_each(TaskFiles::remove_own_state);
-        if let Err(error) = states.log.write(Compaction::IfDue, change, remove_own_states) {
+        if let Err(error) = states.update(Compaction::IfDue, change) {
             tracing::debug!(%error, "the stamps and uses of this run are not recorded");
         }
         self.table.into_sets()

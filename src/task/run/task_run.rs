@@ -6,7 +6,6 @@ use std::time::Duration;
 use super::session::Session;
 use super::sharing;
 use crate::error::Result;
-use crate::parallel::Cancel;
 use crate::stamp::Stamp;
 use crate::task::define::{self, CheckedTask, Project};
 use crate::task::outputs::{OtherTasks, Owner};
@@ -37,11 +36,6 @@ pub trait GraphAround: Sync {
 
     fn is_forced(&self) -> bool {
         false
-    }
-
-    /// What ends a wait for another run.
-    fn cancel(&self) -> Option<&Cancel> {
-        None
     }
 
     /// The files that a watch saw saved, if it believes that nothing else happened to the inputs.

@@ -249,7 +249,7 @@ impl Check {
         self.discovered = hit.discovered.clone();
         self.journaled = ByteList::default();
         let version = Default::default();
-        self.last = Some(LastRun { state: hit.clone(), version, is_in_log: true, last_used: None });
+        self.last = Some(LastRun { state: hit.clone(), version, last_used: None });
     }
 
     /// Whether the task was run or restored since this check was made.

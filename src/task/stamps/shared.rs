@@ -9,8 +9,9 @@ use crate::error::Result;
 use crate::parallel::threads::lock;
 use crate::stamp::{ByteList, LeavesOut, Row, Scanner, Snapshot};
 use crate::stamp::{Stamp, StampTable, StoredStamps, Style, Table};
+use crate::store::log::{MapChanges, Maps};
 use crate::task::define::Project;
-use crate::task::storage::{Entries, Hash, InputList, Maps, Topic};
+use crate::task::storage::{Hash, InputList, Topic};
 use crate::tracked_fs::reads::Observer;
 
 /// This dereferences to the run's table, which stats each file once until some task writes.
@@ -113,9 +114,9 @@ impl<'a> SharedStamps<'a> {
     }
 
     /// Takes the stamps that the log lacks.
-    pub fn new_stamps(&self) -> Entries {
+    pub fn new_stamps(&self) -> MapChanges {
         let encode = |set: &InputSet| [&set.digest()[..], &set.snapshot.row(0).to_bytes()].concat();
-        let mut entries = Entries::new();
+        let mut entries = MapChanges::new();
         for (path, row) in self.take_new() {
             entries.insert(path.clone(), row.stamp.to_bytes().to_vec().into());
             if row.below.is_some() {

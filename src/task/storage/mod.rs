@@ -13,7 +13,6 @@ pub use results::{
     BlobCheck, DiskStore, Entry, ExistingBlobs, Folder, ReadLists, Store, blobs, entry, touch,
 };
 pub use states::{
-    Changes, Compaction, Ending, Entries, Fields, InputList, Journal, LastRun, LazyState, Maps,
-    NOTE_USE_INTERVAL, ObservationId, StateHeader, States, StoredState, TaskFiles, TaskState,
-    Topic, TransientLock, decode_use, encode_use_now,
+    Ending, Fields, InputList, LastRun, LazyState, NOTE_USE_INTERVAL, ObservationId, StateHeader,
+    States, StoredState, TaskFiles, TaskJournal, TaskState, Topic, encode_use, last_use_in,
 };

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use super::collect;
 use super::sweep::Builds;
-use crate::error::{ErrorKind, IoContext, Result};
+use crate::error::{IoContext, Result};
 use crate::platform::{self, hooks};
 use crate::store::disk;
-use crate::store::lock::{Lock, Sharing};
+use crate::store::lock::Sharing;
 use crate::task::define::TaskCache;
-use crate::task::storage::{DiskStore, touch};
+use crate::task::storage::touch;
 
 const INTERVAL: Duration = Duration::from_secs(86_400);
 
@@ -19,7 +19,7 @@ pub fn collect_if_due(cache: &TaskCache) {
     if !cache.store().take_has_grown() {
         return;
     }
-    let collected = claim_today(cache.store()).and_then(|is_claimed| {
+    let collected = claim_today(cache).and_then(|is_claimed| {
         is_claimed.then(|| collect::collect(cache, retention, Builds::Running)).transpose()
     });
     if let Err(error) = collected {
@@ -30,8 +30,8 @@ pub fn collect_if_due(cache: &TaskCache) {
 /// Notes that today's collection has begun, unless another run has noted that.
 ///
 /// The note comes first, so that a collection which fails is not repeated by every run.
-fn claim_today(store: &DiskStore) -> Result<bool> {
-    let note = store.collected_path();
+fn claim_today(cache: &TaskCache) -> Result<bool> {
+    let note = cache.store().collected_path();
     let is_due = || {
         let last = platform::lstat(&note).ok().and_then(|stat| stat.mtime.to_system());
         // A note from the future means that a clock was wrong, and must not hold for ever.
@@ -41,12 +41,8 @@ fn claim_today(store: &DiskStore) -> Result<bool> {
     if !is_due() {
         return Ok(false);
     }
-    let lock = note.with_extension("lock");
-    let _lock = match Lock::acquire(&lock, Sharing::Exclusive, Some(Duration::ZERO)) {
-        Err(error) if error.kind() == ErrorKind::LockTimeout => return Ok(false),
-        lock => lock?,
-    };
-    if !is_due() {
+    let lock = cache.locker().acquire_if_free(&note.with_extension("lock"), Sharing::Exclusive)?;
+    if lock.is_none() || !is_due() {
         return Ok(false);
     }
     disk::create(&note).cannot("create", &note)?;

@@ -60,7 +60,7 @@ impl TaskCache {
 fn clean_task(project: &Project, id: &str, others: &OthersOutputs) -> Result<()> {
     let states = project.cache.states();
     let files = states.files(id);
-    let _lock = project.cache.lock_task(&files, None)??;
+    let _lock = project.cache.lock_task(&files)??;
     let mut cleaned = TaskState::blank(id);
     cleaned.header.is_cleaned = true;
     // The outputs stay recorded while they are deleted. If that fails halfway, the next run can

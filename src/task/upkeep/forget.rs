@@ -12,7 +12,7 @@ use crate::task::define::{Project, TaskCache};
 pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> {
     let cache = &project.cache;
     let files = cache.task_files(id);
-    let _lock = cache.lock_task(&files, None)??;
+    let _lock = cache.lock_task(&files)??;
     let Ok(Some(last)) = cache.states().last_run(id) else { return Ok(()) };
     let recorded = &last.state.outputs;
     let warn_if_foreign = |path: &[u8], verdict, why: &str| {

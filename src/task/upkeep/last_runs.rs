@@ -8,11 +8,10 @@ use super::sweep::EntryFile;
 use crate::error::Result;
 use crate::platform::{self, Time, hooks};
 use crate::store::disk;
-use crate::store::lock::{Lock, Sharing};
+use crate::store::lock::Sharing;
+use crate::store::log::Compaction;
 use crate::task::define::{self, Retention, TaskCache};
-use crate::task::storage::{
-    Compaction, Ending, Hash, LastRun, NOTE_USE_INTERVAL, ReadLists, TransientLock,
-};
+use crate::task::storage::{Ending, Hash, LastRun, NOTE_USE_INTERVAL, ReadLists};
 
 pub struct LastRuns {
     /// For the key of each entry that a state belongs to, the task's last use, and whether its
@@ -86,11 +85,10 @@ impl LastRuns {
             let files = states.files(id);
             let path = files.lock_path();
             // A task that is running is in use.
-            let Ok(lock) = Lock::acquire(&path, Sharing::Exclusive, Some(Default::default()))
-            else {
+            let Ok(Some(lock)) = cache.locker().acquire_if_free(&path, Sharing::Exclusive) else {
                 continue;
             };
-            let _lock = TransientLock::new(path, lock);
+            let _lock = lock.transient(&path);
             let now = states.last_run(id).ok().flatten();
             if now.is_some_and(|now| now.version == last.version)
                 && files.journal().read().is_empty()

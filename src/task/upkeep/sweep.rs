@@ -9,7 +9,7 @@ use walkdir::WalkDir;
 
 use super::statistics::Statistics;
 use crate::error::Result;
-use crate::platform::{self, Stat, Time, hooks};
+use crate::platform::{Stat, Time, hooks};
 use crate::store::disk::{self, files_below};
 use crate::store::lock::{Lock, Sharing};
 use crate::store::record::Record;
@@ -31,7 +31,9 @@ pub enum Builds {
 
 impl Builds {
     pub fn keep_out(self, cache: &TaskCache, lock: &Path) -> Result<Option<Lock>> {
-        (self == Builds::KeptOut).then(|| cache.lock(lock, Sharing::Exclusive)).transpose()
+        (self == Builds::KeptOut)
+            .then(|| cache.locker().acquire(lock, Sharing::Exclusive))
+            .transpose()
     }
 
     /// How old a file must be before it is certain that no build is still at it.
@@ -104,7 +106,7 @@ pub fn remove_entries(
         }
     }
     if builds == Builds::KeptOut {
-        remove_leftovers(store)?;
+        remove_leftovers(cache)?;
     } else {
         let temporary = files_below(&store.folder(Folder::Temporary))?;
         temporary
@@ -116,14 +118,11 @@ pub fn remove_entries(
 }
 
 /// Removes the temporary files and key locks of killed processes, and empty shard directories.
-fn remove_leftovers(store: &DiskStore) -> Result<()> {
+fn remove_leftovers(cache: &TaskCache) -> Result<()> {
+    let store = cache.store();
     disk::remove_all(&store.folder(Folder::Temporary))?;
     for (path, _) in files_below(&store.folder(Folder::KeyLocks))? {
-        if platform::CAN_REMOVE_LOCKS
-            && let Ok(Some(_unused)) = Lock::acquire_if_free(&path, Sharing::Exclusive)
-        {
-            disk::remove(&path)?;
-        }
+        cache.locker().remove_if_free(&path);
     }
     for folder in [Folder::Entries, Folder::Blobs] {
         let shards = Vec::from_iter(WalkDir::new(store.folder(folder)).min_depth(1).max_depth(1));

@@ -16,6 +16,7 @@ use crate::task::storage::fingerprint::Hash;
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::platform::{self, Privacy, hooks};
 
+use crate::store::lock::Locker;
 use crate::store::record::Record;
 use crate::store::{disk, names};
 use crate::value::Digest;
@@ -55,6 +56,8 @@ pub struct DiskStore {
     /// Whether this handle, or a clone of it, has written an entry since it was last asked.
     has_grown: Arc<AtomicBool>,
     pub(crate) reflinks: Arc<Reflinks>,
+    /// That of the cache whose store this is. It also says how long to wait for a remote `DiskStore`.
+    pub(super) locker: Locker,
 }
 
 /// What to do with a blob that the store already has. It is replaced if it may be damaged.
@@ -72,7 +75,12 @@ impl DiskStore {
             dir: std::path::absolute(&dir).unwrap_or(dir).into(),
             has_grown: Arc::default(),
             reflinks: Arc::default(),
+            locker: Locker::default(),
         }
+    }
+
+    pub(crate) fn with_locker(self, locker: &Locker) -> DiskStore {
+        DiskStore { locker: locker.clone(), ..self }
     }
 
     /// Opens a blob. Its content is not checked here.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::disk_store::DiskStore;
 use super::entry::Entry;
-use crate::store::lock::{Lock, Sharing};
+use crate::store::lock::Sharing;
 use crate::value::Digest;
 
 /// A place where machines share results: give one to
@@ -99,7 +99,7 @@ impl Store for DiskStore {
     }
 
     fn publish(&self, key: Digest, entry: &Entry, local: &DiskStore) -> io::Result<()> {
-        let _lock = Lock::acquire(&self.lock_path(), Sharing::Shared, None)?;
+        let _lock = local.locker.acquire(&self.lock_path(), Sharing::Shared)?;
         self.copy_blobs_from(local, entry)?;
         Ok(self.write_entry(key.padded(), entry)?)
     }

@@ -1,19 +1,19 @@
-//! Rewriting the state log with only what its states still refer to.
+//! Which rows of the state log stay when it is compacted.
 
 use std::collections::{HashMap, HashSet};
-use std::mem;
 
 use super::input_list;
-use super::log_maps::{Changes, Maps, Topic};
 use super::stored_state::{Fields, ObservationId};
-use crate::store::record::Record;
+use crate::store::Kind;
+use crate::store::log::{LogLayout, MapRows};
 
-/// One frame for each topic, with `changes` made.
-pub fn compact(maps: &Maps, mut changes: Changes) -> [Record; 4] {
-    let later = Topic::ALL.map(|topic| maps[topic].later_with(mem::take(&mut changes[topic])));
-    let [mut lists, states, mut stamps, mut uses] =
-        Topic::ALL.map(|topic| maps[topic].merged(&later[topic as usize]));
+pub const LAYOUT: LogLayout = LogLayout {
+    kinds: &[Kind::TaskLists, Kind::TaskRuns, Kind::TaskStamps, Kind::TaskUses],
+    filter: keep_what_states_refer_to,
+};
 
+fn keep_what_states_refer_to(maps: &mut [MapRows]) {
+    let [lists, states, stamps, uses] = maps else { return };
     // A list leaves this map when it is first referred to, so each is read once.
     let mut unused: HashMap<_, _> = lists.iter().copied().collect();
     let mut paths = HashSet::with_capacity(stamps.len());
@@ -36,7 +36,4 @@ pub fn compact(maps: &Maps, mut changes: Changes) -> [Record; 4] {
     });
     lists.retain(|(digest, _)| !unused.contains_key(digest));
     uses.retain(|(id, _)| states.binary_search_by_key(id, |(id, _)| id).is_ok());
-
-    let all = [lists, states, stamps, uses];
-    Topic::ALL.map(|topic| topic.frame(&all[topic as usize], true))
 }

@@ -1,25 +1,22 @@
 //! Reading and saving the last runs of a checkout's tasks.
-//!
-//! They are in the log, except that the first release kept each in a file of its own. Such a file
-//! is removed as soon as its task is saved in the log. So if one is there, it is the newer of the
-//! two.
 
 use std::collections::HashSet;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 
-use super::log_maps::{Changes, Maps, Topic};
+use super::compact;
+use super::older::{self, OlderFiles, OlderState};
 use super::state::{LastRun, TaskState};
-use super::state_log::{Compaction, StateLog};
-use super::stored_state::{Fields, StoredState};
+use super::stored_state::{Fields, StoredState, Topic};
 use super::task_files::TaskFiles;
 use crate::error::Result;
-use crate::platform::hooks;
 use crate::stamp::Stamp;
-use crate::store::Miss;
+use crate::store::lock::Locker;
+use crate::store::log::{Changes, Compaction, KeyedLog, Maps};
+use crate::store::{Miss, disk, names};
 use crate::task::storage::fingerprint::Hash;
 
 /// An up-to-date task notes its use at most this often, so that most runs write nothing.
@@ -27,26 +24,49 @@ pub const NOTE_USE_INTERVAL: Duration = Duration::from_secs(3600);
 
 pub struct States {
     pub dir: PathBuf,
-    pub log: StateLog,
+    /// Change it only through [`States::update`].
+    pub log: KeyedLog,
+    locker: Locker,
+    older: OlderFiles,
 }
 
 impl States {
-    pub fn new(dir: PathBuf, lock_timeout: Option<Duration>) -> States {
-        States { log: StateLog::new(&dir, lock_timeout), dir }
+    pub fn new(dir: PathBuf, locker: &Locker) -> States {
+        let log = KeyedLog::new(dir.join("log"), compact::LAYOUT, locker);
+        States { dir, log, locker: locker.clone(), older: OlderFiles::default() }
     }
 
     pub fn files(&self, id: &str) -> TaskFiles {
-        TaskFiles::new(&self.dir, id)
+        TaskFiles::new(&self.dir, id, self.older.may_exist())
+    }
+
+    /// Lists the directory once, so that each of many tasks need not look for its older files.
+    pub fn prepare_for_many(&self) {
+        let _ = self.older.records_in(&self.dir);
+    }
+
+    /// If an earlier release left the state of `id` beside the log, maps that have that state.
+    pub fn maps_with_older_state(&self, id: &str) -> Option<Arc<Maps>> {
+        Some(self.read_with([self.older.record_of(&self.dir, id)?]))
+    }
+
+    /// Whether an update would write something although its caller changes nothing.
+    pub fn is_update_due(&self) -> bool {
+        self.older.has_records()
+    }
+
+    /// What the log would hold if the older `records` had moved into it.
+    fn read_with(&self, records: impl IntoIterator<Item = PathBuf>) -> Arc<Maps> {
+        // The records come first, since an update writes the log before it removes them.
+        let states =
+            Vec::from_iter(records.into_iter().flat_map(|it| older::read_state(&it).ok()?));
+        let maps = self.log.read();
+        if states.is_empty() { maps } else { Arc::new(maps.with(changes_of(&states, &maps))) }
     }
 
     /// The last run of the task `id`. The error says why its state is unreadable.
     pub fn last_run(&self, id: &str) -> Result<Option<LastRun>, Miss> {
-        // The file comes first, since a migration writes the log before it removes the file.
-        match self.files(id).read_own_state() {
-            Ok(Some(last)) if last.state.header.id == id => Ok(Some(last)),
-            own => last_run_in(&self.log.read(), id.as_bytes())?
-                .map_or(own.map(|_| None), |last| Ok(Some(last))),
-        }
+        last_run_in(&self.read_with(self.older.record_of(&self.dir, id)), id)
     }
 
     /// The last run of every task that has a readable state. Each is decoded when it is reached.
@@ -59,8 +79,6 @@ impl States {
         &self,
         hashes: Option<&HashSet<Option<Hash>>>,
     ) -> Result<impl Iterator<Item = LastRun> + use<>> {
-        let own = Vec::from_iter(own_states(&self.dir)?);
-        let superseded: HashSet<_> = own.iter().map(|last| &last.state.header.id[..]).collect();
         let has_output = |state: &[u8], hashes: &HashSet<_>| {
             let mut rows = Fields::of(state).into_iter().flat_map(|fields| fields.outputs());
             // A row that is longer than a stamp is a directory's.
@@ -68,64 +86,77 @@ impl States {
                 row.try_into().map_or(true, |it| hashes.contains(&Stamp::from_bytes(it).hash))
             })
         };
-        let maps = self.log.read();
-        let ids = ids_in(&maps, |id, state| {
-            hashes.is_none_or(|hashes| has_output(state, hashes)) && !superseded.contains(id)
-        });
-        let logged =
-            ids.into_iter().filter_map(move |id| last_run_in(&maps, id.as_bytes()).ok()?);
-        Ok(own.into_iter().chain(logged))
+        let maps = self.read_with(self.older.records_in(&self.dir)?);
+        let ids = ids_in(&maps, |_, state| hashes.is_none_or(|hashes| has_output(state, hashes)));
+        Ok(ids.into_iter().filter_map(move |id| last_run_in(&maps, &id).ok()?))
     }
 
     /// The sorted ids of the tasks that have a state and are `wanted`.
     pub fn ids(&self, wanted: impl Fn(&str) -> bool) -> Result<Vec<String>> {
-        let own = own_states(&self.dir)?.map(|last| last.state.header.id);
-        let mut ids = Vec::from_iter(own.filter(|id| wanted(id)));
-        ids.extend(ids_in(&self.log.read(), |id, _| wanted(id)));
-        ids.sort_unstable();
-        ids.dedup();
-        Ok(ids)
+        Ok(ids_in(&self.read_with(self.older.records_in(&self.dir)?), |id, _| wanted(id)))
+    }
+
+    /// Writes the changes that `change` makes, given what the log holds. No other writer comes in
+    /// between.
+    pub fn update<T>(
+        &self,
+        compaction: Compaction,
+        change: impl FnOnce(&Arc<Maps>, &mut Changes) -> T,
+    ) -> Result<T> {
+        let mut update = self.log.update()?;
+        if self.older.has_records() {
+            let mut records = self.older.records_in(&self.dir)?;
+            let mut states = Vec::new();
+            // A damaged record goes too, but one that cannot be read now may be sound.
+            records.retain(|path| {
+                older::read_state(path).map(|state| states.extend(state)) != Err(Miss::Unreadable)
+            });
+            update.commit(changes_of(&states, update.maps()), Compaction::Never)?;
+            // If a record stays, its state is older than the log's but still true.
+            for record in records.iter().filter(|record| disk::tidy(record)) {
+                self.locker.remove_if_free(&record.with_extension(&names::LOCK[1..]));
+            }
+            self.prepare_for_many();
+        }
+        let mut changes = Changes::default();
+        let output = change(update.maps(), &mut changes);
+        update.commit(changes, compaction).map(|()| output)
     }
 
     /// Saves `state`, and gives it as the log now holds it. The caller holds the task's lock.
     pub fn save(&self, state: &TaskState) -> Result<Bytes> {
-        let id = &state.header.id;
-        let save = |maps: &Arc<Maps>, changes: &mut Changes| {
-            let bytes = StoredState::encode(state, maps, changes);
-            changes[Topic::States].insert(id.clone().into(), bytes.clone());
-            bytes
-        };
-        self.log.write(Compaction::Never, save, |_| self.files(id).remove_own_state())
+        self.update(Compaction::Never, |maps, changes| StoredState::put(state, maps, changes))
     }
 
     /// As `save`, but only if the log still has the state `old`. That needs no lock on the task.
     pub fn replace(&self, old: &TaskState, new: &TaskState) -> Result<Option<Bytes>> {
-        let id = &old.header.id;
-        let replace = |maps: &Arc<Maps>, changes: &mut Changes| {
-            let old = StoredState::encode(old, maps, &mut Changes::default());
-            maps[Topic::States].get(id.as_bytes()).filter(|logged| *logged == old)?;
-            let bytes = StoredState::encode(new, maps, changes);
-            changes[Topic::States].insert(id.clone().into(), bytes.clone());
-            Some(bytes)
-        };
-        self.log.write(Compaction::Never, replace, |_| ())
+        self.update(Compaction::Never, |maps, changes| {
+            let logged = maps[Topic::States].get(old.header.id.as_bytes())?;
+            (logged == StoredState::put(old, maps, &mut Changes::default()))
+                .then(|| StoredState::put(new, maps, changes))
+        })
     }
 
     /// Removes the state of `id`. The caller holds the task's lock.
     pub fn remove(&self, id: &str) -> Result<()> {
-        let remove = |_: &Arc<Maps>, changes: &mut Changes| {
+        self.update(Compaction::Never, |_, changes| {
             changes[Topic::States].insert(id.to_owned().into(), Bytes::new());
-        };
-        self.log.write(Compaction::Never, remove, |()| self.files(id).remove_own_state())
+        })
     }
 
     pub fn compact(&self, compaction: Compaction) -> Result<()> {
-        self.log.write(compaction, |_, _| (), |()| ())
+        self.update(compaction, |_, _| ())
     }
 }
 
-fn own_states(dir: &Path) -> Result<impl Iterator<Item = LastRun> + use<>> {
-    Ok(TaskFiles::with_own_state(dir)?.into_iter().filter_map(|it| it.read_own_state().ok()?))
+fn changes_of(states: &[OlderState], maps: &Maps) -> Changes {
+    let mut changes = Changes::default();
+    for (state, last_used) in states {
+        StoredState::put(state, maps, &mut changes);
+        let id = Bytes::from(state.header.id.clone());
+        changes[Topic::Uses].extend(last_used.map(|time| (id, encode_use(time))));
+    }
+    changes
 }
 
 /// `wanted` is given each id with its state.
@@ -136,20 +167,21 @@ fn ids_in(maps: &Maps, wanted: impl Fn(&str, &[u8]) -> bool) -> Vec<String> {
     states.merged(&later).into_iter().filter_map(id_if_wanted).map(String::from).collect()
 }
 
-fn last_run_in(maps: &Arc<Maps>, id: &[u8]) -> Result<Option<LastRun>, Miss> {
-    let Some(bytes) = maps[Topic::States].get(id) else { return Ok(None) };
+fn last_run_in(maps: &Arc<Maps>, id: &str) -> Result<Option<LastRun>, Miss> {
+    let Some(bytes) = maps[Topic::States].get(id.as_bytes()) else { return Ok(None) };
     let stored = StoredState { maps: maps.clone(), bytes };
     let state = stored.decode().ok_or(Miss::Damaged)?;
-    let last_used = maps[Topic::Uses].get(id).and_then(|time| decode_use(&time));
-    Ok(Some(LastRun { state, version: stored.bytes, is_in_log: true, last_used }))
+    Ok(Some(LastRun { state, version: stored.bytes, last_used: last_use_in(maps, id) }))
 }
 
-/// The present time, as the log notes a use.
-pub fn encode_use_now() -> Bytes {
-    let millis = hooks::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
+/// A time, as the log notes a use.
+pub fn encode_use(time: SystemTime) -> Bytes {
+    let millis = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
     Bytes::copy_from_slice(&(millis as u64).to_le_bytes())
 }
 
-pub fn decode_use(bytes: &[u8]) -> Option<SystemTime> {
-    UNIX_EPOCH.checked_add(Duration::from_millis(u64::from_le_bytes(bytes.try_into().ok()?)))
+/// When the task `id` was last noted as used.
+pub fn last_use_in(maps: &Maps, id: &str) -> Option<SystemTime> {
+    let millis = maps[Topic::Uses].view(id.as_bytes(), |time| time.try_into().ok())??;
+    UNIX_EPOCH.checked_add(Duration::from_millis(u64::from_le_bytes(millis)))
 }

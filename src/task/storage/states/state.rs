@@ -11,8 +11,6 @@ use serde::{Deserialize, Serialize};
 
 use super::input_list::InputList;
 use crate::stamp::Snapshot;
-use crate::store::Kind;
-use crate::store::record::{self, Record};
 use crate::task::snapshots;
 use crate::task::storage::fingerprint::{Fingerprint, Hash};
 use crate::tracked_fs::reads::Trace;
@@ -67,18 +65,6 @@ impl TaskState {
             discovered: Trace::default(),
         }
     }
-
-    /// Reads a state as the first release wrote it, in a record of its own.
-    pub(super) fn from_record(record: &Record) -> Option<TaskState> {
-        let mut sections = &record.sections[..];
-        let header = record::unpack(sections.split_off_first()?)?;
-        let value = sections.split_off_first()?.clone();
-        let inputs = vec![InputList::of_snapshot(&Snapshot::read(&mut sections)?)];
-        let outputs = Snapshot::read(&mut sections)?;
-        let is_whole = sections.is_empty() && record.is(Kind::TaskState);
-        let discovered = Trace::default();
-        is_whole.then_some(TaskState { header, value, inputs, outputs, discovered })
-    }
 }
 
 /// A state as it was read from disk.
@@ -87,7 +73,6 @@ pub struct LastRun {
     pub state: TaskState,
     /// These bytes tell later whether another run has replaced the state.
     pub version: Bytes,
-    pub is_in_log: bool,
     /// When the state was written, or last noted as used.
     pub last_used: Option<SystemTime>,
 }

@@ -8,12 +8,32 @@ use bytes::Bytes;
 use serde::Deserialize;
 
 use super::input_list::InputList;
-use super::log_maps::{Changes, Maps, Topic};
 use super::state::{Ending, TaskState};
 use crate::stamp::{Row, Snapshot, Style};
+use crate::store::log::{Changes, Maps};
 use crate::store::record;
 use crate::task::storage::fingerprint::Hash;
 use crate::tracked_fs::reads::{Observation, Trace};
+
+/// The maps of the state log. They are written in this order, so a torn end never leaves a state
+/// without its lists.
+#[derive(Clone, Copy, Debug)]
+pub enum Topic {
+    /// What states refer to, by its digest.
+    Lists,
+    /// Each task's last run, by its id.
+    States,
+    /// The last stamp of each input, by its path. These only spare hashing.
+    Stamps,
+    /// When each task was last run or found up to date, by its id.
+    Uses,
+}
+
+impl From<Topic> for usize {
+    fn from(topic: Topic) -> usize {
+        topic as usize
+    }
+}
 
 /// The start of an observation's digest. Each distinct observation is stored once, under this.
 pub type ObservationId = [u8; 8];
@@ -72,8 +92,8 @@ pub struct StoredState {
 }
 
 impl StoredState {
-    /// Encodes `state`, and adds those of its lists that `maps` lacks to `changes`.
-    pub fn encode(state: &TaskState, maps: &Maps, changes: &mut Changes) -> Bytes {
+    /// Adds `state` to `changes`, with those of its lists that `maps` lacks, and gives its bytes.
+    pub fn put(state: &TaskState, maps: &Maps, changes: &mut Changes) -> Bytes {
         let lists = &maps[Topic::Lists];
         let added = &mut changes[Topic::Lists];
         let mut ids = Vec::new();
@@ -103,7 +123,9 @@ impl StoredState {
         put(&mut bytes, &state.value);
         put(&mut bytes, &Vec::from_iter(state.inputs.iter().flat_map(|list| list.digest)));
         put(&mut bytes, trace.as_ref().map_or(&[], |trace| &trace.digest));
-        with_outputs(bytes, &state.outputs)
+        let bytes = with_outputs(bytes, &state.outputs);
+        changes[Topic::States].insert(state.header.id.clone().into(), bytes.clone());
+        bytes
     }
 
     pub fn decode(&self) -> Option<TaskState> {

@@ -2,43 +2,25 @@
 
 use std::path::{Path, PathBuf};
 
-use bytes::Bytes;
-
-use super::journal::Journal;
-use super::state::{LastRun, TaskState};
-use crate::error::{IoContext, Result};
-use crate::platform;
-use crate::store::disk::{self, OpenFile};
-use crate::store::lock::{Lock, Sharing};
-use crate::store::record::Record;
-use crate::store::{Miss, names};
+use super::older;
+use crate::stamp::ByteList;
+use crate::store::log::{Journal, JournalPosition};
+use crate::store::{disk, names};
+use crate::task::paths;
 
 /// The paths of one task's files. They differ only in their suffix.
-#[derive(PartialEq, Eq, Hash)]
 pub struct TaskFiles {
-    /// Where the first release kept the task's state.
-    own_state: PathBuf,
+    stem: PathBuf,
+    may_have_older_files: bool,
 }
 
 impl TaskFiles {
-    pub fn new(states_dir: &Path, id: &str) -> TaskFiles {
-        TaskFiles { own_state: states_dir.join(names::stem(id) + names::RECORD) }
-    }
-
-    /// The files of every task whose state the first release wrote.
-    pub fn with_own_state(states_dir: &Path) -> Result<Vec<TaskFiles>> {
-        let mut all = Vec::new();
-        let listed = platform::list(states_dir, |name, _| {
-            if names::suffix_of(name) == Some(names::RECORD) {
-                all.push(TaskFiles { own_state: states_dir.join(platform::as_path(name)) });
-            }
-        });
-        disk::unless_absent(listed).cannot("list", states_dir)?;
-        Ok(all)
+    pub(super) fn new(states_dir: &Path, id: &str, may_have_older_files: bool) -> TaskFiles {
+        TaskFiles { stem: states_dir.join(names::stem(id)), may_have_older_files }
     }
 
     fn with_suffix(&self, suffix: &str) -> PathBuf {
-        self.own_state.with_extension(&suffix[1..])
+        self.stem.with_extension(&suffix[1..])
     }
 
     /// The directory of the private cache, where trackers inside the task keep their records.
@@ -46,38 +28,9 @@ impl TaskFiles {
         self.with_suffix(names::SUB)
     }
 
-    pub fn journal(&self) -> Journal {
-        Journal::at(self.with_suffix(names::MARKS))
-    }
-
-    pub fn has_own_state(&self) -> bool {
-        disk::exists(&self.own_state)
-    }
-
-    pub fn read_own_state(&self) -> Result<Option<LastRun>, Miss> {
-        let Some(file) = OpenFile::open(&self.own_state)? else { return Ok(None) };
-        let record = Record::read_whole(&file)?;
-        Ok(Some(LastRun {
-            state: TaskState::from_record(&record).ok_or(Miss::Damaged)?,
-            version: Bytes::copy_from_slice(record.checksum()),
-            is_in_log: false,
-            last_used: file.modified,
-        }))
-    }
-
-    /// The caller holds the log's lock. If this fails, the file's state is older but still true.
-    pub fn remove_own_state(&self) {
-        if !self.has_own_state() {
-            return;
-        }
-        if let Err(error) = disk::remove_all(&self.own_state) {
-            tracing::debug!(%error, "a state that the log supersedes stays");
-        }
-        // The first release left the task's lock file behind too.
-        let path = self.lock_path();
-        if let Ok(Some(lock)) = Lock::acquire_if_free(&path, Sharing::Exclusive) {
-            drop(TransientLock::new(path, lock));
-        }
+    pub fn journal(&self) -> TaskJournal {
+        let older = self.may_have_older_files.then(|| self.with_suffix(names::MARKS));
+        TaskJournal { path: self.with_suffix(names::JOURNAL), older, opened: None }
     }
 
     /// A path that the holder of the task's lock may create, and must remove again.
@@ -90,23 +43,40 @@ impl TaskFiles {
     }
 }
 
-/// An exclusive lock whose file is removed with it. Each task and each key has a lock of its own,
-/// so the files would pile up if they stayed.
-pub struct TransientLock {
+/// The outputs that a task has named in its areas since it last saved its state. In a note, a zero
+/// byte follows each path.
+///
+/// An area is never cleared as a whole, so without this list the files of a killed run would stay
+/// there for ever. A write to it may fail, since being listed never gets a file deleted. A listed
+/// file that no run recorded is moved to the trash.
+pub struct TaskJournal {
     path: PathBuf,
-    _lock: Lock,
+    older: Option<PathBuf>,
+    opened: Option<Journal>,
 }
 
-impl TransientLock {
-    pub fn new(path: PathBuf, lock: Lock) -> TransientLock {
-        TransientLock { path, _lock: lock }
+impl TaskJournal {
+    pub fn read(&self) -> ByteList {
+        let mut notes = Journal::notes_at(self.path.clone());
+        notes.extend(self.older.as_deref().and_then(older::read_marks));
+        let pieces = notes.iter().flat_map(|note| note.split_inclusive(|&byte| byte == 0));
+        let listed = pieces.filter_map(|piece| piece.strip_suffix(b"\0"));
+        paths::sorted(listed.filter(|path| !path.is_empty()))
     }
-}
 
-impl Drop for TransientLock {
-    fn drop(&mut self) {
-        if platform::CAN_REMOVE_LOCKS {
-            let _ = std::fs::remove_file(&self.path);
+    /// The caller holds the task's lock.
+    pub fn add<'p>(&mut self, outputs: impl IntoIterator<Item = &'p [u8]>) {
+        let note = Vec::from_iter(outputs.into_iter().flat_map(|path| [path, b"\0"])).concat();
+        let open = || Journal::open(self.path.clone(), JournalPosition::default()).0;
+        if !note.is_empty()
+            && let Err(error) = self.opened.get_or_insert_with(open).append(note.into())
+        {
+            tracing::debug!(%error, "an output is not noted");
         }
+    }
+
+    /// Deletes the journal. The caller has saved a state that records every path in it.
+    pub fn discard(&self) {
+        self.older.iter().chain([&self.path]).for_each(|path| _ = disk::tidy(path));
     }
 }

@@ -1,0 +1,14 @@
+//! Files that grow by appending frames.
+//!
+//! Start at `file`, the one place where frames are appended, read back after a torn write, and
+//! rewritten. Two things stand on it. A [`Journal`] is a list of notes that has one writer. A
+//! [`KeyedLog`] holds the [`Maps`] of `maps`, which any number of processes read and update.
+
+mod file;
+mod journal;
+mod keyed;
+mod maps;
+
+pub use journal::{Journal, JournalPosition};
+pub use keyed::{Compaction, KeyedLog, LogLayout};
+pub use maps::{Changes, MapChanges, MapRows, Maps};
