@@ -1,7 +1,8 @@
 //! Which paths below a directory match some include and exclude globs.
 
+use globset::{GlobBuilder, GlobSet};
+
 use super::glob_syntax::{alternatives, literal};
-use super::patterns::{Patterns, PatternsBuilder};
 use crate::error::{Error, ErrorKind, Result};
 use crate::platform;
 
@@ -27,16 +28,16 @@ struct Reach {
 
 impl Globs {
     pub fn new(includes: &[String], excludes: &[String]) -> Result<Globs> {
-        let [mut include, mut exclude, mut pruned] = <[PatternsBuilder; 3]>::default();
+        let [mut include, mut exclude, mut pruned] = <[Vec<_>; 3]>::default();
         let mut reaches = Vec::new();
         for Alternative { given, glob, is_dir_only } in expand(includes)? {
             let names = glob.split('/').filter(|name| !name.is_empty());
             let matches_all_below = is_dir_only || literal(&glob).is_some();
             if !is_dir_only {
-                add(&mut include, given, &glob)?;
+                include.push((given, glob.clone()));
             }
             if matches_all_below {
-                add(&mut include, given, format!("{glob}/**").trim_start_matches('/'))?;
+                include.push((given, format!("{glob}/**").trim_start_matches('/').to_owned()));
             }
             // A class may match a slash.
             let is_unbounded = matches_all_below || glob.contains("**") || glob.contains('[');
@@ -47,17 +48,18 @@ impl Globs {
         }
         for Alternative { given, glob, is_dir_only } in expand(excludes)? {
             if !is_dir_only {
-                add(&mut exclude, given, &glob)?;
+                exclude.push((given, glob.clone()));
             }
-            add(&mut pruned, given, &glob)?;
-            if let Some(directory) = glob.strip_suffix("/**") {
-                add(&mut pruned, given, directory)?;
-            }
+            pruned.extend(glob.strip_suffix("/**").map(|dir| (given, dir.to_owned())));
+            pruned.push((given, glob));
         }
-        let build =
-            |set: PatternsBuilder| set.build().map_err(|cause| Error::new(ErrorKind::Glob, cause));
-        let include = (!includes.is_empty()).then(|| build(include)).transpose()?;
-        Ok(Globs { include, reaches, exclude: build(exclude)?, pruned: build(pruned)? })
+        let include = (!includes.is_empty()).then(|| Patterns::new(include)).transpose()?;
+        Ok(Globs {
+            include,
+            reaches,
+            exclude: Patterns::new(exclude)?,
+            pruned: Patterns::new(pruned)?,
+        })
     }
 
     /// Whether every file matches, provided that its directory is entered.
@@ -132,6 +134,51 @@ fn expand(globs: &[String]) -> Result<Vec<Alternative<'_>>> {
     Ok(expanded)
 }
 
-fn add(set: &mut PatternsBuilder, given: &str, glob: &str) -> Result<()> {
-    set.add(glob).map_err(|cause| bad(given, cause.kind()))
+/// A set of globs. Literal paths and `dir/**` are looked up in sorted lists and never compiled,
+/// because compiling the thousands that a large graph has would delay its start.
+#[derive(Clone, Debug, Default)]
+struct Patterns {
+    /// The globs with no wildcard.
+    paths: Vec<Vec<u8>>,
+    /// The directories of the globs whose only wildcard is a final `/**`.
+    trees: Vec<Vec<u8>>,
+    others: Option<GlobSet>,
+}
+
+impl Patterns {
+    /// Each of `globs` comes after the one that was given for it, which an error names.
+    fn new(globs: Vec<(&str, String)>) -> Result<Patterns> {
+        // A stray `}` goes to the parser, which decides whether it is an error.
+        let is_literal = |glob: &&str| !glob.contains(['*', '?', '[', '{', '}', '\\']);
+        let (mut paths, mut trees, mut others) = (Vec::new(), Vec::new(), None);
+        for (given, glob) in globs {
+            if is_literal(&&glob[..]) {
+                paths.push(glob.into_bytes());
+            } else if let Some(dir) = glob.strip_suffix("/**").filter(is_literal) {
+                trees.push(dir.into());
+            } else {
+                let mut parser = GlobBuilder::new(&glob);
+                parser.literal_separator(true).backslash_escape(true).empty_alternates(true);
+                let glob = parser.build().map_err(|cause| bad(given, cause.kind()))?;
+                others.get_or_insert_with(GlobSet::builder).add(glob);
+            }
+        }
+        paths.sort_unstable();
+        trees.sort_unstable();
+        let others = others.map(|set| set.build()).transpose();
+        let others = others.map_err(|cause| Error::new(ErrorKind::Glob, cause))?;
+        Ok(Patterns { paths, trees, others })
+    }
+
+    fn is_empty(&self) -> bool {
+        self.paths.is_empty() && self.trees.is_empty() && self.others.is_none()
+    }
+
+    fn is_match(&self, path: &[u8]) -> bool {
+        let has = |sorted: &[Vec<u8>], path| sorted.binary_search_by(|it| it[..].cmp(path)).is_ok();
+        let mut parents = memchr::memchr_iter(b'/', path).map(|slash| &path[..slash]);
+        has(&self.paths, path)
+            || (!self.trees.is_empty() && parents.any(|parent| has(&self.trees, parent)))
+            || self.others.as_ref().is_some_and(|set| set.is_match(platform::as_path(path)))
+    }
 }

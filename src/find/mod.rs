@@ -1,8 +1,8 @@
 //! Finding files by glob.
 //!
 //! Start at [`Files::find`] in `finder`. Its `walker` asks `globs` which files match and which
-//! directories can hold a match, and the result is a [`FileSet`]. `glob_syntax` expands braces, and
-//! `patterns` is the set of compiled globs. By its `options`, the walk also obeys `gitignore`,
+//! directories can hold a match, and the result is a [`FileSet`]. `glob_syntax` expands braces. By
+//! its `options`, the walk also obeys `gitignore`,
 //! whose lines `git_rule` translates. It skips unchanged directories with `known_listings`.
 //! `matcher` answers the same questions for a single path, for a watch.
 
@@ -16,13 +16,11 @@ mod known_listings;
 #[cfg(feature = "watch")]
 mod matcher;
 mod options;
-mod patterns;
 mod walker;
 
 pub use file_set::{FileSet, FileSetIntoIter, FileSetIter};
 pub use finder::Files;
-pub use glob_syntax::literal;
-pub use glob_syntax::with_slashes;
+pub use glob_syntax::{alternatives, literal, with_slashes};
 pub use globs::Globs;
 #[cfg(feature = "watch")]
 pub use matcher::Matcher;

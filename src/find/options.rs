@@ -24,6 +24,10 @@ pub struct WalkOptions {
     pub stops_at_repositories: bool,
     #[serde(skip_serializing_if = "Not::not")]
     pub skips_unreadable: bool,
+    /// Whether a symlink to a directory above the start is not followed. Only a task's globs set
+    /// this, since such a symlink would lead them to the task's own outputs.
+    #[serde(skip)]
+    pub never_climbs: bool,
 }
 
 impl WalkOptions {

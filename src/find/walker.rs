@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use super::gitignore::Ignores;
 use super::globs::Globs;
@@ -46,8 +47,14 @@ impl Walker<'_> {
         let strip = prefix.len() - start_length;
         let rules = self.options.rules_above(&self.directory(&prefix), strip)?;
         let above = Above { depth: 0, rules, identities: Vec::new() };
+        let start = self.directory(&prefix);
+        let over_start = OnceLock::new();
+        let climbs = |symlink: &Path| {
+            let is_over = |it| over_start.get_or_init(|| identities_over(&start)).contains(&it);
+            self.options.never_climbs && Identity::of_target(symlink).is_ok_and(is_over)
+        };
         let mut trees = walk::walk(vec![(prefix, above)], |visit, above| {
-            self.visit(visit, above, start_length)
+            self.visit(visit, above, start_length, &climbs)
         })?;
         Ok(trees.swap_remove(0).paths)
     }
@@ -56,7 +63,13 @@ impl Walker<'_> {
         platform::join(self.base, walk::directory_of(prefix))
     }
 
-    fn visit(&self, visit: &mut Visit<Above>, above: &Above, start_length: usize) -> Result<()> {
+    fn visit(
+        &self,
+        visit: &mut Visit<Above>,
+        above: &Above,
+        start_length: usize,
+        climbs: &dyn Fn(&Path) -> bool,
+    ) -> Result<()> {
         let dir = self.directory(&visit.prefix);
         let mut path = visit.prefix[start_length..].to_vec();
         let parent_length = path.len();
@@ -108,7 +121,9 @@ impl Walker<'_> {
             for (name, kind) in &mut entries {
                 if *kind == FileKind::Symlink && is_wanted(name, true) {
                     *kind = target_kind(name)?;
-                    if *kind == FileKind::Dir && identities.is_empty() {
+                    if *kind == FileKind::Dir && climbs(&dir.join(platform::as_path(name))) {
+                        *kind = FileKind::Missing;
+                    } else if *kind == FileKind::Dir && identities.is_empty() {
                         identities = identities_up_from(&dir, above.depth)?;
                     }
                 }
@@ -149,6 +164,15 @@ impl Walker<'_> {
             result => result.map(Some).cannot(action, path),
         }
     }
+}
+
+/// The identities of the directories that hold `start`, as it is spelled or as any part of it
+/// resolves.
+fn identities_over(start: &Path) -> Vec<Identity> {
+    let resolved =
+        Vec::from_iter(start.ancestors().filter_map(|dir| platform::canonical(dir).ok()));
+    let all = resolved.iter().flat_map(|dir| dir.ancestors());
+    all.filter_map(|dir| Identity::of_target(dir).ok()).collect()
 }
 
 /// The identities of `dir` and of the `levels` directories above it in its spelling.

@@ -99,3 +99,45 @@ fn a_glob_that_matches_nothing_warns_unless_the_task_is_up_to_date() {
         }
     }
 }
+
+#[test]
+fn a_glob_does_not_follow_a_symlink_to_a_directory_above_its_start() {
+    let build = Build::of(Project::with(&[("web/app/a", ""), ("web/b", ""), ("lib/c", "")]));
+    build.link("web/app/modules/root", "../../..");
+    build.link("web/app/web", "..");
+    build.link("web/app/lib", "../../lib");
+    build.link("lib/beyond", "../..");
+    let task = in_dir().input_glob("web/app/**");
+    build.expect(&task, "a=1", Ran);
+    build.expect(&task, "a=1", UpToDate);
+    let inputs = inputs_of(&build, Task::new("list").input_glob("web/app/**"));
+    assert_eq!(inputs, "web/app/a web/app/lib/c");
+}
+
+#[test]
+fn excludes_are_obeyed_outside_the_root() {
+    let build = Build::new();
+    let lib = build.outside("lib");
+    let inputs = [Task::new("glob").input_glob("../lib/**"), Task::new("dir").input_file(&lib)];
+    let absolute = format!("{}/old/", lib.display());
+    for task in inputs {
+        let excludes = ["{**/*.log,**/*.tmp}", "../lib/gen/*.h", &absolute, "*.c"];
+        let task = excludes.into_iter().fold(task, Task::exclude_glob);
+        let after_saving = |file: &str| {
+            build.write(lib.join(file), format!("{} {file}", task.id()));
+            build.idle(&task).status()
+        };
+        assert_eq!(["a.c", "gen/b.c"].map(after_saving), [Ran; 2]);
+        assert_eq!(["a.log", "gen/b.tmp", "gen/b.h", "old/a.c"].map(after_saving), [UpToDate; 4]);
+    }
+}
+
+#[test]
+fn a_directory_outside_the_root_that_is_named_is_an_input_although_it_is_excluded() {
+    let build = Build::new();
+    let task = Task::new("t").input_file("../lib").exclude_glob("../lib/**");
+    for content in ["1", "2"] {
+        build.write(build.outside("lib/a"), content);
+        assert_eq!(build.idle(&task).status(), Ran);
+    }
+}

@@ -114,17 +114,21 @@ impl Task {
     }
 
     /// The files that match `glob` when the task runs, as in [`Files`](crate::Files). Symlinks to
-    /// directories are followed, and a cycle of them is borne. A glob that matches nothing gives a
-    /// warning whenever the task is not up to date.
+    /// directories are followed, and a cycle of them is borne. But `app/**` does not follow one that
+    /// leads above `app`, as a symlink to the root does. A glob that matches nothing gives a warning
+    /// whenever the task is not up to date.
     pub fn input_glob(mut self, glob: impl AsRef<str>) -> Task {
         self.globs.push(find::with_slashes(glob.as_ref()));
         self
     }
 
     /// Excludes the files that match `glob`, and those below a directory that matches, from every
-    /// [`input_glob`](Task::input_glob) and every named directory under the root. A path that is
-    /// given to [`input_file`](Task::input_file) stays an input even if it matches, and so does all
-    /// that is below it.
+    /// [`input_glob`](Task::input_glob) and every named directory. A path that is given to
+    /// [`input_file`](Task::input_file) stays an input even if it matches, and so does all that is
+    /// below it.
+    ///
+    /// For an input outside the root, such as `../lib/**`, write `../lib/tmp` or `**/tmp`. The
+    /// second is matched against what is below `../lib`.
     pub fn exclude_glob(mut self, glob: impl AsRef<str>) -> Task {
         self.excluded_globs.push(find::with_slashes(glob.as_ref()));
         self

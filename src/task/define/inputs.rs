@@ -1,5 +1,6 @@
 //! The files that a task reads: finding them, and telling whether they include a path.
 
+use std::borrow::Cow;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -20,10 +21,25 @@ pub struct FileInputs {
     /// The files and directories that are named one by one, sorted.
     files: ByteList,
     searches: Vec<GlobSearch>,
-    /// What is not excluded, and the excludes, if the task has both excludes and named files.
-    unexcluded: Option<Box<(Arc<Globs>, Vec<String>)>>,
+    /// It is set if the task has both excludes and named files.
+    excludes: Option<Box<Excludes>>,
     /// The task's own outputs, if it has globs.
     outputs: ByteList,
+}
+
+#[derive(Clone)]
+struct Excludes {
+    given: Vec<String>,
+    /// What the excludes leave of the root, and of each named path outside it. Sorted by start.
+    unexcluded: Vec<GlobSearch>,
+}
+
+/// A named path or a search. Two that are equal include the same files, whichever task has them.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct InputPlace<'a> {
+    pub path: &'a [u8],
+    pub is_search: bool,
+    globs: Option<*const Globs>,
 }
 
 /// A walk from the part of a glob before its first wildcard: from `src` for `src/**/*.c`.
@@ -57,15 +73,9 @@ impl FileInputs {
         }
         let files =
             task.files.iter().map(|path| project.normalize(path)).collect::<Result<Vec<_>>>()?;
-        let mut inputs = FileInputs::default();
-        if !files.is_empty() && !task.excluded_globs.is_empty() {
-            let unexcluded = project.globs(&[], &task.excluded_globs).map_err(in_task)?;
-            inputs.unexcluded = Some(Box::new((unexcluded, task.excluded_globs.clone())));
-        }
-        if !task.globs.is_empty() {
-            inputs.outputs = outputs.clone();
-        }
-        inputs.with_globs(&task.globs, &task.excluded_globs, project, files).map_err(in_task)
+        let outputs = if task.globs.is_empty() { ByteList::default() } else { outputs.clone() };
+        let inputs = FileInputs::of(project, files, &task.globs, &task.excluded_globs);
+        Ok(FileInputs { outputs, ..inputs.map_err(in_task)? })
     }
 
     /// The globs of `task` that match none of the files in `found`.
@@ -81,72 +91,59 @@ impl FileInputs {
                 return existing().next().is_none();
             }
             let alone = std::slice::from_ref(*glob);
-            let alone =
-                FileInputs::default().with_globs(alone, &task.excluded_globs, project, Vec::new());
+            let alone = FileInputs::of(project, Vec::new(), alone, &task.excluded_globs);
             alone.is_ok_and(|alone| !existing().any(|(path, _)| alone.includes(path)))
         })
     }
 
-    /// Adds a search for each glob. A glob outside the root that has no wildcard joins `files`.
-    fn with_globs(
-        mut self,
-        globs: &[String],
-        excluded: &[String],
+    /// A glob outside the root that has no wildcard joins the named `files`.
+    fn of(
         project: &Project,
         mut files: Vec<Vec<u8>>,
+        globs: &[String],
+        excluded: &[String],
     ) -> Result<FileInputs> {
-        let mut under_root = Vec::new();
+        let mut by_start = Vec::new();
         for glob in globs {
-            let (literal, rest) = split_literal(glob);
-            let start = normalize_start(project, &literal, !rest.is_empty())?;
-            if !is_outside_root(&start) {
-                let literal =
-                    globset::escape(&String::from_utf8_lossy(&start).replace('\\', r"\\"));
-                // A glob that is absolute or has `..` is rewritten to start from the root.
-                let is_plain = !platform::is_absolute(glob.as_bytes()) && !glob.contains("..");
-                let glob = match rest {
-                    _ if is_plain => glob.clone(),
-                    "" => literal,
-                    _ => format!("{literal}/{rest}"),
-                };
-                under_root.push((start, glob));
-            } else if rest.is_empty() {
+            let (start, rest) = split_start(project, glob)?;
+            if rest.is_empty() && is_outside_root(&start) {
                 files.push(start);
-            } else {
-                let globs = project.globs(&[rest.to_owned()], &[])?;
-                self.searches.push(GlobSearch { skipped: prefix_of(&start).len(), start, globs });
+            } else if let Some(glob) = rebase_glob(project, glob, base_of(&start))? {
+                by_start.push((start, glob));
             }
         }
-        if under_root.is_empty() && !excluded.is_empty() {
-            project.globs(&[], excluded)?;
-        }
         // Each start has only its own globs, so that a search is shared whatever else a task reads.
-        under_root.sort();
-        for alike in under_root.chunk_by(|(a, _), (b, _)| a == b) {
+        by_start.sort();
+        let search = |alike: &[(Vec<u8>, String)]| {
             let globs = Vec::from_iter(alike.iter().map(|(_, glob)| glob.clone()));
-            let globs = project.globs(&globs, excluded)?;
-            self.searches.push(GlobSearch { start: alike[0].0.clone(), globs, skipped: 0 });
+            let start = &alike[0].0;
+            GlobSearch::new(project, start, &globs, &rebase_excludes(project, excluded, start)?)
+        };
+        let searches = by_start.chunk_by(|(a, _), (b, _)| a == b).map(search);
+        let searches = searches.collect::<Result<Vec<_>>>()?;
+        let files = paths::sorted(files);
+
+        let mut excludes = None;
+        if !excluded.is_empty() && (!files.is_empty() || searches.iter().all(|it| it.skipped > 0)) {
+            let mut unexcluded = Vec::new();
+            for start in files.iter().filter(|path| is_outside_root(path)).chain([&b"."[..]]) {
+                let excluded = rebase_excludes(project, excluded, start)?;
+                // A path that is named although it is wholly excluded is meant.
+                if start == b"." || !excluded.iter().any(|glob| glob == "**") {
+                    unexcluded.push(GlobSearch::new(project, start, &[], &excluded)?);
+                }
+            }
+            unexcluded.sort_by(|a, b| a.start.cmp(&b.start));
+            excludes = Some(Box::new(Excludes { given: excluded.to_vec(), unexcluded }));
         }
-        Ok(FileInputs { files: paths::sorted(files), ..self })
+        Ok(FileInputs { files, searches, excludes, outputs: ByteList::default() })
     }
 
     /// The named files, and those that the globs match now.
     pub fn find(&self, root: &Path) -> Result<ByteList> {
-        if self.searches.is_empty() {
-            return Ok(self.files.clone());
-        }
-        let mut found = Vec::from_iter((!self.files.is_empty()).then(|| self.files.clone()));
-        for search in &self.searches {
-            let all = search.find(root)?;
-            found.push(match self.less_own_symlinks(root, &all) {
-                Some(kept) => kept.into_iter().map(|index| all.get(index)).collect(),
-                None => all,
-            });
-        }
-        Ok(match found.len() {
-            1 => found.swap_remove(0),
-            _ => paths::sorted(found.iter().flat_map(ByteList::iter)),
-        })
+        let found = self.searches.iter().map(|search| search.find(root));
+        let found = found.collect::<Result<Vec<_>>>()?;
+        Ok(paths::sorted(found.iter().flat_map(ByteList::iter).chain(self.named())))
     }
 
     /// The indices of the files that were not reached through a symlink among the task's outputs,
@@ -162,7 +159,7 @@ impl FileInputs {
 
     /// A digest of all that decides which files below the named `dir` are excluded, if any may be.
     pub fn filter_below(&self, dir: &[u8]) -> Option<Hash> {
-        let (_, excludes) = self.unexcluded.as_deref()?;
+        let excludes = &self.excludes.as_ref()?.given;
         let is_related = |path: &&[u8]| paths::is_within(path, dir) || paths::is_within(dir, path);
         Some(digest(&(excludes, Vec::from_iter(self.named().filter(is_related)))))
     }
@@ -177,16 +174,29 @@ impl FileInputs {
 
     /// The named paths and the starts of the searches. Every input is at or below one of them.
     pub fn top_paths(&self) -> impl Iterator<Item = &[u8]> {
-        self.named().chain(self.searched())
+        self.places().map(|place| place.path)
+    }
+
+    pub fn places(&self) -> impl Iterator<Item = InputPlace<'_>> {
+        let named = self.named().map(|path| InputPlace {
+            path,
+            is_search: false,
+            globs: self.unexcluded_below(path).map(|search| Arc::as_ptr(&search.globs)),
+        });
+        named.chain(self.searches.iter().map(|search| InputPlace {
+            path: &search.start,
+            is_search: true,
+            globs: Some(Arc::as_ptr(&search.globs)),
+        }))
+    }
+
+    fn unexcluded_below(&self, named: &[u8]) -> Option<&GlobSearch> {
+        let all = &self.excludes.as_ref()?.unexcluded;
+        Some(&all[all.binary_search_by_key(&base_of(named), |search| &search.start).ok()?])
     }
 
     pub fn named(&self) -> impl Iterator<Item = &[u8]> {
         self.files.iter()
-    }
-
-    /// Where the globs' walks begin.
-    pub fn searched(&self) -> impl Iterator<Item = &[u8]> {
-        self.searches.iter().map(|search| &search.start[..])
     }
 
     /// Whether a file in `dir` would be an input, whatever its name.
@@ -206,10 +216,8 @@ impl FileInputs {
         let root = paths::is_within(path, b".").then_some(&b"."[..]);
         let above = [path].into_iter().chain(paths::ancestors(path).rev()).chain(root);
         above.filter(|named| self.files.find(named).is_some()).any(|named| {
-            let Some((unexcluded, _)) = self.unexcluded.as_deref() else { return true };
-            let is_whole = named == path
-                || is_outside_root(named)
-                || (named != b"." && !unexcluded.reaches(named));
+            let Some(unexcluded) = self.unexcluded_below(named) else { return true };
+            let is_whole = named == path || (named != b"." && !unexcluded.reaches(named));
             is_whole || if is_dir { unexcluded.reaches(path) } else { unexcluded.matches(path) }
         })
     }
@@ -233,17 +241,14 @@ impl FileInputs {
     }
 }
 
-/// A walk enters its start even if that is a symlink, so one to the root stands for the root.
-fn normalize_start(project: &Project, literal: &str, is_dir: bool) -> Result<Vec<u8>> {
-    let start = project.normalize(Path::new(literal))?;
-    let is_root = is_dir
-        && is_outside_root(&start)
-        && project.normalize(&Path::new(literal).join("name"))? == b"name";
-    Ok(if is_root { b".".to_vec() } else { start })
+/// The directory that the globs of a search from `start` are relative to.
+fn base_of(start: &[u8]) -> &[u8] {
+    if is_outside_root(start) { start } else { b"." }
 }
 
-/// Splits `glob` before its first name that has a wildcard, and unescapes what comes before that.
-fn split_literal(glob: &str) -> (String, &str) {
+/// Splits `glob` before its first name that has a wildcard, and gives the first part as a normal
+/// path.
+fn split_start<'g>(project: &Project, glob: &'g str) -> Result<(Vec<u8>, &'g str)> {
     let mut literal = String::new();
     let mut rest = glob;
     for name in glob.split_inclusive('/') {
@@ -251,7 +256,47 @@ fn split_literal(glob: &str) -> (String, &str) {
         literal.push_str(&plain);
         rest = &rest[name.len()..];
     }
-    (literal, rest)
+    let start = project.normalize(Path::new(&literal))?;
+    // A walk enters its start even if that is a symlink, so one to the root stands for the root.
+    let is_root = !rest.is_empty()
+        && is_outside_root(&start)
+        && project.normalize(&Path::new(&literal).join("name"))? == b"name";
+    Ok((if is_root { b".".to_vec() } else { start }, rest))
+}
+
+fn is_plain(glob: &str) -> bool {
+    !platform::is_absolute(glob.as_bytes()) && !glob.contains("..")
+}
+
+/// `glob` as seen from `base`: from `../lib`, the glob `../lib/old/*.c` is `old/*.c`. One that
+/// begins with `**` holds in any directory. It is `None` if the glob is about another place.
+fn rebase_glob(project: &Project, glob: &str, base: &[u8]) -> Result<Option<String>> {
+    if glob.starts_with("**") || (base == b"." && is_plain(glob)) {
+        return Ok(Some(glob.to_owned()));
+    }
+    let (start, rest) = split_start(project, glob)?;
+    let [start, base] = [&start[..], base].map(|path| project.absolute(path));
+    if base.starts_with(&start) {
+        let rest = if rest.is_empty() { "**" } else { rest };
+        return Ok((base == start || rest.starts_with("**")).then(|| rest.to_owned()));
+    }
+    let Ok(below) = start.strip_prefix(base).map(platform::slash_bytes) else { return Ok(None) };
+    let below = globset::escape(&String::from_utf8_lossy(&below).replace('\\', r"\\"));
+    let slash = if rest.is_empty() && !glob.ends_with('/') { "" } else { "/" };
+    Ok(Some(format!("{below}{slash}{rest}")))
+}
+
+/// The `excluded` globs, for a search from `start`.
+fn rebase_excludes<'g>(
+    project: &Project,
+    excluded: &'g [String],
+    start: &[u8],
+) -> Result<Cow<'g, [String]>> {
+    if !is_outside_root(start) && excluded.iter().all(|glob| is_plain(glob)) {
+        return Ok(excluded.into());
+    }
+    let all = excluded.iter().flat_map(|glob| find::alternatives(glob));
+    all.filter_map(|glob| rebase_glob(project, &glob, base_of(start)).transpose()).collect()
 }
 
 /// A file in `dir` with so odd a name that only a glob which matches every name matches it.
@@ -260,6 +305,12 @@ fn unlikely_file_in(dir: &[u8]) -> Vec<u8> {
 }
 
 impl GlobSearch {
+    /// The globs are relative to the base of `start`.
+    fn new(project: &Project, start: &[u8], globs: &[String], excluded: &[String]) -> Result<Self> {
+        let skipped = if is_outside_root(start) { prefix_of(start).len() } else { 0 };
+        Ok(GlobSearch { start: start.to_vec(), globs: project.globs(globs, excluded)?, skipped })
+    }
+
     /// Equal for two searches of one project that find the same files. It is no path.
     pub fn name(&self) -> Vec<u8> {
         let globs = Arc::as_ptr(&self.globs).addr().to_le_bytes();
@@ -270,12 +321,12 @@ impl GlobSearch {
         let start = platform::join(root, &self.start);
         match platform::stat(&start).map(|stat| stat.kind) {
             Ok(FileKind::Dir) if self.start == b"." || self.reaches(&self.start) => {
-                let walker = Walker {
-                    globs: &self.globs,
-                    base: root,
-                    options: WalkOptions { follows_symlinks: true, ..WalkOptions::default() },
-                    known: None,
+                let options = WalkOptions {
+                    follows_symlinks: true,
+                    never_climbs: true,
+                    ..Default::default()
                 };
+                let walker = Walker { globs: &self.globs, base: root, options, known: None };
                 walker.walk_matching_from(self.skipped, prefix_of(&self.start))
             }
             Ok(FileKind::File) if self.matches(&self.start) => Ok(ByteList::of(&[&self.start])),
