@@ -8,7 +8,6 @@ use super::declarations::graph_error;
 use super::handle::{Handle, TaskRef};
 use super::plan_run::{AnyValue, TaskView};
 use crate::error::Result;
-use crate::parallel::Cancel;
 use crate::task::define::split_id;
 use crate::task::{self, Outcome};
 
@@ -62,10 +61,11 @@ impl Context<'_> {
         namesakes.into_iter().map(|(id, index)| Ok((id, self.typed(index)?))).collect()
     }
 
-    /// Whether the run was [cancelled](super::Plan::cancel_on). Long work should then return an
-    /// **error**: a value would be cached as the whole result.
+    /// Whether the run was [cancelled](super::Plan::cancel_on). Long work may then stop early. Once
+    /// this has said yes, the task's result is not cached, even if the work returns `Ok`. The same
+    /// holds for every running task once [`Cancel::is_cancelled`](crate::Cancel::is_cancelled) has.
     pub fn is_cancelled(&self) -> bool {
-        self.view.run.cancel.is_some_and(Cancel::is_cancelled)
+        self.view.tell_of_cancel()
     }
 
     fn find(&self, wanted: TaskRef) -> Result<usize> {

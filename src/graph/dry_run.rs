@@ -36,11 +36,12 @@ impl<'a> Plan<'a> {
         let hints = WatchHints::default();
         let run = PlanRun::new(&self.checked, is_forced, None, &hints);
         let mut forecasts = Vec::with_capacity(order.len());
+        let mut has_restores = false;
         for &task in order {
             // A task is also pending if it reads files that another task would have to restore.
-            let mut producers = self.checked.readers.producers_for(task);
+            let mut producers = self.checked.producers_for(task);
             let pending = (run.unfinished_dependencies(task).next())
-                .or_else(|| producers.find(|&it| !run.was_up_to_date(it)));
+                .or_else(|| has_restores.then(|| producers.find(|&it| !run.was_up_to_date(it)))?);
             let (mut forecast, outcome) = forecast(&run.view_from(task).task_run())?;
             let pending = pending.or_else(|| {
                 let Reason::FilesChanged(changed) = &forecast.reason else { return None };
@@ -57,6 +58,7 @@ impl<'a> Plan<'a> {
                 }
                 _ => _ = outcome.map(|outcome| run.results[task].set((outcome, Box::new(())))),
             }
+            has_restores |= run.outcome(task).is_some() && !run.was_up_to_date(task);
             forecasts.push(forecast);
         }
         Ok(forecasts)

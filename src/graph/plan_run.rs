@@ -3,6 +3,7 @@
 
 use std::any::Any;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::check::{CheckedGraph, LateReads};
 use crate::error::Result;
@@ -76,7 +77,7 @@ impl<'a> PlanRun<'a> {
     pub fn view_from(&self, task: usize) -> TaskView<'_> {
         let dependencies = self.graph.edges.dependencies[task].iter();
         let dependencies = dependencies.filter_map(|&other| self.outcome(other)).collect();
-        TaskView { run: self, task, dependencies }
+        TaskView { run: self, task, dependencies, saw_cancel: AtomicBool::new(false) }
     }
 }
 
@@ -85,12 +86,20 @@ pub struct TaskView<'a> {
     pub run: &'a PlanRun<'a>,
     pub task: usize,
     dependencies: Vec<&'a Outcome>,
+    saw_cancel: AtomicBool,
 }
 
 impl TaskView<'_> {
     pub fn task_run(&self) -> TaskRun<'_> {
         let PlanRun { graph, session, .. } = self.run;
         TaskRun { project: &graph.project, task: &graph.tasks[self.task], session, graph: self }
+    }
+
+    /// Whether the run is cancelled, for the task's work to know.
+    pub fn tell_of_cancel(&self) -> bool {
+        let is_on = self.run.cancel.is_some_and(Cancel::is_on);
+        self.saw_cancel.fetch_or(is_on, SeqCst);
+        is_on
     }
 }
 
@@ -113,6 +122,10 @@ impl GraphAround for TaskView<'_> {
         self.run.is_forced
     }
 
+    fn may_have_stopped_early(&self) -> bool {
+        self.saw_cancel.load(SeqCst) || self.run.cancel.is_some_and(Cancel::was_seen)
+    }
+
     /// The saved files are all that changed only if no producer ran or was restored, since the
     /// watch does not report what a task writes.
     fn saves(&self) -> Option<Saves<'_>> {
@@ -120,7 +133,7 @@ impl GraphAround for TaskView<'_> {
         let WatchHints { saved_files, affected, was_checked, sets } = run.hints;
         let is_complete = affected.binary_search(&task).is_ok()
             && was_checked.get(task) == Some(&true)
-            && run.graph.readers.producers_for(task).all(|it| run.was_up_to_date(it));
+            && run.graph.producers_for(task).all(|it| run.was_up_to_date(it));
         is_complete.then_some(Saves { files: saved_files, sets })
     }
 

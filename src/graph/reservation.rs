@@ -61,7 +61,7 @@ impl Reservation {
         let dir = directory(cache);
         let start = Instant::now();
         let mut has_waited = false;
-        let is_cancelled = || Cancel::heeded().is_some_and(|cancel| cancel.is_cancelled());
+        let is_cancelled = || Cancel::heeded().is_some_and(|cancel| cancel.is_on());
         let mut reserve = || loop {
             let other = match self.try_acquire(cache.locker(), &dir)? {
                 Attempt::Alone(lock) => return Ok(lock),

@@ -24,6 +24,7 @@ pub type Waker = dyn Fn() + Send + Sync;
 #[derive(Default)]
 struct Switch {
     is_on: AtomicBool,
+    was_seen: AtomicBool,
     wakers: Mutex<Vec<Weak<Waker>>>,
 }
 
@@ -41,6 +42,15 @@ impl Cancel {
 
     /// Whether [`cancel`](Cancel::cancel) has been called.
     pub fn is_cancelled(&self) -> bool {
+        let is_on = self.is_on();
+        if is_on {
+            self.0.was_seen.store(true, SeqCst);
+        }
+        is_on
+    }
+
+    /// As `is_cancelled`, for a caller that is not a task's work.
+    pub(crate) fn is_on(&self) -> bool {
         self.0.is_on.load(SeqCst)
     }
 
@@ -65,6 +75,11 @@ impl Cancel {
         self.0.wakers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Whether `is_cancelled` has told anyone yes. That may have been work, which then stopped early.
+    pub(crate) fn was_seen(&self) -> bool {
+        self.0.was_seen.load(SeqCst)
+    }
+
     /// Registers `waker` to be called by a later `cancel`, unless it has been dropped by then.
     /// Check `is_cancelled` after this call, or a cancel just before it would be missed.
     #[cfg(feature = "watch")]
@@ -77,6 +92,6 @@ impl Cancel {
 
 impl fmt::Debug for Cancel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Cancel").field(&self.is_cancelled()).finish()
+        f.debug_tuple("Cancel").field(&self.is_on()).finish()
     }
 }

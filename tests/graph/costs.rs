@@ -1,4 +1,4 @@
-//! What a run costs, counted in stats and steps at two sizes.
+//! What a run costs, counted in stats, steps or allocated bytes at two sizes.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -6,7 +6,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use restamp::Hooks;
-use restamp::graph::{Context, Graph};
+use restamp::graph::{Context, Graph, Node};
 use restamp::task::{Status, Task};
 
 use crate::common::{Project, later, steps};
@@ -96,11 +96,11 @@ fn the_run_after_a_build_hashes_no_output_and_still_sees_an_edit() {
     }
 }
 
-/// Three times the size may cost at most a little over three times the stats.
+/// Three times the size may cost at most a little over three times as much.
 #[track_caller]
-fn assert_linear(size: usize, stats_at: impl Fn(usize) -> usize) {
-    let [small, large] = [size, 3 * size].map(stats_at);
-    assert!(large <= small * 7 / 2, "{small} stats, and then {large}");
+fn assert_linear(size: usize, cost_at: impl Fn(usize) -> usize) {
+    let [small, large] = [size, 3 * size].map(cost_at);
+    assert!(large <= small * 7 / 2, "it cost {small}, and then {large}");
 }
 
 #[test]
@@ -119,6 +119,56 @@ fn renaming_every_output_is_linear() {
         assert!(!project.exists("old/0"));
         stats
     });
+}
+
+/// The bytes that this thread allocates during `work`.
+fn allocated(work: impl FnOnce()) -> usize {
+    allocation_counter::measure(work).bytes_total as usize
+}
+
+#[test]
+fn no_change_is_linear_when_chains_of_tasks_read_the_outputs_of_their_first_tasks() {
+    assert_linear(120, |count| {
+        let project = Project::new();
+        let mut graph = Graph::new();
+        graph.add(Task::new("0").output("0.h"), write_output("0.h".into()));
+        graph.add(Task::new("1").output("1.h"), write_output("1.h".into())).depends_on("0");
+        for n in 2..count {
+            let read = |task: &Context| task.fs().read("0.h").and(task.fs().read("1.h"));
+            graph.add(Task::new(n.to_string()), read).depends_on((n - 2).max(1).to_string());
+        }
+        cost(&project, &graph, later());
+        cost(&project, &graph, later());
+        allocated(|| assert_eq!(cost(&project, &graph, later()).ran, 0))
+    });
+}
+
+#[test]
+fn planning_is_linear_when_every_task_has_an_input_above_every_output() {
+    type Shape = fn(&mut Graph, usize);
+    fn globbing(n: usize) -> Task {
+        Task::new(n.to_string()).input_glob("**/*.toml").output(format!("out/{n}"))
+    }
+    let independent: Shape = |graph, n| _ = graph.add(globbing(n), idle);
+    let chain: Shape = |graph, n| {
+        let before = n.checked_sub(1).map_or("middle".into(), |n| n.to_string());
+        graph.add(globbing(n), idle).depends_on(before);
+    };
+    let readers_after_writers: Shape = |graph, n| {
+        graph.add(Task::new(format!("write/{n}")).output(format!("out/{n}")), idle);
+        graph.add(Task::new(n.to_string()).input_file("out"), idle).depends_on("middle");
+    };
+    for add in [independent, chain, readers_after_writers] {
+        assert_linear(80, |count| {
+            let project = Project::with(&[("a.toml", "")]);
+            let mut graph = Graph::new();
+            (0..count).for_each(|n| add(&mut graph, n));
+            let writers = graph.ids().filter(|id| id.starts_with("write/")).map(String::from);
+            let writers = Vec::from_iter(writers);
+            writers.into_iter().fold(graph.add(Task::new("middle"), idle), Node::depends_on);
+            allocated(|| drop(plan_all(&graph, &cache(&project))))
+        });
+    }
 }
 
 fn generator(count: usize) -> Graph<'static> {

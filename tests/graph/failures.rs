@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::{fs, io, thread};
 
 use restamp::Cancel;
-use restamp::graph::Graph;
+use restamp::graph::{Context, Graph};
 use restamp::task::{Summary, Task};
 
 use crate::common::{Project, fail};
@@ -111,6 +111,32 @@ fn long_work_sees_a_cancel_from_another_thread() {
         run.join().unwrap().unwrap_err()
     });
     assert_eq!(error.to_string(), "the task `long` failed: stopped\nthe run was cancelled");
+}
+
+#[test]
+fn work_that_sees_a_cancel_and_returns_ok_is_neither_cached_nor_resumed_from() {
+    let ways: [fn(&Context, &Cancel) -> bool; 2] =
+        [|task, _| task.is_cancelled(), |_, cancel| cancel.is_cancelled()];
+    for is_cancelled in ways {
+        let project = Project::new();
+        let build = |stops: bool| {
+            let cancel = Cancel::new();
+            let mut graph = Graph::new();
+            graph.add(Task::new("t").output("out").incremental(true), |task| {
+                assert!(!project.exists("out"));
+                stops.then(|| cancel.cancel());
+                fs::write(
+                    task.path("out"),
+                    if is_cancelled(task, &cancel) { "part" } else { "all" },
+                )
+            });
+            let run = plan_all(&graph, &cache(&project)).cancel_on(&cancel).run().unwrap();
+            format!("{} {}", run.outcomes().next().unwrap(), project.read("out"))
+        };
+        assert_eq!(build(true), "t ran: there is no earlier run part");
+        assert_eq!(build(false), "t ran: its last run was not cached all");
+        assert_eq!(build(false), "t is up to date all");
+    }
 }
 
 #[test]

@@ -207,3 +207,33 @@ fn an_excluded_output_is_no_input() {
         making(reader().input_glob("**").exclude_glob("out"), writer().output_dir("out"), "out/a");
     assert_eq!(ran(&plan_all(&graph, &cache(&Project::new())).run().unwrap()), "r w");
 }
+
+#[test]
+fn a_read_is_allowed_exactly_if_a_path_of_dependencies_leads_to_its_writer() {
+    const TASKS: usize = 200;
+    let project = Project::new();
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut dependencies = vec![Vec::new()];
+    let mut reached = vec![vec![false; TASKS]];
+    for n in 1..TASKS {
+        let direct = Vec::from_iter((0..2).map(|_| random.usize(n.saturating_sub(30)..n)));
+        let reaches = |other| direct.iter().any(|&it| it == other || reached[it][other]);
+        reached.push((0..TASKS).map(reaches).collect());
+        dependencies.push(direct);
+    }
+    for _ in 0..100 {
+        let writer = random.usize(..TASKS);
+        let readers = [(); 3].map(|()| random.usize(writer..TASKS));
+        let mut graph = Graph::new();
+        for (n, direct) in dependencies.iter().enumerate() {
+            let task = match Task::new(n.to_string()) {
+                task if n == writer => task.output("out/a"),
+                task if readers.contains(&n) => task.input_glob("out/**"),
+                task => task,
+            };
+            direct.iter().fold(graph.add(task, idle), |node, it| node.depends_on(it.to_string()));
+        }
+        let is_sound = readers.iter().all(|&reader| reader == writer || reached[reader][writer]);
+        assert_eq!(graph.plan(&cache(&project), ["0"]).is_ok(), is_sound, "{readers:?} {writer}");
+    }
+}

@@ -4,7 +4,7 @@ use std::io;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::mpsc;
 
-use restamp::task::{Context, Event, ExecutionLog, Summary, Task};
+use restamp::task::{Context, Event, ExecutionLog, Status, Summary, Task};
 use serde_json::{Value, json};
 
 use crate::support::{Build, in_dir};
@@ -32,6 +32,29 @@ fn messages_are_replayed_on_every_kind_of_hit() {
     assert_eq!(run(1), ["1 true", "2 true", "up to date"]);
     assert_eq!(run(5), ["started: the input `n` changed", "5 false", "6 false", "ran"]);
     assert_eq!(run(1), ["1 true", "2 true", "restored"]);
+}
+
+#[test]
+fn a_replayed_message_has_the_paths_of_the_checkout_that_hit() {
+    let shared = Build::new();
+    let store = shared.outside("store");
+    let [first, second] = [(); 2].map(|()| Build::new().with(|tasks| tasks.store_in(&store)));
+    let [ours, theirs] = [&second, &first].map(|build| build.root().display().to_string());
+    let message = |root: &str| {
+        let elsewhere = format!("{theirs}-old/a.c {theirs}.bak backup{theirs}/a.c");
+        format!("{root}/a.c:1: \x1b[01;35m{root}/b.c -I{root} is not {elsewhere} in {root}.")
+    };
+    let lint = |build: &Build| {
+        let work = |task: &Context| {
+            task.log(message(&theirs));
+            io::Result::Ok(())
+        };
+        let outcome = Task::new("lint").run(&build.tasks, work).unwrap();
+        (outcome.status(), outcome.messages().concat())
+    };
+    assert_eq!(lint(&first), (Status::Ran, message(&theirs)));
+    assert_eq!(lint(&second), (Status::Restored, message(&ours)));
+    assert_eq!(lint(&second), (Status::UpToDate, message(&ours)));
 }
 
 #[test]

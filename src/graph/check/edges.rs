@@ -1,10 +1,13 @@
 //! Which task depends on which. Nothing here recurses, so a chain may be of any length.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+use std::sync::{Mutex, OnceLock};
 
 use crate::error::Result;
 use crate::graph::declarations::{Declarations, graph_error};
 use crate::graph::handle::{Target, TaskRef};
+use crate::parallel::threads::lock;
 use crate::task::define::split_id;
 
 /// Finds a graph's tasks by id.
@@ -64,6 +67,10 @@ pub struct Edges<'a> {
     pub order: Vec<usize>,
     /// Each task's position in `order`.
     rank: Vec<usize>,
+    subtrees: OnceLock<Vec<Range<usize>>>,
+    /// For the block of 64 tasks that starts at a rank, a word for each task from there on. Its bits
+    /// tell which tasks of the block that task is, or depends on.
+    reached: Mutex<HashMap<usize, Vec<u64>>>,
 }
 
 impl<'a> Edges<'a> {
@@ -85,7 +92,8 @@ impl<'a> Edges<'a> {
         let order = sort(&dependencies, &dependents, "tasks", |index| graph.id(index))?;
         let mut rank = vec![0; order.len()];
         order.iter().enumerate().for_each(|(position, &task)| rank[task] = position);
-        Ok(Edges { names, dependencies, dependents, order, rank })
+        let (subtrees, reached) = Default::default();
+        Ok(Edges { names, dependencies, dependents, order, rank, subtrees, reached })
     }
 
     /// The goals and all that they depend on, in order.
@@ -101,50 +109,49 @@ impl<'a> Edges<'a> {
     }
 
     /// Whether `later` depends on `earlier`, directly or not.
+    ///
+    /// Say each task of a long chain reads the first one's output. A search for each of them would
+    /// be quadratic, so a tree answers most questions at once, and the other answers are kept.
     pub fn depends_on(&self, later: usize, earlier: usize) -> bool {
-        self.unordered(vec![(earlier, later)]).is_empty()
+        if self.rank[later] <= self.rank[earlier] || self.dependencies[later].is_empty() {
+            return false;
+        }
+        self.dependencies[later].binary_search(&earlier).is_ok() || {
+            let subtrees = self.subtrees.get_or_init(|| self.number_subtrees());
+            subtrees[later].contains(&subtrees[earlier].start) || self.reaches(later, earlier)
+        }
     }
 
-    /// Of the pairs `(earlier, later)`, those where `later` does not depend on `earlier`.
-    pub fn unordered(&self, mut pairs: Vec<(usize, usize)>) -> HashSet<(usize, usize)> {
-        pairs.retain(|(earlier, later)| self.dependencies[*later].binary_search(earlier).is_err());
-        let mut asks = HashMap::<usize, usize>::new();
-        pairs
-            .iter()
-            .flat_map(|&(a, b)| [a, b])
-            .for_each(|task| *asks.entry(task).or_default() += 1);
-        // One search answers all the pairs that share an end, so start from the busier end.
-        let mut searches = HashMap::<(usize, bool), Vec<usize>>::new();
-        for (earlier, later) in pairs {
-            let goes_down = asks[&earlier] >= asks[&later];
-            let (start, end) = if goes_down { (earlier, later) } else { (later, earlier) };
-            searches.entry((start, goes_down)).or_default().push(end);
+    /// Hangs each task below its first dependent, and numbers the tasks so that each subtree is a
+    /// range that starts with its top.
+    fn number_subtrees(&self) -> Vec<Range<usize>> {
+        let parent = |task: usize| self.dependents[task].first().copied();
+        // The last entry of each of these is for the parent of the tasks that have none.
+        let top = self.order.len();
+        let (mut sizes, mut next) = (vec![1; top + 1], vec![0; top + 1]);
+        self.order.iter().for_each(|&task| sizes[parent(task).unwrap_or(top)] += sizes[task]);
+        let mut subtrees = vec![0..0; top];
+        for &task in self.order.iter().rev() {
+            let free = &mut next[parent(task).unwrap_or(top)];
+            subtrees[task] = *free..*free + sizes[task];
+            *free += sizes[task];
+            next[task] = subtrees[task].start + 1;
         }
-        let mut unordered = HashSet::new();
-        for ((start, goes_down), ends) in searches {
-            let reached = self.search(start, goes_down, &ends);
-            let missed = ends.into_iter().filter(|end| !reached.contains(end));
-            unordered.extend(missed.map(|end| if goes_down { (start, end) } else { (end, start) }));
-        }
-        unordered
+        subtrees
     }
 
-    /// The tasks that `start` reaches through its dependents if it `goes_down`, and otherwise
-    /// through its dependencies. The search stops at the farthest of `ends` in the topological
-    /// order.
-    fn search(&self, start: usize, goes_down: bool, ends: &[usize]) -> HashSet<usize> {
-        let ranks = || ends.iter().map(|&end| self.rank[end]);
-        let (edges, range) = match goes_down {
-            true => (&self.dependents, 0..=ranks().max().unwrap_or(0)),
-            false => (&self.dependencies, ranks().min().unwrap_or(0)..=usize::MAX),
-        };
-        let mut reached = HashSet::new();
-        let mut waiting = vec![start];
-        while let Some(task) = waiting.pop() {
-            let next = edges[task].iter().filter(|&&next| range.contains(&self.rank[next]));
-            waiting.extend(next.filter(|&&next| reached.insert(next)));
+    /// Follows `earlier` and its 63 neighbours in the order at once, as far as `later`.
+    fn reaches(&self, later: usize, earlier: usize) -> bool {
+        let first = self.rank[earlier] / 64 * 64;
+        let mut blocks = lock(&self.reached);
+        let reached = blocks.entry(first).or_default();
+        for offset in reached.len()..=self.rank[later] - first {
+            let own = if offset < 64 { 1 << offset } else { 0 };
+            let dependencies = self.dependencies[self.order[first + offset]].iter();
+            let offsets = dependencies.filter_map(|&task| self.rank[task].checked_sub(first));
+            reached.push(offsets.fold(own, |bits, offset| bits | reached[offset]));
         }
-        reached
+        reached[self.rank[later] - first] >> (self.rank[earlier] - first) & 1 == 1
     }
 }
 

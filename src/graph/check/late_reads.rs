@@ -68,8 +68,7 @@ impl LateReads {
     /// costs no stat of the file.
     pub fn may_be_written(&self, graph: &CheckedGraph, query: &Query, is_plain: bool) -> bool {
         let Some(path) = query.path() else { return false };
-        let writers = &graph.writers;
-        if !is_plain || writers.covering(path).chain(writers.below(path)).next().is_some() {
+        if !is_plain || graph.writers.overlapping(path).next().is_some() {
             return true;
         }
         let Some(dir) = paths::parent(path).filter(|dir| !dir.is_empty()) else { return false };

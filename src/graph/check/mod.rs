@@ -20,7 +20,10 @@ pub use late_reads::LateReads;
 use std::sync::OnceLock;
 
 use crate::error::Result;
-use crate::task::define::{CheckedTask, Project};
+use crate::platform::FileKind;
+use crate::task::define::{CheckedTask, Overlap, Project};
+use crate::task::paths;
+use crate::task::snapshots::FlatSnapshot;
 use crate::task::storage::LazyState;
 use readers::Readers;
 use symlinks::SymlinkResolver;
@@ -67,6 +70,26 @@ impl<'a> CheckedGraph<'a> {
     /// Fails if one of the outputs that `writer` has just produced is an input of a task that
     /// does not depend on it. Before the run, the names of those files were not known.
     pub fn check_outputs(&self, writer: usize, state: &LazyState) -> Result<()> {
-        self.readers.check_outputs(&self.tasks, &self.edges, writer, state)
+        if !self.readers.undecided.contains_key(&writer) {
+            return Ok(());
+        }
+        let all = FlatSnapshot::of(&state.outputs).0.into_iter();
+        let files = all.filter(|(_, stamp)| stamp.stat.kind != FileKind::Dir).map(|(path, _)| path);
+        self.readers.check_files(&self.tasks, &self.edges, writer, &files.collect())
+    }
+
+    /// The tasks that `task` depends on, and whose outputs may be among its input files.
+    pub fn producers_for(&self, task: usize) -> impl Iterator<Item = usize> {
+        let inputs = &self.tasks[task].inputs;
+        let top_paths =
+            inputs.top_paths().filter(move |_| !self.edges.dependencies[task].is_empty());
+        top_paths.flat_map(move |input| {
+            let outputs = self.writers.overlapping(input);
+            let outputs = outputs.chain(self.readers.aliases.overlapping(input));
+            let read = outputs.filter(move |(path, _)| {
+                paths::is_within(input, path) || inputs.overlap(path) != Overlap::None
+            });
+            read.map(|(_, it)| it.writer).filter(move |&it| self.edges.depends_on(task, it))
+        })
     }
 }

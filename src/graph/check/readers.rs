@@ -4,7 +4,8 @@
 //! `**/*.c` without depending on it. That is a mistake only if a C file appears in `out`. Such a
 //! pair is checked against the files that are there now, and again after each run of the writer.
 
-use std::collections::HashMap;
+use std::cell::LazyCell;
+use std::collections::{BTreeMap, HashMap};
 
 use super::edges::Edges;
 use super::symlinks::{SymlinkResolver, rebase};
@@ -14,31 +15,32 @@ use crate::find::{Globs, WalkOptions, Walker};
 use crate::platform::{self, FileKind};
 use crate::stamp::ByteList;
 use crate::stamp::walk::prefix_of;
-use crate::task::define::{CheckedTask, Overlap, Project};
-use crate::task::snapshots::FlatSnapshot;
-use crate::task::storage::LazyState;
+use crate::task::define::{CheckedTask, InputPlace, Overlap, Project};
 use crate::task::{outputs, paths};
 
 pub struct Readers {
-    /// Each reader, with a task that it depends on and whose outputs its inputs may include. Sorted.
-    producers: Vec<(usize, usize)>,
-    /// For each writer, the possible reads of its outputs by tasks that do not depend on it.
-    undecided: HashMap<usize, Vec<Read>>,
-    /// The outputs that are read through a symlink, by the paths that their readers use.
-    #[cfg_attr(not(feature = "watch"), expect(dead_code))]
-    symlinked_outputs: ByteList,
+    /// For each writer, the possible reads of its outputs, each with a reader that does not depend
+    /// on it.
+    pub undecided: BTreeMap<usize, Vec<(usize, Read)>>,
+    /// The outputs that are read through a symlink or in another case, by their readers' paths.
+    pub aliases: Writers,
 }
 
-/// An overlap between one task's inputs and another task's output or area.
-#[derive(Clone)]
-struct Read {
-    reader: usize,
+/// An overlap between an input and an output or area.
+pub struct Read {
     writer: usize,
     is_area: bool,
     /// The path of the overlap, as the writer declared it.
     written: Vec<u8>,
     /// The same path as the reader declared it. It differs if a symlink lies between the two.
     read: Vec<u8>,
+}
+
+/// The tasks that have one input, with its overlaps. A glob that starts at the root has every
+/// output below it, so it is examined once, and not once for each task.
+struct SharedInput {
+    readers: Vec<usize>,
+    reads: Vec<Read>,
 }
 
 impl Readers {
@@ -49,171 +51,135 @@ impl Readers {
         writers: &Writers,
         symlinks: &mut SymlinkResolver<'a>,
     ) -> Result<Readers> {
-        let mut producers = Vec::new();
-        // Most inputs that a task writes are simply the output of one of the reader's dependencies.
-        let is_from_dependency = |reader: usize, input: &[u8]| {
-            let is_dependency = |it: &usize| edges.dependencies[reader].binary_search(it).is_ok();
-            let has_any = !edges.dependencies[reader].is_empty();
-            let writer = has_any.then(|| writers.declaring(input)).flatten().filter(is_dependency);
-            writer.inspect(|writer| producers.push((reader, *writer))).is_some()
-        };
-        let reads = find_reads(project, tasks, writers, symlinks, is_from_dependency);
-        let unordered = edges.unordered(reads.iter().map(|it| (it.writer, it.reader)).collect());
-        let symlinked = reads.iter().filter(|it| !it.is_area && it.read != it.written);
-        let symlinked_outputs = paths::sorted(symlinked.map(|it| &it.read));
-        let mut readers = Readers { producers, undecided: HashMap::new(), symlinked_outputs };
-        for read in reads {
-            if !unordered.contains(&(read.writer, read.reader)) {
-                readers.producers.push((read.reader, read.writer));
-            } else if read.is_certain(project, tasks, writers) {
-                return Err(read.error(tasks, edges, &read.read));
-            } else {
-                readers.undecided.entry(read.writer).or_default().push(read);
+        let mut undecided = BTreeMap::<_, Vec<_>>::new();
+        let mut aliases = Vec::new();
+        for input in shared_inputs(project, tasks, edges, writers, symlinks) {
+            let readers = earliest(edges, &input.readers);
+            for read in input.reads {
+                let Read { writer, is_area, .. } = read;
+                if read.read != read.written {
+                    aliases.push((read.read.clone(), Output { writer, is_area, declared: None }));
+                }
+                let is_unordered = |&&it: &&usize| it != writer && !edges.depends_on(it, writer);
+                let Some(&reader) = readers.iter().find(is_unordered) else { continue };
+                if read.is_certain(project, &tasks[reader], writers) {
+                    return Err(undeclared_read(tasks, edges, reader, writer, &read.read));
+                }
+                undecided.entry(writer).or_default().push((reader, read));
             }
         }
-        readers.producers.sort_unstable();
-        // The writers are sorted, so that a graph with several mistakes always reports the same
-        // one.
-        let mut undecided = Vec::from_iter(readers.undecided.keys().copied());
-        undecided.sort_unstable();
-        for writer in undecided {
-            let files = present_outputs(project, &tasks[writer])?;
-            readers.check_files(tasks, edges, writer, files.iter())?;
+        let readers = Readers { undecided, aliases: Writers::sorted(aliases) };
+        for &writer in readers.undecided.keys() {
+            readers.check_files(
+                tasks,
+                edges,
+                writer,
+                &present_outputs(project, &tasks[writer])?,
+            )?;
         }
         Ok(readers)
     }
 
-    /// The tasks whose outputs may be among the input files of `task`.
-    pub fn producers_for(&self, task: usize) -> impl Iterator<Item = usize> {
-        let from = &self.producers[self.producers.partition_point(|(reader, _)| *reader < task)..];
-        from.iter().map_while(move |&(reader, producer)| (reader == task).then_some(producer))
-    }
-
-    #[cfg(feature = "watch")]
-    pub fn is_symlinked_output(&self, path: &[u8]) -> bool {
-        paths::covers(&self.symlinked_outputs, path)
-    }
-
-    pub(super) fn check_outputs(
-        &self,
-        tasks: &[CheckedTask],
-        edges: &Edges,
-        writer: usize,
-        state: &LazyState,
-    ) -> Result<()> {
-        if !self.undecided.contains_key(&writer) {
-            return Ok(());
-        }
-        let all = FlatSnapshot::of(&state.outputs).0;
-        let files = all.iter().filter(|(_, stamp)| stamp.stat.kind != FileKind::Dir);
-        self.check_files(tasks, edges, writer, files.map(|(path, _)| *path))
-    }
-
     /// Fails if one of the `files` of `writer` is an input of a task that does not depend on it.
-    fn check_files<'p>(
+    pub(super) fn check_files(
         &self,
         tasks: &[CheckedTask],
         edges: &Edges,
         writer: usize,
-        files: impl Iterator<Item = &'p [u8]> + Clone,
+        files: &ByteList,
     ) -> Result<()> {
-        for read in self.undecided.get(&writer).into_iter().flatten() {
-            let shared = files.clone().filter(|file| paths::is_within(file, &read.written));
-            let mut as_read = shared.map(|file| rebase(file, &read.written, &read.read));
-            if let Some(file) = as_read.find(|file| tasks[read.reader].inputs.includes(file)) {
-                return Err(read.error(tasks, edges, &file));
+        for (reader, Read { written, read, .. }) in &self.undecided[&writer] {
+            let shared = files.find(written).into_iter().chain(paths::below(files, written));
+            let mut as_read = shared.map(|index| rebase(files.get(index), written, read));
+            if let Some(file) = as_read.find(|file| tasks[*reader].inputs.includes(file)) {
+                return Err(undeclared_read(tasks, edges, *reader, writer, &file));
             }
         }
         Ok(())
     }
 }
 
-/// Every overlap, certain or possible, between one task's inputs and another's outputs. A named
-/// input is left out if it `is_known` already.
-fn find_reads<'a>(
+/// Every input that overlaps an output, certainly or possibly.
+fn shared_inputs<'a>(
     project: &Project,
     tasks: &'a [CheckedTask],
+    edges: &Edges,
     writers: &Writers,
     symlinks: &mut SymlinkResolver<'a>,
-    mut is_known: impl FnMut(usize, &[u8]) -> bool,
-) -> Vec<Read> {
-    let mut reads = Vec::new();
-    let mut in_another_case = Vec::new();
+) -> Vec<SharedInput> {
     let folded_writers = writers.folded();
-    // Adds the overlaps of one input to the first list, and those in another case to the second.
-    let add =
-        |[reads, others]: [&mut Vec<Read>; 2], reader, input: &[u8], real: Option<Vec<u8>>| {
-            for real in [input].into_iter().chain(real.as_deref()) {
-                let before = reads.len();
-                reads.extend(Read::all(writers, reader, input, real));
-                if folded_writers.is_some() || !paths::is_folded(real) {
-                    let writers = folded_writers.as_ref().unwrap_or(writers);
-                    let folded = paths::folded(real);
-                    let found = Vec::from_iter(Read::all(writers, reader, input, &folded));
-                    if found.len() > reads.len() - before {
-                        others.extend(found);
-                    }
-                }
-            }
-        };
-    // A glob that starts at the root has every output below it, so equal globs are tried only once.
-    let mut by_search = HashMap::new();
+    let ignores_case = LazyCell::new(|| platform::ignores_case(&project.root));
+    let reads_at = |input: &[u8], real: &[u8]| {
+        let exact = Read::all(writers, input, real);
+        if folded_writers.is_none() && paths::is_folded(real) {
+            return exact;
+        }
+        let folded =
+            Read::all(folded_writers.as_ref().unwrap_or(writers), input, &paths::folded(real));
+        // The file system is asked only if the answer matters.
+        let in_any_case = folded.len() > exact.len() && *ignores_case;
+        exact.into_iter().chain(folded.into_iter().filter(|_| in_any_case)).collect()
+    };
+    let mut all = Vec::<SharedInput>::new();
+    let mut indices = HashMap::<_, usize>::new();
     for (reader, task) in tasks.iter().enumerate() {
-        for input in task.inputs.named().filter(|input| !is_known(reader, input)) {
-            add([&mut reads, &mut in_another_case], reader, input, symlinks.resolve_file(input));
-        }
-        for search in task.inputs.searches() {
-            let overlaps = by_search.entry(search.name()).or_insert_with(|| {
-                let mut both = [Vec::new(), Vec::new()];
-                add(
-                    both.each_mut(),
-                    usize::MAX,
-                    &search.start,
-                    symlinks.resolve_dir(&search.start),
-                );
-                let overlaps = |it: &Read| {
-                    search.matches(&it.read) || search.overlap(&it.read) != Overlap::None
-                };
-                both.map(|all| Vec::from_iter(all.into_iter().filter(overlaps)))
-            });
-            for (all, shared) in [&mut reads, &mut in_another_case].into_iter().zip(&*overlaps) {
-                let of_others = shared.iter().filter(|read| read.writer != reader);
-                all.extend(of_others.map(|read| Read { reader, ..read.clone() }));
+        let dependencies = &edges.dependencies[reader];
+        // Most inputs that a task writes are simply the output of one of the reader's dependencies.
+        let is_from_dependency = |place: &InputPlace| {
+            let writer = (!dependencies.is_empty()).then(|| writers.declaring(place.path));
+            writer.flatten().is_some_and(|it| dependencies.binary_search(&it).is_ok())
+        };
+        for place in task.inputs.places().filter(|it| it.is_search || !is_from_dependency(it)) {
+            if let Some(&index) = indices.get(&place) {
+                all[index].readers.push(reader);
+                continue;
+            }
+            let InputPlace { path, is_search, .. } = place;
+            let real =
+                if is_search { symlinks.resolve_dir(path) } else { symlinks.resolve_file(path) };
+            let mut reads = reads_at(path, path);
+            reads.extend(real.into_iter().flat_map(|real| reads_at(path, &real)));
+            if is_search || !reads.is_empty() {
+                reads.retain(|read| task.inputs.overlap(&read.read) != Overlap::None);
+                indices.insert(place, all.len());
+                all.push(SharedInput { readers: vec![reader], reads });
             }
         }
     }
-    // The file system is asked only if the answer matters.
-    if !in_another_case.is_empty() && platform::ignores_case(&project.root) {
-        reads.extend(in_another_case);
-    }
-    reads.retain(|it| tasks[it.reader].inputs.overlap(&it.read) != Overlap::None);
-    reads
+    all.retain(|input| !input.reads.is_empty());
+    all
+}
+
+/// Few enough of the sorted `readers` that if these run after a writer, then all do. One that
+/// depends on another is left out. Of those with equal dependencies two stay, since one may be the
+/// writer itself.
+fn earliest(edges: &Edges, readers: &[usize]) -> Vec<usize> {
+    let mut alike = HashMap::<_, usize>::new();
+    let is_needed = |&reader: &usize| {
+        let dependencies = &edges.dependencies[reader];
+        let count = alike.entry(dependencies).or_default();
+        *count += 1;
+        *count <= 2 && dependencies.iter().all(|other| readers.binary_search(other).is_err())
+    };
+    readers.iter().copied().filter(is_needed).collect()
 }
 
 impl Read {
     /// The overlaps of the path `input`, which resolves to `real`, with outputs above or below it.
-    fn all(
-        writers: &Writers,
-        reader: usize,
-        input: &[u8],
-        real: &[u8],
-    ) -> impl Iterator<Item = Read> {
-        let read = move |(path, output): (&[u8], &Output), shared: &[u8]| {
-            (output.writer != reader).then(|| Read {
-                reader,
-                writer: output.writer,
-                is_area: output.is_area,
-                written: rebase(shared, path, output.declared.as_deref().unwrap_or(path)),
-                read: rebase(shared, real, input),
-            })
+    fn all(writers: &Writers, input: &[u8], real: &[u8]) -> Vec<Read> {
+        let read = |(path, output): (&[u8], &Output), shared: &[u8]| Read {
+            writer: output.writer,
+            is_area: output.is_area,
+            written: rebase(shared, path, output.declared.as_deref().unwrap_or(path)),
+            read: rebase(shared, real, input),
         };
-        let above = writers.covering(real).filter_map(move |output| read(output, real));
-        above.chain(writers.below(real).filter_map(move |output| read(output, output.0)))
+        let above = writers.covering(real).map(|output| read(output, real));
+        above.chain(writers.below(real).map(|output| read(output, output.0))).collect()
     }
 
-    /// Whether the reader is sure to read a file of the writer's, whatever files that writes.
-    fn is_certain(&self, project: &Project, tasks: &[CheckedTask], writers: &Writers) -> bool {
-        let inputs = &tasks[self.reader].inputs;
+    /// Whether `reader` is sure to read a file of the writer's, whatever files that writes.
+    fn is_certain(&self, project: &Project, reader: &CheckedTask, writers: &Writers) -> bool {
+        let inputs = &reader.inputs;
         if !self.is_area {
             return inputs.overlap(&self.read) == Overlap::Certain;
         }
@@ -226,10 +192,6 @@ impl Read {
             true => named.any(|path| !project.absolute(path).exists()),
             false => !project.absolute(&self.read).exists(),
         }
-    }
-
-    fn error(&self, tasks: &[CheckedTask], edges: &Edges, path: &[u8]) -> Error {
-        undeclared_read(tasks, edges, self.reader, self.writer, path)
     }
 }
 

@@ -63,22 +63,19 @@ impl Writers {
         if self.paths.iter().all(paths::is_folded) {
             return None;
         }
-        let folded = Vec::from_iter(self.paths.iter().map(paths::folded));
-        let all = folded.iter().enumerate().map(|(index, folded)| {
-            let (path, output) = self.get(index);
+        let all = self.paths.iter().zip(&self.outputs).map(|(path, output)| {
             let declared = Some(output.declared.as_deref().unwrap_or(path).to_vec());
-            (&folded[..], Output { declared, ..*output })
+            (paths::folded(path), Output { declared, ..*output })
         });
         Some(Writers::sorted(all.collect()))
     }
 
-    fn sorted(mut all: Vec<(&[u8], Output)>) -> Writers {
+    pub fn sorted(mut all: Vec<(impl AsRef<[u8]> + Ord, Output)>) -> Writers {
         all.sort_unstable();
-        all.dedup_by_key(|(path, output)| (*path, output.writer));
-        let paths = all.iter().map(|(path, _)| path).collect();
-        let mut has_length =
-            vec![false; all.iter().map(|(path, _)| path.len() + 1).max().unwrap_or(0)];
-        all.iter().for_each(|(path, _)| has_length[path.len()] = true);
+        all.dedup_by(|(a, first), (b, second)| a == b && first.writer == second.writer);
+        let paths: ByteList = all.iter().map(|(path, _)| path.as_ref()).collect();
+        let mut has_length = vec![false; paths.iter().map(|it| it.len() + 1).max().unwrap_or(0)];
+        paths.iter().for_each(|path| has_length[path.len()] = true);
         let outputs = all.into_iter().map(|(_, output)| output).collect();
         Writers { paths, outputs, has_length }
     }
@@ -127,6 +124,11 @@ impl Writers {
     pub fn covering(&self, path: &[u8]) -> impl Iterator<Item = (&[u8], &Output)> {
         let found = paths::ancestors(path).chain([path]).filter_map(|path| self.find(path));
         found.map(|index| self.get(index))
+    }
+
+    /// The outputs and areas at, above or below `path`.
+    pub fn overlapping(&self, path: &[u8]) -> impl Iterator<Item = (&[u8], &Output)> {
+        self.covering(path).chain(self.below(path))
     }
 
     pub fn below(&self, dir: &[u8]) -> impl Iterator<Item = (&[u8], &Output)> {

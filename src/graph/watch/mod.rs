@@ -180,7 +180,7 @@ impl<'a> WatchedInputs<'a> {
     fn is_written(&self, path: &[u8]) -> bool {
         self.plan.checked.writers.covering(path).any(|(_, output)| !output.is_area)
             || self.named.iter().any(|named| paths::covers(named, path))
-            || self.plan.checked.readers.is_symlinked_output(path)
+            || self.plan.checked.readers.aliases.covering(path).any(|(_, output)| !output.is_area)
     }
 
     /// The tasks that name `path` or a directory above it, or whose glob starts there. There are

@@ -133,7 +133,7 @@ impl Locker {
         let timeout = self.timeout.map_or(Duration::MAX, |timeout| timeout.max(least));
         let mut pause = Duration::from_micros(200);
         while let Some(left) = timeout.checked_sub(start.elapsed()) {
-            if cancel.as_ref().is_some_and(Cancel::is_cancelled) && start.elapsed() >= least {
+            if cancel.as_ref().is_some_and(Cancel::is_on) && start.elapsed() >= least {
                 let cause = io::Error::new(io::ErrorKind::Interrupted, "the run was cancelled");
                 return Err(Error::io("lock", path, cause));
             }

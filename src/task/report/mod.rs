@@ -6,6 +6,7 @@
 
 mod event;
 mod log;
+pub mod messages;
 mod outcome;
 mod reason;
 mod summary;

@@ -61,6 +61,8 @@ pub struct Details {
     pub reason: Reason,
     pub duration: Duration,
     pub kept_local: Option<KeptLocal>,
+    /// The state's messages, with this checkout's paths.
+    pub messages: Box<[String]>,
     /// The outputs' stamps as a dependent task last saw them after its work. They are shared, so
     /// that not every dependent hashes the young files again.
     pub rechecked: Mutex<Option<Box<Snapshot>>>,
@@ -119,8 +121,7 @@ impl<T> Outcome<T> {
     /// What the closure [logged](crate::task::Context::log), this time or in the run that was
     /// cached.
     pub fn messages(&self) -> &[String] {
-        let state = &self.details.state;
-        if state.has_messages { &state.header.messages } else { &[] }
+        &self.details.messages
     }
 
     /// How long this call took, hit or miss.

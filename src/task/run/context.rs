@@ -10,7 +10,7 @@ use crate::parallel::threads::lock;
 use crate::platform;
 use crate::store::CacheDir;
 use crate::task::outputs::Owner;
-use crate::task::report::{Event, Reason};
+use crate::task::report::{Event, Reason, messages};
 use crate::tracked_fs::TrackedFs;
 
 /// The running task, as its closure sees it. Threads that the closure starts can share it.
@@ -82,12 +82,13 @@ impl Context<'_> {
         self.fs
     }
 
-    /// Sends a message to the observers now, and again on every hit.
+    /// Sends a message to the observers now, and again on every hit. If it has an absolute path in
+    /// the project, a hit in another checkout shows the path in that checkout.
     pub fn log(&self, message: impl fmt::Display) {
         let text = message.to_string();
         let cache = &self.owner.project.cache;
         cache.emit(&Event::Message { id: self.id(), text: &text, replayed: false });
-        lock(self.messages).push(text);
+        lock(self.messages).push(messages::to_stored(&text, cache.dir().root()));
     }
 
     /// Makes `path`, below an [area](crate::task::Task::output_area), an output, and gives the path

@@ -60,7 +60,10 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
 
     // If failed work wrote a file in an area without naming it, the next run must not resume. It
     // would trash that file as the user's, while the task's trackers still report it as up to date.
+    // Nor may it after work that stopped early, whose trackers would take a part for the whole.
+    let is_partial = has_work_succeeded && run.graph.may_have_stopped_early();
     let is_resumable = start.is_resumable
+        && !is_partial
         && run.task.declared.is_incremental
         && (has_work_succeeded || !work_fs.areas().is_some_and(|it| it.has_unnamed_writes(kept)));
     let messages = std::mem::take(&mut *threads::lock(&messages));
@@ -90,6 +93,9 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         state.outputs = captured.snapshot;
         state.header.output_hash = entry::output_hash(&state.value, &captured.nodes);
         match check.last_state().filter(|_| check.reason == Reason::Verifying) {
+            _ if is_partial => {
+                owner.warn(format_args!("the result is not cached: the run was cancelled"))
+            }
             Some(hit) => verify::confirm(run, &check, hit, &mut state, &value)?,
             None => unchecked = store::store_if_sound(run, &mut state, captured.nodes, &check),
         }

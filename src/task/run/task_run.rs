@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::stamp::Stamp;
 use crate::task::define::{self, CheckedTask, Project};
 use crate::task::outputs::{OtherTasks, Owner};
-use crate::task::report::{Details, Outcome, Reason, Status};
+use crate::task::report::{Details, Outcome, Reason, Status, messages};
 use crate::task::stamps::Saves;
 use crate::task::storage::{Fingerprint, Hash, LazyState};
 use crate::tracked_fs::reads::{Observation, Query};
@@ -35,6 +35,11 @@ pub trait GraphAround: Sync {
     }
 
     fn is_forced(&self) -> bool {
+        false
+    }
+
+    /// Whether the work may have learned of a cancel, so that its result is only a part.
+    fn may_have_stopped_early(&self) -> bool {
         false
     }
 
@@ -115,7 +120,12 @@ impl<T> TaskResult<T> {
         let has_remote = status != Status::Downloaded && cache.remote_for(run.task.level).is_some();
         let kept_local =
             has_remote.then(|| sharing::result_kept_local(cache, run.task, &state)).flatten();
+        let stored = if state.has_messages { &state.header.messages[..] } else { &[] };
         let details = Details {
+            messages: stored
+                .iter()
+                .map(|it| messages::from_stored(it, cache.dir().root()))
+                .collect(),
             state,
             root: run.project.root.clone(),
             status,
