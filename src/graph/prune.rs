@@ -7,8 +7,8 @@ use super::check::{CheckedGraph, Edges};
 use crate::error::Result;
 use crate::outputs::Remover;
 use crate::store::log::Compaction;
-use crate::task::TaskCache;
 use crate::task::define::Project;
+use crate::task::{TaskCache, outputs};
 
 impl Graph<'_> {
     /// Forgets the tasks of `cache` that this graph does not have, and removes their outputs. Gives
@@ -18,8 +18,9 @@ impl Graph<'_> {
     /// a glob still finds it, until you prune. So prune before you run, and only with a graph that
     /// has **all** the tasks that use this cache.
     ///
-    /// An output stays, with a warning, if it was changed since its task left it, or was left by a
-    /// killed run. It also stays if a task of the graph has written it since, or names it with
+    /// An output stays, with a warning, if it was changed since its task left it, or lies behind a
+    /// symlink that the task did not write through. One that an unfinished run left goes to the
+    /// trash. An output also stays if a task of the graph has written it since, or names it with
     /// `input_file`. Directories above outputs stay. Stored results stay too, so a task that comes
     /// back is restored.
     ///
@@ -48,7 +49,7 @@ impl Graph<'_> {
         let project = Project::new(cache)?;
         let tasks = self.declared.check_each(&project)?;
         let graph = CheckedGraph::new(project, tasks, edges)?;
-        let mut remover = Remover::new(graph.project.normalizer());
+        let mut remover = outputs::remover(&graph.project, None);
         spare_paths_in_use(&graph, &mut remover);
         for id in &gone {
             crate::task::forget(&graph.project, id, &mut remover)?;
@@ -62,9 +63,9 @@ impl Graph<'_> {
 /// spares no file: it matched the file as an output, and a clean build would not have that.
 fn spare_paths_in_use(graph: &CheckedGraph, remover: &mut Remover) {
     for task in &graph.tasks {
-        remover.spare_entries(task.inputs.named().collect());
+        remover.spared.add_entries(task.inputs.named().collect());
         if let Ok(Some(last)) = graph.project.cache.states().last_run(task.id()) {
-            remover.spare(last.state.outputs.listed.paths);
+            remover.spared.add_trees(last.state.outputs.listed.paths);
         }
     }
 }

@@ -1,16 +1,17 @@
-//! The one rule for deleting: restamp deletes a file only if it is provably what the work left.
+//! Owned outputs: whose is this file, and is it deleted, kept or trashed?
 //!
-//! Start at `remover`, which applies the rule and is the only code that deletes an output file. It
-//! asks `spared` whether a file is an input or another owner's output under some other name. Its
-//! callers choose the candidates, as `task/outputs/delete.rs` does for a task. A file that must go
-//! and has no proof is moved by `trash`, so that nothing is lost. `proof` keeps the proof for a
-//! `FileFunction`, whose work only lists its outputs, and `shared` finds an output with two owners.
+//! Start at `remover`, whose `remove` is the one function that removes an output, for trackers,
+//! tracked work and tasks alike. A caller only says what it knows of each path. The remover asks
+//! `proof` whether a file is what the work left, and `aliases` whether it is an input or another
+//! output under some other name. A file that must go and may be a user's goes to `trash`.
+//! `listed` keeps the proofs of a `FileFunction`, whose work only lists its outputs.
 
+pub mod aliases;
+mod listed;
 mod proof;
 mod remover;
-pub mod shared;
-mod spared;
 pub mod trash;
 
-pub use proof::Proof;
-pub use remover::{Remover, Verdict, has_same_content};
+pub use listed::ListedProof;
+pub use proof::has_same_content;
+pub use remover::{Fate, Known, Remover, Verdict};

@@ -1,149 +1,107 @@
-//! The proof of what work left, for outputs that the work writes unseen and then lists.
+//! Whether a file is what the work left. The proof of that is a stamp from after the work.
 
-use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::io::{BufReader, Read};
+use std::path::Path;
 
-use bytes::Bytes;
-
-use super::remover::{Remover, Verdict};
-use crate::changes::FileList;
+use crate::changes::PathNormalizer;
 use crate::error::Result;
-use crate::platform::{self, FileKind};
-use crate::stamp::{
-    FileTime, FollowSymlinks, OnUnreadable, Row, Scanner, Snapshot, Stamp, Style, Table,
-};
+use crate::platform::{self, FileKind, Stat, Time};
+use crate::stamp::{self, ByteList, FollowSymlinks, Scanner, Stamp, Style};
 
-/// Stamps of outputs by content, whatever style they are tracked in. The stamp of a missing file
-/// proves nothing, and so stands for a file that is not known to be the work's.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Proof(Snapshot);
-
-impl Proof {
-    /// The proof that is in a tracker's own stamps of its `outputs`. It is empty unless their style
-    /// is `Hash` or `Full`.
-    pub fn implied_by(outputs: &Snapshot) -> Proof {
-        Proof(match holds_proof(outputs.style) {
-            true => Snapshot { style: Style::Hash, ..outputs.clone() },
-            false => Snapshot::empty(Style::Hash),
-        })
+/// Whether the file at `path`, which has `stat`, has the kind of one of `proofs`, and its content
+/// or its stat. A stamp that was taken through a symlink is proof for that symlink alone. `seen` is
+/// a stamp that has just been taken of the file.
+pub fn is_as_left(
+    normalizer: &PathNormalizer,
+    path: &[u8],
+    stat: &Stat,
+    proofs: &[Stamp],
+    seen: Option<Stamp>,
+) -> Result<bool> {
+    let file = platform::join(normalizer.base(), path);
+    let is_same_symlink = |proof| stamp::is_stamped_symlink(&file, proof);
+    if stat.kind == FileKind::Symlink && proofs.iter().any(is_same_symlink) {
+        return Ok(true);
     }
-
-    /// The proof of what is at the paths of `outputs` now. They must have just been stamped. A file
-    /// that still has its stat in `self` is not hashed again.
-    pub fn restamp(&self, base: &Path, outputs: &Snapshot) -> Result<Proof> {
-        if holds_proof(outputs.style) {
-            return Ok(Proof::implied_by(outputs));
+    let is_alike = |proof: &&Stamp| proof.stat.kind == stat.kind && proof.symlink_digest == 0;
+    let proofs = || proofs.iter().filter(is_alike);
+    // A proof of a file that could not be read has only its stat to go by.
+    let has_same_stat = |proof: &Stamp| match proof.hash {
+        Some(_) => {
+            proof.vouches_for(&Stamp { stat: *stat, ..Stamp::default() }, normalizer.epoch())
         }
+        None => proof.stat == *stat,
+    };
+    let hash = || {
         let scanner =
-            Scanner { follow_symlinks: FollowSymlinks::Never, ..lenient(base, Style::Hash) };
-        Ok(Proof(scanner.scan(&outputs.listed.paths, Some(&self.0))?.snapshot))
-    }
-
-    /// Makes a proof for a record that has none. It covers each file that still has the stat or the
-    /// SHA-1 in `outputs`. It is `None` if there is nothing to gain.
-    pub fn recover(base: &Path, outputs: &Snapshot) -> Result<Option<Proof>> {
-        if holds_proof(outputs.style) || outputs.style == Style::Exists || outputs.listed.len() == 0
-        {
-            return Ok(None);
-        }
-        // The comparison comes second, so that it sees an edit made while the files were hashed.
-        let hashed = lenient(base, Style::Hash).scan(&outputs.listed.paths, None)?.snapshot;
-        let now = lenient(base, outputs.style).scan(&outputs.listed.paths, Some(outputs))?.snapshot;
-        let then: HashMap<_, _> = files_of(outputs).collect();
-        let now: HashMap<_, _> = files_of(&now).collect();
-        Ok(Some(Proof(patch(&hashed, |path, _| match then.get(path).zip(now.get(path)) {
-            Some((then, now)) if is_same(then, now) => None,
-            _ => Some(Stamp::default()),
-        }))))
-    }
-
-    /// The proof that follows this one, given the stamps from `before` and `after` work that began
-    /// at `start`.
-    ///
-    /// Say a user edits an output or adds a file to a directory, and the work lists that output
-    /// without writing it. The user's file must not pass for the work's, so it gains no proof.
-    pub fn next(&self, base: &Path, before: &Proof, start: FileTime, after: &Proof) -> Proof {
-        let proven: HashMap<_, _> = files_of(&self.0).collect();
-        let seen_before: HashMap<_, _> = files_of(&before.0).collect();
-        let is_the_works = |path: &[u8], now: &Stamp| match seen_before.get(path) {
-            _ if proven.get(path).is_some_and(|proof| is_same(proof, now)) => true,
-            Some(seen) => seen.stat != now.stat || !is_same(seen, now),
-            // A file that the work newly lists is its own. For one below a listed directory, only
-            // its time can tell.
-            None if after.0.listed.paths.find(path).is_some() => true,
-            None => platform::lstat(&platform::join(base, path))
-                .is_ok_and(|stat| start.is_known_and_not_after(&stat)),
-        };
-        Proof(patch(&after.0, |path, now| {
-            (!is_the_works(path, now)).then(|| proven.get(path).copied().unwrap_or_default())
-        }))
-    }
-
-    /// Deletes those of `outputs` that are the work's own, and gives the paths of those that are
-    /// gone.
-    pub fn remove(&self, remover: &mut Remover, outputs: &FileList) -> Result<Vec<PathBuf>> {
-        let mut removed = Vec::new();
-        for (index, path) in outputs.paths.iter().enumerate() {
-            // Work that lists a directory of inputs, or the root, has not made all that is in it.
-            let proven = self.0.listed.paths.find(path).filter(|_| !remover.is_spared(path));
-            let left = proven.map_or_else(Row::default, |at| self.0.row(at));
-            if remover.remove(path, &left)? == Verdict::Own {
-                removed.push(outputs.path(index).to_owned());
+            Scanner { follow_symlinks: FollowSymlinks::Never, ..normalizer.scanner(Style::Hash) };
+        match seen.filter(|seen| seen.stat == *stat && seen.hash.is_some()) {
+            Some(seen) => Ok(seen),
+            None => {
+                scanner.scan(&ByteList::of(&[path]), None).map(|it| it.snapshot.listed.stamp(0))
             }
         }
-        Ok(removed)
-    }
-
-    pub fn write(&self, sections: &mut Vec<Bytes>) {
-        self.0.write(sections);
-    }
-
-    pub fn read(sections: &mut &[Bytes]) -> Option<Proof> {
-        Snapshot::read(sections).filter(|snapshot| snapshot.style == Style::Hash).map(Proof)
-    }
-}
-
-fn holds_proof(style: Style) -> bool {
-    matches!(style, Style::Hash | Style::Full)
-}
-
-/// A scanner that does not fail on an unreadable output, since that is no error under
-/// `Style::Exists`. Such an output gets no proof.
-fn lenient(base: &Path, style: Style) -> Scanner<'_> {
-    Scanner { on_unreadable: OnUnreadable::CountAsChanged, ..Scanner::new(base, style) }
-}
-
-/// A directory needs no proof, since it is removed only once it is empty.
-fn needs_proof(stamp: &Stamp) -> bool {
-    stamp.symlink_digest != 0 || !matches!(stamp.stat.kind, FileKind::Dir | FileKind::Missing)
-}
-
-fn files_of(snapshot: &Snapshot) -> impl Iterator<Item = (&[u8], Stamp)> {
-    let below = snapshot.below.iter().flat_map(|(_, table)| table.iter());
-    snapshot.listed.iter().chain(below).filter(|(_, stamp)| needs_proof(stamp))
-}
-
-fn is_same(old: &Stamp, new: &Stamp) -> bool {
-    match old.hash.zip(new.hash) {
-        _ if old.symlink_digest != 0 || new.symlink_digest != 0 => {
-            old.symlink_digest == new.symlink_digest
-        }
-        Some((old, new)) => old == new,
-        None => old.stat == new.stat,
-    }
-}
-
-/// A copy of `snapshot`, with each file's stamp replaced if `replacement` gives another.
-fn patch(snapshot: &Snapshot, replacement: impl Fn(&[u8], &Stamp) -> Option<Stamp>) -> Snapshot {
-    let patch_table = |table: &Table| {
-        let files = table.iter().enumerate().filter(|(_, (_, stamp))| needs_proof(stamp));
-        table
-            .patched(files.filter_map(|(at, (path, stamp))| Some((at, replacement(path, &stamp)?))))
     };
-    let listed = patch_table(&snapshot.listed);
-    // What is below a path counts only while that path is a directory of the work's.
-    let below =
-        snapshot.below.iter().filter(|(at, _)| listed.stamp(*at).stat.kind == FileKind::Dir);
-    let below = below.map(|(at, table)| (*at, patch_table(table))).collect();
-    Snapshot { style: snapshot.style, listed, below }
+    Ok(match stat.kind {
+        FileKind::File if proofs().any(has_same_stat) => true,
+        FileKind::File | FileKind::Symlink if proofs().any(|proof| proof.hash.is_some()) => {
+            let now = hash()?;
+            proofs().any(|it| has_same_content(&now, it) || has_lost_its_bytes(&file, stat, it))
+        }
+        FileKind::File => proofs().any(|proof| has_lost_its_bytes(&file, stat, proof)),
+        // These hold no content to lose.
+        FileKind::Fifo | FileKind::Socket => proofs().next().is_some(),
+        _ => false,
+    })
+}
+
+/// Whether two stamps have one kind and one hash. The mode is not compared, since a file whose mode
+/// alone was changed holds nothing of the user's.
+pub fn has_same_content(seen: &Stamp, proof: &Stamp) -> bool {
+    // A file has no hash if it could not be read, or changed while it was read.
+    let is_known = seen.hash.is_some() || seen.stat.kind != FileKind::File;
+    is_known && (seen.stat.kind, seen.hash) == (proof.stat.kind, proof.hash)
+}
+
+/// Whether a power cut has left the work's own file empty or full of zeros. It then still has the
+/// inode and the mtime of its proof, and holds nothing that anyone could miss.
+fn has_lost_its_bytes(file: &Path, stat: &Stat, proof: &Stamp) -> bool {
+    let is_blank = |file| BufReader::new(file).bytes().all(|byte| byte.is_ok_and(|byte| byte == 0));
+    has_stat(proof)
+        && (proof.stat.inode, proof.stat.mtime) == (stat.inode, stat.mtime)
+        && platform::open_to_read(file).is_ok_and(is_blank)
+}
+
+/// A proof that is only a hash has a blank stat, which a user's file could match by chance.
+fn has_stat(proof: &Stamp) -> bool {
+    proof.stat.kind == FileKind::File
+        && proof.symlink_digest == 0
+        && proof.stat.mtime != Time::default()
+}
+
+/// The directories above an output, as far as they are symlinks.
+///
+/// Say `out` has become a symlink to your own copy of the outputs. Those files have the work's
+/// content, and are still not the work's. So behind a symlink a proof counts only for the very file
+/// that it was taken of, and only if the symlink was there before that file was written.
+#[derive(Clone, Copy)]
+pub struct Route {
+    newest_symlink: Option<Time>,
+}
+
+impl Route {
+    pub fn to(base: &Path, path: &[u8]) -> Route {
+        let above = memchr::memchr_iter(b'/', path).map(|slash| &path[..slash.max(1)]);
+        let stats = above.filter_map(|dir| platform::lstat(&platform::join(base, dir)).ok());
+        let symlinks = stats.filter(|stat| stat.kind == FileKind::Symlink);
+        Route { newest_symlink: symlinks.map(|stat| stat.changed()).max() }
+    }
+
+    /// Whether the work that left `proof` took this route to the file that now has `stat`.
+    pub fn was_taken(self, stat: &Stat, proof: &Stamp) -> bool {
+        self.newest_symlink.is_none_or(|made| match has_stat(proof) {
+            true => proof.stat.inode == stat.inode && made < proof.stat.changed(),
+            false => made < stat.changed(),
+        })
+    }
 }

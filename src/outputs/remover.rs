@@ -1,282 +1,245 @@
-//! Judging and deleting former outputs.
+//! The one rule for deleting: restamp deletes a file only if it is provably what the work left.
 
 use std::collections::HashMap;
-use std::io::{BufReader, Read};
-use std::path::PathBuf;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 
-use walkdir::WalkDir;
-
-use super::spared::Spared;
+use super::aliases::{self, Spared};
+use super::proof::{self, Route};
+use super::trash::Trash;
 use crate::changes::PathNormalizer;
-use crate::error::{IoContext, Result};
-use crate::platform::{self, FileKind, Stat, Time, hooks};
-use crate::stamp::{self, ByteList, FollowSymlinks, Row, Scanner, Stamp, Style};
+use crate::error::{Error, IoContext, Result};
+use crate::platform::{self, FileKind, Stat, hooks};
+use crate::stamp::{ByteList, Row, Stamp, walk};
 use crate::store::disk;
 
-/// What the rule says of the file at a former output's path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What a caller wants for one path. The last three delete what is provably the work's own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fate {
+    /// It stays with all that is below it.
+    Stays,
+    /// It stays, and if it is a directory, each of its entries has its own fate.
+    Entered,
+    /// It is no longer an output. Anything but the work's own file stays.
+    Former,
+    /// A run may have written it and left no proof. Anything but the work's own file goes to the
+    /// trash, unless it lies behind a symlink that is newer than it.
+    Unproven,
+    /// An output is about to take its place. Anything but the work's own file goes to the trash.
+    InTheWay,
+}
+
+/// What a caller knows of one path.
+pub struct Known {
+    pub fate: Fate,
+    /// Stamps that were taken after the work. Any one of them can prove the file to be its own.
+    pub proofs: Vec<Stamp>,
+    /// A stamp that the caller has just taken, which saves hashing the file again.
+    pub seen: Option<Stamp>,
+}
+
+impl Fate {
+    pub fn with(self, proofs: impl IntoIterator<Item = Stamp>) -> Known {
+        Known { fate: self, proofs: Vec::from_iter(proofs), seen: None }
+    }
+}
+
+/// What became of a path. For a directory it is the last in this order among its entries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Verdict {
-    /// Nothing is there.
     Absent,
-    /// It is what the work left, so it may be deleted.
-    Own,
+    /// It was deleted, or moved to the trash.
+    Removed,
+    /// The caller wants it to stay, or it is a mount point.
+    Wanted,
     /// It is an input or another owner's output, or the way to one.
     Spared,
     /// It is not what the work left, so it may be a user's.
     Foreign,
+    /// It could not be read, so a later attempt may end otherwise.
+    Unreadable,
 }
 
-/// Deletes a former output only if it is provably what the work left. All paths are normal paths.
-///
-/// The proof that a file is the work's own is a stamp that was taken after the work. The file must
-/// have that stamp's kind, and its content or its stat. A stamp that was taken through a symlink is
-/// proof for that symlink alone.
+/// Removes outputs. All paths are normal paths.
 pub struct Remover {
     normalizer: PathNormalizer,
-    spared: Spared,
-    /// Finding identities costs a stat a file, so the paths to spare wait here until there is
-    /// something to delete.
-    waiting: Vec<(ByteList, Extent)>,
-    /// Until the caller spares something, only directories are spared.
-    may_spare_files: bool,
-}
-
-#[derive(Clone, Copy)]
-enum Extent {
-    Entry,
-    Tree,
+    pub spared: Spared,
+    pub trash: Trash,
+    is_dry_run: bool,
 }
 
 impl Remover {
-    /// The root and the cache directory are spared, though not the files below them.
     pub fn new(normalizer: &PathNormalizer) -> Remover {
-        let cache = normalizer.cache().map(platform::slash_bytes);
-        let root = normalizer.has_root().then_some(&b"."[..]);
-        let places = root.into_iter().chain(cache.as_deref()).collect();
-        Remover {
-            normalizer: normalizer.clone(),
-            spared: Spared::default(),
-            waiting: vec![(places, Extent::Entry)],
-            may_spare_files: false,
-        }
+        Remover::with_trash(normalizer, Trash::new(normalizer.base(), normalizer.trash_parent()))
     }
 
-    /// Spares these inputs or outputs. A directory is spared with all that is below it.
-    pub fn spare(&mut self, paths: ByteList) {
-        self.may_spare_files |= !paths.is_empty();
-        self.waiting.push((paths, Extent::Tree));
+    pub fn with_trash(normalizer: &PathNormalizer, trash: Trash) -> Remover {
+        let spared = Spared::new(normalizer);
+        Remover { normalizer: normalizer.clone(), spared, trash, is_dry_run: false }
     }
 
-    /// Spares these paths, but not what is below one that is a directory.
-    pub fn spare_entries(&mut self, paths: ByteList) {
-        self.may_spare_files |= !paths.is_empty();
-        self.waiting.push((paths, Extent::Entry));
+    /// A remover for a caller that does the deleting. It only makes read-only directories writable.
+    pub fn dry_run(normalizer: &PathNormalizer) -> Remover {
+        Remover { is_dry_run: true, ..Remover::new(normalizer) }
     }
 
-    pub fn is_spared(&mut self, path: &[u8]) -> bool {
-        for (paths, extent) in std::mem::take(&mut self.waiting) {
-            for path in paths.iter().filter(|path| !path.is_empty()) {
-                let path = self.path_of(path);
-                match extent {
-                    Extent::Entry => _ = self.spared.add_entry(&path),
-                    Extent::Tree => self.spared.add_tree(&path),
-                }
-            }
-        }
-        self.spared.covers(&self.path_of(path))
-    }
-
-    /// Judges the file or symlink at `path`. Any one of `proofs` will do. A directory is foreign.
-    pub fn judge(&mut self, path: &[u8], proofs: &[Stamp]) -> Verdict {
-        if !disk::exists(&self.path_of(path)) {
-            Verdict::Absent
-        } else if self.is_spared(path) {
-            Verdict::Spared
-        } else if self.is_as_left(path, proofs) {
-            Verdict::Own
-        } else {
-            Verdict::Foreign
-        }
-    }
-
-    /// Deletes the file or symlink at `path` if it is the work's own, and warns if it stays.
-    pub fn remove_file(&mut self, path: &[u8], proofs: &[Stamp]) -> Result<Verdict> {
-        let verdict = self.remove_quietly(path, proofs)?;
-        self.warn_if_kept(path, verdict);
-        Ok(verdict)
-    }
-
-    /// As [`Remover::remove_file`], for a caller that deals with what stays.
-    pub fn remove_quietly(&mut self, path: &[u8], proofs: &[Stamp]) -> Result<Verdict> {
-        let verdict = self.judge(path, proofs);
-        if verdict == Verdict::Own {
-            disk::remove(&self.path_of(path))?;
+    /// Removes the output at `path` as far as the rule allows, and warns once if some of it stays.
+    ///
+    /// `known` is asked about `path` and each path below it. A directory goes entry by entry, and
+    /// then only if it is empty. No symlink at or below `path` is followed.
+    pub fn remove(&mut self, path: &[u8], known: &dyn Fn(&[u8]) -> Known) -> Result<Verdict> {
+        let verdict = self.remove_entry(path, Route::to(self.normalizer.base(), path), known)?;
+        if let Some(why) = verdict.why_it_stays() {
+            let path = self.normalizer.path_of(path);
+            tracing::warn!(path = %path.display(), "a former output stays, since {why}");
         }
         Ok(verdict)
     }
 
-    /// As [`Remover::remove_quietly`], for a caller that has just stamped the file as `seen`, with
-    /// its hash, so that it is not read again. A directory goes if it has a proof and is empty.
-    pub fn remove_stamped(
+    /// As [`Remover::remove`], for a former output that the work `left` as this row has it.
+    pub fn remove_former(&mut self, path: &[u8], left: &Row) -> Result<Verdict> {
+        let proofs: HashMap<_, _> = match left.stamp.symlink_digest {
+            0 => left.entries(path).collect(),
+            _ => [(path, left.stamp)].into(),
+        };
+        self.remove(path, &|entry| Fate::Former.with(proofs.get(entry).copied()))
+    }
+
+    fn remove_entry(
         &mut self,
         path: &[u8],
-        seen: &Stamp,
-        proofs: &[Stamp],
+        route: Route,
+        known_of: &dyn Fn(&[u8]) -> Known,
     ) -> Result<Verdict> {
-        let is_own = proofs.iter().any(|proof| has_same_content(seen, proof))
-            || self.has_lost_its_bytes(path, &seen.stat, proofs);
-        if seen.stat.kind == FileKind::Dir {
-            return if is_own { self.remove_directory(path) } else { Ok(Verdict::Foreign) };
+        let known = known_of(path);
+        if known.fate == Fate::Stays {
+            return Ok(Verdict::Wanted);
         }
-        if self.may_spare_files && self.is_spared(path) {
-            return Ok(Verdict::Spared);
-        }
-        if !is_own {
-            return Ok(Verdict::Foreign);
-        }
-        let path = self.path_of(path);
-        let removed = hooks::step("remove", &path).and_then(|()| platform::remove_file(&path));
-        disk::unless_absent(removed).cannot("remove", &path).map(|()| Verdict::Own)
-    }
-
-    /// Deletes an output of any kind, and warns once if some of it stays. A directory goes file by
-    /// file, and then only if it is empty.
-    pub fn remove(&mut self, path: &[u8], left: &Row) -> Result<Verdict> {
-        let verdict = self.remove_row_quietly(path, left)?;
-        self.warn_if_kept(path, verdict);
-        Ok(verdict)
-    }
-
-    /// As [`Remover::remove`], for a caller that deals with what stays.
-    pub fn remove_row_quietly(&mut self, path: &[u8], left: &Row) -> Result<Verdict> {
-        if left.below.is_none() || left.stamp.symlink_digest != 0 {
-            return self.remove_quietly(path, &[left.stamp]);
-        }
-        Ok(match platform::lstat(&self.path_of(path)) {
-            Err(error) if platform::is_absent(&error) => Verdict::Absent,
-            Ok(stat) if stat.kind == FileKind::Dir => {
-                let mut directories = Vec::new();
-                for (entry, stamp) in left.entries(path) {
-                    match stamp.stat.kind {
-                        FileKind::Dir => directories.push(entry),
-                        _ => _ = self.remove_quietly(entry, &[stamp])?,
-                    }
-                }
-                // A directory sorts after its parent, so the deepest go first.
-                directories.sort_unstable();
-                for dir in directories.into_iter().rev() {
-                    self.remove_directory(dir)?;
-                }
-                if disk::exists(&self.path_of(path)) { Verdict::Foreign } else { Verdict::Own }
+        let file = self.path_of(path);
+        let stat = match platform::lstat(&file) {
+            Err(error) if platform::is_absent(&error) => return Ok(Verdict::Absent),
+            Err(error) => return unless_former(&known, Error::io("stat", &file, error)),
+            Ok(stat) => stat,
+        };
+        let may_be_trashed = known.fate == Fate::InTheWay
+            || (known.fate == Fate::Unproven && route.was_taken(&stat, &Stamp::default()));
+        let mut proofs = known.proofs.iter().filter(|proof| route.was_taken(&stat, proof));
+        if stat.kind == FileKind::Dir {
+            let is_own = proofs.any(|it| it.stat.kind == FileKind::Dir && it.symlink_digest == 0);
+            if !(is_own || may_be_trashed || known.fate == Fate::Entered) {
+                return Ok(Verdict::Foreign);
             }
-            // A symlink has taken the directory's place, and what it leads to is not the work's.
-            _ => Verdict::Foreign,
-        })
-    }
-
-    /// Whether an output of any kind is there and may be deleted whole, by a caller that does the
-    /// deleting. It warns if the output is there and must stay.
-    pub fn may_remove_whole(&mut self, path: &[u8], left: &Row) -> bool {
-        let mut verdict = self.judge(path, &[left.stamp]);
-        if verdict == Verdict::Foreign && left.below.is_some() && left.stamp.symlink_digest == 0 {
-            let proofs: HashMap<_, _> = left.entries(path).collect();
-            let top = self.path_of(path);
-            let is_own = |entry: walkdir::DirEntry| {
-                let below = platform::slash_bytes(entry.path().strip_prefix(&top).ok()?);
-                let name = if below.is_empty() { path.into() } else { [path, &below].join(&b'/') };
-                let proof = *proofs.get(&name[..])?;
-                Some(match entry.file_type().is_dir() {
-                    true => proof.stat.kind == FileKind::Dir,
-                    false => self.is_as_left(&name, &[proof]),
-                })
+            unlock(&file, &stat);
+            let mut entries = Vec::new();
+            let prefix = walk::prefix_of(path);
+            let listed = platform::list(&file, |name, _| entries.push([&prefix, name].concat()));
+            if let Err(error) = disk::unless_absent(listed) {
+                return unless_former(&known, Error::io("list", &file, error));
+            }
+            entries.sort_unstable();
+            let mut verdict = Verdict::Absent;
+            for entry in entries.iter().rev() {
+                verdict = verdict.max(self.remove_entry(entry, route, known_of)?);
+            }
+            return match known.fate {
+                _ if verdict > Verdict::Removed => Ok(verdict),
+                Fate::Entered => Ok(Verdict::Wanted),
+                fate => self.remove_empty_directory(path, fate),
             };
-            let mut entries = WalkDir::new(&top).follow_root_links(false).into_iter();
-            if entries.all(|entry| entry.ok().and_then(is_own) == Some(true)) {
-                verdict = Verdict::Own;
-            }
         }
-        self.warn_if_kept(path, verdict);
-        verdict == Verdict::Own
+
+        if known.fate == Fate::Entered {
+            return Ok(Verdict::Wanted);
+        }
+        if self.spared.may_hold_files() && self.spared.covers(path) {
+            return Ok(Verdict::Spared);
+        }
+        let proofs = Vec::from_iter(proofs.copied());
+        match proof::is_as_left(&self.normalizer, path, &stat, &proofs, known.seen) {
+            Ok(true) if self.is_dry_run => {}
+            Ok(true) => {
+                let removed =
+                    hooks::step("remove", &file).and_then(|()| platform::remove_file(&file));
+                disk::unless_absent(removed).cannot("remove", &file)?;
+            }
+            _ if may_be_trashed => self.trash.move_in(path)?,
+            Ok(false) => return Ok(Verdict::Foreign),
+            Err(_) => return Ok(Verdict::Unreadable),
+        }
+        Ok(Verdict::Removed)
     }
 
-    /// Deletes a directory that was made for the work, if it is empty and not spared. One that
-    /// stays for another reason than being spared is `Foreign`.
-    pub fn remove_directory(&mut self, dir: &[u8]) -> Result<Verdict> {
-        let path = self.path_of(dir);
-        if !platform::lstat(&path).is_ok_and(|stat| stat.kind == FileKind::Dir) {
-            return Ok(Verdict::Absent);
-        }
-        if !path.read_dir().is_ok_and(|mut entries| entries.next().is_none()) {
-            return Ok(Verdict::Foreign);
-        }
-        if self.is_spared(dir) {
+    fn remove_empty_directory(&mut self, dir: &[u8], fate: Fate) -> Result<Verdict> {
+        if fate != Fate::InTheWay && self.spared.covers(dir) {
             return Ok(Verdict::Spared);
+        }
+        let path = self.path_of(dir);
+        if self.is_dry_run {
+            return Ok(Verdict::Removed);
         }
         hooks::step("remove", &path).cannot("remove", &path)?;
-        // A directory that has just gained a file, or that is a mount point, simply stays.
-        Ok(if platform::remove_dir(&path).is_ok() { Verdict::Own } else { Verdict::Foreign })
+        let Err(error) = disk::unless_absent(platform::remove_dir(&path)) else {
+            return Ok(Verdict::Removed);
+        };
+        match error.kind() {
+            ErrorKind::ResourceBusy => Ok(Verdict::Wanted),
+            _ if fate != Fate::InTheWay => Ok(Verdict::Foreign),
+            // It has just gained a file, which must not become part of the next result.
+            ErrorKind::DirectoryNotEmpty => self.trash.move_in(dir).map(|()| Verdict::Removed),
+            _ => Err(Error::io("remove", &path, error)),
+        }
     }
 
-    fn is_as_left(&self, path: &[u8], proofs: &[Stamp]) -> bool {
-        let Ok(stat) = platform::lstat(&self.path_of(path)) else { return false };
-        let is_same_symlink = |proof| stamp::is_stamped_symlink(&self.path_of(path), proof);
-        if stat.kind == FileKind::Symlink && proofs.iter().any(is_same_symlink) {
-            return true;
+    /// The work is about to write the file at `path`. Unless one of `proofs` shows that file to be
+    /// its own, the trash gets a copy, and keeps it if the file then changes.
+    pub fn before_overwrite(&mut self, path: &[u8], proofs: &[Stamp]) -> Result<()> {
+        match self.is_as_left(path, proofs) {
+            Some(false) => self.trash.back_up(path),
+            _ => Ok(()),
         }
-        let is_alike = |proof: &&Stamp| proof.stat.kind == stat.kind && proof.symlink_digest == 0;
-        let proofs = || proofs.iter().filter(is_alike);
-        // The stat of a young file may hide an edit, so its hash decides where there is one.
-        let has_same_stat =
-            |proof: &Stamp| proof.stat == stat && !(proof.young && proof.hash.is_some());
-        match stat.kind {
-            FileKind::File if proofs().any(has_same_stat) => true,
-            FileKind::File if self.has_lost_its_bytes(path, &stat, proofs()) => true,
-            FileKind::File | FileKind::Symlink if proofs().any(|proof| proof.hash.is_some()) => {
-                let hash = self.hash_of(path);
-                hash.is_some() && proofs().any(|proof| proof.hash == hash)
+    }
+
+    /// Whether the file at `path` is what one of `proofs` says. It is `None` if that is unknown.
+    pub fn is_as_left(&self, path: &[u8], proofs: &[Stamp]) -> Option<bool> {
+        let stat = platform::lstat(&self.path_of(path)).ok()?;
+        proof::is_as_left(&self.normalizer, path, &stat, proofs, None).ok()
+    }
+
+    pub fn is_directory(&self, path: &[u8]) -> bool {
+        platform::lstat(&self.path_of(path)).is_ok_and(|stat| stat.kind == FileKind::Dir)
+    }
+
+    /// Makes writable a directory that was made for the work, if the work left it read-only.
+    pub fn unlock(&self, dir: &[u8]) {
+        let path = self.path_of(dir);
+        if let Ok(stat) = platform::lstat(&path)
+            && platform::is_locked(stat.mode)
+            && Route::to(self.normalizer.base(), dir).was_taken(&stat, &Stamp::default())
+        {
+            unlock(&path, &stat);
+        }
+    }
+
+    /// Where case is ignored, the `former` output `Foo.js` is the `current` output `foo.js`. This
+    /// gives such a file its new spelling, and spares it.
+    pub fn respell(&mut self, former: &ByteList, current: &ByteList) -> Result<()> {
+        if former.is_empty() {
+            return Ok(());
+        }
+        let former: HashMap<_, _> = former.iter().map(|old| (aliases::folded(old), old)).collect();
+        for new in current.iter() {
+            let Some(old) = former.get(&aliases::folded(new)) else { continue };
+            self.spared.add_trees(ByteList::of(&[new]));
+            let [old, new] = [old, new].map(|path| self.path_of(path));
+            if old.file_name() != new.file_name() && aliases::is_one_entry(&old, &new) {
+                // Some systems pass over a rename that changes only the case.
+                let between = disk::temp_beside(&old);
+                let renamed =
+                    disk::rename(&old, &between).and_then(|()| disk::rename(&between, &new));
+                renamed.cannot("rename", &old)?;
             }
-            // These hold no content to lose.
-            FileKind::Fifo | FileKind::Socket => proofs().next().is_some(),
-            _ => false,
         }
-    }
-
-    /// Whether a power cut has left the work's own file empty or full of zeros. It then still has
-    /// the inode and the mtime of its proof, and holds nothing that anyone could miss.
-    fn has_lost_its_bytes<'p>(
-        &self,
-        path: &[u8],
-        stat: &Stat,
-        proofs: impl IntoIterator<Item = &'p Stamp>,
-    ) -> bool {
-        let identity = |stat: &Stat| (stat.kind, stat.inode, stat.mtime);
-        // A proof that is only a hash has a blank stat, which a user's file could match by chance.
-        let is_same_file = |proof: &Stamp| {
-            proof.stat.mtime != Time::default() && identity(&proof.stat) == identity(stat)
-        };
-        let is_blank =
-            |file| BufReader::new(file).bytes().all(|byte| byte.is_ok_and(|byte| byte == 0));
-        stat.kind == FileKind::File
-            && proofs.into_iter().any(is_same_file)
-            && platform::open_to_read(&self.path_of(path)).is_ok_and(is_blank)
-    }
-
-    fn hash_of(&self, path: &[u8]) -> Option<[u8; 32]> {
-        let scanner = Scanner {
-            follow_symlinks: FollowSymlinks::Never,
-            ..self.normalizer.scanner(Style::Hash)
-        };
-        scanner.scan(&ByteList::of(&[path]), None).ok()?.snapshot.listed.stamp(0).hash
-    }
-
-    pub fn warn_if_kept(&self, path: &[u8], verdict: Verdict) {
-        let why = match verdict {
-            Verdict::Absent | Verdict::Own => return,
-            Verdict::Spared => "it is in use as an input or another output",
-            Verdict::Foreign => "it is not what the work left there",
-        };
-        let path = self.normalizer.path_of(path);
-        tracing::warn!(path = %path.display(), "a former output stays, since {why}");
+        Ok(())
     }
 
     fn path_of(&self, path: &[u8]) -> PathBuf {
@@ -284,10 +247,25 @@ impl Remover {
     }
 }
 
-/// Whether two stamps have one kind and one hash. The mode is not compared, since a file whose mode
-/// alone was changed holds nothing of the user's.
-pub fn has_same_content(seen: &Stamp, proof: &Stamp) -> bool {
-    // A file has no hash if it could not be read, or changed while it was read.
-    let is_known = seen.hash.is_some() || seen.stat.kind != FileKind::File;
-    is_known && (seen.stat.kind, seen.hash) == (proof.stat.kind, proof.hash)
+impl Verdict {
+    pub fn why_it_stays(self) -> Option<&'static str> {
+        match self {
+            Verdict::Absent | Verdict::Removed | Verdict::Wanted => None,
+            Verdict::Spared => Some("it is in use as an input or another output"),
+            Verdict::Foreign => Some("it is not what the work left there"),
+            Verdict::Unreadable => Some("it cannot be read"),
+        }
+    }
+}
+
+/// A former output that cannot be examined can stay. Anything else had to go.
+fn unless_former(known: &Known, error: Error) -> Result<Verdict> {
+    if known.fate == Fate::Former { Ok(Verdict::Unreadable) } else { Err(error) }
+}
+
+/// If this fails, the change that needed it reports the error.
+fn unlock(path: &Path, stat: &Stat) {
+    if stat.kind == FileKind::Dir && platform::is_locked(stat.mode) {
+        let _ = platform::make_writable(path);
+    }
 }

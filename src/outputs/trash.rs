@@ -1,42 +1,242 @@
-//! Moving a file out of the way when it must go and may be a user's.
+//! The trash, where a file goes if it must be removed or overwritten and may be a user's.
+//!
+//! It needs no lock. Whoever adds a file makes its folder again if a collection has just taken it.
 
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
-use std::{fs, io};
+use std::{fs, io, mem};
 
+use walkdir::WalkDir;
+
+use crate::error::{Error, IoContext, Result};
 use crate::platform::{self, hooks};
 use crate::store::{disk, names};
 
-/// The path of the trash in the cache directory `dir`.
-pub fn inside(dir: &Path) -> PathBuf {
-    dir.join(["trash", names::TRASH].concat())
+/// How long a file stays in the trash, unless a collection has asked for longer.
+pub const DEFAULT_AGE: Duration = Duration::from_secs(7 * 86_400);
+const MAX_ATTEMPTS: usize = 100;
+
+/// Is told the files that went to the trash, and the folder that has them.
+type OnTrashed = Box<dyn Fn(&[PathBuf], &Path) + Send>;
+
+/// One folder in the trash, created on first use, in which files keep their normal paths. When it
+/// is dropped, it gives one warning for all of them.
+pub struct Trash {
+    root: PathBuf,
+    cache: PathBuf,
+    on_trashed: Option<OnTrashed>,
+    is_aged: bool,
+    folder: Option<PathBuf>,
+    moved: Vec<PathBuf>,
+    /// The files of which the folder has a copy that may turn out to be needless.
+    backed_up: Vec<PathBuf>,
 }
 
-/// A name for a new folder in the trash. It starts with the time, by which the folder ages.
-pub fn new_folder_name() -> String {
-    let seconds = hooks::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-    format!("{seconds}-{:08x}", platform::unique_number() as u32)
+impl Trash {
+    /// The trash in the directory `cache`, or in `root` if the cache cannot be written.
+    pub fn new(root: &Path, cache: &Path) -> Trash {
+        let [moved, backed_up] = Default::default();
+        let [root, cache] = [root, cache].map(Path::to_owned);
+        Trash { root, cache, on_trashed: None, is_aged: false, folder: None, moved, backed_up }
+    }
+
+    /// Sends the warning to `on_trashed`, and not to `tracing`.
+    pub fn on_trashed(mut self, on_trashed: impl Fn(&[PathBuf], &Path) + Send + 'static) -> Trash {
+        self.on_trashed = Some(Box::new(on_trashed));
+        self
+    }
+
+    pub(super) fn move_in(&mut self, path: &[u8]) -> Result<()> {
+        let path = platform::as_path(path);
+        self.put(path, move_to).cannot("move to the trash", &self.root.join(path))?;
+        self.moved.push(path.to_owned());
+        Ok(())
+    }
+
+    /// Copies a plain file to the trash, and gives the folder that has the copy.
+    pub fn copy_in(&mut self, path: &[u8]) -> Result<PathBuf> {
+        let path = platform::as_path(path);
+        self.put(path, copy_to).cannot("copy to the trash", &self.root.join(path))
+    }
+
+    /// Copies a plain file that may be about to be overwritten. The copy stays only if it is.
+    pub(super) fn back_up(&mut self, path: &[u8]) -> Result<()> {
+        let file = platform::join(&self.root, path);
+        let is_plain = file.symlink_metadata().is_ok_and(|found| found.is_file());
+        if is_plain && platform::open_to_read(&file).is_ok() {
+            self.copy_in(path)?;
+            self.backed_up.push(platform::as_path(path).to_owned());
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, path: &Path, put: fn(&Path, &Path) -> io::Result<()>) -> io::Result<PathBuf> {
+        // Two files of one path need a folder each.
+        let is_taken = |folder: &PathBuf| {
+            let found = place_in(folder, path).symlink_metadata();
+            !found.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        };
+        if self.folder.as_ref().is_some_and(is_taken) {
+            self.close_folder();
+        }
+        let from = self.root.join(path);
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let folder = self.folder.take().map_or_else(|| self.new_folder(), Ok);
+            let done = folder.and_then(|folder| {
+                self.folder = Some(folder.clone());
+                put(&from, &place_in(&folder, path)).map(|()| folder)
+            });
+            let was_collected =
+                done.as_ref().is_err_and(platform::is_absent) && disk::exists(&from);
+            if !was_collected || attempts == MAX_ATTEMPTS {
+                return done;
+            }
+        }
+    }
+
+    /// Whoever adds to the trash also ages it, so that it is bounded in a cache with no collection.
+    fn new_folder(&mut self) -> io::Result<PathBuf> {
+        let asked = fs::read_to_string(self.age_note()).ok().and_then(|it| it.parse().ok());
+        if !mem::replace(&mut self.is_aged, true)
+            && let Err(error) =
+                self.remove_older_than(asked.map_or(DEFAULT_AGE, Duration::from_secs))
+        {
+            tracing::debug!(%error, "old trash stays");
+        }
+        // The name starts with the time, by which the folder ages.
+        let seconds = hooks::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let name = format!("{seconds}-{:08x}", platform::unique_number() as u32);
+        let create =
+            |trash: PathBuf| fs::create_dir_all(trash.join(&name)).map(|()| trash.join(&name));
+        let [usual, fallback] = self.directories();
+        match create(usual) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound && self.root.is_absolute() => {
+                create(fallback)
+            }
+            created => created,
+        }
+    }
+
+    /// Gives the warning for the files so far. Later ones get a new folder.
+    pub fn close_folder(&mut self) {
+        let Some(folder) = self.folder.take() else { return };
+        let mut files = mem::take(&mut self.moved);
+        for path in mem::take(&mut self.backed_up) {
+            let copy = place_in(&folder, &path);
+            if hash_of(&copy).is_none_or(|hash| Some(hash) != hash_of(&self.root.join(&path))) {
+                files.push(path);
+            } else if platform::remove_file(&copy).is_ok() {
+                let above = copy.ancestors().skip(1);
+                let mut in_trash = above.take_while(|dir| *dir != self.cache && *dir != self.root);
+                // This ends at the first directory that holds something else.
+                let _ = in_trash.try_for_each(fs::remove_dir);
+            }
+        }
+        files.sort();
+        match &self.on_trashed {
+            _ if files.is_empty() => {}
+            Some(on_trashed) => on_trashed(&files, &folder),
+            None => {
+                let folder = folder.display();
+                tracing::warn!(?files, %folder, "files that may be a user's are in the trash");
+            }
+        }
+    }
+
+    pub fn directories(&self) -> [PathBuf; 2] {
+        [&self.cache, &self.root].map(|dir| dir.join(["trash", names::TRASH].concat()))
+    }
+
+    /// This file holds the age in seconds that the last collection asked for, if that is longer than
+    /// the default. Those who add to the trash may know nothing else of that collection.
+    fn age_note(&self) -> PathBuf {
+        self.cache.join(["age", names::TRASH].concat())
+    }
+
+    /// Deletes what went to the trash at least `age` ago, and gives the number of bytes that it held.
+    pub fn collect(&self, age: Duration) -> Result<u64> {
+        // A cache that is absent or read-only gets no note, and has no new trash either.
+        let _ = match age > DEFAULT_AGE {
+            true => fs::write(self.age_note(), age.as_secs().to_string()),
+            false => fs::remove_file(self.age_note()),
+        };
+        self.remove_older_than(age)
+    }
+
+    /// A folder that cannot be removed does not stop the rest, and gives the error at the end.
+    fn remove_older_than(&self, age: Duration) -> Result<u64> {
+        let newest = hooks::now().checked_sub(age);
+        let mut bytes = 0;
+        let mut failure = Ok(());
+        for trash in self.directories().iter().filter(|trash| trash.is_absolute()) {
+            // The walk must end first. It holds the last folder open, which Windows may not remove.
+            for folder in Vec::from_iter(WalkDir::new(trash).min_depth(1).max_depth(1)) {
+                let Some(folder) = disk::walked(folder, trash)? else { continue };
+                if time_of(folder.path()).zip(newest).is_some_and(|(made, newest)| made <= newest) {
+                    failure = failure.and(remove_folder(folder.path()).map(|size| bytes += size));
+                }
+            }
+            // This fails while the trash still holds a folder, as it should.
+            let _ = fs::remove_dir(trash);
+        }
+        failure.map(|()| bytes)
+    }
 }
 
-/// When a folder in the trash was made, if [`new_folder_name`] named it.
-pub fn time_of(folder: &Path) -> Option<SystemTime> {
+impl Drop for Trash {
+    fn drop(&mut self) {
+        self.close_folder();
+    }
+}
+
+/// A path outside the root keeps only its names, so that it cannot lead out of the folder.
+fn place_in(folder: &Path, path: &Path) -> PathBuf {
+    let names = path.components().filter(|part| matches!(part, Component::Normal(_)));
+    folder.join(PathBuf::from_iter(names))
+}
+
+fn time_of(folder: &Path) -> Option<SystemTime> {
     let (seconds, _) = folder.file_name()?.to_str()?.split_once('-')?;
     UNIX_EPOCH.checked_add(Duration::from_secs(seconds.parse().ok()?))
 }
 
+fn hash_of(file: &Path) -> Option<blake3::Hash> {
+    Some(blake3::Hasher::new().update_reader(platform::open_to_read(file).ok()?).ok()?.finalize())
+}
+
+fn remove_folder(folder: &Path) -> Result<u64> {
+    // A directory came here with its mode, which may forbid emptying it.
+    let all = WalkDir::new(folder).follow_root_links(false).into_iter().flatten();
+    all.filter(|entry| entry.file_type().is_dir())
+        .for_each(|dir| drop(platform::make_writable(dir.path())));
+    let bytes = disk::files_below(folder)?.iter().map(|(_, stat)| stat.size).sum();
+    match disk::remove_all(folder) {
+        // A build is adding to this folder, which is left for the next collection.
+        Err(error) if is_not_empty(&error) => Ok(0),
+        removed => removed.map(|()| bytes),
+    }
+}
+
+fn is_not_empty(error: &Error) -> bool {
+    io::Error::from(error.duplicate()).kind() == io::ErrorKind::DirectoryNotEmpty
+}
+
+fn copy_to(from: &Path, to: &Path) -> io::Result<()> {
+    disk::create_parent(to)?;
+    platform::retry(|| fs::copy(from, to)).map(drop)
+}
+
 /// Moves a file, a symlink or a whole directory, to another file system too.
-pub fn move_to(from: &Path, to: &Path) -> io::Result<()> {
-    // If `to` exists, it holds files that were moved out of this directory before.
-    if !disk::exists(to) {
-        disk::create_parent(to)?;
-        match disk::rename(from, to) {
-            Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {}
-            renamed => return renamed,
-        }
+fn move_to(from: &Path, to: &Path) -> io::Result<()> {
+    disk::create_parent(to)?;
+    match disk::rename(from, to) {
+        Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {}
+        renamed => return renamed,
     }
     let kind = from.symlink_metadata()?.file_type();
     if kind.is_dir() {
-        fs::create_dir_all(to)?;
         for entry in fs::read_dir(from)?.collect::<io::Result<Vec<_>>>()? {
             move_to(&entry.path(), &to.join(entry.file_name()))?;
         }
@@ -46,7 +246,7 @@ pub fn move_to(from: &Path, to: &Path) -> io::Result<()> {
     if kind.is_symlink() {
         platform::symlink(&from.read_link()?, to)?;
     } else if kind.is_file() {
-        platform::retry(|| fs::copy(from, to))?;
+        copy_to(from, to)?;
     }
     platform::remove_file(from)
 }

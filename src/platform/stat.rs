@@ -92,6 +92,11 @@ impl Stat {
         cfg!(not(unix)).then_some(Time { seconds: (self.inode >> 30) as i64, nanos })
     }
 
+    /// When the file was last changed, as far as the system tells.
+    pub fn changed(&self) -> Time {
+        if self.has_ctime() { self.ctime } else { self.mtime }
+    }
+
     pub fn has_ctime(&self) -> bool {
         self.ctime != Time::default()
     }

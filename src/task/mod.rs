@@ -42,7 +42,7 @@
 //! same from any directory and in any checkout. [`Context::path`] gives the path to open.
 
 // Start at `run/mod.rs`, where one function is the whole of a task's run. `run/up_to_date.rs`
-// decides that a task is up to date. `outputs/delete.rs` chooses which of its files must go, and
+// decides that a task is up to date. `outputs/clear.rs` chooses which of its files must go, and
 // `crate::outputs::Remover` deletes them.
 //
 // Each of these uses only those before it: `paths` and `snapshots` (helpers), `storage` (what is

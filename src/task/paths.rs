@@ -6,6 +6,7 @@
 use std::path::PathBuf;
 
 use crate::changes::is_outside_root;
+pub use crate::outputs::aliases::folded;
 use crate::platform;
 use crate::stamp::ByteList;
 use crate::stamp::walk::prefix_of;
@@ -77,11 +78,6 @@ pub fn differing<'a, T: PartialEq>(
         differing.extend((old.next_if(is_here) != new.next_if(is_here)).then_some(path));
     }
     outermost(differing).iter().map(to_path_buf).collect()
-}
-
-/// `path` in lower case. Paths that are equal so are one path where the file system ignores case.
-pub fn folded(path: &[u8]) -> Vec<u8> {
-    str::from_utf8(path).map_or_else(|_| path.to_ascii_lowercase(), |it| it.to_lowercase().into())
 }
 
 /// Whether [`folded`] would certainly leave `path` as it is.

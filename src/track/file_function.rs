@@ -10,7 +10,7 @@ use crate::changes::{
     Cause, ChangeReport, Differ, FileList, PathNormalizer, Previous, StoredFiles,
 };
 use crate::error::{Error, Result};
-use crate::outputs::{Proof, Remover};
+use crate::outputs::{ListedProof, Remover};
 use crate::platform;
 use crate::stamp::{FileTime, Snapshot, Style};
 use crate::store::{Access, CacheStore, Kind, LockedRecord, Miss, record};
@@ -85,7 +85,7 @@ struct LastRun {
     /// It is `None` if the record is a miss.
     tail: Option<Tail>,
     /// The proof that the record holds beyond the stamps of its outputs, even if it is a miss.
-    proof: Option<Proof>,
+    proof: Option<ListedProof>,
     /// All the recorded outputs, and those of them that belong to this project. If the record comes
     /// from a project in another location, those outside the root do not.
     all_outputs: FileList,
@@ -190,15 +190,16 @@ impl FileFunction {
             modified[1] = modified[1].union(&stale);
             in_flight::mark(&mut locked, &modified)?;
             let mut remover = last.remover(normalizer);
-            remover.spare(inputs.list.paths.clone());
-            remover.spare(made_list.paths.clone());
+            remover.respell(&stale.paths, &made_list.paths)?;
+            remover.spared.add_trees(inputs.list.paths.clone());
+            remover.spared.add_trees(made_list.paths.clone());
             proof.remove(&mut remover, &stale)?;
         }
         let scanner = differ.scanner(self.output_style);
         let snapshot = scanner.scan(&made_list.paths, Some(&outputs.snapshot))?.snapshot;
         let after = before.restamp(normalizer.base(), &snapshot)?;
         let proof = proof.next(normalizer.base(), &before, start, &after);
-        let proof = Some(&proof).filter(|proof| **proof != Proof::implied_by(&snapshot));
+        let proof = Some(&proof).filter(|proof| **proof != ListedProof::implied_by(&snapshot));
         let tail = Tail { key, order: made_list.indices_of(normalizer, &made)? };
         let files = [(&inputs.list, &inputs.snapshot), (&made_list, &snapshot)];
         locked.commit(sections_of(normalizer, files, &tail, proof))?;
@@ -258,24 +259,25 @@ impl FileFunction {
 }
 
 impl LastRun {
-    fn recover_proof(&self, normalizer: &PathNormalizer) -> Result<Option<Proof>> {
+    fn recover_proof(&self, normalizer: &PathNormalizer) -> Result<Option<ListedProof>> {
         let without_proof = self.outputs.stored.as_ref().filter(|_| self.proof.is_none());
-        without_proof.map_or(Ok(None), |stored| Proof::recover(normalizer.base(), &stored.snapshot))
+        without_proof
+            .map_or(Ok(None), |stored| ListedProof::recover(normalizer.base(), &stored.snapshot))
     }
 
-    fn best_proof(&self, normalizer: &PathNormalizer) -> Result<Proof> {
+    fn best_proof(&self, normalizer: &PathNormalizer) -> Result<ListedProof> {
         let none = Snapshot::empty(Style::Exists);
         let stamps = self.outputs.stored.as_ref().map_or(&none, |stored| &stored.snapshot);
         let proof = self.proof.clone().or(self.recover_proof(normalizer)?);
-        Ok(proof.unwrap_or_else(|| Proof::implied_by(stamps)))
+        Ok(proof.unwrap_or_else(|| ListedProof::implied_by(stamps)))
     }
 
     /// A remover that spares the inputs of these runs.
     fn remover(&self, normalizer: &PathNormalizer) -> Remover {
         let mut remover = Remover::new(normalizer);
-        remover.spare(self.inputs.in_flight.paths.clone());
+        remover.spared.add_trees(self.inputs.in_flight.paths.clone());
         if let Some(stored) = &self.inputs.stored {
-            remover.spare(stored.snapshot.listed.paths.clone());
+            remover.spared.add_trees(stored.snapshot.listed.paths.clone());
         }
         remover
     }
@@ -285,19 +287,19 @@ fn all_of(previous: &Previous, normalizer: &PathNormalizer) -> FileList {
     previous.stored.as_ref().map(|stored| stored.load(normalizer)).unwrap_or_default()
 }
 
-fn read_proof(mut sections: &[Bytes]) -> Option<Proof> {
+fn read_proof(mut sections: &[Bytes]) -> Option<ListedProof> {
     let _inputs = StoredFiles::read(&mut sections)?;
     let _outputs = StoredFiles::read(&mut sections)?;
     let _tail = sections.split_off_first()?;
     // The root identity is a single section, and a proof has several.
-    (sections.len() > 1).then(|| Proof::read(&mut sections))?
+    (sections.len() > 1).then(|| ListedProof::read(&mut sections))?
 }
 
 fn sections_of(
     normalizer: &PathNormalizer,
     files: [(&FileList, &Snapshot); 2],
     tail: &Tail,
-    proof: Option<&Proof>,
+    proof: Option<&ListedProof>,
 ) -> Vec<Bytes> {
     let mut sections = Vec::new();
     for (list, snapshot) in files {

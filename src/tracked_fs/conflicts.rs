@@ -6,7 +6,7 @@ use super::reads::{Answer, QueryKind};
 use super::traces::{TraceId, Traces};
 use crate::changes::PathNormalizer;
 use crate::error::Error;
-use crate::outputs::shared;
+use crate::outputs::aliases;
 use crate::stamp::ByteList;
 use crate::store::disk;
 
@@ -23,7 +23,7 @@ pub fn find(normalizer: &PathNormalizer, ids: &[TraceId], traces: &Traces) -> Ve
         let made = outputs.filter(|seen| !matches!(seen.answer, Answer::Absent | Answer::Unknown));
         made.map(move |output| (source, output.query.name.clone()))
     });
-    let shared = shared::find(normalizer.base(), claims);
+    let shared = aliases::find_shared(normalizer.base(), claims);
     shared.into_iter().map(|writers| Conflict { writers }).collect()
 }
 
@@ -41,6 +41,6 @@ impl Conflict {
             .filter(|source| is_given(source) || disk::exists(&normalizer.path_of(source)))
             .collect();
         writers.dedup();
-        Some(shared::error(&self.writers[0].1, *writers.first_chunk()?))
+        Some(aliases::shared_error(&self.writers[0].1, *writers.first_chunk()?))
     }
 }

@@ -170,8 +170,8 @@ impl Tracking {
     /// Turns the outputs of the `due` sources into claims, and reads the file system's clock.
     pub fn begin_work<'p>(&mut self, locked: &LockedRecord, due: impl Iterator<Item = &'p [u8]>) {
         let mut remover = Remover::new(&self.observer.normalizer);
-        remover.spare(self.sources.clone());
-        remover.spare(self.stored_inputs.clone());
+        remover.spared.add_trees(self.sources.clone());
+        remover.spared.add_trees(self.stored_inputs.clone());
         self.ownership.begin_work(remover);
         due.filter_map(|source| self.sources.find(source)).for_each(|index| self.release(index));
         let time = FileTime::now(locked.scratch_file().as_deref());
@@ -353,9 +353,8 @@ impl Tracking {
             [QueryKind::File, QueryKind::Output, QueryKind::OutputDirectory]
                 .map(|kind| kind.paths_in(used().filter(|seen| seen.answer != Answer::Absent)));
         let mut remover = Remover::new(&self.observer.normalizer);
-        remover.spare(self.sources.clone());
-        remover.spare(inputs);
-        remover.spare_entries(outputs.clone());
+        remover.spared.add_trees(self.sources.clone());
+        remover.spared.add_trees(inputs);
         let holds_an_output = |dir: &[u8]| {
             let prefix = walk::prefix_of(dir);
             let next = outputs.lower_bound(&prefix);
@@ -371,7 +370,7 @@ impl Tracking {
             Some(_) if unchecked.find(path).is_some() => Holder::Unchecked,
             Some(_) => Holder::Current,
         };
-        self.ownership.sweep(when, remover, is_done, holder, is_needed)
+        self.ownership.sweep(when, remover, &outputs, is_done, holder, is_needed)
     }
 }
 

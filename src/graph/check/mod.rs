@@ -59,11 +59,15 @@ impl<'a> CheckedGraph<'a> {
     /// `task`, and a clean build would no longer have that file.
     pub fn is_needed_by_others(&self, task: usize, path: &[u8]) -> bool {
         let inputs = self.inputs.get_or_init(|| InputIndex::new(&self.tasks, &self.edges.order));
+        let is_dir = || self.project.absolute(path).is_dir();
         let needs = |reader: usize| {
             self.tasks[reader].inputs.top_paths().any(|named| named == path)
                 || !self.edges.depends_on(reader, task)
         };
-        self.writers.covering(path).any(|(_, output)| output.writer != task)
+        // A directory is needed too by a task that may be about to write in it.
+        let mut outputs =
+            self.writers.covering(path).chain(self.writers.below(path).filter(|_| is_dir()));
+        outputs.any(|(_, output)| output.writer != task)
             || inputs.readers_of(&self.tasks, path).any(needs)
     }
 

@@ -15,6 +15,6 @@ pub use miss::Miss;
 pub use read::walked;
 pub use read::{OpenFile, files_below};
 pub use write::{
-    create, create_parent, exists, remove, remove_all, rename, replace, replace_durably, tidy,
-    unless_absent, with_parent,
+    create, create_parent, exists, remove, remove_all, rename, replace, replace_durably,
+    temp_beside, tidy, unless_absent, with_parent,
 };

@@ -2,8 +2,9 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use super::names;
 use crate::error::{IoContext, Result};
 use crate::platform::{self, hooks};
 
@@ -63,6 +64,11 @@ pub fn with_parent<T>(path: &Path, make: impl Fn() -> io::Result<T>) -> io::Resu
         io::ErrorKind::NotFound => create_parent(path).and_then(|()| make()),
         _ => Err(error),
     })
+}
+
+/// A new name beside `path`. Searches and directory stamps pass over it, by its suffix.
+pub fn temp_beside(path: &Path) -> PathBuf {
+    path.with_file_name(format!(".{:016x}{}", platform::unique_number(), names::TEMP))
 }
 
 pub fn create_parent(path: &Path) -> io::Result<()> {

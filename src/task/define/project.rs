@@ -9,7 +9,6 @@ use super::cache::TaskCache;
 use crate::changes::PathNormalizer;
 use crate::error::Result;
 use crate::find::Globs;
-use crate::outputs::Remover;
 use crate::parallel::threads::lock;
 use crate::platform::{self, Routes, Stat};
 use crate::stamp::{FollowSymlinks, OnUnreadable, Scanner, Style};
@@ -92,10 +91,6 @@ impl Project {
         }
         let compiled = Arc::new(Globs::new(includes, excludes)?);
         Ok(lock(&self.globs).entry(name).or_insert(compiled).clone())
-    }
-
-    pub fn remover(&self) -> Remover {
-        Remover::new(&self.normalizer)
     }
 
     pub fn normalizer(&self) -> &PathNormalizer {

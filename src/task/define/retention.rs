@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-const WEEK: Duration = Duration::from_secs(7 * 86_400);
+use crate::outputs::trash;
 
 /// How much a [collection](super::TaskCache::collect) keeps. With no limit set, it keeps every
 /// undamaged result, and what went to the trash in the last week.
@@ -16,7 +16,7 @@ pub struct Retention {
 
 impl Default for Retention {
     fn default() -> Retention {
-        Retention { max_size: None, max_age: None, trash_age: WEEK }
+        Retention { max_size: None, max_age: None, trash_age: trash::DEFAULT_AGE }
     }
 }
 

@@ -1,13 +1,14 @@
 //! Stamping and listing what a task's work left at its outputs.
 
-use super::on_disk::{EarlierOutputs, OutputsOnDisk};
+use std::path::{Path, PathBuf};
+
+use super::clear::{EarlierOutputs, OutputsOnDisk};
 use super::owner::Owner;
 use super::rules::{self, OutputRules};
-use super::trash::Trash;
-use super::{delete, symlinks};
 use crate::error::{IoContext, Result};
 use crate::platform::{self, FileKind, Privacy};
 use crate::stamp::{ByteList, OnUnreadable, Scanner, Snapshot, Stamp};
+use crate::store::disk;
 use crate::task::define::Project;
 use crate::task::paths;
 use crate::task::report::FirstFew;
@@ -42,19 +43,65 @@ pub fn capture(
     }
     let scanner = Scanner { on_unreadable: OnUnreadable::Fail, ..project.output_scanner() };
     let mut snapshot = scanner.scan(top_paths, Some(kept))?.snapshot;
-    if symlinks::make_relative(project, &snapshot)? {
+    if make_symlinks_relative(owner, &snapshot)? {
         snapshot = scanner.scan(top_paths, Some(&snapshot))?.snapshot;
     }
     let files = FlatSnapshot::of(&snapshot).0.into_iter();
     let nodes = files.map(|(path, stamp)| node_of(owner, path, &stamp));
     let nodes = nodes.collect::<Result<Vec<_>>>()?;
-    if kept.listed.paths.iter().any(|path| !paths::covers(top_paths, path)) {
-        let paths = kept.listed.paths.clone();
-        let earlier = EarlierOutputs { paths, recorded: kept.clone(), newest_stamps: &snapshot };
-        let on_disk = OutputsOnDisk::scan(owner, top_paths, &earlier)?;
-        delete::delete_unnamed(owner, &on_disk, inputs)?;
+    let unnamed: ByteList =
+        kept.listed.paths.iter().filter(|it| !paths::covers(top_paths, it)).collect();
+    if !unnamed.is_empty() {
+        let mut remover = owner.remover();
+        remover.respell(&unnamed, top_paths)?;
+        let earlier =
+            EarlierOutputs { paths: unnamed, recorded: kept.clone(), newest_stamps: &snapshot };
+        OutputsOnDisk::scan(owner, top_paths, &earlier)?.remove_unwanted(
+            owner,
+            &mut remover,
+            inputs,
+        )?;
     }
     Ok(Captured { snapshot, nodes })
+}
+
+/// Makes relative each symlink among `outputs` whose target is an absolute path in the project.
+/// Tells whether there was one.
+///
+/// Say the work links `dist` to `/work/app/made`. Restored in another checkout, or copied with the
+/// project, that symlink would still lead to `/work/app`. So it is made to read `made`.
+fn make_symlinks_relative(owner: Owner, outputs: &Snapshot) -> Result<bool> {
+    let project = owner.project;
+    let mut has_changed = false;
+    let all = FlatSnapshot::of(outputs).0.into_iter();
+    for (path, _) in all.filter(|(_, stamp)| stamp.stat.kind == FileKind::Symlink) {
+        let symlink = project.absolute(path);
+        let target = symlink.read_link().cannot("read the symlink", &symlink)?;
+        if target.is_relative() {
+            continue;
+        }
+        let Ok(target) = project.normalize(&target) else { continue };
+        if platform::is_absolute(&target) {
+            continue;
+        }
+        // `..` in a target starts from where the directory really is.
+        let dir = symlink.parent().unwrap_or(&project.root);
+        let dir = platform::canonical(dir).cannot("resolve", dir)?;
+        let target = way_from(&dir, &project.absolute(&target));
+        paths::parent(path).inspect(|dir| owner.remover().unlock(dir));
+        disk::remove(&symlink)?;
+        platform::symlink(&target, &symlink).cannot("create", &symlink)?;
+        has_changed = true;
+    }
+    Ok(has_changed)
+}
+
+/// The relative path from `dir` to `target`. Both are absolute.
+fn way_from(dir: &Path, target: &Path) -> PathBuf {
+    let shared = dir.components().zip(target.components()).take_while(|(a, b)| a == b).count();
+    let mut way: PathBuf = dir.components().skip(shared).map(|_| "..").collect();
+    way.extend(target.components().skip(shared));
+    if way.as_os_str().is_empty() { ".".into() } else { way }
 }
 
 fn node_of(Owner { project, task, .. }: Owner, path: &[u8], stamp: &Stamp) -> Result<OutputNode> {
@@ -119,7 +166,8 @@ pub fn back_up_if_input_is_gone(owner: Owner, inputs: &Snapshot, outputs: &Snaps
         return;
     }
     let gone = FirstFew("input", &gone);
-    match Trash::new(owner.project, owner.task.id()).copy_in(&made) {
+    let mut trash = owner.remover().trash;
+    match made.iter().try_fold(PathBuf::new(), |_, file| trash.copy_in(file)) {
         Ok(folder) => owner.warn(format_args!(
             "{gone} went away while the task ran, so a copy of its outputs is in {}",
             folder.display()

@@ -1,8 +1,17 @@
-//! The task whose outputs are being changed.
+//! The task whose outputs are being changed, and what it must leave to other tasks.
 
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 
-use crate::task::define::{CheckedTask, Project};
+use crate::error::Result;
+use crate::outputs::aliases::folded_name;
+use crate::outputs::{Remover, trash::Trash};
+use crate::platform::{self, FileKind};
+use crate::stamp::Stamp;
+use crate::task::define::{CheckedTask, Project, TaskCache};
+use crate::task::paths;
+use crate::task::report::FirstFew;
+use crate::task::snapshots::FlatSnapshot;
 
 /// The other tasks of a graph.
 pub trait OtherTasks: Sync {
@@ -26,7 +35,59 @@ impl Owner<'_> {
         self.task.inputs.includes(path) || self.others.is_some_and(|others| others.need(path))
     }
 
+    pub fn remover(&self) -> Remover {
+        remover(self.project, Some(self.task.id()))
+    }
+
     pub fn warn(&self, text: fmt::Arguments) {
         self.project.cache.warn(Some(self.task.id()), text);
     }
+}
+
+pub fn trash(cache: &TaskCache) -> Trash {
+    Trash::new(&cache.dir().root().given, &cache.dir().trash_parent())
+}
+
+/// A remover that tells the observers what the task `id` puts in the trash.
+pub fn remover(project: &Project, id: Option<&str>) -> Remover {
+    let (cache, id) = (project.cache.clone(), id.map(String::from));
+    let trash = Trash::new(&project.root, &cache.dir().trash_parent());
+    let trash = trash.on_trashed(move |files, folder| {
+        let (files, folder) = (FirstFew("file", files), folder.display());
+        let text =
+            format_args!("moved {files}, which no run recorded, out of the outputs to {folder}");
+        cache.warn(id.as_deref(), text);
+    });
+    Remover::with_trash(project.normalizer(), trash)
+}
+
+/// Spares each of the `recorded` outputs that another task has recorded as its own too.
+///
+/// If a file still has the stat in `recorded` and not the other's, then the other did not write it
+/// last. Its record is out of date, as that of a task that was renamed is.
+pub fn spare_others_outputs<'a>(
+    project: &Project,
+    remover: &mut Remover,
+    recorded: impl Iterator<Item = &'a (&'a [u8], Stamp)>,
+    is_other: impl Fn(&str) -> bool,
+) -> Result<()> {
+    let mut ours = HashMap::<_, Vec<_>>::new();
+    for (path, stamp) in recorded {
+        ours.entry((folded_name(path), stamp.hash)).or_default().push(stamp.stat);
+    }
+    let hashes: HashSet<_> = ours.keys().map(|(_, hash)| *hash).collect();
+    let last_runs = project.cache.states().last_runs_with_output(Some(&hashes))?;
+    for last in last_runs.filter(|last| is_other(&last.state.header.id)) {
+        let is_current = |(path, theirs): &&(&[u8], Stamp)| {
+            ours.get(&(folded_name(path), theirs.hash)).is_some_and(|ours| {
+                platform::lstat(&project.absolute(path)).is_ok_and(|now| {
+                    now.kind != FileKind::File || now == theirs.stat || !ours.contains(&now)
+                })
+            })
+        };
+        let theirs = FlatSnapshot::of(&last.state.outputs);
+        let current = theirs.existing().filter(is_current).map(|(path, _)| path);
+        remover.spared.add_entries(paths::sorted(current));
+    }
+    Ok(())
 }

@@ -1,10 +1,9 @@
 //! Making a task's outputs exactly what a stored entry lists, touching only what differs.
 
-use super::on_disk::{EarlierOutputs, OutputsOnDisk};
+use super::clear::{self, EarlierOutputs, OutputsOnDisk};
 use super::owner::Owner;
-use super::{compare, delete, parents};
 use crate::error::{Error, IoContext, Result};
-use crate::outputs::has_same_content;
+use crate::outputs::{Fate, has_same_content};
 use crate::platform::{self, FileKind, hooks};
 use crate::stamp::{ByteList, Scanner, Snapshot, Stamp, Style, Table};
 use crate::task::define::Project;
@@ -38,15 +37,15 @@ pub fn restore(
     top_paths: &ByteList,
 ) -> Result<Snapshot, RestoreError> {
     let Owner { project, task, .. } = owner;
-    let on_disk = OutputsOnDisk::scan(owner, top_paths, earlier)?;
-    let on_disk = delete::clear(owner, on_disk, entry.nodes(), inputs)?;
+    let cleared =
+        OutputsOnDisk::scan(owner, top_paths, earlier)?.clear(owner, entry.nodes(), inputs)?;
     // Outputs in an area are journaled before they are written, so that a kill cannot orphan them.
     journal.add(top_paths.iter().filter(|path| task.outputs.find(path).is_none()));
-    parents::create_dirs(owner, &paths::sorted(top_paths.iter().filter_map(paths::parent)))?;
+    clear::create_dirs(owner, &paths::sorted(top_paths.iter().filter_map(paths::parent)))?;
 
-    let before = FlatSnapshot::of(&on_disk.snapshot);
+    let before = FlatSnapshot::of(&cleared);
     let (in_place, missing): (Vec<_>, Vec<_>) =
-        entry.nodes().iter().partition(|node| compare::is_in_place(node, &before));
+        entry.nodes().iter().partition(|node| clear::is_in_place(node, &before));
     for node in in_place.into_iter().filter(|node| node.content == Content::Dir) {
         // This fails for a directory of another user's, such as a volume, whose mode is theirs.
         let _ = platform::make_private(&project.absolute(&node.path), node.privacy);
@@ -54,10 +53,24 @@ pub fn restore(
     let restored =
         create(project, &missing).and_then(|()| stamp_restored(owner, entry, top_paths, &before));
     if restored.is_err() {
-        delete::roll_back(project, top_paths, &missing);
+        roll_back(owner, entry, top_paths, &before);
         project.cache.store().drop_damaged_blobs(entry);
     }
     restored
+}
+
+/// Deletes what a failed restore has created since `before`. No state records those files, so the
+/// run that follows would otherwise treat them as the user's.
+fn roll_back(owner: Owner, entry: &Entry, top_paths: &ByteList, before: &FlatSnapshot) {
+    let known = |path: &[u8]| match entry::find_node(entry.nodes(), path) {
+        Some(node) if clear::is_in_place(node, before) => Fate::Entered.with([]),
+        Some(node) => Fate::Former.with([clear::stamp_of(&node.content)]),
+        None => Fate::Stays.with([]),
+    };
+    let mut remover = owner.remover();
+    for error in top_paths.iter().filter_map(|path| remover.remove(path, &known).err()) {
+        tracing::debug!(%error, "a restored file stays");
+    }
 }
 
 /// `nodes` are sorted, so each directory is created before its contents.
@@ -130,7 +143,7 @@ fn stamp_restored(
 
     let found = FlatSnapshot::of(&snapshot).0;
     let matches = |(node, (path, stamp)): (&OutputNode, &(&[u8], Stamp))| {
-        node.path == *path && has_same_content(stamp, &compare::stamp_of(&node.content))
+        node.path == *path && has_same_content(stamp, &clear::stamp_of(&node.content))
     };
     if found.len() != entry.nodes().len() || !entry.nodes().iter().zip(&found).all(matches) {
         let first = top_paths.iter().next().unwrap_or_default();

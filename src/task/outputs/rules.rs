@@ -4,8 +4,8 @@
 //! alone is in `paths::why_never_an_output`. This file adds what symlinks change: `out/a` is
 //! outside the project if `out` is a symlink to `/etc`.
 
-use super::spare;
 use crate::error::Result;
+use crate::outputs::aliases::Spared;
 use crate::platform::{self, FileKind, Routes};
 use crate::stamp::{ByteList, Snapshot, Stamp};
 use crate::task::define::{CheckedTask, Project};
@@ -31,24 +31,20 @@ pub fn check_task(
 /// Refuses an output that is, or holds, an input or the cache under another name, since clearing it
 /// would take them. The other name may come from a symlink, a bind mount or letter case.
 fn check_identities(project: &Project, task: &CheckedTask, inputs: &Snapshot) -> Result<()> {
-    let stamp = |path| {
-        let stat = platform::lstat(&project.absolute(path)).ok()?;
-        Some((path, Stamp { stat, ..Stamp::default() }))
-    };
-    let existing = Vec::from_iter(task.outputs.iter().filter_map(stamp));
-    let mut remover = project.remover();
-    let mut first_among = |spared: ByteList| {
-        remover.spare_entries(spared);
-        existing.iter().map(|(path, _)| *path).find(|path| remover.is_spared(path))
-    };
+    let inode = |path| Some((path, platform::lstat(&project.absolute(path)).ok()?.inode));
+    let existing = Vec::from_iter(task.outputs.iter().filter_map(inode));
     if existing.is_empty() {
-        Ok(())
-    } else if let Some(path) = first_among(paths::sorted(&project.cache_dirs)) {
-        Err(task.bad_output(path, "it holds the cache"))
-    } else {
-        let input = first_among(spare::inputs_that_may_be(project, &existing, inputs));
-        input.map_or(Ok(()), |path| Err(task.reads_own_output(path)))
+        return Ok(());
     }
+    let first_in =
+        |spared: &mut Spared| existing.iter().map(|it| it.0).find(|it| spared.covers(it));
+    let mut spared = Spared::new(project.normalizer());
+    spared.add_entries(paths::sorted(&project.cache_dirs));
+    if let Some(path) = first_in(&mut spared) {
+        return Err(task.bad_output(path, "it holds the cache"));
+    }
+    spared.add_stamped(inputs, existing.iter().map(|(_, inode)| *inode));
+    first_in(&mut spared).map_or(Ok(()), |path| Err(task.reads_own_output(path)))
 }
 
 /// Checks that an entry has every declared output, and nothing that the task may not own. Gives the

@@ -38,8 +38,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     // Clearing the outputs may fail halfway, so it counts as a write either way.
     let invalidate = |_: &Error| run.session.table.invalidate();
     let start = prepare(run, &check).inspect_err(invalidate)?;
-    let kept = &start.kept.listed.paths;
-    work_fs.scan_areas(run, &check, kept).inspect_err(invalidate)?;
+    work_fs.begin(run, &check, &start.kept).inspect_err(invalidate)?;
     let messages = Mutex::default();
     let context = Context {
         owner,
@@ -65,7 +64,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     let is_resumable = start.is_resumable
         && !is_partial
         && run.task.declared.is_incremental
-        && (has_work_succeeded || !work_fs.areas().is_some_and(|it| it.has_unnamed_writes(kept)));
+        && (has_work_succeeded || !work_fs.areas().is_some_and(|it| it.has_unnamed_writes()));
     let messages = std::mem::take(&mut *threads::lock(&messages));
     let named = work_fs.areas().map(|areas| areas.named()).unwrap_or_default();
     let top_paths = paths::outermost(run.task.outputs.iter().chain(named.iter()));
@@ -127,7 +126,7 @@ fn prepare(run: &TaskRun, check: &Check) -> Result<Start> {
     let start = match Start::resumed(run, check, &on_disk.snapshot) {
         Some(start) => start,
         None => {
-            outputs::clear(owner, on_disk, &[], &check.inputs)?;
+            on_disk.clear(owner, &[], &check.inputs)?;
             Start::from_scratch(&run.project.cache, &check.files)
         }
     };

@@ -1,20 +1,24 @@
 //! The `TrackedFs` of one run of a task's work: setting it up, and collecting what it discovered.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+
+use bytes::Bytes;
 
 use super::task_run::TaskRun;
 use super::up_to_date::Check;
 use crate::changes::Cause;
 use crate::error::{IoContext, Result};
+use crate::outputs::Remover;
 use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind};
-use crate::stamp::{ByteList, FileTime, Stamp};
+use crate::stamp::{ByteList, FileTime, Snapshot, Stamp};
 use crate::store::disk;
-use crate::task::define;
-use crate::task::outputs::Areas;
-use crate::task::paths;
+use crate::task::define::{self, Project};
+use crate::task::outputs::{self, Areas};
 use crate::task::report::Reason;
+use crate::task::{paths, snapshots};
 use crate::tracked_fs::reads::{
     Answer, Listings, Observation, QueryKind, ReadLog, RelativeTo, Target, Trace, View, WorkStart,
 };
@@ -46,6 +50,9 @@ impl WorkFs {
             outputs: task.outputs.clone(),
             root: project.root_for_work().to_owned(),
             areas: OnceLock::new(),
+            project: project.clone(),
+            kept: OnceLock::new(),
+            announced: Mutex::default(),
             plan_start,
             listings,
         });
@@ -54,7 +61,9 @@ impl WorkFs {
     }
 
     /// Notes what is in the task's areas once its outputs are cleared, but for those that are `kept`.
-    pub fn scan_areas(&self, run: &TaskRun, check: &Check, kept: &ByteList) -> Result<()> {
+    pub fn begin(&self, run: &TaskRun, check: &Check, kept: &Snapshot) -> Result<()> {
+        self.writer.kept.get_or_init(|| kept.clone());
+        let kept = &kept.listed.paths;
         if !run.task.areas.is_empty() {
             let areas = Areas::scan(run.owner(), kept, &check.inputs, check.files.journal())?;
             self.writer.areas.get_or_init(|| Mutex::new(areas));
@@ -124,6 +133,11 @@ struct TaskWriter {
     root: PathBuf,
     outputs: ByteList,
     areas: OnceLock<Mutex<Areas>>,
+    project: Project,
+    /// The outputs that an incremental task resumes from.
+    kept: OnceLock<Snapshot>,
+    /// The paths that the work has written or named, and the remover that has backed some up.
+    announced: Mutex<(HashSet<Bytes>, Option<Remover>)>,
     plan_start: WorkStart,
     listings: Listings,
 }
@@ -141,6 +155,24 @@ impl TaskWriter {
         }
         self.plan_start.before_write(&target.absolute, self.listings);
         areas.name(path.to_vec())
+    }
+
+    /// A file that is at `target` when the work first names it may have been saved by a user during
+    /// the run. It may as well be the work's, so it stays, and is backed up.
+    fn back_up(&self, target: &Target, reads: &ReadLog) -> Result<()> {
+        let path = &target.normal;
+        let (announced, remover) = &mut *lock(&self.announced);
+        if !announced.insert(path.clone()) || !disk::exists(&target.absolute) {
+            return Ok(());
+        }
+        // Work that reads a declared output is going over what its own tool wrote.
+        if paths::covers(&self.outputs, path) && !reads.names_of(target).is_empty() {
+            return Ok(());
+        }
+        let kept = self.kept.get().and_then(|kept| snapshots::stamp_of(kept, path));
+        let remover =
+            remover.get_or_insert_with(|| outputs::remover(&self.project, Some(&self.id)));
+        remover.before_overwrite(path, kept.as_slice())
     }
 }
 
@@ -160,6 +192,7 @@ impl Writer for TaskWriter {
         if !paths::covers(&self.outputs, &target.normal) {
             self.name_in_area(target, reads)?;
         }
+        self.back_up(target, reads)?;
         disk::create_parent(&target.absolute).cannot("create the directory of", target.given)?;
         Ok(platform::join(&self.root, &target.normal))
     }

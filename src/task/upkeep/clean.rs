@@ -1,13 +1,17 @@
-//! Forgetting chosen tasks.
+//! Forgetting tasks with their outputs: those that match a pattern, and those that a graph lacks.
 
 use std::collections::BTreeSet;
 
 use super::sweep::{self, Builds};
 use crate::error::Result;
+use crate::outputs::{Fate, Remover, Verdict};
+use crate::platform;
 use crate::stamp::Snapshot;
 use crate::store::disk;
 use crate::task::define::{Project, TaskCache, split_id};
-use crate::task::outputs::{self, OthersOutputs};
+use crate::task::outputs::{self, OutputRules};
+use crate::task::paths;
+use crate::task::snapshots::FlatSnapshot;
 use crate::task::storage::TaskState;
 
 impl TaskCache {
@@ -45,9 +49,16 @@ impl TaskCache {
         if ids.is_empty() {
             return Ok(Vec::new());
         }
-        let others = OthersOutputs::read(&project, None, |id| !ids.contains(id))?;
+        let last_runs =
+            Vec::from_iter(ids.iter().filter_map(|id| self.states().last_run(id).ok()?));
+        let recorded =
+            Vec::from_iter(last_runs.iter().flat_map(|it| FlatSnapshot::of(&it.state.outputs).0));
+        let mut remover = outputs::remover(&project, None);
+        outputs::spare_others_outputs(&project, &mut remover, recorded.iter(), |id| {
+            !ids.contains(id)
+        })?;
         // Nothing stops at a failure, or the results that remained would be hits again later.
-        let cleaned = Vec::from_iter(ids.iter().map(|id| clean_task(&project, id, &others)));
+        let cleaned = Vec::from_iter(ids.iter().map(|id| clean_task(&project, id, &mut remover)));
         let swept = sweep::remove_entries(self, Builds::KeptOut, |entries| {
             entries.iter().map(|entry| entry.id.as_deref().is_some_and(is_chosen)).collect()
         });
@@ -57,7 +68,7 @@ impl TaskCache {
 }
 
 /// Marks one task's state as cleaned, and deletes its private cache and its unchanged outputs.
-fn clean_task(project: &Project, id: &str, others: &OthersOutputs) -> Result<()> {
+fn clean_task(project: &Project, id: &str, remover: &mut Remover) -> Result<()> {
     let states = project.cache.states();
     let files = states.files(id);
     let _lock = project.cache.lock_task(&files)??;
@@ -68,21 +79,67 @@ fn clean_task(project: &Project, id: &str, others: &OthersOutputs) -> Result<()>
     if let Ok(Some(last)) = states.last_run(id) {
         cleaned.outputs = last.state.outputs;
     }
-    states.save(&cleaned)?;
+    // Cleaning is what a user does about a full disk, so the outputs go even if this fails.
+    let saved = states.save(&cleaned);
     disk::remove_all(&files.private_dir())?;
-    outputs::delete_recorded(project, &cleaned.outputs, others)?;
+    remove_outputs(project, id, &cleaned.outputs, remover, |_, _| ())?;
     // The deleted outputs are then forgotten, since a file that appears there later is the user's.
-    if !cleaned.outputs.listed.paths.is_empty() {
-        states.save(&TaskState { outputs: still_there(project, &cleaned.outputs), ..cleaned })?;
+    let paths = &cleaned.outputs.listed.paths;
+    if paths.is_empty() {
+        return saved.map(drop);
+    }
+    let is_there = |index: &usize| disk::exists(&project.absolute(paths.get(*index)));
+    let outputs = cleaned.outputs.select(&Vec::from_iter((0..paths.len()).filter(is_there)));
+    states.save(&TaskState { outputs, ..cleaned }).map(drop)
+}
+
+/// Removes a task's outputs, and then all that this checkout knows of it. The state goes last, so
+/// that after a failure or a kill it still proves the remaining outputs to be the task's.
+pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> {
+    let cache = &project.cache;
+    let _lock = cache.lock_task(&cache.task_files(id))??;
+    let last = cache.states().last_run(id).ok().flatten();
+    let state = last.map_or_else(|| TaskState::blank(id), |last| last.state);
+    remove_outputs(project, id, &state.outputs, remover, |path, verdict| {
+        if let Some(why) = verdict.why_it_stays().filter(|_| verdict != Verdict::Spared) {
+            cache.warn(
+                Some(id),
+                format_args!("{} stays, since {why}", platform::as_path(path).display()),
+            );
+        }
+    })?;
+    remove_state(cache, id)
+}
+
+/// Removes the `recorded` outputs, and those that an unfinished run named. `report` hears of each.
+fn remove_outputs(
+    project: &Project,
+    id: &str,
+    recorded: &Snapshot,
+    remover: &mut Remover,
+    report: impl Fn(&[u8], Verdict),
+) -> Result<()> {
+    let unfinished = project.cache.task_files(id).journal().read();
+    let proofs = FlatSnapshot::of(recorded);
+    let mut rules = OutputRules::new(project);
+    for path in paths::sorted(recorded.listed.paths.iter().chain(unfinished.iter())).iter().rev() {
+        let fate = if paths::covers(&unfinished, path) { Fate::Unproven } else { Fate::Former };
+        let verdict = match rules.allows(path) {
+            true => remover.remove(path, &|entry| fate.with(proofs.get(entry).copied()))?,
+            false if disk::exists(&project.absolute(path)) => Verdict::Foreign,
+            false => Verdict::Absent,
+        };
+        report(path, verdict);
     }
     Ok(())
 }
 
-/// The part of `recorded` whose top-level outputs still exist.
-fn still_there(project: &Project, recorded: &Snapshot) -> Snapshot {
-    let paths = &recorded.listed.paths;
-    let is_there = |index: &usize| disk::exists(&project.absolute(paths.get(*index)));
-    recorded.select(&Vec::from_iter((0..paths.len()).filter(is_there)))
+/// Removes all that this checkout knows of a task. The caller holds the task's lock.
+pub(super) fn remove_state(cache: &TaskCache, id: &str) -> Result<()> {
+    let files = cache.task_files(id);
+    disk::remove_all(&files.private_dir())?;
+    files.journal().discard();
+    cache.states().remove(id)
 }
 
 /// Whether `pattern` matches the whole of `text`.

@@ -1,19 +1,14 @@
 //! Evicting results until the store is within a size or an age.
 
 use std::collections::{HashMap, HashSet};
-use std::path::Path;
-use std::time::Duration;
-
-use walkdir::WalkDir;
 
 use super::last_runs::LastRuns;
-use super::statistics::{self, Statistics};
+use super::statistics::Statistics;
 use super::sweep::{self, Builds, EntryFile};
 use crate::error::Result;
 use crate::platform::{self, Time, hooks};
-use crate::store::disk;
 use crate::task::define::{Retention, TaskCache};
-use crate::task::outputs::trash;
+use crate::task::outputs;
 use crate::task::storage::{DiskStore, Hash};
 
 impl TaskCache {
@@ -58,7 +53,7 @@ pub fn collect(cache: &TaskCache, retention: Retention, builds: Builds) -> Resul
         kept.extend(keys.map(|(entry, _)| entry.key));
         is_evicted
     });
-    let trash_bytes = remove_old_trash(cache, retention.trash_age, builds)?;
+    let trash_bytes = outputs::trash(cache).collect(retention.trash_age.max(builds.grace()))?;
     let removed = removed?;
     let (tasks, state_bytes) = last_runs.forget_unused(cache, retention, &kept)?;
     Ok(Statistics { trash_bytes, tasks, state_bytes, ..removed })
@@ -100,40 +95,4 @@ fn choose_evicted(
         }
     }
     is_evicted
-}
-
-/// Deletes what went to the trash at least `age` ago, and gives the number of bytes that it held.
-fn remove_old_trash(cache: &TaskCache, age: Duration, builds: Builds) -> Result<u64> {
-    let trashes = trash::folders(cache);
-    if !trashes.iter().any(|trash| disk::exists(trash)) {
-        return Ok(0);
-    }
-    let _lock = builds.keep_out(cache, &trash::lock_path(cache))?;
-    let newest = hooks::now().checked_sub(age.max(builds.grace()));
-    let mut bytes = 0;
-    let mut failure = Ok(());
-    for trash in &trashes {
-        // The walk must end first. It holds the last folder open, which Windows may not remove.
-        for folder in Vec::from_iter(WalkDir::new(trash).min_depth(1).max_depth(1)) {
-            let Some(folder) = disk::walked(folder, trash)? else { continue };
-            let made = crate::outputs::trash::time_of(folder.path());
-            if made.zip(newest).is_some_and(|(made, newest)| made <= newest) {
-                failure = failure.and(remove_folder(folder.path()).map(|size| bytes += size));
-            }
-        }
-        if builds == Builds::KeptOut {
-            // This fails while the trash still holds a folder, as it should.
-            let _ = std::fs::remove_dir(trash);
-        }
-    }
-    failure.map(|()| bytes)
-}
-
-fn remove_folder(folder: &Path) -> Result<u64> {
-    // A directory came here with its mode, which may forbid emptying it.
-    let all = WalkDir::new(folder).follow_root_links(false).into_iter().flatten();
-    all.filter(|entry| entry.file_type().is_dir())
-        .for_each(|dir| drop(platform::make_writable(dir.path())));
-    let bytes = statistics::total_size(&disk::files_below(folder)?);
-    disk::remove_all(folder).map(|()| bytes)
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::forget::remove_state;
+use super::clean::remove_state;
 use super::statistics;
 use super::sweep::EntryFile;
 use crate::error::Result;

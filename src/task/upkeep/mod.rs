@@ -2,18 +2,17 @@
 //!
 //! Start at `collect.rs`, which chooses the results to evict by size and age, with the uses from
 //! `last_runs.rs`. `clean.rs` forgets
-//! tasks by name, and `forget.rs` those that a graph no longer has. The first two remove results
+//! tasks by name, and those that a graph no longer has. Both remove results
 //! through `sweep.rs`, the one file that deletes sound entries and blobs. `auto_collect.rs` says
 //! when a run ends with a collection, and `statistics.rs` measures the store.
 
 mod auto_collect;
 mod clean;
 mod collect;
-mod forget;
 mod last_runs;
 mod statistics;
 mod sweep;
 
 pub use auto_collect::collect_if_due;
-pub use forget::forget;
+pub use clean::forget;
 pub use statistics::Statistics;

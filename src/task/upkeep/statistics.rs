@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::platform::Stat;
 use crate::store::disk::files_below;
 use crate::task::define::TaskCache;
-use crate::task::outputs::trash;
+use crate::task::outputs;
 use crate::task::storage::Folder;
 
 /// What a store holds, or what a collection removed. It displays as one line.
@@ -89,7 +89,11 @@ pub fn state_bytes(cache: &TaskCache) -> Result<u64> {
 }
 
 fn trash_bytes(cache: &TaskCache) -> Result<u64> {
-    trash::folders(cache).iter().map(|folder| Ok(total_size(&files_below(folder)?))).sum()
+    outputs::trash(cache)
+        .directories()
+        .iter()
+        .map(|folder| Ok(total_size(&files_below(folder)?)))
+        .sum()
 }
 
 pub fn total_size(files: &[(PathBuf, Stat)]) -> u64 {

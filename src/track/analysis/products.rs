@@ -8,12 +8,12 @@ use super::graph::Role;
 use super::model::Analysis;
 use super::states::Standing;
 use crate::error::Result;
-use crate::outputs::{Remover, shared};
+use crate::outputs::{Remover, Verdict, aliases};
 use crate::stamp::Row;
 
 /// Fails if a product that is new to a source is also another source's.
 pub fn refuse_shared(due: &DueSources, next: &Analysis) -> Result<()> {
-    let names: HashSet<_> = newly_claimed(due).map(shared::folded_name).collect();
+    let names: HashSet<_> = newly_claimed(due).map(aliases::folded_name).collect();
     if names.is_empty() {
         return Ok(());
     }
@@ -24,15 +24,18 @@ pub fn refuse_shared(due: &DueSources, next: &Analysis) -> Result<()> {
     let claims = edges.filter(|(source, edge)| {
         edge.role == Role::Product
             && next.states.get(*source).standing != Standing::Unfinished
-            && names.contains(&shared::folded_name(graph.files.get(edge.file)))
+            && names.contains(&aliases::folded_name(graph.files.get(edge.file)))
     });
     let claims = claims.map(|(source, edge)| (source, graph.files.share(edge.file)));
-    let shared = shared::find(due.report.normalizer().base(), claims);
+    let shared = aliases::find_shared(due.report.normalizer().base(), claims);
     let Some([(first, product), others @ ..]) = shared.first().map(Vec::as_slice) else {
         return Ok(());
     };
     let second = others.iter().map(|(source, _)| *source).find(|source| source != first);
-    Err(shared::error(product, [*first, second.unwrap_or(*first)].map(|at| graph.files.get(at))))
+    Err(aliases::shared_error(
+        product,
+        [*first, second.unwrap_or(*first)].map(|at| graph.files.get(at)),
+    ))
 }
 
 /// The recorded products that have not been checked against the other sources' before.
@@ -67,12 +70,12 @@ pub fn find_stale(due: &DueSources, next: &Analysis) -> Vec<PathBuf> {
         return Vec::new();
     }
     let normalizer = due.report.normalizer();
-    let mut remover = Remover::new(normalizer);
-    remover.spare(due.report.checked().to_list().paths);
-    remover.spare(made.clone());
+    let mut remover = Remover::dry_run(normalizer);
+    remover.spared.add_trees(due.report.checked().to_list().paths);
+    remover.spared.add_trees(made.clone());
     let is_stale = |path: &&[u8]| {
         let row = left.listed.paths.find(path).map_or_else(Row::default, |at| left.row(at));
-        remover.may_remove_whole(path, &row)
+        remover.remove_former(path, &row).is_ok_and(|verdict| verdict == Verdict::Removed)
     };
     former.into_iter().filter(is_stale).map(|path| normalizer.path_of(path)).collect()
 }

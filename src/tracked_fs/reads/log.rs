@@ -225,6 +225,18 @@ impl ReadLog {
         names
     }
 
+    /// Whether the work has read, declared or looked for the file at this normal path.
+    pub fn is_in_use(&self, path: &Bytes) -> bool {
+        let entries = lock(&self.entries);
+        let was_asked = |kind| {
+            let first = Observation::new(kind, path.clone(), Answer::Unknown);
+            entries.observed.range(&first..).next().is_some_and(|seen| seen.query == first.query)
+        };
+        entries.declared.contains(path)
+            || was_asked(QueryKind::File)
+            || was_asked(QueryKind::Exists)
+    }
+
     /// The paths that the work has read, declared or found to exist.
     pub fn paths_in_use(&self) -> Vec<Bytes> {
         let entries = lock(&self.entries);

@@ -4,16 +4,13 @@
 //! or is rewritten. `ownership` serves all the sources of a run: it notes each path in the journal
 //! before it is written, makes room and directories, and removes what is no longer made. An output
 //! that no trace holds, as after a failure, is remembered in `claims`. `replace` puts bytes in a
-//! file. `writer` is the trait through which a `TrackedFs` reaches `source`, or a task's own
-//! outputs.
+//! file.
 
 mod claims;
 mod ownership;
 pub mod replace;
 mod source;
-mod writer;
 
 pub use claims::Claims;
 pub use ownership::{Holder, Ownership, Sweep};
-pub use source::SourceWrites;
-pub use writer::Writer;
+pub use source::{SourceWrites, Writer};

@@ -8,11 +8,10 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 
 use super::claims::{self, Claim, Claims, Note};
-use super::replace::Replacement;
 use crate::error::{IoContext, Result};
-use crate::outputs::{Remover, Verdict, has_same_content, trash};
+use crate::outputs::{Fate, Remover, Verdict, has_same_content};
 use crate::parallel::threads::lock;
-use crate::platform::{self, hooks};
+use crate::platform::{self, FileKind, hooks};
 use crate::stamp::{ByteList, Stamp, walk};
 use crate::store::{Journal, Need, disk, names};
 use crate::tracked_fs::reads::{Answer, Observer, Target};
@@ -22,10 +21,10 @@ pub struct Ownership {
     pub journal: Journal,
     /// Whether a failure to write the journal is an error or a warning.
     need: Need,
-    state: Mutex<State>,
+    state: Mutex<Owned>,
 }
 
-struct State {
+struct Owned {
     claims: Claims,
     /// The paths that this run has begun to write. They are never removed to make room.
     written: HashSet<Bytes>,
@@ -33,6 +32,9 @@ struct State {
     in_the_way: HashSet<Bytes>,
     /// Removes the former outputs that are in the way of a write.
     remover: Remover,
+    /// Deals with a plain file that the work is about to write. It spares nothing, since the write
+    /// would not.
+    overwriter: Remover,
 }
 
 /// Which trace has a claimed path as an output.
@@ -43,6 +45,15 @@ pub enum Holder {
     Current,
     /// One that this run has not checked. A claim may be the only proof of what the file holds.
     Unchecked,
+}
+
+/// What a write needs of the plain file that is at its path.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum EarlierFile {
+    /// It is overwritten, with bytes that have this hash if that is known.
+    Overwritten(Option<[u8; 32]>),
+    /// Another program will write, and may add to what it finds, as `ar` does.
+    Removed,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,9 +76,9 @@ impl Ownership {
                 let _ = disk::remove(&platform::join(observer.normalizer.base(), &temp));
             }
         }
-        let remover = Remover::new(&observer.normalizer);
+        let [remover, overwriter] = [(); 2].map(|()| Remover::new(&observer.normalizer));
         let [written, in_the_way] = Default::default();
-        let state = Mutex::new(State { claims, written, in_the_way, remover });
+        let state = Mutex::new(Owned { claims, written, in_the_way, remover, overwriter });
         Ownership { observer: observer.clone(), journal, need, state }
     }
 
@@ -140,36 +151,56 @@ impl Ownership {
 
     /// Removes the former outputs that keep `target` from being written afresh: one where it needs
     /// a directory, and a directory or symlink at the path itself. A plain file there stays, unless
-    /// it is read-only and may not already hold the `contents` that are to be written.
-    pub fn make_room(&self, target: &Target, contents: Option<&[u8]>) -> Result<()> {
+    /// `earlier` says otherwise or it is read-only.
+    pub fn make_room(&self, target: &Target, earlier: EarlierFile) -> Result<()> {
         let path = &target.normal;
-        let State { claims, written, in_the_way, remover } = &mut *lock(&self.state);
+        let Owned { claims, written, in_the_way, remover, overwriter } = &mut *lock(&self.state);
         if !written.insert(path.clone()) {
             return Ok(());
         }
+        unlock_above(path, claims, remover);
         let above = parents_of(path).map(|parent| path.slice_ref(parent));
         let mut blockers: Vec<_> =
             above.filter(|parent| claims.by_path.contains_key(parent)).collect();
         // A directory, or a symlink that leads to one, is no obstacle above the path.
         blockers.retain(|parent| !self.path_of(parent).is_dir());
-        let differs = |contents| Replacement::plan(&target.absolute, contents).is_some();
-        let is_blocked = target.absolute.symlink_metadata().is_ok_and(|found| {
-            !found.is_file() || (found.permissions().readonly() && contents.is_none_or(differs))
-        });
-        if is_blocked {
-            blockers.extend(claims.at_or_below(path));
+        match target.absolute.symlink_metadata() {
+            Err(_) => {}
+            Ok(found) if !found.is_file() => blockers.extend(claims.at_or_below(path)),
+            Ok(found) => {
+                let new = match earlier {
+                    EarlierFile::Overwritten(hash) => {
+                        Some(Stamp { hash, ..Stamp::of_kind(FileKind::File) })
+                    }
+                    EarlierFile::Removed => None,
+                };
+                let is_in_the_way = new.is_none_or(|new| {
+                    found.permissions().readonly()
+                        && overwriter.is_as_left(path, &[new]) != Some(true)
+                });
+                if !is_in_the_way || !claims.by_path.contains_key(path) {
+                    let mut proofs = self.proofs_of(path, claims);
+                    proofs.extend(new);
+                    return overwriter.before_overwrite(path, &proofs);
+                }
+                in_the_way.insert(path.clone());
+                return self.remove_claimed(path, Fate::InTheWay, claims, overwriter).map(drop);
+            }
         }
         for blocker in
             blockers.iter().filter(|blocker| *blocker == path || !written.contains(*blocker))
         {
-            self.remove_claimed(blocker, claims, remover)?;
+            // An edited file in a directory of outputs stays, and a program may then overwrite it.
+            if self.remove_claimed(blocker, Fate::Former, claims, remover)? == Verdict::Foreign {
+                overwriter.before_overwrite(blocker, &[])?;
+            }
             in_the_way.insert(blocker.clone());
         }
-        if is_blocked {
-            let prefix = walk::prefix_of(path);
-            self.prune(claims, remover, |dir| dir == path || dir.starts_with(&prefix))?;
-        }
-        Ok(())
+        let prefix = walk::prefix_of(path);
+        let below =
+            claims.directories.range(path.clone()..).take_while(|dir| dir.starts_with(path));
+        let below = below.filter(|dir| *dir == path || dir.starts_with(&prefix)).cloned().collect();
+        remove_directories(below, claims, remover)
     }
 
     /// Notes `notes` and the directories that `target` lacks, and only then makes those.
@@ -186,12 +217,14 @@ impl Ownership {
     }
 
     /// Ends the claims on each path if `is_done` holds for all the sources that claim it, and
-    /// removes the file if it has no `holder`. A path whose holder is unchecked keeps its claims.
+    /// removes the file if it is none of the traces' `outputs`. One whose `holder` is unchecked keeps
+    /// its claims.
     /// Then removes each empty directory that was made for outputs, unless it `is_needed`.
     pub fn sweep(
         &self,
         when: Sweep,
         mut remover: Remover,
+        outputs: &ByteList,
         is_done: impl Fn(&[u8]) -> bool,
         holder: impl Fn(&[u8]) -> Holder,
         is_needed: impl Fn(&[u8]) -> bool,
@@ -203,81 +236,82 @@ impl Ownership {
             .by_path
             .iter()
             .partition(|(path, by)| holder(path) == Holder::Nobody && is_over(by));
-        remover.spare_entries(kept.iter().map(|(path, _)| path).collect());
+        remover.spared.add_entries(kept.iter().map(|(path, _)| path).collect());
+        remover.spared.add_entries(outputs.clone());
         let mut former: Vec<_> = former.into_iter().map(|(path, _)| path.clone()).collect();
-        former.retain(|path| when == Sweep::AfterWork || !remover.is_spared(path));
+        match when {
+            Sweep::BeforeWork => former.retain(|path| !remover.spared.covers(path)),
+            Sweep::AfterWork => remover.respell(&ByteList::of(&former), outputs)?,
+        }
         // One file that cannot be removed keeps its claim, and does not hold up the others.
-        let removals = former.iter().map(|path| self.remove_claimed(path, claims, &mut remover));
-        let removed = removals.fold(Ok(()), Result::and);
-        removed.and(self.prune(claims, &mut remover, |dir| !is_needed(dir)))
+        let remove = |path| self.remove_claimed(path, Fate::Former, claims, &mut remover).map(drop);
+        let removed = former.iter().map(remove).fold(Ok(()), Result::and);
+        let needless = claims.directories.iter().filter(|dir| !is_needed(dir)).cloned().collect();
+        removed.and(remove_directories(needless, claims, &mut remover))
     }
 
+    /// Removes the file at `path`, and ends the claims on it. If one of them does not know what was
+    /// left, the file is most likely the work's, but may be a user's.
     fn remove_claimed(
         &self,
         path: &Bytes,
+        fate: Fate,
         claims: &mut Claims,
         remover: &mut Remover,
-    ) -> Result<()> {
-        let by = claims.by_path.get(path).map_or(&[][..], Vec::as_slice);
-        let mut proofs: Vec<_> = by.iter().filter_map(|claim| claim.left?.to_proof()).collect();
-        // A claim has no stat, which alone identifies a file that lost its bytes. That stamp counts
-        // as young, so that for any other file the hash still decides.
-        let stored = self.observer.outputs.stored(path);
-        let stored = stored.filter(|stored| proofs.iter().any(|it| has_same_content(stored, it)));
-        proofs.extend(stored.map(|stored| Stamp { young: true, ..stored }));
-        if by.iter().any(|claim| claim.left.is_none()) {
-            if remover.remove_quietly(path, &proofs)? == Verdict::Foreign {
-                self.move_to_trash(path)?;
-            }
-        } else if !proofs.is_empty()
-            && remover.remove_file(path, &proofs)? == Verdict::Foreign
-            && !self.is_known_to_differ(path, &proofs)
-        {
-            // The file could not be read, so the claim stays for a later run to try again.
-            return Ok(());
+    ) -> Result<Verdict> {
+        let proofs = self.proofs_of(path, claims);
+        let is_in_doubt =
+            claims.by_path.get(path).into_iter().flatten().any(|it| it.left.is_none());
+        let fate = match fate {
+            Fate::Former if is_in_doubt => Fate::Unproven,
+            Fate::Former if proofs.is_empty() => Fate::Stays,
+            fate => fate,
+        };
+        unlock_above(path, claims, remover);
+        let known = |entry: &[u8]| fate.with(proofs.iter().copied().filter(|_| entry == path));
+        let verdict = remover.remove(path, &known)?;
+        if verdict != Verdict::Unreadable {
+            claims.by_path.remove(path);
         }
-        claims.by_path.remove(path);
-        Ok(())
+        Ok(verdict)
     }
 
-    fn is_known_to_differ(&self, path: &Bytes, proofs: &[Stamp]) -> bool {
-        let stamp = self.observer.outputs.scan(&ByteList::of(&[path]), None).listed.stamp(0);
-        Answer::of_stamp(&stamp) != Answer::Unknown
-            && proofs.iter().all(|proof| proof.hash != stamp.hash)
-    }
-
-    /// Moves a former output that has no proof to the trash. The file is most likely the work's,
-    /// but may be a user's.
-    fn move_to_trash(&self, path: &[u8]) -> Result<()> {
-        let normalizer = &self.observer.normalizer;
-        let from = self.path_of(path);
-        let folder = trash::inside(normalizer.trash_parent()).join(trash::new_folder_name());
-        let to = folder.join(from.file_name().unwrap_or_default());
-        trash::move_to(&from, &to).cannot("move to the trash", &from)?;
-        tracing::warn!(path = %from.display(), to = %to.display(), "a former output with no proof is in the trash");
-        Ok(())
-    }
-
-    /// Removes the chosen directories that were made for outputs, if they are empty.
-    fn prune(
-        &self,
-        claims: &mut Claims,
-        remover: &mut Remover,
-        is_chosen: impl Fn(&Bytes) -> bool,
-    ) -> Result<()> {
-        // A directory sorts after its parent, so the deepest go first.
-        let chosen: Vec<_> =
-            claims.directories.iter().rev().filter(|dir| is_chosen(dir)).cloned().collect();
-        for dir in chosen {
-            if matches!(remover.remove_directory(&dir)?, Verdict::Own | Verdict::Absent) {
-                claims.directories.remove(&dir);
-            }
+    fn proofs_of(&self, path: &[u8], claims: &Claims) -> Vec<Stamp> {
+        let by = claims.by_path.get(path).into_iter().flatten();
+        let mut proofs: Vec<_> = by.filter_map(|claim| claim.left?.to_proof()).collect();
+        // A claim has only a hash. The stored stamp of that content says which file had it, too.
+        if let Some(stored) = self.observer.outputs.stored(path) {
+            let same = proofs.iter_mut().filter(|proof| has_same_content(&stored, proof));
+            same.for_each(|proof| *proof = stored);
         }
-        Ok(())
+        proofs
     }
 
     fn path_of(&self, path: &[u8]) -> PathBuf {
         platform::join(self.observer.normalizer.base(), path)
+    }
+}
+
+/// Removes those of the sorted `dirs`, which were made for outputs, that are empty.
+fn remove_directories(dirs: Vec<Bytes>, claims: &mut Claims, remover: &mut Remover) -> Result<()> {
+    // A directory sorts after its parent, so the deepest go first.
+    for dir in dirs.iter().rev() {
+        unlock_above(dir, claims, remover);
+        let known = |entry: &[u8]| match entry == dir {
+            true => Fate::Former.with([Stamp::of_kind(FileKind::Dir)]),
+            false => Fate::Stays.with([]),
+        };
+        if !remover.is_directory(dir) || remover.remove(dir, &known)? == Verdict::Removed {
+            claims.directories.remove(dir);
+        }
+    }
+    Ok(())
+}
+
+/// The work may have left the directory of `path` read-only, as Go does with a module's.
+fn unlock_above(path: &[u8], claims: &Claims, remover: &Remover) {
+    if let Some(dir) = parents_of(path).next().filter(|dir| claims.directories.contains(*dir)) {
+        remover.unlock(dir);
     }
 }
 

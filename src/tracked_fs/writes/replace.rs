@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use crate::platform::{self, hooks};
-use crate::store::{disk, names};
+use crate::store::disk;
 
 /// What becomes of the other names of a file that has hard links.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,10 +31,7 @@ impl Replacement {
         }
         let resolved = path.is_symlink().then(|| platform::canonical(path).ok()).flatten();
         let path = resolved.unwrap_or_else(|| path.to_owned());
-        // Searches and directory stamps pass over a name with this suffix.
-        let temp =
-            path.with_file_name(format!(".{:016x}{}", platform::unique_number(), names::TEMP));
-        Some(Replacement { path, temp })
+        Some(Replacement { temp: disk::temp_beside(&path), path })
     }
 
     pub fn write(&self, contents: &[u8], hard_links: HardLinks) -> io::Result<()> {

@@ -7,9 +7,8 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 
 use super::claims::{Claim, Note};
-use super::ownership::Ownership;
+use super::ownership::{EarlierFile, Ownership};
 use super::replace::{HardLinks, Replacement};
-use super::writer::Writer;
 use crate::error::{IoContext, Result};
 use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind};
@@ -18,17 +17,25 @@ use crate::tracked_fs::reads::{
     Answer, Listings, Observation, QueryKind, ReadLog, Target, WorkStart,
 };
 
+/// What a `TrackedFs` needs of whoever owns its outputs: a source of a tracker, or a task.
+pub trait Writer: Send + Sync {
+    fn write(&self, target: &Target, contents: &[u8], reads: &ReadLog) -> Result<()>;
+
+    /// Prepares for another program to write `target`, and gives the path to write to.
+    fn announce(&self, target: &Target, reads: &ReadLog) -> Result<PathBuf>;
+}
+
 pub struct SourceWrites {
     source: Bytes,
     /// All the tracker's sources. None of them can be an output.
     sources: ByteList,
     ownership: Arc<Ownership>,
     start: Arc<WorkStart>,
-    entries: Mutex<BTreeMap<Bytes, Entry>>,
+    entries: Mutex<BTreeMap<Bytes, Write>>,
 }
 
 #[derive(Clone)]
-enum Entry {
+enum Write {
     /// A user's file. If `write` was the only writer, this is the hash of what it wrote.
     Rewritten(Option<[u8; 32]>),
     /// An output file. If `write` was the only writer, this is the hash of what it wrote.
@@ -63,34 +70,38 @@ impl SourceWrites {
 
     /// Counts the source as rewritten by other means than `TrackedFs`.
     pub fn rewrite_source(&self) {
-        lock(&self.entries).insert(self.source.clone(), Entry::Rewritten(None));
+        lock(&self.entries).insert(self.source.clone(), Write::Rewritten(None));
     }
 
     /// Makes room for an output at `target`. If it is a user's file that is being rewritten, gives
     /// each name that the work has for it.
-    /// `contents` is `None` if another program will write.
+    /// `hash` is that of the new bytes, and `None` if another program will write.
     fn begin_write(
         &self,
         target: &Target,
-        contents: Option<&[u8]>,
+        hash: Option<[u8; 32]>,
         reads: &ReadLog,
     ) -> Result<Option<Vec<Bytes>>> {
         let path = &target.normal;
         self.start.before_write(&target.absolute, Listings::All);
         let mut names = reads.names_of(target);
         let earlier = lock(&self.entries).get(path).cloned();
-        let keeps_an_edit = |contents: &[u8]| {
-            let after = Stamp { hash: Some(blake3::hash(contents).into()), ..Stamp::default() };
+        let keeps_an_edit = || {
+            let after = Stamp { hash, ..Stamp::default() };
             self.keeps_an_edit(path, &self.stamp_output(path), &after)
         };
         let is_rewritten = match earlier {
-            Some(entry) => matches!(entry, Entry::Rewritten(_)),
+            Some(entry) => matches!(entry, Write::Rewritten(_)),
             None if self.sources.find(path).is_some() => true,
             None if names.contains(&self.source) && !self.is_former_link(target) => true,
             None if !names.is_empty() && !self.ownership.is_known_output(path) => true,
-            None if names.contains(path) && contents.is_some_and(keeps_an_edit) => true,
+            None if names.contains(path) && hash.is_some() && keeps_an_edit() => true,
             None => {
-                self.ownership.make_room(target, contents)?;
+                let earlier = match hash {
+                    None if !self.has_used(target, reads) => EarlierFile::Removed,
+                    _ => EarlierFile::Overwritten(hash),
+                };
+                self.ownership.make_room(target, earlier)?;
                 // A symlink or a device that is still there is a user's, and the write goes
                 // through.
                 let found = target.absolute.symlink_metadata();
@@ -99,6 +110,12 @@ impl SourceWrites {
         };
         names.push(path.clone());
         Ok(is_rewritten.then_some(names))
+    }
+
+    /// Whether the work has read, looked for or written the file at `target`, and so counts on it.
+    fn has_used(&self, target: &Target, reads: &ReadLog) -> bool {
+        let Ok(stat) = platform::lstat(&target.absolute) else { return false };
+        self.start.precedes(&stat) || reads.is_in_use(&target.normal)
     }
 
     /// Whether `target` is a former output that is a symlink or a hard link, as to its source.
@@ -137,11 +154,11 @@ impl SourceWrites {
         for path in in_use {
             match entries.get(&path) {
                 // A user's file that another program both read and wrote is rewritten.
-                Some(Entry::Announced(before))
+                Some(Write::Announced(before))
                     if (before.stamp.exists() && !self.ownership.is_former_output(&path))
                         || self.keeps_an_edit(&path, &before.stamp, &self.stamp_output(&path)) =>
                 {
-                    entries.insert(path, Entry::Rewritten(None));
+                    entries.insert(path, Write::Rewritten(None));
                 }
                 // Work that finds its earlier output and does not write it again still needs it.
                 None if self
@@ -152,7 +169,7 @@ impl SourceWrites {
                 {
                     let stamp = self.stamp_output(&path);
                     if self.is_as_left(&path, &stamp, false) {
-                        entries.insert(path, Entry::Written(None));
+                        entries.insert(path, Write::Written(None));
                     }
                 }
                 _ => {}
@@ -160,24 +177,24 @@ impl SourceWrites {
         }
 
         let (mut rewritten, outputs): (BTreeMap<_, _>, BTreeMap<_, _>) =
-            entries.into_iter().partition(|(_, entry)| matches!(entry, Entry::Rewritten(_)));
+            entries.into_iter().partition(|(_, entry)| matches!(entry, Write::Rewritten(_)));
         let after = self.scan(&self.ownership.observer.outputs, &outputs.keys().collect());
         let mut notes = Vec::new();
         for (index, (path, entry)) in outputs.into_iter().enumerate() {
             let after = after.row(index);
-            if let Entry::Announced(before) = entry {
+            if let Write::Announced(before) = entry {
                 let (found, users) = self.outputs_in(&path, &before, &after, succeeded, &mut notes);
                 for file in users {
-                    rewritten.entry(file).or_insert(Entry::Rewritten(None));
+                    rewritten.entry(file).or_insert(Write::Rewritten(None));
                 }
                 if found.is_empty() {
-                    rewritten.insert(path, Entry::Rewritten(None));
+                    rewritten.insert(path, Write::Rewritten(None));
                 }
                 written.outputs.extend(found);
             } else {
                 let answer = match entry {
                     // Someone has edited or removed the file since, which the next run must see.
-                    Entry::Written(Some(hash)) if after.stamp.hash != Some(hash) => {
+                    Write::Written(Some(hash)) if after.stamp.hash != Some(hash) => {
                         Answer::File { hash, is_executable: false }
                     }
                     _ => Answer::of_stamp(&after.stamp),
@@ -251,12 +268,12 @@ impl SourceWrites {
             .any(|claim| claim.left.map_or(trusts_killed_run, is_same))
     }
 
-    fn observe_rewritten(&self, entries: BTreeMap<Bytes, Entry>) -> Vec<Observation> {
+    fn observe_rewritten(&self, entries: BTreeMap<Bytes, Write>) -> Vec<Observation> {
         let after = self.scan(&self.ownership.observer.files, &entries.keys().collect());
-        let observe = |(index, (path, entry)): (usize, (Bytes, Entry))| {
+        let observe = |(index, (path, entry)): (usize, (Bytes, Write))| {
             let answer = match (entry, Answer::of_row(&path, &after.row(index))) {
                 // Someone else has written the file since.
-                (Entry::Rewritten(Some(written)), Answer::File { hash, .. }) if hash != written => {
+                (Write::Rewritten(Some(written)), Answer::File { hash, .. }) if hash != written => {
                     Answer::Unknown
                 }
                 (_, answer) => answer,
@@ -270,7 +287,7 @@ impl SourceWrites {
 impl Writer for SourceWrites {
     fn write(&self, target: &Target, contents: &[u8], reads: &ReadLog) -> Result<()> {
         let hash = blake3::hash(contents).into();
-        let names = self.begin_write(target, Some(contents), reads)?;
+        let names = self.begin_write(target, Some(hash), reads)?;
         let mut notes = Vec::new();
         if names.is_none() {
             notes.push(self.note_of(&target.normal, Answer::File { hash, is_executable: false }));
@@ -290,13 +307,13 @@ impl Writer for SourceWrites {
         let mut entries = lock(&self.entries);
         let Some(names) = names else {
             let earlier = entries.get(&target.normal);
-            let is_only_writer = matches!(earlier, None | Some(Entry::Written(Some(_))));
-            entries.insert(target.normal.clone(), Entry::Written(is_only_writer.then_some(hash)));
+            let is_only_writer = matches!(earlier, None | Some(Write::Written(Some(_))));
+            entries.insert(target.normal.clone(), Write::Written(is_only_writer.then_some(hash)));
             return Ok(());
         };
         for name in names {
-            let has_other_writer = matches!(entries.get(&name), Some(Entry::Rewritten(None)));
-            entries.insert(name, Entry::Rewritten((!has_other_writer).then_some(hash)));
+            let has_other_writer = matches!(entries.get(&name), Some(Write::Rewritten(None)));
+            entries.insert(name, Write::Rewritten((!has_other_writer).then_some(hash)));
         }
         Ok(())
     }
@@ -307,12 +324,12 @@ impl Writer for SourceWrites {
         let earlier = lock(&self.entries).get(path).cloned();
         if let Some(names) = names {
             lock(&self.entries)
-                .extend(names.into_iter().map(|name| (name, Entry::Rewritten(None))));
+                .extend(names.into_iter().map(|name| (name, Write::Rewritten(None))));
             self.ownership.prepare(target, Vec::new())?;
-        } else if matches!(earlier, Some(Entry::Written(Some(_)))) {
+        } else if matches!(earlier, Some(Write::Written(Some(_)))) {
             // Another program, such as a formatter, goes over what the work wrote.
             self.ownership.prepare(target, vec![self.note_of(path, Answer::Unknown)])?;
-            lock(&self.entries).insert(path.clone(), Entry::Written(None));
+            lock(&self.entries).insert(path.clone(), Write::Written(None));
         } else if earlier.is_none() {
             let before = self.scan(&self.ownership.observer.outputs, &ByteList::of(&[path])).row(0);
             // A file that is there and is not the work's stays a user's if this run is killed.
@@ -321,7 +338,7 @@ impl Writer for SourceWrites {
                 target,
                 Vec::from_iter(is_free.then(|| self.note_of(path, Answer::Unknown))),
             )?;
-            lock(&self.entries).insert(path.clone(), Entry::Announced(before));
+            lock(&self.entries).insert(path.clone(), Write::Announced(before));
         }
         Ok(target.given.to_owned())
     }
