@@ -1,18 +1,20 @@
 //! A directory of stores.
 
 use std::fmt;
+use std::fs::File;
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use super::disk::address::{Address, Folder};
-use super::lock::{Access, LockSet, Sharing, folder_lock, folder_write};
+use super::lock::{Access, LockSet, Sharing};
 use super::settings::{Root, Settings};
 use super::transaction::{Transaction, lock_down_to};
-use super::{CacheStore, clear, disk, executable_hash, names};
-use crate::error::{Error, Result};
+use super::{CacheStore, clear, disk, names};
+use crate::error::{Error, IoContext, Result};
 use crate::parallel::Progress;
+use crate::platform;
 use crate::value::Digest;
 
 /// A directory of [`CacheStore`]s, and the root of the project that they describe.
@@ -57,14 +59,18 @@ impl CacheDir {
         if top.metadata().is_ok_and(|metadata| !metadata.is_dir()) {
             return Err(Error::io("keep a cache in", &top, io::ErrorKind::NotADirectory.into()));
         }
-        Ok(CacheDir {
-            settings: Arc::new(Settings { root: Some(root), ..Settings::default() }),
-            inherited_version: [0; 32],
+        Ok(CacheDir::at(&top, Settings { root: Some(root), ..Settings::default() }))
+    }
+
+    fn at(top: &Path, settings: Settings) -> CacheDir {
+        CacheDir {
+            inherited_version: settings.version,
+            settings: Arc::new(settings),
             own_version: None,
             executable: None,
             folder: Folder { top: top.into(), prefix: String::new() },
             transaction: None,
-        })
+        }
     }
 
     /// Makes every record that was written under another version a miss.
@@ -132,6 +138,7 @@ impl CacheDir {
     /// | system | what is flushed |
     /// | --- | --- |
     /// | Linux | all that any program has written to the file systems of the root and of the cache |
+    /// | Linux, on FUSE | marks and records, but not the work's writes or anything of tasks |
     /// | macOS and other Unix | all file systems, by `sync`, which does not promise to wait |
     /// | Windows | marks and records, but not the work's writes: call `File::sync_all` on those |
     ///
@@ -287,7 +294,7 @@ impl CacheDir {
     /// Creates and tags the directory if it can, for a layer that keeps files of its own there.
     pub(crate) fn create(&self) {
         let top = Folder { top: self.folder.top.clone(), prefix: String::new() };
-        if !disk::exists(&folder_lock(&top, 0)) {
+        if !disk::exists(&top.lock(0)) {
             let _ = LockSet::new(&self.settings, Access::Write).folder(&top, 0, Sharing::Shared);
         }
     }
@@ -297,29 +304,32 @@ impl CacheDir {
     pub(crate) fn with_dir(&self, dir: &Path) -> CacheDir {
         let mut settings = self.settings.without_flushes().into_owned();
         settings.outer_cache = Some(self.trash_parent());
-        CacheDir {
-            settings: Arc::new(settings),
-            inherited_version: self.settings.version,
-            own_version: None,
-            executable: None,
-            folder: Folder { top: dir.into(), prefix: String::new() },
-            transaction: None,
-        }
+        CacheDir::at(dir, settings)
     }
 
     fn lock_exclusively(&self) -> Result<LockSet<'_>> {
         let mut locks = LockSet::new(&self.settings, Access::Write);
         lock_down_to(&mut locks, &self.folder, self.transaction.as_deref(), Sharing::Exclusive)?;
         // A process that was killed while it committed may have left its temporary file.
-        let stray = folder_write::temp(&self.folder);
+        let stray = self.folder.temp();
         if disk::exists(&stray)
-            && folder_write::lock(&self.folder, &self.settings)
-                .is_ok_and(|_lock| disk::remove(&stray).is_err())
+            && let Ok(_lock) = self.settings.locker.acquire_brief(&self.folder.write_lock())
         {
-            tracing::debug!(path = %stray.display(), "a temporary file stays on disk");
+            disk::tidy(&stray);
         }
         Ok(locks)
     }
+}
+
+/// The hash of the running program. Its file is read only once in each process.
+pub fn executable_hash() -> Result<Digest> {
+    static HASH: LazyLock<Result<Digest>> = LazyLock::new(|| {
+        let path = platform::own_executable().cannot("find", Path::new("the running program"))?;
+        let mut hasher = blake3::Hasher::new();
+        File::open(&path).and_then(|file| hasher.update_reader(file)).cannot("hash", &path)?;
+        Ok(Digest::blake3(hasher.finalize().into()))
+    });
+    HASH.as_ref().copied().map_err(Error::duplicate)
 }
 
 impl fmt::Debug for CacheDir {

@@ -100,21 +100,16 @@ impl CacheStore {
 
     /// Locks the store and reads its record, for the length of one tracker's call.
     pub(crate) fn open(&self, kind: Kind, access: Access) -> Result<LockedRecord<'_>> {
-        let mut locked = self.open_unchecked(kind, access)?;
-        locked.check_kind_and_version();
-        Ok(locked)
+        self.open_as_any_of(&[kind], access)
     }
 
     /// As [`CacheStore::open`], for a reader that understands the records of several trackers.
     pub(crate) fn open_as_any_of(
         &self,
-        kinds: &[Kind; 2],
+        kinds: &[Kind],
         access: Access,
     ) -> Result<LockedRecord<'_>> {
-        let mut locked = self.open_unchecked(kinds[0], access)?;
-        locked.adopt_kind(kinds);
-        locked.check_kind_and_version();
-        Ok(locked)
+        Ok(self.open_unchecked(kinds[0], access)?.checked(kinds))
     }
 
     /// As [`CacheStore::open`], for a caller that replaces the record whatever it holds, and so

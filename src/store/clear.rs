@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use walkdir::WalkDir;
 
 use super::disk::address::Folder;
-use super::disk::{self, names, tags};
-use super::lock;
+use super::disk::{self, names};
 use super::settings::Settings;
-use super::transaction::group::{GroupFile, Index};
+use super::tags;
+use super::transaction::group::{GroupFile, GroupIndex};
 use super::transaction::location;
 use crate::error::Result;
 use crate::platform;
@@ -63,7 +63,7 @@ pub fn stored_ids(folder: &Folder) -> Result<BTreeSet<String>> {
             _ => {}
         }
     }
-    for index in groups.iter().filter_map(|path| Index::read(path).ok().flatten()) {
+    for index in groups.iter().filter_map(|path| GroupIndex::read(path).ok().flatten()) {
         ids.extend(index.ids().filter(|id| id.starts_with(&folder.prefix)).map(String::from));
     }
     Ok(ids)
@@ -90,7 +90,7 @@ pub fn remove_everything(folder: &Folder, settings: &Settings) -> Result<()> {
     for outer in outer_groups(folder).chain(pointed) {
         outer.drop_commit_sets(settings, below)?;
     }
-    let own_lock = lock::folder_lock(folder, 0);
+    let own_lock = folder.lock(0);
     // Records are removed before marks. After a kill in between, a record without its marks would
     // pass for finished work.
     let locks: &[&str] = if platform::CAN_REMOVE_LOCKS { &[names::LOCK] } else { &[] };

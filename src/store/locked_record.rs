@@ -17,7 +17,7 @@ use super::record::marks::{self, Mark};
 use super::record::{Kind, MarkId, Record};
 use super::settings::Settings;
 use super::transaction::group;
-use super::transaction::location::{self, Reader};
+use super::transaction::location::{self, RecordReader};
 use super::transaction::{Need, Transaction, Write, lock_down_to};
 use crate::error::{Error, ErrorKind, Result};
 use crate::platform;
@@ -58,7 +58,7 @@ impl<'a> LockedRecord<'a> {
         locks.file(&address.lock(), sharing)?;
 
         let written = transaction.map(|open| open.written(address.id())).transpose()?.flatten();
-        let mut reader = Reader::default();
+        let mut reader = RecordReader::default();
         let found = match (&written, transaction) {
             (Some(write), _) => Ok(write.record.clone()),
             (None, Some(transaction)) => transaction.on_disk(address),
@@ -90,7 +90,7 @@ impl<'a> LockedRecord<'a> {
             // superseded.
             let _ = std::fs::remove_file(address.temp());
             if superseded > 0 && superseded == marks.len() && !tentative {
-                marks::discard(address);
+                disk::tidy(&address.marks());
             }
         }
         Ok(LockedRecord {
@@ -108,15 +108,11 @@ impl<'a> LockedRecord<'a> {
         })
     }
 
-    /// Reads the store as whichever of `kinds` its record is.
-    pub(super) fn adopt_kind(&mut self, kinds: &[Kind]) {
+    /// Reads the store as whichever of `kinds` its record is. If another tracker or another version
+    /// wrote the record, it becomes a miss. Any miss is a warning.
+    pub(super) fn checked(mut self, kinds: &[Kind]) -> LockedRecord<'a> {
         let is_stored = |kind: &&Kind| self.record.as_ref().is_some_and(|record| record.is(**kind));
         self.kind = *kinds.iter().find(is_stored).unwrap_or(&self.kind);
-    }
-
-    /// Makes the record a miss if another tracker or another version wrote it, and warns of any
-    /// miss.
-    pub(super) fn check_kind_and_version(&mut self) {
         let other_kind = self.record.as_ref().is_some_and(|record| !record.is(self.kind))
             || self.marks[self.superseded..].iter().any(|mark| !mark.is(self.kind));
         if other_kind {
@@ -128,6 +124,7 @@ impl<'a> LockedRecord<'a> {
         if let Some(miss) = self.miss {
             self.warn(miss);
         }
+        self
     }
 
     /// The record's sections, if it can be used.
@@ -309,7 +306,7 @@ impl<'a> LockedRecord<'a> {
             if stored.is_err() {
                 return need.check(stored);
             }
-            marks::discard(address);
+            disk::tidy(&address.marks());
         }
         self.record = Some(record);
         self.miss = None;

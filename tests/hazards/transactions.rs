@@ -247,3 +247,18 @@ fn a_transaction_that_meets_one_failing_call_or_stops_there_keeps_its_records_to
         }
     }
 }
+
+#[test]
+fn a_cache_does_not_grow_while_transactions_keep_replacing_its_stores() {
+    let project = Project::new();
+    let size_after = |rounds: std::ops::Range<u32>| {
+        for name in rounds.map(|round| round.to_string()) {
+            count_together(&project.cache(), &[&name]);
+            project.store(&name).clear().unwrap();
+        }
+        // Where lock files cannot be removed, they stay empty.
+        let lengths = cache_files(&project, "").into_iter().map(|it| it.metadata().unwrap().len());
+        Vec::from_iter(lengths.filter(|&length| length > 0 || cfg!(unix)))
+    };
+    assert_eq!(size_after(0..5), size_after(5..30));
+}

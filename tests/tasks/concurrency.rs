@@ -102,7 +102,8 @@ fn collecting_beside_builds_never_shows_them_a_broken_entry() {
             }
         });
         scope.spawn(|| {
-            for size in [0, 500, 10_000].into_iter().cycle().take_while(|_| !is_done.load(Relaxed))
+            for size in
+                [0, 16 << 10, 256 << 10].into_iter().cycle().take_while(|_| !is_done.load(Relaxed))
             {
                 build.tasks.collect(Retention::new().max_size(size)).unwrap();
                 thread::sleep(Duration::from_millis(1));

@@ -1,11 +1,12 @@
 //! Cleaning, measuring and collecting.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use restamp::task::{Reason, Retention, Status::*, Task};
 
-use crate::faults::failing_at;
-use crate::support::{Build, in_dir, on_day, write_to};
+use crate::faults::{failing_at, on_step};
+use crate::support::{Build, in_dir, on_day, run_small_tasks, write_to};
 
 #[test]
 fn cleaning_goes_by_module_and_task_pattern() {
@@ -111,8 +112,9 @@ fn kept(build: &Build) -> Vec<u64> {
 fn collecting_to_a_size_keeps_the_most_recently_used() {
     let build = used_on_five_days();
     let before = build.tasks.statistics().unwrap().bytes();
-    // Each holds its plan twice, as a file and as its value.
-    let removed = build.tasks.collect(Retention::new().max_size(50_000)).unwrap();
+    // Each holds its plan twice, as a file and as its value, in three blocks each. One more block is
+    // for the file that they share.
+    let removed = build.tasks.collect(Retention::new().max_size(13 * 4096)).unwrap();
     let after = build.tasks.statistics().unwrap().bytes();
     assert!(after <= 50_000);
     assert_eq!((removed.entries(), removed.blobs(), removed.bytes()), (2, 2, before - after));
@@ -192,7 +194,10 @@ fn the_result_of_a_task_that_no_longer_exists_goes_first() {
         };
         later(&|| [2, 3].into_iter().for_each(|seed| _ = build_module(&build, "app", seed)));
         later(&|| {
-            assert_eq!(build.tasks.collect(Retention::new().max_size(25_000)).unwrap().entries(), 1)
+            assert_eq!(
+                build.tasks.collect(Retention::new().max_size(8 * 4096)).unwrap().entries(),
+                1
+            )
         });
         assert_eq!(build_module(&build, "app", 2), Restored);
     }
@@ -216,4 +221,113 @@ fn the_states_of_tasks_that_no_longer_exist_are_counted_and_collected() {
         after.state_bytes()
     });
     assert!(left.iter().all(|&bytes| bytes < 1500), "{left:?}");
+}
+
+#[test]
+fn a_size_counts_the_space_that_small_results_take_on_disk() {
+    let build = Build::new();
+    run_small_tasks(&build.tasks, 30);
+    build.tasks.collect(Retention::new().max_size(64 << 10)).unwrap();
+    // A result is two files, and each takes a block of 4 KiB.
+    assert_eq!((build.entries().len(), build.blobs().len()), (8, 8));
+}
+
+/// Runs `work` while restamp cannot open the file at `path` to read it.
+fn unable_to_read<T>(path: PathBuf, work: impl FnOnce() -> T) -> T {
+    let hooks = on_step(move |step, opened| match step == "open" && opened == path {
+        true => Err(std::io::ErrorKind::PermissionDenied.into()),
+        false => Ok(()),
+    });
+    restamp::Hooks { reads_are_steps: true, ..hooks }.apply(work)
+}
+
+#[test]
+fn no_sweep_removes_an_entry_that_it_cannot_read_or_any_blob_and_each_says_so() {
+    let nothing = Retention::new().max_size(0);
+    let sweeps: [&dyn Fn(&Build) -> String; 3] = [
+        &|build| build.tasks.collect(nothing).unwrap_err().to_string(),
+        &|build| build.tasks.clean("", "other").unwrap_err().to_string(),
+        &|build| {
+            let tasks = build.tasks.clone().auto_collect(nothing);
+            Task::new("third").run(&tasks, |_| std::io::Result::Ok(())).unwrap();
+            build.warnings()
+        },
+    ];
+    for sweep in sweeps {
+        let build = Build::new();
+        run_small_tasks(&build.tasks, 1);
+        let entry = build.entries().remove(0);
+        Task::new("other").output("file").run(&build.tasks, write_to("file")).unwrap();
+        let said = unable_to_read(entry.clone(), || sweep(&build));
+        assert!(said.contains(&format!("cannot read {}", entry.display())), "{said}");
+        assert_eq!((build.entries(), build.blobs().len()), (vec![entry], 2));
+        build.remove("out");
+        assert_eq!(run_small_tasks(&build.tasks, 1), 0);
+    }
+}
+
+#[test]
+fn a_collection_that_cannot_read_which_results_are_in_use_removes_none() {
+    let build = Build::new();
+    run_small_tasks(&build.tasks, 1);
+    let collect =
+        || restamp::task::TaskCache::new(&build.cache()).collect(Retention::new().max_size(0));
+    let log = build.states().remove(0);
+    let error = unable_to_read(log.clone(), collect).unwrap_err();
+    assert_eq!((error.path(), build.entries().len()), (Some(&*log), 1));
+}
+
+#[test]
+#[cfg(unix)]
+#[ignore = "a child of another test"]
+fn collect_with_few_descriptors() {
+    use rustix::process::{Resource, Rlimit, setrlimit};
+    let (dir, spare) = crate::faults::as_child();
+    setrlimit(Resource::Nofile, Rlimit { current: Some(64), maximum: Some(64) }).unwrap();
+    let mut taken = Vec::from_iter(std::iter::from_fn(|| std::fs::File::open(".").ok()));
+    taken.truncate(taken.len() - spare.parse::<usize>().unwrap());
+    let removed = restamp::task::TaskCache::new(&dir).collect(Retention::new());
+    assert_eq!(removed.unwrap_or_default(), Default::default());
+}
+
+#[test]
+#[cfg(unix)]
+fn a_collection_that_is_short_of_descriptors_loses_no_result() {
+    let build = Build::new();
+    run_small_tasks(&build.tasks, 5);
+    for spare in 0..8 {
+        let mut collect =
+            crate::faults::child(&build, "housekeeping::collect_with_few_descriptors", spare);
+        assert!(collect.status().unwrap().success(), "{spare} spare");
+        build.remove("out");
+        assert_eq!(run_small_tasks(&build.tasks, 5), 0, "{spare} spare");
+    }
+}
+
+#[test]
+fn the_state_of_a_cleaned_task_is_collected_by_age_whichever_checkout_ran_it() {
+    for ran_here in [true, false] {
+        let here = Build::new();
+        let store = here.outside("store");
+        let [here, there] = [here, Build::new()].map(|it| it.with(|it| it.store_in(&store)));
+        run_small_tasks(if ran_here { &here.tasks } else { &there.tasks }, 3);
+        assert_eq!(here.tasks.clean("%", "%").unwrap().len(), 3);
+        let week = Retention::new().max_age(Duration::from_secs(7 * 86_400));
+        let forgotten =
+            [0, 6, 8].map(|day| on_day(day, || here.tasks.collect(week)).unwrap().tasks());
+        assert_eq!((forgotten, here.tasks.statistics().unwrap().tasks()), ([0, 0, 3], 0));
+    }
+}
+
+#[test]
+fn the_log_stays_bounded_while_a_tasks_inputs_keep_getting_new_names() {
+    let build = Build::new();
+    let size_after = |round: usize| {
+        (0..20).for_each(|n| _ = build.write(format!("src/{round}-{n}"), ""));
+        build.idle(&Task::new("t").input_glob("src/*"));
+        build.remove("src");
+        build.tasks.statistics().unwrap().state_bytes()
+    };
+    let [early, late] = [0..40, 40..160].map(|rounds| rounds.map(size_after).max().unwrap());
+    assert!(late < early + early / 2, "{early}, then {late}");
 }

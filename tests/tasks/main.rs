@@ -20,6 +20,7 @@ mod handover;
 mod housekeeping;
 mod incremental;
 mod keys;
+mod locks;
 mod model;
 #[cfg(target_os = "linux")]
 #[cfg(target_os = "linux")]

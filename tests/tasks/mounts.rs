@@ -6,9 +6,9 @@ use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
 use restamp::CacheDir;
-use restamp::task::{Context, Status::*, Task, TaskCache};
+use restamp::task::{Context, Retention, Status::*, Task, TaskCache};
 
-use crate::support::{Build, in_dir, never};
+use crate::support::{Build, in_dir, never, run_small_tasks};
 
 struct Mounted(PathBuf);
 
@@ -101,4 +101,16 @@ fn a_clone_has_its_own_mode_and_a_new_time() {
     assert!(before.saturating_sub(free()) < 8 << 20, "it was copied, not cloned");
     assert_eq!(build.mode("xfs/plain"), build.mode(build.write("xfs/probe", "")));
     assert!(build.mtime("xfs/plain") > started);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn collecting_makes_room_on_a_full_disk() {
+    let build = Build::new();
+    let _disk = Mounted::new(&["-t", "tmpfs", "-o", "size=1m", "tmpfs"], build.path(".cache"));
+    run_small_tasks(&build.tasks, 20);
+    build.remove("out");
+    fs::write(build.path(".cache/filler"), vec![1; 1 << 20]).unwrap_err();
+    let removed = build.tasks.collect(Retention::new().max_size(0)).unwrap();
+    assert_eq!((removed.entries(), removed.tasks()), (20, 20));
 }

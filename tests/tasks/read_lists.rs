@@ -39,15 +39,15 @@ fn a_ninth_list_replaces_the_oldest() {
 fn a_collection_by_size_keeps_the_lists_of_the_result_that_is_in_place() {
     let build = checkout();
     build.expect_expanded(Ran, "1");
-    let size = build.tasks.statistics().unwrap().bytes();
+    let size = 4096 * (build.entries().len() + build.blobs().len()) as u64;
     on_day(1, || {
         build.write("main", "b");
         build.expect_expanded(Ran, "2");
     });
     build.write("main", "a");
     build.expect_expanded(Restored, "1");
-    // The other result was used later, as if by another checkout. The sizes vary by a few bytes.
-    assert_eq!(build.tasks.collect(Retention::new().max_size(size + 16)).unwrap().entries(), 2);
+    // The other result was used later, as if by another checkout.
+    assert_eq!(build.tasks.collect(Retention::new().max_size(size)).unwrap().entries(), 2);
     build.remove("out");
     build.expect_expanded(Restored, "1");
 }

@@ -143,6 +143,15 @@ impl Build {
     }
 }
 
+/// Brings `count` tasks up to date that each write one small file, and counts those that ran.
+pub fn run_small_tasks(tasks: &TaskCache, count: usize) -> usize {
+    let has_run = |name: &String| {
+        let outcome = Task::new(name).output(name).run(tasks, |task| task.fs().write(name, name));
+        outcome.unwrap().status() == Status::Ran
+    };
+    (0..count).map(|n| format!("out/{n}")).filter(has_run).count()
+}
+
 /// Owns the directory `out`.
 pub fn in_dir() -> Task {
     Task::new("app/make").input_file("plan").output_dir("out")

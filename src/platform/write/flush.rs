@@ -7,6 +7,9 @@ use std::path::Path;
 use crate::platform::hooks;
 use crate::platform::retry::retry;
 
+#[cfg(target_os = "linux")]
+const FUSE: rustix::fs::FsWord = 0x6573_5546;
+
 /// Flushes every write to the file systems that hold `dirs`, whichever process made it.
 #[cfg(target_os = "linux")]
 pub fn flush_file_systems(dirs: &[&Path]) -> io::Result<()> {
@@ -43,7 +46,9 @@ pub fn flush_file_systems(_dirs: &[&Path]) -> io::Result<()> {
 /// its directory and `others`.
 pub fn flush_file_and_others(file: &File, path: &Path, others: Option<&Path>) -> io::Result<()> {
     flush_file_systems(&Vec::from_iter(path.parent().into_iter().chain(others)))?;
-    if cfg!(target_os = "linux") {
+    // FUSE accepts `syncfs` and does nothing, but it passes the flush of one file on.
+    #[cfg(target_os = "linux")]
+    if rustix::fs::fstatfs(file).is_ok_and(|mount| mount.f_type != FUSE) {
         return Ok(());
     }
     hooks::step("flush", path)?;

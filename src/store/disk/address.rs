@@ -22,6 +22,23 @@ impl Folder {
         self.top.join([&self.prefix, stem, suffix].concat())
     }
 
+    /// The lock that a tracker shares and a transaction holds alone. Each depth of nested
+    /// transactions has its own, since the enclosing transaction holds that of the depth before.
+    pub fn lock(&self, depth: usize) -> PathBuf {
+        self.file(&format!("depth{depth}"), names::LOCK)
+    }
+
+    /// The lock for writing the files that the folder's stores share: its groups and its tags. The
+    /// holder acquires no other lock, so a wait for it is brief and cannot deadlock.
+    pub fn write_lock(&self) -> PathBuf {
+        self.file("folder", names::LOCK)
+    }
+
+    /// The temporary file of the holder of [`Folder::write_lock`].
+    pub fn temp(&self) -> PathBuf {
+        self.file("folder", names::TEMP)
+    }
+
     pub fn sub(&self, name: &str) -> Folder {
         let prefix = [&self.prefix, &names::stem(name), names::SUB, "/"].concat();
         Folder { top: self.top.clone(), prefix }

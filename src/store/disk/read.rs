@@ -1,5 +1,6 @@
-//! Reading restamp's own files.
+//! Reading restamp's own files, and why one that is there cannot be used.
 
+use std::fmt;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -7,14 +8,51 @@ use std::sync::Mutex;
 use bytes::Bytes;
 use walkdir::WalkDir;
 
-use super::Miss;
-use crate::error::{Error, Result};
+use crate::error::{Error, IoContext, Result};
 use crate::parallel::threads;
 use crate::platform::{self, Buffer, Stat, hooks};
 use crate::value::pieces;
 
 const PIECE_BYTES: usize = 256 << 10;
 const RUN_BYTES: usize = 8 * PIECE_BYTES;
+
+/// Why a stored record could not be used. The run goes on as if there were none, and a `tracing`
+/// warning names the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Miss {
+    /// It is empty, cut short or fails its checksum, or so does a record committed with it.
+    Damaged,
+    /// The operating system refused to read it.
+    Unreadable,
+    /// Something other than restamp wrote it.
+    Foreign,
+    /// A later release of restamp wrote it.
+    NewerFormat,
+    /// Another kind of tracker has used the store.
+    OtherTracker,
+    /// It was stamped in another [`Style`](crate::Style).
+    OtherStyle,
+    /// It was written under another [`CacheDir::version`](crate::CacheDir::version).
+    OtherVersion,
+    /// Its value does not decode as the type asked for.
+    OtherType,
+}
+
+impl fmt::Display for Miss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Miss::Damaged => "the record is damaged",
+            Miss::Unreadable => "the record cannot be read",
+            Miss::Foreign => "the record is not restamp's",
+            Miss::NewerFormat => "the record has a newer format",
+            Miss::OtherTracker => "the record is another tracker's",
+            Miss::OtherStyle => "the record has another style",
+            Miss::OtherVersion => "the record has another version",
+            Miss::OtherType => "the record holds another type",
+        })
+    }
+}
 
 /// One of restamp's files, open for reading. A read never allocates more than the file holds, so a
 /// damaged length cannot exhaust memory.
@@ -105,9 +143,11 @@ pub fn files_below(dir: &Path) -> Result<Vec<(PathBuf, Stat)>> {
     for entry in WalkDir::new(dir).min_depth(1) {
         if let Some(entry) = walked(entry, dir)?
             && !entry.file_type().is_dir()
-            && let Ok(stat) = platform::lstat(entry.path())
         {
-            files.push((entry.into_path(), stat));
+            match platform::lstat(entry.path()) {
+                Err(error) if platform::is_absent(&error) => {}
+                stat => files.push((entry.path().to_owned(), stat.cannot("read", entry.path())?)),
+            }
         }
     }
     Ok(files)

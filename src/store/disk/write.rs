@@ -84,22 +84,20 @@ pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
 
 /// Removes a file or symlink. If none is there it succeeds, even on a read-only disk.
 pub fn remove(path: &Path) -> Result<()> {
-    if !exists(path) {
-        return Ok(());
-    }
-    unless_absent(hooks::step("remove", path).and_then(|()| platform::remove_file(path)))
-        .cannot("remove", path)
+    if exists(path) { remove_by(path, platform::remove_file) } else { Ok(()) }
 }
 
 /// Removes whatever is at `path`, and everything below it. Symlinks are not followed.
 pub fn remove_all(path: &Path) -> Result<()> {
     match path.symlink_metadata() {
-        Ok(found) if found.is_dir() => {}
-        Err(error) if platform::is_absent(&error) => return Ok(()),
-        _ => return remove(path),
+        Ok(found) if found.is_dir() => remove_by(path, platform::remove_dir_all),
+        Err(error) if platform::is_absent(&error) => Ok(()),
+        _ => remove_by(path, platform::remove_file),
     }
-    unless_absent(hooks::step("remove", path).and_then(|()| platform::remove_dir_all(path)))
-        .cannot("remove", path)
+}
+
+fn remove_by(path: &Path, remove: fn(&Path) -> io::Result<()>) -> Result<()> {
+    unless_absent(hooks::step("remove", path).and_then(|()| remove(path))).cannot("remove", path)
 }
 
 /// As [`remove_all`], for something that does no harm if it stays. Says whether it is gone.

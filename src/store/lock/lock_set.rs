@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use super::{Lock, Sharing, folder_write, unless_unwritable};
+use super::{Lock, Sharing, unless_unwritable};
 use crate::error::{Error, Result};
 use crate::store::disk::address::Folder;
-use crate::store::disk::names;
 use crate::store::settings::Settings;
+use crate::store::tags;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -36,13 +36,15 @@ impl<'a> LockSet<'a> {
         self.acquire(path, sharing, || ())
     }
 
-    /// Locks a folder. Each depth of nested transactions has its own lock file, since the enclosing
-    /// transaction already holds the file of the depth before.
+    /// Locks a folder, within `depth` transactions.
     pub fn folder(&mut self, folder: &Folder, depth: usize, sharing: Sharing) -> Result<()> {
         let settings = self.settings;
-        self.acquire(&folder_lock(folder, depth), sharing, || {
-            if depth == 0 && folder.level() == 0 {
-                folder_write::tag_if_ours(folder, settings);
+        self.acquire(&folder.lock(depth), sharing, || {
+            if depth == 0
+                && folder.level() == 0
+                && let Err(error) = tags::add_if_ours(folder, settings)
+            {
+                tracing::debug!(%error, "the cache directory is not tagged");
             }
         })
     }
@@ -74,8 +76,4 @@ impl<'a> LockSet<'a> {
     pub fn refuse_writing(&mut self, refusal: Error) {
         self.refusal = Some(refusal);
     }
-}
-
-pub fn folder_lock(folder: &Folder, depth: usize) -> std::path::PathBuf {
-    folder.file(&format!("depth{depth}"), names::LOCK)
 }

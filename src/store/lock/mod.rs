@@ -6,14 +6,13 @@
 //! A `LockSet` holds all the locks of one operation on stores. They are always acquired from the
 //! outermost folder inwards, with the store's own lock last, so two operations cannot wait for each
 //! other's folders. A tracker shares its folders' locks, while a transaction or a `clear` holds one
-//! exclusively. `folder_write` has the brief lock around the files that a folder's stores share.
+//! exclusively.
 
 mod file_lock;
-pub(super) mod folder_write;
 mod lock_set;
 pub(super) mod locker;
 
 pub use file_lock::{Lock, Sharing};
 pub use lock_set::Access;
-pub(super) use lock_set::{LockSet, folder_lock};
+pub(super) use lock_set::LockSet;
 pub use locker::{Locker, unless_unwritable};

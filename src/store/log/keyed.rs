@@ -80,13 +80,15 @@ impl KeyedLog {
         KeyedLog { locker: locker.clone(), loaded: Mutex::new(loaded) }
     }
 
-    /// What the log holds now.
+    /// What the log holds now. One that cannot be read counts as damaged.
     pub fn read(&self) -> Arc<Maps> {
+        self.try_read().unwrap_or_else(|_| Arc::new(Maps::damaged()))
+    }
+
+    /// As `read`, for a caller that would remove what the log does not name.
+    pub fn try_read(&self) -> Result<Arc<Maps>> {
         let mut loaded = lock(&self.loaded);
-        match loaded.catch_up() {
-            Ok(()) => loaded.content.maps.clone(),
-            Err(_) => Arc::new(Maps::damaged()),
-        }
+        loaded.catch_up().map(|()| loaded.content.maps.clone())
     }
 
     /// Waits for the lock, and reads what others have added. Drop the result soon, and do not call
@@ -102,8 +104,7 @@ impl KeyedLog {
         loaded.is_stuck = lock.as_ref().is_err_and(Error::is_given_up);
         let _lock = lock?;
         // A read may fail only for the moment, and replacing the log would lose it all for good.
-        let caught_up = loaded.catch_up();
-        caught_up.map_err(|miss| Error::at(ErrorKind::Io, "add to", &loaded.file.path, miss))?;
+        loaded.catch_up()?;
         Ok(LogUpdate { _lock, loaded })
     }
 }
@@ -143,49 +144,40 @@ impl LogUpdate<'_> {
 
 impl LoadedLog {
     /// Fails only if the file cannot be read. Damage ends the log, like a torn write.
-    fn catch_up(&mut self) -> Result<(), Miss> {
+    fn catch_up(&mut self) -> Result<()> {
         let stat = platform::stat(&self.file.path).ok();
         if stat.is_some() && stat == self.stat {
             return Ok(());
         }
         self.stat = None;
-        let kinds = self.layout.kinds;
-        let read = OpenFile::open(&self.file.path).and_then(|opened| {
-            let Some(file) = opened else {
-                self.forget();
-                return Ok(());
-            };
-            let has_only_grown = self.content.frames > 0
-                && file.length > self.file.length()
-                && Record::id_at_start(&file)? == self.content.id;
-            if !has_only_grown {
-                self.forget();
-            }
-            let read = self.file.read_on(&file, |frame| self.content.add(kinds, frame));
-            let is_whole = self.content.frames >= kinds.len();
-            match read {
-                Err(miss) if miss == Miss::Unreadable || !is_whole => Err(miss),
-                _ => is_whole.then_some(()).ok_or(Miss::Damaged),
-            }
-        });
-        match read {
-            Err(Miss::Unreadable) => return Err(Miss::Unreadable),
-            Err(miss) => {
-                tracing::warn!(record = %self.file.path.display(), "cache miss: {miss}");
-                if self.content.frames >= kinds.len() {
-                    self.forget();
-                }
-                Arc::make_mut(&mut self.content.maps).is_damaged = true;
-            }
-            Ok(()) => {}
+        let read = self.read_new_frames();
+        if read == Err(Miss::Unreadable) {
+            return Err(Error::at(ErrorKind::Io, "use", &self.file.path, Miss::Unreadable));
+        }
+        if read != Ok(false) && self.content.frames < self.layout.kinds.len() {
+            let miss = read.err().unwrap_or(Miss::Damaged);
+            tracing::warn!(record = %self.file.path.display(), "cache miss: {miss}");
+            Arc::make_mut(&mut self.content.maps).is_damaged = true;
         }
         self.stat = stat;
         Ok(())
     }
 
-    fn forget(&mut self) {
-        self.file.rewind();
-        self.content = LogContent::default();
+    /// Says whether there is a file.
+    fn read_new_frames(&mut self) -> Result<bool, Miss> {
+        let opened = OpenFile::open(&self.file.path);
+        let has_only_grown = match &opened {
+            Ok(Some(file)) if self.content.frames > 0 && file.length > self.file.length() => {
+                Record::id_at_start(file)? == self.content.id
+            }
+            _ => false,
+        };
+        if !has_only_grown {
+            self.file.rewind();
+            self.content = LogContent::default();
+        }
+        let Some(file) = opened? else { return Ok(false) };
+        self.file.read_on(&file, |frame| self.content.add(self.layout.kinds, frame)).map(|()| true)
     }
 
     /// Every reader pays for the appended bytes, and far more for each entry of a small frame.

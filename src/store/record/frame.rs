@@ -35,7 +35,7 @@ pub enum Kind {
     TaskState = 13,
     TaskEntry = 14,
     Plan = 15,
-    // The first release kept copies of tasks' states as kind 16.
+    // Release b3f46e0 kept copies of tasks' states as kind 16.
     Tracked = 17,
     TrackedPerFile = 18,
     Journal = 19,
@@ -162,7 +162,7 @@ impl Record {
     }
 
     /// Splits a frame into its sections. The caller must know that the checksum is right.
-    pub fn split(mut frame: Bytes) -> Option<Record> {
+    fn split(mut frame: Bytes) -> Option<Record> {
         let mut rest = frame.get(CHECKSUM_END + 8..)?;
         let kind = rest.try_get_u8().ok()?;
         let supersedes = rest.try_get_u64_le().ok()?;

@@ -72,10 +72,3 @@ pub fn invalidate(address: &Address, is_locked: bool) -> Result<()> {
     hooks::step("create", &path).and_then(|()| File::create_new(&path)).cannot("create", &path)?;
     Ok(())
 }
-
-/// Removes marks that the stored record supersedes. If that fails they stay, and are ignored.
-pub fn discard(address: &Address) {
-    if let Err(error) = disk::remove(&address.marks()) {
-        tracing::debug!(%error, "superseded marks stay on disk");
-    }
-}

@@ -5,12 +5,12 @@
 
 use std::collections::BTreeMap;
 
-use super::group::{self, GroupFile, Index};
+use super::group::{self, GroupFile, GroupIndex};
 use super::location;
 use super::pointer::{self, OwnFile};
 use crate::error::Result;
+use crate::store::disk;
 use crate::store::disk::address::{Address, Folder};
-use crate::store::disk::{self, Miss};
 use crate::store::record::Record;
 use crate::store::settings::Settings;
 
@@ -67,7 +67,7 @@ fn groups_holding(folder: &Folder, updates: &Updates) -> Vec<GroupFile> {
 fn choose_holder(folder: &Folder, sources: &[GroupFile], updates: &Updates) -> GroupFile {
     let own = GroupFile::of_folder(folder.clone());
     let new_founder = || {
-        let index = Index::read(&own.path).ok()??;
+        let index = GroupIndex::read(&own.path).ok()??;
         let is_taken = !index.is_all_committed_with(|id| updates.contains_key(id));
         updates.iter().find(|(_, update)| is_taken && update.after.is_some()).map(|(id, _)| id)
     };
@@ -79,11 +79,7 @@ fn choose_holder(folder: &Folder, sources: &[GroupFile], updates: &Updates) -> G
 /// and are still lost together. Those outside `folder` are not locked, and stay.
 fn add_commit_sets(source: &GroupFile, folder: &Folder, updates: &mut Updates) -> Result<()> {
     let chosen = |id: &str| updates.contains_key(id);
-    let mut group = match source.read_if_holds(chosen) {
-        Err(Miss::Unreadable) => return Err(group::unreadable("update", &source.path)),
-        read => read.ok().flatten().unwrap_or_default(),
-    };
-    for (id, record) in group.take_commit_sets(chosen) {
+    for (id, record) in source.read_to_change(chosen)?.take_commit_sets(chosen) {
         if id.starts_with(&folder.prefix) {
             updates
                 .entry(id)

@@ -16,7 +16,6 @@ use super::pointer::{self, OwnFile};
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::disk::address::{self, Folder};
 use crate::store::disk::{self, Miss, OpenFile, names};
-use crate::store::lock::folder_write;
 use crate::store::record::{self, Kind, Record};
 use crate::store::settings::Settings;
 
@@ -32,14 +31,14 @@ struct IndexRow {
 }
 
 /// A group of which only the index has been read.
-pub struct Index {
+pub struct GroupIndex {
     file: OpenFile,
     rows: Vec<IndexRow>,
     end: u64,
 }
 
-impl Index {
-    pub fn read(path: &Path) -> Result<Option<Index>, Miss> {
+impl GroupIndex {
+    pub fn read(path: &Path) -> Result<Option<GroupIndex>, Miss> {
         let Some(file) = OpenFile::open(path)? else { return Ok(None) };
         let record = Record::read_at(&file, 0)?;
         let rows: Vec<IndexRow> = match &record.sections[..] {
@@ -49,7 +48,7 @@ impl Index {
         if !rows.iter().all(|row| address::is_id(&row.id)) {
             return Err(Miss::Damaged);
         }
-        Ok(Some(Index { file, rows, end: record.length() }))
+        Ok(Some(GroupIndex { file, rows, end: record.length() }))
     }
 
     pub fn ids(&self) -> impl Iterator<Item = &str> {
@@ -63,7 +62,7 @@ impl Index {
         self.rows.iter().all(|row| sets.contains(&row.commit_set))
     }
 
-    fn members(&self) -> Result<Group, Miss> {
+    fn members(&self) -> Result<RecordGroup, Miss> {
         let mut members = BTreeMap::new();
         let mut offset = self.end;
         for row in &self.rows {
@@ -74,16 +73,16 @@ impl Index {
             offset += record.length();
             members.insert(row.id.clone(), (row.commit_set, record));
         }
-        if offset == self.file.length { Ok(Group { members }) } else { Err(Miss::Damaged) }
+        if offset == self.file.length { Ok(RecordGroup { members }) } else { Err(Miss::Damaged) }
     }
 }
 
 #[derive(Default)]
-pub struct Group {
+pub struct RecordGroup {
     members: BTreeMap<String, (CommitSet, Record)>,
 }
 
-impl Group {
+impl RecordGroup {
     pub fn get(&self, id: &str) -> Option<&Record> {
         self.members.get(id).map(|(_, record)| record)
     }
@@ -150,13 +149,16 @@ impl GroupFile {
     /// Whether the group holds a store whose id is `chosen`. If it cannot be read, the answer is
     /// yes.
     pub fn may_hold(&self, chosen: impl Fn(&str) -> bool) -> bool {
-        Index::read(&self.path)
+        GroupIndex::read(&self.path)
             .map_or(true, |index| index.is_some_and(|index| index.ids().any(chosen)))
     }
 
     /// The whole group, if it holds a store whose id is `chosen`.
-    pub fn read_if_holds(&self, chosen: impl Fn(&str) -> bool) -> Result<Option<Group>, Miss> {
-        let index = Index::read(&self.path)?.filter(|index| index.ids().any(chosen));
+    pub fn read_if_holds(
+        &self,
+        chosen: impl Fn(&str) -> bool,
+    ) -> Result<Option<RecordGroup>, Miss> {
+        let index = GroupIndex::read(&self.path)?.filter(|index| index.ids().any(chosen));
         let Some(index) = index else { return Ok(None) };
         let mut group = index.members()?;
         let Some(founder) = &self.founder else { return Ok(Some(group)) };
@@ -170,6 +172,15 @@ impl GroupFile {
             }
         }
         Ok(Some(group))
+    }
+
+    /// As `read_if_holds`, but a damaged group counts as empty. An unreadable one does not: if it
+    /// became readable again, its old records would come back.
+    pub fn read_to_change(&self, chosen: impl Fn(&str) -> bool) -> Result<RecordGroup> {
+        match self.read_if_holds(chosen) {
+            Err(Miss::Unreadable) => Err(unreadable("update", &self.path)),
+            read => Ok(read.ok().flatten().unwrap_or_default()),
+        }
     }
 
     /// Sets or removes records in one step, and merges their commit sets into one.
@@ -196,19 +207,14 @@ impl GroupFile {
         })
     }
 
-    /// Changes the group in one step. A damaged one counts as empty.
+    /// Changes the group in one step.
     pub fn edit(
         &self,
         settings: &Settings,
-        change: impl FnOnce(&mut Group) -> Result<()>,
+        change: impl FnOnce(&mut RecordGroup) -> Result<()>,
     ) -> Result<()> {
-        let _lock = folder_write::lock(&self.folder, settings)?;
-        let mut group = match self.read_if_holds(|_| true) {
-            // An unreadable group is not treated as empty: if it became readable again, its old
-            // records would come back.
-            Err(Miss::Unreadable) => return Err(unreadable("update", &self.path)),
-            read => read.ok().flatten().unwrap_or_default(),
-        };
+        let _lock = settings.locker.acquire_brief(&self.folder.write_lock())?;
+        let mut group = self.read_to_change(|_| true)?;
         change(&mut group)?;
         if group.members.is_empty() {
             return disk::remove(&self.path);
@@ -220,11 +226,7 @@ impl GroupFile {
         });
         let index = Record::plain(Kind::Group, vec![record::pack(&rows.collect::<Vec<_>>())]);
         let members = group.members.values().flat_map(|(_, record)| record.parts());
-        settings.replace(
-            &self.path,
-            &folder_write::temp(&self.folder),
-            index.parts().chain(members),
-        )
+        settings.replace(&self.path, &self.folder.temp(), index.parts().chain(members))
     }
 }
 

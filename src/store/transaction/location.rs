@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 
-use super::group::{self, Group, GroupFile, Index};
+use super::group::{self, GroupFile, GroupIndex, RecordGroup};
 use super::pointer::{self, OwnFile};
 use crate::error::Result;
 use crate::store::disk::address::Address;
@@ -13,16 +13,16 @@ use crate::store::record::Record;
 use crate::store::settings::Settings;
 
 /// What a store holds: a record, nothing, or something that cannot be used.
-pub type Found = Result<Option<Record>, Miss>;
+pub type FoundRecord = Result<Option<Record>, Miss>;
 
 /// Reads records, and each group at most once, so that its records are all found or all misses.
 #[derive(Default)]
-pub struct Reader {
-    groups: HashMap<PathBuf, Result<Group, Miss>>,
+pub struct RecordReader {
+    groups: HashMap<PathBuf, Result<RecordGroup, Miss>>,
 }
 
-impl Reader {
-    pub fn find(&mut self, address: &Address) -> Found {
+impl RecordReader {
+    pub fn find(&mut self, address: &Address) -> FoundRecord {
         let mut otherwise = Ok(None);
         for folder in address.folders() {
             match self.find_in(GroupFile::of_folder(folder), address.id()) {
@@ -45,13 +45,12 @@ impl Reader {
         !self.groups.is_empty()
     }
 
-    /// Whether one of them was in a group with several commit sets, as the first release wrote
-    /// them.
+    /// Whether one of them was in a group with several commit sets, as release b3f46e0 wrote them.
     pub fn has_met_crowded_group(&self) -> bool {
-        self.groups.values().flatten().any(Group::has_several_sets)
+        self.groups.values().flatten().any(RecordGroup::has_several_sets)
     }
 
-    fn find_in(&mut self, file: GroupFile, id: &str) -> Found {
+    fn find_in(&mut self, file: GroupFile, id: &str) -> FoundRecord {
         if !self.groups.contains_key(&file.path) {
             let Some(read) = file.read_if_holds(|held| held == id).transpose() else {
                 return Ok(None);
@@ -80,7 +79,7 @@ pub fn write(address: &Address, settings: &Settings, record: &Record) -> Result<
     let id = address.id();
     let mut holder = None;
     for file in groups_of(address) {
-        match Index::read(&file.path) {
+        match GroupIndex::read(&file.path) {
             Ok(index) if index.as_ref().is_none_or(|index| index.ids().all(|held| held != id)) => {}
             Ok(_) if holder.is_none() => holder = Some(file),
             Err(Miss::Unreadable) => return Err(group::unreadable("update", &file.path)),

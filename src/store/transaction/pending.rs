@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use super::commit::{self, Update};
-use super::location::{Found, Reader};
+use super::location::{FoundRecord, RecordReader};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel::threads::lock;
+use crate::store::disk;
 use crate::store::disk::address::{Address, Folder};
 use crate::store::lock::{LockSet, Sharing};
 use crate::store::record::{MarkId, Record, marks};
@@ -50,9 +51,9 @@ pub struct Write {
 
 /// What the disk held, for each store that was opened. Nested transactions share it.
 #[derive(Default)]
-struct Seen {
-    reader: Reader,
-    stores: BTreeMap<String, Found>,
+struct SeenOnDisk {
+    reader: RecordReader,
+    stores: BTreeMap<String, FoundRecord>,
 }
 
 pub struct Transaction {
@@ -62,7 +63,7 @@ pub struct Transaction {
     /// Why nothing can be written, if a lock could not be had.
     pub refusal: Option<Error>,
     outer: Option<Arc<Transaction>>,
-    seen: Arc<Mutex<Seen>>,
+    seen: Arc<Mutex<SeenOnDisk>>,
     /// `None` once the transaction has ended.
     writes: Mutex<Option<BTreeMap<String, Write>>>,
 }
@@ -104,8 +105,8 @@ impl Transaction {
         Ok(ids)
     }
 
-    pub fn on_disk(&self, address: &Address) -> Found {
-        let Seen { reader, stores } = &mut *lock(&self.seen);
+    pub fn on_disk(&self, address: &Address) -> FoundRecord {
+        let SeenOnDisk { reader, stores } = &mut *lock(&self.seen);
         stores.entry(address.id().to_owned()).or_insert_with(|| reader.find(address)).clone()
     }
 
@@ -167,7 +168,7 @@ impl Transaction {
             if marks::read(&address)
                 .map_or(true, |marks| marks.last().is_some_and(|last| last.id == write.supersedes))
             {
-                marks::discard(&address);
+                disk::tidy(&address.marks());
             }
         }
         Ok(())

@@ -26,7 +26,8 @@ impl Retention {
         Retention::default()
     }
 
-    /// Keeps at most this many bytes of entries and blobs.
+    /// Keeps only as many results as take this much space on disk. Each of their files counts in
+    /// whole blocks of 4 KiB, and the store's directories, about 2 MiB at most, do not count.
     pub fn max_size(self, bytes: u64) -> Retention {
         Retention { max_size: Some(bytes), ..self }
     }

@@ -10,7 +10,7 @@ mod states;
 
 pub use fingerprint::{Fingerprint, Hash, digest};
 pub use results::{
-    BlobCheck, DiskStore, Entry, ExistingBlobs, Folder, ReadLists, Store, blobs, entry, touch,
+    BlobCheck, DiskStore, Entry, ExistingBlobs, ReadLists, Store, StoreFolder, blobs, entry, touch,
 };
 pub use states::{
     Ending, Fields, InputList, LastRun, LazyState, NOTE_USE_INTERVAL, ObservationId, StateHeader,

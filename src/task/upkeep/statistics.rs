@@ -8,7 +8,7 @@ use crate::platform::Stat;
 use crate::store::disk::files_below;
 use crate::task::define::TaskCache;
 use crate::task::outputs;
-use crate::task::storage::Folder;
+use crate::task::storage::StoreFolder;
 
 /// What a store holds, or what a collection removed. It displays as one line.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -70,8 +70,8 @@ impl TaskCache {
     /// # Errors
     /// If a directory of the store cannot be listed.
     pub fn statistics(&self) -> Result<Statistics> {
-        let entries = files_below(&self.store().folder(Folder::Entries))?;
-        let blobs = files_below(&self.store().folder(Folder::Blobs))?;
+        let entries = files_below(&self.store().folder(StoreFolder::Entries))?;
+        let blobs = files_below(&self.store().folder(StoreFolder::Blobs))?;
         Ok(Statistics {
             entries: entries.len(),
             blobs: blobs.len(),

@@ -8,13 +8,14 @@ use std::time::Duration;
 use walkdir::WalkDir;
 
 use super::statistics::Statistics;
-use crate::error::Result;
-use crate::platform::{Stat, Time, hooks};
-use crate::store::disk::{self, files_below};
-use crate::store::lock::{Lock, Sharing};
+use crate::error::{Error, Result};
+use crate::platform::{self, Stat, Time, hooks};
+use crate::store::disk::{self, Miss, files_below};
+use crate::store::lock::Sharing;
 use crate::store::record::Record;
 use crate::task::define::TaskCache;
-use crate::task::storage::{DiskStore, Entry, Folder, Hash};
+use crate::task::storage::entry::Blob;
+use crate::task::storage::{DiskStore, Entry, Hash, StoreFolder};
 
 /// No build takes this long from writing a file to referring to it.
 const GRACE: Duration = Duration::from_secs(3600);
@@ -30,12 +31,6 @@ pub enum Builds {
 }
 
 impl Builds {
-    pub fn keep_out(self, cache: &TaskCache, lock: &Path) -> Result<Option<Lock>> {
-        (self == Builds::KeptOut)
-            .then(|| cache.locker().acquire(lock, Sharing::Exclusive))
-            .transpose()
-    }
-
     /// How old a file must be before it is certain that no build is still at it.
     pub fn grace(self) -> Duration {
         if self == Builds::KeptOut { Duration::ZERO } else { GRACE }
@@ -47,25 +42,30 @@ pub struct EntryFile {
     path: PathBuf,
     /// Its modification time is when the entry was last used.
     pub stat: Stat,
-    /// The task's id, or `None` if the entry is damaged.
+    /// The task's id, or `None` if the entry is damaged or cannot be read.
     pub id: Option<String>,
     pub key: Hash,
-    pub blobs: Vec<Hash>,
+    pub blobs: Vec<Blob>,
+    is_unreadable: bool,
 }
 
 pub fn list_entries(store: &DiskStore) -> Result<Vec<EntryFile>> {
     let read = |(path, stat): (PathBuf, Stat)| {
-        let record = Record::read(&path).ok().flatten();
-        let entry = record.and_then(|record| Entry::from_record(&record).ok());
-        let blobs = entry.iter().flat_map(Entry::files).map(|(_, blob)| blob.hash).collect();
+        let record = Record::read(&path);
+        let is_unreadable = matches!(record, Err(Miss::Unreadable));
+        let entry = record.ok().flatten().and_then(|record| Entry::from_record(&record).ok());
+        let blobs = entry.iter().flat_map(Entry::files).map(|(_, blob)| blob).collect();
         let (id, key) = entry.map(|entry| (entry.label.id, entry.label.key)).unzip();
-        EntryFile { path, stat, id, key: key.unwrap_or_default(), blobs }
+        EntryFile { path, stat, id, key: key.unwrap_or_default(), blobs, is_unreadable }
     };
-    Ok(files_below(&store.folder(Folder::Entries))?.into_iter().map(read).collect())
+    Ok(files_below(&store.folder(StoreFolder::Entries))?.into_iter().map(read).collect())
 }
 
 /// Removes the entries for which `choose` gives true, and then every blob that no other entry
 /// names. A file that cannot be removed does not stop the rest, and gives the error at the end.
+///
+/// So does an entry that cannot be read. It may be sound and may name any blob, so it stays with
+/// all the blobs.
 pub fn remove_entries(
     cache: &TaskCache,
     builds: Builds,
@@ -76,19 +76,30 @@ pub fn remove_entries(
     if !store.exists() {
         return Ok(removed);
     }
-    let _lock = builds.keep_out(cache, &store.lock_path())?;
+    let _lock = (builds == Builds::KeptOut)
+        .then(|| cache.locker().acquire(&store.lock_path(), Sharing::Exclusive))
+        .transpose()?;
     let recent = hooks::now().checked_sub(builds.grace()).map(Time::from);
     let is_settled = |stat: &Stat| builds == Builds::KeptOut || Some(stat.mtime) < recent;
-    let mut failure = None;
+    let (unreadable, entries): (Vec<_>, Vec<_>) =
+        list_entries(store)?.into_iter().partition(|entry| entry.is_unreadable);
+    let mut failure = unreadable.first().map(|entry| {
+        let cause = platform::open_to_read(&entry.path).err();
+        let cause = cause.unwrap_or_else(|| std::io::Error::other(Miss::Unreadable.to_string()));
+        Error::io(
+            "tell which stored files are unused, so all stay: cannot read",
+            &entry.path,
+            cause,
+        )
+    });
     let mut remove =
         |path: &Path| disk::remove(path).map_err(|error| _ = failure.get_or_insert(error)).is_ok();
 
-    let entries = list_entries(store)?;
     let mut needed = HashSet::new();
     let mut released = HashSet::new();
     // The entries go first, so that a kill leaves no entry without its blobs.
     for (entry, is_chosen) in entries.iter().zip(choose(&entries)) {
-        let blobs = entry.blobs.iter().map(|hash| store.blob_path(hash));
+        let blobs = entry.blobs.iter().map(|blob| store.blob_path(&blob.hash));
         if is_chosen && remove(&entry.path) {
             removed.entries += 1;
             removed.bytes += entry.stat.size;
@@ -97,10 +108,10 @@ pub fn remove_entries(
             needed.extend(blobs);
         }
     }
-    for (path, stat) in files_below(&store.folder(Folder::Blobs))? {
+    for (path, stat) in files_below(&store.folder(StoreFolder::Blobs))? {
         // A new blob that no entry names may belong to one that is about to be written.
         let is_unused = !needed.contains(&path) && (is_settled(&stat) || released.contains(&path));
-        if is_unused && remove(&path) {
+        if is_unused && unreadable.is_empty() && remove(&path) {
             removed.blobs += 1;
             removed.bytes += stat.size;
         }
@@ -108,7 +119,7 @@ pub fn remove_entries(
     if builds == Builds::KeptOut {
         remove_leftovers(cache)?;
     } else {
-        let temporary = files_below(&store.folder(Folder::Temporary))?;
+        let temporary = files_below(&store.folder(StoreFolder::Temporary))?;
         temporary
             .iter()
             .filter(|(_, stat)| is_settled(stat))
@@ -120,11 +131,11 @@ pub fn remove_entries(
 /// Removes the temporary files and key locks of killed processes, and empty shard directories.
 fn remove_leftovers(cache: &TaskCache) -> Result<()> {
     let store = cache.store();
-    disk::remove_all(&store.folder(Folder::Temporary))?;
-    for (path, _) in files_below(&store.folder(Folder::KeyLocks))? {
+    disk::remove_all(&store.folder(StoreFolder::Temporary))?;
+    for (path, _) in files_below(&store.folder(StoreFolder::KeyLocks))? {
         cache.locker().remove_if_free(&path);
     }
-    for folder in [Folder::Entries, Folder::Blobs] {
+    for folder in [StoreFolder::Entries, StoreFolder::Blobs] {
         let shards = Vec::from_iter(WalkDir::new(store.folder(folder)).min_depth(1).max_depth(1));
         for shard in shards.into_iter().flatten() {
             // This fails for a shard that still holds a file, as it should.

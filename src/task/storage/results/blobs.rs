@@ -1,14 +1,16 @@
-//! Copying files in and out of the store in parallel, and checking each against its digest.
+//! Copying files in and out of the store in parallel, and checking a file against its digest.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::Path;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::entry::Blob;
 use crate::error::Error;
 use crate::parallel::threads;
-use crate::platform::{self, Privacy, hooks};
+use crate::platform::{self, FileKind, Privacy, Time, hooks};
+use crate::stamp::Epoch;
 use crate::task::storage::fingerprint::Hash;
 
 /// The buffer is small enough to stay in a core's cache between the read, the hash and the write.
@@ -161,4 +163,61 @@ pub fn copy_and_hash(
             return Ok(hasher.finalize().into());
         }
     }
+}
+
+/// Whether the plain file at `path` is `blob`. After an error it may be.
+pub fn has_content(path: &Path, blob: Blob) -> io::Result<bool> {
+    let file = hooks::step("hash", path).and_then(|()| platform::open_to_read(path))?;
+    let mut buffer = vec![0; blob.size.saturating_add(1).min(BUFFER_BYTES as u64) as usize];
+    match copy_and_hash(file, io::sink(), &mut buffer, Some(blob.size)) {
+        Ok(hash) => Ok(hash == blob.hash),
+        Err(CopyError::Source(error) | CopyError::Target(error)) => Err(error),
+    }
+}
+
+/// Tells whether a store has a blob, without trusting its size.
+///
+/// After a power cut a blob may have its name and its size, and zeros for its bytes. So a blob is
+/// hashed before a new entry relies on it. To do that only once in an [`Epoch`], a blob that passes
+/// gets the epoch as the fraction of a second in its mtime.
+///
+/// Keep one for a single entry's blobs, since the epoch may change.
+#[derive(Default)]
+pub struct BlobCheck {
+    is_read_only: bool,
+    /// The nanoseconds in the mtime of a blob that has passed in this epoch.
+    passed_nanos: OnceLock<Option<u32>>,
+}
+
+impl BlobCheck {
+    /// A check that changes nothing on disk.
+    pub fn read_only() -> BlobCheck {
+        BlobCheck { is_read_only: true, ..BlobCheck::default() }
+    }
+
+    /// Whether the file at `path` holds `blob`.
+    pub fn holds(&self, path: &Path, blob: Blob) -> bool {
+        let Ok(stat) = platform::lstat(path) else { return false };
+        if stat.kind != FileKind::File || stat.size != blob.size {
+            return false;
+        }
+        let passed_nanos = *self.passed_nanos.get_or_init(|| nanos_of(Epoch::of(path)));
+        if blob.size == 0 || passed_nanos == Some(stat.mtime.nanos) {
+            return true;
+        }
+        let is_sound = has_content(path, blob).unwrap_or(false);
+        let passed = passed_nanos.and_then(|nanos| Time { nanos, ..stat.mtime }.to_system());
+        if let Some(passed) = passed.filter(|_| is_sound && !self.is_read_only) {
+            // A failure costs only another hash, as does a file system that counts whole seconds.
+            let _ = platform::open_to_touch(path).and_then(|file| file.set_modified(passed));
+        }
+        is_sound
+    }
+}
+
+/// This is never zero, and is a multiple of 100, since NTFS keeps no finer time.
+fn nanos_of(epoch: Epoch) -> Option<u32> {
+    let [low, middle, high] = epoch.to_bytes();
+    let number = u32::from_le_bytes([low, middle, high, 0]);
+    (epoch != Epoch::UNKNOWN).then_some((number % 9_999_999 + 1) * 100)
 }

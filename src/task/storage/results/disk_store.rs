@@ -8,17 +8,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
-use super::blob_check::BlobCheck;
-use super::blobs::{self, CopyError, Reflinks};
+use super::blobs::{self, BlobCheck, CopyError, Reflinks};
 use super::entry::{Blob, Entry};
-use crate::task::storage::fingerprint::Hash;
-
 use crate::error::{Error, ErrorKind, IoContext, Result};
-use crate::platform::{self, Privacy, hooks};
-
+use crate::platform::{self, FileKind, Privacy, hooks};
 use crate::store::lock::Locker;
 use crate::store::record::Record;
 use crate::store::{disk, names};
+use crate::task::storage::fingerprint::Hash;
 use crate::value::Digest;
 
 /// A run notes its tasks' uses when it ends, which is a little after it wrote their entries.
@@ -26,21 +23,16 @@ const USE_PRECISION: Duration = Duration::from_secs(600);
 
 /// The folders of a store.
 #[derive(Clone, Copy)]
-pub enum Folder {
+pub enum StoreFolder {
     Blobs,
     Entries,
     KeyLocks,
     Temporary,
 }
 
-impl Folder {
+impl StoreFolder {
     fn name(self) -> &'static str {
-        match self {
-            Folder::Blobs => "blobs",
-            Folder::Entries => "entries",
-            Folder::KeyLocks => "running",
-            Folder::Temporary => "temp",
-        }
+        ["blobs", "entries", "running", "temp"][self as usize]
     }
 }
 
@@ -101,13 +93,32 @@ impl DiskStore {
     }
 
     pub(crate) fn add_blob_through(&self, content: impl Read, buffer: &mut [u8]) -> Result<Hash> {
-        let temp = self.temp();
-        let file = disk::create(&temp).cannot("create", &temp)?;
-        let added = match blobs::copy_and_hash(content, file, buffer, None) {
-            Ok(hash) => move_into_place(&temp, &self.blob_path(&hash)).map(|()| hash),
-            Err(CopyError::Source(error)) => Err(error.into()),
-            Err(CopyError::Target(error)) => Err(Error::io("write", &temp, error)),
-        };
+        self.add_file(|temp| {
+            let file = disk::create(temp).cannot("create", temp)?;
+            match blobs::copy_and_hash(content, file, buffer, None) {
+                Ok(hash) => Ok((StoreFolder::Blobs, hash)),
+                Err(CopyError::Source(error)) => Err(error.into()),
+                Err(CopyError::Target(error)) => Err(Error::io("write", temp, error)),
+            }
+        })
+    }
+
+    /// Has `write` make a temporary file and say where it belongs, and then renames it there. So no
+    /// reader sees a partial blob or entry.
+    fn add_file(&self, write: impl FnOnce(&Path) -> Result<(StoreFolder, Hash)>) -> Result<Hash> {
+        // No other writer has this name, on this machine or another.
+        let name = format!("{:016x}", platform::unique_number());
+        let temp = self.folder(StoreFolder::Temporary).join(name);
+        let added = write(&temp).and_then(|(folder, hash)| {
+            let path = self.sharded_path(folder, &hash);
+            let renamed = disk::with_parent(&path, || match disk::rename(&temp, &path) {
+                Err(error) if error.kind() == io::ErrorKind::IsADirectory => {
+                    fs::remove_dir_all(&path).and_then(|()| disk::rename(&temp, &path))
+                }
+                renamed => renamed,
+            });
+            renamed.cannot("write", &path).map(|()| hash)
+        });
         added.inspect_err(|_| drop(fs::remove_file(&temp)))
     }
 
@@ -115,26 +126,26 @@ impl DiskStore {
         disk::exists(&self.dir)
     }
 
-    pub(crate) fn folder(&self, folder: Folder) -> PathBuf {
+    pub(crate) fn folder(&self, folder: StoreFolder) -> PathBuf {
         self.dir.join(folder.name())
     }
 
     pub(crate) fn blob_path(&self, hash: &Hash) -> PathBuf {
-        self.sharded_path(Folder::Blobs, hash)
+        self.sharded_path(StoreFolder::Blobs, hash)
     }
 
     fn entry_path(&self, key: &Hash) -> PathBuf {
-        self.sharded_path(Folder::Entries, key)
+        self.sharded_path(StoreFolder::Entries, key)
     }
 
-    fn sharded_path(&self, folder: Folder, hash: &Hash) -> PathBuf {
+    fn sharded_path(&self, folder: StoreFolder, hash: &Hash) -> PathBuf {
         let hex = blake3::Hash::from(*hash).to_hex();
         let folder = Path::new(folder.name());
         [&self.dir, folder, Path::new(&hex[..2]), Path::new(&hex[..])].iter().collect()
     }
 
     pub(crate) fn key_lock_path(&self, key: &Hash) -> PathBuf {
-        self.folder(Folder::KeyLocks).join(&*blake3::Hash::from(*key).to_hex())
+        self.folder(StoreFolder::KeyLocks).join(&*blake3::Hash::from(*key).to_hex())
     }
 
     /// Builds hold this lock shared while they store or restore, and a collection holds it
@@ -150,12 +161,6 @@ impl DiskStore {
 
     pub(crate) fn take_has_grown(&self) -> bool {
         self.has_grown.swap(false, Relaxed)
-    }
-
-    /// A name that no other writer has, on this machine or another.
-    fn temp(&self) -> PathBuf {
-        let random = platform::unique_number();
-        self.folder(Folder::Temporary).join(format!("{random:016x}"))
     }
 
     pub(crate) fn has_entry(&self, key: &Hash) -> bool {
@@ -176,7 +181,7 @@ impl DiskStore {
         let mut privacies = blob_privacies(entry);
         let once = |(path, blob): (_, Blob)| Some(((path, privacies.remove(&blob.hash)?), blob));
         let files: Vec<_> = entry.files().filter_map(once).collect();
-        let temporary = self.folder(Folder::Temporary);
+        let temporary = self.folder(StoreFolder::Temporary);
         if !temporary.is_dir() {
             fs::create_dir_all(&temporary).cannot("create", &temporary)?;
         }
@@ -186,12 +191,13 @@ impl DiskStore {
                 return Ok(());
             }
             let from = source(path, blob);
-            let temp = self.temp();
-            match copier.copy(&from, &temp, blob, false, privacy) {
-                Ok(()) => move_into_place(&temp, &self.blob_path(&blob.hash)),
-                Err(CopyError::Source(error)) => Err(Error::io("store", &from, error)),
-                Err(CopyError::Target(error)) => Err(Error::io("write", &temp, error)),
-            }
+            let copied =
+                self.add_file(|temp| match copier.copy(&from, temp, blob, false, privacy) {
+                    Ok(()) => Ok((StoreFolder::Blobs, blob.hash)),
+                    Err(CopyError::Source(error)) => Err(Error::io("store", &from, error)),
+                    Err(CopyError::Target(error)) => Err(Error::io("write", temp, error)),
+                });
+            copied.map(drop)
         })
     }
 
@@ -215,18 +221,15 @@ impl DiskStore {
 
     /// The entry's blobs must be stored first, or a reader would find the entry damaged.
     pub(crate) fn write_entry(&self, key: &Hash, entry: &Entry) -> Result<()> {
-        let path = self.entry_path(key);
-        let temp = self.temp();
-        let write = || {
-            let mut file = disk::create(&temp)?;
-            hooks::step("write", &temp)?;
+        let write = |temp: &Path| {
+            let mut file = disk::create(temp)?;
+            hooks::step("write", temp)?;
             file.write_all(&entry.to_record().to_bytes())?;
             // An entry's age is judged by this machine's clock, which a file server may not share.
             let _ = file.set_modified(hooks::now());
-            Ok(())
+            Ok((StoreFolder::Entries, *key))
         };
-        write().inspect_err(|_: &io::Error| drop(fs::remove_file(&temp))).cannot("write", &path)?;
-        move_into_place(&temp, &path)?;
+        self.add_file(|temp| write(temp).cannot("write", temp))?;
         self.has_grown.store(true, Relaxed);
         Ok(())
     }
@@ -247,17 +250,13 @@ impl DiskStore {
     /// Removes the blobs of `entry` that do not match their digests, so that the next run stores
     /// them again. It reads them all, since damage seldom stops at one file. Errors are ignored.
     pub(crate) fn drop_damaged_blobs(&self, entry: &Entry) {
-        let hashes: BTreeSet<_> = entry.files().map(|(_, blob)| blob.hash).collect();
-        let mut buffer = vec![0; blobs::BUFFER_BYTES];
-        for hash in hashes {
-            let path = self.blob_path(&hash);
-            // A blob that cannot be opened may still be sound, so it stays.
-            let Ok(file) = platform::open_to_read(&path) else { continue };
-            let is_sound = file.metadata().is_ok_and(|metadata| metadata.is_file())
-                && blobs::copy_and_hash(file, io::sink(), &mut buffer, None)
-                    .is_ok_and(|it| it == hash);
-            if !is_sound {
-                let _ = disk::remove_all(&path);
+        for blob in BTreeSet::from_iter(entry.files().map(|(_, blob)| blob)) {
+            let path = self.blob_path(&blob.hash);
+            // A blob that cannot be read may still be sound, so it stays.
+            if platform::stat(&path).is_ok_and(|stat| stat.kind != FileKind::File)
+                || blobs::has_content(&path, blob).is_ok_and(|is_sound| !is_sound)
+            {
+                disk::tidy(&path);
             }
         }
     }
@@ -265,19 +264,6 @@ impl DiskStore {
     pub(super) fn copy_blobs_from(&self, other: &DiskStore, entry: &Entry) -> Result<()> {
         self.add_files(entry, ExistingBlobs::Keep, |_, blob| other.blob_path(&blob.hash))
     }
-}
-
-/// Renames a complete temporary file, so that no reader sees a partial blob or entry.
-fn move_into_place(temp: &Path, path: &Path) -> Result<()> {
-    let renamed = disk::rename(temp, path).or_else(|error| {
-        match error.kind() {
-            io::ErrorKind::NotFound => disk::create_parent(path)?,
-            io::ErrorKind::IsADirectory => fs::remove_dir_all(path)?,
-            _ => return Err(error),
-        }
-        disk::rename(temp, path)
-    });
-    renamed.inspect_err(|_| drop(fs::remove_file(temp))).cannot("write", path)
 }
 
 /// Who may read each blob: whoever may read one of the files that have its content.

@@ -2,18 +2,17 @@
 //!
 //! Start at `entry.rs`: an [`Entry`] is one result, and names its files' contents as blobs.
 //! `disk_store.rs` keeps entries and blobs in a directory. It has `blobs.rs` copy the blobs in and
-//! out, and `blob_check.rs` tell whether one is sound. `store.rs` is the trait of a remote store.
+//! out, and tell whether one is sound. `store.rs` is the trait of a remote store.
 //! For a task that discovers its inputs, `read_lists.rs` is the entry that leads to its results.
 
-mod blob_check;
 pub mod blobs;
 mod disk_store;
 pub mod entry;
 mod read_lists;
 mod store;
 
-pub use blob_check::BlobCheck;
-pub use disk_store::{DiskStore, ExistingBlobs, Folder, touch};
+pub use blobs::BlobCheck;
+pub use disk_store::{DiskStore, ExistingBlobs, StoreFolder, touch};
 pub use entry::Entry;
 pub use read_lists::ReadLists;
 pub use store::Store;

@@ -14,7 +14,7 @@ use crate::task::snapshots::{self, FlatSnapshot};
 use crate::task::storage::fingerprint::Hash;
 
 /// A file's kind, whether it is executable, and its hash or zeros.
-type Content = [u8; 34];
+type RowContent = [u8; 34];
 
 /// Each file's path and content, sorted by path. Keys depend on these bytes, so they never change.
 #[derive(Clone)]
@@ -58,7 +58,7 @@ impl InputList {
     }
 }
 
-pub(super) fn rows(mut bytes: &[u8]) -> impl Iterator<Item = (&[u8], &Content)> {
+pub(super) fn rows(mut bytes: &[u8]) -> impl Iterator<Item = (&[u8], &RowContent)> {
     std::iter::from_fn(move || {
         let (length, rest) = bytes.split_first_chunk()?;
         let (path, rest) = rest.split_at_checked(u64::from_le_bytes(*length).try_into().ok()?)?;
@@ -68,7 +68,7 @@ pub(super) fn rows(mut bytes: &[u8]) -> impl Iterator<Item = (&[u8], &Content)> 
     })
 }
 
-fn merged(lists: &[InputList]) -> Vec<(&[u8], &Content)> {
+fn merged(lists: &[InputList]) -> Vec<(&[u8], &RowContent)> {
     let mut all = Vec::from_iter(lists.iter().flat_map(|list| rows(&list.bytes)));
     if lists.len() > 1 {
         all.sort_by_key(|(path, _)| *path);

@@ -7,10 +7,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 
-use super::compact;
 use super::older::{self, OlderFiles, OlderState};
 use super::state::{LastRun, TaskState};
-use super::stored_state::{Fields, StoredState, Topic};
+use super::stored_state::{Fields, LAYOUT, StoredState, Topic};
 use super::task_files::TaskFiles;
 use crate::error::Result;
 use crate::stamp::Stamp;
@@ -32,7 +31,7 @@ pub struct States {
 
 impl States {
     pub fn new(dir: PathBuf, locker: &Locker) -> States {
-        let log = KeyedLog::new(dir.join("log"), compact::LAYOUT, locker);
+        let log = KeyedLog::new(dir.join("log"), LAYOUT, locker);
         States { dir, log, locker: locker.clone(), older: OlderFiles::default() }
     }
 
@@ -93,6 +92,7 @@ impl States {
 
     /// The sorted ids of the tasks that have a state and are `wanted`.
     pub fn ids(&self, wanted: impl Fn(&str) -> bool) -> Result<Vec<String>> {
+        self.log.try_read()?;
         Ok(ids_in(&self.read_with(self.older.records_in(&self.dir)?), |id, _| wanted(id)))
     }
 

@@ -1,12 +1,10 @@
 //! What one checkout knows of its tasks' last runs.
 //!
 //! Start at `state.rs`: a [`TaskState`] is a task's last run, with the files that it read as an
-//! `input_list.rs`. `last_runs.rs` reads and saves states. They are all in one keyed log:
-//! `stored_state.rs` is a state's form there, and `compact.rs` says what stays in it.
-//! `task_files.rs` is what a task keeps beside the log, and `older.rs` reads what earlier releases
-//! kept.
+//! `input_list.rs`. `last_runs.rs` reads and saves states. They are all in one keyed log,
+//! and `stored_state.rs` is their form there. `task_files.rs` is what a task keeps beside the log,
+//! and `older.rs` reads what earlier releases kept.
 
-mod compact;
 mod input_list;
 mod last_runs;
 mod older;

@@ -1,5 +1,7 @@
-//! A task's state as the log holds it. An up-to-date task is judged from these bytes as they are.
+//! The maps of the state log, and a task's state as they hold it. An up-to-date task is judged from
+//! these bytes as they are.
 
+use std::collections::{HashMap, HashSet};
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -7,11 +9,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::Deserialize;
 
-use super::input_list::InputList;
+use super::input_list::{self, InputList};
 use super::state::{Ending, TaskState};
 use crate::stamp::{Row, Snapshot, Style};
-use crate::store::log::{Changes, Maps};
-use crate::store::record;
+use crate::store::log::{Changes, LogLayout, MapRows, Maps};
+use crate::store::{Kind, record};
 use crate::task::storage::fingerprint::Hash;
 use crate::tracked_fs::reads::{Observation, Trace};
 
@@ -28,6 +30,11 @@ pub enum Topic {
     /// When each task was last run or found up to date, by its id.
     Uses,
 }
+
+pub const LAYOUT: LogLayout = LogLayout {
+    kinds: &[Kind::TaskLists, Kind::TaskRuns, Kind::TaskStamps, Kind::TaskUses],
+    filter: keep_what_states_refer_to,
+};
 
 impl From<Topic> for usize {
     fn from(topic: Topic) -> usize {
@@ -232,4 +239,31 @@ impl Deref for LazyState {
         let decode = || self.stored.as_ref().and_then(StoredState::decode);
         self.decoded.get_or_init(|| decode().unwrap_or_else(|| TaskState::blank(self.id())).into())
     }
+}
+
+/// Is called when the log is compacted.
+fn keep_what_states_refer_to(maps: &mut [MapRows]) {
+    let [lists, states, stamps, uses] = maps else { return };
+    // A list leaves this map when it is first referred to, so each is read once.
+    let mut unused: HashMap<_, _> = lists.iter().copied().collect();
+    let mut paths = HashSet::with_capacity(stamps.len());
+    for state in states.iter().filter_map(|(_, state)| Fields::of(state)) {
+        for list in state.inputs.iter().filter_map(|digest| unused.remove(&digest[..])) {
+            paths.extend(input_list::rows(list).map(|(path, _)| path));
+        }
+        let trace: &[ObservationId] = unused.remove(state.trace).unwrap_or_default().as_chunks().0;
+        for observation in trace.iter().filter_map(|id| unused.remove(&id[..])) {
+            paths.extend(postcard::from_bytes::<(u8, &[u8])>(observation).map(|(_, name)| name));
+        }
+    }
+    stamps.retain(|(name, stamp)| match memchr::memchr(0, name) {
+        None => paths.contains(name),
+        Some(end) if end + 1 == name.len() => paths.contains(&name[..end]),
+        // A directory that was scanned with excludes stays only while its very content is an input.
+        Some(_) => stamp.get(..32).is_some_and(|digest| {
+            !unused.contains_key(digest) && lists.binary_search_by_key(&digest, |it| it.0).is_ok()
+        }),
+    });
+    lists.retain(|(digest, _)| !unused.contains_key(digest));
+    uses.retain(|(id, _)| states.binary_search_by_key(id, |(id, _)| id).is_ok());
 }

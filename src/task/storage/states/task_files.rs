@@ -64,6 +64,10 @@ impl TaskJournal {
         paths::sorted(listed.filter(|path| !path.is_empty()))
     }
 
+    pub fn may_exist(&self) -> bool {
+        self.older.iter().chain([&self.path]).any(|path| disk::exists(path))
+    }
+
     /// The caller holds the task's lock.
     pub fn add<'p>(&mut self, outputs: impl IntoIterator<Item = &'p [u8]>) {
         let note = Vec::from_iter(outputs.into_iter().flat_map(|path| [path, b"\0"])).concat();
