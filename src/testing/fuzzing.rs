@@ -16,7 +16,7 @@ use crate::store::{Access, CacheDir, CacheStore, JournalPosition, Kind, Root};
 use crate::task::snapshots;
 use crate::task::storage::ReadLists;
 use crate::task::storage::entry::{Content, Entry, Label};
-use crate::tracked_fs::stored::{self, Stored};
+use crate::tracked_fs::stored::{self, StoredTracking};
 use crate::tracked_fs::{
     self,
     reads::{Answer, Observer, View},
@@ -192,7 +192,7 @@ fn escape_as_gcc(name: &[u8], text: &mut Vec<u8>) {
 /// checks that its traces come back when they are stored again.
 pub fn traces(root: &Path, data: &[u8]) {
     let normalizer = PathNormalizer::new(Some(&Root::new(root).unwrap())).unwrap();
-    let Some(read) = Stored::read(&sections_of(data), &normalizer) else { return };
+    let Some(read) = StoredTracking::read(&sections_of(data), &normalizer) else { return };
     let used = read.traces.used_by(read.ids.iter().copied());
     let mut queries: Vec<_> =
         used.iter().map(|&at| &read.traces.observations()[at].query).collect();
@@ -211,7 +211,7 @@ pub fn traces(root: &Path, data: &[u8]) {
     let no_claims = record::pack(&(None::<Answer>, Vec::<()>::new()));
     let position = read.journal_position;
     stored::write(&read.observer, &read.traces, &read.ids, no_claims, position, &mut sections);
-    let back = Stored::read(&sections, &normalizer).unwrap();
+    let back = StoredTracking::read(&sections, &normalizer).unwrap();
     assert_eq!(back.ids.len(), read.ids.len());
     for (&old, &new) in read.ids.iter().zip(&back.ids) {
         assert!(read.traces.get(old).eq(back.traces.get(new)));

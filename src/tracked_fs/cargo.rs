@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use super::reads::{Answer, QueryKind};
-use super::stored::Stored;
+use super::stored::StoredTracking;
 use crate::changes::PathNormalizer;
 use crate::error::Result;
 use crate::platform;
@@ -39,7 +39,8 @@ pub fn cargo_directives(store: &CacheStore) -> Result<String> {
     let normalizer = PathNormalizer::of(store)?;
     let locked = store.open_as_any_of(&[Kind::Tracked, Kind::TrackedPerFile], Access::Read)?;
     let stored = locked.sections().filter(|_| !locked.is_unfinished());
-    let Some(stored) = stored.and_then(|sections| Stored::read(sections, &normalizer)) else {
+    let Some(stored) = stored.and_then(|sections| StoredTracking::read(sections, &normalizer))
+    else {
         return Ok(ALWAYS.to_owned());
     };
     let mut lines = BTreeSet::new();

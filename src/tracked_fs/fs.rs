@@ -46,19 +46,30 @@ use crate::platform;
 /// when the project moves, and the outputs that it had there are left alone.
 ///
 /// An I/O error keeps its [`ErrorKind`](io::ErrorKind), and its message names the path.
+///
+/// # Nesting
+/// Say the work calls [`tracked`](crate::tracked), [`run_tracked`](crate::PerFile::run_tracked) or
+/// [`Task::run`](crate::task::Task::run) on its own thread. What that inner work read then counts
+/// for the outer work too, even if the inner work was skipped. If it failed, the outer work runs
+/// again next time. Other trackers and a graph pass nothing on.
 pub struct TrackedFs {
-    reads: ReadLog,
+    reads: Arc<ReadLog>,
     writer: Arc<dyn Writer>,
     cause: RerunCause,
 }
 
 impl TrackedFs {
     pub(crate) fn new(reads: ReadLog, writer: Arc<dyn Writer>, cause: RerunCause) -> TrackedFs {
-        TrackedFs { reads, writer, cause }
+        TrackedFs { reads: Arc::new(reads), writer, cause }
     }
 
     pub(crate) fn reads(&self) -> &ReadLog {
         &self.reads
+    }
+
+    /// Calls `work`. Tracked work that it starts on this thread passes its reads on to this one.
+    pub(crate) fn enclose<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.reads.enclose(work)
     }
 
     /// Why the work is running.
@@ -136,9 +147,7 @@ impl TrackedFs {
     /// again next time. That is judged by the clock of the cache's file system, so it can miss an
     /// edit on a network drive whose clock is behind.
     pub fn input(&self, path: impl AsRef<Path>) {
-        if let Ok(target) = self.reads.locate(path.as_ref()) {
-            self.reads.declare(&target);
-        }
+        self.reads.input(path.as_ref());
     }
 
     /// Calls [`input`](TrackedFs::input) for each prerequisite in a depfile, as gcc and clang write

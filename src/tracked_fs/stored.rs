@@ -12,7 +12,7 @@ use crate::changes::PathNormalizer;
 use crate::stamp::{ByteList, Snapshot};
 use crate::store::{JournalPosition, LockedRecord, Miss, record};
 
-pub struct Stored {
+pub struct StoredTracking {
     pub observer: Observer,
     /// The files that the traces read.
     pub inputs: ByteList,
@@ -26,21 +26,21 @@ pub struct Stored {
 /// The number of sections before this one, and how much of the journal they account for.
 type Trailer = (usize, JournalPosition);
 
-impl Stored {
+impl StoredTracking {
     /// Reads the sections of tracked work. If they do not decode, the record becomes a miss, and
     /// each source gets an empty trace.
     pub fn load(
         locked: &mut LockedRecord,
         normalizer: &PathNormalizer,
         source_count: usize,
-    ) -> Stored {
+    ) -> StoredTracking {
         let stored = locked.sections_even_if_miss().map(|all| {
-            Stored::read(all, normalizer).filter(|stored| stored.ids.len() == source_count)
+            StoredTracking::read(all, normalizer).filter(|stored| stored.ids.len() == source_count)
         });
         if matches!(stored, Some(None)) {
             locked.reject(Miss::Damaged, "its traces do not decode");
         }
-        stored.flatten().unwrap_or_else(|| Stored {
+        stored.flatten().unwrap_or_else(|| StoredTracking {
             observer: Observer::new(normalizer, Snapshot::default(), Snapshot::default()),
             inputs: ByteList::default(),
             traces: Traces::default(),
@@ -50,7 +50,7 @@ impl Stored {
         })
     }
 
-    pub fn read(all: &[Bytes], normalizer: &PathNormalizer) -> Option<Stored> {
+    pub fn read(all: &[Bytes], normalizer: &PathNormalizer) -> Option<StoredTracking> {
         let (trailer, all) = all.split_last()?;
         let (count, journal_position): Trailer = record::unpack(trailer)?;
         let sections = &mut &all[all.len().checked_sub(count)?..];
@@ -61,7 +61,7 @@ impl Stored {
         let observer = Observer::new(normalizer, files, outputs);
         let mut claims = Claims::default();
         claims.apply_packed(sections.first()?, || observer.root_identity())?;
-        Some(Stored { observer, inputs, traces, ids, claims, journal_position })
+        Some(StoredTracking { observer, inputs, traces, ids, claims, journal_position })
     }
 }
 

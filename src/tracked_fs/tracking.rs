@@ -13,13 +13,14 @@ use super::fs::TrackedFs;
 use super::reads::{
     Answer, Observation, Observer, QueryKind, ReadLog, RelativeTo, View, WorkStart,
 };
-use super::stored::{self, Stored};
+use super::stored::{self, StoredTracking};
 use super::traces::{TraceId, Traces};
 use super::writes::{Holder, Ownership, SourceWrites, Sweep};
 use crate::changes::PathNormalizer;
 use crate::error::Result;
 use crate::outputs::Remover;
 use crate::parallel::threads::lock;
+use crate::platform;
 use crate::stamp::{ByteList, FileTime, Row, Snapshot, Stamp, Style, walk};
 use crate::store::{JournalPosition, LockedRecord, Need};
 
@@ -30,7 +31,7 @@ pub struct Tracking {
     sources: ByteList,
     /// The files that the stored traces read.
     stored_inputs: ByteList,
-    state: Mutex<State>,
+    state: Mutex<TraceState>,
     /// How much of the journal the claims and traces account for.
     journal_position: JournalPosition,
     /// Whether this run found notes in the journal, from a run that never stored its record.
@@ -38,7 +39,7 @@ pub struct Tracking {
     start: Option<Arc<WorkStart>>,
 }
 
-struct State {
+struct TraceState {
     traces: Traces,
     /// The trace of each of `sources`.
     ids: Vec<TraceId>,
@@ -77,8 +78,8 @@ impl Tracking {
         stored_sources: ByteList,
         need: Need,
     ) -> Tracking {
-        let Stored { observer, inputs, traces, ids, mut claims, journal_position } =
-            Stored::load(locked, normalizer, stored_sources.len());
+        let StoredTracking { observer, inputs, traces, ids, mut claims, journal_position } =
+            StoredTracking::load(locked, normalizer, stored_sources.len());
         let (journal, entries) = locked.open_journal(journal_position);
         for entry in &entries {
             claims.apply_packed(entry, || observer.root_identity());
@@ -91,7 +92,7 @@ impl Tracking {
             observer,
             sources: stored_sources,
             stored_inputs: inputs,
-            state: Mutex::new(State {
+            state: Mutex::new(TraceState {
                 traces,
                 ids,
                 has_new_outputs: follows_interruption,
@@ -134,10 +135,11 @@ impl Tracking {
             .zip(skipped)
             .filter(|(_, skipped)| *skipped)
             .for_each(|(id, _)| *id = TraceId::EMPTY);
-        let State { traces, has_new_outputs, .. } = &mut *lock(&self.state);
+        let TraceState { traces, has_new_outputs, .. } = &mut *lock(&self.state);
         let observations = traces.observations();
         let used = traces.used_by(ids.iter().copied());
-        let view = View { stamped: has_plain_hashes(given.style).then_some(given) };
+        let view =
+            View { stamped: has_plain_hashes(given.style).then_some(given), is_hidden: None };
         let findings = self.observer.check(used.iter().map(|&index| &observations[index]), view);
         if findings.iter().all(|finding| finding.holds) {
             return Vec::new();
@@ -154,6 +156,28 @@ impl Tracking {
             Some((index, traces.indices(id).find_map(|observation| causes[observation].clone())?))
         };
         ids.into_iter().enumerate().filter_map(cause_of).collect()
+    }
+
+    /// If this run is part of other tracked work, passes on to that work the `given` sources and
+    /// what their traces hold.
+    pub fn pass_outward(&self, given: &Snapshot) {
+        let Some(outer) = ReadLog::enclosing() else { return };
+        let normalizer = &self.observer.normalizer;
+        let sources = given.listed.paths.iter().enumerate().filter(|(_, path)| !path.is_empty());
+        for (index, path) in sources {
+            if has_plain_hashes(given.style) {
+                let answer = Answer::of_row(path, &given.row(index));
+                let seen =
+                    Observation::new(QueryKind::File, given.listed.paths.share(index), answer);
+                outer.absorb(normalizer, [&seen]);
+            } else {
+                outer.input(&platform::join(normalizer.base(), path));
+            }
+        }
+        let ids = self.ids_of(&given.listed.paths);
+        let traces = &lock(&self.state).traces;
+        let used = traces.used_by(ids.into_iter());
+        outer.absorb(normalizer, used.into_iter().map(|index| &traces.observations()[index]));
     }
 
     /// Whether an earlier run left cleaning up to do for `given`, even if none of them is due.
@@ -197,7 +221,7 @@ impl Tracking {
             writes.rewrite_source();
         }
         let fs = TrackedFs::new(reads, writes.clone(), source.cause.clone());
-        let outcome = panic::catch_unwind(AssertUnwindSafe(|| work(&fs)));
+        let outcome = panic::catch_unwind(AssertUnwindSafe(|| fs.enclose(|| work(&fs))));
 
         let succeeded = matches!(outcome, Ok(Ok(_)));
         let written = writes.finish(fs.reads(), succeeded);

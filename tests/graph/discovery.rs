@@ -84,3 +84,22 @@ fn a_file_that_a_dependency_has_just_written_is_cached_at_once() {
         assert_eq!(forecasts[2].reason(), &Reason::DependencyPending("app/generate".into()));
     }
 }
+
+#[test]
+fn an_incremental_task_may_drop_a_dependency_whose_output_it_no_longer_reads() {
+    let project = Project::new();
+    let cache = TaskCache::new(&project.cache());
+    let run = |read: Read, depends| {
+        let graph = graph_of(Task::new("app/read").incremental(true), read, depends);
+        graph.plan(&cache, ["app/read"]).unwrap().run().map(drop).map_err(|it| it.to_string())
+    };
+    let reads: Read = |task| task.fs().read("gen/a.h").map(drop);
+    run(reads, true).unwrap();
+    run(|_| Ok(()), false).unwrap();
+
+    run(reads, true).unwrap();
+    let reader = Task::new("app/read").incremental(true).input("fails", true);
+    let graph = graph_of(reader, |_| Err(io::Error::other("its own error")), false);
+    let error = graph.plan(&cache, ["app/read"]).unwrap().run().unwrap_err().to_string();
+    assert!(error.contains("its own error"), "{error}");
+}

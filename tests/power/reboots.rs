@@ -160,3 +160,17 @@ fn a_blob_that_lost_its_bytes_is_replaced_and_a_sound_one_is_hashed_once_a_boot(
     assert!(make(&project, "d", later()).0.is_hit());
     assert!(make(&Project::new(), "d", later()).0.is_hit());
 }
+
+#[test]
+fn a_run_without_the_id_of_its_boot_stores_stamps_that_hold_in_no_other_boot() {
+    // The portable calls do not give the time of the boot either.
+    for (build, portable) in HASHED.into_iter().flat_map(|build| [(build, false), (build, true)]) {
+        let unknown = || without_ctime(Hooks { no_boot_id: true, portable, ..first_boot() });
+        let project = built(build, unknown());
+        let (_, steps) = steps(unknown(), || build.run(&project, false));
+        assert!(steps.iter().all(|(step, _)| *step != "hash"), "{build:?}: {steps:?}");
+        lose_bytes(&project, "out/1");
+        without_ctime(boot_in(1)).apply(|| build.run(&project, false));
+        assert!(wrong_outputs(&project).is_empty(), "{build:?}");
+    }
+}

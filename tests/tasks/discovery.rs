@@ -262,3 +262,84 @@ fn a_path_that_leads_nowhere_is_a_hit_until_it_leads_to_a_file() {
         }
     }
 }
+
+#[test]
+fn a_look_into_the_tasks_own_area_before_it_writes_there_is_an_input() {
+    const INDEX: &str = "out/index";
+    let looks: [fn(&Context) -> bool; 4] = [
+        |task| task.fs().exists(INDEX),
+        |task| task.fs().read(INDEX).is_ok(),
+        |task| task.fs().find(&Files::new("out").include("index")).is_ok_and(|it| !it.is_empty()),
+        |task| {
+            task.fs().input(INDEX);
+            task.path(INDEX).exists()
+        },
+    ];
+    for (index, look) in looks.into_iter().enumerate() {
+        let [lacking, having] = [(); 2].map(|()| Build::new());
+        let run = |build: &Build| {
+            build.write("out/other", "");
+            let work = |task: &Context| match look(task) {
+                true => Ok(()),
+                false => task.fs().write(INDEX, "default"),
+            };
+            let tasks = build.tasks.clone().store_in(lacking.outside("store"));
+            let outcome = Task::new("site/index").output_area("out").run(&tasks, work).unwrap();
+            (outcome.status(), build.read(INDEX))
+        };
+        assert_eq!(run(&lacking), (Status::Ran, "default".into()), "{index}");
+        assert_eq!(run(&lacking).0, Status::UpToDate, "{index}: {}", lacking.warnings());
+        having.write(INDEX, "by hand");
+        assert_eq!(run(&having), (Status::Ran, "by hand".into()), "{index}");
+        having.remove(INDEX);
+        assert_eq!(run(&having), (Status::Restored, "default".into()), "{index}");
+        // The store now has a result for a checkout with that file, and this one is the task's own.
+        lacking.write(INDEX, "edited");
+        assert_eq!(run(&lacking), (Status::Restored, "default".into()), "{index}");
+    }
+}
+
+#[test]
+fn having_seen_a_users_file_that_the_work_then_replaces_is_an_input() {
+    let build = Build::new();
+    build.write("out/a", "mine");
+    let work = |task: &Context| task.fs().write("out/a", task.fs().exists("out/a").to_string());
+    for expected in ["true", "false"] {
+        assert_eq!(in_area().run(&build.tasks, work).unwrap().status(), Status::Ran);
+        assert_eq!(build.read("out/a"), expected);
+    }
+    assert_eq!(in_area().run(&build.tasks, work).unwrap().status(), Status::UpToDate);
+}
+
+#[test]
+fn work_may_search_its_area_for_what_a_tool_wrote_there() {
+    let build = Build::new();
+    build.mkdir("out");
+    let work = |task: &Context| {
+        fs::write(task.path("out/a"), "a")?;
+        for path in &task.fs().find(&Files::new("out"))? {
+            task.fs().read(path)?;
+            task.output(path)?;
+        }
+        io::Result::Ok(())
+    };
+    let statuses = [(); 2].map(|()| in_area().run(&build.tasks, work).unwrap().status());
+    assert_eq!(statuses, [Status::Ran, Status::UpToDate], "{}", build.warnings());
+}
+
+#[test]
+fn what_tracked_work_reads_inside_a_task_is_in_its_key() {
+    let build = checkout();
+    let run = |id| {
+        let read = |fs: &restamp::TrackedFs| fs.read_to_string(build.path("second/a"));
+        let work = |_: &Context| restamp::tracked(&build.store("inner"), (), read);
+        let outcome = Task::new(id).run(&build.tasks, work).unwrap();
+        (outcome.status(), outcome.into_value())
+    };
+    for (text, status) in [("1", Status::Ran), ("2", Status::Ran), ("1", Status::Restored)] {
+        build.write("second/a", text);
+        for id in ["app/misses-inside", "app/hits-inside"] {
+            assert_eq!(run(id), (status, text.to_owned()));
+        }
+    }
+}

@@ -222,3 +222,34 @@ fn a_task_restarts_from_scratch_after_its_trackers_skipped_a_missing_output() {
     task.run(&build.tasks, copy_then_name).unwrap();
     assert_eq!(build.tree("out"), "a=1 b=2");
 }
+
+#[test]
+fn tracked_work_on_declared_inputs_does_not_keep_a_task_from_resuming() {
+    let build = Build::of(Project::with(&[("src/a", "1"), ("src/b", "1")]));
+    let work = |task: &Context| {
+        let sources = task.input_names().map(|name| task.path(name));
+        let tracker = restamp::PerFile::new(&task.cache_dir().store("sources"));
+        let copied = tracker.run_tracked(sources, |source, fs| {
+            fs.write(task.path("out").join(source.file_name().unwrap()), fs.read(source)?)
+        })?;
+        io::Result::Ok(build.names(copied.report().changed()))
+    };
+    assert_eq!(mirror().run(&build.tasks, work).unwrap().into_value(), ["src/a", "src/b"]);
+    build.write("src/b", "2");
+    assert_eq!(mirror().run(&build.tasks, work).unwrap().into_value(), ["src/b"]);
+}
+
+#[test]
+fn a_task_restarts_from_scratch_once_its_reads_have_doubled() {
+    let build = Build::new();
+    let resumes = |round: usize| {
+        let task = Task::new("app/read").input("round", round).output("out").incremental(true);
+        let outcome = task.run(&build.tasks, |task| {
+            let count = if task.path("out").exists() { 10 } else { 40 };
+            (0..count).for_each(|file| _ = task.fs().exists(format!("{round}-{file}")));
+            fs::write(task.path("out"), "").map(|()| count == 10)
+        });
+        outcome.unwrap().into_value()
+    };
+    assert_eq!(Vec::from_iter((0..12).filter(|round| !resumes(*round))), [0, 5, 10]);
+}

@@ -6,6 +6,7 @@ mod common;
 mod depfiles;
 mod inputs;
 mod linter;
+mod nesting;
 mod outputs;
 mod process;
 mod rewrites;

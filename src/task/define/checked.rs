@@ -146,6 +146,14 @@ impl<'a> CheckedTask<'a> {
         self.bad_output(path, "it is not below an area that the task names")
     }
 
+    /// Those of `outputs` that lie in an area, sorted.
+    pub fn in_areas<'p>(&self, outputs: impl Iterator<Item = &'p [u8]>) -> ByteList {
+        if self.areas.is_empty() {
+            return ByteList::default();
+        }
+        paths::sorted(outputs.filter(|path| self.area_of(path).is_some()))
+    }
+
     pub fn bad_output(&self, path: &[u8], cause: impl Display) -> Error {
         bad_output(self.id(), path, cause)
     }

@@ -76,6 +76,11 @@ impl Areas {
         same.map(|(_, stamp)| *stamp)
     }
 
+    /// Whether a foreign file was at `path` when the work began.
+    pub fn was_foreign(&self, path: &[u8]) -> bool {
+        self.as_before(path).is_some()
+    }
+
     pub fn named(&self) -> ByteList {
         self.named.iter().collect()
     }

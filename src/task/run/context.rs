@@ -109,8 +109,8 @@ impl Context<'_> {
     /// A cache of this task's own, for trackers inside it.
     ///
     /// It starts empty, unless the task is [incremental](crate::task::Task::incremental) and
-    /// resumes from its last run. What those trackers read is not in the task's key, even with
-    /// [`tracked`](crate::tracked): declare it, or read it through [`fs`](Context::fs).
+    /// resumes from its last run. What [tracked work](TrackedFs#nesting) reads joins the task's
+    /// key. What another tracker reads does not: declare it, or read it through [`fs`](Context::fs).
     pub fn cache_dir(&self) -> &CacheDir {
         self.cache_dir
     }

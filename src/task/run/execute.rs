@@ -52,7 +52,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     let key = Digest::blake3(check.key);
     run.project.cache.emit(&Event::Started { id, key, reason: &check.reason });
     let began = Instant::now();
-    let returned = panic::catch_unwind(AssertUnwindSafe(|| work(&context)));
+    let returned = panic::catch_unwind(AssertUnwindSafe(|| work_fs.fs.enclose(|| work(&context))));
     let cost = began.elapsed();
     run.session.table.invalidate();
     let has_work_succeeded = matches!(returned, Ok(Ok(_)));
@@ -70,10 +70,11 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     let top_paths = paths::outermost(run.task.outputs.iter().chain(named.iter()));
     // Work that resumes may skip reads that its outputs still depend on. Work that fails may stop
     // before them, and a watch must go on following them.
-    let carries_reads = start.is_resumed || !has_work_succeeded;
+    let carries_reads =
+        start.is_resumed() || (!has_work_succeeded && resume::may_carry(run, &check));
     let carried = if carries_reads { &check.discovered[..] } else { &[] };
-    let discovered = work_fs.finish(run, &top_paths, carried);
-    let resume_hash = resume::resume_hash(run, &check, &discovered).filter(|_| is_resumable);
+    let discovered = work_fs.finish((run, &check), (&top_paths, &start.kept.listed.paths), carried);
+    let resume_hash = start.resume_hash(run, &check, &discovered).filter(|_| is_resumable);
     let header = StateHeader { cost, messages, resume_hash, ..check.new_header(id, &discovered) };
     let mut state =
         TaskState { header, inputs: check.input_lists.clone(), discovered, ..TaskState::blank(id) };

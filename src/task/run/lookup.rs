@@ -11,6 +11,7 @@ use crate::stamp::{ByteList, Snapshot};
 use crate::store::lock::{Lock, Sharing};
 use crate::task::define::{CheckedTask, TaskCache};
 use crate::task::outputs::{self, Owner, RestoreError};
+use crate::task::paths;
 use crate::task::report::{Reason, Status};
 use crate::task::storage::{Ending, Entry, Hash, ReadLists, StateHeader, TaskState, entry};
 use crate::tracked_fs::reads::{Trace, View};
@@ -86,8 +87,9 @@ fn find_by_lists(
     lists: &ReadLists,
     read: impl Fn(&Hash) -> Result<Option<Entry>>,
 ) -> Result<Option<Found>> {
+    let is_hidden = |path: &[u8]| paths::covers(&check.own_in_areas, path);
     for list in lists.iter() {
-        let discovered = run.session.table.observer.observe(list.iter(), View::default());
+        let discovered = run.session.table.observer.observe(list.iter(), View::hiding(&is_hidden));
         if let Some(entry) = read(&discovered.full_key(&check.key))? {
             return Ok(Some(Found { entry, discovered }));
         }

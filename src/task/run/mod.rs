@@ -41,6 +41,7 @@ use crate::store::disk;
 use crate::task::define::{CheckedTask, Project, Task, TaskCache};
 use crate::task::report::{Event, Outcome, Status};
 use crate::task::{outputs, upkeep};
+use crate::tracked_fs::reads::ReadLog;
 use task_run::TaskResult;
 use up_to_date::Check;
 
@@ -74,7 +75,11 @@ impl Task {
         let task =
             CheckedTask::new(self, &project).inspect_err(|_| cache.report_refusal(&self.id))?;
         let session = Session::for_task(&project);
-        let outcome = run_task(&TaskRun::alone(&project, &task, &session), work);
+        let run = TaskRun::alone(&project, &task, &session);
+        let outcome = run_task(&run, work);
+        if let Some(outer) = ReadLog::enclosing() {
+            work_fs::pass_outward(&outer, &run, outcome.as_ref().ok().map(|it| &*it.details.state));
+        }
         // A task that was refused leaves no trace, not even of the inputs that it stamped.
         if outcome.is_ok() || session.has_saved() {
             session.finish();

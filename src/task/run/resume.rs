@@ -3,6 +3,10 @@
 //! It may resume only while both are exactly as one run left them. Otherwise the trackers in the
 //! private cache could report a file as up to date that is not. This one rule covers a restore, a
 //! kill, an edit and a damaged cache, and nothing has to be written before the work.
+//!
+//! Work that resumes may skip reads that its outputs still depend on, so it carries the reads of
+//! earlier runs along. Only a run from scratch sheds those that no longer matter. One is due when
+//! the reads have doubled, or when the graph no longer allows one of them.
 
 use super::task_run::TaskRun;
 use super::up_to_date::Check;
@@ -15,6 +19,11 @@ use crate::task::snapshots;
 use crate::task::storage::{self, Hash, TaskFiles};
 use crate::tracked_fs::reads::Trace;
 
+/// A trace this short is not worth a run from scratch, even if it has doubled.
+const MIN_READS_TO_SHED: usize = 32;
+/// A resume hash ends with the number of reads in the last run from scratch.
+const DIGEST_BYTES: usize = size_of::<Hash>() - size_of::<u32>();
+
 /// What the work starts from.
 pub struct Start {
     /// The outputs that were not cleared.
@@ -22,8 +31,8 @@ pub struct Start {
     pub private_cache: CacheDir,
     /// Whether the next run may resume from this one.
     pub is_resumable: bool,
-    /// Whether this run resumes from the last one.
-    pub is_resumed: bool,
+    /// How many reads the last run from scratch made, if this run resumes from the last one.
+    reads_from_scratch: Option<usize>,
 }
 
 impl Start {
@@ -32,13 +41,18 @@ impl Start {
         let last = check
             .last_state()
             .filter(|_| !matches!(check.reason, Reason::Forced | Reason::Verifying))?;
-        let may_resume = last.header.resume_hash? == resume_hash(run, check, &check.discovered)?
+        let stored = last.header.resume_hash?;
+        let reads = last.discovered.len();
+        let reads_from_scratch = reads.min(u32::from_le_bytes(*stored.last_chunk()?) as usize);
+        let may_resume = reads < MIN_READS_TO_SHED.max(2 * reads_from_scratch)
+            && stored[..DIGEST_BYTES] == digest(run, check, &check.discovered)?[..DIGEST_BYTES]
+            && may_carry(run, check)
             && snapshots::differences(&last.outputs, on_disk).is_empty();
         may_resume.then(|| Start {
             kept: on_disk.clone(),
             private_cache: run.project.cache.dir().with_dir(&check.files.private_dir()),
             is_resumable: true,
-            is_resumed: true,
+            reads_from_scratch: Some(reads_from_scratch),
         })
     }
 
@@ -55,14 +69,32 @@ impl Start {
             kept: snapshots::empty(),
             private_cache,
             is_resumable: is_cleared,
-            is_resumed: false,
+            reads_from_scratch: None,
         }
     }
+
+    pub fn is_resumed(&self) -> bool {
+        self.reads_from_scratch.is_some()
+    }
+
+    /// What the next run needs in order to resume from this one, which has `discovered` that trace.
+    pub fn resume_hash(&self, run: &TaskRun, check: &Check, discovered: &Trace) -> Option<Hash> {
+        let mut hash = digest(run, check, discovered)?;
+        let reads = self.reads_from_scratch.unwrap_or(discovered.len());
+        hash[DIGEST_BYTES..].copy_from_slice(&u32::try_from(reads).ok()?.to_le_bytes());
+        Some(hash)
+    }
+}
+
+/// Whether the graph still allows the last run's reads. It does not if the task read the output of
+/// a dependency that it has since dropped.
+pub fn may_carry(run: &TaskRun, check: &Check) -> bool {
+    run.graph.check_reads(&[], &check.discovered).is_ok()
 }
 
 /// A digest of all that must stay the same, beside the outputs, for the task to resume. It is
 /// `None` if the task is not incremental, or its private cache cannot be read.
-pub fn resume_hash(run: &TaskRun, check: &Check, discovered: &Trace) -> Option<Hash> {
+fn digest(run: &TaskRun, check: &Check, discovered: &Trace) -> Option<Hash> {
     if !run.task.declared.is_incremental {
         return None;
     }

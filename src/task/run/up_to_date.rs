@@ -49,8 +49,12 @@ pub fn reuse_if_untouched<T: Serialize + DeserializeOwned>(
     inputs.has_digests(fields.inputs).then_some(())?;
     let written = match stored.observation_ids(&fields)?.as_chunks().0 {
         [] => Vec::new(),
-        ids => table
-            .confirm(&stored, ids, &|query, is_plain| run.graph.may_be_written(query, is_plain))?,
+        ids => table.confirm(
+            &stored,
+            ids,
+            &task.in_areas(fields.outputs().map(|(path, _)| path)),
+            &|query, is_plain| run.graph.may_be_written(query, is_plain),
+        )?,
     };
     let has_journal = || !project.cache.task_files(task.id()).journal().read().is_empty();
     if (!task.areas.is_empty() && has_journal()) || !are_untouched(table, &stored, &fields)? {
@@ -106,6 +110,8 @@ pub struct Check {
     pub input_lists: Vec<InputList>,
     /// The last run's discovered queries, with the answers that they have now.
     pub discovered: Trace,
+    /// The earlier outputs in the task's areas, which its work would not find.
+    pub own_in_areas: ByteList,
     /// The lists of discovered inputs that a lookup found in the remote store.
     pub remote_lists: ReadLists,
     /// The newest stamps that are known of the recorded outputs.
@@ -157,12 +163,16 @@ impl Check {
             }
             _ => InputList::of_snapshot(&inputs).digest,
         });
+        let journaled = read_journal(run.task, &files);
+        let recorded = state.iter().flat_map(|state| state.outputs.listed.paths.iter());
+        let own_in_areas = run.task.in_areas(recorded.chain(journaled.iter()));
         let (discovered, changed) =
-            state.map(|it| table.recheck(&it.discovered)).unwrap_or_default();
+            state.map(|it| table.recheck(&it.discovered, &own_in_areas)).unwrap_or_default();
         let mut check = Check {
             reason: Reason::Unchanged,
             outputs: state.map_or_else(snapshots::empty, |state| state.outputs.clone()),
-            journaled: read_journal(run.task, &files),
+            journaled,
+            own_in_areas,
             discovered,
             key: define::task_key(id, &fingerprint),
             files,

@@ -1,7 +1,7 @@
 //! The `TrackedFs` of one run of a task's work: setting it up, and collecting what it discovered.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use bytes::Bytes;
@@ -18,6 +18,7 @@ use crate::store::disk;
 use crate::task::define::{self, Project};
 use crate::task::outputs::{self, Areas};
 use crate::task::report::Reason;
+use crate::task::storage::TaskState;
 use crate::task::{paths, snapshots};
 use crate::tracked_fs::reads::{
     Answer, Listings, Observation, QueryKind, ReadLog, RelativeTo, Target, Trace, View, WorkStart,
@@ -76,9 +77,28 @@ impl WorkFs {
         self.writer.areas.get().map(lock)
     }
 
-    /// What the work discovered, apart from its own `outputs`. `carried` is added to it: reads of
-    /// an earlier run, with their answers from before this one.
-    pub fn finish(&self, run: &TaskRun, outputs: &ByteList, carried: &[Observation]) -> Trace {
+    /// What the work discovered, apart from its own `outputs` and those that it `kept`. `carried` is
+    /// added to it: reads of an earlier run, with their answers from before this one.
+    pub fn finish(
+        &self,
+        (run, check): (&TaskRun, &Check),
+        (outputs, kept): (&ByteList, &ByteList),
+        carried: &[Observation],
+    ) -> Trace {
+        let reads = self.fs.reads();
+        // If a tracker's source counted as discovered too, its change would keep an incremental task
+        // from resuming.
+        let dependencies = || run.dependencies().map(|it| &it.details.state.outputs);
+        reads.forget_passed(|path| {
+            let mut in_key = [&check.inputs].into_iter().chain(dependencies());
+            in_key.any(|files| snapshots::stamp_of(files, path).is_some())
+        });
+        let areas = self.areas();
+        let in_areas = run.task.in_areas(outputs.iter().chain(kept.iter()));
+        let was_foreign = |path: &[u8]| areas.as_ref().is_some_and(|it| it.was_foreign(path));
+        let is_hidden = |path: &[u8]| paths::covers(&in_areas, path) && !was_foreign(path);
+        reads.answer_searches(View::hiding(&is_hidden));
+
         // A file that a dependency wrote just now is too young to judge by the clock.
         let is_as_dependency_left = |path: &[u8], now: &Stamp| {
             run.graph.stamp_left_at(path).is_some_and(|left| match now.stat.kind {
@@ -86,27 +106,54 @@ impl WorkFs {
                 _ => left.stat == now.stat && left.hash == now.hash,
             })
         };
-        let mut trace =
-            self.fs.reads().finish(|path| paths::covers(outputs, path), is_as_dependency_left);
+        let is_declared = |path: &[u8]| paths::covers(&run.task.outputs, path);
+        let mut trace = reads.finish(is_declared, is_as_dependency_left);
+        // The work may name an output after writing it, so the order of its calls does not tell which
+        // reads came before the write. Those agree with what was there when the work began.
+        trace.retain(|seen| {
+            let output = seen.query.path().filter(|path| paths::covers(&in_areas, path));
+            output.is_none_or(|path| was_foreign(path) != (seen.answer == Answer::Absent))
+        });
         let is_carried = |seen: &&Observation| {
-            seen.answer != Answer::Unknown
-                && !seen.query.path().is_some_and(|path| paths::covers(outputs, path))
+            seen.answer != Answer::Unknown && !seen.query.path().is_some_and(is_declared)
         };
         trace.extend(carried.iter().filter(is_carried).cloned());
         trace.sort();
         trace.dedup();
 
-        // A search is repeated, as a declared glob is. One that finds the task's own outputs could
-        // never be confirmed, and shows that here by its second answer.
+        // A search is repeated, as a declared glob is. One that finds a declared output could never
+        // be confirmed, and shows that here by its second answer.
         let searches =
             trace.iter().map(|seen| &seen.query).filter(|query| query.kind == QueryKind::Listing);
         let mut searches = Vec::from_iter(searches);
         searches.dedup();
         let observer = &run.session.table.observer;
-        let repeated = observer.observe(searches.into_iter(), View::default());
+        let repeated = observer.observe(searches.into_iter(), View::hiding(&is_hidden));
         trace.extend_from_slice(&repeated);
         observer.to_trace(trace)
     }
+}
+
+/// If a lone task ran as part of other tracked work, passes on to that work all that its key and
+/// its `state` cover. It has no state if it failed.
+pub fn pass_outward(outer: &ReadLog, run: &TaskRun, state: Option<&TaskState>) {
+    let TaskRun { project, task, .. } = run;
+    let Some(state) = state else { return outer.distrust(Path::new(task.id())) };
+    // A glob counts by all that is below its start, which includes each file that it could match.
+    task.inputs.top_paths().for_each(|path| outer.input(&project.absolute(path)));
+    state.header.fingerprint.variables.iter().for_each(|(name, _)| drop(outer.variable(name)));
+    let outputs = &state.outputs.listed.paths;
+    let is_output =
+        |seen: &Observation| seen.query.path().is_some_and(|it| paths::covers(outputs, it));
+    let made = (0..outputs.len()).map(|index| {
+        let answer = Answer::of_row(outputs.get(index), &state.outputs.row(index));
+        Observation::new(QueryKind::Output, outputs.share(index), answer)
+    });
+    let made = Vec::from_iter(made);
+    outer.absorb(
+        project.normalizer(),
+        state.discovered.iter().filter(|it| !is_output(it)).chain(&made),
+    );
 }
 
 fn cause_of(reason: &Reason) -> RerunCause {

@@ -36,11 +36,14 @@ pub fn run<O: Serialize + DeserializeOwned, E>(
     let mut locked = options.store.open(kind, Access::Write)?;
     let (mut run, mut results) = Run::plan(options, kind, &mut locked, files)?;
     if run.has_nothing_to_do() {
+        run.pass_outward();
         run.store_unchanged(&mut locked)?;
         return Ok(run.into_results(results));
     }
     run.begin(&mut locked)?;
-    let done = work_on_due(&run, &mut locked).unwrap_or_else(|panic| {
+    let done = work_on_due(&run, &mut locked);
+    run.pass_outward();
+    let done = done.unwrap_or_else(|panic| {
         run.checkpoint(&mut locked);
         panic::resume_unwind(panic)
     });
@@ -137,6 +140,10 @@ impl<'a> Run<'a> {
     fn has_nothing_to_do(&self) -> bool {
         let has_leftovers = |tracking: &Tracking| tracking.has_leftovers(&self.diff.list.paths);
         !self.diff.report.has_changes() && !self.tracking.as_ref().is_some_and(has_leftovers)
+    }
+
+    fn pass_outward(&self) {
+        self.tracking.iter().for_each(|tracking| tracking.pass_outward(&self.diff.snapshot));
     }
 
     fn store_unchanged(&self, locked: &mut LockedRecord) -> Result<()> {

@@ -1,5 +1,6 @@
 //! Doing the reads of one piece of work, and keeping what it asked and was told.
 
+use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsString;
 use std::fs::File;
@@ -10,13 +11,19 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 
 use super::observation::{Answer, Observation, Query, QueryKind};
-use super::observer::{self, Observer};
+use super::observer::{self, Observer, View};
 use super::work_start::WorkStart;
-use crate::error::{IoContext, Result};
+use crate::changes::PathNormalizer;
+use crate::error::{Error, IoContext, Result};
 use crate::find::{FileSet, Files};
 use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind, Identity, Routes, Stat};
 use crate::stamp::{ByteList, Clock, Stamp};
+
+thread_local! {
+    /// The log of the innermost work that this thread is running.
+    static ENCLOSING: RefCell<Option<Arc<ReadLog>>> = const { RefCell::new(None) };
+}
 
 /// What the work's relative paths are relative to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,6 +54,10 @@ pub struct ReadLog {
 #[derive(Default)]
 struct Reads {
     observed: BTreeSet<Observation>,
+    /// What inner work passed on.
+    passed: BTreeSet<Observation>,
+    /// The normal start and the result of each search. They get their answers when the work ends.
+    searches: Vec<(Bytes, Files, FileSet)>,
     /// The paths that another program reads. They get their answers when the work ends.
     declared: BTreeSet<Bytes>,
     /// The existing files that were read or declared, by inode, so that a write to one of them
@@ -184,9 +195,26 @@ impl ReadLog {
             RelativeTo::WorkingDirectory => files.find(),
             RelativeTo::Root => files.find_from(self.observer.normalizer.base()),
         };
-        let name = observer::listing_name(&start.normal, files);
-        self.add(QueryKind::Listing, name, observer::listing_answer(files, &found));
+        match &found {
+            Ok(found) => {
+                lock(&self.entries).searches.push((start.normal, files.clone(), found.clone()))
+            }
+            Err(error) => self.add_search(&start.normal, files, Err(error), View::default()),
+        }
         found
+    }
+
+    fn add_search(&self, start: &[u8], files: &Files, found: Result<&FileSet, &Error>, view: View) {
+        let answer = observer::listing_answer(start, files, found, view);
+        self.add(QueryKind::Listing, observer::listing_name(start, files), answer);
+    }
+
+    /// Gives the searches so far their answers, without the files that `view` hides.
+    pub fn answer_searches(&self, view: View) {
+        let searches = std::mem::take(&mut lock(&self.entries).searches);
+        searches
+            .iter()
+            .for_each(|(start, files, found)| self.add_search(start, files, Ok(found), view));
     }
 
     pub fn variable(&self, name: &str) -> Option<OsString> {
@@ -199,11 +227,79 @@ impl ReadLog {
         value
     }
 
-    pub fn declare(&self, target: &Target) {
+    pub fn input(&self, path: &Path) {
+        self.locate(path).iter().for_each(|target| self.declare(target));
+    }
+
+    fn declare(&self, target: &Target) {
         let is_new = lock(&self.entries).declared.insert(target.normal.clone());
-        if is_new && let Ok(stat) = platform::stat(&target.absolute) {
-            self.note_inode(target, &stat);
+        match is_new.then(|| platform::stat(&target.absolute)) {
+            Some(Ok(stat)) => self.note_inode(target, &stat),
+            // This answer is the one that counts if the work goes on to write the file.
+            Some(Err(error)) if platform::is_absent(&error) => {
+                self.add(QueryKind::File, target.normal.clone(), Answer::Absent)
+            }
+            _ => {}
         }
+    }
+
+    /// The log of the work that this thread is running, if there is such work.
+    pub fn enclosing() -> Option<Arc<ReadLog>> {
+        ENCLOSING.with_borrow(Option::clone)
+    }
+
+    pub fn enclose<T>(self: &Arc<ReadLog>, work: impl FnOnce() -> T) -> T {
+        struct Enclosed(Option<Arc<ReadLog>>);
+        impl Drop for Enclosed {
+            fn drop(&mut self) {
+                ENCLOSING.set(self.0.take());
+            }
+        }
+        let _enclosed = Enclosed(ENCLOSING.replace(Some(self.clone())));
+        work()
+    }
+
+    /// Takes on the `observations` of inner work, whose normal paths are those of `inner`.
+    pub fn absorb<'o>(
+        &self,
+        inner: &PathNormalizer,
+        observations: impl IntoIterator<Item = &'o Observation>,
+    ) {
+        let outer = &self.observer.normalizer;
+        for Observation { query, answer } in observations {
+            let (kind, answer) = match (query.kind, *answer) {
+                (QueryKind::RootIdentity, _) => continue,
+                (QueryKind::WorkingDirectory, _) => (query.kind, self.observer.working_directory()),
+                // A task declares its outputs. Other work must run again if one of the inner work's
+                // is lost or edited, so that the inner work gets to make it again.
+                (QueryKind::Output | QueryKind::OutputDirectory, _)
+                    if self.relative_to == RelativeTo::Root =>
+                {
+                    continue;
+                }
+                (QueryKind::Output, Answer::Symlink(_)) => continue,
+                (QueryKind::Output, answer) => (QueryKind::File, answer),
+                (QueryKind::OutputDirectory, answer) => (QueryKind::Exists, answer),
+                other => other,
+            };
+            let mut name = query.name.clone();
+            if let Some(path) = query.path().filter(|_| inner.base() != outer.base()) {
+                let absolute = platform::join(inner.base(), path);
+                let Ok(target) = self.locate(&absolute) else { continue };
+                name = [&target.normal, &name[path.len()..]].concat().into();
+            }
+            lock(&self.entries).passed.insert(Observation::new(kind, name, answer));
+        }
+    }
+
+    /// Forgets the files that inner work read, and that this work's key `covers` anyway.
+    pub fn forget_passed(&self, covers: impl Fn(&[u8]) -> bool) {
+        let is_covered = |seen: &Observation| {
+            is_about_a_file(&seen.query)
+                && seen.answer != Answer::Unknown
+                && covers(&seen.query.name)
+        };
+        lock(&self.entries).passed.retain(|seen| !is_covered(seen));
     }
 
     fn note_inode(&self, target: &Target, stat: &Stat) {
@@ -213,7 +309,12 @@ impl ReadLog {
     /// The normal paths by which the work was given, or has read, the file at `target`.
     pub fn names_of(&self, target: &Target) -> Vec<Bytes> {
         let Ok(stat) = platform::stat(&target.absolute) else { return Vec::new() };
-        let mut names = lock(&self.entries).by_inode.get(&stat.inode).cloned().unwrap_or_default();
+        let entries = lock(&self.entries);
+        let mut names = entries.by_inode.get(&stat.inode).cloned().unwrap_or_default();
+        let first = Observation::new(QueryKind::File, target.normal.clone(), Answer::Present);
+        let passed = entries.passed.range(&first..).next().filter(|it| it.query == first.query);
+        names.extend(passed.map(|_| target.normal.clone()));
+        drop(entries);
         names.extend(self.source.iter().map(|(source, _)| source.clone()));
         let base = self.observer.normalizer.base();
         let identity = Identity::of_target(&target.absolute).ok();
@@ -255,8 +356,9 @@ impl ReadLog {
         was_written: impl Fn(&[u8]) -> bool,
         is_known_unchanged: impl Fn(&[u8], &Stamp) -> bool,
     ) -> Vec<Observation> {
-        let Reads { observed, declared, .. } = std::mem::take(&mut *lock(&self.entries));
-        let mut observed = Vec::from_iter(observed);
+        self.answer_searches(View::default());
+        let Reads { observed, passed, declared, .. } = std::mem::take(&mut *lock(&self.entries));
+        let mut observed = Vec::from_iter(observed.into_iter().chain(passed));
         observed.retain(|seen| !(is_about_a_file(&seen.query) && was_written(&seen.query.name)));
 
         let base = self.observer.normalizer.base();

@@ -145,8 +145,7 @@ impl Query {
 
     /// Whether the work of a task can have made this query.
     pub fn is_a_read(&self) -> bool {
-        use QueryKind::*;
-        matches!(self.kind, RootIdentity | File | Exists | Listing | Variable)
+        !matches!(self.kind, QueryKind::Output | QueryKind::OutputDirectory)
     }
 }
 

@@ -27,6 +27,14 @@ pub struct Observer {
 pub struct View<'a> {
     /// Hashed stamps of this run, whose files are not statted again.
     pub stamped: Option<&'a Snapshot>,
+    /// Tells the paths that count as absent, since they would be cleared before the work.
+    pub is_hidden: Option<&'a dyn Fn(&[u8]) -> bool>,
+}
+
+impl<'a> View<'a> {
+    pub fn hiding(is_hidden: &'a dyn Fn(&[u8]) -> bool) -> View<'a> {
+        View { stamped: None, is_hidden: Some(is_hidden) }
+    }
 }
 
 /// How one observation stands now.
@@ -111,11 +119,16 @@ impl Observer {
                 QueryKind::Exists | QueryKind::OutputDirectory => {
                     self.files.stat_all(&names, presence)
                 }
-                QueryKind::Listing => each(&|name| self.listing(name)),
+                QueryKind::Listing => each(&|name| self.listing(name, view)),
                 QueryKind::Variable => each(&|name| {
                     variable_answer(std::env::var_os(&*String::from_utf8_lossy(name)).as_deref())
                 }),
             });
+        }
+        if let Some(is_hidden) = view.is_hidden {
+            let all = queries.iter().zip(&mut answers);
+            let hidden = all.filter(|(query, _)| query.path().is_some_and(is_hidden));
+            hidden.for_each(|(_, answer)| *answer = (Answer::Absent, true));
         }
         answers
     }
@@ -131,9 +144,12 @@ impl Observer {
         })
     }
 
-    fn listing(&self, name: &[u8]) -> Answer {
+    fn listing(&self, name: &[u8], view: View) -> Answer {
         match search_of(name) {
-            Some(files) => listing_answer(&files, &files.find_from(self.normalizer.base())),
+            Some(files) => {
+                let found = files.find_from(self.normalizer.base());
+                listing_answer(platform::as_bytes(files.start()), &files, found.as_ref(), view)
+            }
             None => Answer::Unknown,
         }
     }
@@ -172,9 +188,14 @@ pub fn search_of(name: &[u8]) -> Option<Files> {
     Files::with_encoded_filter(platform::as_path(start), &filter[1..])
 }
 
-/// The answer to a search. Its digest has the names relative to the searched directory, so that it
-/// is the same however that directory is spelled.
-pub fn listing_answer(files: &Files, found: &Result<FileSet>) -> Answer {
+/// The answer to a search from the normal path `start`. Its digest has the names relative to that
+/// directory, so that it is the same however the directory is spelled.
+pub fn listing_answer(
+    start: &[u8],
+    files: &Files,
+    found: Result<&FileSet, &Error>,
+    view: View,
+) -> Answer {
     let is_start_absent = |error: &Error| error.path() == Some(files.start()) && error.is_absent();
     let found = match found {
         Ok(found) => found,
@@ -182,10 +203,17 @@ pub fn listing_answer(files: &Files, found: &Result<FileSet>) -> Answer {
         Err(_) => return Answer::Unknown,
     };
     let prefix = walk::prefix_of(platform::as_bytes(files.start()));
+    let normal_prefix = walk::prefix_of(start);
     let mut hasher = blake3::Hasher::new();
     for path in found {
         let below = platform::as_path(&platform::as_bytes(path)[prefix.len()..]);
-        hasher.update(&platform::slash_bytes(below)).update(b"\0");
+        let below = platform::slash_bytes(below);
+        if !view
+            .is_hidden
+            .is_some_and(|is_hidden| is_hidden(&[&normal_prefix, &below[..]].concat()))
+        {
+            hasher.update(&below).update(b"\0");
+        }
     }
     Answer::Digest(hasher.finalize().into())
 }
