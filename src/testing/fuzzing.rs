@@ -16,10 +16,10 @@ use crate::store::{Access, CacheDir, CacheStore, JournalPosition, Kind, Root};
 use crate::task::snapshots;
 use crate::task::storage::ReadLists;
 use crate::task::storage::entry::{Content, Entry, Label};
-use crate::tracked_fs::stored::{self, Stored};
+use crate::tracked_fs::stored::{self, StoredTracking};
 use crate::tracked_fs::{
     self,
-    reads::{Answer, Observer},
+    reads::{Answer, Observer, View},
     writes::Claims,
 };
 use crate::{platform, value};
@@ -192,7 +192,7 @@ fn escape_as_gcc(name: &[u8], text: &mut Vec<u8>) {
 /// checks that its traces come back when they are stored again.
 pub fn traces(root: &Path, data: &[u8]) {
     let normalizer = PathNormalizer::new(Some(&Root::new(root).unwrap())).unwrap();
-    let Some(read) = Stored::read(&sections_of(data), &normalizer) else { return };
+    let Some(read) = StoredTracking::read(&sections_of(data), &normalizer) else { return };
     let used = read.traces.used_by(read.ids.iter().copied());
     let mut queries: Vec<_> =
         used.iter().map(|&at| &read.traces.observations()[at].query).collect();
@@ -202,13 +202,16 @@ pub fn traces(root: &Path, data: &[u8]) {
     queries.retain(|it| {
         it.path().is_none_or(|path| platform::as_path(path).components().all(is_name))
     });
-    assert_eq!(read.observer.answer_all(&queries, None).len(), queries.len());
+    assert_eq!(
+        read.observer.observe(queries.iter().copied(), View::default()).len(),
+        queries.len()
+    );
 
     let mut sections = Vec::new();
     let no_claims = record::pack(&(None::<Answer>, Vec::<()>::new()));
     let position = read.journal_position;
     stored::write(&read.observer, &read.traces, &read.ids, no_claims, position, &mut sections);
-    let back = Stored::read(&sections, &normalizer).unwrap();
+    let back = StoredTracking::read(&sections, &normalizer).unwrap();
     assert_eq!(back.ids.len(), read.ids.len());
     for (&old, &new) in read.ids.iter().zip(&back.ids) {
         assert!(read.traces.get(old).eq(back.traces.get(new)));
@@ -304,7 +307,7 @@ pub fn read_lists(root: &Path, data: &[u8]) -> usize {
             let stays = |part| matches!(part, Component::Normal(_) | Component::CurDir);
             assert!(path.components().all(stays), "{path:?} leaves the root");
         }
-        assert_eq!(observer.answer_all(&Vec::from_iter(list), None).len(), list.len());
+        assert_eq!(observer.observe(list.iter(), View::default()).len(), list.len());
     }
     lists.iter().count()
 }

@@ -10,14 +10,17 @@ use bytes::Bytes;
 use super::cause::RerunCause;
 use super::conflicts;
 use super::fs::TrackedFs;
-use super::reads::{Answer, Observation, Observer, QueryKind, ReadLog, RelativeTo, WorkStart};
-use super::stored::{self, Stored};
+use super::reads::{
+    Answer, Observation, Observer, QueryKind, ReadLog, RelativeTo, View, WorkStart,
+};
+use super::stored::{self, StoredTracking};
 use super::traces::{TraceId, Traces};
 use super::writes::{Holder, Ownership, SourceWrites, Sweep};
 use crate::changes::PathNormalizer;
 use crate::error::Result;
 use crate::outputs::Remover;
 use crate::parallel::threads::lock;
+use crate::platform;
 use crate::stamp::{ByteList, FileTime, Row, Snapshot, Stamp, Style, walk};
 use crate::store::{JournalPosition, LockedRecord, Need};
 
@@ -26,7 +29,9 @@ pub struct Tracking {
     ownership: Arc<Ownership>,
     /// The sources that have a trace: the given ones, and in a run on a subset the others too.
     sources: ByteList,
-    state: Mutex<State>,
+    /// The files that the stored traces read.
+    stored_inputs: ByteList,
+    state: Mutex<TraceState>,
     /// How much of the journal the claims and traces account for.
     journal_position: JournalPosition,
     /// Whether this run found notes in the journal, from a run that never stored its record.
@@ -34,7 +39,7 @@ pub struct Tracking {
     start: Option<Arc<WorkStart>>,
 }
 
-struct State {
+struct TraceState {
     traces: Traces,
     /// The trace of each of `sources`.
     ids: Vec<TraceId>,
@@ -73,8 +78,8 @@ impl Tracking {
         stored_sources: ByteList,
         need: Need,
     ) -> Tracking {
-        let Stored { observer, traces, ids, mut claims, journal_position } =
-            Stored::load(locked, normalizer, stored_sources.len());
+        let StoredTracking { observer, inputs, traces, ids, mut claims, journal_position } =
+            StoredTracking::load(locked, normalizer, stored_sources.len());
         let (journal, entries) = locked.open_journal(journal_position);
         for entry in &entries {
             claims.apply_packed(entry, || observer.root_identity());
@@ -86,7 +91,8 @@ impl Tracking {
             ownership: Arc::new(Ownership::new(&observer, journal, need, claims)),
             observer,
             sources: stored_sources,
-            state: Mutex::new(State {
+            stored_inputs: inputs,
+            state: Mutex::new(TraceState {
                 traces,
                 ids,
                 has_new_outputs: follows_interruption,
@@ -129,33 +135,49 @@ impl Tracking {
             .zip(skipped)
             .filter(|(_, skipped)| *skipped)
             .for_each(|(id, _)| *id = TraceId::EMPTY);
-        let State { traces, has_new_outputs, .. } = &mut *lock(&self.state);
+        let TraceState { traces, has_new_outputs, .. } = &mut *lock(&self.state);
         let observations = traces.observations();
         let used = traces.used_by(ids.iter().copied());
-        let by_query = || used.chunk_by(|&a, &b| observations[a].query == observations[b].query);
-        let queries: Vec<_> = by_query().map(|alike| &observations[alike[0]].query).collect();
-        let known = has_plain_hashes(given.style).then_some(given);
+        let view =
+            View { stamped: has_plain_hashes(given.style).then_some(given), is_hidden: None };
+        let findings = self.observer.check(used.iter().map(|&index| &observations[index]), view);
+        if findings.iter().all(|finding| finding.holds) {
+            return Vec::new();
+        }
 
         let mut causes = vec![None; observations.len()];
-        let mut has_differences = false;
-        for (alike, now) in by_query().zip(self.observer.answer_all(&queries, known)) {
-            for &index in alike.iter().filter(|&&index| !now.confirms(observations[index].answer)) {
-                causes[index] =
-                    Some(Arc::new(RerunCause::of_difference(&observations[index], now)));
-                has_differences = true;
-                // An output that changed may have been written by another source, under another
-                // name.
-                *has_new_outputs |= observations[index].query.kind == QueryKind::Output;
-            }
+        for (index, finding) in used.into_iter().zip(findings).filter(|(_, it)| !it.holds) {
+            let seen = &observations[index];
+            causes[index] = Some(Arc::new(RerunCause::of_difference(seen, finding.now)));
+            // An output that changed may have been written by another source, under another name.
+            *has_new_outputs |= seen.query.kind == QueryKind::Output;
         }
         let cause_of = |(index, id): (usize, TraceId)| {
             Some((index, traces.indices(id).find_map(|observation| causes[observation].clone())?))
         };
-        if has_differences {
-            ids.into_iter().enumerate().filter_map(cause_of).collect()
-        } else {
-            Vec::new()
+        ids.into_iter().enumerate().filter_map(cause_of).collect()
+    }
+
+    /// If this run is part of other tracked work, passes on to that work the `given` sources and
+    /// what their traces hold.
+    pub fn pass_outward(&self, given: &Snapshot) {
+        let Some(outer) = ReadLog::enclosing() else { return };
+        let normalizer = &self.observer.normalizer;
+        let sources = given.listed.paths.iter().enumerate().filter(|(_, path)| !path.is_empty());
+        for (index, path) in sources {
+            if has_plain_hashes(given.style) {
+                let answer = Answer::of_row(path, &given.row(index));
+                let seen =
+                    Observation::new(QueryKind::File, given.listed.paths.share(index), answer);
+                outer.absorb(normalizer, [&seen]);
+            } else {
+                outer.input(&platform::join(normalizer.base(), path));
+            }
         }
+        let ids = self.ids_of(&given.listed.paths);
+        let traces = &lock(&self.state).traces;
+        let used = traces.used_by(ids.into_iter());
+        outer.absorb(normalizer, used.into_iter().map(|index| &traces.observations()[index]));
     }
 
     /// Whether an earlier run left cleaning up to do for `given`, even if none of them is due.
@@ -166,14 +188,14 @@ impl Tracking {
 
     /// Whether this run has stamps that are worth storing.
     pub fn has_fresh_stamps(&self) -> bool {
-        self.observer.files.has_fresh() || self.observer.outputs.has_fresh()
+        self.observer.files.has_new() || self.observer.outputs.has_new()
     }
 
     /// Turns the outputs of the `due` sources into claims, and reads the file system's clock.
     pub fn begin_work<'p>(&mut self, locked: &LockedRecord, due: impl Iterator<Item = &'p [u8]>) {
         let mut remover = Remover::new(&self.observer.normalizer);
-        remover.spare(self.sources.clone());
-        remover.spare(self.observer.files.stored_paths());
+        remover.spared.add_trees(self.sources.clone());
+        remover.spared.add_trees(self.stored_inputs.clone());
         self.ownership.begin_work(remover);
         due.filter_map(|source| self.sources.find(source)).for_each(|index| self.release(index));
         let time = FileTime::now(locked.scratch_file().as_deref());
@@ -199,7 +221,7 @@ impl Tracking {
             writes.rewrite_source();
         }
         let fs = TrackedFs::new(reads, writes.clone(), source.cause.clone());
-        let outcome = panic::catch_unwind(AssertUnwindSafe(|| work(&fs)));
+        let outcome = panic::catch_unwind(AssertUnwindSafe(|| fs.enclose(|| work(&fs))));
 
         let succeeded = matches!(outcome, Ok(Ok(_)));
         let written = writes.finish(fs.reads(), succeeded);
@@ -242,21 +264,13 @@ impl Tracking {
             );
             trace.retain(|seen| *seen != checked || seen.answer == Answer::Unknown);
         }
-        // The same work in a moved project might reach other files outside the root.
-        if trace.iter().any(|seen| seen.query.is_outside_root()) {
-            trace.push(Observation::new(
-                QueryKind::RootIdentity,
-                Bytes::new(),
-                self.observer.root_identity(),
-            ));
-        }
         self.set_trace(&source.path, trace);
     }
 
     fn set_trace(&self, source: &[u8], trace: Vec<Observation>) {
         let state = &mut *lock(&self.state);
         if let Some(index) = self.sources.find(source) {
-            state.ids[index] = state.traces.add(trace);
+            state.ids[index] = state.traces.add(&self.observer.to_trace(trace));
         }
     }
 
@@ -363,9 +377,8 @@ impl Tracking {
             [QueryKind::File, QueryKind::Output, QueryKind::OutputDirectory]
                 .map(|kind| kind.paths_in(used().filter(|seen| seen.answer != Answer::Absent)));
         let mut remover = Remover::new(&self.observer.normalizer);
-        remover.spare(self.sources.clone());
-        remover.spare(inputs);
-        remover.spare_entries(outputs.clone());
+        remover.spared.add_trees(self.sources.clone());
+        remover.spared.add_trees(inputs);
         let holds_an_output = |dir: &[u8]| {
             let prefix = walk::prefix_of(dir);
             let next = outputs.lower_bound(&prefix);
@@ -381,7 +394,7 @@ impl Tracking {
             Some(_) if unchecked.find(path).is_some() => Holder::Unchecked,
             Some(_) => Holder::Current,
         };
-        self.ownership.sweep(when, remover, is_done, holder, is_needed)
+        self.ownership.sweep(when, remover, &outputs, is_done, holder, is_needed)
     }
 }
 

@@ -16,8 +16,9 @@ use crate::error::Result;
 use crate::platform;
 use crate::stamp::ByteList;
 use crate::task::define::Overlap;
-use crate::task::stamps::discovery;
+use crate::task::stamps::SharedStamps;
 use crate::task::{outputs, paths};
+use crate::tracked_fs::reads::View;
 use crate::watch::{Interest, WatchedReads, Watcher};
 
 const MAX_TRACED_SAVES: usize = 64;
@@ -163,8 +164,11 @@ impl<'a> WatchedInputs<'a> {
             !self.discovered.matches(path)
                 || self.readers_of(&self.normalize(path)).next().is_some()
         };
-        watcher.cover_more(self).iter().any(is_declared)
-            || !discovery::still_hold(project, all.iter().map(AsRef::as_ref))
+        watcher.cover_more(self).iter().any(is_declared) || {
+            let observer = SharedStamps::new(project, true).observer;
+            let mut findings = all.iter().flat_map(|it| observer.check(it.iter(), View::default()));
+            findings.any(|finding| !finding.holds)
+        }
     }
 
     fn normalize(&self, path: &Path) -> Vec<u8> {
@@ -177,7 +181,7 @@ impl<'a> WatchedInputs<'a> {
     fn is_written(&self, path: &[u8]) -> bool {
         self.plan.checked.writers.covering(path).any(|(_, output)| !output.is_area)
             || self.named.iter().any(|named| paths::covers(named, path))
-            || self.plan.checked.readers.is_symlinked_output(path)
+            || self.plan.checked.readers.aliases.covering(path).any(|(_, output)| !output.is_area)
     }
 
     /// The tasks that name `path` or a directory above it, or whose glob starts there. There are

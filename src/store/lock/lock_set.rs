@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use super::{Lock, Sharing, folder_write};
-use crate::error::{Error, ErrorKind, Result};
+use super::{Lock, Sharing, unless_unwritable};
+use crate::error::{Error, Result};
 use crate::store::disk::address::Folder;
-use crate::store::disk::names;
 use crate::store::settings::Settings;
+use crate::store::tags;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -17,7 +17,7 @@ pub enum Access {
 
 /// The locks of one operation, outermost first.
 ///
-/// If a lock file cannot be created or locked, as in a read-only cache, the operation goes on
+/// If a lock file cannot be created, as in a read-only cache, the operation goes on
 /// without that lock. Reading is still safe, because records are replaced atomically. Writing is
 /// not, so every writer must call [`LockSet::check_writable`] first.
 pub struct LockSet<'a> {
@@ -36,13 +36,15 @@ impl<'a> LockSet<'a> {
         self.acquire(path, sharing, || ())
     }
 
-    /// Locks a folder. Each depth of nested transactions has its own lock file, since the enclosing
-    /// transaction already holds the file of the depth before.
+    /// Locks a folder, within `depth` transactions.
     pub fn folder(&mut self, folder: &Folder, depth: usize, sharing: Sharing) -> Result<()> {
         let settings = self.settings;
-        self.acquire(&folder_lock(folder, depth), sharing, || {
-            if depth == 0 && folder.level() == 0 {
-                folder_write::tag_if_ours(folder, settings);
+        self.acquire(&folder.lock(depth), sharing, || {
+            if depth == 0
+                && folder.level() == 0
+                && let Err(error) = tags::add_if_ours(folder, settings)
+            {
+                tracing::debug!(%error, "the cache directory is not tagged");
             }
         })
     }
@@ -53,16 +55,15 @@ impl<'a> LockSet<'a> {
         sharing: Sharing,
         before_creating: impl FnOnce(),
     ) -> Result<()> {
-        let timeout = self.settings.lock_timeout;
-        let mut lock = Lock::acquire_existing(path, sharing, timeout);
+        let locker = &self.settings.locker;
+        let mut lock = locker.acquire_existing(path, sharing);
         if self.access == Access::Write && self.refusal.is_none() && matches!(lock, Ok(None)) {
             before_creating();
-            lock = Lock::acquire(path, sharing, timeout).map(Some);
+            lock = locker.acquire(path, sharing).map(Some);
         }
-        match lock {
+        match unless_unwritable(lock)? {
             Ok(lock) => self.held.extend(lock),
-            Err(error) if error.kind() == ErrorKind::Io => drop(self.refusal.get_or_insert(error)),
-            Err(error) => return Err(error),
+            Err(refusal) => _ = self.refusal.get_or_insert(refusal),
         }
         Ok(())
     }
@@ -75,8 +76,4 @@ impl<'a> LockSet<'a> {
     pub fn refuse_writing(&mut self, refusal: Error) {
         self.refusal = Some(refusal);
     }
-}
-
-pub fn folder_lock(folder: &Folder, depth: usize) -> std::path::PathBuf {
-    folder.file(&format!("depth{depth}"), names::LOCK)
 }

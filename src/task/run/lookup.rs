@@ -7,15 +7,14 @@ use super::task_run::{TaskResult, TaskRun};
 use super::up_to_date::Check;
 use super::{sharing, store};
 use crate::error::{Error, ErrorKind, Result};
-use crate::parallel::Cancel;
 use crate::stamp::{ByteList, Snapshot};
-use crate::store::lock::Sharing;
+use crate::store::lock::{Lock, Sharing};
 use crate::task::define::{CheckedTask, TaskCache};
 use crate::task::outputs::{self, Owner, RestoreError};
+use crate::task::paths;
 use crate::task::report::{Reason, Status};
-use crate::task::storage::{
-    Discovered, Ending, Entry, Hash, ReadLists, StateHeader, TaskState, TransientLock, entry,
-};
+use crate::task::storage::{Ending, Entry, Hash, ReadLists, StateHeader, TaskState, entry};
+use crate::tracked_fs::reads::{Trace, View};
 use crate::value;
 
 /// Restores the result that a store has under the check's key. `None` means that the work must run.
@@ -55,7 +54,7 @@ pub fn restore_stored_result<T: Serialize + DeserializeOwned>(
 /// An entry that stands under the key of the present inputs. It has not been checked yet.
 pub struct Found {
     pub entry: Entry,
-    discovered: Discovered,
+    discovered: Trace,
 }
 
 pub fn find_on_disk(run: &TaskRun, check: &Check) -> Result<Option<Found>> {
@@ -63,7 +62,7 @@ pub fn find_on_disk(run: &TaskRun, check: &Check) -> Result<Option<Found>> {
     let Some(entry) = read(&check.key)? else { return Ok(None) };
     match ReadLists::in_entry(&entry, &check.key)? {
         Some(lists) => find_by_lists(run, check, &lists, read),
-        None => Ok(Some(Found { entry, discovered: Discovered::default() })),
+        None => Ok(Some(Found { entry, discovered: Trace::default() })),
     }
 }
 
@@ -74,7 +73,7 @@ fn find_remotely(run: &TaskRun, check: &mut Check) -> Result<Option<Found>> {
     let fetch = |key: &Hash| sharing::fetch(&project.cache, task, key, cost);
     let Some(entry) = fetch(&check.key) else { return Ok(None) };
     let Some(lists) = ReadLists::in_entry(&entry, &check.key)? else {
-        return Ok(Some(Found { entry, discovered: Discovered::default() }));
+        return Ok(Some(Found { entry, discovered: Trace::default() }));
     };
     check.remote_lists = lists.shareable();
     find_by_lists(run, check, &check.remote_lists, |key| Ok(fetch(key)))
@@ -88,8 +87,9 @@ fn find_by_lists(
     lists: &ReadLists,
     read: impl Fn(&Hash) -> Result<Option<Entry>>,
 ) -> Result<Option<Found>> {
+    let is_hidden = |path: &[u8]| paths::covers(&check.own_in_areas, path);
     for list in lists.iter() {
-        let discovered = run.session.answers.answer(&run.session.table, list.iter());
+        let discovered = run.session.table.observer.observe(list.iter(), View::hiding(&is_hidden));
         if let Some(entry) = read(&discovered.full_key(&check.key))? {
             return Ok(Some(Found { entry, discovered }));
         }
@@ -183,13 +183,9 @@ pub fn state_after_restore(
 /// hit.
 ///
 /// There is none if the store is private, unwritable or not to be used.
-pub fn lock_key(
-    cache: &TaskCache,
-    check: &Check,
-    cancel: Option<&Cancel>,
-) -> Result<Option<TransientLock>> {
+pub fn lock_key(cache: &TaskCache, check: &Check) -> Result<Option<Lock>> {
     if !cache.shares_store() || !check.may_use_store() {
         return Ok(None);
     }
-    Ok(cache.lock_after_other_run(&cache.store().key_lock_path(&check.key), cancel)?.ok())
+    Ok(cache.lock_after_other_run(&cache.store().key_lock_path(&check.key))?.ok())
 }

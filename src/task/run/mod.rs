@@ -41,6 +41,7 @@ use crate::store::disk;
 use crate::task::define::{CheckedTask, Project, Task, TaskCache};
 use crate::task::report::{Event, Outcome, Status};
 use crate::task::{outputs, upkeep};
+use crate::tracked_fs::reads::ReadLog;
 use task_run::TaskResult;
 use up_to_date::Check;
 
@@ -74,7 +75,11 @@ impl Task {
         let task =
             CheckedTask::new(self, &project).inspect_err(|_| cache.report_refusal(&self.id))?;
         let session = Session::for_task(&project);
-        let outcome = run_task(&TaskRun::alone(&project, &task, &session), work);
+        let run = TaskRun::alone(&project, &task, &session);
+        let outcome = run_task(&run, work);
+        if let Some(outer) = ReadLog::enclosing() {
+            work_fs::pass_outward(&outer, &run, outcome.as_ref().ok().map(|it| &*it.details.state));
+        }
         // A task that was refused leaves no trace, not even of the inputs that it stamped.
         if outcome.is_ok() || session.has_saved() {
             session.finish();
@@ -156,7 +161,7 @@ where
         outputs::check_task(project, task, &check.recorded(), &check.inputs)
     };
     let accept = |check: &Check, hit: TaskResult<T>| {
-        run.graph.check_reads(&check.stamped.symlinks(), &hit.state.discovered.trace)?;
+        run.graph.check_reads(&check.stamped.symlinks(), &hit.state.discovered)?;
         Ok(hit)
     };
     let reuse =
@@ -187,7 +192,7 @@ where
     {
         return Err(refusal.into());
     }
-    let lock = cache.lock_task(&check.files, run.graph.cancel())?;
+    let lock = cache.lock_task(&check.files)?;
 
     // Another thread or process may have run the task while this one waited for the lock.
     if check.is_outdated(run) {
@@ -199,7 +204,7 @@ where
     }
 
     // The rules depend on symlinks, which may have changed during either wait.
-    let _key_lock = lookup::lock_key(cache, &check, run.graph.cancel())?;
+    let _key_lock = lookup::lock_key(cache, &check)?;
     check_rules(&check)?;
     task.warn_of_unmatched_globs(project, &check.inputs);
     check.last.iter().for_each(|last| session.retire(last));

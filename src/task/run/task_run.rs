@@ -6,12 +6,11 @@ use std::time::Duration;
 use super::session::Session;
 use super::sharing;
 use crate::error::Result;
-use crate::parallel::Cancel;
 use crate::stamp::Stamp;
 use crate::task::define::{self, CheckedTask, Project};
 use crate::task::outputs::{OtherTasks, Owner};
-use crate::task::report::{Details, Outcome, Reason, Status};
-use crate::task::stamps::partial_scan::Saves;
+use crate::task::report::{Details, Outcome, Reason, Status, messages};
+use crate::task::stamps::Saves;
 use crate::task::storage::{Fingerprint, Hash, LazyState};
 use crate::tracked_fs::reads::{Observation, Query};
 
@@ -39,9 +38,9 @@ pub trait GraphAround: Sync {
         false
     }
 
-    /// What ends a wait for another run.
-    fn cancel(&self) -> Option<&Cancel> {
-        None
+    /// Whether the work may have learned of a cancel, so that its result is only a part.
+    fn may_have_stopped_early(&self) -> bool {
+        false
     }
 
     /// The files that a watch saw saved, if it believes that nothing else happened to the inputs.
@@ -121,7 +120,12 @@ impl<T> TaskResult<T> {
         let has_remote = status != Status::Downloaded && cache.remote_for(run.task.level).is_some();
         let kept_local =
             has_remote.then(|| sharing::result_kept_local(cache, run.task, &state)).flatten();
+        let stored = if state.has_messages { &state.header.messages[..] } else { &[] };
         let details = Details {
+            messages: stored
+                .iter()
+                .map(|it| messages::from_stored(it, cache.dir().root()))
+                .collect(),
             state,
             root: run.project.root.clone(),
             status,

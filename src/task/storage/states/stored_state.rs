@@ -1,5 +1,7 @@
-//! A task's state as the log holds it. An up-to-date task is judged from these bytes as they are.
+//! The maps of the state log, and a task's state as they hold it. An up-to-date task is judged from
+//! these bytes as they are.
 
+use std::collections::{HashMap, HashSet};
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -7,14 +9,38 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::Deserialize;
 
-use super::input_list::InputList;
-use super::log_maps::{Changes, Maps, Topic};
+use super::input_list::{self, InputList};
 use super::state::{Ending, TaskState};
-use crate::stamp::{Row, Snapshot, Stamp, Style, Table};
-use crate::store::record;
-use crate::task::storage::discovered::Discovered;
+use crate::stamp::{Row, Snapshot, Style};
+use crate::store::log::{Changes, LogLayout, MapRows, Maps};
+use crate::store::{Kind, record};
 use crate::task::storage::fingerprint::Hash;
-use crate::tracked_fs::reads::Observation;
+use crate::tracked_fs::reads::{Observation, Trace};
+
+/// The maps of the state log. They are written in this order, so a torn end never leaves a state
+/// without its lists.
+#[derive(Clone, Copy, Debug)]
+pub enum Topic {
+    /// What states refer to, by its digest.
+    Lists,
+    /// Each task's last run, by its id.
+    States,
+    /// The last stamp of each input, by its path. These only spare hashing.
+    Stamps,
+    /// When each task was last run or found up to date, by its id.
+    Uses,
+}
+
+pub const LAYOUT: LogLayout = LogLayout {
+    kinds: &[Kind::TaskLists, Kind::TaskRuns, Kind::TaskStamps, Kind::TaskUses],
+    filter: keep_what_states_refer_to,
+};
+
+impl From<Topic> for usize {
+    fn from(topic: Topic) -> usize {
+        topic as usize
+    }
+}
 
 /// The start of an observation's digest. Each distinct observation is stored once, under this.
 pub type ObservationId = [u8; 8];
@@ -58,7 +84,7 @@ impl<'a> Fields<'a> {
         postcard::take_from_bytes(self.header).ok()
     }
 
-    /// Each output's path, with the bytes that [`decode_row`] reads.
+    /// Each output's path, with the bytes that [`Row::from_bytes`] reads.
     pub fn outputs(&self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> + use<'a> {
         let mut rest = self.outputs;
         std::iter::from_fn(move || Some((take(&mut rest)?, take(&mut rest)?)))
@@ -73,12 +99,12 @@ pub struct StoredState {
 }
 
 impl StoredState {
-    /// Encodes `state`, and adds those of its lists that `maps` lacks to `changes`.
-    pub fn encode(state: &TaskState, maps: &Maps, changes: &mut Changes) -> Bytes {
+    /// Adds `state` to `changes`, with those of its lists that `maps` lacks, and gives its bytes.
+    pub fn put(state: &TaskState, maps: &Maps, changes: &mut Changes) -> Bytes {
         let lists = &maps[Topic::Lists];
         let added = &mut changes[Topic::Lists];
         let mut ids = Vec::new();
-        for observation in state.discovered.trace.iter().map(record::pack) {
+        for observation in state.discovered.iter().map(record::pack) {
             // If another observation has this id, the next one that is free takes its place.
             let first = u64::from_le_bytes(blake3::hash(&observation).as_bytes().as_chunks().0[0]);
             for id in (0..).map(|step| first.wrapping_add(step).to_le_bytes()) {
@@ -104,7 +130,9 @@ impl StoredState {
         put(&mut bytes, &state.value);
         put(&mut bytes, &Vec::from_iter(state.inputs.iter().flat_map(|list| list.digest)));
         put(&mut bytes, trace.as_ref().map_or(&[], |trace| &trace.digest));
-        with_outputs(bytes, &state.outputs)
+        let bytes = with_outputs(bytes, &state.outputs);
+        changes[Topic::States].insert(state.header.id.clone().into(), bytes.clone());
+        bytes
     }
 
     pub fn decode(&self) -> Option<TaskState> {
@@ -120,7 +148,7 @@ impl StoredState {
             value: self.bytes.slice_ref(fields.value),
             inputs: fields.inputs.iter().map(list).collect(),
             outputs: Self::outputs_in(&self.bytes)?,
-            discovered: Discovered { trace: trace.collect::<Option<_>>()? },
+            discovered: Trace::of_sorted(trace.collect::<Option<_>>()?),
         })
     }
 
@@ -138,7 +166,7 @@ impl StoredState {
 
     pub fn outputs_in(state: &Bytes) -> Option<Snapshot> {
         let fields = Fields::of(state)?;
-        let rows = fields.outputs().map(|(_, row)| decode_row(&state.slice_ref(row)));
+        let rows = fields.outputs().map(|(_, row)| Row::from_bytes(&state.slice_ref(row)));
         let rows = rows.collect::<Option<Vec<_>>>()?;
         let paths = fields.outputs().map(|(path, _)| path).collect();
         Some(Snapshot::from_rows(Style::Hash, paths, rows.into_iter()))
@@ -154,26 +182,9 @@ impl StoredState {
 fn with_outputs(mut bytes: Vec<u8>, outputs: &Snapshot) -> Bytes {
     for (index, path) in outputs.listed.paths.iter().enumerate() {
         put(&mut bytes, path);
-        put(&mut bytes, &encode_row(&outputs.row(index)));
+        put(&mut bytes, &outputs.row(index).to_bytes());
     }
     bytes.into()
-}
-
-/// A stamp, and for a directory the sections of its table.
-pub fn encode_row(row: &Row) -> Vec<u8> {
-    let mut bytes = row.stamp.to_bytes().to_vec();
-    let mut sections = Vec::new();
-    row.below.iter().for_each(|table| table.write(&mut sections));
-    sections.iter().for_each(|section| put(&mut bytes, section));
-    bytes
-}
-
-pub fn decode_row(bytes: &Bytes) -> Option<Row> {
-    let (stamp, mut rest) = bytes.split_first_chunk()?;
-    let sections = std::iter::from_fn(|| take(&mut rest).map(|section| bytes.slice_ref(section)));
-    let sections = Vec::from_iter(sections);
-    let below = if sections.is_empty() { None } else { Some(Table::read(&mut &sections[..])?) };
-    Some(Row { stamp: Stamp::from_bytes(stamp), below })
 }
 
 fn put(bytes: &mut Vec<u8>, field: &[u8]) {
@@ -228,4 +239,31 @@ impl Deref for LazyState {
         let decode = || self.stored.as_ref().and_then(StoredState::decode);
         self.decoded.get_or_init(|| decode().unwrap_or_else(|| TaskState::blank(self.id())).into())
     }
+}
+
+/// Is called when the log is compacted.
+fn keep_what_states_refer_to(maps: &mut [MapRows]) {
+    let [lists, states, stamps, uses] = maps else { return };
+    // A list leaves this map when it is first referred to, so each is read once.
+    let mut unused: HashMap<_, _> = lists.iter().copied().collect();
+    let mut paths = HashSet::with_capacity(stamps.len());
+    for state in states.iter().filter_map(|(_, state)| Fields::of(state)) {
+        for list in state.inputs.iter().filter_map(|digest| unused.remove(&digest[..])) {
+            paths.extend(input_list::rows(list).map(|(path, _)| path));
+        }
+        let trace: &[ObservationId] = unused.remove(state.trace).unwrap_or_default().as_chunks().0;
+        for observation in trace.iter().filter_map(|id| unused.remove(&id[..])) {
+            paths.extend(postcard::from_bytes::<(u8, &[u8])>(observation).map(|(_, name)| name));
+        }
+    }
+    stamps.retain(|(name, stamp)| match memchr::memchr(0, name) {
+        None => paths.contains(name),
+        Some(end) if end + 1 == name.len() => paths.contains(&name[..end]),
+        // A directory that was scanned with excludes stays only while its very content is an input.
+        Some(_) => stamp.get(..32).is_some_and(|digest| {
+            !unused.contains_key(digest) && lists.binary_search_by_key(&digest, |it| it.0).is_ok()
+        }),
+    });
+    lists.retain(|(digest, _)| !unused.contains_key(digest));
+    uses.retain(|(id, _)| states.binary_search_by_key(id, |(id, _)| id).is_ok());
 }
