@@ -28,7 +28,8 @@
 //! | you want to | use |
 //! | --- | --- |
 //! | make files from files, or read includes and config files | [`PerFile::run_tracked`], or [`tracked`] for one job |
-//! | lint or format each changed file on its own | [`PerFile::run`] |
+//! | cache a linter's or formatter's result for each file, in your own loop | [`FileCache`] |
+//! | have restamp run that loop | [`PerFile::run`] |
 //! | know which files changed, and decide for yourself | [`diff_inputs`] |
 //! | skip a computation while its input is the same | [`cached`] |
 //! | get back the results and files of any earlier run | [`task`] |
@@ -51,6 +52,7 @@
 
 mod changes;
 mod error;
+pub mod file_cache;
 mod find;
 pub mod graph;
 #[cfg(feature = "remote")]
@@ -72,6 +74,7 @@ mod watch;
 
 pub use changes::{Cause, ChangeReport, Paths, PathsIter};
 pub use error::{Error, ErrorKind, Result};
+pub use file_cache::{FileCache, Lookup};
 pub use find::{FileSet, FileSetIntoIter, FileSetIter, Files};
 pub use parallel::{Cancel, Progress};
 pub use stamp::{FileInfo, Style};

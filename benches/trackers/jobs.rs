@@ -8,7 +8,7 @@ use clap::{Parser, ValueEnum};
 use restamp::{CacheDir, PerFile, Style, TrackedFs, diff_inputs};
 
 use crate::common::{self, Bench, Figure, Sample};
-use crate::{floors, list};
+use crate::{file_cache, floors, list};
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Job {
@@ -16,6 +16,9 @@ pub enum Job {
     Walked,
     Remembered,
     Tracked,
+    GetAll,
+    GetEach,
+    GetOne,
     StatFloor,
     HashFloor,
     SliceFloor,
@@ -37,6 +40,10 @@ impl Subject {
         Subject { root: root.to_owned(), list, cache, files: names.len() }
     }
 
+    pub fn in_cache_of(self, other: &Subject) -> Subject {
+        Subject { cache: other.cache.clone(), ..self }
+    }
+
     /// A tracker must report `modified` files, so that no wrong answer is ever timed.
     pub fn run(&self, job: Job, modified: usize) -> Sample {
         let job = job.to_possible_value().unwrap();
@@ -44,11 +51,11 @@ impl Subject {
         common::run(child.args([&self.list, &self.cache]).current_dir(&self.root))
     }
 
-    pub fn run_afresh(&self) -> Sample {
+    pub fn run_afresh(&self, job: Job) -> Sample {
         if self.cache.exists() {
             fs::remove_dir_all(&self.cache).unwrap();
         }
-        self.run(Job::Listed, self.files)
+        self.run(job, self.files)
     }
 }
 
@@ -72,6 +79,7 @@ pub fn serve(args: &[OsString]) {
     let list = || fs::read(&args.list).unwrap();
     let cache = || CacheDir::new(".", &args.cache).unwrap();
     let finder = list::finder(Path::new("."));
+    let ran = |count: usize| assert_eq!(count, args.modified, "the number of files that ran");
     match args.job {
         Job::Listed => track(&cache(), list::parse(&list()), args.modified),
         Job::Walked => track(&cache(), finder.find().unwrap().iter(), args.modified),
@@ -83,9 +91,11 @@ pub fn serve(args: &[OsString]) {
                 args.modified,
             )
         }
-        Job::Tracked => {
-            let ran = lint(&cache(), list::parse(&list()), &config_beside(&args.list));
-            assert_eq!(ran, args.modified, "the number of files that ran");
+        Job::Tracked => ran(lint(&cache(), list::parse(&list()), &config_beside(&args.list))),
+        Job::GetAll => ran(file_cache::get_all(&cache(), list::parse(&list()))),
+        Job::GetEach => ran(file_cache::get_each(&cache(), &Vec::from_iter(list::parse(&list())))),
+        Job::GetOne => {
+            ran(file_cache::get_one(&cache(), list::parse(&list()).next().unwrap().as_ref()))
         }
         Job::StatFloor => floors::stat(&Vec::from_iter(list::parse(&list()))),
         Job::HashFloor => floors::hash(&Vec::from_iter(list::parse(&list()))),

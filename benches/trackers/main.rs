@@ -1,16 +1,17 @@
 //! The cost of `diff_inputs` under `Style::Hash`, against git and against the bare system calls,
-//! and that of `PerFile::run_tracked` against `diff_inputs`.
+//! that of `PerFile::run_tracked` against `diff_inputs`, and that of a `FileCache`.
 //!
 //! ```sh
 //! cargo bench --bench trackers -- path/to/linux-source-6.1
 //! ```
 //!
 //! The tree is only read. The groups for `--only` are `no-change`, `first-run`, `large-file`,
-//! `tracked`, `durable`, `scale` and `small`.
+//! `tracked`, `file-cache`, `durable`, `scale` and `small`.
 
 #[path = "../common/mod.rs"]
 mod common;
 mod durable;
+mod file_cache;
 mod floors;
 mod git;
 mod jobs;
@@ -40,6 +41,9 @@ fn main() {
     }
     if bench.wants("tracked") {
         tracked::no_change(&bench, &tree, &names);
+    }
+    if bench.wants("file-cache") {
+        file_cache::measure(&bench, &tree, &names);
     }
     if bench.wants("first-run") {
         first_run(&bench, &subject);
@@ -115,8 +119,9 @@ fn no_change(bench: &Bench, subject: &Subject, names: &[PathBuf]) {
 
 fn first_run(bench: &Bench, subject: &Subject) {
     with_each_page_size(|pages| {
-        let [ours, floor] =
-            bench.in_turn([&mut || subject.run_afresh(), &mut || subject.run(Job::HashFloor, 0)]);
+        let [ours, floor] = bench.in_turn([&mut || subject.run_afresh(Job::Listed), &mut || {
+            subject.run(Job::HashFloor, 0)
+        }]);
         bench.ratio(
             &format!("first run{pages}"),
             ours.time,
@@ -150,7 +155,7 @@ fn large_file(bench: &Bench) {
     let_files_age();
 
     let [ours, all_cores, one_core] = bench.in_turn([
-        &mut || subject.run_afresh(),
+        &mut || subject.run_afresh(Job::Listed),
         &mut || subject.run(Job::SliceFloor, 0),
         &mut || subject.run(Job::HashFloor, 0),
     ]);
@@ -173,7 +178,9 @@ fn scale(bench: &Bench, names: &[PathBuf]) {
     let tenfold = Subject::new(bench, "tenfold", &root, &copies);
     rustix::fs::sync();
     let_files_age();
-    for (job, prefix) in [(Job::Listed, ""), (Job::Tracked, "tracked, ")] {
+    for (job, prefix) in
+        [(Job::Listed, ""), (Job::Tracked, "tracked, "), (Job::GetAll, "file cache, ")]
+    {
         once.run(job, names.len());
         tenfold.run(job, copies.len());
         let [once, tenfold] =

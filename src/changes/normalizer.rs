@@ -142,6 +142,13 @@ impl PathNormalizer {
         spellings.iter().any(|spelling| identity(spelling) != identity(&root.resolved))
     }
 
+    /// Whether a new normalizer would give the same normal paths as this one has given.
+    pub fn is_current(&self) -> bool {
+        let is_here =
+            |dir: &Result<_, _>| dir.as_ref().ok() == std::env::current_dir().ok().as_ref();
+        self.0.working_directory.get().is_none_or(is_here) && !self.has_root_switched()
+    }
+
     /// A cursor, which is quicker than [`PathNormalizer::normalize`] for many paths in a row.
     pub fn cursor(&self) -> NormalizeCursor<'_> {
         NormalizeCursor {

@@ -85,6 +85,8 @@ mod active {
         pub portable: bool,
         /// Added to the clock, so that files are old without a sleep.
         pub clock_ahead: Duration,
+        /// Stops the clock at this moment.
+        pub clock_set_to: Option<SystemTime>,
         /// Moments at which a minute passed at once, for the clock and for files' times alike.
         pub leaps: Vec<SystemTime>,
         /// A moment at which the machine was started afresh.
@@ -128,7 +130,7 @@ mod active {
 
     pub(crate) fn now() -> SystemTime {
         let ahead = |hooks: &Hooks| hooks.clock_ahead + LEAP * hooks.leaps.len() as u32;
-        SystemTime::now() + CURRENT.with_borrow(ahead)
+        CURRENT.with_borrow(|hooks| hooks.clock_set_to.unwrap_or(SystemTime::now() + ahead(hooks)))
     }
 
     pub(crate) fn booted_at() -> Option<SystemTime> {

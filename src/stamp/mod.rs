@@ -24,7 +24,7 @@ pub use epoch::Epoch;
 pub use file_info::FileInfo;
 pub use file_stamp::{Change, DirtyReason, Stamp};
 pub use scan::{FollowSymlinks, LeavesOut, OnUnreadable, is_stamped_symlink};
-pub use scan::{Scan, Scanner};
+pub use scan::{Scan, Scanner, stat_file};
 pub use snapshot::{Row, Snapshot, Table};
 pub use style::Style;
 pub use table::{StampTable, StoredStamps};

@@ -261,7 +261,7 @@ impl StampTable {
 
     /// Confirms what it can by one stat, and leaves the doubtful paths to `scanner`. A scan of all
     /// would give the same stamps, but it allocates too much for a task with one input.
-    fn stamp_all(
+    pub fn stamp_all(
         &self,
         paths: &ByteList,
         scanner: Scanner,

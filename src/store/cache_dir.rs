@@ -8,7 +8,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use super::disk::address::{Address, Folder};
-use super::lock::{Access, LockSet, Sharing};
+use super::lock::{self, Access, LockSet, Sharing};
 use super::settings::{Root, Settings};
 use super::transaction::{Transaction, lock_down_to};
 use super::{CacheStore, clear, disk, names};
@@ -293,10 +293,7 @@ impl CacheDir {
 
     /// Creates and tags the directory if it can, for a layer that keeps files of its own there.
     pub(crate) fn create(&self) {
-        let top = Folder { top: self.folder.top.clone(), prefix: String::new() };
-        if !disk::exists(&top.lock(0)) {
-            let _ = LockSet::new(&self.settings, Access::Write).folder(&top, 0, Sharing::Shared);
-        }
+        lock::create_top(&self.folder, &self.settings);
     }
 
     /// A cache in another directory, with this one's root and options, outside any transaction. It

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Serialize, de::DeserializeOwned};
@@ -10,7 +10,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::disk::address::Address;
 use super::settings::{Root, Settings};
 use super::transaction::Transaction;
-use super::{Access, Kind, LockedRecord, disk};
+use super::{Access, Kind, LockedRecord, disk, lock};
 use crate::error::{Error, IoContext, Result};
 use crate::parallel::OnProgress;
 use crate::value;
@@ -81,7 +81,7 @@ impl CacheStore {
         locked.commit(vec![locked.encode(value)?])
     }
 
-    /// Forgets the record, so that the next run is a first run.
+    /// Forgets the record, or the results of a [`FileCache`](crate::FileCache), so that the next run is a first run.
     ///
     /// Outside a transaction, this also forgets the records that one committed together with it.
     ///
@@ -89,6 +89,7 @@ impl CacheStore {
     /// If the store cannot be locked, or its files cannot be removed.
     #[doc(alias = "delete", alias = "clean")]
     pub fn clear(&self) -> Result<()> {
+        disk::remove(&self.file_results())?;
         // Opening the store to write would create the cache directory, only to find it empty.
         if !disk::exists(&self.address.lock())
             && self.open_unchecked(Kind::Value, Access::Read)?.is_empty()
@@ -117,6 +118,20 @@ impl CacheStore {
     fn open_unchecked(&self, kind: Kind, access: Access) -> Result<LockedRecord<'_>> {
         let transaction = self.transaction.as_deref();
         LockedRecord::open(&self.settings, &self.address, transaction, kind, access)
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// The log that a `FileCache` keeps in this store.
+    pub(crate) fn file_results(&self) -> PathBuf {
+        self.address.data().join("results")
+    }
+
+    /// Creates and tags the cache directory if it can, before a file is put there without a lock.
+    pub(crate) fn tag_directory(&self) {
+        self.address.folder().inspect(|folder| lock::create_top(folder, &self.settings));
     }
 
     pub(crate) fn is_in_transaction(&self) -> bool {

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use walkdir::WalkDir;
 
-use super::disk::address::Folder;
+use super::disk::address::{self, Folder};
 use super::disk::{self, names};
 use super::settings::Settings;
 use super::tags;
@@ -59,6 +59,7 @@ pub fn stored_ids(folder: &Folder) -> Result<BTreeSet<String>> {
     for own in own_files(folder)? {
         match own.suffix {
             names::RECORD | names::MARKS => _ = ids.insert(own.id),
+            names::DATA if address::is_id(&own.id) => _ = ids.insert(own.id),
             names::GROUP => groups.push(own.path),
             _ => {}
         }

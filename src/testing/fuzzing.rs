@@ -10,7 +10,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use crate::changes::{Differ, FileList, PathNormalizer, Previous, StoredFiles, StoredList};
+use crate::file_cache::{self, FileCache, Lookup, entry::ENTRIES};
 use crate::stamp::Style;
+use crate::store::log::{Changes, Compaction, KeyedLog};
 use crate::store::record::{self, Record};
 use crate::store::{Access, CacheDir, CacheStore, JournalPosition, Kind, Root};
 use crate::task::snapshots;
@@ -34,6 +36,20 @@ pub fn record(data: &[u8]) {
             assert_eq!(record.to_bytes(), frame);
         }
     }
+}
+
+/// Stores `data` as a file cache's entry for the file `a` in `root`, and gives the entry that is
+/// there once that file has been looked up and has a result. The result must then hit.
+pub fn file_entry(root: &Path, data: &[u8]) -> Vec<u8> {
+    let store = CacheDir::new(root, ".cache").unwrap().store("files");
+    let log = KeyedLog::new(store.file_results(), file_cache::entry::LAYOUT, &Default::default());
+    let mut changes = Changes::default();
+    changes[ENTRIES].insert("a".into(), Bytes::copy_from_slice(data));
+    log.update().unwrap().commit(changes, Compaction::Always).unwrap();
+    let get = || FileCache::<bool>::open(&store).get(root.join("a"), ());
+    get().or_run(|fs| std::io::Result::Ok(fs.exists(root.join("d")))).unwrap();
+    assert!(matches!(get(), Lookup::Hit(_)));
+    log.read()[ENTRIES].get(b"a").unwrap().into()
 }
 
 /// The frame whose content, from its kind on, is `body`.

@@ -6,6 +6,9 @@ struct Readme;
 #[doc = include_str!("../../docs/guide.md")]
 struct Guide;
 
+#[doc = include_str!("../../docs/file-cache.md")]
+struct FileCache;
+
 #[doc = include_str!("../../docs/incremental.md")]
 struct Incremental;
 

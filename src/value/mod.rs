@@ -60,5 +60,10 @@ pub fn extend_key<T: Serialize + ?Sized>(
 
 /// A digest that is the same in every process, on every platform and in every release.
 pub fn key_digest<T: Serialize + ?Sized>(key: &T) -> Result<[u8; 32], ValueError> {
-    Ok(blake3::hash(&Encoder::run(key, Purpose::Key)?).into())
+    Ok(blake3::hash(&encode_key(key)?).into())
+}
+
+/// The bytes that a key's digest is made of.
+pub fn encode_key<T: Serialize + ?Sized>(key: &T) -> Result<Vec<u8>, ValueError> {
+    Encoder::run(key, Purpose::Key)
 }

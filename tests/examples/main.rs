@@ -10,6 +10,7 @@ mod cc;
 mod changes;
 mod count_lines;
 mod format;
+mod lint;
 mod site;
 mod todo;
 
@@ -49,7 +50,7 @@ fn expect_error(project: &Project, command: &str, naming: &str) {
 #[test]
 fn each_has_help_and_refuses_an_unknown_option() {
     let project = Project::new();
-    for example in ["bundle", "cc", "changes", "count_lines", "format", "site", "todo"] {
+    for example in ["bundle", "cc", "changes", "count_lines", "format", "lint", "site", "todo"] {
         let help = run(&project, &format!("{example} --help"));
         assert_eq!(help.code, 0);
         assert!(help.lines.iter().any(|line| line.starts_with(&format!("Usage: {example}"))));

@@ -9,7 +9,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use std::{fs, io};
 
 use restamp::task::{Context, Task, TaskCache};
-use restamp::{Analysis, Findings, RedoReason, TrackedFs};
+use restamp::{Analysis, FileCache, Findings, Hooks, Lookup, RedoReason, TrackedFs};
 use restamp::{CacheDir, CacheStore, Cause, FileFunction, FileInfo, Files, PerFile, Style};
 use serde_json::json;
 
@@ -44,6 +44,7 @@ const SAMPLES: &[(&str, Sample)] = &[
     ("task-log", task_log),
     ("task-marks", interrupted_task),
     ("read-lists", read_lists),
+    ("file-cache", file_cache),
 ];
 
 /// The project of every sample. Git keeps no times, so the files are made here.
@@ -69,6 +70,23 @@ fn value(project: &Project) -> bool {
     let found = store.read().unwrap();
     store.write(&value).unwrap();
     found == Some(value)
+}
+
+/// Results expire, so this sets the clock back to the day on which the sample was written.
+fn file_cache(project: &Project) -> bool {
+    let written = UNIX_EPOCH + Duration::from_secs(1_798_200_000);
+    let is_hit = |name| {
+        let cache = FileCache::open(&project.store("files"));
+        let lookup = cache.get(project.path(name), "key");
+        let is_hit = matches!(lookup, Lookup::Hit(_));
+        let value = lookup.or_run(|fs| {
+            let lines = fs.read_to_string(project.path("dir/deep/c"))?.repeat(name.len() * 4);
+            io::Result::Ok((lines, fs.exists(project.path("dir/absent/and/far/below/the/root"))))
+        });
+        is_hit && value.unwrap() == ("third".repeat(name.len() * 4), false)
+    };
+    Hooks { clock_set_to: Some(written), ..later() }
+        .apply(|| ["a", "dir/b"].map(is_hit) == [true; 2])
 }
 
 fn input_changed(project: &Project) -> bool {

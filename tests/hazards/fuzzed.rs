@@ -56,6 +56,13 @@ fn traces_and_a_journal_with_any_bytes_changed_come_back_or_are_refused() {
 }
 
 #[test]
+fn a_file_caches_entry_with_any_bytes_changed_is_used_or_replaced() {
+    let project = tree();
+    let sound = fuzzing::file_entry(project.root(), b"");
+    holds(edited(sound), |data| drop(fuzzing::file_entry(project.root(), &data)));
+}
+
+#[test]
 fn any_bytes_are_a_depfile_or_are_refused_and_escaped_names_come_back() {
     let byte = prop_oneof![9 => select(&b"aC/\\\\\\  \t:#$|\r\n\0"[..]), 1 => any::<u8>()];
     holds(prop::collection::vec(byte, 0..40), |data| {

@@ -157,7 +157,7 @@ impl<'a> WatchedInputs<'a> {
             None => None,
         };
         let all = Vec::from_iter(self.plan.order.iter().filter_map(discovered_by));
-        if !self.discovered.update(all.iter().flat_map(|discovered| &discovered.trace)) {
+        if !self.discovered.update(all.iter().flat_map(|trace| trace.iter())) {
             return false;
         }
         let is_declared = |path: &PathBuf| {

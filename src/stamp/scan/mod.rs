@@ -13,5 +13,5 @@ mod stat;
 
 pub use below::LeavesOut;
 pub use scanner::{Scan, Scanner};
-pub(super) use stat::stat_file;
+pub use stat::stat_file;
 pub use stat::{FollowSymlinks, OnUnreadable, is_stamped_symlink};

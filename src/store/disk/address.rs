@@ -89,6 +89,10 @@ impl Address {
         self.file(names::JOURNAL, names::STANDALONE_JOURNAL)
     }
 
+    pub fn data(&self) -> PathBuf {
+        self.file(names::DATA, names::DATA)
+    }
+
     pub fn lock(&self) -> PathBuf {
         self.file(names::LOCK, names::STANDALONE_LOCK)
     }

@@ -6,7 +6,7 @@ use super::{Lock, Sharing, unless_unwritable};
 use crate::error::{Error, Result};
 use crate::store::disk::address::Folder;
 use crate::store::settings::Settings;
-use crate::store::tags;
+use crate::store::{disk, tags};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -75,5 +75,13 @@ impl<'a> LockSet<'a> {
 
     pub fn refuse_writing(&mut self, refusal: Error) {
         self.refusal = Some(refusal);
+    }
+}
+
+/// Creates and tags the cache that holds `folder` if it can, as locking it for a write does.
+pub fn create_top(folder: &Folder, settings: &Settings) {
+    let top = Folder { top: folder.top.clone(), prefix: String::new() };
+    if !disk::exists(&top.lock(0)) {
+        let _ = LockSet::new(settings, Access::Write).folder(&top, 0, Sharing::Shared);
     }
 }

@@ -14,5 +14,5 @@ pub(super) mod locker;
 
 pub use file_lock::{Lock, Sharing};
 pub use lock_set::Access;
-pub(super) use lock_set::LockSet;
+pub(super) use lock_set::{LockSet, create_top};
 pub use locker::{Locker, unless_unwritable};

@@ -44,6 +44,8 @@ pub enum Kind {
     TaskStamps = 22,
     TaskUses = 23,
     Pointer = 24,
+    FileParts = 25,
+    FileEntries = 26,
 }
 
 /// Identifies one in-flight mark. Zero stands for no mark.

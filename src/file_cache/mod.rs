@@ -1,0 +1,17 @@
+//! A cache of one result for each file, for a tool that keeps its own loop. Start at [`FileCache`].
+//!
+//! The [`Miss`] here is a lookup that found no result. [`crate::Miss`] is another thing: the reason
+//! why a stored record cannot be used.
+
+// `cache` is the public type, and `search` answers its lookups. A `miss` waits for its value, and
+// `own_file` watches the file meanwhile. `storage` keeps an `entry` for each path in a keyed log.
+
+mod cache;
+pub(crate) mod entry;
+mod miss;
+mod own_file;
+mod search;
+mod storage;
+
+pub use cache::FileCache;
+pub use miss::{Lookup, Miss};

@@ -1,0 +1,111 @@
+//! Formatters, which write the file that they were given.
+
+use std::{fs, io};
+
+use restamp::{ErrorKind, TrackedFs};
+
+use crate::common::Project;
+use crate::support::{HIT, cause_of, miss, run};
+
+/// The two ways to write: through `fs`, and by another program.
+const WRITERS: [fn(&TrackedFs, &std::path::Path, &str) -> io::Result<()>; 2] =
+    [|fs, file, text| fs.write(file, text), |fs, file, text| fs::write(fs.output(file)?, text)];
+
+#[test]
+fn the_value_is_stored_for_the_new_content_alone() {
+    for write in WRITERS {
+        let project = Project::with(&[("a", "text")]);
+        let file = project.path("a");
+        let format = || {
+            let work = |fs: &TrackedFs| write(fs, &file, &fs.read_to_string(&file)?.to_uppercase());
+            run(project.file_cache().get(&file, ()), |fs| work(fs).map(|()| "done".into())).1
+        };
+        assert_eq!([format(), format()], ["no earlier run", HIT]);
+        project.write("a", "text");
+        assert_eq!([format(), format()], ["a changed", HIT]);
+        assert_eq!(project.read("a"), "TEXT");
+    }
+}
+
+#[test]
+fn a_save_before_the_rewrite_stores_nothing() {
+    for write in WRITERS {
+        let project = Project::with(&[("a", "text")]);
+        let miss = miss(project.file_cache().get(project.path("a"), ()));
+        project.write("a", "saved");
+        write(miss.fs(), miss.path(), "TEXT").unwrap();
+        miss.insert(&"done".into());
+        assert_eq!(project.lint("a"), "no earlier run");
+    }
+}
+
+#[test]
+fn a_save_after_the_rewrite_is_not_taken_to_be_formatted() {
+    let project = Project::with(&[("a", "text")]);
+    let miss = miss(project.file_cache().get(project.path("a"), ()));
+    miss.fs().write(miss.path(), "TEXT").unwrap();
+    project.write("a", "next");
+    miss.insert(&"done".into());
+    assert_ne!(project.lint("a"), HIT);
+}
+
+#[test]
+fn a_rewrite_in_several_passes_is_stored_for_the_last() {
+    let project = Project::with(&[("a", "0")]);
+    let miss = miss(project.file_cache().get(project.path("a"), ()));
+    for (write, text) in [0, 0, 1, 0].map(|way| WRITERS[way]).into_iter().zip(["1", "2", "3", "4"])
+    {
+        write(miss.fs(), miss.path(), text).unwrap();
+        miss.fs().read(miss.path()).unwrap();
+    }
+    miss.insert(&"4".into());
+    assert_eq!(project.lint("a"), HIT);
+}
+
+#[test]
+fn a_rewrite_that_was_not_announced_stores_nothing() {
+    let project = Project::with(&[("a", "text")]);
+    let miss = miss(project.file_cache().get(project.path("a"), ()));
+    project.write("a", "TEXT");
+    miss.insert(&"done".into());
+    assert_eq!(project.lint("a"), "no earlier run");
+}
+
+#[test]
+fn writing_another_file_is_an_error_that_points_to_run_tracked() {
+    let project = Project::with(&[("a", "text")]);
+    let miss = miss(project.file_cache().get(project.path("a"), ()));
+    let error = miss.fs().output(project.path("out/b")).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Misuse);
+    assert_eq!(error.path(), Some(&*project.path("out/b")));
+    let error = miss.fs().write(project.path("b"), "").unwrap_err();
+    assert!(error.to_string().contains("run_tracked"), "{error}");
+    assert!(!project.exists("out") && !project.exists("b"));
+}
+
+#[test]
+fn a_rewrite_keeps_the_mode_and_the_links_of_its_file() {
+    let project = Project::with(&[("a", "text")]);
+    project.chmod("a", 0o750);
+    fs::hard_link(project.path("a"), project.path("twin")).unwrap();
+    project.link("link", "a");
+    let miss = miss(project.file_cache().get(project.path("link"), ()));
+    miss.fs().write(project.path("a"), "TEXT").unwrap();
+    miss.insert(&"TEXT".into());
+    assert_eq!((project.read("twin"), project.mode("a")), ("TEXT".into(), 0o750));
+    assert!(project.path("link").is_symlink());
+    assert_eq!(project.lint("link"), HIT);
+}
+
+#[test]
+fn formatting_a_directory_does_not_doubt_the_config_that_a_program_sought_there() {
+    let project = Project::with(&[("d/a", "a"), ("d/b", "b"), ("d/c", "c"), ("config", "")]);
+    let files = ["d/a", "d/b", "d/c"].map(|name| (project.path(name), ()));
+    crate::hazards::next_tick(&project);
+    for miss in project.file_cache().get_all(files.clone()).into_iter().map(miss) {
+        ["d/config", "config"].iter().for_each(|name| miss.fs().input(project.path(name)));
+        miss.fs().write(miss.path(), "formatted").unwrap();
+        miss.insert(&"done".into());
+    }
+    assert_eq!(Vec::from_iter(project.file_cache().get_all(files).iter().map(cause_of)), [HIT; 3]);
+}
