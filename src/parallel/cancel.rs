@@ -1,10 +1,11 @@
 //! Asking long work to stop.
 
+use std::cell::RefCell;
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use crate::parallel::threads::lock;
+thread_local!(static HEEDED: RefCell<Option<Cancel>> = const { RefCell::new(None) });
 
 /// A switch that stops a graph's run, or a watch, from any thread. Clones are the same switch, and
 /// it cannot be switched back.
@@ -23,6 +24,7 @@ pub type Waker = dyn Fn() + Send + Sync;
 #[derive(Default)]
 struct Switch {
     is_on: AtomicBool,
+    was_seen: AtomicBool,
     wakers: Mutex<Vec<Weak<Waker>>>,
 }
 
@@ -35,19 +37,54 @@ impl Cancel {
     /// Asks every run and watch that has this switch to stop, and returns without waiting for them.
     pub fn cancel(&self) {
         self.0.is_on.store(true, SeqCst);
-        lock(&self.0.wakers).iter().filter_map(Weak::upgrade).for_each(|wake| wake());
+        self.wakers().iter().filter_map(Weak::upgrade).for_each(|wake| wake());
     }
 
     /// Whether [`cancel`](Cancel::cancel) has been called.
     pub fn is_cancelled(&self) -> bool {
+        let is_on = self.is_on();
+        if is_on {
+            self.0.was_seen.store(true, SeqCst);
+        }
+        is_on
+    }
+
+    /// As `is_cancelled`, for a caller that is not a task's work.
+    pub(crate) fn is_on(&self) -> bool {
         self.0.is_on.load(SeqCst)
+    }
+
+    /// Has this switch end each wait for a lock on this thread, and on those that restamp starts
+    /// from it, until the result is dropped. So it also reaches a `Store` and a tracker in the work.
+    pub(crate) fn heed(&self) -> impl Drop + use<> {
+        struct Restore(Option<Cancel>);
+        impl Drop for Restore {
+            fn drop(&mut self) {
+                HEEDED.set(self.0.take());
+            }
+        }
+        Restore(HEEDED.replace(Some(self.clone())))
+    }
+
+    /// The switch that this thread heeds.
+    pub(crate) fn heeded() -> Option<Cancel> {
+        HEEDED.with_borrow(Clone::clone)
+    }
+
+    fn wakers(&self) -> MutexGuard<'_, Vec<Weak<Waker>>> {
+        self.0.wakers.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether `is_cancelled` has told anyone yes. That may have been work, which then stopped early.
+    pub(crate) fn was_seen(&self) -> bool {
+        self.0.was_seen.load(SeqCst)
     }
 
     /// Registers `waker` to be called by a later `cancel`, unless it has been dropped by then.
     /// Check `is_cancelled` after this call, or a cancel just before it would be missed.
     #[cfg(feature = "watch")]
     pub(crate) fn wake(&self, waker: &Arc<Waker>) {
-        let mut wakers = lock(&self.0.wakers);
+        let mut wakers = self.wakers();
         wakers.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&Arc::downgrade(waker)));
         wakers.push(Arc::downgrade(waker));
     }
@@ -55,6 +92,6 @@ impl Cancel {
 
 impl fmt::Debug for Cancel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Cancel").field(&self.is_cancelled()).finish()
+        f.debug_tuple("Cancel").field(&self.is_on()).finish()
     }
 }

@@ -2,8 +2,9 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+use super::names;
 use crate::error::{IoContext, Result};
 use crate::platform::{self, hooks};
 
@@ -49,12 +50,25 @@ fn replace_after<'a>(
 /// nothing is ever written through a symlink.
 pub fn create(path: &Path) -> io::Result<File> {
     hooks::step("create", path)?;
-    match File::create_new(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => create_parent(path)?,
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => platform::remove_file(path)?,
-        created => return created,
-    }
-    File::create_new(path)
+    with_parent(path, || match File::create_new(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            platform::remove_file(path).and_then(|()| File::create_new(path))
+        }
+        created => created,
+    })
+}
+
+/// Calls `make`, which makes `path`. If the parent is missing, this creates it and tries again.
+pub fn with_parent<T>(path: &Path, make: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    make().or_else(|error| match error.kind() {
+        io::ErrorKind::NotFound => create_parent(path).and_then(|()| make()),
+        _ => Err(error),
+    })
+}
+
+/// A new name beside `path`. Searches and directory stamps pass over it, by its suffix.
+pub fn temp_beside(path: &Path) -> PathBuf {
+    path.with_file_name(format!(".{:016x}{}", platform::unique_number(), names::TEMP))
 }
 
 pub fn create_parent(path: &Path) -> io::Result<()> {
@@ -70,22 +84,25 @@ pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
 
 /// Removes a file or symlink. If none is there it succeeds, even on a read-only disk.
 pub fn remove(path: &Path) -> Result<()> {
-    if !exists(path) {
-        return Ok(());
-    }
-    unless_absent(hooks::step("remove", path).and_then(|()| platform::remove_file(path)))
-        .cannot("remove", path)
+    if exists(path) { remove_by(path, platform::remove_file) } else { Ok(()) }
 }
 
 /// Removes whatever is at `path`, and everything below it. Symlinks are not followed.
 pub fn remove_all(path: &Path) -> Result<()> {
     match path.symlink_metadata() {
-        Ok(found) if found.is_dir() => {}
-        Err(error) if platform::is_absent(&error) => return Ok(()),
-        _ => return remove(path),
+        Ok(found) if found.is_dir() => remove_by(path, platform::remove_dir_all),
+        Err(error) if platform::is_absent(&error) => Ok(()),
+        _ => remove_by(path, platform::remove_file),
     }
-    unless_absent(hooks::step("remove", path).and_then(|()| platform::remove_dir_all(path)))
-        .cannot("remove", path)
+}
+
+fn remove_by(path: &Path, remove: fn(&Path) -> io::Result<()>) -> Result<()> {
+    unless_absent(hooks::step("remove", path).and_then(|()| remove(path))).cannot("remove", path)
+}
+
+/// As [`remove_all`], for something that does no harm if it stays. Says whether it is gone.
+pub fn tidy(path: &Path) -> bool {
+    remove_all(path).inspect_err(|error| tracing::debug!(%error, "a needless file stays")).is_ok()
 }
 
 /// Whether something may be at `path`. If the system refuses to say, the answer is yes.

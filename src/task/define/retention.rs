@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-const WEEK: Duration = Duration::from_secs(7 * 86_400);
+use crate::outputs::trash;
 
 /// How much a [collection](super::TaskCache::collect) keeps. With no limit set, it keeps every
 /// undamaged result, and what went to the trash in the last week.
@@ -16,7 +16,7 @@ pub struct Retention {
 
 impl Default for Retention {
     fn default() -> Retention {
-        Retention { max_size: None, max_age: None, trash_age: WEEK }
+        Retention { max_size: None, max_age: None, trash_age: trash::DEFAULT_AGE }
     }
 }
 
@@ -26,7 +26,8 @@ impl Retention {
         Retention::default()
     }
 
-    /// Keeps at most this many bytes of entries and blobs.
+    /// Keeps only as many results as take this much space on disk. Each of their files counts in
+    /// whole blocks of 4 KiB, and the store's directories, about 2 MiB at most, do not count.
     pub fn max_size(self, bytes: u64) -> Retention {
         Retention { max_size: Some(bytes), ..self }
     }

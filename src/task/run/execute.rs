@@ -16,10 +16,11 @@ use super::{store, verify};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel::threads;
 use crate::stamp::Snapshot;
+use crate::store::lock::Lock;
 use crate::task::outputs::{self, OutputsOnDisk};
 use crate::task::paths;
 use crate::task::report::{Event, Reason, Status};
-use crate::task::storage::{Ending, StateHeader, TaskState, TransientLock, entry};
+use crate::task::storage::{Ending, StateHeader, TaskState, entry};
 use crate::value::{self, Digest};
 
 /// Runs `work`, and stores its result if that is sound.
@@ -28,7 +29,7 @@ use crate::value::{self, Digest};
 pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     run: &TaskRun,
     check: Check,
-    lock: &Result<TransientLock>,
+    lock: &Result<Lock>,
     work: impl FnOnce(&Context) -> Result<T, E>,
 ) -> Result<TaskResult<T>, E> {
     let owner = run.owner();
@@ -37,8 +38,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     // Clearing the outputs may fail halfway, so it counts as a write either way.
     let invalidate = |_: &Error| run.session.table.invalidate();
     let start = prepare(run, &check).inspect_err(invalidate)?;
-    let kept = &start.kept.listed.paths;
-    work_fs.scan_areas(run, &check, kept).inspect_err(invalidate)?;
+    work_fs.begin(run, &check, &start.kept).inspect_err(invalidate)?;
     let messages = Mutex::default();
     let context = Context {
         owner,
@@ -52,25 +52,29 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     let key = Digest::blake3(check.key);
     run.project.cache.emit(&Event::Started { id, key, reason: &check.reason });
     let began = Instant::now();
-    let returned = panic::catch_unwind(AssertUnwindSafe(|| work(&context)));
+    let returned = panic::catch_unwind(AssertUnwindSafe(|| work_fs.fs.enclose(|| work(&context))));
     let cost = began.elapsed();
     run.session.table.invalidate();
     let has_work_succeeded = matches!(returned, Ok(Ok(_)));
 
     // If failed work wrote a file in an area without naming it, the next run must not resume. It
     // would trash that file as the user's, while the task's trackers still report it as up to date.
+    // Nor may it after work that stopped early, whose trackers would take a part for the whole.
+    let is_partial = has_work_succeeded && run.graph.may_have_stopped_early();
     let is_resumable = start.is_resumable
+        && !is_partial
         && run.task.declared.is_incremental
-        && (has_work_succeeded || !work_fs.areas().is_some_and(|it| it.has_unnamed_writes(kept)));
+        && (has_work_succeeded || !work_fs.areas().is_some_and(|it| it.has_unnamed_writes()));
     let messages = std::mem::take(&mut *threads::lock(&messages));
     let named = work_fs.areas().map(|areas| areas.named()).unwrap_or_default();
     let top_paths = paths::outermost(run.task.outputs.iter().chain(named.iter()));
     // Work that resumes may skip reads that its outputs still depend on. Work that fails may stop
     // before them, and a watch must go on following them.
-    let carries_reads = start.is_resumed || !has_work_succeeded;
-    let carried = if carries_reads { &check.discovered.trace[..] } else { &[] };
-    let discovered = work_fs.finish(run, &top_paths, carried);
-    let resume_hash = resume::resume_hash(run, &check, &discovered).filter(|_| is_resumable);
+    let carries_reads =
+        start.is_resumed() || (!has_work_succeeded && resume::may_carry(run, &check));
+    let carried = if carries_reads { &check.discovered[..] } else { &[] };
+    let discovered = work_fs.finish((run, &check), (&top_paths, &start.kept.listed.paths), carried);
+    let resume_hash = start.resume_hash(run, &check, &discovered).filter(|_| is_resumable);
     let header = StateHeader { cost, messages, resume_hash, ..check.new_header(id, &discovered) };
     let mut state =
         TaskState { header, inputs: check.input_lists.clone(), discovered, ..TaskState::blank(id) };
@@ -79,7 +83,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     let finished = returned.map(|returned| {
         // A read of what another task has not written yet may be why the work failed, so it comes
         // first.
-        run.graph.check_reads(&check.stamped.symlinks(), &state.discovered.trace)?;
+        run.graph.check_reads(&check.stamped.symlinks(), &state.discovered)?;
         let value = returned?;
         state.value = encode(id, &value)?;
         let captured = outputs::capture(owner, &top_paths, &start.kept, &check.inputs);
@@ -89,6 +93,9 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         state.outputs = captured.snapshot;
         state.header.output_hash = entry::output_hash(&state.value, &captured.nodes);
         match check.last_state().filter(|_| check.reason == Reason::Verifying) {
+            _ if is_partial => {
+                owner.warn(format_args!("the result is not cached: the run was cancelled"))
+            }
             Some(hit) => verify::confirm(run, &check, hit, &mut state, &value)?,
             None => unchecked = store::store_if_sound(run, &mut state, captured.nodes, &check),
         }
@@ -120,7 +127,7 @@ fn prepare(run: &TaskRun, check: &Check) -> Result<Start> {
     let start = match Start::resumed(run, check, &on_disk.snapshot) {
         Some(start) => start,
         None => {
-            outputs::clear(owner, on_disk, &[], &check.inputs)?;
+            on_disk.clear(owner, &[], &check.inputs)?;
             Start::from_scratch(&run.project.cache, &check.files)
         }
     };
@@ -142,7 +149,7 @@ fn save_failure(
     check: &Check,
     mut state: TaskState,
     left: Snapshot,
-    lock: &Result<TransientLock>,
+    lock: &Result<Lock>,
 ) {
     outputs::back_up_if_input_is_gone(run.owner(), &check.inputs, &left);
     state.outputs = left;

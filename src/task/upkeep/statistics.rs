@@ -7,8 +7,8 @@ use crate::error::Result;
 use crate::platform::Stat;
 use crate::store::disk::files_below;
 use crate::task::define::TaskCache;
-use crate::task::outputs::trash;
-use crate::task::storage::Folder;
+use crate::task::outputs;
+use crate::task::storage::StoreFolder;
 
 /// What a store holds, or what a collection removed. It displays as one line.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -70,8 +70,8 @@ impl TaskCache {
     /// # Errors
     /// If a directory of the store cannot be listed.
     pub fn statistics(&self) -> Result<Statistics> {
-        let entries = files_below(&self.store().folder(Folder::Entries))?;
-        let blobs = files_below(&self.store().folder(Folder::Blobs))?;
+        let entries = files_below(&self.store().folder(StoreFolder::Entries))?;
+        let blobs = files_below(&self.store().folder(StoreFolder::Blobs))?;
         Ok(Statistics {
             entries: entries.len(),
             blobs: blobs.len(),
@@ -89,7 +89,11 @@ pub fn state_bytes(cache: &TaskCache) -> Result<u64> {
 }
 
 fn trash_bytes(cache: &TaskCache) -> Result<u64> {
-    trash::folders(cache).iter().map(|folder| Ok(total_size(&files_below(folder)?))).sum()
+    outputs::trash(cache)
+        .directories()
+        .iter()
+        .map(|folder| Ok(total_size(&files_below(folder)?)))
+        .sum()
 }
 
 pub fn total_size(files: &[(PathBuf, Stat)]) -> u64 {
