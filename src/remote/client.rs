@@ -36,8 +36,10 @@ pub struct GrpcServer {
     lookups: Channel,
     pub transfers: Channel,
     capabilities: OnceCell<Capabilities>,
-    /// The size of request that a proxy is thought to allow. It falls with each that is refused.
+    /// The sizes of batch that the server and its proxy are thought to allow, up and down. Each falls
+    /// when a batch is refused.
     max_request_bytes: AtomicU64,
+    max_answer_bytes: AtomicU64,
     /// It has a permit for each byte that the uploads of all results may have in flight.
     upload_budget: Semaphore,
     invocation_id: Uuid,
@@ -65,6 +67,7 @@ impl GrpcServer {
             transfers,
             capabilities: OnceCell::new(),
             max_request_bytes: AtomicU64::new(u64::MAX),
+            max_answer_bytes: AtomicU64::new(u64::MAX),
             upload_budget: Semaphore::new(UPLOADS.bytes_in_flight as usize),
             invocation_id,
         })
@@ -209,12 +212,18 @@ impl<'a> Client<'a> {
                 blob_digests: digests.iter().map(|digest| digest.to_api()).collect(),
                 digest_function: SHA256,
             });
-            let answer = self.storage().find_missing_blobs(request).await?.into_inner();
+            let answer = self.storage().find_missing_blobs(request).await;
+            let answer = answer.map_err(status::of_batch)?.into_inner();
             Ok(answer.missing_blob_digests.iter().filter_map(Sha256::parse).collect())
         };
         let mut missing = HashSet::new();
         for digests in digests.chunks(MAX_DIGESTS_PER_QUERY) {
-            missing.extend(self.in_parts(digests, |_| BLOB_FRAMING, find)?);
+            missing.extend(self.in_parts(
+                digests,
+                &self.server.max_request_bytes,
+                |_| BLOB_FRAMING,
+                find,
+            )?);
         }
         Ok(missing)
     }
@@ -229,7 +238,8 @@ impl<'a> Client<'a> {
                 acceptable_compressors: Vec::new(),
                 digest_function: SHA256,
             });
-            let answers = self.storage().batch_read_blobs(request).await?.into_inner().responses;
+            let answers = self.storage().batch_read_blobs(request).await;
+            let answers = answers.map_err(status::of_batch)?.into_inner().responses;
             let mut answers = ByDigest::new(answers, |answer| &answer.digest);
             let content = |digest: &Sha256| {
                 let answer = answers.remove(*digest)?;
@@ -238,7 +248,7 @@ impl<'a> Client<'a> {
             };
             digests.iter().map(content).collect()
         };
-        self.in_parts(digests, |_| BLOB_FRAMING, read)
+        self.in_parts(digests, &self.server.max_answer_bytes, |digest| framed_size(*digest), read)
     }
 
     /// `content` is called again for each attempt, so that no copy need be kept.
@@ -260,26 +270,33 @@ impl<'a> Client<'a> {
                 requests: blobs.iter().map(message).collect::<Result<_>>()?,
                 digest_function: SHA256,
             });
-            let answers = self.storage().batch_update_blobs(request).await?.into_inner().responses;
+            let answers = self.storage().batch_update_blobs(request).await;
+            let answers = answers.map_err(status::of_batch)?.into_inner().responses;
             let mut answers = ByDigest::new(answers, |answer| &answer.digest);
             blobs.iter().map(|(digest, _)| status::check(answers.remove(*digest)?.status)).collect()
         };
-        self.in_parts(blobs, |(digest, _)| framed_size(*digest), write).map(drop)
+        self.in_parts(
+            blobs,
+            &self.server.max_request_bytes,
+            |(digest, _)| framed_size(*digest),
+            write,
+        )
+        .map(drop)
     }
 
     /// Calls `send` with all of `items` if that works, and otherwise with smaller parts of them in
-    /// order. `size_of` says how many bytes an item adds to a request.
+    /// order. `size_of` says how many bytes an item adds to a batch.
     ///
-    /// A part is halved when a proxy refuses its size. It is also halved when the connection
-    /// breaks, since a batch cannot be resumed, and a smaller one may get through before the next
-    /// break.
+    /// A part is halved when its size is refused, and `max_bytes` remembers that. It is also halved
+    /// when the connection breaks, since a batch cannot be resumed, and a smaller one may get through
+    /// before the next break.
     fn in_parts<I, T>(
         &self,
         mut items: &[I],
+        max_bytes: &AtomicU64,
         size_of: impl Fn(&I) -> u64,
         send: impl AsyncFn(&[I]) -> Result<Vec<T>>,
     ) -> Result<Vec<T>> {
-        let max_bytes = &self.server.max_request_bytes;
         let bytes_of = |part: &[I]| part.iter().map(&size_of).sum::<u64>();
         let mut answers = Vec::new();
         let mut count = items.len();

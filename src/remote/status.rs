@@ -75,6 +75,19 @@ impl From<StatusCode> for Fault {
     }
 }
 
+/// Sorts the refusal of a whole batch. A server need not advertise its limit on a batch's size, and
+/// the protocol has it answer `INVALID_ARGUMENT` beyond that. gRPC libraries enforce a limit of their
+/// own with `OUT_OF_RANGE` or `RESOURCE_EXHAUSTED`, and only the words tell the last from a busy server.
+pub fn of_batch(status: Status) -> Fault {
+    let speaks_of_size = ["larger than", "too large", "exceeds maximum size"]
+        .iter()
+        .any(|words| status.message().contains(words));
+    let is_too_large = matches!(status.code(), Code::InvalidArgument | Code::OutOfRange)
+        || (status.code() == Code::ResourceExhausted && speaks_of_size);
+    let fault = Fault::from(status);
+    if is_too_large { Fault { kind: FaultKind::TooLarge, ..fault } } else { fault }
+}
+
 /// Turns the status of one blob in a batch into a result.
 pub fn check(status: Option<rpc::Status>) -> Result<()> {
     status.filter(|status| status.code != 0).map_or(Ok(()), |status| Err(status.into()))

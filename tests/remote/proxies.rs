@@ -2,6 +2,7 @@
 //! nginx.
 
 use restamp::task::Status::*;
+use tonic::Status;
 
 use crate::fake::{Call::*, Fake, Trouble::Fails, http_error};
 use crate::support::{Files, STREAMED};
@@ -44,4 +45,20 @@ fn a_file_over_the_limit_costs_only_its_own_result() {
     (0..6).for_each(|extra| build.expect_noise("large", STREAMED + extra, Ran));
     build.expect_one_warning("`large`: it answered HTTP 413 Payload Too Large: raise the proxy's");
     assert_eq!([build.numbered(1), fake.client().numbered(1)], [Ran, Downloaded]);
+}
+
+#[test]
+fn batches_shrink_to_fit_a_limit_that_the_server_does_not_advertise() {
+    let cases = [
+        (2 << 20, Status::invalid_argument("a total of 2 MiB is permitted")),
+        (2 << 20, Status::resource_exhausted("trying to send message larger than max")),
+        (300_000, Status::out_of_range("over the limit")),
+    ];
+    for limit in cases {
+        let files = Files { name: "out", count: 40, bytes: 100_000 };
+        let fake = Fake::start();
+        fake.state().hidden_limit = Some(limit);
+        fake.client().expect_files(&files, Ran);
+        fake.client().expect_files(&files, Downloaded);
+    }
 }

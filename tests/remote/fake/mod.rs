@@ -56,6 +56,8 @@ pub struct State {
     /// A larger batch is refused with a proxy's HTTP 413, and counted in `refused_bodies`.
     pub max_body_bytes: Option<usize>,
     pub refused_bodies: usize,
+    /// A limit on batches that is not advertised, with the answer to a larger one.
+    pub hidden_limit: Option<(usize, Status)>,
     /// Makes a batch succeed while its blobs fail, and a stream keep nothing.
     pub is_full: bool,
     /// Answers a streamed write at once, as when another client has just sent the blob.

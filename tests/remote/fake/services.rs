@@ -34,6 +34,11 @@ impl State {
 
     /// Framing counts too.
     fn check_batch(&self, batch: &impl Message) -> Result<(), Status> {
+        if let Some((limit, refusal)) = &self.hidden_limit
+            && batch.encoded_len() > *limit
+        {
+            return Err(refusal.clone());
+        }
         let limit = self.offer.max_batch_total_size_bytes as usize;
         require(limit == 0 || batch.encoded_len() <= limit, "the batch is too large")
     }
