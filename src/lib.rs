@@ -44,16 +44,19 @@
 //! # Features
 //!
 //! None is on by default. `watch` adds `Watcher` and `Plan::watch`, which rerun work when files
-//! change. `remote` adds the module `remote`, a client for Bazel's remote caches.
+//! change. `remote` adds the module `remote`, a client for Bazel's remote caches. `bucket` adds the
+//! module `bucket`, which shares results through S3, Google Cloud Storage, Azure or plain HTTP.
 
 #![warn(missing_docs, missing_debug_implementations)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
+#[cfg(feature = "bucket")]
+pub mod bucket;
 mod changes;
 mod error;
 mod find;
 pub mod graph;
-#[cfg(feature = "remote")]
+#[cfg(any(feature = "bucket", feature = "remote"))]
 mod network;
 mod outputs;
 mod parallel;

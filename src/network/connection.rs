@@ -14,7 +14,7 @@ use tokio::runtime::{self, Handle, Runtime};
 use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
 
-use super::fault::{Fault, FaultKind, Result};
+use super::fault::{Fault, FaultKind, Result, local_fault};
 use super::options::NetworkOptions;
 
 /// How often a request that waits looks at the progress counters.
@@ -35,7 +35,7 @@ const RETRIES_WHEN_BUSY: usize = 4;
 pub const MIN_PROGRESS_BYTES: u64 = 16 << 10;
 
 /// The bytes sent and received so far, with [`MIN_PROGRESS_BYTES`] more for each answer.
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Traffic {
     pub transfers: Arc<AtomicU64>,
     pub lookups: Arc<AtomicU64>,
@@ -67,7 +67,7 @@ impl Connection {
             .thread_name("restamp-remote")
             .enable_all()
             .build()
-            .map_err(|error| FaultKind::Local.because(error))?;
+            .map_err(local_fault)?;
         let traffic = Traffic::default();
         let (client, probe) = runtime.block_on(async { open(&traffic) })?;
         let connection = Connection {

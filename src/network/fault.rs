@@ -17,7 +17,7 @@ pub enum FaultKind {
     Unavailable,
     /// The server failed this request, but may not fail it again. It is retried for under a second.
     Busy,
-    /// A proxy refuses a request of this size. A batch is sent again in smaller parts.
+    /// The server or a proxy refuses a request of this size. A batch is sent again in smaller parts.
     TooLarge,
     /// One look-up ran out of time, though the server answers others.
     Slow,
@@ -31,7 +31,7 @@ pub enum FaultKind {
     Failed,
     /// The server does not have the result or the blob.
     NotFound,
-    /// This result cannot be shared, through no fault of the server.
+    /// This result cannot be shared or used, through no fault of the server.
     Unshareable,
     /// The store on disk failed.
     Local,
@@ -78,6 +78,10 @@ pub struct Fault {
 }
 
 pub type Result<T> = std::result::Result<T, Fault>;
+
+pub fn local_fault(error: impl Display) -> Fault {
+    FaultKind::Local.because(error)
+}
 
 /// Sorts an error of the HTTP client. `if_not_tls` is the advice for a server that has no TLS.
 pub fn from_transport(error: &(dyn Error + 'static), if_not_tls: &str) -> Fault {

@@ -4,6 +4,8 @@
 //! faults into warnings and leaves a failing server alone, to a protocol's [`Server`]. That makes
 //! its requests through `connection.rs`, which retries them and keeps the time limits.
 
+#![allow(unused_imports, reason = "each protocol uses a part of what is exported")]
+
 mod breaker;
 mod connection;
 pub mod fault;
@@ -13,10 +15,10 @@ mod store;
 mod tls;
 
 pub use breaker::{Breaker, Connect};
-pub use connection::{Connection, LivenessProbe, MIN_PROGRESS_BYTES};
+pub use connection::{Connection, LivenessProbe, MIN_PROGRESS_BYTES, Traffic};
 pub(crate) use options::option_setters;
 pub use options::{MAX_WAIT, NetworkOptions, invalid};
 pub use server::{CheckWanted, MAX_ENTRY_BYTES, Server, Upload, read_download, unreadable};
 pub use server::{check_entry_size, check_limit, check_size};
 pub use store::NetworkStore;
-pub use tls::Verifier;
+pub use tls::{Verifier, crypto_provider};

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Cursor, Read, Write};
 
 use super::connection::Connection;
-use super::fault::{Fault, FaultKind, Result};
+use super::fault::{Fault, FaultKind, Result, local_fault};
 use crate::platform;
 use crate::task::storage::blobs::{self, CopyError};
 use crate::task::storage::entry::Blob;
@@ -52,7 +52,7 @@ impl Upload {
     ) -> Result<()> {
         match blobs::copy_and_hash(self.open(blob)?, to, buffer, Some(blob.size)) {
             Ok(hash) if hash == blob.hash => Ok(()),
-            Err(CopyError::Target(error)) => Err(FaultKind::Local.because(error)),
+            Err(CopyError::Target(error)) => Err(local_fault(error)),
             _ => {
                 let path = platform::as_path(path).display();
                 Err(FaultKind::Local.because(format!("the stored copy of {path} is damaged")))

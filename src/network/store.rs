@@ -41,6 +41,10 @@ impl NetworkStore {
         Arc::new(NetworkStore { breaker, state: Mutex::default(), on_change: Condvar::new() })
     }
 
+    pub fn name(&self) -> &str {
+        &self.breaker.name
+    }
+
     pub fn is_read_only(&self) -> bool {
         self.breaker.options.is_read_only
     }

@@ -31,12 +31,16 @@ impl Verifier {
         }
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(trusted.iter().cloned());
-        let provider = CryptoProvider::get_default().cloned();
-        #[allow(deprecated, reason = "this is the provider that tonic uses for the rest of TLS")]
-        let provider = provider.unwrap_or_else(|| ring::default_provider().into());
-        let standard = WebPkiServerVerifier::builder_with_provider(roots.into(), provider).build();
+        let standard =
+            WebPkiServerVerifier::builder_with_provider(roots.into(), crypto_provider()).build();
         Ok(Verifier { standard: standard.map_err(|_| MALFORMED)?, trusted })
     }
+}
+
+/// The provider that the program has installed, or else ring.
+pub fn crypto_provider() -> Arc<CryptoProvider> {
+    #[allow(deprecated, reason = "this is the provider that tonic uses for the rest of TLS")]
+    CryptoProvider::get_default().cloned().unwrap_or_else(|| ring::default_provider().into())
 }
 
 impl ServerCertVerifier for Verifier {

@@ -114,7 +114,7 @@ impl Store for RemoteCache {
 impl fmt::Debug for RemoteCache {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RemoteCache")
-            .field("url", &self.settings.url.to_string())
+            .field("url", &self.store.name())
             .field("instance", &self.settings.instance)
             .field("read_only", &self.store.is_read_only())
             .finish_non_exhaustive()

@@ -8,7 +8,7 @@ use super::client::{Client, GrpcServer};
 use super::digest::{Hasher, Sha256};
 use super::layout::{Action, Manifest};
 use super::stream;
-use crate::network::fault::{Fault, FaultKind, Result};
+use crate::network::fault::{Fault, FaultKind, Result, local_fault};
 use crate::network::{
     CheckWanted, Connection, Server, Upload, check_limit, check_size, unreadable,
 };
@@ -124,7 +124,7 @@ fn read_whole(client: &Client, digest: Sha256) -> Result<Vec<u8>> {
     }
     stream::read(client, digest, |content| {
         let mut bytes = Vec::new();
-        content.read_to_end(&mut bytes).map_err(|error| FaultKind::Local.because(error))?;
+        content.read_to_end(&mut bytes).map_err(local_fault)?;
         Ok(bytes)
     })
 }
@@ -133,7 +133,7 @@ fn store_blob(local: &DiskStore, blob: Blob, content: impl Read, buffer: &mut [u
     match local.add_blob_through(content, buffer) {
         Ok(hash) if hash == blob.hash => Ok(()),
         Ok(_) => Err(not_as_listed()),
-        Err(error) => Err(FaultKind::Local.because(error)),
+        Err(error) => Err(local_fault(error)),
     }
 }
 

@@ -346,3 +346,36 @@ pub fn remote_result(data: &[u8]) {
         assert_eq!(plan(result, &blobs[0]).map(|entry| entry.to_bytes()), expected);
     }
 }
+
+/// Reads `data` as a bucket's object: as it is, as what the object unpacks to, and as the entry and
+/// files after a header that is right. Gives how many of those were hits. Blobs go in `scratch`.
+#[cfg(feature = "bucket")]
+pub fn bucket_object(scratch: &Path, data: &[u8]) -> usize {
+    use crate::bucket::object::{self, MacKey};
+
+    const MAX_SIZE: u64 = 1 << 20;
+    let key = crate::Digest::blake3([0; 32]);
+    let packed = |plain: &[u8]| zstd::bulk::compress(plain, 1).unwrap();
+    let mut objects = vec![data.to_vec(), packed(data)];
+    let end = memchr::memmem::rfind(data, SEPARATOR).unwrap_or(data.len());
+    let files = data.get(end + SEPARATOR.len()..).unwrap_or_default();
+    for entry in frames_of(&data[..end]) {
+        objects.push(packed(&[&object::header(key, &entry, None)[..], &entry, files].concat()));
+    }
+    let local = crate::task::DiskStore::new(scratch);
+    let is_hit = |object: &&Vec<u8>| {
+        let read = |mac_key| object::read(&object[..], key, mac_key, MAX_SIZE, &local).ok();
+        assert!(read(Some(MacKey::of(b"secret"))).is_none(), "an unsigned object was a hit");
+        let Some(entry) = read(None) else { return false };
+        assert!(entry.files().map(|(_, blob)| blob.size).sum::<u64>() <= MAX_SIZE);
+        for (_, blob) in entry.files() {
+            let file = local.open_blob(crate::Digest::blake3(blob.hash)).unwrap();
+            let mut hasher = blake3::Hasher::new();
+            hasher.update_reader(file).unwrap();
+            assert_eq!((hasher.finalize(), hasher.count()), (blob.hash.into(), blob.size));
+        }
+        check_entry(entry);
+        true
+    };
+    objects.iter().filter(is_hit).count()
+}

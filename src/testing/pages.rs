@@ -18,6 +18,6 @@ struct BuildScript;
 #[doc = include_str!("../../docs/graph.md")]
 struct Graph;
 
-#[cfg(feature = "remote")]
+#[cfg(all(feature = "bucket", feature = "remote"))]
 #[doc = include_str!("../../docs/remote.md")]
 struct Remote;

@@ -11,6 +11,7 @@ mod fake;
 mod relay;
 mod servers;
 mod support;
+mod workloads;
 
 mod discovery;
 #[cfg(feature = "watch")]

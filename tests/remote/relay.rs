@@ -98,7 +98,9 @@ impl Shared {
         };
         let mut frames = FrameCounter { to_skip: PREFACE_BYTES, head: Vec::new() };
         let on_request = |bytes: &[u8]| {
-            self.requests.fetch_add(frames.count_requests(bytes), SeqCst);
+            // A download over HTTP/1 is one short write.
+            let count = if bytes.starts_with(b"GET /") { 1 } else { frames.count_requests(bytes) };
+            self.requests.fetch_add(count, SeqCst);
         };
         let on_answer = |bytes: &[u8]| {
             let total = self.answered_bytes.fetch_add(bytes.len(), SeqCst) + bytes.len();

@@ -122,6 +122,13 @@ impl DiskStore {
         added.inspect_err(|_| drop(fs::remove_file(&temp)))
     }
 
+    /// A file that is gone once it is closed. The system's own folder for those may be in memory.
+    #[cfg(feature = "bucket")]
+    pub(crate) fn unnamed_file(&self) -> io::Result<File> {
+        let folder = self.folder(Folder::Temporary);
+        fs::create_dir_all(&folder).and_then(|()| tempfile::tempfile_in(folder))
+    }
+
     pub(crate) fn exists(&self) -> bool {
         disk::exists(&self.dir)
     }
