@@ -19,7 +19,7 @@ use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind, Identity};
 use crate::stamp::walk::{directory_of, prefix_of};
 use crate::stamp::{ByteList, Epoch, Scanner, Style};
-use crate::store::{CacheStore, Root};
+use crate::store::{CacheDir, CacheStore, ExternalDirs, Root};
 
 /// A root, and the working directory as it was when a relative path first needed it.
 #[derive(Clone, Debug, Default)]
@@ -31,6 +31,7 @@ struct Inner {
     /// The directory of the store that the paths are recorded in.
     cache: Option<PathBuf>,
     trash_parent: PathBuf,
+    external_dirs: ExternalDirs,
     /// What an absolute path below the root starts with: the root as given or as resolved. The
     /// longer comes first, since one may lie inside the other.
     root_prefixes: Vec<Vec<u8>>,
@@ -43,14 +44,22 @@ struct Inner {
 
 impl PathNormalizer {
     pub fn new(root: Option<&Root>) -> Result<PathNormalizer> {
-        PathNormalizer::with_store(root, None)
+        PathNormalizer::with_store(root, None, &ExternalDirs::default())
     }
 
     pub fn of(store: &CacheStore) -> Result<PathNormalizer> {
-        PathNormalizer::with_store(store.root(), Some(store))
+        PathNormalizer::with_store(store.root(), Some(store), store.external_dirs())
     }
 
-    fn with_store(root: Option<&Root>, store: Option<&CacheStore>) -> Result<PathNormalizer> {
+    pub fn for_tasks(cache: &CacheDir) -> Result<PathNormalizer> {
+        PathNormalizer::with_store(Some(cache.root()), None, &cache.settings().external_dirs)
+    }
+
+    fn with_store(
+        root: Option<&Root>,
+        store: Option<&CacheStore>,
+        external_dirs: &ExternalDirs,
+    ) -> Result<PathNormalizer> {
         let root = root.map(Root::current).transpose()?.map(|root| root.into_owned());
         let given_paths = root.iter().flat_map(|root| [&root.given, &root.resolved]);
         let mut root_prefixes: Vec<_> =
@@ -64,6 +73,7 @@ impl PathNormalizer {
             root,
             cache: store.map(|store| store.directory().to_owned()),
             trash_parent: store.map(|store| store.trash_parent().to_owned()).unwrap_or_default(),
+            external_dirs: external_dirs.clone(),
             root_prefixes,
             root_parents,
             ..Inner::default()
@@ -83,6 +93,10 @@ impl PathNormalizer {
 
     pub fn cache(&self) -> Option<&Path> {
         self.0.cache.as_deref()
+    }
+
+    pub fn external_dirs(&self) -> &ExternalDirs {
+        &self.0.external_dirs
     }
 
     /// A digest of where the root and the cache are.
@@ -126,6 +140,12 @@ impl PathNormalizer {
     /// The full path of `normal`, under the root as the caller gave it.
     pub fn path_of(&self, normal: &[u8]) -> PathBuf {
         platform::join(self.0.root.as_ref().map_or(Path::new(""), |root| &root.given), normal)
+    }
+
+    /// Whether `path` is relative, or is spelled from the root.
+    pub fn starts_at_root(&self, path: &Path) -> bool {
+        let mut spellings = self.0.root.iter().flat_map(|root| [&root.given, &root.resolved]);
+        path.is_relative() || spellings.any(|root| path.starts_with(root))
     }
 
     pub fn normalize(&self, path: &Path) -> Result<Vec<u8>> {

@@ -27,7 +27,7 @@ pub use paths::{
     MAX_HOPS, as_bytes, as_path, canonical, canonical_so_far, is_absolute, is_plain, join,
     representable, slash_bytes, without_verbatim,
 };
-pub use process::{own_executable, unique_number};
+pub use process::{find_program, has_directory, own_executable, unique_number};
 pub use read::{
     Cursor, Mounts, OpenDir, fill_at, fstat, is_absent, is_too_long_to_exist, list, lstat,
     open_to_read, read_at, read_plain_file, stat, stat_of,

@@ -158,6 +158,31 @@ impl CacheDir {
         self
     }
 
+    /// Says that the absolute `dir` is at the same place for every checkout, as `/usr` is. Call it
+    /// once for each such directory.
+    ///
+    /// Say a task reads `/usr/include/stdio.h`. A read outside the root ties a result to this
+    /// checkout, since another checkout might reach another file. Below `dir`, a read counts by its
+    /// content alone. So the result is shared with every machine that has the same header, and
+    /// tracked work does not run again when the project moves. A write below `dir` still ties the
+    /// result, and so does a read that gets there from the root, such as that of `../include/a.h`.
+    ///
+    /// A remote store can make restamp hash any file below `dir`, and learn that hash. It can do so
+    /// for no other path outside the root, so do not name a directory that holds secrets.
+    ///
+    /// ```
+    /// # let temp = tempfile::tempdir()?;
+    /// # let project = temp.path();
+    /// let cache = restamp::CacheDir::new(project, ".cache")?.external_dir("/usr");
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    #[must_use]
+    pub fn external_dir(mut self, dir: impl AsRef<Path>) -> CacheDir {
+        let dir = self.root().given.join(dir);
+        Arc::make_mut(&mut self.settings).external_dirs.add(dir);
+        self
+    }
+
     /// Calls `on_progress` as a tracker hashes files. A run that hashes none never calls it.
     ///
     /// Calls come from several threads, but one at a time.

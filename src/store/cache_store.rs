@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::disk::address::Address;
-use super::settings::{Root, Settings};
+use super::settings::{ExternalDirs, Root, Settings};
 use super::transaction::Transaction;
 use super::{Access, Kind, LockedRecord, disk, lock};
 use crate::error::{Error, IoContext, Result};
@@ -140,6 +140,10 @@ impl CacheStore {
 
     pub(crate) fn root(&self) -> Option<&Root> {
         self.settings.root.as_ref()
+    }
+
+    pub(crate) fn external_dirs(&self) -> &ExternalDirs {
+        &self.settings.external_dirs
     }
 
     pub(crate) fn on_progress(&self) -> Option<&OnProgress> {

@@ -26,5 +26,5 @@ pub use lock::Access;
 pub use locked_record::LockedRecord;
 pub use log::{Journal, JournalPosition};
 pub use record::Kind;
-pub use settings::Root;
+pub use settings::{ExternalDirs, Root};
 pub use transaction::Need;

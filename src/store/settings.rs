@@ -18,6 +18,7 @@ pub struct Settings {
     pub locker: Locker,
     pub on_progress: Option<OnProgress>,
     pub is_durable: bool,
+    pub external_dirs: ExternalDirs,
     /// For a task's private cache, which may be deleted whole: the cache whose trash it uses.
     pub outer_cache: Option<PathBuf>,
 }
@@ -57,6 +58,26 @@ impl Settings {
 
     fn root_path(&self) -> Option<&Path> {
         self.root.as_ref().map(|root| root.given.as_path())
+    }
+}
+
+/// The directories outside the root that are at the same place for every checkout.
+#[derive(Clone, Debug, Default)]
+pub struct ExternalDirs(Vec<PathBuf>);
+
+impl ExternalDirs {
+    /// A normal path keeps its symlinks, so the absolute `dir` is also added as it resolves.
+    pub(super) fn add(&mut self, dir: PathBuf) {
+        self.0.extend(platform::canonical(&dir).ok().filter(|resolved| *resolved != dir));
+        self.0.push(platform::without_verbatim(&dir).into_owned());
+    }
+
+    /// Whether the normal path `path` is at or below one of them. With a `..` it may lead anywhere.
+    pub fn contain(&self, path: &[u8]) -> bool {
+        let is_below = |rest: &Path| {
+            rest.as_os_str().is_empty() || platform::is_plain(platform::as_bytes(rest))
+        };
+        self.0.iter().any(|dir| platform::as_path(path).strip_prefix(dir).is_ok_and(is_below))
     }
 }
 

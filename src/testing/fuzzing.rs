@@ -312,7 +312,7 @@ pub fn read_lists(root: &Path, data: &[u8]) -> usize {
     let mut entry = ReadLists::default().to_entry("t", &KEY, Duration::ZERO).unwrap();
     entry.value = Bytes::copy_from_slice(data);
     let Ok(Some(lists)) = ReadLists::in_entry(&entry, &KEY) else { return 0 };
-    let lists = lists.shareable();
+    let lists = lists.shareable(&Default::default());
     let back = ReadLists::in_entry(&lists.to_entry("t", &KEY, Duration::ZERO).unwrap(), &KEY);
     assert!(back.unwrap().unwrap().iter().eq(lists.iter()));
 

@@ -52,7 +52,8 @@ pub fn cargo_directives(store: &CacheStore) -> Result<String> {
         let query = &seen.query;
         let (directive, name) = match (query.kind, query.path()) {
             (QueryKind::Variable, _) => ("env-changed", platform::as_path(&query.name).to_owned()),
-            (QueryKind::File | QueryKind::Exists | QueryKind::Listing, Some(path)) => {
+            (QueryKind::Program, _) => ("env-changed", "PATH".into()),
+            (_, Some(path)) if query.is_a_read() => {
                 let root = normalizer.path_of(b".");
                 ("changed", nearest_watchable(&normalizer.path_of(path), &root).to_owned())
             }

@@ -20,7 +20,7 @@ pub enum RerunCause {
     /// A file that the work was given, read or looked for is different.
     #[non_exhaustive]
     Input {
-        /// The file.
+        /// The file, or the name of a program on `PATH`.
         path: PathBuf,
         /// How it differs.
         cause: Cause,
@@ -76,12 +76,16 @@ impl RerunCause {
 
     /// Why work runs again if it observed `seen`, and the same query has the other answer `now`.
     pub(crate) fn of_difference(seen: &Observation, now: Answer) -> RerunCause {
-        let path = platform::as_path(seen.query.path().unwrap_or_default()).to_owned();
+        let path = platform::as_path(seen.query.path().unwrap_or(&seen.query.name)).to_owned();
         let cause = seen.answer.change_to(now);
         match seen.query.kind {
             QueryKind::RootIdentity => RerunCause::Relocated,
             QueryKind::WorkingDirectory => RerunCause::WorkingDirectory,
-            QueryKind::File | QueryKind::Exists => RerunCause::Input { path, cause },
+            QueryKind::File
+            | QueryKind::Exists
+            | QueryKind::IsFile
+            | QueryKind::IsDir
+            | QueryKind::Program => RerunCause::Input { path, cause },
             QueryKind::Listing => RerunCause::Listing { path },
             QueryKind::Variable => {
                 RerunCause::Variable { name: String::from_utf8_lossy(&seen.query.name).into() }

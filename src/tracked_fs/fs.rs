@@ -1,13 +1,13 @@
 //! The type through which the work reads and writes.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fmt, io};
 
 use super::cause::RerunCause;
 use super::depfile;
-use super::reads::ReadLog;
+use super::reads::{QueryKind, ReadLog};
 use super::writes::Writer;
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::find::{FileSet, Files};
@@ -43,7 +43,8 @@ use crate::platform;
 /// In a task, a relative path is under the root.
 /// In a tracker it means what it does to [`File::open`](std::fs::File::open), so work that uses one
 /// runs again from another working directory. Work that uses a path outside the root runs again
-/// when the project moves, and the outputs that it had there are left alone.
+/// when the project moves, and the outputs that it had there are left alone. A read below an
+/// [external directory](crate::CacheDir::external_dir) does not have that effect.
 ///
 /// An I/O error keeps its [`ErrorKind`](io::ErrorKind), and its message names the path.
 ///
@@ -100,7 +101,48 @@ impl TrackedFs {
     /// Whether `path` leads to anything. Only that answer is recorded, so an edit of the file does
     /// not make the work run again.
     pub fn exists(&self, path: impl AsRef<Path>) -> bool {
-        self.reads.locate(path.as_ref()).is_ok_and(|target| self.reads.exists(&target))
+        self.reads.look_up(QueryKind::Exists, path.as_ref())
+    }
+
+    /// Whether `path` leads to a plain file. As with [`exists`](TrackedFs::exists), only that answer
+    /// is recorded.
+    pub fn is_file(&self, path: impl AsRef<Path>) -> bool {
+        self.reads.look_up(QueryKind::IsFile, path.as_ref())
+    }
+
+    /// Whether `path` leads to a directory. Only that answer is recorded, and not what is in it.
+    pub fn is_dir(&self, path: impl AsRef<Path>) -> bool {
+        self.reads.look_up(QueryKind::IsDir, path.as_ref())
+    }
+
+    /// Finds a program as [`Command`](std::process::Command) would, and gives its absolute path.
+    ///
+    /// The work runs again when that name leads to other content: after an upgrade, say, or when
+    /// another program comes earlier on `PATH`. Where the program is does not count, so machines
+    /// with the same compiler share a result. Keep the path out of that result.
+    ///
+    /// A name with a slash is not looked up on `PATH`. It is a [path](TrackedFs#paths) like any
+    /// other. On Windows the extensions in `PATHEXT` are tried, so `npm` finds `npm.cmd`.
+    ///
+    /// Only this one file counts, and not its libraries or the programs that it starts. For a
+    /// wrapper such as rustup's `rustc`, also put what `rustc -V` prints in the key.
+    ///
+    /// ```no_run
+    /// # let store = restamp::CacheDir::new(".", ".cache")?.store("version");
+    /// let version = restamp::tracked(&store, (), |fs| {
+    ///     std::process::Command::new(fs.program("cc")?).arg("--version").output().map(|it| it.stdout)
+    /// })?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`NotFound`](io::ErrorKind::NotFound), or [`PermissionDenied`](io::ErrorKind::PermissionDenied)
+    /// if what has that name is not executable. That is recorded, so the work runs again when the
+    /// program appears.
+    #[doc(alias = "which")]
+    pub fn program(&self, name: impl AsRef<OsStr>) -> io::Result<PathBuf> {
+        let name = Path::new(&name);
+        Ok(self.reads.program(name).cannot("find the program", name)?)
     }
 
     /// Finds files, and records their names. Their content counts only if the work reads them.

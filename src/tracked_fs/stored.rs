@@ -9,6 +9,7 @@ use super::reads::{Observer, QueryKind};
 use super::traces::{TraceId, Traces};
 use super::writes::Claims;
 use crate::changes::PathNormalizer;
+use crate::parallel::threads::lock;
 use crate::stamp::{ByteList, Snapshot};
 use crate::store::{JournalPosition, LockedRecord, Miss, record};
 
@@ -75,11 +76,17 @@ pub fn write(
 ) {
     let start = sections.len();
     let observations = traces.write(ids, sections);
-    for (kind, stamps) in
-        [(QueryKind::File, &observer.files), (QueryKind::Output, &observer.outputs)]
-    {
-        stamps.to_snapshot(&kind.paths_in(observations.iter().copied())).write(sections);
-    }
+    let [read, written] = [QueryKind::File, QueryKind::Output]
+        .map(|kind| kind.paths_in(observations.iter().copied()));
+    let programs: ByteList = lock(&observer.programs).iter().collect();
+    let either = |(file, program): (Option<_>, Option<_>)| {
+        file.map(|at| read.get(at)).or(program.map(|at| programs.get(at)))
+    };
+    observer
+        .files
+        .to_snapshot(&read.pair_with(&programs).filter_map(either).collect())
+        .write(sections);
+    observer.outputs.to_snapshot(&written).write(sections);
     sections.push(claims);
     let trailer: Trailer = (sections.len() - start, journal_position);
     sections.push(record::pack(&trailer));

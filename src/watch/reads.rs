@@ -57,7 +57,7 @@ impl WatchedReads {
                 let files = reads::search_of(&query.name).map(|files| files.starting_at(&path));
                 self.searches.extend(files.and_then(|files| files.matcher().ok()));
             }
-            QueryKind::Exists => _ = self.looked_for.insert(path),
+            kind if kind.is_lookup() => _ = self.looked_for.insert(path),
             _ => _ = self.read.insert(path),
         }
     }

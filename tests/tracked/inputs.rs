@@ -220,3 +220,34 @@ fn a_moved_project_hits_unless_the_work_reached_outside_it() {
     other.build();
     assert!(p.outside("outside").exists() && copy.outside("outside").exists());
 }
+
+#[test]
+fn is_file_and_is_dir_count_by_their_answers() {
+    let p = Project::new();
+    let tasks = restamp::task::TaskCache::new(&p.cache());
+    let expect = |answers: [Option<bool>; 2]| {
+        let asks: [fn(&restamp::TrackedFs, std::path::PathBuf) -> bool; 2] =
+            [|fs, path| fs.is_file(path), |fs, path| fs.is_dir(path)];
+        for ((ask, expected), name) in asks.into_iter().zip(answers).zip(["file", "dir"]) {
+            let mut answer = None;
+            let work = |fs: &_| std::io::Result::Ok(answer = Some(ask(fs, p.path("it"))));
+            restamp::tracked(&p.store(name), (), work).unwrap();
+            assert_eq!(answer, expected, "{name}");
+            let task = restamp::task::Task::new(name);
+            let outcome = task.run(&tasks, |task| std::io::Result::Ok(ask(task.fs(), "it".into())));
+            let outcome = outcome.unwrap();
+            let is_new = outcome.status() != restamp::task::Status::UpToDate;
+            assert_eq!(is_new.then_some(*outcome.value()), expected, "{name}");
+        }
+    };
+    expect([Some(false), Some(false)]);
+    p.write("it", "1");
+    expect([Some(true), None]);
+    p.write("it", "edited");
+    expect([None, None]);
+    p.remove("it");
+    p.mkdir("it");
+    expect([Some(false), Some(true)]);
+    p.write("it/inside", "1");
+    expect([None, None]);
+}

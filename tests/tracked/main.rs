@@ -9,5 +9,6 @@ mod linter;
 mod nesting;
 mod outputs;
 mod process;
+mod programs;
 mod rewrites;
 mod support;

@@ -93,7 +93,7 @@ impl Examined {
         for path in query.path().map(|path| self.names_of(graph, path)).unwrap_or_default() {
             written.extend(self.writer_of(graph, &path));
             // Whether a directory exists does not depend on what is written below it.
-            let below = graph.writers.below(&path).filter(|_| query.kind != QueryKind::Exists);
+            let below = graph.writers.below(&path).filter(|_| !query.kind.is_lookup());
             let below = Vec::from_iter(below.map(|(output, _)| output.to_vec()));
             let read = match query.kind {
                 QueryKind::Listing if !below.is_empty() => {

@@ -12,6 +12,7 @@ use crate::find::{self, Globs, WalkOptions, Walker};
 use crate::platform::{self, FileKind};
 use crate::stamp::walk::prefix_of;
 use crate::stamp::{ByteList, Snapshot};
+use crate::store::ExternalDirs;
 use crate::task::paths;
 use crate::task::storage::{Hash, digest};
 
@@ -236,8 +237,8 @@ impl FileInputs {
     }
 
     /// An input outside the root, if there is one. Its path would differ on another machine.
-    pub fn outside_root(&self) -> Option<&[u8]> {
-        self.top_paths().find(|path| is_outside_root(path))
+    pub fn outside_root(&self, external: &ExternalDirs) -> Option<&[u8]> {
+        self.top_paths().find(|path| is_outside_root(path) && !external.contain(path))
     }
 }
 

@@ -48,7 +48,7 @@ impl Project {
     pub fn new(cache: &TaskCache) -> Result<Project> {
         // These come first, so that a switch between the two lines counts as a later one.
         let root_symlinks = root_symlinks(cache);
-        let normalizer = PathNormalizer::new(Some(cache.dir().root()))?;
+        let normalizer = PathNormalizer::for_tasks(cache.dir())?;
         let cache_dirs =
             cache.directories().map(|dir| normalizer.normalize(dir)).collect::<Result<_>>()?;
         Ok(Project(Arc::new(ResolvedProject {

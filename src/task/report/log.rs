@@ -219,6 +219,10 @@ impl Read {
         Read {
             query: match query.kind {
                 QueryKind::Exists => "exists",
+                QueryKind::IsFile => "is_file",
+                QueryKind::IsDir => "is_dir",
+                QueryKind::Program => "program",
+                QueryKind::WorkingDirectory => "cwd",
                 QueryKind::Listing => "find",
                 QueryKind::Variable => "env",
                 QueryKind::RootIdentity => "root",

@@ -57,7 +57,8 @@ impl Context<'_> {
     ///
     /// What the work reads through it becomes part of the key, and so does a file that it looks for
     /// and does not find. A relative path is under the root. A path that it writes must be a
-    /// declared output or lie in an area. A read outside the root ties the result to this checkout.
+    /// declared output or lie in an area. A read outside the root ties the result to this checkout,
+    /// unless it is below an [external directory](CacheDir::external_dir).
     ///
     /// ```
     /// use restamp::task::{Status, Task, TaskCache};

@@ -75,7 +75,7 @@ fn find_remotely(run: &TaskRun, check: &mut Check) -> Result<Option<Found>> {
     let Some(lists) = ReadLists::in_entry(&entry, &check.key)? else {
         return Ok(Some(Found { entry, discovered: Trace::default() }));
     };
-    check.remote_lists = lists.shareable();
+    check.remote_lists = lists.shareable(project.normalizer().external_dirs());
     find_by_lists(run, check, &check.remote_lists, |key| Ok(fetch(key)))
 }
 

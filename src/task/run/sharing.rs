@@ -13,7 +13,7 @@ use crate::task::storage::{Entry, Hash, TaskState};
 /// `cost` is how long its work takes, if that is known.
 fn kept_local(cache: &TaskCache, task: &CheckedTask, cost: Option<Duration>) -> Option<KeptLocal> {
     cache.remote_for(task.level)?;
-    if let Some(path) = task.inputs.outside_root() {
+    if let Some(path) = task.inputs.outside_root(&cache.dir().settings().external_dirs) {
         return Some(KeptLocal::OutsideRoot(paths::to_path_buf(path)));
     }
     cost.is_some_and(|cost| cost < cache.threshold()).then_some(KeptLocal::TooQuick)
@@ -26,7 +26,10 @@ pub fn result_kept_local(
     state: &TaskState,
 ) -> Option<KeptLocal> {
     cache.remote_for(task.level)?;
-    let discovered = state.discovered.outside_root().map(paths::to_path_buf);
+    let discovered = state
+        .discovered
+        .outside_root(&cache.dir().settings().external_dirs)
+        .map(paths::to_path_buf);
     kept_local(cache, task, None)
         .or(discovered.map(KeptLocal::OutsideRoot))
         .or_else(|| kept_local(cache, task, Some(state.header.cost)))

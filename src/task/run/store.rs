@@ -130,7 +130,8 @@ fn store(
     publish(&header.key, &entry);
     if let Some(lists) = lists.filter(|_| cache.remote_for(CacheLevel::Shared).is_some()) {
         let (key, _) = declared;
-        publish(key, &lists.shareable().to_entry(&header.id, key, header.cost)?);
+        let lists = lists.shareable(project.normalizer().external_dirs());
+        publish(key, &lists.to_entry(&header.id, key, header.cost)?);
     }
     Ok(())
 }

@@ -112,7 +112,11 @@ impl WorkFs {
         // reads came before the write. Those agree with what was there when the work began.
         trace.retain(|seen| {
             let output = seen.query.path().filter(|path| paths::covers(&in_areas, path));
-            output.is_none_or(|path| was_foreign(path) != (seen.answer == Answer::Absent))
+            let asks_for_a_kind = matches!(seen.query.kind, QueryKind::IsFile | QueryKind::IsDir);
+            output.is_none_or(|path| match was_foreign(path) {
+                true => seen.answer != Answer::Absent || asks_for_a_kind,
+                false => seen.answer == Answer::Absent,
+            })
         });
         let is_carried = |seen: &&Observation| {
             seen.answer != Answer::Unknown && !seen.query.path().is_some_and(is_declared)

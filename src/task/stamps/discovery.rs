@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use super::shared::SharedStamps;
 use crate::parallel::threads::{read_lock, write_lock};
 use crate::stamp::ByteList;
+use crate::store::ExternalDirs;
 use crate::task::paths;
 use crate::task::report::Reason;
 use crate::task::storage::{ObservationId, StoredState};
@@ -118,9 +119,11 @@ pub fn first_reason(declared: Option<Reason>, last: &Trace, changed: &[Query]) -
 /// If the project has moved, its paths outside the root stand for that change.
 fn changed_paths(changed: &[Query], last: &Trace) -> Vec<PathBuf> {
     let path_of = |query: &Query| match query.kind {
-        QueryKind::RootIdentity => last.outside_root().map(paths::to_path_buf),
+        QueryKind::RootIdentity => {
+            last.outside_root(&ExternalDirs::default()).map(paths::to_path_buf)
+        }
         QueryKind::WorkingDirectory => Some(".".into()),
-        _ => query.path().map(paths::to_path_buf),
+        _ => Some(paths::to_path_buf(query.path().unwrap_or(&query.name))),
     };
     changed.iter().filter_map(path_of).collect()
 }

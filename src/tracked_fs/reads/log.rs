@@ -60,6 +60,8 @@ struct Reads {
     searches: Vec<(Bytes, Files, FileSet)>,
     /// The paths that another program reads. They get their answers when the work ends.
     declared: BTreeSet<Bytes>,
+    /// The name and the normal path of each program found on `PATH`. These are answered then too.
+    programs: BTreeSet<(Bytes, Bytes)>,
     /// The existing files that were read or declared, by inode, so that a write to one of them
     /// under another name is recognised.
     by_inode: HashMap<u64, Vec<Bytes>>,
@@ -103,6 +105,10 @@ impl ReadLog {
             && !self.is_source(&normal)
         {
             self.add(QueryKind::WorkingDirectory, Bytes::new(), self.observer.working_directory());
+        }
+        // A path that leaves the root may lead elsewhere from another checkout.
+        if normalizer.external_dirs().contain(&normal) && normalizer.starts_at_root(given) {
+            self.add(QueryKind::RootIdentity, Bytes::new(), self.observer.root_identity());
         }
         Ok(Target { given, absolute: platform::join(normalizer.base(), &normal), normal })
     }
@@ -179,14 +185,37 @@ impl ReadLog {
         read.map(|_| bytes)
     }
 
-    pub fn exists(&self, target: &Target) -> bool {
+    /// Answers a query whose `kind` is a lookup.
+    pub fn look_up(&self, kind: QueryKind, path: &Path) -> bool {
+        let Ok(target) = self.locate(path) else { return false };
         let answer = match platform::stat(&target.absolute) {
-            Ok(_) => Answer::Present,
+            Ok(stat) => kind.answer_for(stat.kind),
             Err(error) if platform::is_absent(&error) => Answer::Absent,
             Err(_) => Answer::Unknown,
         };
-        self.add(QueryKind::Exists, target.normal.clone(), answer);
+        self.add(kind, target.normal, answer);
         answer == Answer::Present
+    }
+
+    pub fn program(&self, name: &Path) -> io::Result<PathBuf> {
+        if name.as_os_str().is_empty() {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        // A name with a directory is a path like any other.
+        if platform::has_directory(name) {
+            return platform::find_program(&self.locate(name)?.absolute, |path| {
+                match self.look_up(QueryKind::IsFile, path) {
+                    true => self.input(path),
+                    false => _ = self.look_up(QueryKind::Exists, path),
+                }
+            });
+        }
+        let asked = Bytes::copy_from_slice(platform::as_bytes(name));
+        let (found, normal) = self.observer.find_program(name).inspect_err(|error| {
+            self.add(QueryKind::Program, asked.clone(), observer::no_program_answer(error))
+        })?;
+        lock(&self.entries).programs.insert((asked, normal));
+        Ok(found)
     }
 
     pub fn find(&self, files: &Files) -> Result<FileSet> {
@@ -268,7 +297,8 @@ impl ReadLog {
         let outer = &self.observer.normalizer;
         for Observation { query, answer } in observations {
             let (kind, answer) = match (query.kind, *answer) {
-                (QueryKind::RootIdentity, _) => continue,
+                (QueryKind::RootIdentity, _) if inner.base() != outer.base() => continue,
+                (QueryKind::RootIdentity, _) => (query.kind, self.observer.root_identity()),
                 (QueryKind::WorkingDirectory, _) => (query.kind, self.observer.working_directory()),
                 // A task declares its outputs. Other work must run again if one of the inner work's
                 // is lost or edited, so that the inner work gets to make it again.
@@ -333,9 +363,8 @@ impl ReadLog {
             let first = Observation::new(kind, path.clone(), Answer::Unknown);
             entries.observed.range(&first..).next().is_some_and(|seen| seen.query == first.query)
         };
-        entries.declared.contains(path)
-            || was_asked(QueryKind::File)
-            || was_asked(QueryKind::Exists)
+        let kinds = [QueryKind::File, QueryKind::Exists, QueryKind::IsFile, QueryKind::IsDir];
+        entries.declared.contains(path) || kinds.into_iter().any(was_asked)
     }
 
     /// The paths that the work has read, declared or found to exist.
@@ -357,31 +386,40 @@ impl ReadLog {
         is_known_unchanged: impl Fn(&[u8], &Stamp) -> bool,
     ) -> Vec<Observation> {
         self.answer_searches(View::default());
-        let Reads { observed, passed, declared, .. } = std::mem::take(&mut *lock(&self.entries));
+        let Reads { observed, passed, declared, programs, .. } =
+            std::mem::take(&mut *lock(&self.entries));
         let mut observed = Vec::from_iter(observed.into_iter().chain(passed));
         observed.retain(|seen| {
             seen.is_gap() || !(is_about_a_file(&seen.query) && was_written(&seen.query.name))
         });
 
         let base = self.observer.normalizer.base();
-        let declared: ByteList = declared.iter().filter(|path| !was_written(path)).collect();
-        // The stamps come first, so that a change while they are taken counts as one during the
-        // work.
-        let snapshot = self.observer.files.scan(&declared, Some(self.start.time()));
         let mut routes = Routes::default();
-        for (index, path) in declared.iter().enumerate() {
-            let row = snapshot.row(index);
-            let is_unchanged = row.entries(path).all(|(entry, stamp)| {
-                self.start.is_unchanged(&platform::join(base, entry), &mut routes)
-                    || is_known_unchanged(entry, &stamp)
-            });
-            let answer = if is_unchanged { Answer::of_row(path, &row) } else { Answer::Unknown };
+        let mut answers_for = |paths: &ByteList| {
+            // The stamps come first, so that a change while they are taken counts as one during the
+            // work.
+            let snapshot = self.observer.files.scan(paths, Some(self.start.time()));
+            Vec::from_iter(paths.iter().enumerate().map(|(index, path)| {
+                let row = snapshot.row(index);
+                let is_unchanged = row.entries(path).all(|(entry, stamp)| {
+                    self.start.is_unchanged(&platform::join(base, entry), &mut routes)
+                        || is_known_unchanged(entry, &stamp)
+                });
+                if is_unchanged { Answer::of_row(path, &row) } else { Answer::Unknown }
+            }))
+        };
+        let declared: ByteList = declared.iter().filter(|path| !was_written(path)).collect();
+        for (index, answer) in answers_for(&declared).into_iter().enumerate() {
             observed.push(Observation::new(QueryKind::File, declared.share(index), answer));
+        }
+        for (name, path) in programs.into_iter().filter(|(_, path)| !was_written(path)) {
+            let answer = answers_for(&ByteList::of(&[path]))[0];
+            observed.push(Observation::new(QueryKind::Program, name, answer));
         }
         observed
     }
 }
 
 fn is_about_a_file(query: &Query) -> bool {
-    matches!(query.kind, QueryKind::File | QueryKind::Exists)
+    query.kind == QueryKind::File || query.kind.is_lookup()
 }

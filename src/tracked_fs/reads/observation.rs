@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::changes::{self, Cause};
 use crate::platform::FileKind;
 use crate::stamp::{ByteList, Row, Stamp, Table, walk};
-use crate::store::record;
+use crate::store::{ExternalDirs, record};
 
 /// What one piece of work asked and was told, sorted. A query that got two answers is here twice,
 /// so no later answer confirms the trace. Its stored form is that of `record::pack`.
@@ -50,6 +50,12 @@ pub enum QueryKind {
     Output,
     /// Whether a directory that the work wrote is there.
     OutputDirectory,
+    /// Whether a path leads to a plain file.
+    IsFile,
+    /// Whether a path leads to a directory.
+    IsDir,
+    /// The content of the program that has this name on `PATH`.
+    Program,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -99,9 +105,11 @@ impl Trace {
         blake3::hash(&record::pack(&("restamp discovered key 1", declared_key, self))).into()
     }
 
-    /// A path outside the root that the work used, if there is one.
-    pub fn outside_root(&self) -> Option<&[u8]> {
-        self.queries().filter(|query| query.is_outside_root()).find_map(Query::path)
+    /// A path outside the root that ties the work's result to this checkout, if there is one.
+    pub fn outside_root(&self, external: &ExternalDirs) -> Option<&[u8]> {
+        self.first().filter(|seen| seen.query.kind == QueryKind::RootIdentity)?;
+        let outside = self.queries().filter(|query| query.is_outside_root());
+        outside.filter_map(Query::path).min_by_key(|path| external.contain(path))
     }
 }
 
@@ -125,6 +133,21 @@ impl Observation {
 }
 
 impl QueryKind {
+    /// Whether the query only asks if something is at its path.
+    pub fn is_lookup(self) -> bool {
+        matches!(self, QueryKind::Exists | QueryKind::IsFile | QueryKind::IsDir)
+    }
+
+    /// The answer to a lookup of this kind, for a path that leads to what is `found`.
+    pub fn answer_for(self, found: FileKind) -> Answer {
+        let is_present = match self {
+            QueryKind::IsFile => found == FileKind::File,
+            QueryKind::IsDir => found == FileKind::Dir,
+            _ => found != FileKind::Missing,
+        };
+        if is_present { Answer::Present } else { Answer::Absent }
+    }
+
     /// The distinct names of the queries of this kind. `observations` are sorted.
     pub fn paths_in<'a>(self, observations: impl Iterator<Item = &'a Observation>) -> ByteList {
         let of_kind = observations.filter(|seen| seen.query.kind == self);
@@ -138,7 +161,8 @@ impl Query {
     /// The normal path that the query is about, if there is one.
     pub fn path(&self) -> Option<&[u8]> {
         match self.kind {
-            QueryKind::RootIdentity | QueryKind::WorkingDirectory | QueryKind::Variable => None,
+            QueryKind::RootIdentity | QueryKind::WorkingDirectory => None,
+            QueryKind::Variable | QueryKind::Program => None,
             QueryKind::Listing => self.name.split(|&byte| byte == 0).next(),
             _ => Some(&self.name),
         }
@@ -146,6 +170,12 @@ impl Query {
 
     pub fn is_outside_root(&self) -> bool {
         self.kind == QueryKind::RootIdentity || self.path().is_some_and(changes::is_outside_root)
+    }
+
+    /// Whether the same work in another checkout might reach another file than this query did.
+    pub fn ties_to_checkout(&self, external: &ExternalDirs) -> bool {
+        let is_external = self.is_a_read() && self.path().is_some_and(|it| external.contain(it));
+        self.is_outside_root() && !is_external
     }
 
     /// Whether the work of a task can have made this query.

@@ -1,8 +1,10 @@
 //! Checking traces, by answering their queries again. Tracked work and tasks both do it here.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
-use std::path::Path;
-use std::sync::OnceLock;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, OnceLock};
 
 use bytes::Bytes;
 
@@ -10,14 +12,17 @@ use super::observation::{Answer, Observation, Query, QueryKind, Trace};
 use crate::changes::PathNormalizer;
 use crate::error::{Error, Result};
 use crate::find::{FileSet, Files};
+use crate::parallel::threads::lock;
 use crate::platform;
-use crate::stamp::{FollowSymlinks, Row, Snapshot, Stamp, StampTable, StoredStamps, walk};
+use crate::stamp::{FollowSymlinks, Row, Snapshot, StampTable, StoredStamps, walk};
 
 /// One run's view of the file system.
 pub struct Observer {
     pub normalizer: PathNormalizer,
     pub files: StampTable,
     pub outputs: StampTable,
+    /// The normal paths of the programs that were found on `PATH`, whose stamps are in `files`.
+    pub programs: Mutex<BTreeSet<Bytes>>,
     root_identity: OnceLock<Answer>,
     working_directory: OnceLock<Answer>,
 }
@@ -58,6 +63,7 @@ impl Observer {
             normalizer: normalizer.clone(),
             files: StampTable::new(root, epoch, FollowSymlinks::All, files),
             outputs: StampTable::new(root, epoch, FollowSymlinks::Never, outputs),
+            programs: Mutex::default(),
             root_identity: OnceLock::new(),
             working_directory: OnceLock::new(),
         }
@@ -93,8 +99,8 @@ impl Observer {
 
     /// The trace of work that made these `observations`.
     pub fn to_trace(&self, mut observations: Vec<Observation>) -> Trace {
-        // The same work in a moved project might reach other files outside the root.
-        if observations.iter().any(|seen| seen.query.is_outside_root()) {
+        let external = self.normalizer.external_dirs();
+        if observations.iter().any(|seen| seen.query.ties_to_checkout(external)) {
             let identity = self.root_identity();
             observations.push(Observation::new(QueryKind::RootIdentity, Bytes::new(), identity));
         }
@@ -116,9 +122,14 @@ impl Observer {
                 QueryKind::WorkingDirectory => each(&|_| self.working_directory()),
                 QueryKind::File => contents(&self.files, &names, view.stamped),
                 QueryKind::Output => contents(&self.outputs, &names, None),
-                QueryKind::Exists | QueryKind::OutputDirectory => {
-                    self.files.stat_all(&names, presence)
-                }
+                kind @ (QueryKind::Exists
+                | QueryKind::IsFile
+                | QueryKind::IsDir
+                | QueryKind::OutputDirectory) => self.files.stat_all(&names, |stamp| match stamp {
+                    Some(it) => (kind.answer_for(it.stat.kind), it.symlink_digest == 0),
+                    None => (Answer::Unknown, false),
+                }),
+                QueryKind::Program => each(&|name| self.program(platform::as_path(name))),
                 QueryKind::Listing => each(&|name| self.listing(name, view)),
                 QueryKind::Variable => each(&|name| {
                     variable_answer(std::env::var_os(&*String::from_utf8_lossy(name)).as_deref())
@@ -142,6 +153,25 @@ impl Observer {
             let normal = self.normalizer.normalize(Path::new("."));
             normal.map_or(Answer::Unknown, |normal| Answer::digest_of(&normal))
         })
+    }
+
+    /// The path of the program `name` on `PATH`, and its normal path.
+    pub fn find_program(&self, name: &Path) -> io::Result<(PathBuf, Bytes)> {
+        let found = platform::find_program(name, |_| ())?;
+        let normal = Bytes::from(self.normalizer.normalize(&found)?);
+        lock(&self.programs).insert(normal.clone());
+        Ok((found, normal))
+    }
+
+    fn program(&self, name: &Path) -> Answer {
+        // A read list from a store must not reach a file of its choice in this way.
+        if platform::has_directory(name) {
+            return Answer::Unknown;
+        }
+        match self.find_program(name) {
+            Ok((_, normal)) => contents(&self.files, &[&normal], None)[0].0,
+            Err(error) => no_program_answer(&error),
+        }
     }
 
     fn listing(&self, name: &[u8], view: View) -> Answer {
@@ -170,11 +200,6 @@ fn contents(
         stamped_row(path).or_else(|| scanned.next()).map_or((Answer::Unknown, false), answer_of)
     };
     paths.iter().map(answer).collect()
-}
-
-fn presence(stamp: Option<Stamp>) -> (Answer, bool) {
-    let Some(stamp) = stamp else { return (Answer::Unknown, false) };
-    (if stamp.exists() { Answer::Present } else { Answer::Absent }, stamp.symlink_digest == 0)
 }
 
 /// The name of the query for `files`, whose start has the normal path `start`.
@@ -216,6 +241,14 @@ pub fn listing_answer(
         }
     }
     Answer::Digest(hasher.finalize().into())
+}
+
+pub fn no_program_answer(error: &io::Error) -> Answer {
+    match error.kind() {
+        io::ErrorKind::NotFound => Answer::Absent,
+        io::ErrorKind::PermissionDenied => Answer::Present,
+        _ => Answer::Unknown,
+    }
 }
 
 pub fn variable_answer(value: Option<&OsStr>) -> Answer {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::entry::{Entry, Label};
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::record;
+use crate::store::{ExternalDirs, record};
 use crate::task::storage::fingerprint::{Hash, digest};
 use crate::tracked_fs::reads::Query;
 
@@ -74,9 +74,10 @@ impl ReadLists {
         }
     }
 
-    /// The lists that may go to a remote store or come from one: those that stay under the root.
-    pub fn shareable(mut self) -> ReadLists {
-        self.0.retain(|list| !list.iter().any(Query::is_outside_root));
+    /// The lists that may go to a remote store or come from one: those that stay under the root
+    /// and the `external` directories.
+    pub fn shareable(mut self, external: &ExternalDirs) -> ReadLists {
+        self.0.retain(|list| !list.iter().any(|query| query.ties_to_checkout(external)));
         self
     }
 }

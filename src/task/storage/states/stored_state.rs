@@ -15,7 +15,7 @@ use crate::stamp::{Row, Snapshot, Style};
 use crate::store::log::{Changes, LogLayout, MapRows, Maps};
 use crate::store::{Kind, record};
 use crate::task::storage::fingerprint::Hash;
-use crate::tracked_fs::reads::{Observation, Trace};
+use crate::tracked_fs::reads::{Observation, QueryKind, Trace};
 
 /// The maps of the state log. They are written in this order, so a torn end never leaves a state
 /// without its lists.
@@ -247,6 +247,8 @@ fn keep_what_states_refer_to(maps: &mut [MapRows]) {
     // A list leaves this map when it is first referred to, so each is read once.
     let mut unused: HashMap<_, _> = lists.iter().copied().collect();
     let mut paths = HashSet::with_capacity(stamps.len());
+    // A trace has a program's hash and not its path.
+    let mut programs = HashSet::new();
     for state in states.iter().filter_map(|(_, state)| Fields::of(state)) {
         for list in state.inputs.iter().filter_map(|digest| unused.remove(&digest[..])) {
             paths.extend(input_list::rows(list).map(|(path, _)| path));
@@ -254,10 +256,17 @@ fn keep_what_states_refer_to(maps: &mut [MapRows]) {
         let trace: &[ObservationId] = unused.remove(state.trace).unwrap_or_default().as_chunks().0;
         for observation in trace.iter().filter_map(|id| unused.remove(&id[..])) {
             paths.extend(postcard::from_bytes::<(u8, &[u8])>(observation).map(|(_, name)| name));
+            if observation.first() == Some(&(QueryKind::Program as u8)) {
+                let seen = record::unpack::<Observation>(observation);
+                programs.extend(seen.and_then(|seen| seen.answer.to_proof()?.hash));
+            }
         }
     }
     stamps.retain(|(name, stamp)| match memchr::memchr(0, name) {
-        None => paths.contains(name),
+        None => {
+            paths.contains(name)
+                || stamp.last_chunk().is_some_and(|it: &Hash| programs.contains(it))
+        }
         Some(end) if end + 1 == name.len() => paths.contains(&name[..end]),
         // A directory that was scanned with excludes stays only while its very content is an input.
         Some(_) => stamp.get(..32).is_some_and(|digest| {
