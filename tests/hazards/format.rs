@@ -75,7 +75,7 @@ fn value(project: &Project) -> bool {
 /// Results expire, so this sets the clock back to the day on which the sample was written.
 fn file_cache(project: &Project) -> bool {
     let written = UNIX_EPOCH + Duration::from_secs(1_798_200_000);
-    let is_hit = |name| {
+    let is_hit = |name: &str| {
         let cache = FileCache::open(&project.store("files"));
         let lookup = cache.get(project.path(name), "key");
         let is_hit = matches!(lookup, Lookup::Hit(_));
