@@ -1,5 +1,8 @@
 //! Running a plan: one pass over the tasks that are plainly up to date, and for the rest a queue of
 //! ready tasks, with workers that take from it.
+//!
+//! With a remote store, a ready task first passes through a second queue. Its workers are many, since
+//! they only wait for the network.
 
 use std::any::Any;
 use std::cmp::Reverse;
@@ -17,11 +20,14 @@ use super::results::{Run, RunError};
 use crate::error::Result;
 use crate::parallel::Cancel;
 use crate::parallel::threads::{self, lock};
-use crate::task::{Status, upkeep};
+use crate::task::run::prefetch;
+use crate::task::{CacheLevel, Status, upkeep};
 
 const MAX_BATCH_SIZE: usize = 250;
 /// With fewer batches than this, one slow batch would leave the other threads idle.
 const MIN_BATCHES_PER_JOB: usize = 8;
+/// How many tasks are looked up in a remote store at once.
+const PREFETCHERS: usize = 32;
 
 impl<'a> Plan<'a> {
     /// Brings every planned task up to date, starting each as soon as its dependencies finish.
@@ -53,18 +59,27 @@ struct Scheduler<'a> {
     heights: Vec<usize>,
     finished: FinishedTasks,
     queue: Mutex<Queue>,
-    has_news: Condvar,
+    /// For each stage, what wakes its workers.
+    has_news: [Condvar; 2],
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Stage {
+    Prefetch,
+    #[default]
+    Run,
 }
 
 #[derive(Default)]
 struct Queue {
-    /// The tasks that can start. The tallest goes first, since a long chain that starts late delays
-    /// the whole run.
-    ready: BinaryHeap<(usize, Reverse<usize>)>,
+    /// For each stage, the tasks that can start it. The tallest goes first, since a long chain that
+    /// starts late delays the whole run.
+    ready: [BinaryHeap<(usize, Reverse<usize>)>; 2],
+    first_stage: Stage,
     /// For each task, how many of its dependencies have not finished.
     awaited: Vec<usize>,
     running: usize,
-    sleeping: usize,
+    sleeping: [usize; 2],
     failures: Vec<(usize, AnyError)>,
 }
 
@@ -135,7 +150,7 @@ impl<'a> Scheduler<'a> {
             heights,
             finished,
             queue: Mutex::default(),
-            has_news: Condvar::new(),
+            has_news: Default::default(),
         }
     }
 
@@ -171,6 +186,12 @@ impl<'a> Scheduler<'a> {
         let mut queue = lock(&self.queue);
         let failed: HashSet<_> = queue.failures.iter().map(|(task, _)| *task).collect();
         queue.awaited = vec![0; self.heights.len()];
+        let has_remote = self.plan.checked.project.cache.remote_for(CacheLevel::Shared).is_some();
+        // After a save, the work that it affects must not queue behind the checks of other tasks.
+        if has_remote && self.run.hints.affected.is_empty() {
+            queue.first_stage = Stage::Prefetch;
+        }
+        let first_stage = queue.first_stage;
         let mut left = 0;
         for &task in self.plan.order.iter().filter(|task| !failed.contains(task)) {
             if self.run.outcome(task).is_some() {
@@ -180,59 +201,82 @@ impl<'a> Scheduler<'a> {
             left += 1;
             queue.awaited[task] = self.run.unfinished_dependencies(task).count();
             if queue.awaited[task] == 0 {
-                queue.ready.push((self.heights[task], Reverse(task)));
+                queue.ready[first_stage as usize].push((self.heights[task], Reverse(task)));
             }
         }
         drop(queue);
-        let work = || self.work();
+        let work = || self.work(Stage::Run);
         let helpers = self.plan.jobs.min(left).saturating_sub(1);
         thread::scope(|scope| {
-            let others = threads::spawn_helpers(scope, helpers, &work);
+            let wanted = if first_stage == Stage::Prefetch { PREFETCHERS.min(left) } else { 0 };
+            let look_ahead = || self.work(Stage::Prefetch);
+            let mut others =
+                Vec::from_iter((0..wanted).map_while(|_| threads::spawn(scope, look_ahead)));
+            // If no thread can be started, the tasks go straight to their runs.
+            if others.is_empty() && first_stage == Stage::Prefetch {
+                let mut queue = lock(&self.queue);
+                queue.first_stage = Stage::Run;
+                queue.ready.reverse();
+            }
+            others.extend(threads::spawn_helpers(scope, helpers, &work));
             work();
             others.into_iter().for_each(threads::join);
         });
     }
 
-    /// Runs ready tasks until none is ready and none is running. Every worker thread calls this.
-    fn work(&self) {
+    /// Takes ready tasks through `stage`, until none is ready and none is running in either stage.
+    fn work(&self, stage: Stage) {
+        let at = stage as usize;
         let mut queue = lock(&self.queue);
         loop {
             if self.plan.is_cancelled() || !(self.plan.keeps_going || queue.failures.is_empty()) {
-                queue.ready.clear();
+                queue.ready.iter_mut().for_each(BinaryHeap::clear);
             }
-            let Some((_, Reverse(task))) = queue.ready.pop() else {
-                if queue.running == 0 {
-                    return self.has_news.notify_all();
+            let next = queue.ready[at].pop();
+            // Each worker that comes by wakes one more, so as many wake as there are ready tasks.
+            for (other, has_news) in self.has_news.iter().enumerate() {
+                if queue.sleeping[other] > 0 && !queue.ready[other].is_empty() {
+                    has_news.notify_one();
                 }
-                queue.sleeping += 1;
-                queue = self.has_news.wait(queue).unwrap_or_else(PoisonError::into_inner);
-                queue.sleeping -= 1;
+            }
+            let Some(ready @ (_, Reverse(task))) = next else {
+                if queue.running == 0 && queue.ready.iter().all(BinaryHeap::is_empty) {
+                    return self.has_news.iter().for_each(Condvar::notify_all);
+                }
+                queue.sleeping[at] += 1;
+                queue = self.has_news[at].wait(queue).unwrap_or_else(PoisonError::into_inner);
+                queue.sleeping[at] -= 1;
                 continue;
             };
             queue.running += 1;
-            // Each worker that takes a task wakes one more, so as many wake as there are ready
-            // tasks.
-            if queue.sleeping > 0 && !queue.ready.is_empty() {
-                self.has_news.notify_one();
-            }
             drop(queue);
-            let before_work = || self.finished.publish(|task| self.plan.id(task));
-            let done = self.attempt(task, Effort::Full(&before_work));
-            let done = done.inspect(|()| self.finished.add(task));
+            let done = self.advance(task, stage);
             queue = lock(&self.queue);
             queue.running -= 1;
             match done {
+                Ok(()) if stage == Stage::Prefetch => queue.ready[Stage::Run as usize].push(ready),
                 Ok(()) => self.release_dependents(&mut queue, task),
                 Err(error) => queue.failures.push((task, error)),
             }
         }
     }
 
+    fn advance(&self, task: usize, stage: Stage) -> Result<(), AnyError> {
+        if stage == Stage::Prefetch {
+            // A store that panics does so again in the task's run, which reports it.
+            let look_ahead = || prefetch(&self.run.view_from(task).task_run());
+            let _ = panic::catch_unwind(AssertUnwindSafe(look_ahead));
+            return Ok(());
+        }
+        let before_work = || self.finished.publish(|task| self.plan.id(task));
+        self.attempt(task, Effort::Full(&before_work)).inspect(|()| self.finished.add(task))
+    }
+
     fn release_dependents(&self, queue: &mut Queue, task: usize) {
         let is_planned = |other: &&usize| self.heights[**other] > 0;
         for &other in self.plan.checked.edges.dependents[task].iter().filter(is_planned) {
             queue.awaited[other] -= 1;
-            queue.ready.extend(
+            queue.ready[queue.first_stage as usize].extend(
                 (queue.awaited[other] == 0).then_some((self.heights[other], Reverse(other))),
             );
         }

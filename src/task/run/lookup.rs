@@ -1,12 +1,15 @@
 //! Finding a stored result for a task's key, on disk and then in the remote store, and restoring
 //! it.
 
+use std::collections::HashMap;
+
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::task_run::{TaskResult, TaskRun};
 use super::up_to_date::Check;
 use super::{sharing, store};
 use crate::error::{Error, ErrorKind, Result};
+use crate::parallel::threads::lock;
 use crate::stamp::{ByteList, Snapshot};
 use crate::store::lock::{Lock, Sharing};
 use crate::task::define::{CheckedTask, TaskCache};
@@ -45,10 +48,40 @@ pub fn restore_stored_result<T: Serialize + DeserializeOwned>(
         }
     }
 
-    let Some(found) = find_remotely(run, check).transpose() else { return Ok(None) };
-    let found = found.map_err(RestoreError::Entry);
-    let restored = found.and_then(|found| restore(run, check, found, Status::Downloaded));
-    miss_if_damaged(owner, check, restored)
+    let mut ahead = lock(&run.session.prefetched).remove(&check.key).unwrap_or_default();
+    loop {
+        let was_prefetched = !ahead.is_empty();
+        let found = find_remotely(run, check, |key, fetch| ahead.remove(key).unwrap_or_else(fetch));
+        let Some(found) = found.transpose() else { return Ok(None) };
+        let found = found.map_err(RestoreError::Entry);
+        match found.and_then(|found| restore(run, check, found, Status::Downloaded)) {
+            // A collection may have removed the blobs since they were prefetched.
+            Err(RestoreError::Entry(_)) if was_prefetched => ahead.clear(),
+            restored => return miss_if_damaged(owner, check, restored),
+        }
+    }
+}
+
+/// Asks the remote store what the task's run is about to ask it, and keeps the answers for that run.
+///
+/// This takes no lock of the task and changes no output, so many can wait for the network at once.
+/// It decides nothing: the run makes its own check, and meets any error again.
+pub fn prefetch(run: &TaskRun) -> Option<()> {
+    let cache = &run.project.cache;
+    cache.remote_for(run.task.level)?;
+    let mut check = Check::new(run).ok()?;
+    if check.reason == Reason::Unchanged || !check.may_use_store() {
+        return None;
+    }
+    let _no_collection =
+        cache.lock_if_writable(&cache.store().lock_path(), Sharing::Shared).ok()?;
+    find_on_disk(run, &check).ok()?.is_none().then_some(())?;
+    let mut answers = HashMap::new();
+    let _ = find_remotely(run, &mut check, |key, fetch| {
+        answers.entry(*key).or_insert_with(fetch).clone()
+    });
+    lock(&run.session.prefetched).insert(check.key, answers);
+    Some(())
 }
 
 /// An entry that stands under the key of the present inputs. It has not been checked yet.
@@ -66,11 +99,16 @@ pub fn find_on_disk(run: &TaskRun, check: &Check) -> Result<Option<Found>> {
     }
 }
 
-fn find_remotely(run: &TaskRun, check: &mut Check) -> Result<Option<Found>> {
+/// `answer` is given each key, and the means to fetch its entry.
+fn find_remotely(
+    run: &TaskRun,
+    check: &mut Check,
+    mut answer: impl FnMut(&Hash, &dyn Fn() -> Option<Entry>) -> Option<Entry>,
+) -> Result<Option<Found>> {
     let TaskRun { project, task, .. } = run;
     let last = check.last_state().filter(|last| last.header.ending == Ending::Cached);
     let cost = last.map(|last| last.header.cost);
-    let fetch = |key: &Hash| sharing::fetch(&project.cache, task, key, cost);
+    let mut fetch = |key: &Hash| answer(key, &|| sharing::fetch(&project.cache, task, key, cost));
     let Some(entry) = fetch(&check.key) else { return Ok(None) };
     let Some(lists) = ReadLists::in_entry(&entry, &check.key)? else {
         return Ok(Some(Found { entry, discovered: Trace::default() }));
@@ -85,7 +123,7 @@ fn find_by_lists(
     run: &TaskRun,
     check: &Check,
     lists: &ReadLists,
-    read: impl Fn(&Hash) -> Result<Option<Entry>>,
+    mut read: impl FnMut(&Hash) -> Result<Option<Entry>>,
 ) -> Result<Option<Found>> {
     let is_hidden = |path: &[u8]| paths::covers(&check.own_in_areas, path);
     for list in lists.iter() {

@@ -29,6 +29,7 @@ mod work_fs;
 
 pub use context::Context;
 pub use dry_run::forecast;
+pub use lookup::prefetch;
 pub use session::Session;
 pub use task_run::{GraphAround, TaskRun};
 

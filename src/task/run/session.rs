@@ -3,6 +3,7 @@
 //! A task's new state is appended at once. New stamps and notes of use only save time later, so
 //! they are gathered and written together at the end.
 
+use std::collections::HashMap;
 use std::mem;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::SystemTime;
@@ -19,7 +20,7 @@ use crate::store::log::{Changes, Compaction, Maps};
 use crate::task::define::{self, Project};
 use crate::task::stamps::{InputSets, SharedStamps};
 use crate::task::storage::{
-    self, Ending, LastRun, NOTE_USE_INTERVAL, StoredState, TaskState, Topic,
+    self, Ending, Entry, Hash, LastRun, NOTE_USE_INTERVAL, StoredState, TaskState, Topic,
 };
 use crate::tracked_fs::reads::WorkStart;
 
@@ -33,6 +34,8 @@ pub struct Session<'a> {
     project: &'a Project,
     pub(super) table: SharedStamps<'a>,
     pub(super) deferred: Deferred,
+    /// By a task's declared key, what the remote store answered for each key that it was asked.
+    pub(super) prefetched: Mutex<HashMap<Hash, HashMap<Hash, Option<Entry>>>>,
     /// When the first work began. The file system's clock is read once for all the tasks.
     pub(super) work_start: OnceLock<WorkStart>,
     is_for_plan: bool,
@@ -65,6 +68,7 @@ impl<'a> Session<'a> {
             project,
             table: SharedStamps::new(project, is_for_plan),
             deferred: Deferred::default(),
+            prefetched: Mutex::default(),
             work_start: OnceLock::new(),
             is_for_plan,
             began: hooks::now(),

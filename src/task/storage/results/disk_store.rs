@@ -125,7 +125,7 @@ impl DiskStore {
     /// A file that is gone once it is closed. The system's own folder for those may be in memory.
     #[cfg(feature = "bucket")]
     pub(crate) fn unnamed_file(&self) -> io::Result<File> {
-        let folder = self.folder(Folder::Temporary);
+        let folder = self.folder(StoreFolder::Temporary);
         fs::create_dir_all(&folder).and_then(|()| tempfile::tempfile_in(folder))
     }
 
