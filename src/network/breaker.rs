@@ -1,6 +1,7 @@
 //! A circuit breaker: it pauses the use of a failing server, and resumes once the server answers.
 
 use std::collections::HashSet;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::mpsc::{self, RecvTimeoutError, TryRecvError};
 use std::sync::{Arc, Mutex, Weak};
 use std::thread;
@@ -143,7 +144,10 @@ impl Breaker {
             }
         };
         drop(state);
-        let done = work(&*server);
+        // A client library may panic on what a server sends, and the run would then wait for ever
+        // for the upload's thread.
+        let done = panic::catch_unwind(AssertUnwindSafe(|| work(&*server)));
+        let done = done.unwrap_or_else(|_| Err(FaultKind::Refused.because("its client panicked")));
 
         let mut state = lock(&self.state);
         let fault = match done {

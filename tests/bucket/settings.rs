@@ -90,6 +90,14 @@ fn a_public_bucket_is_read_without_credentials() {
     assert!(!mock.state().requests.pop().unwrap().contains("authorization"));
 }
 
+/// Runs one task against `url` in an empty environment, by way of the test below.
+fn child(url: &str, asks_metadata_service: bool) -> Command {
+    let mut child = Command::new(std::env::current_exe().unwrap());
+    child.arg("settings::the_metadata_service_is_asked_only_if_that_is_turned_on").env_clear();
+    child.env("CHILD_URL", url).env("CHILD_ASKS", asks_metadata_service.to_string());
+    child
+}
+
 /// It runs again as a child, whose environment has no credentials and puts every metadata service
 /// on the mock. Google's can be moved in no other way.
 #[test]
@@ -122,9 +130,7 @@ fn the_metadata_service_is_asked_only_if_that_is_turned_on() {
     ];
     for (scheme, extra) in [("s3", &[][..]), ("s3", &container), ("gs", &[]), ("az", &[])] {
         for is_on in [false, true] {
-            let child = Command::new(std::env::current_exe().unwrap())
-                .arg("settings::the_metadata_service_is_asked_only_if_that_is_turned_on")
-                .env_clear()
+            let child = child(&format!("{scheme}://team"), is_on)
                 .envs(
                     ["AWS_ENDPOINT_URL", "GOOGLE_BASE_URL", "AZURE_STORAGE_ENDPOINT"]
                         .map(|it| (it, &bucket.url)),
@@ -134,8 +140,6 @@ fn the_metadata_service_is_asked_only_if_that_is_turned_on() {
                 .envs([("AZURE_STORAGE_ACCOUNT", "user"), ("AWS_ACCESS_KEY_ID", "")])
                 .envs(extra.iter().copied())
                 .env("HOME", home.root())
-                .env("CHILD_URL", format!("{scheme}://team"))
-                .env("CHILD_ASKS", is_on.to_string())
                 .output()
                 .unwrap();
             assert!(child.status.success(), "{scheme}: {}", String::from_utf8_lossy(&child.stdout));
@@ -145,4 +149,12 @@ fn the_metadata_service_is_asked_only_if_that_is_turned_on() {
             bucket.state().objects.clear();
         }
     }
+}
+
+#[test]
+fn the_proxy_of_the_environment_is_used() {
+    let (server, proxy) = (Mock::start(), Mock::start());
+    let child = child(&server.url, true).env("HTTP_PROXY", &proxy.url).output().unwrap();
+    assert!(child.status.success(), "{}", String::from_utf8_lossy(&child.stdout));
+    assert_eq!([server.methods(), proxy.methods()], ["", "GET PUT"]);
 }
