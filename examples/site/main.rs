@@ -32,14 +32,39 @@ const INDEX: &str = "contents.html";
 struct Args {
     /// The directory that holds `pages` and `template.html`.
     dir: PathBuf,
+    /// Builds again whenever a page, or a file that one used, changes.
+    #[cfg(feature = "watch")]
+    #[arg(short, long)]
+    watch: bool,
 }
 
 /// A page's title. An asset has none.
 type Title = Option<String>;
 
 fn main() -> ExitCode {
+    run(&Args::parse()).unwrap_or_else(|error| report(Err(error)))
+}
+
+fn run(args: &Args) -> io::Result<ExitCode> {
+    enter(&args.dir)?;
+    let cache = CacheDir::new(".", ".cache/site")?.version_by_executable()?;
+    let pages = Files::new(PAGES).exclude("**/[_.]*");
+    #[cfg(feature = "watch")]
+    if args.watch {
+        // The stores know of the template and of each included file, wherever those are.
+        let watcher = restamp::Watcher::new().files(&pages);
+        let mut watcher = watcher.store(&cache.store("pages")).store(&cache.store("index"));
+        while watcher.wait()? {
+            report(build(&cache, &pages));
+            say("watching for changes".into());
+        }
+    }
+    Ok(report(build(&cache, &pages)))
+}
+
+fn report(built: io::Result<FileResults<Title, io::Error>>) -> ExitCode {
     // A fault in the template is the error of every page, and is worth one line.
-    let errors: BTreeSet<_> = match enter(&Args::parse().dir).and_then(|()| build()) {
+    let errors: BTreeSet<_> = match built {
         Ok(results) => {
             let removed = results.report().removed().len();
             say(format!(
@@ -60,9 +85,8 @@ fn enter(dir: &Path) -> io::Result<()> {
         .map_err(|error| io::Error::other(format!("cannot enter {}: {error}", dir.display())))
 }
 
-fn build() -> io::Result<FileResults<Title, io::Error>> {
-    let cache = CacheDir::new(".", ".cache/site")?.version_by_executable()?;
-    let sources = Files::new(PAGES).exclude("**/[_.]*").find()?;
+fn build(cache: &CacheDir, pages: &Files) -> io::Result<FileResults<Title, io::Error>> {
+    let sources = pages.find()?;
     let results = PerFile::new(&cache.store("pages")).run_tracked(&sources, publish)?;
     let index = html::list(results.iter().filter_map(index_entry));
     tracked(&cache.store("index"), &index, |fs| {

@@ -232,24 +232,20 @@ impl Tracking {
             state.has_new_outputs |= !state.unshared_outputs.contains(&pair);
             self.ownership.claim(&source.path, &output.query.name, output.answer);
         }
-        if !succeeded {
-            // Nothing confirms this trace, which tells `cargo_directives` that the work must run
-            // again.
-            let unknown = Observation::new(QueryKind::Exists, source.path.clone(), Answer::Unknown);
-            self.set_trace(&source.path, vec![unknown]);
-        }
-        let finish = |output| {
-            let rewrote_source =
-                written.rewritten.iter().any(|seen| seen.query.name == source.path);
-            let mut trace = [written.outputs, written.rewritten].concat();
-            trace.sort_by(|a, b| a.query.name.cmp(&b.query.name));
-            let was_written =
-                |path: &[u8]| trace.binary_search_by(|seen| seen.query.name[..].cmp(path)).is_ok();
-            let read = fs.reads().finish(was_written, |_, _| false);
+        let rewrote_source = written.rewritten.iter().any(|seen| seen.query.name == source.path);
+        let mut trace = [written.outputs, written.rewritten].concat();
+        trace.sort_by(|a, b| a.query.name.cmp(&b.query.name));
+        let was_written =
+            |path: &[u8]| trace.binary_search_by(|seen| seen.query.name[..].cmp(path)).is_ok();
+        let mut read = fs.reads().finish(was_written, |_, _| false);
+        if succeeded {
             trace.extend(read);
-            (output, Recording { trace, rewrote_source })
-        };
-        Ok(outcome?.map(finish))
+        } else {
+            // A watch must follow what failed work read. The gap keeps the trace from ever holding.
+            read.push(Observation::new(QueryKind::Exists, source.path.clone(), Answer::Unknown));
+            self.set_trace(&source.path, read);
+        }
+        Ok(outcome?.map(|output| (output, Recording { trace, rewrote_source })))
     }
 
     /// Makes `recording` the trace of `source`, for which the tracker will store `row`.

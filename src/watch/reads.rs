@@ -4,9 +4,15 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use super::interest::Interest;
+use crate::changes::{PathNormalizer, StoredFiles};
+use crate::error::Result;
 use crate::find::{Files, Matcher};
 use crate::platform;
-use crate::tracked_fs::reads::{self, Observation, Query, QueryKind};
+use crate::store::{Access, CacheStore, Kind};
+use crate::tracked_fs::reads::{
+    self, Answer, Observation, Observer, Query, QueryKind, Trace, View,
+};
+use crate::tracked_fs::stored::StoredTracking;
 
 /// Its queries only grow. A file that is no longer read costs a run that finds nothing to do.
 pub struct WatchedReads {
@@ -74,6 +80,51 @@ impl WatchedReads {
 
     fn is_read(&self, path: &Path) -> bool {
         !self.read.is_empty() && path.ancestors().any(|above| self.read.contains(above))
+    }
+}
+
+/// What the tracked work of a store read in its last run, whether that succeeded or not.
+pub struct LastReads {
+    pub trace: Trace,
+    observer: Observer,
+}
+
+impl LastReads {
+    pub fn of(store: &CacheStore) -> Result<Option<LastReads>> {
+        let normalizer = PathNormalizer::of(store)?;
+        let locked = store.open_as_any_of(&[Kind::Tracked, Kind::TrackedPerFile], Access::Read)?;
+        Ok(locked.sections_even_if_miss().and_then(|mut sections| {
+            let StoredTracking { observer, traces, .. } =
+                StoredTracking::read(sections, &normalizer)?;
+            let stamps = StoredFiles::read(&mut sections)?.snapshot;
+            let sources = &stamps.listed.paths;
+            // The gap that is named after a source only says that its work failed.
+            let is_failure =
+                |seen: &Observation| seen.is_gap() && sources.find(&seen.query.name).is_some();
+            let read =
+                traces.observations().iter().filter(|it| it.query.is_a_read() && !is_failure(it));
+            let given = sources.iter().enumerate().filter(|(_, path)| !path.is_empty());
+            let given = given.map(|(index, path)| {
+                let (kind, answer) = match Answer::of_row(path, &stamps.row(index)) {
+                    // Of a source with no hash, only its presence can be checked.
+                    Answer::Unknown => (QueryKind::Exists, Answer::Present),
+                    answer => (QueryKind::File, answer),
+                };
+                Observation::new(kind, sources.share(index), answer)
+            });
+            Some(LastReads {
+                trace: observer.to_trace(read.cloned().chain(given).collect()),
+                observer,
+            })
+        }))
+    }
+
+    /// The paths that are no longer as the work found them.
+    pub fn changed(&self) -> Vec<PathBuf> {
+        let findings =
+            self.trace.iter().zip(self.observer.check(self.trace.iter(), View::default()));
+        let paths = findings.filter(|(_, it)| !it.holds).filter_map(|(seen, _)| seen.query.path());
+        paths.map(|path| self.observer.normalizer.path_of(path)).collect()
     }
 }
 

@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use super::change_source::ChangeSource;
 use super::interest::{Interest, Interests};
+use super::reads::{LastReads, WatchedReads};
+use crate::changes::PathNormalizer;
 use crate::error::{Error, IoContext, Result};
 use crate::find::Files;
 use crate::parallel::Cancel;
+use crate::store::CacheStore;
 
 /// Waits for files to change. It needs the feature `watch`.
 ///
@@ -44,7 +47,7 @@ use crate::parallel::Cancel;
 /// counts everything that it watches as changed.
 #[must_use = "call `wait`"]
 pub struct Watcher {
-    interests: Vec<Box<dyn Interest + Send>>,
+    own: OwnInterests,
     /// The first bad glob or path, which `wait` reports.
     error: Option<Error>,
     cancel: Option<Cancel>,
@@ -60,7 +63,7 @@ impl Watcher {
     /// A watcher of nothing yet.
     pub fn new() -> Watcher {
         Watcher {
-            interests: Vec::new(),
+            own: OwnInterests::default(),
             error: None,
             cancel: None,
             source: ChangeSource::new(),
@@ -81,9 +84,37 @@ impl Watcher {
         self.with(std::path::absolute(path).cannot("watch", path))
     }
 
+    /// Also watches what the [tracked work](crate::TrackedFs) in `store` last read, looked for or
+    /// was given, even if it failed. Each wait reads the store again, so call `wait` outside the work.
+    ///
+    /// The store cannot know of a source that is yet to come, so pass your search for sources to
+    /// [`files`](Watcher::files) too.
+    ///
+    /// ```
+    /// # let temp = tempfile::tempdir()?;
+    /// # let (project, cancel) = (temp.path(), restamp::Cancel::new());
+    /// let store = restamp::CacheDir::new(project, ".cache")?.store("greet");
+    /// let mut watcher = restamp::Watcher::new().store(&store).cancel_on(&cancel);
+    /// while watcher.wait()? {
+    ///     match restamp::tracked(&store, (), |fs| fs.read_to_string(project.join("name.txt"))) {
+    ///         Ok(name) => println!("hello, {name}"),
+    ///         Err(error) => eprintln!("{error}"),
+    ///     }
+    ///     # cancel.cancel();
+    /// }
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn store(mut self, store: &CacheStore) -> Watcher {
+        match PathNormalizer::of(store) {
+            Ok(it) => self.own.stores.push((store.clone(), WatchedReads::new(&it.path_of(b".")))),
+            Err(error) => drop(self.error.get_or_insert(error)),
+        }
+        Watcher { is_started: false, ..self }
+    }
+
     fn with(mut self, interest: Result<impl Interest + Send + 'static>) -> Watcher {
         match interest {
-            Ok(interest) => self.interests.push(Box::new(interest)),
+            Ok(interest) => self.own.given.push(Box::new(interest)),
             Err(error) => drop(self.error.get_or_insert(error)),
         }
         Watcher { is_started: false, ..self }
@@ -115,7 +146,7 @@ impl Watcher {
     /// itself for ever. After three such rounds there is a warning, and the wait continues.
     ///
     /// # Errors
-    /// If a glob or a path that it was given is bad.
+    /// If a glob or a path that it was given is bad, or a store cannot be locked.
     pub fn wait(&mut self) -> Result<bool> {
         self.wait_also_for(None, None)
     }
@@ -133,10 +164,11 @@ impl Watcher {
         cancel: Option<&Cancel>,
     ) -> Result<bool> {
         self.check()?;
+        self.follow_stores(extra)?;
         let cancels: Vec<_> = self.cancel.iter().chain(cancel).collect();
         cancels.iter().for_each(|cancel| cancel.wake(&self.source.waker));
         let is_cancelled = || cancels.iter().any(|cancel| cancel.is_cancelled());
-        let interests = join(&self.interests, extra);
+        let interests = self.own.and(extra);
         if is_cancelled() {
             return Ok(false);
         }
@@ -147,6 +179,27 @@ impl Watcher {
             self.changed = self.source.next(&interests, &is_cancelled);
         }
         Ok(!is_cancelled())
+    }
+
+    /// Starts to watch what the work of each store has come to read. If such a file was saved before
+    /// its watch began, the next wait ends at once.
+    fn follow_stores(&mut self, extra: Option<&dyn Interest>) -> Result<()> {
+        let mut grown = Vec::new();
+        for (store, reads) in &mut self.own.stores {
+            grown.extend(LastReads::of(store)?.filter(|last| reads.update(last.trace.iter())));
+        }
+        if self.is_started && !grown.is_empty() {
+            let mut changed = self.source.cover(&self.own.and(extra));
+            // Polling takes each file that is new to the watch for a change.
+            let is_new = |path: &PathBuf| self.own.stores.iter().any(|(_, it)| it.matches(path));
+            let is_given = |path: &PathBuf| self.own.given.iter().any(|it| it.matches(path));
+            changed.retain(|path| is_given(path) || !is_new(path));
+            changed.extend(grown.iter().flat_map(LastReads::changed));
+            if !changed.is_empty() {
+                (self.changed, self.is_pending) = (changed, true);
+            }
+        }
+        Ok(())
     }
 
     fn check(&self) -> Result<()> {
@@ -181,7 +234,7 @@ impl Watcher {
     /// Watches the watcher's own interests and `extra`. The caller does a first run for `extra`
     /// anyway, so only changes to the watcher's own files are kept for the next wait.
     fn cover_also(&mut self, extra: Option<&dyn Interest>) {
-        let seen = self.source.cover(&join(&self.interests, extra));
+        let seen = self.source.cover(&self.own.and(extra));
         self.is_started = true;
         if !self.is_pending {
             self.changed = seen;
@@ -192,7 +245,7 @@ impl Watcher {
     /// Returns whether one of the watcher's own files has changed. If so, the next wait reports it
     /// at once.
     pub(crate) fn keep_own_for_next_wait(&mut self) -> bool {
-        let own = join(&self.interests, None);
+        let own = self.own.and(None);
         let places = own.places();
         let is_own = |path: &PathBuf| {
             own.matches(path)
@@ -208,8 +261,20 @@ impl Watcher {
     }
 }
 
-fn join<'a>(own: &'a [Box<dyn Interest + Send>], extra: Option<&'a dyn Interest>) -> Interests<'a> {
-    Interests(own.iter().map(|interest| &**interest as &dyn Interest).chain(extra).collect())
+/// What the caller gave to a watcher.
+#[derive(Default)]
+struct OwnInterests {
+    given: Vec<Box<dyn Interest + Send>>,
+    stores: Vec<(CacheStore, WatchedReads)>,
+}
+
+impl OwnInterests {
+    fn and<'a>(&'a self, extra: Option<&'a dyn Interest>) -> Interests<'a> {
+        let given = self.given.iter().map(|interest| &**interest as &dyn Interest);
+        Interests(
+            given.chain(self.stores.iter().map(|(_, reads)| reads as _)).chain(extra).collect(),
+        )
+    }
 }
 
 impl Default for Watcher {
@@ -221,7 +286,7 @@ impl Default for Watcher {
 impl fmt::Debug for Watcher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Watcher")
-            .field("places", &join(&self.interests, None).places())
+            .field("places", &self.own.and(None).places())
             .finish_non_exhaustive()
     }
 }

@@ -22,3 +22,5 @@ mod views;
 mod watch_files;
 #[cfg(feature = "watch")]
 mod watch_plan;
+#[cfg(feature = "watch")]
+mod watch_store;

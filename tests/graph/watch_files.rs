@@ -42,14 +42,14 @@ pub fn cancel_after(time: Duration) -> (Cancel, Sender<()>) {
     (cancel, guard)
 }
 
-struct Watch<'a> {
+pub struct Watch<'a> {
     project: &'a Project,
     watcher: Watcher,
     _guard: Sender<()>,
 }
 
 impl Watch<'_> {
-    fn start(project: &Project, watcher: Watcher) -> Watch<'_> {
+    pub fn start(project: &Project, watcher: Watcher) -> Watch<'_> {
         let (cancel, _guard) = cancel_after(PATIENCE);
         let mut watcher = watcher.cancel_on(&cancel);
         assert!(watcher.wait().unwrap());
@@ -57,7 +57,7 @@ impl Watch<'_> {
     }
 
     #[track_caller]
-    fn next(&mut self) -> Vec<String> {
+    pub fn next(&mut self) -> Vec<String> {
         assert!(self.watcher.wait().unwrap(), "no change was seen");
         self.project.names(self.watcher.changed())
     }

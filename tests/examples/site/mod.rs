@@ -1,4 +1,6 @@
 mod proof;
+#[cfg(feature = "watch")]
+mod watch;
 
 use std::path::Path;
 
