@@ -177,6 +177,18 @@ impl Files {
         Globs::new(&self.filter.includes, &self.filter.excludes)
     }
 
+    /// The files and directories that decide, with all that is below them, what is found.
+    pub(crate) fn deciding_paths(&self) -> Vec<PathBuf> {
+        let options = self.filter.options;
+        let mut paths = options.rule_files_above(&self.start);
+        for top in self.globs().iter().flat_map(Globs::tops) {
+            let above = top.ancestors().skip(1).filter(|_| options.obeys_git());
+            paths.extend(above.map(|dir| self.start.join(dir).join(".gitignore")));
+            paths.push(self.start.iter().chain(&top).collect());
+        }
+        paths
+    }
+
     pub(crate) fn encoded_filter(&self) -> Vec<u8> {
         value::encode(&self.filter).expect("restamp's own types always serialise")
     }

@@ -1,5 +1,7 @@
 //! Which paths below a directory match some include and exclude globs.
 
+use std::path::PathBuf;
+
 use globset::{GlobBuilder, GlobSet};
 
 use super::glob_syntax::{alternatives, literal};
@@ -60,6 +62,12 @@ impl Globs {
             exclude: Patterns::new(exclude)?,
             pruned: Patterns::new(pruned)?,
         })
+    }
+
+    /// The paths that every match is at or below. The empty one is the start.
+    pub fn tops(&self) -> Vec<PathBuf> {
+        let tops = self.reaches.iter().map(|reach| reach.literal.iter().collect());
+        tops.chain(self.include.is_none().then(PathBuf::new)).collect()
     }
 
     /// Whether every file matches, provided that its directory is entered.

@@ -79,7 +79,7 @@ impl RerunCause {
         let path = platform::as_path(seen.query.path().unwrap_or(&seen.query.name)).to_owned();
         let cause = seen.answer.change_to(now);
         match seen.query.kind {
-            QueryKind::RootIdentity => RerunCause::Relocated,
+            QueryKind::RootIdentity | QueryKind::Directive => RerunCause::Relocated,
             QueryKind::WorkingDirectory => RerunCause::WorkingDirectory,
             QueryKind::File
             | QueryKind::Exists

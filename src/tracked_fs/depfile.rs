@@ -8,6 +8,10 @@
 
 use crate::platform;
 
+/// What a warning says of a prerequisite that is not there.
+pub const ABSENT: &str = "a file that does not exist. If the compiler ran in another directory, \
+                          use `depfile_in`. A space in a name must be escaped";
+
 /// What a compiler read.
 #[derive(Debug, Default)]
 pub struct Depfile {

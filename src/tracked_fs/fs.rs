@@ -195,14 +195,26 @@ impl TrackedFs {
     /// Calls [`input`](TrackedFs::input) for each prerequisite in a depfile, as gcc and clang write
     /// with `-MD`, and rustc with `--emit=dep-info`. The variables that rustc lists count too.
     ///
-    /// Relative names in it mean what they do to `input`, so run the compiler in that directory.
-    /// If a prerequisite does not exist, the work runs again next time, with a warning.
-    /// The depfile itself is not an input: give its path to [`output`](TrackedFs::output).
+    /// Relative names in it mean what they do to `input`. If a prerequisite does not exist, as when
+    /// a name has a space that is not escaped, the work runs again next time, with a warning. A C++
+    /// module that the source imports counts by its file in `gcm.cache`. The depfile itself is not
+    /// an input: give its path to [`output`](TrackedFs::output).
+    ///
+    /// Call it even if the compiler failed, so that a watch hears the edit that mends the build.
     ///
     /// # Errors
-    /// If the depfile cannot be read, is malformed, or has no rule. For the last two, the
-    /// message gives the line.
+    /// If the depfile cannot be read, is malformed, or has no rule. For the last two, the message
+    /// gives the line.
     pub fn depfile(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.depfile_in("", path)
+    }
+
+    /// As [`depfile`](TrackedFs::depfile), for a compiler that ran in `dir`. The relative names in
+    /// the depfile are under `dir`, and `path` itself is not.
+    ///
+    /// # Errors
+    /// As `depfile`.
+    pub fn depfile_in(&self, dir: impl AsRef<Path>, path: impl AsRef<Path>) -> Result<()> {
         const ACTION: &str = "read the depfile";
         let path = path.as_ref();
         let listed = platform::read_plain_file(&self.reads.locate(path)?.absolute)
@@ -213,19 +225,48 @@ impl TrackedFs {
             })
             // Work that ignores this error has inputs that nobody knows.
             .inspect_err(|_| self.reads.distrust(path))?;
-        for name in listed.prerequisites.iter().map(|name| platform::as_path(name)) {
-            self.input(name);
-            // The compiler read this file, so an absent one is a name that was misunderstood.
-            if !self.reads.locate(name).is_ok_and(|target| target.absolute.exists()) {
-                tracing::warn!(name = %name.display(), "a depfile lists a file that does not exist");
-                self.reads.distrust(name);
+        let required = listed.prerequisites.iter().map(|name| (name, true));
+        for (name, is_required) in required.chain(listed.optional.iter().map(|it| (it, false))) {
+            let name = dir.as_ref().join(platform::as_path(name));
+            if self.reads.locate(&name).is_ok_and(|target| target.absolute.exists()) {
+                self.input(name);
+            } else if is_required {
+                // The compiler read this file, so the name was misunderstood.
+                tracing::warn!(name = %name.display(), "a depfile lists {}", depfile::ABSENT);
+                self.reads.distrust(&name);
             }
         }
-        let optional = listed.optional.iter().map(|name| platform::as_path(name));
-        let exists = |name: &&Path| self.reads.locate(name).is_ok_and(|it| it.absolute.exists());
-        optional.filter(exists).for_each(|name| self.input(name));
         listed.variables.iter().for_each(|name| drop(self.env(name)));
         Ok(())
+    }
+
+    /// Keeps a directive for Cargo, such as `cargo::rustc-link-lib=z`. You may leave out `cargo::`.
+    ///
+    /// Work that is skipped prints nothing, so a build script must not print its directives from
+    /// inside the work. Give them to this, and print [`cargo_directives`](crate::cargo_directives)
+    /// afterwards, which has them in the same order whether the work ran or not.
+    ///
+    /// ```
+    /// # let temp = tempfile::tempdir()?;
+    /// let store = restamp::CacheDir::new(temp.path(), ".cache")?.store("native");
+    /// restamp::tracked(&store, (), |fs| fs.cargo("rustc-link-lib=z"))?;
+    /// assert_eq!(restamp::cargo_directives(&store)?, "cargo::rustc-link-lib=z\n");
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If it is not one line of the form `KEY=VALUE`, or if the work is a task's.
+    pub fn cargo(&self, directive: &str) -> Result<()> {
+        let prefix = if directive.starts_with("cargo:") { "" } else { "cargo::" };
+        let problem = if directive.contains(['\n', '\r']) || !directive.contains('=') {
+            "it must be one line of the form KEY=VALUE"
+        } else if !self.reads.directive(format!("{prefix}{directive}").as_bytes()) {
+            "a task must return it in its value"
+        } else {
+            return Ok(());
+        };
+        let message = format_args!("cannot keep the directive {directive:?}: {problem}");
+        Err(Error::new(ErrorKind::Misuse, message))
     }
 
     /// Records that another program or library is about to write `path`, makes its parent

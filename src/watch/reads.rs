@@ -55,8 +55,12 @@ impl WatchedReads {
     }
 
     fn add(&mut self, query: &Query) {
-        let Some(path) = query.path().filter(|_| !self.queries.contains(query)) else { return };
+        if self.queries.contains(query) {
+            return;
+        }
         self.queries.insert(query.clone());
+        self.looked_for.extend(query.program_places());
+        let Some(path) = query.path() else { return };
         let path = platform::join(&self.root, path);
         match query.kind {
             QueryKind::Listing => {

@@ -2,7 +2,8 @@
 
 use std::io;
 
-use restamp::{Files, TrackedFs, cargo_directives, tracked};
+use restamp::task::{Task, TaskCache};
+use restamp::{ErrorKind, Files, TrackedFs, cargo_directives, tracked};
 
 use crate::common::{Project, fail, with_slashes};
 
@@ -57,4 +58,48 @@ fn cargo_reruns_the_script_when_it_cannot_be_told_what_was_read() {
     assert_eq!(directives(&p, "each"), [ALWAYS]);
     p.track_each(|_, _| io::Result::Ok(()));
     assert!(directives(&p, "each").is_empty());
+}
+
+#[test]
+fn the_works_own_lines_come_back_in_order_and_one_with_a_path_does_not_move() {
+    let lines = |p: &Project| {
+        let store = p.store("outer");
+        let mut has_run = false;
+        tracked(&store, (), |fs| {
+            has_run = true;
+            fs.cargo("rustc-link-lib=z")?;
+            tracked(&p.store("inner"), (), |fs| fs.cargo("cargo:rustc-link-lib=a"))?;
+            fs.cargo("cargo::rustc-link-lib=z")?;
+            fs.cargo(&format!("rustc-link-search={}", p.root().display()))
+        })
+        .unwrap();
+        let libraries = "cargo::rustc-link-lib=z\ncargo:rustc-link-lib=a\ncargo::rustc-link-lib=z";
+        let expected = format!("{libraries}\ncargo::rustc-link-search={}\n", p.root().display());
+        assert_eq!(cargo_directives(&store).unwrap(), expected);
+        has_run
+    };
+    let p = Project::new();
+    assert_eq!([lines(&p), lines(&p), lines(&p.copy())], [true, false, true]);
+}
+
+#[test]
+fn a_line_that_cargo_would_misread_and_one_in_a_task_are_refused() {
+    let p = Project::new();
+    for line in ["", "rustc-link-lib", "warning=a\ncargo::error=b"] {
+        let error = tracked(&p.store("s"), (), |fs| fs.cargo(line)).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Misuse);
+    }
+    let run = Task::new("t").run(&TaskCache::new(&p.cache()), |task| task.fs().cargo("warning=a"));
+    assert!(run.unwrap_err().to_string().contains("a task must return it"));
+}
+
+#[test]
+fn files_that_an_output_directory_held_before_the_cache_was_made_are_not_named() {
+    let p = Project::with(&[("gen/a", "old"), ("gen/deep/b", "old"), ("general", "")]);
+    p.track(|fs| {
+        let dir = fs.output(p.path("gen"))?;
+        fs.read(p.path("general"))?;
+        ["a", "deep/b"].iter().try_for_each(|name| std::fs::write(dir.join(name), "new"))
+    });
+    assert_eq!(directives(&p, "tracked"), ["changed=@/general"]);
 }

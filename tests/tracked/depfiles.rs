@@ -2,9 +2,10 @@
 
 use std::process::Command;
 
+use restamp::task::{Context, Event, Status, Task, TaskCache};
 use restamp::{Error, ErrorKind};
 
-use crate::common::Project;
+use crate::common::{Project, with_slashes};
 
 /// Checks that `text`, in which `@` stands for the root, makes each of `names` an input.
 fn assert_lists(text: &str, names: &[&str]) {
@@ -43,8 +44,6 @@ fn a_rule_may_have_no_prerequisite_and_a_phony_name_counts_only_if_it_is_a_file(
 #[cfg(target_os = "linux")]
 #[test]
 fn an_importer_of_gccs_modules_rests_and_runs_again_when_one_is_compiled_anew() {
-    use restamp::task::{Status, Task, TaskCache};
-
     let p = Project::with(&[
         ("unit.h", "inline int unit() { return 1; }"),
         ("part.cc", "export module m:part;\nexport inline int part() { return 1; }"),
@@ -111,6 +110,46 @@ fn work_whose_depfile_lists_an_absent_file_is_not_remembered() {
     let p = Project::with(&[("a.d", "a.o: a.c"), ("a.c", "")]);
     let run = || p.track(|fs| Ok(fs.depfile(p.path("a.d"))?));
     assert!(run().is_some() && run().is_some());
+}
+
+#[test]
+fn relative_names_are_under_the_directory_in_which_the_compiler_ran() {
+    let p = Project::with(&[("lib/a.c", ""), ("a.c", ""), ("a.h", ""), ("b.h", "")]);
+    p.write("a.d", format!("a.o: a.c ../a.h {}", p.path("b.h").display()));
+    let run = || p.track(|fs| Ok(fs.depfile_in(p.path("lib"), p.path("a.d"))?));
+    run();
+    p.write("a.c", "another file");
+    assert_eq!(run(), None);
+    for name in ["lib/a.c", "a.h", "b.h"] {
+        p.write(name, "2");
+        assert_eq!(run().map(with_slashes), Some(format!("{name} changed")));
+    }
+}
+
+#[test]
+fn a_task_whose_depfile_is_misread_is_told_why_it_is_not_cached() {
+    let p = Project::with(&[("lib/a.c", ""), ("lib/b c.h", "")]);
+    let (sender, warnings) = std::sync::mpsc::channel();
+    let cache = TaskCache::new(&p.cache()).on_event(move |event| {
+        if let Event::Warning { text, .. } = event {
+            sender.send(text.to_string()).unwrap();
+        }
+    });
+    let statuses = |dir: &str, text: &str| {
+        let task = Task::new("t").input("case", (dir, text)).output("a.d");
+        let work = |task: &Context| {
+            p.write("a.d", text);
+            task.fs().depfile_in(dir, "a.d")
+        };
+        [(); 2].map(|()| task.run(&cache, work).unwrap().status())
+    };
+    for (dir, text) in [("", "a.o: a.c"), ("lib", "a.o: b c.h")] {
+        assert_eq!(statuses(dir, text), [Status::Ran; 2]);
+        let said = String::from_iter(warnings.try_iter());
+        assert!(said.contains("depfile_in") && said.contains("space"), "{said}");
+        assert!(!said.contains("changed"), "{said}");
+    }
+    assert_eq!(statuses("lib", "a.o: a.c"), [Status::Ran, Status::UpToDate]);
 }
 
 const ODD_NAMES: [&str; 10] =

@@ -1,5 +1,6 @@
 //! Work that tracks itself: `TrackedFs`, `tracked` and `PerFile::run_tracked`.
 
+mod build_scripts;
 mod cargo;
 #[path = "../common/mod.rs"]
 mod common;

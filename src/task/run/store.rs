@@ -5,6 +5,7 @@ use super::sharing;
 use super::task_run::TaskRun;
 use super::up_to_date::Check;
 use crate::error::Result;
+use crate::platform;
 use crate::store::lock::Sharing;
 use crate::task::define::{CacheLevel, Project};
 use crate::task::paths;
@@ -12,6 +13,7 @@ use crate::task::report::{FirstFew, Reason};
 use crate::task::stamps::StampedInputs;
 use crate::task::storage::entry::{Label, OutputNode};
 use crate::task::storage::{DiskStore, Ending, Entry, ExistingBlobs, Hash, ReadLists, TaskState};
+use crate::tracked_fs::depfile;
 use crate::tracked_fs::reads::Trace;
 
 /// Marks `state` as cached and stores it, unless caching is off or an input changed during the
@@ -39,6 +41,12 @@ pub fn store_if_sound(
         && !cache.shares_store()
         && cache.remote_for(task.level).is_none()
         && deferred::is_worth_deferring(run.dependencies(), state.header.cost);
+    if let Some(gap) = state.discovered.iter().find(|seen| seen.is_gap()) {
+        let (name, absent) = (platform::as_path(&gap.query.name).display(), depfile::ABSENT);
+        let cause = format_args!("either it cannot be read, or a depfile lists it as {absent}");
+        owner.warn(format_args!("the result is not cached because of {name}: {cause}"));
+        return None;
+    }
     let changed = if is_deferred { changed_inputs } else { changed_during_work };
     if let Some(changed) = changed(run, check, state) {
         owner.warn(format_args!("the result is not cached: {changed} changed while the task ran"));

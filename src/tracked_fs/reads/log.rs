@@ -54,6 +54,7 @@ pub struct ReadLog {
 #[derive(Default)]
 struct Reads {
     observed: BTreeSet<Observation>,
+    directive_count: u32,
     /// What inner work passed on.
     passed: BTreeSet<Observation>,
     /// The normal start and the result of each search. They get their answers when the work ends.
@@ -256,6 +257,24 @@ impl ReadLog {
         value
     }
 
+    /// Keeps a line for Cargo, and tells whether this kind of work can have one.
+    pub fn directive(&self, line: &[u8]) -> bool {
+        if self.relative_to == RelativeTo::Root {
+            return false;
+        }
+        let entries = &mut *lock(&self.entries);
+        entries.directive_count += 1;
+        // A trace is sorted, and the order of libraries matters to a linker.
+        let name = [&entries.directive_count.to_be_bytes(), line].concat().into();
+        entries.observed.insert(Observation::new(QueryKind::Directive, name, Answer::Present));
+        // A path in the line would be out of date once the project has moved.
+        if line.iter().any(|byte| matches!(byte, b'/' | b'\\')) {
+            let place = self.observer.root_identity();
+            entries.observed.insert(Observation::new(QueryKind::RootIdentity, Bytes::new(), place));
+        }
+        true
+    }
+
     pub fn input(&self, path: &Path) {
         self.locate(path).iter().for_each(|target| self.declare(target));
     }
@@ -296,6 +315,10 @@ impl ReadLog {
     ) {
         let outer = &self.observer.normalizer;
         for Observation { query, answer } in observations {
+            if let Some(line) = query.directive() {
+                self.directive(line);
+                continue;
+            }
             let (kind, answer) = match (query.kind, *answer) {
                 (QueryKind::RootIdentity, _) if inner.base() != outer.base() => continue,
                 (QueryKind::RootIdentity, _) => (query.kind, self.observer.root_identity()),

@@ -2,11 +2,13 @@
 
 use std::ops::Deref;
 
+use std::path::PathBuf;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::changes::{self, Cause};
-use crate::platform::FileKind;
+use crate::platform::{self, FileKind};
 use crate::stamp::{ByteList, Row, Stamp, Table, walk};
 use crate::store::{ExternalDirs, record};
 
@@ -56,6 +58,8 @@ pub enum QueryKind {
     IsDir,
     /// The content of the program that has this name on `PATH`.
     Program,
+    /// A line for Cargo, which always holds. The name is its number in four bytes, and its text.
+    Directive,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -162,10 +166,24 @@ impl Query {
     pub fn path(&self) -> Option<&[u8]> {
         match self.kind {
             QueryKind::RootIdentity | QueryKind::WorkingDirectory => None,
-            QueryKind::Variable | QueryKind::Program => None,
+            QueryKind::Variable | QueryKind::Program | QueryKind::Directive => None,
             QueryKind::Listing => self.name.split(|&byte| byte == 0).next(),
             _ => Some(&self.name),
         }
+    }
+
+    /// Each place at which the program that this query is about is looked for.
+    pub fn program_places(&self) -> Vec<PathBuf> {
+        let mut places = Vec::new();
+        if self.kind == QueryKind::Program {
+            let name = platform::as_path(&self.name);
+            _ = platform::find_program(name, |place| places.extend(std::path::absolute(place)));
+        }
+        places
+    }
+
+    pub fn directive(&self) -> Option<&[u8]> {
+        self.name.get(4..).filter(|_| self.kind == QueryKind::Directive)
     }
 
     pub fn is_outside_root(&self) -> bool {

@@ -130,6 +130,7 @@ impl Observer {
                     None => (Answer::Unknown, false),
                 }),
                 QueryKind::Program => each(&|name| self.program(platform::as_path(name))),
+                QueryKind::Directive => each(&|_| Answer::Present),
                 QueryKind::Listing => each(&|name| self.listing(name, view)),
                 QueryKind::Variable => each(&|name| {
                     variable_answer(std::env::var_os(&*String::from_utf8_lossy(name)).as_deref())
