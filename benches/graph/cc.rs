@@ -6,6 +6,8 @@
 mod includes;
 #[path = "../../examples/cc/tasks.rs"]
 mod tasks;
+#[path = "../../examples/cc/toolchain.rs"]
+mod toolchain;
 
 use std::fmt::Write;
 use std::fs;
@@ -26,14 +28,21 @@ const SOURCES: usize = if cfg!(debug_assertions) { 20 } else { 1_000 };
 const HEADERS: usize = 500;
 const HEADERS_EACH: usize = 100;
 
-/// It writes an output, and a depfile with each header that the source includes.
+/// It answers the example's questions, and writes an output and a depfile with what it read.
 const COMPILER: &str = r#"#!/bin/sh
-[ "$1" = --version ] && echo stand-in && exit
-while [ $# -gt 0 ]; do
-    case $1 in -c) source=$2 ;; -o) output=$2 ;; -MF) depfile=$2 ;; esac
-    shift
+case $* in
+    --version) echo stand-in; exit ;;
+    *-print-prog-name=*) echo sh; exit ;;
+    *' -E -v '*) printf '#include <...> search starts here:\n include\n'; exit ;;
+    *--help*) echo --dependency-file; exit ;;
+esac
+for word; do
+    case $last in -c) source=$word ;; -o) output=$word ;; -MF) depfile=$word ;; esac
+    case $word in *.o) objects="$objects $word" ;; --dependency-file=*) list=${word#*=} ;; esac
+    last=$word
 done
 echo "$output" >"$output"
+[ -z "$list" ] || echo "$output:$objects" >"$list"
 [ -n "$depfile" ] || exit 0
 { printf '%s: %s' "$output" "$source"; sed 's|#include "\(.*\)"| include/\1 \\|' "$source"; echo; } >"$depfile"
 "#;

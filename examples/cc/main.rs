@@ -7,6 +7,7 @@
 
 mod includes;
 mod tasks;
+mod toolchain;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -36,7 +37,10 @@ fn main() -> ExitCode {
 
 fn build(args: Args) -> Result<()> {
     let summary = Summary::new();
-    let mut cache = TaskCache::new(&CacheDir::new(".", ".restamp")?);
+    // The system's headers and libraries count by their content, so checkouts still share results.
+    let system = ["/usr", "/lib", "/lib64", "/Library", "/Applications"];
+    let dir = system.iter().fold(CacheDir::new(".", ".restamp")?, CacheDir::external_dir);
+    let mut cache = TaskCache::new(&dir);
     cache = cache.on_event(summary.observer()).on_event(print);
     if let Some(dir) = args.store {
         cache = cache.store_in(dir);

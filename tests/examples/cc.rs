@@ -182,3 +182,107 @@ fn after_random_edits_renames_and_deletions_the_outputs_are_a_clean_builds() {
         }
     }
 }
+
+/// Builds with these variables, and gives the program's exit code. A second build must do nothing.
+#[track_caller]
+fn exit_code(project: &Project, variables: &[(&str, &str)]) -> i32 {
+    let build = || build_with(cc(project).env("CFLAGS", "").envs(variables.iter().copied()));
+    build();
+    assert_eq!(build(), [""; 0], "{variables:?}");
+    Command::new(project.path("out/program")).status().unwrap().code().unwrap()
+}
+
+fn shell(project: &Project, line: &str) {
+    let mut shell = Command::new("sh");
+    assert!(shell.args(["-ec", line]).current_dir(project.root()).status().unwrap().success());
+}
+
+/// Checks that the program returns `N` after `change`, a line of shell, for two values of `N`.
+#[track_caller]
+fn assert_follows(main: &str, variable: (&str, &str), change: &str) {
+    let project = Project::with(&[("src/the main.c", main)]);
+    for number in [1, 2] {
+        shell(&project, &format!("N={number}; mkdir -p v1 v2; {change}"));
+        assert_eq!(exit_code(&project, &[variable]), number, "{variable:?} after {change}");
+    }
+}
+
+#[test]
+fn a_header_counts_however_the_compiler_comes_by_it() {
+    let main = "#include <n.h>\nint main() { return N; }";
+    let define = r##"echo "#define N $N" >"##;
+    assert_follows(main, ("CFLAGS", "-isystem v1"), &format!("{define} v1/n.h"));
+    assert_follows(main, ("CFLAGS", "-isystem v2 -isystem v1"), &format!("{define} v$N/n.h"));
+    assert_follows(main, ("CPATH", "v2:v1"), &format!("{define} v$N/n.h"));
+    let precompile = format!("{define} v1/h; cc -x c-header v1/h -o v1/n.h.gch");
+    assert_follows(main, ("CFLAGS", "-Iv1"), &precompile);
+    assert_follows("int main() { return N; }", ("CFLAGS", "-include v1/n.h"), &precompile);
+}
+
+#[test]
+fn the_compiler_its_helpers_and_files_of_flags_count_by_their_content() {
+    let main = "int main() { return N; }";
+    let script = |name, line| {
+        format!("printf '#!/bin/sh\\nexec {line} \"$@\"' $N > {name}; chmod +x {name}")
+    };
+    assert_follows(main, ("CC", "v1/cc"), &script("v1/cc", "cc -DN=%s"));
+    assert_follows(main, ("CFLAGS", "@v1/flags"), "echo -DN=$N > v1/flags");
+    let main = r#"int main() { int n; __asm__("movl $N, %0" : "=r"(n)); return n; }"#;
+    if cfg!(target_arch = "x86_64") {
+        assert_follows(main, ("CFLAGS", "-Bv1/"), &script("v1/as", "as --defsym N=%s"));
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn what_the_assembler_and_the_linker_read_counts() {
+    let main = "extern char n;\nint main() { return n - '0'; }";
+    let embedding = format!(r#"__asm__(".data; n: .incbin \"v1/n\"; .text"); {main}"#);
+    assert_follows(&embedding, ("CFLAGS", "-g"), "echo $N > v1/n");
+    let archive =
+        |dir| format!("echo \"char n = '$N';\" | cc -xc -c - -o n.o; ar rc {dir}/libn.a n.o");
+    assert_follows(main, ("LDLIBS", "v1/libn.a"), &archive("v1"));
+    assert_follows(main, ("LDLIBS", "-Lv2 -Lv1 -ln"), &archive("v$N"));
+    let script = r#"echo "SECTIONS { .n : { n = .; BYTE(48 + $N) } } INSERT AFTER .data;" > n.ld"#;
+    assert_follows(main, ("LDLIBS", "-Wl,-T,n.ld"), script);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn side_outputs_come_back_and_nothing_points_into_another_checkout() {
+    let [first, second] = [(); 2].map(|()| Project::with(&[("main.c", "int main() {}")]));
+    let build = |project| {
+        let mut cc = cc(project);
+        cc.env("CFLAGS", "-g -gsplit-dwarf --coverage -fstack-usage");
+        build_with(cc.arg("--store").arg(first.outside("store")))
+    };
+    let kinds = |project| {
+        Vec::from_iter(
+            outputs(project).keys().filter_map(|it| Some(it.rsplit_once('.')?.1.to_owned())),
+        )
+    };
+    build(&first);
+    first.remove("out");
+    assert_eq!(build(&first), [""; 0]);
+    assert_eq!(build(&second), ["link", "main.c"]);
+    shell(&second, "out/program");
+    assert_eq!(kinds(&first), ["dwo", "gcno", "o", "su"]);
+    assert_eq!(kinds(&second), ["dwo", "gcda", "gcno", "o", "su"]);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_link_whose_inputs_the_linker_cannot_name_is_not_cached() {
+    let project = Project::with(&[("main.c", "int main() {}")]);
+    let build = || cc(&project).env("CFLAGS", "-flto").output().unwrap();
+    assert!(build().status.success());
+    let printed = String::from_utf8(build().stdout).unwrap();
+    assert!(printed.contains("link runs") && !printed.contains("main.c runs"), "{printed}");
+}
+
+#[test]
+fn a_source_whose_path_is_longer_than_a_name_may_be_is_compiled() {
+    let project =
+        Project::with(&[(&format!("{}main.c", "directory/".repeat(30)), "int main() {}")]);
+    assert_eq!(exit_code(&project, &[]), 0);
+}
