@@ -12,7 +12,7 @@ use super::handle::{Handle, TaskRef};
 use super::plan_run::{AnyValue, TaskView};
 use crate::error::Result;
 use crate::task::define::{push_lean, split_id};
-use crate::task::run::{run_task, skip_if_untouched};
+use crate::task::run::{run_task, skip_if_up_to_date};
 use crate::task::{Outcome, Task};
 
 /// Tasks, the modules that they belong to, and what depends on what.
@@ -30,8 +30,8 @@ pub type AnyError = Box<dyn std::error::Error + Send + Sync>;
 /// How far a task may go to get its result.
 #[derive(Clone, Copy)]
 pub enum Effort<'a> {
-    /// It gets none unless stats alone show that it is up to date.
-    StatsOnly,
+    /// It gets none unless it is up to date.
+    OnlyIfUpToDate,
     /// It is restored or run if need be. The function is called just before the task's closure.
     Full(&'a dyn Fn()),
 }
@@ -65,7 +65,7 @@ impl<'a> Graph<'a> {
         let work = move |view: &TaskView, effort: Effort| {
             let run = &view.task_run();
             let outcome = match effort {
-                Effort::StatsOnly => skip_if_untouched(run).transpose()?,
+                Effort::OnlyIfUpToDate => skip_if_up_to_date(run).transpose()?,
                 Effort::Full(before_work) => Some(run_task(run, |task| {
                     before_work();
                     work(&Context { task, view }).map_err(E::into)

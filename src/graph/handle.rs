@@ -27,17 +27,17 @@ impl<T> fmt::Debug for Handle<T> {
 
 /// A task, named by its [`Handle`] or by its id. Both convert into this.
 #[derive(Clone, Debug)]
-pub struct TaskRef(pub(super) Target);
+pub struct TaskRef(pub(super) TaskName);
 
 #[derive(Clone, Debug)]
-pub(super) enum Target {
+pub(super) enum TaskName {
     Handle { graph: u64, index: usize },
     Id(String),
 }
 
 impl<T> From<Handle<T>> for TaskRef {
     fn from(Handle { graph, index, .. }: Handle<T>) -> TaskRef {
-        TaskRef(Target::Handle { graph, index })
+        TaskRef(TaskName::Handle { graph, index })
     }
 }
 
@@ -49,7 +49,7 @@ impl<T> From<&Handle<T>> for TaskRef {
 
 impl From<String> for TaskRef {
     fn from(id: String) -> TaskRef {
-        TaskRef(Target::Id(id))
+        TaskRef(TaskName::Id(id))
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::{fmt, io};
 
 use super::builder::AnyError;
-use super::handle::{Handle, Target, TaskRef};
+use super::handle::{Handle, TaskName, TaskRef};
 use super::plan::Plan;
 use super::plan_run::AnyValue;
 use crate::error::Error;
@@ -76,8 +76,8 @@ impl Run {
 
     fn result(&self, task: TaskRef) -> Option<&(Outcome, AnyValue)> {
         let index = match task.0 {
-            Target::Handle { graph, index } => (graph == self.graph).then_some(index)?,
-            Target::Id(id) => *self.indices.get_or_init(|| self.index_ids()).get(&id)?,
+            TaskName::Handle { graph, index } => (graph == self.graph).then_some(index)?,
+            TaskName::Id(id) => *self.indices.get_or_init(|| self.index_ids()).get(&id)?,
         };
         self.results.get(index)?.as_ref()
     }

@@ -1,4 +1,4 @@
-//! Running a plan: one pass over the tasks that are plainly up to date, and for the rest a queue of
+//! Running a plan: one pass over the tasks that are up to date, and for the rest a queue of
 //! ready tasks, with workers that take from it.
 
 use std::any::Any;
@@ -52,12 +52,12 @@ struct Scheduler<'a> {
     /// once. A task outside the plan has the height zero.
     heights: Vec<usize>,
     finished: FinishedTasks,
-    queue: Mutex<Queue>,
+    queue: Mutex<ReadyQueue>,
     has_news: Condvar,
 }
 
 #[derive(Default)]
-struct Queue {
+struct ReadyQueue {
     /// The tasks that can start. The tallest goes first, since a long chain that starts late delays
     /// the whole run.
     ready: BinaryHeap<(usize, Reverse<usize>)>,
@@ -94,7 +94,7 @@ fn run_reserved(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<
     // for the reservation, so it is made only now.
     let scheduler = Scheduler::new(plan, is_forced, hints, finished);
     if reservation.is_ok() {
-        scheduler.skip_untouched();
+        scheduler.skip_up_to_date();
         scheduler.run_the_rest();
     }
     let Scheduler { run: PlanRun { session, results, .. }, queue, .. } = scheduler;
@@ -139,12 +139,12 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    /// Finishes the tasks that stats alone show to be up to date, which in most runs is nearly all.
+    /// Finishes the tasks that are up to date, which in most runs is nearly all.
     ///
     /// Each thread takes whole batches in the order of declaration, so that it finds a task's data
     /// beside the last one's. Going through the queue would cost more than the stats do. A task
     /// whose dependency has no result yet is simply left to the queue.
-    fn skip_untouched(&self) {
+    fn skip_up_to_date(&self) {
         // After a save, the work that it affects must not wait for the other tasks' stats.
         if !self.run.hints.affected.is_empty() {
             return;
@@ -156,7 +156,7 @@ impl<'a> Scheduler<'a> {
         let skip_batch = |(): &mut (), batch: usize| {
             for &task in batches[batch].iter().take_while(|_| !self.plan.is_cancelled()) {
                 if self.run.unfinished_dependencies(task).next().is_none()
-                    && let Err(error) = self.attempt(task, Effort::StatsOnly)
+                    && let Err(error) = self.attempt(task, Effort::OnlyIfUpToDate)
                 {
                     lock(&self.queue).failures.push((task, error));
                 }
@@ -228,7 +228,7 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    fn release_dependents(&self, queue: &mut Queue, task: usize) {
+    fn release_dependents(&self, queue: &mut ReadyQueue, task: usize) {
         let is_planned = |other: &&usize| self.heights[**other] > 0;
         for &other in self.plan.checked.edges.dependents[task].iter().filter(is_planned) {
             queue.awaited[other] -= 1;

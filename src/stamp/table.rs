@@ -183,7 +183,7 @@ impl StampTable {
 
     /// Whether the file of `stamp` must be hashed again, whatever its stat is.
     #[inline]
-    pub fn needs_hash(&self, stamp: &Stamp) -> bool {
+    fn needs_hash(&self, stamp: &Stamp) -> bool {
         !stamp.vouches_for(stamp, self.epoch)
     }
 

@@ -6,7 +6,7 @@ use std::sync::{Mutex, OnceLock};
 
 use crate::error::Result;
 use crate::graph::declarations::{Declarations, graph_error};
-use crate::graph::handle::{Target, TaskRef};
+use crate::graph::handle::{TaskName, TaskRef};
 use crate::parallel::threads::lock;
 use crate::task::define::split_id;
 
@@ -40,9 +40,9 @@ impl<'a> Names<'a> {
     pub fn find(&self, wanted: &TaskRef, asker: Option<usize>) -> Result<usize> {
         let asker = asker.map(|asker| self.graph.id(asker));
         let unknown = match &wanted.0 {
-            Target::Handle { graph, index } if *graph == self.graph.serial => return Ok(*index),
-            Target::Handle { .. } => "a task of another graph".to_owned(),
-            Target::Id(id) => {
+            TaskName::Handle { graph, index } if *graph == self.graph.serial => return Ok(*index),
+            TaskName::Handle { .. } => "a task of another graph".to_owned(),
+            TaskName::Id(id) => {
                 let sibling = asker.filter(|_| !id.contains('/'));
                 let sibling = sibling.and_then(|asker| self.in_module(split_id(asker).0, id));
                 if let Some(index) = sibling.or_else(|| self.indices.get(&id[..]).copied()) {

@@ -6,10 +6,10 @@ use crate::task::define::CheckedTask;
 use crate::task::paths;
 
 /// The tasks by the paths that they name and the starts of their globs.
-pub struct InputIndex(HashMap<Vec<u8>, Vec<Group>>);
+pub struct InputIndex(HashMap<Vec<u8>, Vec<AlikeReaders>>);
 
 /// The tasks that have one search, or one task that names the path.
-struct Group {
+struct AlikeReaders {
     /// The search's index in the first task.
     search: Option<usize>,
     tasks: Vec<usize>,
@@ -21,11 +21,12 @@ impl InputIndex {
         let mut by_search = HashMap::new();
         for &task in chosen {
             for path in tasks[task].inputs.named() {
-                let group = Group { search: None, tasks: vec![task] };
+                let group = AlikeReaders { search: None, tasks: vec![task] };
                 by_path.entry(path.to_vec()).or_default().push(group);
             }
             for (index, search) in tasks[task].inputs.searches().iter().enumerate() {
-                let new = || (&search.start, Group { search: Some(index), tasks: Vec::new() });
+                let new =
+                    || (&search.start, AlikeReaders { search: Some(index), tasks: Vec::new() });
                 by_search.entry(search.name()).or_insert_with(new).1.tasks.push(task);
             }
         }
@@ -38,7 +39,7 @@ impl InputIndex {
     /// The tasks for which a file at `path` would be an input. One may come more than once.
     pub fn readers_of(&self, tasks: &[CheckedTask], path: &[u8]) -> impl Iterator<Item = usize> {
         let above = paths::ancestors(path).chain([path, b".", b"/"]);
-        let reads = move |group: &&Group| {
+        let reads = move |group: &&AlikeReaders| {
             let inputs = &tasks[group.tasks[0]].inputs;
             group.search.map_or_else(
                 || inputs.is_named(path, false),

@@ -23,14 +23,14 @@ pub struct LateReads(Mutex<Examined>);
 struct Examined {
     routes: Routes,
     /// For each query, the outputs that its answer depends on.
-    by_query: HashMap<Query, Arc<[Written]>>,
+    by_query: HashMap<Query, Arc<[WrittenPath]>>,
     /// For each task with an area, the outputs that it last named there.
     named: HashMap<usize, ByteList>,
     /// For each directory, whether it has no symlink on its route.
     is_direct: HashMap<Vec<u8>, bool>,
 }
 
-struct Written {
+struct WrittenPath {
     writer: usize,
     path: Vec<u8>,
 }
@@ -52,10 +52,10 @@ impl LateReads {
         let symlinks = Vec::from_iter(symlinks.iter().map(as_query));
         let mut examined = lock(&self.0);
         for query in symlinks.iter().chain(trace.iter().map(|seen| &seen.query)) {
-            let is_unordered = |written: &&Written| {
+            let is_unordered = |written: &&WrittenPath| {
                 written.writer != reader && !graph.edges.depends_on(reader, written.writer)
             };
-            if let Some(Written { writer, path }) =
+            if let Some(WrittenPath { writer, path }) =
                 examined.outputs_behind(graph, query).iter().find(is_unordered)
             {
                 return Err(undeclared_read(&graph.tasks, &graph.edges, reader, *writer, path));
@@ -85,7 +85,7 @@ impl LateReads {
 }
 
 impl Examined {
-    fn outputs_behind(&mut self, graph: &CheckedGraph, query: &Query) -> Arc<[Written]> {
+    fn outputs_behind(&mut self, graph: &CheckedGraph, query: &Query) -> Arc<[WrittenPath]> {
         if let Some(known) = self.by_query.get(query) {
             return known.clone();
         }
@@ -127,14 +127,14 @@ impl Examined {
 
     /// An area may also hold the user's files, so there a path counts only once its task has named
     /// it.
-    fn writer_of(&mut self, graph: &CheckedGraph, path: &[u8]) -> Option<Written> {
+    fn writer_of(&mut self, graph: &CheckedGraph, path: &[u8]) -> Option<WrittenPath> {
         let mut has_named = |writer: usize| {
             let last_named = || outputs::last_named_outputs(&graph.project, &graph.tasks[writer]);
             paths::covers(self.named.entry(writer).or_insert_with(last_named), path)
         };
         let (_, output) =
             graph.writers.covering(path).find(|(_, it)| !it.is_area || has_named(it.writer))?;
-        Some(Written { writer: output.writer, path: path.to_vec() })
+        Some(WrittenPath { writer: output.writer, path: path.to_vec() })
     }
 }
 

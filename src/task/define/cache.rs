@@ -44,12 +44,12 @@ pub enum CacheLevel {
 /// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct TaskCache(Arc<Options>);
+pub struct TaskCache(Arc<CacheOptions>);
 
 type OnEvent = Arc<dyn Fn(&Event) + Send + Sync>;
 
 #[derive(Clone)]
-struct Options {
+struct CacheOptions {
     dir: CacheDir,
     path: PathBuf,
     states: Arc<States>,
@@ -70,7 +70,7 @@ impl TaskCache {
     pub fn new(dir: &CacheDir) -> TaskCache {
         let path = dir.path();
         let states_dir = path.join(["tasks", names::DATA].concat());
-        TaskCache(Arc::new(Options {
+        TaskCache(Arc::new(CacheOptions {
             dir: dir.clone(),
             states: Arc::new(States::new(states_dir, &dir.settings().locker)),
             store: DiskStore::new(&path).with_locker(&dir.settings().locker),
@@ -85,7 +85,7 @@ impl TaskCache {
         }))
     }
 
-    fn with(mut self, change: impl FnOnce(&mut Options)) -> TaskCache {
+    fn with(mut self, change: impl FnOnce(&mut CacheOptions)) -> TaskCache {
         change(Arc::make_mut(&mut self.0));
         self
     }

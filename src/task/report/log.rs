@@ -39,10 +39,10 @@ use crate::value::Digest;
 /// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct ExecutionLog(Arc<Mutex<Writer>>);
+pub struct ExecutionLog(Arc<Mutex<LogFile>>);
 
 #[derive(Debug)]
-struct Writer {
+struct LogFile {
     path: PathBuf,
     file: File,
     failure: Option<Error>,
@@ -60,7 +60,7 @@ impl ExecutionLog {
         let file = disk::create_parent(&path)
             .and_then(|()| File::create(&path))
             .cannot("create", &path)?;
-        Ok(ExecutionLog(Arc::new(Mutex::new(Writer {
+        Ok(ExecutionLog(Arc::new(Mutex::new(LogFile {
             path,
             file,
             failure: None,
@@ -107,7 +107,7 @@ impl ExecutionLog {
     }
 }
 
-impl Writer {
+impl LogFile {
     fn write(&mut self, line: Line) {
         self.running.remove(line.task);
         let written = serde_json::to_string(&line)
@@ -145,12 +145,12 @@ struct KeyParts<'a> {
     files: BTreeMap<String, String>,
     declaration: Digest,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    discovered: Vec<Read>,
+    discovered: Vec<LoggedQuery>,
 }
 
 /// One query of the work, with its answer.
 #[derive(Serialize)]
-struct Read {
+struct LoggedQuery {
     query: &'static str,
     name: String,
     answer: String,
@@ -174,7 +174,7 @@ impl<'a> Line<'a> {
             tasks: named(&parts.dependencies),
             files: describe(InputList::files(&state.inputs)),
             declaration: Digest::blake3(parts.declaration),
-            discovered: state.discovered.iter().map(Read::of).collect(),
+            discovered: state.discovered.iter().map(LoggedQuery::of).collect(),
         };
         Line {
             task: outcome.id(),
@@ -213,10 +213,10 @@ fn describe<'a>(files: impl IntoIterator<Item = (&'a [u8], Stamp)>) -> BTreeMap<
     files.into_iter().map(describe).collect()
 }
 
-impl Read {
-    fn of(Observation { query, answer }: &Observation) -> Read {
+impl LoggedQuery {
+    fn of(Observation { query, answer }: &Observation) -> LoggedQuery {
         let with_digest = |kind: &str, hash: &Hash| format!("{kind} {}", Digest::blake3(*hash));
-        Read {
+        LoggedQuery {
             query: match query.kind {
                 QueryKind::Exists => "exists",
                 QueryKind::Listing => "find",

@@ -13,6 +13,6 @@ mod summary;
 
 pub use event::Event;
 pub use log::ExecutionLog;
-pub use outcome::{Details, Forecast, Outcome, Status};
+pub use outcome::{Forecast, Outcome, OutcomeDetails, Status};
 pub use reason::{FirstFew, KeptLocal, Reason};
 pub use summary::Summary;

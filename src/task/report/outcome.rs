@@ -49,11 +49,11 @@ impl fmt::Display for Status {
 #[derive(Clone)]
 pub struct Outcome<T = ()> {
     value: T,
-    pub(crate) details: Arc<Details>,
+    pub(crate) details: Arc<OutcomeDetails>,
 }
 
 /// All of an outcome but its value. The clones of an outcome share it.
-pub struct Details {
+pub struct OutcomeDetails {
     pub state: LazyState,
     /// The root that the state's paths are relative to.
     pub root: Arc<Path>,
@@ -69,7 +69,7 @@ pub struct Details {
 }
 
 impl<T> Outcome<T> {
-    pub(crate) fn new(value: T, details: Details) -> Outcome<T> {
+    pub(crate) fn new(value: T, details: OutcomeDetails) -> Outcome<T> {
         Outcome { value, details: Arc::new(details) }
     }
 

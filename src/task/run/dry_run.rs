@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::lookup;
 use super::session::Session;
 use super::task_run::{TaskResult, TaskRun};
-use super::up_to_date::Check;
+use super::up_to_date::{self, Check};
 use crate::error::Result;
 use crate::task::define::{CheckedTask, Project, Task, TaskCache};
 use crate::task::outputs::{self, OutputsOnDisk};
@@ -40,28 +40,28 @@ impl Task {
 /// What `run` would do. For a hit it also gives the outcome, which dependent tasks need for their
 /// keys.
 pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
-    let mut check = Check::new(run)?;
-    let (status, state) = if check.reason == Reason::Unchanged {
-        (Status::UpToDate, check.last.take().map(|last| last.state))
-    } else {
-        outputs::check_task(run.project, run.task, &check.recorded(), &check.inputs)?;
-        match forecast_restore(run, &mut check)? {
-            Some(state) => (Status::Restored, Some(state)),
-            None => (Status::Ran, None),
+    let maps = run.session.maps_for(run.task.id());
+    let (hit, reason) = match up_to_date::reuse_last_run(run, &maps, |_| Some(())) {
+        Ok(hit) => (Some(hit?), Reason::Unchanged),
+        Err(stale) => {
+            let mut check = Check::new(run, &maps, stale)?;
+            outputs::check_task(run.project, run.task, &check.recorded(), &check.inputs)?;
+            let state = forecast_restore(run, &mut check)?;
+            let trace = state.as_ref().map_or(&[][..], |state| &state.discovered);
+            run.graph.check_reads(&check.stamped.symlinks(), trace)?;
+            let (status, reason) = (Status::Restored, check.reason.clone());
+            (
+                state.map(|it| TaskResult { value: (), state: it.into(), status, reason }),
+                check.reason,
+            )
         }
     };
-    run.graph.check_reads(
-        &check.stamped.symlinks(),
-        state.as_ref().map_or(&[], |state| &state.discovered),
-    )?;
-    let is_verified = status.is_hit() && run.verifies();
-    let outcome = state.map(|state| {
-        let result =
-            TaskResult { value: (), state: state.into(), status, reason: check.reason.clone() };
-        result.into_outcome(run, Duration::ZERO)
-    });
-    let (status, reason) =
-        if is_verified { (Status::Ran, Reason::Verifying) } else { (status, check.reason) };
+    let (status, reason) = match &hit {
+        Some(_) if run.verifies() => (Status::Ran, Reason::Verifying),
+        Some(hit) => (hit.status, reason),
+        None => (Status::Ran, reason),
+    };
+    let outcome = hit.map(|hit| hit.into_outcome(run, Duration::ZERO));
     Ok((Forecast { id: run.task.id().to_owned(), status, reason }, outcome))
 }
 

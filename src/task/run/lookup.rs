@@ -52,28 +52,28 @@ pub fn restore_stored_result<T: Serialize + DeserializeOwned>(
 }
 
 /// An entry that stands under the key of the present inputs. It has not been checked yet.
-pub struct Found {
+pub struct FoundEntry {
     pub entry: Entry,
     discovered: Trace,
 }
 
-pub fn find_on_disk(run: &TaskRun, check: &Check) -> Result<Option<Found>> {
+pub fn find_on_disk(run: &TaskRun, check: &Check) -> Result<Option<FoundEntry>> {
     let read = |key: &Hash| run.project.cache.store().read_entry(key);
     let Some(entry) = read(&check.key)? else { return Ok(None) };
     match ReadLists::in_entry(&entry, &check.key)? {
         Some(lists) => find_by_lists(run, check, &lists, read),
-        None => Ok(Some(Found { entry, discovered: Trace::default() })),
+        None => Ok(Some(FoundEntry { entry, discovered: Trace::default() })),
     }
 }
 
-fn find_remotely(run: &TaskRun, check: &mut Check) -> Result<Option<Found>> {
+fn find_remotely(run: &TaskRun, check: &mut Check) -> Result<Option<FoundEntry>> {
     let TaskRun { project, task, .. } = run;
     let last = check.last_state().filter(|last| last.header.ending == Ending::Cached);
     let cost = last.map(|last| last.header.cost);
     let fetch = |key: &Hash| sharing::fetch(&project.cache, task, key, cost);
     let Some(entry) = fetch(&check.key) else { return Ok(None) };
     let Some(lists) = ReadLists::in_entry(&entry, &check.key)? else {
-        return Ok(Some(Found { entry, discovered: Trace::default() }));
+        return Ok(Some(FoundEntry { entry, discovered: Trace::default() }));
     };
     check.remote_lists = lists.shareable();
     find_by_lists(run, check, &check.remote_lists, |key| Ok(fetch(key)))
@@ -86,12 +86,12 @@ fn find_by_lists(
     check: &Check,
     lists: &ReadLists,
     read: impl Fn(&Hash) -> Result<Option<Entry>>,
-) -> Result<Option<Found>> {
+) -> Result<Option<FoundEntry>> {
     let is_hidden = |path: &[u8]| paths::covers(&check.own_in_areas, path);
     for list in lists.iter() {
         let discovered = run.session.table.observer.observe(list.iter(), View::hiding(&is_hidden));
         if let Some(entry) = read(&discovered.full_key(&check.key))? {
-            return Ok(Some(Found { entry, discovered }));
+            return Ok(Some(FoundEntry { entry, discovered }));
         }
     }
     Ok(None)
@@ -100,13 +100,13 @@ fn find_by_lists(
 fn restore<T: Serialize + DeserializeOwned>(
     run: &TaskRun,
     check: &Check,
-    found: Found,
+    found: FoundEntry,
     status: Status,
 ) -> Result<TaskResult<T>, RestoreError> {
     let owner = run.owner();
     // The entry and its value are checked first, so that a bad entry changes no output.
     let top_paths = check_entry(owner, check, &found).map_err(RestoreError::Entry)?;
-    let Found { entry, discovered } = &found;
+    let FoundEntry { entry, discovered } = &found;
     let value = value::decode_exact(&entry.value).map_err(|cause| {
         RestoreError::Entry(Error::new(ErrorKind::Value, format_args!("its value: {cause}")))
     })?;
@@ -150,8 +150,8 @@ fn miss_if_damaged<T>(
 
 /// Checks that the entry belongs to this key and obeys the output rules. Gives its top-level
 /// outputs.
-pub fn check_entry(owner: Owner, check: &Check, found: &Found) -> Result<ByteList> {
-    let Found { entry, discovered } = found;
+pub fn check_entry(owner: Owner, check: &Check, found: &FoundEntry) -> Result<ByteList> {
+    let FoundEntry { entry, discovered } = found;
     if entry.label.key != discovered.full_key(&check.key) || entry.label.id != owner.task.id() {
         return Err(Error::new(ErrorKind::Value, "it is the result of another key"));
     }
@@ -161,7 +161,7 @@ pub fn check_entry(owner: Owner, check: &Check, found: &Found) -> Result<ByteLis
 pub fn state_after_restore(
     task: &CheckedTask,
     check: &Check,
-    Found { entry, discovered }: Found,
+    FoundEntry { entry, discovered }: FoundEntry,
     outputs: Snapshot,
 ) -> TaskState {
     let output_hash = match task.declared.is_reproducible {

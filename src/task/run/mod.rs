@@ -32,18 +32,22 @@ pub use dry_run::forecast;
 pub use session::Session;
 pub use task_run::{GraphAround, TaskRun};
 
+use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::Instant;
 
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::{Error, Result};
 use crate::store::disk;
+use crate::store::log::Maps;
 use crate::task::define::{CheckedTask, Project, Task, TaskCache};
-use crate::task::report::{Event, Outcome, Status};
+use crate::task::report::{Event, Outcome, Reason, Status};
 use crate::task::{outputs, upkeep};
 use crate::tracked_fs::reads::ReadLog;
+use crate::value;
 use task_run::TaskResult;
-use up_to_date::Check;
+use up_to_date::{Check, Stale};
 
 impl Task {
     /// Returns the cached result for these inputs and restores its files, or else runs `work`.
@@ -108,14 +112,23 @@ where
     report(run, Instant::now(), || bring_up_to_date(run, work))
 }
 
-/// As [`run_task`], if stats alone show that the task is up to date. Otherwise it does nothing.
-pub fn skip_if_untouched<T>(run: &TaskRun) -> Option<Result<Outcome<T>>>
+/// As [`run_task`], if the task is up to date. Otherwise it does nothing.
+pub fn skip_if_up_to_date<T>(run: &TaskRun) -> Option<Result<Outcome<T>>>
 where
     T: Serialize + DeserializeOwned,
 {
     let began = Instant::now();
-    let hit = up_to_date::reuse_if_untouched(run)?;
+    let hit = reuse(run, &run.session.maps_for(run.task.id())).ok()?;
     Some(report(run, began, || hit))
+}
+
+/// A task that is to be verified counts as stale, since its work must run.
+fn reuse<T>(run: &TaskRun, maps: &Arc<Maps>) -> Result<Result<TaskResult<T>>, Stale>
+where
+    T: Serialize + DeserializeOwned,
+{
+    let hit = up_to_date::reuse_last_run(run, maps, |bytes| value::decode_exact(bytes).ok())?;
+    if run.verifies() { Err(Reason::Verifying.into()) } else { Ok(hit) }
 }
 
 fn report<T, E: From<Error>>(
@@ -128,6 +141,9 @@ fn report<T, E: From<Error>>(
     let result = get_result()?;
     run.graph.check_outputs(&result.state)?;
     failure.is_armed = false;
+    if result.status == Status::UpToDate {
+        run.session.note_use(run.task.id(), &result.state);
+    }
 
     let outcome = result.into_outcome(run, failure.began.elapsed());
     if outcome.status().is_hit() {
@@ -160,28 +176,19 @@ where
         run.graph.check_reads(&check.stamped.symlinks(), &[])?;
         outputs::check_task(project, task, &check.recorded(), &check.inputs)
     };
-    let accept = |check: &Check, hit: TaskResult<T>| {
-        run.graph.check_reads(&check.stamped.symlinks(), &hit.state.discovered)?;
-        Ok(hit)
-    };
-    let reuse =
-        |check: &mut Check| if run.verifies() { None } else { check.reuse_last_run(session) };
-
     if session.deferred.has_any(run.dependencies()) {
         session.store_deferred();
     }
 
     // An up-to-date task changes no output, so it need not wait for the task's lock.
-    let mut check = match Check::by_partial_scan(run) {
+    let mut maps = session.maps_for(task.id());
+    let mut check = match Check::by_partial_scan(run, &maps) {
         Some(miss) => miss,
-        None => match up_to_date::reuse_if_untouched(run) {
-            Some(hit) => return Ok(hit?),
-            None => Check::new(run)?,
+        None => match reuse(run, &maps) {
+            Ok(hit) => return Ok(hit?),
+            Err(stale) => Check::new(run, &maps, stale)?,
         },
     };
-    if let Some(hit) = reuse(&mut check) {
-        return accept(&check, hit);
-    }
 
     // Locking creates files, and a refused task should leave none, so the rules come first. If the
     // lock file exists, another run may be writing the outputs, and they cannot be judged yet.
@@ -197,27 +204,25 @@ where
     // Another thread or process may have run the task while this one waited for the lock.
     if check.is_outdated(run) {
         session.table.invalidate();
-        check = Check::new(run)?;
-        if let Some(hit) = reuse(&mut check) {
-            return accept(&check, hit);
-        }
+        maps = Cow::Owned(cache.states().maps_for(task.id()));
+        check = match reuse(run, &maps) {
+            Ok(hit) => return Ok(hit?),
+            Err(stale) => Check::new(run, &maps, stale)?,
+        };
     }
 
     // The rules depend on symlinks, which may have changed during either wait.
     let _key_lock = lookup::lock_key(cache, &check)?;
     check_rules(&check)?;
     task.warn_of_unmatched_globs(project, &check.inputs);
-    check.last.iter().for_each(|last| session.retire(last));
+    check.last.iter().for_each(|last| session.retire(&maps, last));
 
-    let hit = match check.reuse_last_run(session) {
-        None => lookup::restore_stored_result(run, &mut check)?,
-        up_to_date => up_to_date,
-    };
-    if let Some(hit) = hit {
+    if let Some(hit) = lookup::restore_stored_result(run, &mut check)? {
         // Before a verification too, or a kill would leave restored outputs that no run recorded.
         session.save(&hit.state, &lock);
         if !run.verifies() {
-            return accept(&check, hit);
+            run.graph.check_reads(&check.stamped.symlinks(), &hit.state.discovered)?;
+            return Ok(hit);
         }
         check.start_verifying(&hit.state);
     }

@@ -3,6 +3,7 @@
 //! A task's new state is appended at once. New stamps and notes of use only save time later, so
 //! they are gathered and written together at the end.
 
+use std::borrow::Cow;
 use std::mem;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::SystemTime;
@@ -19,7 +20,7 @@ use crate::store::log::{Changes, Compaction, Maps};
 use crate::task::define::{self, Project};
 use crate::task::stamps::{InputSets, SharedStamps};
 use crate::task::storage::{
-    self, Ending, LastRun, NOTE_USE_INTERVAL, StoredState, TaskState, Topic,
+    self, Ending, LazyState, NOTE_USE_INTERVAL, StoredState, TaskState, Topic,
 };
 use crate::tracked_fs::reads::WorkStart;
 
@@ -43,8 +44,9 @@ pub struct Session<'a> {
 #[derive(Default)]
 struct Pending {
     used: Vec<Bytes>,
-    /// States with newer stamps. Each is saved unless another run has replaced that version.
-    refreshed: Vec<LastRun>,
+    /// The stored bytes of a state, and that state with newer stamps. It is saved unless another run
+    /// has replaced those bytes.
+    refreshed: Vec<(Bytes, TaskState)>,
     /// The id and the bytes of each state that this run saved with young outputs.
     young: Vec<(Bytes, Bytes)>,
     young_outputs: usize,
@@ -76,27 +78,24 @@ impl<'a> Session<'a> {
         self.is_for_plan
     }
 
-    /// The state that the log had for `id` when the run began, and whether a note of use is due.
-    pub(super) fn stored_state(&self, id: &str) -> Option<(StoredState, bool)> {
+    /// Maps that have the state of the task `id` as it was when the run began.
+    pub(super) fn maps_for(&self, id: &str) -> Cow<'_, Arc<Maps>> {
         let older = self.project.cache.states().maps_with_older_state(id);
-        let maps = older.as_ref().unwrap_or(&self.table.maps);
-        let bytes = maps[Topic::States].get(id.as_bytes())?;
-        let is_note_due = self.is_note_due(storage::last_use_in(maps, id));
-        Some((StoredState { maps: maps.clone(), bytes }, is_note_due))
+        older.map_or(Cow::Borrowed(&self.table.maps), Cow::Owned)
     }
 
-    fn is_note_due(&self, last_used: Option<SystemTime>) -> bool {
+    /// Notes that the task `id` was up to date, if the last note is old. Other checkouts do not read
+    /// this log, so in a shared store the entries of its `state` are marked too.
+    pub(super) fn note_use(&self, id: &str, state: &LazyState) {
         // A note from the future means that a clock was wrong, and must not hold for ever.
         let distance = |used| self.began.duration_since(used).unwrap_or_else(|it| it.duration());
-        last_used.is_none_or(|used| distance(used) > NOTE_USE_INTERVAL)
-    }
-
-    /// Notes that the task `id` was up to date. Other checkouts do not read this log, so in a
-    /// shared store the entries of its `state` are marked too.
-    pub(super) fn note_use<'s>(&self, id: &str, state: impl FnOnce() -> &'s TaskState) {
+        let last_used = storage::last_use_in(&self.table.maps, id);
+        if last_used.is_some_and(|used| distance(used) <= NOTE_USE_INTERVAL) {
+            return;
+        }
         lock(&self.pending).used.push(Bytes::copy_from_slice(id.as_bytes()));
         if self.project.cache.shares_store() {
-            self.mark_entries(state(), hooks::now());
+            self.mark_entries(state, hooks::now());
         }
     }
 
@@ -108,21 +107,17 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// For an up-to-date task. If it `has_new_stamps`, saving them spares the next check the
-    /// hashing.
-    pub(super) fn refresh(&self, last: &LastRun, has_new_stamps: bool) {
-        if self.is_note_due(last.last_used) {
-            self.note_use(&last.state.header.id, || &last.state);
-        }
-        if has_new_stamps {
-            lock(&self.pending).refreshed.push(last.clone());
-        }
+    /// Has the `state` of an up-to-date task replace its stored `version`, since its new stamps spare
+    /// the next run the hashing.
+    pub(super) fn refresh(&self, version: Bytes, state: TaskState) {
+        lock(&self.pending).refreshed.push((version, state));
     }
 
     /// Passes the last use of a state that is about to be replaced on to its entries.
-    pub(super) fn retire(&self, last: &LastRun) {
-        if let Some(used) = last.last_used.filter(|_| !self.project.cache.shares_store()) {
-            self.mark_entries(&last.state, used);
+    pub(super) fn retire(&self, maps: &Maps, last: &TaskState) {
+        let last_used = storage::last_use_in(maps, &last.header.id);
+        if let Some(used) = last_used.filter(|_| !self.project.cache.shares_store()) {
+            self.mark_entries(last, used);
         }
     }
 
@@ -198,7 +193,7 @@ impl<'a> Session<'a> {
             let aged = young.iter().zip(aged).filter(|((id, saved), _)| is_logged(id, saved));
             changes[Topic::States] =
                 aged.filter_map(|((id, _), aged)| Some((id.clone(), aged?))).collect();
-            for LastRun { state, version, .. } in &refreshed {
+            for (version, state) in &refreshed {
                 if is_logged(state.header.id.as_bytes(), version) {
                     StoredState::put(state, maps, changes);
                 }

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::stamp::Stamp;
 use crate::task::define::{self, CheckedTask, Project};
 use crate::task::outputs::{OtherTasks, Owner};
-use crate::task::report::{Details, Outcome, Reason, Status, messages};
+use crate::task::report::{Outcome, OutcomeDetails, Reason, Status, messages};
 use crate::task::stamps::Saves;
 use crate::task::storage::{Fingerprint, Hash, LazyState};
 use crate::tracked_fs::reads::{Observation, Query};
@@ -121,7 +121,7 @@ impl<T> TaskResult<T> {
         let kept_local =
             has_remote.then(|| sharing::result_kept_local(cache, run.task, &state)).flatten();
         let stored = if state.has_messages { &state.header.messages[..] } else { &[] };
-        let details = Details {
+        let details = OutcomeDetails {
             messages: stored
                 .iter()
                 .map(|it| messages::from_stored(it, cache.dir().root()))

@@ -2,105 +2,145 @@
 //!
 //! A task is up to date if its last run in this checkout was cached, its fingerprint is the same as
 //! then, the inputs that it discovered are too, and its outputs are as that run left them.
-//! [`Check::new`] decides this. Most tasks never get there, since [`reuse_if_untouched`] sees from
-//! the stored bytes that nothing differs. Neither writes anything.
+//! [`reuse_last_run`] alone decides this, for a lone task, a plan and a dry run alike. If the task is
+//! stale, a [`Check`] works out its new key and the exact reason. Neither writes anything.
 
-use serde::{Serialize, de::DeserializeOwned};
+use std::sync::Arc;
 
-use super::session::Session;
+use bytes::Bytes;
+
 use super::task_run::{TaskResult, TaskRun};
 use crate::error::Result;
-use crate::stamp::{ByteList, Snapshot, Stamp, Table};
+use crate::stamp::{ByteList, Snapshot, Stamp};
+use crate::store::log::Maps;
 use crate::store::record;
-use crate::task::define::{self, CacheLevel, CheckedTask};
+use crate::task::define::{self, CacheLevel, CheckedTask, Project};
 use crate::task::outputs::EarlierOutputs;
 use crate::task::report::{Reason, Status};
 use crate::task::stamps::{SharedStamps, StampedInputs, discovery};
 use crate::task::storage::{
-    Ending, Fields, Fingerprint, Hash, InputList, LastRun, LazyState, ReadLists, StateHeader,
-    StoredState, TaskFiles, TaskState,
+    Ending, Fields, Fingerprint, Hash, InputList, LazyState, ReadLists, StateHeader, StoredState,
+    TaskFiles, TaskState, Topic,
 };
 use crate::task::{paths, snapshots};
 use crate::tracked_fs::reads::{Query, Trace};
-use crate::value;
 
-/// The last run's result, if the task is up to date and its outputs have their very stats. `None`
-/// decides nothing.
-pub fn reuse_if_untouched<T: Serialize + DeserializeOwned>(
-    run: &TaskRun,
-) -> Option<Result<TaskResult<T>>> {
-    let TaskRun { project, task, session, .. } = *run;
-    let table = &session.table;
-    if run.is_forced() || task.level == CacheLevel::Off || run.verifies() {
-        return None;
-    }
-    let (stored, is_note_due) = session.stored_state(task.id())?;
-    let fields = Fields::of(&stored.bytes)?;
-    let (head, fingerprint) = fields.head()?;
-    if head.ending != Ending::Cached || head.is_cleaned || head.id != task.id() {
-        return None;
-    }
-    // The lists' digests stand for the files, so the stored digest of all files is taken over.
-    let files = Fingerprint::files_in(fingerprint)?;
-    if record::pack_to_vec(&run.fingerprint(files)) != fingerprint {
-        return None;
-    }
-    let inputs = StampedInputs::new(table, &task.inputs).ok()?;
-    inputs.has_digests(fields.inputs).then_some(())?;
-    let written = match stored.observation_ids(&fields)?.as_chunks().0 {
-        [] => Vec::new(),
-        ids => table.confirm(
-            &stored,
-            ids,
-            &task.in_areas(fields.outputs().map(|(path, _)| path)),
-            &|query, is_plain| run.graph.may_be_written(query, is_plain),
-        )?,
-    };
-    let has_journal = || !project.cache.task_files(task.id()).journal().read().is_empty();
-    if (!task.areas.is_empty() && has_journal()) || !are_untouched(table, &stored, &fields)? {
-        return None;
-    }
-    let value = value::decode_exact(fields.value).ok()?;
-
-    let (output_hash, has_messages) = (head.output_hash, !head.messages.is_empty());
-    let state = LazyState::new(stored, output_hash, has_messages);
-    if is_note_due {
-        session.note_use(task.id(), || &state);
-    }
-    let result = TaskResult { value, state, status: Status::UpToDate, reason: Reason::Unchanged };
-    Some(run.graph.check_reads(&inputs.symlinks(), &written).map(|()| result))
+/// Why a task is not up to date, as far as its stored bytes tell. A [`Check`] looks for a change to
+/// the key, which would come first.
+pub struct Stale {
+    reason: Reason,
+    /// The outputs as they are now, if they were stamped.
+    outputs: Option<Box<Snapshot>>,
 }
 
-/// Whether stats alone show the outputs to be as they were recorded.
-fn are_untouched(table: &SharedStamps, stored: &StoredState, fields: &Fields) -> Option<bool> {
+impl From<Reason> for Stale {
+    fn from(reason: Reason) -> Stale {
+        Stale { reason, outputs: None }
+    }
+}
+
+/// Stands for any change to the key, until a [`Check`] has found which.
+const KEY_CHANGED: Reason = Reason::FilesChanged(Vec::new());
+
+fn require(holds: bool, otherwise: Reason) -> Result<(), Stale> {
+    if holds { Ok(()) } else { Err(otherwise.into()) }
+}
+
+/// The result of the last run that `maps` has, if the task is up to date. The inner error is for a
+/// read that the graph does not allow.
+///
+/// Most tasks of most runs end here, so it judges the stored bytes as they are. It decodes the state
+/// only if that needs new stamps.
+pub fn reuse_last_run<T>(
+    run: &TaskRun,
+    maps: &Arc<Maps>,
+    decode: impl FnOnce(&[u8]) -> Option<T>,
+) -> Result<Result<TaskResult<T>>, Stale> {
+    let TaskRun { project, task, session, graph } = *run;
+    let table = &session.table;
+    require(!run.is_forced(), Reason::Forced)?;
+    require(task.level != CacheLevel::Off, Reason::CacheOff)?;
+    let if_absent = if maps.is_damaged { Reason::EntryDamaged } else { Reason::NoEarlierRun };
+    let bytes = maps[Topic::States].get(task.id().as_bytes()).ok_or(if_absent)?;
+    let stored = StoredState { maps: maps.clone(), bytes };
+    let fields = Fields::of(&stored.bytes).ok_or(Reason::EntryDamaged)?;
+    let (head, fingerprint) = fields.head().ok_or(Reason::EntryDamaged)?;
+    require(head.id == task.id(), Reason::EntryDamaged)?;
+    require(!head.is_cleaned, Reason::Cleaned)?;
+    require(head.ending != Ending::Failed, Reason::LastRunFailed)?;
+    require(head.ending == Ending::Cached, Reason::LastRunNotCached)?;
+    // Saving a state discards the journal, so a later run or restore was interrupted.
+    require(read_journal(project, task).is_empty(), Reason::LastRunFailed)?;
+
+    let files = Fingerprint::files_in(fingerprint).ok_or(Reason::EntryDamaged)?;
+    require(record::pack_to_vec(&run.fingerprint(files)) == fingerprint, KEY_CHANGED)?;
+    // The check reports an input that cannot be read.
+    let inputs = StampedInputs::new(table, &task.inputs).or(Err(KEY_CHANGED))?;
+    // The same files fall into other lists if they are now declared in another way.
+    let new_lists = (!inputs.has_digests(fields.inputs)).then(|| inputs.lists());
+    let digest = |lists: &Vec<_>| digest_of_files(lists, || inputs.to_snapshot());
+    require(new_lists.as_ref().is_none_or(|lists| digest(lists) == files), KEY_CHANGED)?;
+    let may_be_written = |query: &Query, is_plain| graph.may_be_written(query, is_plain);
+    let written = match stored.observation_ids(&fields).ok_or(Reason::EntryDamaged)?.as_chunks().0 {
+        [] => Vec::new(),
+        ids => {
+            let own_in_areas = task.in_areas(fields.outputs().map(|(path, _)| path));
+            table.confirm(&stored, ids, &own_in_areas, &may_be_written).ok_or(KEY_CHANGED)?
+        }
+    };
+    let new_outputs = confirm_outputs(table, &stored, &fields)?;
+    let value = decode(fields.value).ok_or(Reason::EntryDamaged)?;
+
+    let (output_hash, has_messages) = (head.output_hash, !head.messages.is_empty());
+    let state = if new_lists.is_none() && new_outputs.is_none() {
+        LazyState::new(stored, output_hash, has_messages)
+    } else {
+        let mut state = stored.decode().ok_or(Reason::EntryDamaged)?;
+        state.inputs = new_lists.unwrap_or(state.inputs);
+        state.outputs = new_outputs.unwrap_or(state.outputs);
+        session.refresh(stored.bytes, state.clone());
+        state.into()
+    };
+    let result = TaskResult { value, state, status: Status::UpToDate, reason: Reason::Unchanged };
+    Ok(graph.check_reads(&inputs.symlinks(), &written).map(|()| result))
+}
+
+/// Fails unless the outputs are as they were recorded. Gives their stamps if any of those is new.
+fn confirm_outputs(
+    table: &SharedStamps,
+    stored: &StoredState,
+    fields: &Fields,
+) -> Result<Option<Snapshot>, Stale> {
     let plain_file = |row: &[u8]| {
         let stamp = Stamp::from_bytes(row.try_into().ok()?);
         (stamp.symlink_digest == 0 && stamp.hash.is_some()).then_some(stamp)
     };
+    let is_as_recorded =
+        |(path, row)| plain_file(row).is_some_and(|it| table.is_as_recorded(path, &it));
     // Many files are better left to a scan, which uses all cores.
     let mut outputs = fields.outputs().enumerate();
-    if outputs.all(|(index, (_, row))| index < 64 && plain_file(row).is_some()) {
-        let is_as_recorded =
-            |(path, row)| plain_file(row).is_some_and(|it| table.is_as_recorded(path, &it));
-        return Some(fields.outputs().all(is_as_recorded));
+    let are_few_files = outputs.all(|(index, (_, row))| index < 64 && plain_file(row).is_some());
+    if are_few_files && fields.outputs().all(is_as_recorded) {
+        return Ok(None);
     }
-    let recorded = StoredState::outputs_in(&stored.bytes)?;
-    // The full check would hash such a file again, so this scan must not.
-    let needs_hash =
-        recorded.tables().flat_map(Table::iter).any(|(_, stamp)| table.needs_hash(&stamp));
-    Some(
-        !needs_hash
-            && !table.output_scanner().scan(&recorded.listed.paths, Some(&recorded)).ok()?.is_new,
-    )
+    let recorded = StoredState::outputs_in(&stored.bytes).ok_or(Reason::EntryDamaged)?;
+    // Clearing or restoring the outputs reports why they cannot be scanned.
+    let now = table.output_scanner().scan(&recorded.listed.paths, Some(&recorded));
+    let now = now.or(Err(Reason::OutputsAltered(Vec::new())))?;
+    if now.changes.is_empty() {
+        return Ok(now.is_new.then_some(now.snapshot));
+    }
+    let reason = Reason::OutputsAltered(snapshots::differences(&recorded, &now.snapshot));
+    Err(Stale { reason, outputs: Some(now.snapshot.into()) })
 }
 
-/// The verdict of an up-to-date check, with what it read, so that later steps need not read it
-/// again.
+/// What is known of a task that is stale, so that the later steps need not read it again.
 pub struct Check {
-    /// The verdict. The task is up to date if this is `Unchanged`.
     pub reason: Reason,
     pub files: TaskFiles,
-    pub last: Option<LastRun>,
+    pub last: Option<TaskState>,
+    /// The stored bytes of that state, which tell later whether another run has replaced it.
+    version: Option<Bytes>,
     pub fingerprint: Fingerprint,
     /// The key of the declared inputs.
     pub key: Hash,
@@ -123,133 +163,74 @@ pub struct Check {
 }
 
 impl Check {
-    pub fn new(run: &TaskRun) -> Result<Check> {
-        Check::of(run, StampedInputs::new(&run.session.table, &run.task.inputs)?)
+    /// `maps` is those in which the task was found `stale`.
+    pub fn new(run: &TaskRun, maps: &Arc<Maps>, stale: Stale) -> Result<Check> {
+        let stamped = StampedInputs::new(&run.session.table, &run.task.inputs)?;
+        Ok(Check::of(run, maps, stale, stamped))
     }
 
     /// A check by the files that a watch saw saved, if those alone give a key that no store has.
-    pub fn by_partial_scan(run: &TaskRun) -> Option<Check> {
-        let cache = &run.project.cache;
-        let saves = run.graph.saves().filter(|_| cache.remote_for(run.task.level).is_none())?;
-        let stamped = StampedInputs::by_partial_scan(&run.session.table, &run.task.inputs, saves)?;
-        let check = Check::of(run, stamped).ok()?;
+    pub fn by_partial_scan(run: &TaskRun, maps: &Arc<Maps>) -> Option<Check> {
+        let TaskRun { project, task, session, graph } = *run;
+        let is_plain = !run.is_forced() && project.cache.remote_for(task.level).is_none();
+        let saves = graph.saves().filter(|_| is_plain && task.level != CacheLevel::Off)?;
+        let stamped = StampedInputs::by_partial_scan(&session.table, &task.inputs, saves)?;
+        let check = Check::of(run, maps, KEY_CHANGED.into(), stamped);
         let last = &check.last_state()?.header;
         // If the last run was not cached, a partial scan may have missed a change, and would again.
         let is_miss = last.ending != Ending::NotCached
+            && !last.is_cleaned
             && last.fingerprint.files != check.fingerprint.files
-            && !cache.store().has_entry(&check.key);
+            && !project.cache.store().has_entry(&check.key);
         is_miss.then_some(Check { is_partial: true, ..check })
     }
 
-    fn of(run: &TaskRun, stamped: StampedInputs) -> Result<Check> {
+    fn of(run: &TaskRun, maps: &Arc<Maps>, stale: Stale, stamped: StampedInputs) -> Check {
         let id = run.task.id();
         let table = &run.session.table;
-        let states = run.project.cache.states();
-        let files = states.files(id);
-        let last = states.last_run(id);
-        let is_damaged = last.is_err() || table.maps.is_damaged;
-        let last = last.ok().flatten();
-        let state = last.as_ref().map(|last| &last.state);
+        let version = maps[Topic::States].get(id.as_bytes());
+        let last =
+            version.clone().and_then(|bytes| StoredState { maps: maps.clone(), bytes }.decode());
+        let state = last.as_ref();
 
         let inputs = stamped.to_snapshot();
         let input_lists = stamped.lists();
-        let fingerprint = run.fingerprint(match (&input_lists[..], state) {
-            ([only], _) => only.digest,
-            // A cleaned state has a blank fingerprint, which is not the digest of its empty lists.
-            (_, Some(state))
-                if has_same_inputs(state, &input_lists) && !state.header.is_cleaned =>
-            {
-                state.header.fingerprint.files
-            }
-            _ => InputList::of_snapshot(&inputs).digest,
-        });
-        let journaled = read_journal(run.task, &files);
+        // A cleaned state has a blank fingerprint, which is not the digest of its empty lists.
+        let same = state.filter(|it| has_same_inputs(it, &input_lists) && !it.header.is_cleaned);
+        let files = same.map(|state| state.header.fingerprint.files);
+        let fingerprint = run
+            .fingerprint(files.unwrap_or_else(|| digest_of_files(&input_lists, || inputs.clone())));
+        let journaled = read_journal(run.project, run.task);
         let recorded = state.iter().flat_map(|state| state.outputs.listed.paths.iter());
         let own_in_areas = run.task.in_areas(recorded.chain(journaled.iter()));
         let (discovered, changed) =
             state.map(|it| table.recheck(&it.discovered, &own_in_areas)).unwrap_or_default();
-        let mut check = Check {
-            reason: Reason::Unchanged,
-            outputs: state.map_or_else(snapshots::empty, |state| state.outputs.clone()),
+        let change = match state {
+            _ if stale.reason.demands_a_run() => None,
+            None => version.as_ref().map(|_| Reason::EntryDamaged),
+            Some(last) => {
+                let declared = define::first_change(last, &fingerprint, &input_lists);
+                discovery::first_reason(declared, &last.discovered, &changed)
+            }
+        };
+        let recorded = || state.map_or_else(snapshots::empty, |state| state.outputs.clone());
+        Check {
+            reason: change.unwrap_or(stale.reason),
+            outputs: stale.outputs.map_or_else(recorded, |now| *now),
             journaled,
             own_in_areas,
             discovered,
             key: define::task_key(id, &fingerprint),
-            files,
+            files: run.project.cache.task_files(id),
             last,
+            version,
             fingerprint,
             stamped,
             inputs,
             input_lists,
             remote_lists: ReadLists::default(),
             is_partial: false,
-        };
-        // The outputs come last, since stamping them is wasted if there is another reason.
-        let if_no_state = if is_damaged { Reason::EntryDamaged } else { Reason::NoEarlierRun };
-        match check.reason_apart_from_outputs(run, &changed, if_no_state) {
-            Some(reason) => check.reason = reason,
-            None => check.compare_outputs(table)?,
         }
-        Ok(check)
-    }
-
-    /// The order of these tests is the order that the documentation of [`Reason`] promises.
-    fn reason_apart_from_outputs(
-        &self,
-        run: &TaskRun,
-        changed: &[Query],
-        if_no_state: Reason,
-    ) -> Option<Reason> {
-        if run.is_forced() {
-            return Some(Reason::Forced);
-        }
-        if run.task.level == CacheLevel::Off {
-            return Some(Reason::CacheOff);
-        }
-        let Some(last) = self.last_state() else { return Some(if_no_state) };
-        if last.header.is_cleaned {
-            return Some(Reason::Cleaned);
-        }
-        let change = define::first_change(last, &self.fingerprint, &self.input_lists);
-        discovery::first_reason(change, &last.discovered, changed).or(match last.header.ending {
-            Ending::Failed => Some(Reason::LastRunFailed),
-            Ending::NotCached => Some(Reason::LastRunNotCached),
-            // Saving a state discards the journal, so a later run or restore was interrupted.
-            Ending::Cached => (!self.journaled.is_empty()).then_some(Reason::LastRunFailed),
-        })
-    }
-
-    fn compare_outputs(&mut self, table: &SharedStamps) -> Result<()> {
-        let recorded = &self.outputs;
-        let now = table.output_scanner().scan(&recorded.listed.paths, Some(recorded))?;
-        if !now.changes.is_empty() {
-            self.reason = Reason::OutputsAltered(snapshots::differences(recorded, &now.snapshot));
-        }
-        self.outputs = now.snapshot;
-        Ok(())
-    }
-
-    /// The last run's result, if the task is up to date. That uses the check up.
-    ///
-    /// If the stored value is no `T`, the task is not up to date after all, and the reason becomes
-    /// `EntryDamaged`.
-    pub fn reuse_last_run<T: Serialize + DeserializeOwned>(
-        &mut self,
-        session: &Session,
-    ) -> Option<TaskResult<T>> {
-        let mut last = self.last.take_if(|_| self.reason == Reason::Unchanged)?;
-        let Ok(value) = value::decode_exact(&last.state.value) else {
-            self.last = Some(last);
-            self.reason = Reason::EntryDamaged;
-            return None;
-        };
-        let is_new =
-            last.state.outputs != self.outputs || !has_same_inputs(&last.state, &self.input_lists);
-        last.state.inputs = self.input_lists.clone();
-        last.state.outputs = self.outputs.clone();
-        session.refresh(&last, is_new);
-        let state = last.state.into();
-        Some(TaskResult { value, state, status: Status::UpToDate, reason: Reason::Unchanged })
     }
 
     /// Makes this the check of a task whose outputs are those of `hit`, and whose work runs anyway.
@@ -258,24 +239,24 @@ impl Check {
         self.outputs = hit.outputs.clone();
         self.discovered = hit.discovered.clone();
         self.journaled = ByteList::default();
-        let version = Default::default();
-        self.last = Some(LastRun { state: hit.clone(), version, last_used: None });
+        self.last = Some(hit.clone());
     }
 
     /// Whether the task was run or restored since this check was made.
     pub fn is_outdated(&self, run: &TaskRun) -> bool {
-        let now = run.project.cache.states().last_run(run.task.id()).ok().flatten();
-        now.map(|now| now.version).as_ref() != self.last.as_ref().map(|last| &last.version)
-            || read_journal(run.task, &self.files) != self.journaled
+        let TaskRun { project, task, .. } = run;
+        let maps = project.cache.states().maps_for(task.id());
+        maps[Topic::States].get(task.id().as_bytes()) != self.version
+            || read_journal(project, task) != self.journaled
     }
 
     /// Whether a stored result under `key` may replace a run of the work.
     pub fn may_use_store(&self) -> bool {
-        !self.is_partial && !self.reason.demands_a_run()
+        !self.is_partial && !self.reason.demands_a_run() && self.reason != Reason::Verifying
     }
 
     pub fn last_state(&self) -> Option<&TaskState> {
-        self.last.as_ref().map(|last| &last.state)
+        self.last.as_ref()
     }
 
     /// The outputs as the last run or restore left them.
@@ -304,7 +285,16 @@ fn has_same_inputs(state: &TaskState, lists: &[InputList]) -> bool {
     state.inputs.iter().map(|list| list.digest).eq(lists.iter().map(|list| list.digest))
 }
 
+/// The digest of all the input files, which are in these `lists`.
+fn digest_of_files(lists: &[InputList], all: impl FnOnce() -> Snapshot) -> Hash {
+    match lists {
+        [only] => only.digest,
+        _ => InputList::of_snapshot(&all()).digest,
+    }
+}
+
 /// Only a task with an area writes a journal, so the others are spared the system call.
-fn read_journal(task: &CheckedTask, files: &TaskFiles) -> ByteList {
-    if task.areas.is_empty() { ByteList::default() } else { files.journal().read() }
+fn read_journal(project: &Project, task: &CheckedTask) -> ByteList {
+    let read = || project.cache.task_files(task.id()).journal().read();
+    if task.areas.is_empty() { ByteList::default() } else { read() }
 }

@@ -63,9 +63,14 @@ impl States {
         if states.is_empty() { maps } else { Arc::new(maps.with(changes_of(&states, &maps))) }
     }
 
+    /// Maps that have the present state of the task `id`.
+    pub fn maps_for(&self, id: &str) -> Arc<Maps> {
+        self.read_with(self.older.record_of(&self.dir, id))
+    }
+
     /// The last run of the task `id`. The error says why its state is unreadable.
     pub fn last_run(&self, id: &str) -> Result<Option<LastRun>, Miss> {
-        last_run_in(&self.read_with(self.older.record_of(&self.dir, id)), id)
+        last_run_in(&self.maps_for(id), id)
     }
 
     /// The last run of every task that has a readable state. Each is decoded when it is reached.
