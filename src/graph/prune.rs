@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::outputs::Remover;
 use crate::store::log::Compaction;
 use crate::task::define::Project;
-use crate::task::{TaskCache, outputs};
+use crate::task::{TaskCache, outputs, upkeep};
 
 impl Graph<'_> {
     /// Forgets the tasks of `cache` that this graph does not have, and removes their outputs. Gives
@@ -41,7 +41,7 @@ impl Graph<'_> {
     /// locked; or a file that cannot be removed.
     pub fn prune(&self, cache: &TaskCache) -> Result<Vec<String>> {
         let ids: HashSet<_> = self.ids().collect();
-        let gone = cache.states().ids(|id| !ids.contains(id))?;
+        let gone = upkeep::known_ids(cache, |id| !ids.contains(id))?;
         if gone.is_empty() {
             return Ok(gone);
         }
@@ -51,8 +51,9 @@ impl Graph<'_> {
         let graph = CheckedGraph::new(project, tasks, edges)?;
         let mut remover = outputs::remover(&graph.project, None);
         spare_paths_in_use(&graph, &mut remover);
+        outputs::spare_running_tasks(&graph.project, &mut remover, |id| ids.contains(id));
         for id in &gone {
-            crate::task::forget(&graph.project, id, &mut remover)?;
+            upkeep::forget(&graph.project, id, &mut remover)?;
         }
         cache.states().compact(Compaction::IfDue)?;
         Ok(gone)

@@ -64,4 +64,3 @@ pub use report::{Event, ExecutionLog, Forecast, KeptLocal, Outcome, Reason, Stat
 pub use run::Context;
 pub use storage::{DiskStore, Entry, Store};
 pub use upkeep::Statistics;
-pub(crate) use upkeep::forget;

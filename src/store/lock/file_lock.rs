@@ -1,7 +1,8 @@
 //! One advisory file lock. The system releases it when its process dies, so it cannot get stuck.
 
+use std::cell::Cell;
 use std::fs::{File, TryLockError};
-use std::io;
+use std::io::{self, Read, Seek, Write};
 use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -26,6 +27,8 @@ pub struct Lock {
     _in_process: Option<InProcessLock>,
     /// The file's path, if it is removed with the lock.
     transient: Option<PathBuf>,
+    /// Whether the file's note goes with the lock.
+    drops_note: Cell<bool>,
     /// The lock is listed in this thread's `HELD_LOCKS`, so this thread must be the one to drop it.
     _not_send: PhantomData<*const ()>,
 }
@@ -37,11 +40,35 @@ impl Lock {
         self.transient = platform::CAN_REMOVE_LOCKS.then(|| path.to_owned());
         self
     }
+
+    /// Writes a note in the lock's own file, which costs far less than a file of its own. The note
+    /// goes with the lock, unless the process is killed or [`Lock::keep_note`] is called.
+    pub fn set_note(&self, note: &[u8]) -> io::Result<()> {
+        self.drops_note.set(true);
+        (&self.file).rewind().and_then(|()| (&self.file).write_all(note))
+    }
+
+    /// Leaves the note for a later holder. That takes no space and no file descriptor.
+    pub fn keep_note(&self) {
+        self.drops_note.set(false);
+    }
+
+    /// The note that an earlier holder left.
+    pub fn note(&self) -> Vec<u8> {
+        let mut note = Vec::new();
+        let _ = (&self.file).rewind().and_then(|()| (&self.file).read_to_end(&mut note));
+        note
+    }
 }
 
 impl Drop for Lock {
     fn drop(&mut self) {
-        self.transient.iter().for_each(|path| drop(std::fs::remove_file(path)));
+        let has_note = || self.file.metadata().is_ok_and(|file| file.len() > 0);
+        let _ = match &self.transient {
+            Some(path) if self.drops_note.get() || !has_note() => std::fs::remove_file(path),
+            None if self.drops_note.get() => self.file.set_len(0),
+            _ => Ok(()),
+        };
         // Closing the file would not release the lock while a child process, forked by another
         // thread, still has a copy of the descriptor.
         let _ = self.file.unlock();
@@ -161,6 +188,13 @@ impl LockFile<'_> {
         let Some(id) = self.identity()? else { return Ok(None) };
         HELD_LOCKS.with_borrow_mut(|held| held.push(id.clone()));
         let LockFile { file, in_process: _in_process, .. } = self;
-        Ok(Some(Lock { file, id, _in_process, transient: None, _not_send: PhantomData }))
+        Ok(Some(Lock {
+            file,
+            id,
+            _in_process,
+            transient: None,
+            drops_note: Cell::new(false),
+            _not_send: PhantomData,
+        }))
     }
 }

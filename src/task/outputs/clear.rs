@@ -152,8 +152,10 @@ impl OutputsOnDisk {
         remover.spared.add_stamped(inputs, inodes.map(|(_, stamp)| stamp.stat.inode));
         // A graph knows what its other tasks need. A lone task has only their records to go by.
         if owner.others.is_none() {
-            let former = recorded.existing().filter(|(path, _)| !is_wanted(path));
-            owner::spare_others_outputs(owner.project, remover, former, |id| {
+            let former =
+                Vec::from_iter(recorded.existing().filter(|(path, _)| !is_wanted(path)).copied());
+            owner::spare_named_inputs(owner.project, remover, &former)?;
+            owner::spare_others_outputs(owner.project, remover, &former, |id| {
                 id != owner.task.id()
             })?;
         }
@@ -181,6 +183,13 @@ impl OutputsOnDisk {
             }
         }
         Ok(true)
+    }
+
+    /// For work that resumes. It would find no read-only directory in a run from scratch either.
+    pub fn unlock_directories(&self, owner: Owner) {
+        let remover = owner.remover();
+        let below = self.snapshot.below.iter().flat_map(|(_, table)| table.paths.iter());
+        below.filter_map(|path| path.strip_suffix(b"/.")).for_each(|dir| remover.unlock(dir));
     }
 
     fn existing_top_paths(&self) -> impl Iterator<Item = &[u8]> {

@@ -16,6 +16,6 @@ mod rules;
 pub use areas::{Areas, last_named_outputs};
 pub use capture::{back_up_if_input_is_gone, capture, capture_after_failure};
 pub use clear::{EarlierOutputs, OutputsOnDisk, create_declared_dirs, is_in_place};
-pub use owner::{OtherTasks, Owner, remover, spare_others_outputs, trash};
+pub use owner::{OtherTasks, Owner, remover, spare_others_outputs, spare_running_tasks, trash};
 pub use restore::{RestoreError, restore};
 pub use rules::{OutputRules, check_entry, check_task};

@@ -12,6 +12,7 @@ use crate::task::define::{CheckedTask, Project, TaskCache};
 use crate::task::paths;
 use crate::task::report::FirstFew;
 use crate::task::snapshots::FlatSnapshot;
+use crate::task::storage::{InputList, UnsavedRun};
 
 /// The other tasks of a graph.
 pub trait OtherTasks: Sync {
@@ -61,16 +62,48 @@ pub fn remover(project: &Project, id: Option<&str>) -> Remover {
     Remover::with_trash(project.normalizer(), trash)
 }
 
+/// Spares the outputs and areas of the other tasks that are running, and the directories above
+/// those, which their work counts on.
+pub fn spare_running_tasks(
+    project: &Project,
+    remover: &mut Remover,
+    is_other: impl Fn(&str) -> bool,
+) {
+    for run in UnsavedRun::all(project.cache.states_dir()).iter().filter(|run| is_other(&run.id)) {
+        remover.spared.add_entries(run.outputs.iter().chain(&run.areas).collect());
+    }
+}
+
+/// Spares each of the `former` outputs that some task named as an input in its last run. A glob
+/// spares no file: it matched the file as an output, and a clean build would not have that.
+pub fn spare_named_inputs(
+    project: &Project,
+    remover: &mut Remover,
+    former: &[(&[u8], Stamp)],
+) -> Result<()> {
+    let names: HashSet<_> = former.iter().map(|(path, _)| folded_name(path)).collect();
+    // An input that is a symlink has another name, and the content of the file that it leads to.
+    let hashes: HashSet<_> = former.iter().filter_map(|(_, stamp)| stamp.hash).collect();
+    let may_be_former = |(path, stamp): &(&[u8], Stamp)| {
+        stamp.hash.is_some_and(|hash| hashes.contains(&hash)) || names.contains(&folded_name(path))
+    };
+    let lists = project.cache.states().named_inputs()?;
+    let suspects = InputList::files(&lists).filter(may_be_former).map(|(path, _)| path);
+    remover.spared.add_entries(suspects.collect());
+    Ok(())
+}
+
 /// Spares each of the `recorded` outputs that another task has recorded as its own too.
 ///
 /// If a file still has the stat in `recorded` and not the other's, then the other did not write it
 /// last. Its record is out of date, as that of a task that was renamed is.
-pub fn spare_others_outputs<'a>(
+pub fn spare_others_outputs(
     project: &Project,
     remover: &mut Remover,
-    recorded: impl Iterator<Item = &'a (&'a [u8], Stamp)>,
+    recorded: &[(&[u8], Stamp)],
     is_other: impl Fn(&str) -> bool,
 ) -> Result<()> {
+    spare_running_tasks(project, remover, &is_other);
     let mut ours = HashMap::<_, Vec<_>>::new();
     for (path, stamp) in recorded {
         ours.entry((folded_name(path), stamp.hash)).or_default().push(stamp.stat);

@@ -125,7 +125,10 @@ fn prepare(run: &TaskRun, check: &Check) -> Result<Start> {
     let earlier = check.earlier_outputs();
     let on_disk = OutputsOnDisk::scan(owner, &run.task.outputs, &earlier)?;
     let start = match Start::resumed(run, check, &on_disk.snapshot) {
-        Some(start) => start,
+        Some(start) => {
+            on_disk.unlock_directories(owner);
+            start
+        }
         None => {
             on_disk.clear(owner, &[], &check.inputs)?;
             Start::from_scratch(&run.project.cache, &check.files)

@@ -43,6 +43,7 @@ use crate::store::disk;
 use crate::store::log::Maps;
 use crate::task::define::{CheckedTask, Project, Task, TaskCache};
 use crate::task::report::{Event, Outcome, Reason, Status};
+use crate::task::storage::UnsavedRun;
 use crate::task::{outputs, upkeep};
 use crate::tracked_fs::reads::ReadLog;
 use crate::value;
@@ -216,6 +217,7 @@ where
     check_rules(&check)?;
     task.warn_of_unmatched_globs(project, &check.inputs);
     check.last.iter().for_each(|last| session.retire(&maps, last));
+    lock.iter().for_each(|lock| UnsavedRun::note(lock, task.id(), &task.outputs, &task.areas));
 
     if let Some(hit) = lookup::restore_stored_result(run, &mut check)? {
         // Before a verification too, or a kill would leave restored outputs that no run recorded.

@@ -132,6 +132,7 @@ impl<'a> Session<'a> {
         let bytes = match saved.and_then(|_| cache.states().save(state)) {
             Ok(bytes) => bytes,
             Err(error) => {
+                task_lock.iter().for_each(Lock::keep_note);
                 return cache.warn(Some(id), format_args!("the run is not recorded: {error}"));
             }
         };

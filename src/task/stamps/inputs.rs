@@ -101,7 +101,8 @@ impl StampedInputs {
             let is_elsewhere = |index: &usize| paths::parent(paths.get(*index)) != parent;
             let end = (start + 1..paths.len()).find(is_elsewhere).unwrap_or(paths.len());
             let range = std::mem::replace(&mut start, end)..end;
-            Some(InputList::of(range.map(|index| (paths.get(index), self.named.stamp(index)))))
+            let files = range.map(|index| (paths.get(index), self.named.stamp(index)));
+            Some(InputList { is_named: true, ..InputList::of(files) })
         })
     }
 

@@ -14,5 +14,6 @@ pub use results::{
 };
 pub use states::{
     Ending, Fields, InputList, LastRun, LazyState, NOTE_USE_INTERVAL, ObservationId, StateHeader,
-    States, StoredState, TaskFiles, TaskJournal, TaskState, Topic, encode_use, last_use_in,
+    States, StoredState, TaskFiles, TaskJournal, TaskState, Topic, UnsavedRun, encode_use,
+    last_use_in,
 };

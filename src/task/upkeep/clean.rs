@@ -8,11 +8,12 @@ use crate::outputs::{Fate, Remover, Verdict};
 use crate::platform;
 use crate::stamp::Snapshot;
 use crate::store::disk;
+use crate::store::lock::Lock;
 use crate::task::define::{Project, TaskCache, split_id};
 use crate::task::outputs::{self, OutputRules};
 use crate::task::paths;
 use crate::task::snapshots::FlatSnapshot;
-use crate::task::storage::TaskState;
+use crate::task::storage::{TaskState, UnsavedRun};
 
 impl TaskCache {
     /// Forgets the tasks whose module and name match these patterns, and gives their ids. In a
@@ -43,7 +44,7 @@ impl TaskCache {
             let (its_module, its_name) = split_id(id);
             matches(module, its_module) && matches(task, its_name)
         };
-        let mut ids = BTreeSet::from_iter(self.states().ids(is_chosen)?);
+        let mut ids = BTreeSet::from_iter(known_ids(self, is_chosen)?);
         let entries = sweep::list_entries(self.store())?;
         ids.extend(entries.into_iter().filter_map(|entry| entry.id).filter(|id| is_chosen(id)));
         if ids.is_empty() {
@@ -54,9 +55,7 @@ impl TaskCache {
         let recorded =
             Vec::from_iter(last_runs.iter().flat_map(|it| FlatSnapshot::of(&it.state.outputs).0));
         let mut remover = outputs::remover(&project, None);
-        outputs::spare_others_outputs(&project, &mut remover, recorded.iter(), |id| {
-            !ids.contains(id)
-        })?;
+        outputs::spare_others_outputs(&project, &mut remover, &recorded, |id| !ids.contains(id))?;
         // Nothing stops at a failure, or the results that remained would be hits again later.
         let cleaned = Vec::from_iter(ids.iter().map(|id| clean_task(&project, id, &mut remover)));
         let swept = sweep::remove_entries(self, Builds::KeptOut, |entries| {
@@ -67,11 +66,20 @@ impl TaskCache {
     }
 }
 
+/// The sorted ids of the `wanted` tasks that have run in this checkout, or have begun to.
+pub fn known_ids(cache: &TaskCache, wanted: impl Fn(&str) -> bool) -> Result<Vec<String>> {
+    let mut ids = BTreeSet::from_iter(cache.states().ids(&wanted)?);
+    ids.extend(
+        UnsavedRun::all(cache.states_dir()).into_iter().map(|run| run.id).filter(|id| wanted(id)),
+    );
+    Ok(ids.into_iter().collect())
+}
+
 /// Marks one task's state as cleaned, and deletes its private cache and its unchanged outputs.
 fn clean_task(project: &Project, id: &str, remover: &mut Remover) -> Result<()> {
     let states = project.cache.states();
     let files = states.files(id);
-    let _lock = project.cache.lock_task(&files)??;
+    let lock = project.cache.lock_task(&files)??;
     let mut cleaned = TaskState::blank(id);
     cleaned.header.is_cleaned = true;
     // The outputs stay recorded while they are deleted. If that fails halfway, the next run can
@@ -82,7 +90,7 @@ fn clean_task(project: &Project, id: &str, remover: &mut Remover) -> Result<()> 
     // Cleaning is what a user does about a full disk, so the outputs go even if this fails.
     let saved = states.save(&cleaned);
     disk::remove_all(&files.private_dir())?;
-    remove_outputs(project, id, &cleaned.outputs, remover, |_, _| ())?;
+    remove_outputs(project, id, &lock, &cleaned.outputs, remover, |_, _| ())?;
     // The deleted outputs are then forgotten, since a file that appears there later is the user's.
     let paths = &cleaned.outputs.listed.paths;
     if paths.is_empty() {
@@ -97,10 +105,10 @@ fn clean_task(project: &Project, id: &str, remover: &mut Remover) -> Result<()> 
 /// that after a failure or a kill it still proves the remaining outputs to be the task's.
 pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> {
     let cache = &project.cache;
-    let _lock = cache.lock_task(&cache.task_files(id))??;
+    let lock = cache.lock_task(&cache.task_files(id))??;
     let last = cache.states().last_run(id).ok().flatten();
     let state = last.map_or_else(|| TaskState::blank(id), |last| last.state);
-    remove_outputs(project, id, &state.outputs, remover, |path, verdict| {
+    remove_outputs(project, id, &lock, &state.outputs, remover, |path, verdict| {
         if let Some(why) = verdict.why_it_stays().filter(|_| verdict != Verdict::Spared) {
             cache.warn(
                 Some(id),
@@ -115,11 +123,14 @@ pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> 
 fn remove_outputs(
     project: &Project,
     id: &str,
+    lock: &Lock,
     recorded: &Snapshot,
     remover: &mut Remover,
     report: impl Fn(&[u8], Verdict),
 ) -> Result<()> {
-    let unfinished = project.cache.task_files(id).journal().read();
+    let declared = UnsavedRun::in_note(&lock.note()).map(|run| run.outputs).unwrap_or_default();
+    let named = project.cache.task_files(id).journal().read();
+    let unfinished = paths::sorted(named.iter().chain(declared.iter().map(Vec::as_slice)));
     let proofs = FlatSnapshot::of(recorded);
     let mut rules = OutputRules::new(project);
     for path in paths::sorted(recorded.listed.paths.iter().chain(unfinished.iter())).iter().rev() {
@@ -131,7 +142,9 @@ fn remove_outputs(
         };
         report(path, verdict);
     }
-    Ok(())
+    // A file that appears at these paths later is the user's.
+    project.cache.task_files(id).journal().discard();
+    Ok(lock.set_note(&[])?)
 }
 
 /// Removes all that this checkout knows of a task. The caller holds the task's lock.

@@ -9,6 +9,6 @@ mod collect;
 mod statistics;
 mod sweep;
 
-pub use clean::forget;
+pub use clean::{forget, known_ids};
 pub use collect::collect_if_due;
 pub use statistics::Statistics;

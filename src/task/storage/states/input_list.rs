@@ -21,6 +21,8 @@ type RowContent = [u8; 34];
 pub struct InputList {
     pub digest: Hash,
     pub bytes: Bytes,
+    /// Whether the task names these files one by one, and not by a glob or a directory.
+    pub is_named: bool,
 }
 
 impl InputList {
@@ -33,7 +35,7 @@ impl InputList {
             bytes.extend_from_slice(&[kind as u8, is_executable.into()]);
             bytes.extend_from_slice(&hash.unwrap_or_default());
         }
-        InputList { digest: blake3::hash(&bytes).into(), bytes: bytes.freeze() }
+        InputList { digest: blake3::hash(&bytes).into(), bytes: bytes.freeze(), is_named: false }
     }
 
     pub fn of_snapshot(snapshot: &Snapshot) -> InputList {

@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 
+use super::input_list::InputList;
 use super::older::{self, OlderFiles, OlderState};
 use super::state::{LastRun, TaskState};
 use super::stored_state::{Fields, LAYOUT, StoredState, Topic};
@@ -93,6 +94,20 @@ impl States {
         let maps = self.read_with(self.older.records_in(&self.dir)?);
         let ids = ids_in(&maps, |_, state| hashes.is_none_or(|hashes| has_output(state, hashes)));
         Ok(ids.into_iter().filter_map(move |id| last_run_in(&maps, &id).ok()?))
+    }
+
+    /// The distinct lists of the inputs that tasks named in their last runs.
+    pub fn named_inputs(&self) -> Result<Vec<InputList>> {
+        let maps = self.read_with(self.older.records_in(&self.dir)?);
+        let states = &maps[Topic::States];
+        let later = states.later_with(Default::default());
+        let all = states.merged(&later).into_iter().filter_map(|(_, state)| Fields::of(state));
+        let digests: HashSet<_> =
+            all.flat_map(|it| it.inputs.iter().take(it.named_lists)).collect();
+        let list = |&digest: &Hash| {
+            Some(InputList { digest, bytes: maps[Topic::Lists].get(&digest)?, is_named: true })
+        };
+        Ok(digests.into_iter().filter_map(list).collect())
     }
 
     /// The sorted ids of the tasks that have a state and are `wanted`.

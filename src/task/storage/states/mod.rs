@@ -16,4 +16,4 @@ pub use input_list::InputList;
 pub use last_runs::{NOTE_USE_INTERVAL, States, encode_use, last_use_in};
 pub use state::{Ending, LastRun, StateHeader, TaskState};
 pub use stored_state::{Fields, LazyState, ObservationId, StoredState, Topic};
-pub use task_files::{TaskFiles, TaskJournal};
+pub use task_files::{TaskFiles, TaskJournal, UnsavedRun};

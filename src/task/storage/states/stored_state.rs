@@ -51,6 +51,8 @@ pub struct Fields<'a> {
     pub value: &'a [u8],
     /// The digest of each list of input files.
     pub inputs: &'a [Hash],
+    /// How many of those lists, from the first, have named files. Where a state does not say, all do.
+    pub named_lists: usize,
     /// The digest of the list of the discovered observations' ids, or nothing.
     pub trace: &'a [u8],
     /// A path and a row for each output.
@@ -75,8 +77,17 @@ impl<'a> Fields<'a> {
     pub fn of(mut bytes: &'a [u8]) -> Option<Fields<'a>> {
         let header = take(&mut bytes)?;
         let value = take(&mut bytes)?;
-        let inputs = take(&mut bytes)?.as_chunks().0;
-        Some(Fields { header, value, inputs, trace: take(&mut bytes)?, outputs: bytes })
+        let (inputs, count) = take(&mut bytes)?.as_chunks();
+        let named_lists =
+            count.try_into().map_or(inputs.len(), |it| u32::from_le_bytes(it) as usize);
+        Some(Fields {
+            header,
+            value,
+            inputs,
+            named_lists,
+            trace: take(&mut bytes)?,
+            outputs: bytes,
+        })
     }
 
     /// Also gives the packed fingerprint.
@@ -117,8 +128,11 @@ impl StoredState {
                 break;
             }
         }
-        let trace = (!ids.is_empty())
-            .then(|| InputList { digest: blake3::hash(&ids).into(), bytes: ids.into() });
+        let trace = (!ids.is_empty()).then(|| InputList {
+            digest: blake3::hash(&ids).into(),
+            bytes: ids.into(),
+            is_named: false,
+        });
         for list in state.inputs.iter().chain(&trace) {
             if !list.bytes.is_empty() && lists.get(&list.digest).is_none() {
                 added.insert(Bytes::copy_from_slice(&list.digest), list.bytes.clone());
@@ -128,7 +142,11 @@ impl StoredState {
         let mut bytes = Vec::with_capacity(512);
         put(&mut bytes, &record::pack_to_vec(&state.header));
         put(&mut bytes, &state.value);
-        put(&mut bytes, &Vec::from_iter(state.inputs.iter().flat_map(|list| list.digest)));
+        let mut inputs = Vec::from_iter(state.inputs.iter().flat_map(|list| list.digest));
+        if let Some(named_lists) = state.inputs.iter().position(|list| !list.is_named) {
+            inputs.extend((named_lists as u32).to_le_bytes());
+        }
+        put(&mut bytes, &inputs);
         put(&mut bytes, trace.as_ref().map_or(&[], |trace| &trace.digest));
         let bytes = with_outputs(bytes, &state.outputs);
         changes[Topic::States].insert(state.header.id.clone().into(), bytes.clone());
@@ -139,14 +157,17 @@ impl StoredState {
         let fields = Fields::of(&self.bytes)?;
         let lists = &self.maps[Topic::Lists];
         // An empty list is not stored.
-        let list =
-            |&digest: &Hash| InputList { digest, bytes: lists.get(&digest).unwrap_or_default() };
+        let list = |(index, &digest): (usize, &Hash)| InputList {
+            digest,
+            bytes: lists.get(&digest).unwrap_or_default(),
+            is_named: index < fields.named_lists,
+        };
         let ids = self.observation_ids(&fields)?;
         let trace = ids.as_chunks().0.iter().map(|id| self.observation(id));
         Some(TaskState {
             header: record::unpack(fields.header)?,
             value: self.bytes.slice_ref(fields.value),
-            inputs: fields.inputs.iter().map(list).collect(),
+            inputs: fields.inputs.iter().enumerate().map(list).collect(),
             outputs: Self::outputs_in(&self.bytes)?,
             discovered: Trace::of_sorted(trace.collect::<Option<_>>()?),
         })

@@ -2,10 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
+use serde::{Deserialize, Serialize};
+
 use super::older;
+use crate::platform;
 use crate::stamp::ByteList;
+use crate::store::lock::Lock;
 use crate::store::log::{Journal, JournalPosition};
-use crate::store::{disk, names};
+use crate::store::{disk, names, record};
 use crate::task::paths;
 
 /// The paths of one task's files. They differ only in their suffix.
@@ -40,6 +44,41 @@ impl TaskFiles {
 
     pub fn lock_path(&self) -> PathBuf {
         self.with_suffix(names::LOCK)
+    }
+}
+
+/// A run that has begun to write its outputs and has not saved its state. It is the note in the
+/// task's lock, so it outlasts a kill, a full disk and a lack of file descriptors.
+#[derive(Serialize, Deserialize)]
+pub struct UnsavedRun {
+    pub id: String,
+    pub outputs: Vec<Vec<u8>>,
+    pub areas: Vec<Vec<u8>>,
+}
+
+impl UnsavedRun {
+    pub fn note(lock: &Lock, id: &str, outputs: &ByteList, areas: &ByteList) {
+        let [outputs, areas] = [outputs, areas].map(|paths| Vec::from_iter(paths.iter()));
+        if let Err(error) = lock.set_note(&record::pack_to_vec(&(id, outputs, areas))) {
+            tracing::debug!(%error, "the outputs of a run are not noted");
+        }
+    }
+
+    /// The end of a longer, earlier note may follow this one.
+    pub fn in_note(note: &[u8]) -> Option<UnsavedRun> {
+        postcard::from_bytes(note).ok()
+    }
+
+    /// Those of all tasks, whether they are still running or not.
+    pub fn all(states_dir: &Path) -> Vec<UnsavedRun> {
+        let mut locks = Vec::new();
+        let _ = platform::list(states_dir, |name, _| {
+            if names::suffix_of(name) == Some(names::LOCK) {
+                locks.push(platform::join(states_dir, name));
+            }
+        });
+        let read = |lock: &PathBuf| UnsavedRun::in_note(&platform::read_plain_file(lock).ok()?);
+        locks.iter().filter_map(read).collect()
     }
 }
 
