@@ -14,4 +14,4 @@ pub mod trash;
 
 pub use listed::ListedProof;
 pub use proof::has_same_content;
-pub use remover::{Fate, Known, Remover, Verdict};
+pub use remover::{Evidence, Fate, Remover, Verdict};

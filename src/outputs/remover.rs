@@ -30,7 +30,7 @@ pub enum Fate {
 }
 
 /// What a caller knows of one path.
-pub struct Known {
+pub struct Evidence {
     pub fate: Fate,
     /// Stamps that were taken after the work. Any one of them can prove the file to be its own.
     pub proofs: Vec<Stamp>,
@@ -39,8 +39,8 @@ pub struct Known {
 }
 
 impl Fate {
-    pub fn with(self, proofs: impl IntoIterator<Item = Stamp>) -> Known {
-        Known { fate: self, proofs: Vec::from_iter(proofs), seen: None }
+    pub fn with(self, proofs: impl IntoIterator<Item = Stamp>) -> Evidence {
+        Evidence { fate: self, proofs: Vec::from_iter(proofs), seen: None }
     }
 }
 
@@ -87,7 +87,7 @@ impl Remover {
     ///
     /// `known` is asked about `path` and each path below it. A directory goes entry by entry, and
     /// then only if it is empty. No symlink at or below `path` is followed.
-    pub fn remove(&mut self, path: &[u8], known: &dyn Fn(&[u8]) -> Known) -> Result<Verdict> {
+    pub fn remove(&mut self, path: &[u8], known: &dyn Fn(&[u8]) -> Evidence) -> Result<Verdict> {
         let verdict = self.remove_entry(path, Route::to(self.normalizer.base(), path), known)?;
         if let Some(why) = verdict.why_it_stays() {
             let path = self.normalizer.path_of(path);
@@ -109,7 +109,7 @@ impl Remover {
         &mut self,
         path: &[u8],
         route: Route,
-        known_of: &dyn Fn(&[u8]) -> Known,
+        known_of: &dyn Fn(&[u8]) -> Evidence,
     ) -> Result<Verdict> {
         let known = known_of(path);
         if known.fate == Fate::Stays {
@@ -259,7 +259,7 @@ impl Verdict {
 }
 
 /// A former output that cannot be examined can stay. Anything else had to go.
-fn unless_former(known: &Known, error: Error) -> Result<Verdict> {
+fn unless_former(known: &Evidence, error: Error) -> Result<Verdict> {
     if known.fate == Fate::Former { Ok(Verdict::Unreadable) } else { Err(error) }
 }
 

@@ -79,7 +79,7 @@ struct Tail {
 }
 
 /// What the store knows of the last successful run, and of the failed ones since.
-struct LastRun {
+struct LastCall {
     inputs: Previous,
     outputs: Previous,
     /// It is `None` if the record is a miss.
@@ -234,7 +234,7 @@ impl FileFunction {
         Ok(removed)
     }
 
-    fn load(&self, locked: &mut LockedRecord, normalizer: &PathNormalizer) -> LastRun {
+    fn load(&self, locked: &mut LockedRecord, normalizer: &PathNormalizer) -> LastCall {
         let ([mut inputs, mut outputs], rest) =
             in_flight::load(locked, normalizer, [self.input_style, self.output_style]);
         let all_outputs = all_of(&outputs, normalizer);
@@ -254,11 +254,11 @@ impl FileFunction {
             let is_inside = |&index: &usize| !platform::is_absolute(all_outputs.paths.get(index));
             all_outputs.select((0..all_outputs.len()).filter(is_inside))
         };
-        LastRun { inputs, outputs, tail, proof: read_proof(sections), all_outputs, own_outputs }
+        LastCall { inputs, outputs, tail, proof: read_proof(sections), all_outputs, own_outputs }
     }
 }
 
-impl LastRun {
+impl LastCall {
     fn recover_proof(&self, normalizer: &PathNormalizer) -> Result<Option<ListedProof>> {
         let without_proof = self.outputs.stored.as_ref().filter(|_| self.proof.is_none());
         without_proof

@@ -8,7 +8,7 @@ use std::{fmt, io};
 use super::cause::RerunCause;
 use super::depfile;
 use super::reads::ReadLog;
-use super::writes::Writer;
+use super::writes::OutputWriter;
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::find::{FileSet, Files};
 use crate::platform;
@@ -54,12 +54,16 @@ use crate::platform;
 /// again next time. Other trackers and a graph pass nothing on.
 pub struct TrackedFs {
     reads: Arc<ReadLog>,
-    writer: Arc<dyn Writer>,
+    writer: Arc<dyn OutputWriter>,
     cause: RerunCause,
 }
 
 impl TrackedFs {
-    pub(crate) fn new(reads: ReadLog, writer: Arc<dyn Writer>, cause: RerunCause) -> TrackedFs {
+    pub(crate) fn new(
+        reads: ReadLog,
+        writer: Arc<dyn OutputWriter>,
+        cause: RerunCause,
+    ) -> TrackedFs {
         TrackedFs { reads: Arc::new(reads), writer, cause }
     }
 

@@ -161,3 +161,13 @@ fn a_merged_report_still_tells_of_an_edit_during_the_work() {
     edit(&project, "b", "=1");
     assert_eq!([build(&|| ()).unwrap(), build(&|| ()).unwrap()], [2, 0]);
 }
+
+#[test]
+fn a_product_behind_a_symlink_that_came_after_the_work_is_not_stale() {
+    let project = built(&[("a", "text")]);
+    project.write("copy/a", project.read("out/a"));
+    project.remove("out");
+    project.link("out", "copy");
+    project.remove("src/a");
+    assert!(build_with(&project, |_| Ok(())).unwrap().1.is_empty());
+}

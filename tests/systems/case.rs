@@ -159,6 +159,23 @@ fn a_tasks_output_takes_its_new_spelling_when_it_runs_and_when_it_is_restored() 
 
 #[test]
 #[cfg_attr(target_os = "linux", ignore = "needs a file system that ignores case")]
+fn an_output_that_is_kept_from_run_to_run_takes_its_new_spelling() {
+    let build = Build::of(project(&[]));
+    for name in ["Foo.js", "foo.js"] {
+        let task = Task::new("t").input("name", name).output_area("area").incremental(true);
+        task.run(&build.tasks, |task| task.fs().write(format!("area/{name}"), "made")).unwrap();
+        let write = |fs: &TrackedFs| fs.write(build.path("tracked").join(name), "made");
+        restamp::tracked(&build.store("s"), name, write).unwrap();
+        convert(&build, Style::Hash, name, &format!("listed/{name}"));
+        for dir in ["area", "tracked", "listed"] {
+            assert_eq!(build.tree(dir), format!("{name}=made"), "{dir}");
+        }
+    }
+    assert_eq!(build.trash(), "");
+}
+
+#[test]
+#[cfg_attr(target_os = "linux", ignore = "needs a file system that ignores case")]
 fn an_output_that_holds_the_inputs_or_the_cache_in_another_case_is_refused() {
     let build = Build::of(project(&[("src/a.c", "mine")]));
     let tasks = [

@@ -264,3 +264,50 @@ fn a_prune_removes_or_reports_each_file_that_a_killed_run_left_in_an_area() {
         assert_eq!(build.read("out/x"), "mine");
     });
 }
+
+#[test]
+fn prune_and_clean_know_the_outputs_of_a_run_whose_state_could_not_be_saved() {
+    for (task, is_first, cleans) in
+        [(in_dir(), true, false), (in_dir(), false, true), (in_area(), true, false)]
+    {
+        let build = Build::new();
+        if !is_first {
+            build.make(&task, OLD);
+        }
+        let output = build.path("out/new");
+        let full = on_step(move |_, _| match output.exists() {
+            true => Err(io::ErrorKind::StorageFull.into()),
+            false => Ok(()),
+        });
+        drop(full.apply(|| build.try_make(&task, "new=1")));
+        build.expect_warning("not recorded");
+        let ids =
+            if cleans { build.tasks.clean("%", "%") } else { Graph::new().prune(&build.tasks) };
+        assert_eq!(ids.unwrap(), ["app/make"]);
+        assert_eq!([build.tree("out"), build.trash()], ["", "out/new=1"]);
+        build.write("out/new", "mine");
+        Graph::new().prune(&build.tasks).unwrap();
+        assert_eq!(build.tree("out"), "new=mine");
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+#[ignore = "a child of another test"]
+fn run_out_of_descriptors() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let none_left = Rlimit { current: Some(0), ..getrlimit(Resource::Nofile) };
+    let _ = Task::new("t").output("out").run(&TaskCache::new(&as_child().0), |task| {
+        task.fs().write("out", "made")?;
+        io::Result::Ok(setrlimit(Resource::Nofile, none_left)?)
+    });
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn prune_knows_an_output_after_which_no_file_could_be_opened() {
+    let build = Build::new();
+    assert!(child(&build, "crashes::run_out_of_descriptors", "").status().unwrap().success());
+    assert_eq!(Graph::new().prune(&build.tasks).unwrap(), ["t"]);
+    assert_eq!(build.trash(), "out=made");
+}

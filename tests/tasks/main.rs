@@ -33,5 +33,6 @@ mod read_lists;
 mod refusals;
 mod retention;
 mod runs;
+mod saves;
 mod stores;
 mod verify;

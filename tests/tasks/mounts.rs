@@ -6,9 +6,10 @@ use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
 use restamp::CacheDir;
+use restamp::graph::Graph;
 use restamp::task::{Context, Retention, Status::*, Task, TaskCache};
 
-use crate::support::{Build, in_dir, never, run_small_tasks};
+use crate::support::{Build, in_dir, never, run_small_tasks, write_to};
 
 struct Mounted(PathBuf);
 
@@ -113,4 +114,35 @@ fn collecting_makes_room_on_a_full_disk() {
     fs::write(build.path(".cache/filler"), vec![1; 1 << 20]).unwrap_err();
     let removed = build.tasks.collect(Retention::new().max_size(0)).unwrap();
     assert_eq!((removed.entries(), removed.tasks()), (20, 20));
+}
+
+/// Runs `test` on a project of 1 MB, with a function that fills its disk.
+fn on_a_small_disk(test: impl FnOnce(&Path, &TaskCache, &dyn Fn())) {
+    let build = Build::new();
+    let disk = Mounted::new(&["-t", "tmpfs", "-o", "size=1m", "tmpfs"], build.path("disk"));
+    let fill = || drop(fs::write(disk.0.join("filler"), vec![1; 2 << 20]).unwrap_err());
+    test(&disk.0, &TaskCache::new(&CacheDir::new(&disk.0, ".cache").unwrap()), &fill);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn prune_knows_an_output_after_which_the_disk_was_full() {
+    on_a_small_disk(|root, cache, fill| {
+        let work = |task: &Context| write_to("out")(task).map(|()| fill());
+        Task::new("t").output("out").run(cache, work).unwrap();
+        fs::remove_file(root.join("filler")).unwrap();
+        assert_eq!(Graph::new().prune(cache).unwrap(), ["t"]);
+        assert!(!root.join("out").exists());
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn cleaning_makes_room_on_a_full_disk() {
+    on_a_small_disk(|root, cache, fill| {
+        run_small_tasks(cache, 50);
+        fill();
+        assert_eq!(cache.clean("%", "%").unwrap().len(), 50);
+        assert_eq!(root.join("out").read_dir().unwrap().count(), 0);
+    });
 }

@@ -28,6 +28,20 @@ fn the_trash_has_an_age_of_its_own_which_is_a_week_unless_set() {
     assert_eq!(trash_after(8, Retention::new().trash_age(Duration::ZERO)), "");
 }
 
+#[test]
+fn a_run_that_adds_to_the_trash_ages_it_as_the_last_collection_asked() {
+    let build = Build::new();
+    let trash_on = |day: u64| {
+        build.write("out/mine", day.to_string());
+        on_day(day, || build.make(&in_dir(), "a=1"));
+        build.trash()
+    };
+    trash_on(0);
+    assert_eq!([trash_on(6), trash_on(8)], ["out/mine=0 out/mine=6", "out/mine=6 out/mine=8"]);
+    build.tasks.collect(Retention::new().trash_age(30 * DAY)).unwrap();
+    assert_eq!(trash_on(37), "out/mine=37 out/mine=8");
+}
+
 fn keeping_two_days() -> Build {
     Build::new().with(|tasks| tasks.auto_collect(Retention::new().max_age(2 * DAY + DAY / 2)))
 }

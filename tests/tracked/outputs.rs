@@ -1,9 +1,11 @@
 //! Whose an output is, and when it goes.
 
+use std::io::Write;
 use std::panic::{self, AssertUnwindSafe};
+use std::time::Duration;
 use std::{fs, io};
 
-use restamp::{ErrorKind, PerFile, TrackedFs};
+use restamp::{ErrorKind, Hooks, PerFile, TrackedFs};
 
 use crate::common::{Project, fail, symlink};
 use crate::support::NONE;
@@ -375,4 +377,88 @@ fn a_copy_of_a_failed_project_deletes_nothing_past_a_symlink() {
     project.remove("a.in");
     project.build();
     assert!(!made.exists());
+}
+
+/// The sorted contents of the files in the trash.
+fn trash(p: &Project) -> Vec<String> {
+    let files = p.tree(".cache/trash.restamp-trash").into_iter().filter(|it| p.path(it).is_file());
+    let mut contents = Vec::from_iter(files.map(|file| p.read(file)));
+    contents.sort();
+    contents
+}
+
+#[test]
+fn a_program_starts_without_its_earlier_file() {
+    let p = Project::new();
+    let archive = |members: &str| {
+        p.write("members", members);
+        p.track(|fs| {
+            let path = fs.output(p.path("all.a"))?;
+            fs::File::options()
+                .create(true)
+                .append(true)
+                .open(path)?
+                .write_all(&fs.read(p.path("members"))?)
+        });
+        p.read("all.a")
+    };
+    assert_eq!([archive("a b"), archive("a")], ["a b", "a"]);
+    assert_eq!(trash(&p), NONE);
+    p.write("all.a", "edited");
+    assert_eq!((archive("c"), trash(&p)), ("c".into(), vec!["edited".into()]));
+}
+
+#[test]
+fn a_file_that_is_overwritten_and_is_not_the_works_is_in_the_trash_for_a_week() {
+    let p = Project::new();
+    let overwrite_on = |day: u64, name: &str| {
+        p.write(name, format!("day {day}"));
+        let hooks = Hooks { clock_ahead: Duration::from_secs(day * 86_400), ..Hooks::default() };
+        hooks.apply(|| {
+            p.track(|fs| {
+                fs.write(p.path("written"), "made")?;
+                fs::write(fs.output(p.path("named"))?, "made")
+            })
+        });
+        trash(&p)
+    };
+    assert_eq!(overwrite_on(0, "named"), ["day 0"]);
+    assert_eq!(overwrite_on(6, "written"), ["day 0", "day 6"]);
+    assert_eq!(overwrite_on(8, "written"), ["day 6", "day 8"]);
+}
+
+#[test]
+fn a_former_output_is_removed_only_through_a_symlink_that_the_work_wrote_through() {
+    for wrote_through in [false, true] {
+        let p = Project::with(&[("a.in", "out/a")]);
+        p.mkdir("elsewhere");
+        if !wrote_through {
+            p.build();
+            p.write("elsewhere/a", "a.in");
+            p.remove("out");
+        }
+        p.link("out", "elsewhere");
+        p.build();
+        p.remove("a.in");
+        p.build();
+        assert_eq!(p.exists("elsewhere/a"), !wrote_through);
+    }
+}
+
+#[test]
+fn a_directory_that_the_work_left_read_only_is_written_in_and_removed() {
+    let p = Project::new();
+    let build = || {
+        p.track_each(|source, fs| p.write_listed(source, fs).map(|()| p.chmod("out/module", 0o555)))
+    };
+    p.unprivileged(|| {
+        for name in ["out/module/a", "out/module/b"] {
+            p.write("a.in", name);
+            build();
+            assert_eq!(p.tree("out"), ["out", "out/module", name]);
+        }
+        p.remove("a.in");
+        build();
+        assert!(!p.exists("out"));
+    });
 }

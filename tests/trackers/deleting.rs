@@ -239,3 +239,27 @@ fn random_histories_lose_no_users_file_and_leave_no_output_behind() {
         }
     }
 }
+
+#[test]
+fn nothing_is_deleted_through_a_symlink_that_came_after_the_work() {
+    for (style, cleans) in ALL_STYLES.into_iter().flat_map(|it| [(it, false), (it, true)]) {
+        let project = built(style);
+        project.write("copy/a", "made");
+        project.write("copy/dir/one", "made");
+        project.remove("out");
+        project.link("out", "copy");
+        match cleans {
+            true => drop(function(&project, style).clean().unwrap()),
+            false => build(&project, style, &[]).unwrap(),
+        }
+        assert!(project.exists("copy/a") && project.exists("copy/dir/one"), "{style:?}");
+    }
+}
+
+#[test]
+fn a_read_only_directory_in_an_output_is_deleted() {
+    let project = built(Style::Exists);
+    project.chmod("out/dir/sub", 0o555);
+    project.unprivileged(|| function(&project, Style::Exists).clean()).unwrap();
+    assert!(!project.exists("out/dir"));
+}

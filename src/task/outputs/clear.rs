@@ -9,7 +9,7 @@ use std::{fs, io};
 use super::owner::{self, Owner};
 use super::rules::{self, OutputRules};
 use crate::error::{Error, ErrorKind, IoContext, Result};
-use crate::outputs::{Fate, Known, Remover, Verdict, has_same_content};
+use crate::outputs::{Evidence, Fate, Remover, Verdict, has_same_content};
 use crate::platform::{self, FileKind, Privacy};
 use crate::stamp::{ByteList, Snapshot, Stamp};
 use crate::task::paths;
@@ -122,7 +122,7 @@ impl OutputsOnDisk {
                 return if is_dir { Fate::Entered } else { Fate::Stays }.with([]);
             }
             let stored = node.map(|node| stamp_of(&node.content));
-            Known {
+            Evidence {
                 seen,
                 ..Fate::InTheWay.with(recorded.get(path).copied().into_iter().chain(stored))
             }
@@ -173,7 +173,7 @@ impl OutputsOnDisk {
                 _ if is_dir(left) => Fate::Entered,
                 _ => Fate::Stays,
             };
-            Known { seen, ..fate.with(left) }
+            Evidence { seen, ..fate.with(left) }
         };
         for path in unwanted.into_iter().rev() {
             // The output would be left and forgotten, although the failure may pass.

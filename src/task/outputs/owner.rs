@@ -62,15 +62,17 @@ pub fn remover(project: &Project, id: Option<&str>) -> Remover {
     Remover::with_trash(project.normalizer(), trash)
 }
 
-/// Spares the outputs and areas of the other tasks that are running, and the directories above
-/// those, which their work counts on.
+/// Spares the directories that other running tasks are about to write in.
 pub fn spare_running_tasks(
     project: &Project,
     remover: &mut Remover,
     is_other: impl Fn(&str) -> bool,
 ) {
     for run in UnsavedRun::all(project.cache.states_dir()).iter().filter(|run| is_other(&run.id)) {
-        remover.spared.add_entries(run.outputs.iter().chain(&run.areas).collect());
+        let dirs = run.outputs.iter().chain(&run.areas).filter_map(|path| {
+            if project.absolute(path).is_dir() { Some(&path[..]) } else { paths::parent(path) }
+        });
+        remover.spared.add_entries(dirs.collect());
     }
 }
 

@@ -23,7 +23,7 @@ use crate::task::{paths, snapshots};
 use crate::tracked_fs::reads::{
     Answer, Listings, Observation, QueryKind, ReadLog, RelativeTo, Target, Trace, View, WorkStart,
 };
-use crate::tracked_fs::writes::Writer;
+use crate::tracked_fs::writes::OutputWriter;
 use crate::tracked_fs::writes::replace::{HardLinks, Replacement};
 use crate::tracked_fs::{RerunCause, TrackedFs};
 
@@ -223,7 +223,7 @@ impl TaskWriter {
     }
 }
 
-impl Writer for TaskWriter {
+impl OutputWriter for TaskWriter {
     fn write(&self, target: &Target, contents: &[u8], reads: &ReadLog) -> Result<()> {
         self.announce(target, reads)?;
         // Outputs are cleared before the work, so most are new and need no temporary file.

@@ -1,14 +1,13 @@
 //! The sources that are due in one run, and how a change spreads to those that refer to them.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 
-use super::aliases::Aliases;
 use super::graph::Role;
-use super::states::State;
+use super::states::SourceState;
 use super::{Analysis, RedoReason};
 use crate::changes::ChangeReport;
-use crate::platform;
+use crate::platform::{self, Identity};
 
 /// A file is known here by two numbers: its `position` in the report, and its index in the old
 /// analysis's graph, which is called `file`. A new source has no `file`.
@@ -37,12 +36,20 @@ pub struct DueSource {
     pub stage: Stage,
 }
 
+impl DueSource {
+    /// The edges that the caller has recorded for it in this run.
+    pub fn recorded_edges(&self) -> impl Iterator<Item = (&[u8], Role)> {
+        let edges = if let Stage::Recorded { edges, .. } = &self.stage { &edges[..] } else { &[] };
+        edges.iter().map(|(path, role)| (&path[..], *role))
+    }
+}
+
 pub enum Stage {
     Waiting,
     HandedOut,
     /// The edges are sorted and distinct, so that they can be compared with the graph's.
     Recorded {
-        state: State,
+        state: SourceState,
         edges: Vec<(Vec<u8>, Role)>,
     },
 }
@@ -103,7 +110,7 @@ impl<'a> DueSources<'a> {
 
     /// Stores what the work on a source found. Its referrers become due unless its interface is
     /// the same as before: this is the early cutoff.
-    pub fn record(&mut self, position: usize, state: State, mut edges: Vec<(Vec<u8>, Role)>) {
+    pub fn record(&mut self, position: usize, state: SourceState, mut edges: Vec<(Vec<u8>, Role)>) {
         let Some(source) = self.sources.get_mut(&position) else { return };
         let files = &self.report.files().paths;
         let mut to_aliased = Vec::new();
@@ -150,7 +157,10 @@ impl<'a> DueSources<'a> {
         // A referrer normally spreads the change when it is recorded. One that is recorded already
         // will not be again, so unless it has an interface the change must go through it now.
         let is_recorded_without_interface = |source: &DueSource| {
-            matches!(source.stage, Stage::Recorded { state: State { interface: None, .. }, .. })
+            matches!(
+                source.stage,
+                Stage::Recorded { state: SourceState { interface: None, .. }, .. }
+            )
         };
         self.spread_from(vec![file], reason, is_recorded_without_interface);
     }
@@ -182,4 +192,55 @@ impl<'a> DueSources<'a> {
             reason = RedoReason::ReferenceChanged;
         }
     }
+}
+
+/// Finds the source that a reference names under another spelling.
+///
+/// Say `app` imports `modules/lib/index.ts`, where `modules/lib` is a symlink to `lib`. A change
+/// must spread from the source `lib/index.ts` to `app`, so the reference gets an edge to that
+/// source too.
+#[derive(Default)]
+pub struct Aliases {
+    /// The inode and the position of each source, sorted. It is made when it is first needed.
+    by_inode: Option<Vec<(u64, usize)>>,
+    known: HashMap<Vec<u8>, Vec<usize>>,
+}
+
+impl Aliases {
+    /// The positions of the sources that are the file at `path`, which is itself no source.
+    pub fn sources_at(&mut self, report: &ChangeReport, path: &[u8]) -> &[usize] {
+        let absolute = |path| platform::join(report.normalizer().base(), path);
+        self.known.entry(path.to_vec()).or_insert_with(|| {
+            let Ok(stat) = platform::stat(&absolute(path)) else { return Vec::new() };
+            let by_inode = self.by_inode.get_or_insert_with(|| inodes_of(report));
+            let first = by_inode.partition_point(|(inode, _)| *inode < stat.inode);
+            let alike = by_inode[first..].iter().take_while(|(inode, _)| *inode == stat.inode);
+            // Two file systems can use one inode number.
+            let identity = |path| Identity::of_target(&absolute(path)).ok();
+            let is_same = |&position: &usize| {
+                identity(path)
+                    .is_some_and(|file| Some(file) == identity(report.files().paths.get(position)))
+            };
+            alike.map(|(_, position)| *position).filter(is_same).collect()
+        })
+    }
+}
+
+/// Most inodes are in the report's stamps, so few sources need a stat.
+fn inodes_of(report: &ChangeReport) -> Vec<(u64, usize)> {
+    let base = report.normalizer().base();
+    let paths = &report.files().paths;
+    let mut inodes: Vec<_> = (0..paths.len()).map(|position| (0, position)).collect();
+    for stamped in report.stamped.iter().filter(|stamped| stamped.normalizer.base() == base) {
+        let listed = &stamped.snapshot.listed;
+        let pairs = paths.pair_with(&listed.paths).filter_map(|(ours, theirs)| ours.zip(theirs));
+        pairs.for_each(|(position, index)| inodes[position].0 = listed.stamp(index).stat.inode);
+    }
+    inodes.retain(|(_, position)| report.is_checked(*position));
+    for (inode, position) in inodes.iter_mut().filter(|(inode, _)| *inode == 0) {
+        let stat = platform::stat(&platform::join(base, paths.get(*position)));
+        *inode = stat.map_or(0, |stat| stat.inode);
+    }
+    inodes.sort_unstable();
+    inodes
 }

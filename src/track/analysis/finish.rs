@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use super::due::{DueSource, DueSources, Stage};
-use super::graph::{Edge, Graph, Role};
+use super::graph::{Edge, EdgeTable, Role};
 use super::model::{Analysis, STYLE};
-use super::states::{Standing, State, States};
+use super::states::{SourceState, SourceStates, Standing};
 use crate::error::Result;
 use crate::platform::{self, FileKind, Routes};
 use crate::stamp::{ByteList, ByteListBuilder, Clock, DirtyReason, Row, Scanner, Snapshot};
@@ -48,7 +48,7 @@ pub fn next_analysis(due: &DueSources, started: Clock) -> Result<Analysis> {
 
     let written = written_meanwhile(due, read_sources);
     let written = written.iter().filter_map(|path| next.graph.files.find(path));
-    next.states.patch(written.map(|file| (file, State::DIRTY)));
+    next.states.patch(written.map(|file| (file, SourceState::DIRTY)));
 
     if next.root_identity.is_some() || has_new_edges {
         next.root_identity = normalizer.root_identity_for(&next.graph.files);
@@ -61,13 +61,13 @@ fn path_at<'a>(due: &DueSources<'a>, position: usize) -> &'a [u8] {
 }
 
 /// The state that a due source has in the next analysis.
-fn next_state(due: &DueSources, source: &DueSource) -> State {
+fn next_state(due: &DueSources, source: &DueSource) -> SourceState {
     match (&source.stage, source.file) {
         (Stage::Recorded { state, .. }, _) => *state,
         (Stage::Waiting, Some(file)) => {
-            State { standing: Standing::Unfinished, ..due.old.states.get(file) }
+            SourceState { standing: Standing::Unfinished, ..due.old.states.get(file) }
         }
-        _ => State::DIRTY,
+        _ => SourceState::DIRTY,
     }
 }
 
@@ -82,15 +82,12 @@ fn keeps_its_edges(due: &DueSources, source: &DueSource) -> bool {
 
 /// The files that this run's findings name in a `chosen` role.
 fn recorded_paths<'a>(due: &'a DueSources, chosen: impl Fn(Role) -> bool) -> BTreeSet<&'a [u8]> {
-    let edges = due.sources.values().flat_map(|source| match &source.stage {
-        Stage::Recorded { edges, .. } => &edges[..],
-        _ => &[],
-    });
-    edges.filter(|(_, role)| chosen(*role)).map(|(path, _)| &path[..]).collect()
+    let edges = due.sources.values().flat_map(DueSource::recorded_edges);
+    edges.filter(|(_, role)| chosen(*role)).map(|(path, _)| path).collect()
 }
 
 /// The graph with the recorded edges in place of the old, less the files that no source needs.
-fn rebuild_graph(due: &DueSources) -> (Graph, States) {
+fn rebuild_graph(due: &DueSources) -> (EdgeTable, SourceStates) {
     let Analysis { graph, states, .. } = &due.old;
     let mut keeps_edges: Vec<_> = (0..graph.files.len()).map(|at| states.is_source(at)).collect();
     let recorded =
@@ -118,7 +115,7 @@ fn rebuild_graph(due: &DueSources) -> (Graph, States) {
         old.inspect(|&old| old_indices[old] = files.len());
         named_indices.extend(name.map(|_| files.len()));
         let kept = old.filter(|&old| keeps_edges[old]);
-        new_states.push(kept.map_or_else(State::default, |old| states.get(old)));
+        new_states.push(kept.map_or_else(SourceState::default, |old| states.get(old)));
         files.push(path);
     }
 
@@ -132,12 +129,10 @@ fn rebuild_graph(due: &DueSources) -> (Graph, States) {
     for (&position, due_source) in &due.sources {
         let source = index_of(path_at(due, position));
         new_states[source] = next_state(due, due_source);
-        if let Stage::Recorded { edges: recorded, .. } = &due_source.stage {
-            let edge = |(path, role): &(Vec<u8>, Role)| Edge { file: index_of(path), role: *role };
-            edges.extend(recorded.iter().map(|entry| (source, edge(entry))));
-        }
+        let recorded = due_source.recorded_edges();
+        edges.extend(recorded.map(|(path, role)| (source, Edge { file: index_of(path), role })));
     }
-    (Graph::new(files.finish(), &edges), States::new(new_states.into_iter()))
+    (EdgeTable::new(files.finish(), &edges), SourceStates::new(new_states.into_iter()))
 }
 
 /// Stamps the references that are not sources. A reference is marked dirty if the work may have
@@ -147,7 +142,7 @@ fn stamp_others(
     scanner: &Scanner,
     paths: ByteList,
     old: &Snapshot,
-    graph: &Graph,
+    graph: &EdgeTable,
     started: Clock,
 ) -> Result<Snapshot> {
     let scan = scanner.scan(&paths, Some(old))?;
@@ -207,7 +202,7 @@ fn written_meanwhile<'k>(
 }
 
 /// The files that a `chosen` edge leads to.
-fn targets_of(graph: &Graph, chosen: impl Fn(usize, Role) -> bool) -> ByteList {
+fn targets_of(graph: &EdgeTable, chosen: impl Fn(usize, Role) -> bool) -> ByteList {
     let is_chosen = |&file: &usize| graph.back_edges(file).any(|edge| chosen(file, edge.role));
     (0..graph.files.len()).filter(is_chosen).map(|file| graph.files.get(file)).collect()
 }

@@ -12,7 +12,7 @@ pub enum Role {
     Lookup = 2,
 }
 
-/// The other end of an edge, as an index of [`Graph::files`].
+/// The other end of an edge, as an index of [`EdgeTable::files`].
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Edge {
     pub file: usize,
@@ -38,7 +38,7 @@ impl Edge {
 }
 
 #[derive(Clone, Default, PartialEq, Eq)]
-pub struct Graph {
+pub struct EdgeTable {
     /// The sources and every file that one has an edge to, sorted.
     pub files: ByteList,
     /// For each file, its edges, ascending and packed into one byte string.
@@ -47,11 +47,11 @@ pub struct Graph {
     back_edges: ByteList,
 }
 
-impl Graph {
+impl EdgeTable {
     /// `edges` are pairs of a source and one of its edges. The edges of each source must ascend.
-    pub fn new(files: ByteList, edges: &[(usize, Edge)]) -> Graph {
+    pub fn new(files: ByteList, edges: &[(usize, Edge)]) -> EdgeTable {
         let reversed = edges.iter().map(|&(file, edge)| (edge.file, Edge { file, ..edge }));
-        Graph {
+        EdgeTable {
             edges: group(files.len(), edges.iter().copied()),
             back_edges: group(files.len(), reversed),
             files,
@@ -70,8 +70,8 @@ impl Graph {
         [&self.files, &self.edges, &self.back_edges].iter().for_each(|list| list.write(sections));
     }
 
-    /// Reads what [`Graph::write`] added, and advances `sections` past it.
-    pub fn read(sections: &mut &[Bytes]) -> Option<Graph> {
+    /// Reads what [`EdgeTable::write`] added, and advances `sections` past it.
+    pub fn read(sections: &mut &[Bytes]) -> Option<EdgeTable> {
         let files = ByteList::read(sections)?;
         let is_sound = |lists: &ByteList| {
             lists.len() == files.len()
@@ -79,7 +79,7 @@ impl Graph {
         };
         let edges = ByteList::read(sections).filter(is_sound)?;
         let back_edges = ByteList::read(sections).filter(is_sound)?;
-        files.iter().is_sorted_by(|a, b| a < b).then_some(Graph { files, edges, back_edges })
+        files.iter().is_sorted_by(|a, b| a < b).then_some(EdgeTable { files, edges, back_edges })
     }
 }
 

@@ -6,8 +6,8 @@ use std::path::{Component, Path, PathBuf};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::graph::{Edge, Graph, Role};
-use super::states::States;
+use super::graph::{Edge, EdgeTable, Role};
+use super::states::SourceStates;
 use crate::platform;
 use crate::stamp::{Snapshot, Style};
 use crate::track::restamped::FormerStamps;
@@ -85,11 +85,11 @@ pub const STYLE: Style = Style::Hash;
 /// a product as stale, it looks at every source and product once more, for symlinks that lead to
 /// that one.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "Stored", into = "Stored")]
+#[serde(try_from = "StoredAnalysis", into = "StoredAnalysis")]
 #[doc(alias = "Relations", alias = "Zinc")]
 pub struct Analysis {
-    pub(super) graph: Graph,
-    pub(super) states: States,
+    pub(super) graph: EdgeTable,
+    pub(super) states: SourceStates,
     pub(super) products: Snapshot,
     /// The files that are referred to or looked for, and are not sources.
     pub(super) others: Snapshot,
@@ -139,8 +139,8 @@ impl Analysis {
 impl Default for Analysis {
     fn default() -> Analysis {
         Analysis {
-            graph: Graph::default(),
-            states: States::default(),
+            graph: EdgeTable::default(),
+            states: SourceStates::default(),
             products: Snapshot::empty(STYLE),
             others: Snapshot::empty(STYLE),
             root_identity: None,
@@ -163,13 +163,13 @@ const FORMAT: u32 = 1;
 /// The serialised form of an analysis. `docs/format.md` gives the layout.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename = "Analysis")]
-struct Stored {
+struct StoredAnalysis {
     format: u32,
     sections: Vec<Bytes>,
 }
 
-impl From<Analysis> for Stored {
-    fn from(analysis: Analysis) -> Stored {
+impl From<Analysis> for StoredAnalysis {
+    fn from(analysis: Analysis) -> StoredAnalysis {
         let mut sections = Vec::new();
         analysis.graph.write(&mut sections);
         sections.push(analysis.states.bytes);
@@ -177,14 +177,14 @@ impl From<Analysis> for Stored {
             analysis.former_stamps.if_wanted().unwrap_or([analysis.products, analysis.others]);
         stamps.iter().for_each(|snapshot| snapshot.write(&mut sections));
         sections.extend(analysis.root_identity);
-        Stored { format: FORMAT, sections }
+        StoredAnalysis { format: FORMAT, sections }
     }
 }
 
-impl TryFrom<Stored> for Analysis {
+impl TryFrom<StoredAnalysis> for Analysis {
     type Error = &'static str;
 
-    fn try_from(stored: Stored) -> Result<Analysis, &'static str> {
+    fn try_from(stored: StoredAnalysis) -> Result<Analysis, &'static str> {
         if stored.format != FORMAT {
             return Err("the analysis has another format");
         }
@@ -193,8 +193,8 @@ impl TryFrom<Stored> for Analysis {
 }
 
 fn read(mut sections: &[Bytes]) -> Option<Analysis> {
-    let graph = Graph::read(&mut sections)?;
-    let states = States::read(sections.split_off_first()?.clone());
+    let graph = EdgeTable::read(&mut sections)?;
+    let states = SourceStates::read(sections.split_off_first()?.clone());
     let mut snapshot = || Snapshot::read(&mut sections).filter(|snapshot| snapshot.style == STYLE);
     let products = snapshot()?;
     let others = snapshot()?;

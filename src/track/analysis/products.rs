@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::path::PathBuf;
 
-use super::due::{DueSources, Stage};
+use super::due::DueSources;
 use super::graph::Role;
 use super::model::Analysis;
 use super::states::Standing;
@@ -42,14 +42,10 @@ pub fn refuse_shared(due: &DueSources, next: &Analysis) -> Result<()> {
 fn newly_claimed<'a>(due: &'a DueSources) -> impl Iterator<Item = &'a [u8]> {
     let Analysis { graph, states, .. } = &due.old;
     due.sources.values().flat_map(move |source| {
-        let recorded = match &source.stage {
-            Stage::Recorded { edges, .. } => &edges[..],
-            _ => &[],
-        };
         let checked = source.file.filter(|&file| states.get(file).standing != Standing::Unfinished);
         let old = checked.into_iter().flat_map(|file| graph.edges(file));
         let old: BTreeSet<_> = old.map(|edge| (graph.files.get(edge.file), edge.role)).collect();
-        let edges = recorded.iter().map(|(path, role)| (&path[..], *role));
+        let edges = source.recorded_edges();
         edges.filter(move |edge| edge.1 == Role::Product && !old.contains(edge)).map(|edge| edge.0)
     })
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use super::due::DueSources;
-use super::states::{Standing, State};
+use super::states::{SourceState, Standing};
 use super::{Analysis, Findings, RedoReason, finish, products, start};
 use crate::changes::ChangeReport;
 use crate::error::{Error, ErrorKind, Result};
@@ -86,7 +86,7 @@ impl Redo<'_> {
             findings.edges.iter().map(|(path, role)| Ok((normalizer.normalize(path)?, *role)));
         let edges = edges.collect::<Result<_>>()?;
         let standing = if findings.has_failed { Standing::Failed } else { Standing::Done };
-        self.due.record(position, State { standing, interface }, edges);
+        self.due.record(position, SourceState { standing, interface }, edges);
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! Finding the sources that are due before any work is done.
 
 use super::due::DueSources;
-use super::graph::{Edge, Graph, Role};
+use super::graph::{Edge, EdgeTable, Role};
 use super::model::STYLE;
 use super::states::Standing;
 use super::{Analysis, RedoReason};
@@ -51,7 +51,7 @@ fn forget_outside_root(analysis: &mut Analysis) -> Vec<usize> {
         .flat_map(|source| graph.edges(source).map(move |edge| (source, edge)));
     let (outside, inside): (Vec<(usize, Edge)>, _) =
         edges.partition(|(_, edge)| platform::is_absolute(graph.files.get(edge.file)));
-    analysis.graph = Graph::new(graph.files.clone(), &inside);
+    analysis.graph = EdgeTable::new(graph.files.clone(), &inside);
     for snapshot in [&mut analysis.products, &mut analysis.others] {
         let paths = &snapshot.listed.paths;
         let inside = (0..paths.len()).filter(|&index| !platform::is_absolute(paths.get(index)));

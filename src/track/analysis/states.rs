@@ -15,38 +15,38 @@ pub enum Standing {
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct State {
+pub struct SourceState {
     pub standing: Standing,
     pub interface: Option<[u8; 32]>,
 }
 
-impl State {
+impl SourceState {
     const BYTES: usize = 33;
 
     /// The state of a source that is due next time. It has no interface to compare with, so its
     /// referrers will be due too.
-    pub const DIRTY: State = State { standing: Standing::Unfinished, interface: None };
+    pub const DIRTY: SourceState = SourceState { standing: Standing::Unfinished, interface: None };
 
-    fn to_bytes(self) -> [u8; State::BYTES] {
-        let mut bytes = [self.standing as u8; State::BYTES];
+    fn to_bytes(self) -> [u8; SourceState::BYTES] {
+        let mut bytes = [self.standing as u8; SourceState::BYTES];
         bytes[1..].copy_from_slice(&self.interface.unwrap_or_default());
         bytes
     }
 
-    fn from_bytes(&[standing, interface @ ..]: &[u8; State::BYTES]) -> State {
+    fn from_bytes(&[standing, interface @ ..]: &[u8; SourceState::BYTES]) -> SourceState {
         let standing = match standing {
             0 => Standing::NoSource,
             1 => Standing::Done,
             2 => Standing::Failed,
             _ => Standing::Unfinished,
         };
-        State { standing, interface: Some(interface).filter(|digest| *digest != [0; 32]) }
+        SourceState { standing, interface: Some(interface).filter(|digest| *digest != [0; 32]) }
     }
 }
 
 /// A state for each file of a graph.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub struct States {
+pub struct SourceStates {
     pub bytes: Bytes,
     /// How many are sources.
     pub sources: usize,
@@ -54,29 +54,31 @@ pub struct States {
     pub undone: BTreeSet<usize>,
 }
 
-impl States {
-    pub fn new(states: impl Iterator<Item = State>) -> States {
-        States::read(states.map(State::to_bytes).collect::<Vec<_>>().into_flattened().into())
+impl SourceStates {
+    pub fn new(states: impl Iterator<Item = SourceState>) -> SourceStates {
+        SourceStates::read(
+            states.map(SourceState::to_bytes).collect::<Vec<_>>().into_flattened().into(),
+        )
     }
 
-    pub fn read(bytes: Bytes) -> States {
+    pub fn read(bytes: Bytes) -> SourceStates {
         let mut sources = 0;
         let mut undone = BTreeSet::new();
-        for (file, state) in bytes.as_chunks().0.iter().map(State::from_bytes).enumerate() {
+        for (file, state) in bytes.as_chunks().0.iter().map(SourceState::from_bytes).enumerate() {
             sources += usize::from(state.standing != Standing::NoSource);
             if matches!(state.standing, Standing::Failed | Standing::Unfinished) {
                 undone.insert(file);
             }
         }
-        States { bytes, sources, undone }
+        SourceStates { bytes, sources, undone }
     }
 
     pub fn is_for(&self, files: usize) -> bool {
-        files.checked_mul(State::BYTES) == Some(self.bytes.len())
+        files.checked_mul(SourceState::BYTES) == Some(self.bytes.len())
     }
 
-    pub fn get(&self, file: usize) -> State {
-        State::from_bytes(&self.bytes.as_chunks().0[file])
+    pub fn get(&self, file: usize) -> SourceState {
+        SourceState::from_bytes(&self.bytes.as_chunks().0[file])
     }
 
     pub fn is_source(&self, file: usize) -> bool {
@@ -84,7 +86,7 @@ impl States {
     }
 
     /// Changes the state of some sources. It copies nothing unless a state differs.
-    pub fn patch(&mut self, patches: impl Iterator<Item = (usize, State)>) {
+    pub fn patch(&mut self, patches: impl Iterator<Item = (usize, SourceState)>) {
         let patches: Vec<_> = patches.filter(|(file, state)| self.get(*file) != *state).collect();
         if patches.is_empty() {
             return;

@@ -1,12 +1,11 @@
 //! The per-file tracker, and `tracked`, which is built on it.
 //!
-//! `tracker` is the public builder, which fills in `options`. Start at `run`, whose first function
+//! `tracker` is the public builder. Start at `run`, whose first function
 //! is the course of one run: it reads the record through `previous`, finds the due files, has
 //! `workers` work on them in parallel, and stores what `next` builds. `results` is what the caller
 //! gets back.
 
 mod next;
-mod options;
 mod previous;
 mod results;
 mod run;

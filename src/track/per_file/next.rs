@@ -16,7 +16,7 @@ pub enum Unlisted {
 }
 
 /// The outcome of a file's work that succeeded.
-pub struct Finished {
+pub struct FinishedFile {
     pub row: Row,
     pub encoded: Vec<u8>,
 }
@@ -34,7 +34,7 @@ impl NextRecord {
         diff: &Diff,
         previous: &PreviousResults,
         due: &[usize],
-        finished: &BTreeMap<usize, Finished>,
+        finished: &BTreeMap<usize, FinishedFile>,
     ) -> NextRecord {
         let row_of = |index| match finished.get(&index) {
             Some(finished) => finished.row.clone(),

@@ -6,35 +6,63 @@ use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::next::{Finished, NextRecord, Unlisted};
-use super::options::Options;
+use super::next::{FinishedFile, NextRecord, Unlisted};
 use super::previous::{Key, PreviousResults};
 use super::results::{self, FileResults};
 use crate::changes::{Cause, Diff, Differ, FileList};
 use crate::error::Result;
+use crate::parallel::OnProgress;
 use crate::parallel::threads::lock;
 use crate::platform;
-use crate::stamp::{DirtyReason, OnUnreadable, Row};
-use crate::store::{Access, Kind, LockedRecord, Miss, Need};
+use crate::stamp::{DirtyReason, OnUnreadable, Row, Style};
+use crate::store::{Access, CacheStore, Kind, LockedRecord, Miss, Need};
 use crate::track::in_flight;
 use crate::tracked_fs::{RerunCause, Source, TrackedFs, Tracking};
 use crate::value::{self, ValueError};
 
+#[derive(Clone)]
+pub struct PerFileOptions {
+    pub store: CacheStore,
+    pub style: Style,
+    pub key: Result<[u8; 32], ValueError>,
+    pub rewrites: bool,
+    pub is_subset: bool,
+    pub jobs: usize,
+    pub checkpoint_every: Duration,
+    pub on_progress: Option<OnProgress>,
+}
+
+impl PerFileOptions {
+    pub fn new(store: &CacheStore) -> PerFileOptions {
+        PerFileOptions {
+            store: store.clone(),
+            style: Style::Hash,
+            key: Ok([0; 32]),
+            rewrites: false,
+            is_subset: false,
+            jobs: 0,
+            checkpoint_every: Duration::from_secs(1),
+            on_progress: None,
+        }
+    }
+}
+
 /// Runs `work_on_due` if any file is due, and gives the results of all. `work_on_due` calls
-/// [`Run::work_on`] or [`Run::track_work_on`] for each due file, and gives the results in that
+/// [`PerFileRun::work_on`] or [`PerFileRun::track_work_on`] for each due file, and gives the results in that
 /// order.
 pub fn run<O: Serialize + DeserializeOwned, E>(
-    options: &Options,
+    options: &PerFileOptions,
     kind: Kind,
     files: impl IntoIterator<Item: AsRef<Path>>,
-    work_on_due: impl FnOnce(&Run, &mut LockedRecord) -> thread::Result<Vec<Result<O, E>>>,
+    work_on_due: impl FnOnce(&PerFileRun, &mut LockedRecord) -> thread::Result<Vec<Result<O, E>>>,
 ) -> Result<FileResults<O, E>> {
     let mut locked = options.store.open(kind, Access::Write)?;
-    let (mut run, mut results) = Run::plan(options, kind, &mut locked, files)?;
+    let (mut run, mut results) = PerFileRun::plan(options, kind, &mut locked, files)?;
     if run.has_nothing_to_do() {
         run.pass_outward();
         run.store_unchanged(&mut locked)?;
@@ -52,8 +80,8 @@ pub fn run<O: Serialize + DeserializeOwned, E>(
     Ok(run.into_results(results))
 }
 
-pub struct Run<'a> {
-    pub options: &'a Options,
+pub struct PerFileRun<'a> {
+    pub options: &'a PerFileOptions,
     pub diff: Diff,
     /// The indices of the files to work on, ascending.
     pub due: Vec<usize>,
@@ -67,21 +95,21 @@ pub struct Run<'a> {
     tracking: Option<Tracking>,
     /// The due files whose traces no longer hold, by ascending index.
     rerun_causes: Vec<(usize, Arc<RerunCause>)>,
-    finished: Mutex<BTreeMap<usize, Finished>>,
+    finished: Mutex<BTreeMap<usize, FinishedFile>>,
     /// The first file whose result does not serialise.
     unstorable: Mutex<Option<(usize, ValueError)>>,
 }
 
 type Remembered<O, E> = Vec<Option<Result<O, E>>>;
 
-impl<'a> Run<'a> {
+impl<'a> PerFileRun<'a> {
     /// Finds out which files are due. Also gives the remembered result of each of the others.
     fn plan<O: Serialize + DeserializeOwned, E>(
-        options: &'a Options,
+        options: &'a PerFileOptions,
         kind: Kind,
         locked: &mut LockedRecord,
         files: impl IntoIterator<Item: AsRef<Path>>,
-    ) -> Result<(Run<'a>, Remembered<O, E>)> {
+    ) -> Result<(PerFileRun<'a>, Remembered<O, E>)> {
         // A file that cannot be read is due, so that its own work meets the error.
         let differ = Differ::new(&options.store)?.on_unreadable(OnUnreadable::CountAsChanged);
         let digest =
@@ -121,7 +149,7 @@ impl<'a> Run<'a> {
         let modified =
             diff.report.checked_are_modified().enumerate().filter(|(_, is_modified)| *is_modified);
         let due = modified.map(|(index, _)| index).take(diff.report.changed().len()).collect();
-        let run = Run {
+        let run = PerFileRun {
             options,
             diff,
             due,
@@ -178,7 +206,7 @@ impl<'a> Run<'a> {
         }))
     }
 
-    /// As [`Run::work_on`], for work that has a `TrackedFs`.
+    /// As [`PerFileRun::work_on`], for work that has a `TrackedFs`.
     pub fn track_work_on<O: Serialize, E>(
         &self,
         index: usize,
@@ -218,7 +246,7 @@ impl<'a> Run<'a> {
 
     fn remember<O: Serialize>(&self, index: usize, row: Row, output: &O) {
         match value::encode(output) {
-            Ok(encoded) => _ = lock(&self.finished).insert(index, Finished { row, encoded }),
+            Ok(encoded) => _ = lock(&self.finished).insert(index, FinishedFile { row, encoded }),
             Err(cause) => _ = lock(&self.unstorable).get_or_insert((index, cause)),
         }
     }
@@ -286,7 +314,7 @@ impl<'a> Run<'a> {
 }
 
 /// The files that the tracker will know after this run.
-fn known_files(options: &Options, given: &FileList, previous: &PreviousResults) -> FileList {
+fn known_files(options: &PerFileOptions, given: &FileList, previous: &PreviousResults) -> FileList {
     if !options.is_subset {
         return given.clone();
     }

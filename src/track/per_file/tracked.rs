@@ -2,8 +2,7 @@
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::options::Options;
-use super::run::run;
+use super::run::{PerFileOptions, run};
 use crate::error::Error;
 use crate::stamp::Style;
 use crate::store::{CacheStore, Kind};
@@ -56,8 +55,11 @@ where
     O: Serialize + DeserializeOwned,
     E: From<Error>,
 {
-    let options =
-        Options { style: Style::Exists, key: value::key_digest(&key), ..Options::new(store) };
+    let options = PerFileOptions {
+        style: Style::Exists,
+        key: value::key_digest(&key),
+        ..PerFileOptions::new(store)
+    };
     let results = run(&options, Kind::Tracked, [""], |run, _| match run.due.first() {
         Some(&only) => Ok(vec![run.track_work_on(only, |_, fs| work(fs))?]),
         None => Ok(Vec::new()),

@@ -7,9 +7,8 @@ use std::time::Duration;
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::options::Options;
 use super::results::FileResults;
-use super::run::run;
+use super::run::{PerFileOptions, run};
 use super::workers::{Writes, work_on_due};
 use crate::error::Result;
 use crate::parallel::Progress;
@@ -58,25 +57,25 @@ use crate::value;
 #[derive(Clone)]
 #[must_use = "call `run` to do the work"]
 pub struct PerFile {
-    options: Options,
+    options: PerFileOptions,
 }
 
 impl PerFile {
     /// Stamps by [`Style::Hash`], has no key, and works on all cores.
     pub fn new(store: &CacheStore) -> PerFile {
-        PerFile { options: Options::new(store) }
+        PerFile { options: PerFileOptions::new(store) }
     }
 
     /// What counts as a change to a file.
     pub fn style(self, style: Style) -> PerFile {
-        PerFile { options: Options { style, ..self.options } }
+        PerFile { options: PerFileOptions { style, ..self.options } }
     }
 
     /// Anything else that the results depend on, such as settings and your tool's version. A new
     /// key redoes every file. Each call adds to the key.
     pub fn key(self, key: impl Serialize) -> PerFile {
         PerFile {
-            options: Options {
+            options: PerFileOptions {
                 key: self.options.key.and_then(|so_far| value::extend_key(so_far, &key)),
                 ..self.options
             },
@@ -96,21 +95,21 @@ impl PerFile {
     /// rewritten already. A file that is given under two names, as through a symlink, is worked on
     /// under one at a time.
     pub fn rewrites(self, rewrites: bool) -> PerFile {
-        PerFile { options: Options { rewrites, ..self.options } }
+        PerFile { options: PerFileOptions { rewrites, ..self.options } }
     }
 
     /// Whether a run is given only some of the files, as by a pre-commit hook. Off by default.
     ///
     /// The other files are then neither examined nor removed, and what is known of them is kept.
     pub fn subset(self, is_subset: bool) -> PerFile {
-        PerFile { options: Options { is_subset, ..self.options } }
+        PerFile { options: PerFileOptions { is_subset, ..self.options } }
     }
 
     /// How many files are worked on at once. 0, the default, means one for each core. With 1 the
     /// closure gets the files in the order of the results.
     #[doc(alias = "threads")]
     pub fn jobs(self, jobs: usize) -> PerFile {
-        PerFile { options: Options { jobs, ..self.options } }
+        PerFile { options: PerFileOptions { jobs, ..self.options } }
     }
 
     /// How often a long run stores its progress. The default is one second.
@@ -120,14 +119,16 @@ impl PerFile {
     /// core. Inside a [transaction](crate::CacheDir::transaction), which is all or nothing, there
     /// are none.
     pub fn checkpoint_every(self, interval: Duration) -> PerFile {
-        PerFile { options: Options { checkpoint_every: interval, ..self.options } }
+        PerFile { options: PerFileOptions { checkpoint_every: interval, ..self.options } }
     }
 
     /// Calls `on_progress`, one call at a time, before the work and after each file that is worked
     /// on. A run with nothing to do makes no call. The hashing before the work is reported to
     /// [`CacheDir::on_progress`](crate::CacheDir::on_progress).
     pub fn on_progress(self, on_progress: impl Fn(Progress) + Send + Sync + 'static) -> PerFile {
-        PerFile { options: Options { on_progress: Some(Arc::new(on_progress)), ..self.options } }
+        PerFile {
+            options: PerFileOptions { on_progress: Some(Arc::new(on_progress)), ..self.options },
+        }
     }
 
     /// Runs `work` on each of `files` that changed, and gives the results of all.

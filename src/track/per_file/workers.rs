@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::run::Run;
+use super::run::PerFileRun;
 use crate::parallel::{Meter, threads};
 use crate::platform::Identity;
 use crate::store::LockedRecord;
@@ -27,12 +27,12 @@ pub enum Writes {
 /// Calls `work_on` with the index of each due file, and gives the results in that order. After a
 /// panic no new work starts.
 pub fn work_on_due<T: Send>(
-    run: &Run,
+    run: &PerFileRun,
     locked: &mut LockedRecord,
     writes: Writes,
     work_on: impl Fn(usize) -> thread::Result<T> + Sync,
 ) -> thread::Result<Vec<T>> {
-    let Run { options, due, .. } = run;
+    let PerFileRun { options, due, .. } = run;
     let size_of = |index: usize| run.diff.snapshot.listed.stamp(index).stat.size;
     let meter = Meter::start(options.on_progress.as_ref(), due.iter().map(|&index| size_of(index)));
     let alias_locks = if writes == Writes::Possibly { alias_locks(run) } else { HashMap::new() };
@@ -63,7 +63,7 @@ pub fn work_on_due<T: Send>(
 
 /// A lock for each due file that is due under another name too, as through a symlink. Without it,
 /// one worker could read the file while another has emptied it, and then write back nothing.
-fn alias_locks(run: &Run) -> HashMap<usize, Arc<Mutex<()>>> {
+fn alias_locks(run: &PerFileRun) -> HashMap<usize, Arc<Mutex<()>>> {
     let inode_of = |index: usize| run.diff.snapshot.listed.stamp(index).stat.inode;
     let mut by_inode = run.due.clone();
     by_inode.sort_by_key(|&index| inode_of(index));
@@ -79,7 +79,7 @@ fn alias_locks(run: &Run) -> HashMap<usize, Arc<Mutex<()>>> {
 
 /// Stores the progress at intervals until the work has `ended`. The calling thread does this and no
 /// worker, so that one very slow file cannot keep the others' results unsaved.
-fn make_checkpoints(run: &Run, locked: &mut LockedRecord, ended: Receiver<()>) {
+fn make_checkpoints(run: &PerFileRun, locked: &mut LockedRecord, ended: Receiver<()>) {
     let interval = run.options.checkpoint_every.max(MIN_PAUSE);
     let mut pause = interval;
     let mut stored = 0;

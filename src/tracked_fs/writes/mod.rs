@@ -13,4 +13,4 @@ mod source;
 
 pub use claims::Claims;
 pub use ownership::{Holder, Ownership, Sweep};
-pub use source::{SourceWrites, Writer};
+pub use source::{OutputWriter, SourceWrites};

@@ -21,10 +21,10 @@ pub struct Ownership {
     pub journal: Journal,
     /// Whether a failure to write the journal is an error or a warning.
     need: Need,
-    state: Mutex<Owned>,
+    state: Mutex<OwnedFiles>,
 }
 
-struct Owned {
+struct OwnedFiles {
     claims: Claims,
     /// The paths that this run has begun to write. They are never removed to make room.
     written: HashSet<Bytes>,
@@ -78,7 +78,7 @@ impl Ownership {
         }
         let [remover, overwriter] = [(); 2].map(|()| Remover::new(&observer.normalizer));
         let [written, in_the_way] = Default::default();
-        let state = Mutex::new(Owned { claims, written, in_the_way, remover, overwriter });
+        let state = Mutex::new(OwnedFiles { claims, written, in_the_way, remover, overwriter });
         Ownership { observer: observer.clone(), journal, need, state }
     }
 
@@ -154,7 +154,8 @@ impl Ownership {
     /// `earlier` says otherwise or it is read-only.
     pub fn make_room(&self, target: &Target, earlier: EarlierFile) -> Result<()> {
         let path = &target.normal;
-        let Owned { claims, written, in_the_way, remover, overwriter } = &mut *lock(&self.state);
+        let OwnedFiles { claims, written, in_the_way, remover, overwriter } =
+            &mut *lock(&self.state);
         if !written.insert(path.clone()) {
             return Ok(());
         }

@@ -18,7 +18,7 @@ use crate::tracked_fs::reads::{
 };
 
 /// What a `TrackedFs` needs of whoever owns its outputs: a source of a tracker, or a task.
-pub trait Writer: Send + Sync {
+pub trait OutputWriter: Send + Sync {
     fn write(&self, target: &Target, contents: &[u8], reads: &ReadLog) -> Result<()>;
 
     /// Prepares for another program to write `target`, and gives the path to write to.
@@ -31,11 +31,11 @@ pub struct SourceWrites {
     sources: ByteList,
     ownership: Arc<Ownership>,
     start: Arc<WorkStart>,
-    entries: Mutex<BTreeMap<Bytes, Write>>,
+    entries: Mutex<BTreeMap<Bytes, WriteKind>>,
 }
 
 #[derive(Clone)]
-enum Write {
+enum WriteKind {
     /// A user's file. If `write` was the only writer, this is the hash of what it wrote.
     Rewritten(Option<[u8; 32]>),
     /// An output file. If `write` was the only writer, this is the hash of what it wrote.
@@ -46,7 +46,7 @@ enum Write {
 
 /// What the work wrote, as it is when the work ends.
 #[derive(Default)]
-pub struct Written {
+pub struct SourceOutputs {
     pub outputs: Vec<Observation>,
     /// The files that the work wrote or named, and that count as inputs since they are a user's.
     pub rewritten: Vec<Observation>,
@@ -70,7 +70,7 @@ impl SourceWrites {
 
     /// Counts the source as rewritten by other means than `TrackedFs`.
     pub fn rewrite_source(&self) {
-        lock(&self.entries).insert(self.source.clone(), Write::Rewritten(None));
+        lock(&self.entries).insert(self.source.clone(), WriteKind::Rewritten(None));
     }
 
     /// Makes room for an output at `target`. If it is a user's file that is being rewritten, gives
@@ -91,7 +91,7 @@ impl SourceWrites {
             self.keeps_an_edit(path, &self.stamp_output(path), &after)
         };
         let is_rewritten = match earlier {
-            Some(entry) => matches!(entry, Write::Rewritten(_)),
+            Some(entry) => matches!(entry, WriteKind::Rewritten(_)),
             None if self.sources.find(path).is_some() => true,
             None if names.contains(&self.source) && !self.is_former_link(target) => true,
             None if !names.is_empty() && !self.ownership.is_known_output(path) => true,
@@ -147,18 +147,18 @@ impl SourceWrites {
     }
 
     /// Stamps what the work wrote. `succeeded` tells whether its result is to be remembered.
-    pub fn finish(&self, reads: &ReadLog, succeeded: bool) -> Written {
+    pub fn finish(&self, reads: &ReadLog, succeeded: bool) -> SourceOutputs {
         let mut entries = std::mem::take(&mut *lock(&self.entries));
         let in_use = reads.paths_in_use();
-        let mut written = Written::default();
+        let mut written = SourceOutputs::default();
         for path in in_use {
             match entries.get(&path) {
                 // A user's file that another program both read and wrote is rewritten.
-                Some(Write::Announced(before))
+                Some(WriteKind::Announced(before))
                     if (before.stamp.exists() && !self.ownership.is_former_output(&path))
                         || self.keeps_an_edit(&path, &before.stamp, &self.stamp_output(&path)) =>
                 {
-                    entries.insert(path, Write::Rewritten(None));
+                    entries.insert(path, WriteKind::Rewritten(None));
                 }
                 // Work that finds its earlier output and does not write it again still needs it.
                 None if self
@@ -169,7 +169,7 @@ impl SourceWrites {
                 {
                     let stamp = self.stamp_output(&path);
                     if self.is_as_left(&path, &stamp, false) {
-                        entries.insert(path, Write::Written(None));
+                        entries.insert(path, WriteKind::Written(None));
                     }
                 }
                 _ => {}
@@ -177,24 +177,24 @@ impl SourceWrites {
         }
 
         let (mut rewritten, outputs): (BTreeMap<_, _>, BTreeMap<_, _>) =
-            entries.into_iter().partition(|(_, entry)| matches!(entry, Write::Rewritten(_)));
+            entries.into_iter().partition(|(_, entry)| matches!(entry, WriteKind::Rewritten(_)));
         let after = self.scan(&self.ownership.observer.outputs, &outputs.keys().collect());
         let mut notes = Vec::new();
         for (index, (path, entry)) in outputs.into_iter().enumerate() {
             let after = after.row(index);
-            if let Write::Announced(before) = entry {
+            if let WriteKind::Announced(before) = entry {
                 let (found, users) = self.outputs_in(&path, &before, &after, succeeded, &mut notes);
                 for file in users {
-                    rewritten.entry(file).or_insert(Write::Rewritten(None));
+                    rewritten.entry(file).or_insert(WriteKind::Rewritten(None));
                 }
                 if found.is_empty() {
-                    rewritten.insert(path, Write::Rewritten(None));
+                    rewritten.insert(path, WriteKind::Rewritten(None));
                 }
                 written.outputs.extend(found);
             } else {
                 let answer = match entry {
                     // Someone has edited or removed the file since, which the next run must see.
-                    Write::Written(Some(hash)) if after.stamp.hash != Some(hash) => {
+                    WriteKind::Written(Some(hash)) if after.stamp.hash != Some(hash) => {
                         Answer::File { hash, is_executable: false }
                     }
                     _ => Answer::of_stamp(&after.stamp),
@@ -268,12 +268,14 @@ impl SourceWrites {
             .any(|claim| claim.left.map_or(trusts_killed_run, is_same))
     }
 
-    fn observe_rewritten(&self, entries: BTreeMap<Bytes, Write>) -> Vec<Observation> {
+    fn observe_rewritten(&self, entries: BTreeMap<Bytes, WriteKind>) -> Vec<Observation> {
         let after = self.scan(&self.ownership.observer.files, &entries.keys().collect());
-        let observe = |(index, (path, entry)): (usize, (Bytes, Write))| {
+        let observe = |(index, (path, entry)): (usize, (Bytes, WriteKind))| {
             let answer = match (entry, Answer::of_row(&path, &after.row(index))) {
                 // Someone else has written the file since.
-                (Write::Rewritten(Some(written)), Answer::File { hash, .. }) if hash != written => {
+                (WriteKind::Rewritten(Some(written)), Answer::File { hash, .. })
+                    if hash != written =>
+                {
                     Answer::Unknown
                 }
                 (_, answer) => answer,
@@ -284,7 +286,7 @@ impl SourceWrites {
     }
 }
 
-impl Writer for SourceWrites {
+impl OutputWriter for SourceWrites {
     fn write(&self, target: &Target, contents: &[u8], reads: &ReadLog) -> Result<()> {
         let hash = blake3::hash(contents).into();
         let names = self.begin_write(target, Some(hash), reads)?;
@@ -307,13 +309,14 @@ impl Writer for SourceWrites {
         let mut entries = lock(&self.entries);
         let Some(names) = names else {
             let earlier = entries.get(&target.normal);
-            let is_only_writer = matches!(earlier, None | Some(Write::Written(Some(_))));
-            entries.insert(target.normal.clone(), Write::Written(is_only_writer.then_some(hash)));
+            let is_only_writer = matches!(earlier, None | Some(WriteKind::Written(Some(_))));
+            entries
+                .insert(target.normal.clone(), WriteKind::Written(is_only_writer.then_some(hash)));
             return Ok(());
         };
         for name in names {
-            let has_other_writer = matches!(entries.get(&name), Some(Write::Rewritten(None)));
-            entries.insert(name, Write::Rewritten((!has_other_writer).then_some(hash)));
+            let has_other_writer = matches!(entries.get(&name), Some(WriteKind::Rewritten(None)));
+            entries.insert(name, WriteKind::Rewritten((!has_other_writer).then_some(hash)));
         }
         Ok(())
     }
@@ -324,12 +327,12 @@ impl Writer for SourceWrites {
         let earlier = lock(&self.entries).get(path).cloned();
         if let Some(names) = names {
             lock(&self.entries)
-                .extend(names.into_iter().map(|name| (name, Write::Rewritten(None))));
+                .extend(names.into_iter().map(|name| (name, WriteKind::Rewritten(None))));
             self.ownership.prepare(target, Vec::new())?;
-        } else if matches!(earlier, Some(Write::Written(Some(_)))) {
+        } else if matches!(earlier, Some(WriteKind::Written(Some(_)))) {
             // Another program, such as a formatter, goes over what the work wrote.
             self.ownership.prepare(target, vec![self.note_of(path, Answer::Unknown)])?;
-            lock(&self.entries).insert(path.clone(), Write::Written(None));
+            lock(&self.entries).insert(path.clone(), WriteKind::Written(None));
         } else if earlier.is_none() {
             let before = self.scan(&self.ownership.observer.outputs, &ByteList::of(&[path])).row(0);
             // A file that is there and is not the work's stays a user's if this run is killed.
@@ -338,7 +341,7 @@ impl Writer for SourceWrites {
                 target,
                 Vec::from_iter(is_free.then(|| self.note_of(path, Answer::Unknown))),
             )?;
-            lock(&self.entries).insert(path.clone(), Write::Announced(before));
+            lock(&self.entries).insert(path.clone(), WriteKind::Announced(before));
         }
         Ok(target.given.to_owned())
     }
