@@ -125,6 +125,7 @@ impl TrackedFs {
     /// bytes is left untouched, so that Cargo, make and dev servers see no change.
     ///
     /// The file becomes an *output* of this work, and is removed once the work no longer makes it.
+    /// If it replaces a file that the work did not leave there, the trash keeps that for a week.
     /// If another program then changes or removes it for the work, first give its path to
     /// [`output`](TrackedFs::output). Otherwise that counts as an edit, and the work runs again.
     ///
@@ -191,9 +192,9 @@ impl TrackedFs {
     /// directories, and gives the path to write to. [`write`](TrackedFs::write) says what becomes
     /// of the file.
     ///
-    /// A plain file from an earlier run stays in place unless it is read-only, and is still an
-    /// output if the program leaves it alone. So remove it yourself if the program adds to what it
-    /// finds, as `ar` does, or may write nothing.
+    /// The file from an earlier run is removed first, so a program that adds to what it finds, as
+    /// `ar` does, starts afresh. If someone had edited it, it goes to the trash. To keep it for the
+    /// program, read it or give it to [`input`](TrackedFs::input) before this call.
     ///
     /// `path` may be a directory or a symlink. What an earlier run left there is then removed
     /// first, and each file that appears below a directory during the work becomes an output,
@@ -201,8 +202,7 @@ impl TrackedFs {
     /// stays a user's, even if the program writes it.
     ///
     /// If the process is killed during the work, nothing proves whose file is at `path`. If a later
-    /// run must remove that file, it moves it to the trash in the cache directory. Only
-    /// [`TaskCache::collect`](crate::task::TaskCache::collect) empties that.
+    /// run must remove that file, it moves it to the trash in the cache directory.
     ///
     /// # Errors
     /// If a directory cannot be made, or the path cannot be noted in the store's journal.

@@ -142,6 +142,14 @@ impl Model {
         if is_disk_full || (self.was_killed && forgets) {
             self.strays.extend(self.files_below(&self.project.path("out")));
         }
+        // Nor does tracked work know what a killed run added to a directory that holds a user's file.
+        let module = self.project.path(Job::Unpack.output());
+        if outcome.is_none()
+            && !self.tool.is_task()
+            && self.users_files.keys().any(|it| it.starts_with(&module))
+        {
+            self.strays.extend(self.files_below(&module));
+        }
         if is_build {
             self.last_plan = plan.clone();
         }
@@ -217,13 +225,12 @@ impl Model {
         }
     }
 
-    /// Tracked work overwrites what is at a path that it writes. A task does so only with a copy
-    /// of its own output, which it cannot tell from the original.
+    /// The work overwrites a user's copy of its own output, which it cannot tell from the original.
     fn give_up_overwritten_files(&mut self, plan: &Plan) {
         for job in &plan.jobs {
             let path = self.real(job.file());
             let is_saved = self.users_files.get(&path).is_some_and(|it| it.starts_with("saved"));
-            if !(is_saved && self.tool.is_task()) {
+            if !is_saved {
                 // A failed build may not have got to the file, which then stays for good.
                 self.strays.extend(self.users_files.remove(&path).map(|_| path));
             }

@@ -40,6 +40,9 @@ impl Retention {
 
     /// Keeps a file in the trash for this long, which is a week unless set. Zero empties the trash.
     ///
+    /// A run that adds to the trash ages it too: by a week, or by the longer age that the last
+    /// collection was given.
+    ///
     /// The other limits never apply to the trash, since it may hold a user's only copy of a file.
     pub fn trash_age(self, age: Duration) -> Retention {
         Retention { trash_age: age, ..self }

@@ -96,6 +96,7 @@ impl Context<'_> {
     ///
     /// Call it before writing where you can. If a file of the user's is at `path`, it is then moved
     /// to the trash and not overwritten. For a tool that picks its own names, call it afterwards.
+    /// That costs a passing copy of the file, which a user may have saved during the run.
     ///
     /// An [incremental](crate::task::Task::incremental) task must name **every output on every
     /// run**, even one that it leaves as it is. An output that it does not name again is deleted.
