@@ -217,11 +217,13 @@ impl Model {
     fn takes_for_output(&self, plan: &Plan, place: &str) -> bool {
         let is_named = plan.jobs.iter().any(|job| Path::new(place).starts_with(job.output()));
         match self.tool {
-            Tool::Area => false,
             Tool::Directory => true,
             // The other sources' outputs may be up to date, and the save then edits one.
             Tool::PerFile | Tool::Declared => is_named,
-            Tool::Tracked | Tool::IncrementalArea => is_named && place.starts_with("out/module"),
+            // The work may name a directory after filling it.
+            Tool::Tracked | Tool::Area | Tool::IncrementalArea => {
+                is_named && place.starts_with("out/module")
+            }
         }
     }
 

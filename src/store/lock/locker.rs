@@ -76,7 +76,7 @@ impl Locker {
     /// Removes the file of a transient lock that a killed process left, unless another holds it.
     pub fn remove_if_free(&self, path: &Path) {
         let unused = self.take(path, Sharing::Exclusive, Wait::No, false).ok().flatten();
-        drop(unused.map(|lock| lock.transient(path)));
+        drop(unused.map(|lock| lock.transient(path).set_note(&[])));
     }
 
     /// The warning that the file system has no locks, once, for a layer that has observers.
