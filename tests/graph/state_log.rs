@@ -161,3 +161,73 @@ fn a_task_sees_what_its_dependency_wrote_without_declaring_it() {
     let run = run();
     assert_eq!(after.map(|task| &run.value(task).unwrap()[..]), ["2"; 2]);
 }
+
+/// A log of `count` tasks, each of which returns its number and the text of a file of its own.
+fn many_tasks(count: usize) -> Project {
+    let project = Project::new();
+    let mut graph = Graph::new();
+    for n in 0..count {
+        project.write(format!("in/{n}"), "1");
+        graph.add(numbered(n), move |task| {
+            Ok::<_, io::Error>((n, task.fs().read_to_string(format!("in/{n}"))?))
+        });
+    }
+    later().apply(|| plan_all(&graph, &cache(&project)).run().unwrap());
+    project
+}
+
+fn numbered(n: usize) -> Task {
+    Task::new(format!("t{n}")).input_file(format!("in/{n}"))
+}
+
+/// Runs one task of [`many_tasks`] as a new process would.
+fn run_alone(project: &Project, n: usize) -> Status {
+    let work = |task: &restamp::task::Context| {
+        task.fs().read_to_string(format!("in/{n}")).map(|text| (n, text))
+    };
+    let outcome = later().apply(|| numbered(n).run(&cache(project), work)).unwrap();
+    assert_eq!(outcome.value(), &(n, project.read(format!("in/{n}"))));
+    outcome.status()
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_lone_task_reads_no_more_of_a_longer_log() {
+    let bytes_read = || -> u64 {
+        let counts = fs::read_to_string("/proc/thread-self/io").unwrap();
+        counts.split_whitespace().nth(1).unwrap().parse().unwrap()
+    };
+    let [few, many] = [500, 2000].map(|count| {
+        let project = many_tasks(count);
+        let before = bytes_read();
+        [0, 7, count - 1]
+            .into_iter()
+            .for_each(|n| assert_eq!(run_alone(&project, n), Status::UpToDate));
+        project.write("in/7", "22");
+        project.write("in/9999", "new");
+        assert_eq!([7, 9999].map(|n| run_alone(&project, n)), [Status::Ran; 2]);
+        assert_eq!([7, 9999].map(|n| run_alone(&project, n)), [Status::UpToDate; 2]);
+        bytes_read() - before
+    });
+    assert!(many < few + few / 2, "{few}, then {many}");
+}
+
+#[test]
+fn a_lone_task_gets_no_wrong_answer_from_a_long_log_that_is_damaged_and_mends_it() {
+    let project = many_tasks(400);
+    let sound = fs::read(project.path(LOG)).unwrap();
+    let places = |text: &'static [u8]| Vec::from_iter(memchr::memmem::find_iter(&sound, text));
+    let in_heads = places(b"restamp\0").into_iter().flat_map(|at| (at + 44..at + 137).step_by(7));
+    // A state's value starts with these tags, and 99 is the task's number.
+    let in_value = places(&[20, 6, 99]).into_iter().map(|at| at + 2);
+    assert_eq!(in_value.len(), 1);
+    let anywhere = (0..sound.len()).step_by(sound.len() / 40);
+    for at in in_heads.chain(in_value).chain(places(b"t99")).chain(places(b"in/99")).chain(anywhere)
+    {
+        let mut flipped = sound.clone();
+        flipped[at] ^= 1;
+        project.write(LOG, flipped);
+        assert!(run_alone(&project, 99).is_hit(), "at {at}");
+        assert_eq!(run_alone(&project, 99), Status::UpToDate, "at {at}");
+    }
+}

@@ -15,7 +15,9 @@ use crate::store::disk::{self, Miss, OpenFile};
 use crate::store::record::Record;
 
 /// Small frames are read in pieces of this size, and not one by one.
-const PIECE_BYTES: u64 = 64 << 10;
+const PIECE_BYTES: u64 = 16 << 10;
+/// This much at the end of a file is read as one piece.
+const TAIL_BYTES: u64 = 64 << 10;
 
 /// A position at the end of a log. Whoever writes must keep other writers out, and must have read
 /// all that they wrote.
@@ -45,18 +47,30 @@ impl LogFile {
 
     /// Passes each frame that is new to `accept`, which gives `None` if the frame does not belong
     /// here. An error says why the log ends before `file` does.
+    ///
+    /// `skip` is first shown the offset and the head of a large frame. It gives the frame's length if
+    /// it need not be read.
     pub fn read_on(
         &mut self,
         file: &OpenFile,
         mut accept: impl FnMut(&Record) -> Option<()>,
+        mut skip: impl FnMut(u64, Record) -> Option<u64>,
     ) -> Result<(), Miss> {
         self.is_torn = true;
         let mut piece = Bytes::new();
         while self.length < file.length {
             let mut frame = Record::split_off_first(&mut piece);
             if frame.is_none() {
-                piece = file.read(self.length, PIECE_BYTES.min(file.length - self.length))?;
+                let left = file.length - self.length;
+                piece =
+                    file.read(self.length, if left > TAIL_BYTES { PIECE_BYTES } else { left })?;
+                let start = piece.clone();
                 frame = Record::split_off_first(&mut piece);
+                let head = frame.is_none().then(|| Record::head_of(&start)).flatten();
+                if let Some(length) = head.and_then(|head| skip(self.length, head)) {
+                    self.length += length;
+                    continue;
+                }
             }
             let frame = frame.map_or_else(|| Record::read_at(file, self.length), Ok)?;
             accept(&frame).ok_or(Miss::Damaged)?;

@@ -51,14 +51,15 @@ impl Journal {
         if let Ok(Some(file)) = opened {
             let JournalEnd { log, position, is_on_disk } = &mut *lock(&journal.end);
             *is_on_disk = true;
-            let _torn_end = log.read_on(&file, |frame| {
+            let accept = |frame: &Record| {
                 notes.push(frame.sections.first().filter(|_| frame.is(Kind::Journal))?.clone());
                 *position = JournalPosition(frame.supersedes);
                 if *position == accounted_for {
                     notes.clear();
                 }
                 Some(())
-            });
+            };
+            let _torn_end = log.read_on(&file, accept, |_, _| None);
         }
         (journal, notes)
     }

@@ -4,12 +4,14 @@
 //! no lock, and may miss the newest changes. A writer holds the lock and first reads what others
 //! have added, so no process loses another's writes.
 
+use std::cell::RefCell;
 use std::mem;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::file::LogFile;
-use super::maps::{self, Changes, MapRows, Maps};
+use super::maps::{Changes, MapRows, Maps};
+use super::whole_frame::{self, WholeFrame};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel::threads::lock;
 use crate::platform::{self, Stat};
@@ -52,6 +54,13 @@ pub struct LogUpdate<'a> {
     loaded: MutexGuard<'a, LoadedLog>,
 }
 
+/// Whether large whole frames are read at once.
+#[derive(Clone, Copy, PartialEq)]
+enum Reading {
+    All,
+    AsNeeded,
+}
+
 struct LoadedLog {
     layout: LogLayout,
     file: LogFile,
@@ -88,7 +97,15 @@ impl KeyedLog {
     /// As `read`, for a caller that would remove what the log does not name.
     pub fn try_read(&self) -> Result<Arc<Maps>> {
         let mut loaded = lock(&self.loaded);
-        loaded.catch_up().map(|()| loaded.content.maps.clone())
+        loaded.catch_up(Reading::All).map(|()| loaded.content.maps.clone())
+    }
+
+    /// As `read`, for a caller that wants only a few keys of a log that may be large. The file may
+    /// then stay open until the log is compacted or dropped.
+    pub fn read_for_few(&self) -> Arc<Maps> {
+        let mut loaded = lock(&self.loaded);
+        let caught_up = loaded.catch_up(Reading::AsNeeded);
+        caught_up.map_or_else(|_| Arc::new(Maps::damaged()), |()| loaded.content.maps.clone())
     }
 
     /// Waits for the lock, and reads what others have added. Drop the result soon, and do not call
@@ -104,7 +121,7 @@ impl KeyedLog {
         loaded.is_stuck = lock.as_ref().is_err_and(Error::is_given_up);
         let _lock = lock?;
         // A read may fail only for the moment, and replacing the log would lose it all for good.
-        loaded.catch_up()?;
+        loaded.catch_up(Reading::AsNeeded)?;
         Ok(LogUpdate { _lock, loaded })
     }
 }
@@ -123,7 +140,13 @@ impl LogUpdate<'_> {
             Compaction::IfDue => loaded.is_compaction_due(&changes),
             Compaction::Always => true,
         };
-        let compacts = compacts || loaded.content.frames < kinds.len();
+        let lacks_start = |loaded: &LoadedLog| loaded.content.frames < kinds.len();
+        let rewrites = |index| loaded.is_written_whole(index, changes[index].len());
+        // What is written again must first be read and checked, which may find damage.
+        if compacts || lacks_start(loaded) || (0..kinds.len()).any(rewrites) {
+            loaded.catch_up(Reading::All)?;
+        }
+        let compacts = compacts || lacks_start(loaded);
         let frames = if compacts { loaded.compacted(changes) } else { loaded.appended(changes) };
         if frames.is_empty() {
             return Ok(());
@@ -144,13 +167,20 @@ impl LogUpdate<'_> {
 
 impl LoadedLog {
     /// Fails only if the file cannot be read. Damage ends the log, like a torn write.
-    fn catch_up(&mut self) -> Result<()> {
+    fn catch_up(&mut self, mut reading: Reading) -> Result<()> {
+        if reading == Reading::All {
+            self.content.maps.whole_frames().for_each(|frame| _ = frame.columns());
+        }
+        // An unread frame has turned out to be damaged, so the log ends earlier than it seemed to.
+        if self.content.maps.whole_frames().any(WholeFrame::has_failed) {
+            (self.stat, self.content, reading) = (None, LogContent::default(), Reading::All);
+        }
         let stat = platform::stat(&self.file.path).ok();
         if stat.is_some() && stat == self.stat {
             return Ok(());
         }
         self.stat = None;
-        let read = self.read_new_frames();
+        let read = self.read_new_frames(reading);
         if read == Err(Miss::Unreadable) {
             return Err(Error::at(ErrorKind::Io, "use", &self.file.path, Miss::Unreadable));
         }
@@ -164,7 +194,7 @@ impl LoadedLog {
     }
 
     /// Says whether there is a file.
-    fn read_new_frames(&mut self) -> Result<bool, Miss> {
+    fn read_new_frames(&mut self, reading: Reading) -> Result<bool, Miss> {
         let opened = OpenFile::open(&self.file.path);
         let has_only_grown = match &opened {
             Ok(Some(file)) if self.content.frames > 0 && file.length > self.file.length() => {
@@ -176,8 +206,20 @@ impl LoadedLog {
             self.file.rewind();
             self.content = LogContent::default();
         }
-        let Some(file) = opened? else { return Ok(false) };
-        self.file.read_on(&file, |frame| self.content.add(self.layout.kinds, frame)).map(|()| true)
+        let Some(file) = opened?.map(Arc::new) else { return Ok(false) };
+        let (content, kinds) = (RefCell::new(&mut self.content), self.layout.kinds);
+        // Windows may not replace a file that is open.
+        let skips = reading == Reading::AsNeeded && cfg!(unix);
+        let skip = |offset, head: Record| {
+            let (index, id) = (kinds.iter().position(|it| skips && head.is(*it))?, head.supersedes);
+            let (whole, length) = WholeFrame::unread(&file, offset, head)?;
+            let content = &mut **content.borrow_mut();
+            Maps::replace(&mut content.maps, index, whole);
+            content.count(kinds, id, length);
+            Some(length)
+        };
+        self.file.read_on(&file, |frame| content.borrow_mut().add(kinds, frame), skip)?;
+        Ok(true)
     }
 
     /// Every reader pays for the appended bytes, and far more for each entry of a small frame.
@@ -209,10 +251,10 @@ impl LoadedLog {
         for (index, &kind) in self.layout.kinds.iter().enumerate() {
             let (map, entries) = (&self.content.maps[index], mem::take(&mut changes[index]));
             if self.is_written_whole(index, entries.len()) {
-                frames.push(maps::frame(kind, &map.merged(&map.later_with(entries)), true));
+                frames.push(whole_frame::frame(kind, &map.merged(&map.later_with(entries)), true));
             } else if !entries.is_empty() {
                 let rows = entries.iter().map(|(key, value)| (&key[..], &value[..]));
-                frames.push(maps::frame(kind, &Vec::from_iter(rows), false));
+                frames.push(whole_frame::frame(kind, &Vec::from_iter(rows), false));
             }
         }
         frames
@@ -225,7 +267,7 @@ impl LoadedLog {
         let later = Vec::from_iter(later);
         let mut rows = Vec::from_iter((0..kinds.len()).map(|it| maps[it].merged(&later[it])));
         (self.layout.filter)(&mut rows);
-        kinds.iter().zip(&rows).map(|(&kind, rows)| maps::frame(kind, rows, true)).collect()
+        kinds.iter().zip(&rows).map(|(&kind, rows)| whole_frame::frame(kind, rows, true)).collect()
     }
 }
 
@@ -233,13 +275,17 @@ impl LogContent {
     /// `None` means that `frame` is no frame of this log.
     fn add(&mut self, kinds: &[Kind], frame: &Record) -> Option<()> {
         Maps::add(&mut self.maps, kinds.iter().position(|kind| frame.is(*kind))?, frame)?;
+        self.count(kinds, frame.supersedes, frame.length());
+        Some(())
+    }
+
+    fn count(&mut self, kinds: &[Kind], id: u64, length: u64) {
         self.frames += 1;
         if self.frames == 1 {
-            self.id = frame.supersedes;
+            self.id = id;
         }
         if self.frames <= kinds.len() {
-            self.compacted_length += frame.length();
+            self.compacted_length += length;
         }
-        Some(())
     }
 }

@@ -11,10 +11,9 @@ use std::sync::{Arc, RwLock};
 
 use bytes::Bytes;
 
+use super::whole_frame::{self, WholeFrame};
 use crate::parallel::threads::{read_lock, write_lock};
-use crate::platform;
-use crate::store::record::{Kind, Record};
-use crate::value::ByteList;
+use crate::store::record::Record;
 
 const MAX_MAPS: usize = 4;
 
@@ -46,15 +45,15 @@ thread_local! {
 pub struct Map {
     /// Its index in `LAST_FOUND`.
     index: usize,
-    keys: ByteList,
-    values: ByteList,
+    whole: Arc<WholeFrame>,
     later: RwLock<HashMap<Bytes, Bytes>>,
     has_later: AtomicBool,
 }
 
 impl Map {
     pub fn get(&self, key: &[u8]) -> Option<Bytes> {
-        let value = self.later(key).or_else(|| Some(self.values.share(self.sorted(key)?.0)));
+        let value =
+            self.later(key).or_else(|| Some(self.whole.columns()[1].share(self.sorted(key)?.0)));
         value.filter(|value| !value.is_empty())
     }
 
@@ -66,25 +65,28 @@ impl Map {
         value.filter(|value| !value.is_empty()).map(look)
     }
 
-    /// The value that `key` was given after the sorted frame. It is empty if the key was removed.
+    /// The value of `key`, unless [`Map::sorted`] has the answer. It is empty if there is none.
+    #[inline]
     pub fn later(&self, key: &[u8]) -> Option<Bytes> {
-        self.has_later.load(SeqCst).then(|| read_lock(&self.later).get(key).cloned())?
+        let later = self.has_later.load(SeqCst).then(|| read_lock(&self.later).get(key).cloned());
+        later.flatten().or_else(|| self.whole.search_unread(key))
     }
 
     /// The position and value of `key` in the sorted frame.
     #[inline]
     pub fn sorted(&self, key: &[u8]) -> Option<(usize, &[u8])> {
+        let [keys, values] = self.whole.columns();
         let index = LAST_FOUND.with(|last_found| {
             let last = &last_found[self.index];
-            let is_at = |index: &usize| *index < self.keys.len() && self.keys.get(*index) == key;
+            let is_at = |index: &usize| *index < keys.len() && keys.get(*index) == key;
             let near = [last.get() + 1, last.get()].into_iter().find(is_at);
-            near.or_else(|| self.keys.find(key)).inspect(|index| last.set(*index))
+            near.or_else(|| keys.find(key)).inspect(|index| last.set(*index))
         })?;
-        Some((index, self.values.get(index)))
+        Some((index, values.get(index)))
     }
 
     pub fn sorted_count(&self) -> usize {
-        self.keys.len()
+        self.whole.count()
     }
 
     pub fn later_count(&self) -> usize {
@@ -99,9 +101,10 @@ impl Map {
 
     /// Every entry, in order. `later` is what [`Map::later_with`] gave.
     pub fn merged<'a>(&'a self, later: &'a MapChanges) -> MapRows<'a> {
-        let mut all = Vec::with_capacity(self.keys.len() + later.len());
+        let [keys, values] = self.whole.columns();
+        let mut all = Vec::with_capacity(keys.len() + later.len());
         let mut later = later.iter().map(|(key, value)| (&key[..], &value[..])).peekable();
-        for (key, value) in self.keys.iter().zip(self.values.iter()) {
+        for (key, value) in keys.iter().zip(values.iter()) {
             all.extend(std::iter::from_fn(|| later.next_if(|(next, _)| *next < key)));
             all.push(later.next_if(|(next, _)| *next == key).unwrap_or((key, value)));
         }
@@ -111,24 +114,12 @@ impl Map {
     }
 }
 
-/// A frame of sorted `rows`. One that `is_whole` replaces all earlier frames of its kind.
-pub(super) fn frame(kind: Kind, rows: &[(&[u8], &[u8])], is_whole: bool) -> Record {
-    let mut sections = Vec::new();
-    rows.iter().map(|(key, _)| key).collect::<ByteList>().write(&mut sections);
-    rows.iter().map(|(_, value)| value).collect::<ByteList>().write(&mut sections);
-    let id = if is_whole { platform::unique_number().max(1) } else { 0 };
-    Record::new(kind, [0; 32], id, sections)
-}
-
 impl Maps {
     /// Adds a frame to the map at `index`. `None` means that the frame holds no map.
     pub(super) fn add(maps: &mut Arc<Maps>, index: usize, frame: &Record) -> Option<()> {
-        let mut sections = &frame.sections[..];
-        let keys = ByteList::read(&mut sections)?;
-        let values = ByteList::read(&mut sections).filter(|values| values.len() == keys.len())?;
+        let [keys, values] = whole_frame::columns(frame)?;
         if frame.supersedes != 0 {
-            Arc::make_mut(maps).maps[index] =
-                Arc::new(Map { index, keys, values, ..Map::default() });
+            Maps::replace(maps, index, WholeFrame::of([keys, values]));
         } else {
             let map = &maps[index];
             let entries = (0..keys.len()).map(|row| (keys.share(row), values.share(row)));
@@ -136,6 +127,15 @@ impl Maps {
             map.has_later.store(true, SeqCst);
         }
         Some(())
+    }
+
+    pub(super) fn replace(maps: &mut Arc<Maps>, index: usize, whole: WholeFrame) {
+        let map = Map { index, whole: Arc::new(whole), ..Map::default() };
+        Arc::make_mut(maps).maps[index] = Arc::new(map);
+    }
+
+    pub(super) fn whole_frames(&self) -> impl Iterator<Item = &WholeFrame> {
+        self.maps.iter().map(|map| &*map.whole)
     }
 
     pub(super) fn damaged() -> Maps {
@@ -147,9 +147,8 @@ impl Maps {
         let maps = std::array::from_fn(|index| {
             let map = &self[index];
             let later = map.later_with(std::mem::take(&mut changes[index]));
-            let (keys, values) = (map.keys.clone(), map.values.clone());
             let later = RwLock::new(later.into_iter().collect());
-            Arc::new(Map { index, keys, values, later, has_later: true.into() })
+            Arc::new(Map { index, whole: map.whole.clone(), later, has_later: true.into() })
         });
         Maps { maps, ..*self }
     }

@@ -13,6 +13,7 @@ const FORMAT: u32 = 1;
 const CHECKSUM_START: usize = MAGIC.len() + 4;
 /// The checksum covers all that follows it.
 const CHECKSUM_END: usize = CHECKSUM_START + 32;
+const LENGTHS_START: usize = CHECKSUM_END + 8 + 1 + 8 + 32 + 4;
 /// Enough for the head of any record, and for the whole of a small one.
 const FIRST_READ: u64 = 4096;
 
@@ -52,7 +53,7 @@ pub type MarkId = u64;
 #[derive(Clone)]
 pub struct Record {
     head: Bytes,
-    kind: u8,
+    pub kind: u8,
     /// The newest mark whose run this record completes. That mark and all older ones no longer
     /// count.
     pub supersedes: MarkId,
@@ -62,7 +63,7 @@ pub struct Record {
 
 impl Record {
     pub fn new(kind: Kind, version: [u8; 32], supersedes: MarkId, sections: Vec<Bytes>) -> Record {
-        let head_length = CHECKSUM_END + 8 + 1 + 8 + 32 + 4 + 8 * sections.len();
+        let head_length = LENGTHS_START + 8 * sections.len();
         let mut head = Vec::with_capacity(head_length);
         head.put_slice(MAGIC);
         head.put_u32_le(FORMAT);
@@ -163,19 +164,30 @@ impl Record {
 
     /// Splits a frame into its sections. The caller must know that the checksum is right.
     fn split(mut frame: Bytes) -> Option<Record> {
-        let mut rest = frame.get(CHECKSUM_END + 8..)?;
+        let head = Record::head_of(&frame)?;
+        frame.advance(head.head.len());
+        let mut sections = Vec::with_capacity(head.section_lengths().len());
+        for length in head.section_lengths() {
+            let length = usize::try_from(length).ok()?;
+            sections.push((length <= frame.len()).then(|| frame.split_to(length))?);
+        }
+        frame.is_empty().then_some(Record { sections, ..head })
+    }
+
+    /// The frame that `start` begins, without its sections. Its checksum is not checked.
+    pub fn head_of(start: &Bytes) -> Option<Record> {
+        declared_length(start).ok()?;
+        let mut rest = start.get(CHECKSUM_END + 8..)?;
         let kind = rest.try_get_u8().ok()?;
         let supersedes = rest.try_get_u64_le().ok()?;
         let version = rest.split_off(..32)?.try_into().ok()?;
         let count = rest.try_get_u32_le().ok()? as usize;
-        let lengths = frame.slice_ref(rest.split_off(..count.checked_mul(8)?)?);
-        let head = frame.split_to(frame.len() - rest.len());
-        let mut sections = Vec::with_capacity(count);
-        for length in lengths.as_chunks().0 {
-            let length = usize::try_from(u64::from_le_bytes(*length)).ok()?;
-            sections.push((length <= frame.len()).then(|| frame.split_to(length))?);
-        }
-        frame.is_empty().then_some(Record { head, kind, supersedes, version, sections })
+        let head = start.slice(..LENGTHS_START + rest.get(..count.checked_mul(8)?)?.len());
+        Some(Record { head, kind, supersedes, version, sections: Vec::new() })
+    }
+
+    pub fn section_lengths(&self) -> impl ExactSizeIterator<Item = u64> {
+        self.head[LENGTHS_START..].as_chunks().0.iter().map(|length| u64::from_le_bytes(*length))
     }
 }
 

@@ -40,7 +40,8 @@ struct SetSlot {
 
 impl<'a> SharedStamps<'a> {
     pub fn new(project: &'a Project, is_shared: bool) -> SharedStamps<'a> {
-        let maps = project.cache.states().log.read();
+        let log = &project.cache.states().log;
+        let maps = if is_shared { log.read() } else { log.read_for_few() };
         let mut observer = Observer::new(project.normalizer(), maps.clone(), Snapshot::default());
         observer.files.share_stats(is_shared.then(|| maps[Topic::Stamps].sorted_count()));
         observer.files.on_progress = project.cache.dir().settings().on_progress.clone();

@@ -60,7 +60,7 @@ impl States {
         // The records come first, since an update writes the log before it removes them.
         let states =
             Vec::from_iter(records.into_iter().flat_map(|it| older::read_state(&it).ok()?));
-        let maps = self.log.read();
+        let maps = self.log.read_for_few();
         if states.is_empty() { maps } else { Arc::new(maps.with(changes_of(&states, &maps))) }
     }
 

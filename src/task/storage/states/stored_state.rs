@@ -157,17 +157,17 @@ impl StoredState {
         let fields = Fields::of(&self.bytes)?;
         let lists = &self.maps[Topic::Lists];
         // An empty list is not stored.
-        let list = |(index, &digest): (usize, &Hash)| InputList {
-            digest,
-            bytes: lists.get(&digest).unwrap_or_default(),
-            is_named: index < fields.named_lists,
+        let list = |(index, &digest): (usize, &Hash)| {
+            let empty = || (digest == *blake3::hash(&[]).as_bytes()).then(Bytes::new);
+            let bytes = lists.get(&digest).or_else(empty)?;
+            Some(InputList { digest, bytes, is_named: index < fields.named_lists })
         };
         let ids = self.observation_ids(&fields)?;
         let trace = ids.as_chunks().0.iter().map(|id| self.observation(id));
         Some(TaskState {
             header: record::unpack(fields.header)?,
             value: self.bytes.slice_ref(fields.value),
-            inputs: fields.inputs.iter().enumerate().map(list).collect(),
+            inputs: fields.inputs.iter().enumerate().map(list).collect::<Option<_>>()?,
             outputs: Self::outputs_in(&self.bytes)?,
             discovered: Trace::of_sorted(trace.collect::<Option<_>>()?),
         })
