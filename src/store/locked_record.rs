@@ -18,7 +18,7 @@ use super::record::{Kind, MarkId, Record};
 use super::settings::Settings;
 use super::transaction::group;
 use super::transaction::location::{self, RecordReader};
-use super::transaction::{Need, Transaction, Write, lock_down_to};
+use super::transaction::{Need, PendingWrite, Transaction, lock_down_to};
 use crate::error::{Error, ErrorKind, Result};
 use crate::platform;
 use crate::value::{self, ValueError};
@@ -294,7 +294,8 @@ impl<'a> LockedRecord<'a> {
         }
         let record = Record::new(self.kind, settings.version, self.last_mark(), sections);
         if let Some(transaction) = self.transaction {
-            let write = Write { supersedes: record.supersedes, record: Some(record.clone()), need };
+            let write =
+                PendingWrite { supersedes: record.supersedes, record: Some(record.clone()), need };
             transaction.write(address.id(), write)?;
             self.tentative = true;
         } else {
@@ -335,7 +336,8 @@ impl<'a> LockedRecord<'a> {
         let address = self.address;
         let is_empty = self.is_empty();
         if let Some(transaction) = self.transaction {
-            let write = Write { record: None, supersedes: self.last_mark(), need: Need::Required };
+            let write =
+                PendingWrite { record: None, supersedes: self.last_mark(), need: Need::Required };
             return if is_empty { Ok(()) } else { transaction.write(address.id(), write) };
         }
         if let Err(refusal) = self.locks.check_writable() {

@@ -169,6 +169,7 @@ fn many_tasks(count: usize) -> Project {
     for n in 0..count {
         project.write(format!("in/{n}"), "1");
         graph.add(numbered(n), move |task| {
+            task.log("read");
             Ok::<_, io::Error>((n, task.fs().read_to_string(format!("in/{n}"))?))
         });
     }
@@ -183,10 +184,12 @@ fn numbered(n: usize) -> Task {
 /// Runs one task of [`many_tasks`] as a new process would.
 fn run_alone(project: &Project, n: usize) -> Status {
     let work = |task: &restamp::task::Context| {
+        task.log("read");
         task.fs().read_to_string(format!("in/{n}")).map(|text| (n, text))
     };
     let outcome = later().apply(|| numbered(n).run(&cache(project), work)).unwrap();
     assert_eq!(outcome.value(), &(n, project.read(format!("in/{n}"))));
+    assert_eq!(outcome.messages(), ["read"]);
     outcome.status()
 }
 

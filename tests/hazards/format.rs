@@ -1,4 +1,4 @@
-//! Caches that this format's first release wrote must open whole in every later one.
+//! Caches that a release wrote in this format must open whole in every later one.
 //!
 //! To cover a new kind of record, add a line to `SAMPLES`, run
 //! `cargo test --test hazards -- --ignored write_the_missing_samples`, and commit the new
@@ -297,7 +297,7 @@ fn a_state_of_the_first_release_is_a_hit_and_moves_to_the_log() {
     };
     put_back();
     assert!(task(&project));
-    // The second time, the first release has run again since the log was written.
+    // The second time, release b3f46e0 has run again since the log was written.
     for has_log in [false, true] {
         if !has_log {
             project.remove(".cache");
@@ -337,7 +337,7 @@ fn caches_of_format_1_open_whole() {
     }
 }
 
-/// Makes a `FileFunction`'s record what the first release wrote, which lacks the proof's sections.
+/// Makes a `FileFunction`'s record what release b3f46e0 wrote, which lacks the proof's sections.
 fn drop_proof(project: &Project) {
     const KIND_AT: usize = 52;
     const COUNT_AT: usize = 93;

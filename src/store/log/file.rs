@@ -21,7 +21,7 @@ const TAIL_BYTES: u64 = 64 << 10;
 
 /// A position at the end of a log. Whoever writes must keep other writers out, and must have read
 /// all that they wrote.
-pub struct LogFile {
+pub struct FrameLog {
     pub path: PathBuf,
     /// The length of the sound frames that were read or written.
     length: u64,
@@ -31,9 +31,9 @@ pub struct LogFile {
     writer: Option<File>,
 }
 
-impl LogFile {
-    pub fn at(path: PathBuf) -> LogFile {
-        LogFile { path, length: 0, is_torn: false, writer: None }
+impl FrameLog {
+    pub fn at(path: PathBuf) -> FrameLog {
+        FrameLog { path, length: 0, is_torn: false, writer: None }
     }
 
     pub fn length(&self) -> u64 {

@@ -10,7 +10,7 @@ use std::sync::Mutex;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::file::LogFile;
+use super::file::FrameLog;
 use crate::error::{Error, Result};
 use crate::parallel::threads::lock;
 use crate::platform;
@@ -29,7 +29,7 @@ pub struct Journal {
 }
 
 struct JournalEnd {
-    log: LogFile,
+    log: FrameLog,
     position: JournalPosition,
     /// Whether the file may exist. A kill can leave one that has no sound frame.
     is_on_disk: bool,
@@ -39,7 +39,7 @@ impl Journal {
     /// A journal whose first note replaces whatever is at `path`.
     pub fn empty(path: PathBuf) -> Journal {
         let position = JournalPosition::default();
-        let end = JournalEnd { log: LogFile::at(path), position, is_on_disk: false };
+        let end = JournalEnd { log: FrameLog::at(path), position, is_on_disk: false };
         Journal { refusal: None, end: Mutex::new(end) }
     }
 

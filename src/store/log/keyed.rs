@@ -9,7 +9,7 @@ use std::mem;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use super::file::LogFile;
+use super::file::FrameLog;
 use super::maps::{Changes, MapRows, Maps};
 use super::whole_frame::{self, WholeFrame};
 use crate::error::{Error, ErrorKind, Result};
@@ -63,7 +63,7 @@ enum Reading {
 
 struct LoadedLog {
     layout: LogLayout,
-    file: LogFile,
+    file: FrameLog,
     /// The file's stat from before it was last read, or from after it was last written.
     stat: Option<Stat>,
     content: LogContent,
@@ -84,7 +84,7 @@ struct LogContent {
 impl KeyedLog {
     /// The log at `path`. Its lock and its temporary file have the extensions `lock` and `temp`.
     pub fn new(path: PathBuf, layout: LogLayout, locker: &Locker) -> KeyedLog {
-        let (file, content) = (LogFile::at(path), LogContent::default());
+        let (file, content) = (FrameLog::at(path), LogContent::default());
         let loaded = LoadedLog { layout, file, stat: None, content, is_stuck: false };
         KeyedLog { locker: locker.clone(), loaded: Mutex::new(loaded) }
     }

@@ -11,4 +11,4 @@ pub mod location;
 mod pending;
 mod pointer;
 
-pub use pending::{Need, Transaction, Write, lock_down_to};
+pub use pending::{Need, PendingWrite, Transaction, lock_down_to};

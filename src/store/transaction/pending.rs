@@ -42,7 +42,7 @@ impl Need {
 }
 
 #[derive(Clone)]
-pub struct Write {
+pub struct PendingWrite {
     /// `None` clears the store.
     pub record: Option<Record>,
     pub supersedes: MarkId,
@@ -65,7 +65,7 @@ pub struct Transaction {
     outer: Option<Arc<Transaction>>,
     seen: Arc<Mutex<SeenOnDisk>>,
     /// `None` once the transaction has ended.
-    writes: Mutex<Option<BTreeMap<String, Write>>>,
+    writes: Mutex<Option<BTreeMap<String, PendingWrite>>>,
 }
 
 impl Transaction {
@@ -84,7 +84,10 @@ impl Transaction {
         self.with_writes(|_| ())
     }
 
-    fn with_writes<T>(&self, act: impl FnOnce(&mut BTreeMap<String, Write>) -> T) -> Result<T> {
+    fn with_writes<T>(
+        &self,
+        act: impl FnOnce(&mut BTreeMap<String, PendingWrite>) -> T,
+    ) -> Result<T> {
         lock(&self.writes).as_mut().map(act).ok_or_else(|| {
             let cause = "this handle belongs to a transaction that has ended";
             Error::at(ErrorKind::Misuse, "use", &self.folder.path(), cause)
@@ -92,7 +95,7 @@ impl Transaction {
     }
 
     /// The latest write to a store, by this transaction or one around it.
-    pub fn written(&self, id: &str) -> Result<Option<Write>> {
+    pub fn written(&self, id: &str) -> Result<Option<PendingWrite>> {
         match (self.with_writes(|writes| writes.get(id).cloned())?, &self.outer) {
             (None, Some(outer)) => outer.written(id),
             (write, _) => Ok(write),
@@ -110,7 +113,7 @@ impl Transaction {
         stores.entry(address.id().to_owned()).or_insert_with(|| reader.find(address)).clone()
     }
 
-    pub fn write(&self, id: &str, mut write: Write) -> Result<()> {
+    pub fn write(&self, id: &str, mut write: PendingWrite) -> Result<()> {
         self.with_writes(|writes| {
             write.need = writes.get(id).map_or(write.need, |earlier| earlier.need.max(write.need));
             writes.insert(id.to_owned(), write);
@@ -131,7 +134,7 @@ impl Transaction {
     }
 
     /// Ends the transaction, if it is still open, and returns its writes.
-    pub fn end(&self) -> BTreeMap<String, Write> {
+    pub fn end(&self) -> BTreeMap<String, PendingWrite> {
         lock(&self.writes).take().unwrap_or_default()
     }
 
@@ -148,7 +151,7 @@ impl Transaction {
         need.check(self.store(&need.settings(settings), &writes))
     }
 
-    fn store(&self, settings: &Settings, writes: &BTreeMap<String, Write>) -> Result<()> {
+    fn store(&self, settings: &Settings, writes: &BTreeMap<String, PendingWrite>) -> Result<()> {
         if let Some(refusal) = &self.refusal {
             return Err(refusal.duplicate());
         }

@@ -28,7 +28,8 @@ pub enum CacheLevel {
 }
 
 /// The cache that [`Task`](super::Task)s run against. A clone is cheap, and can be used from any
-/// thread. It keeps what it has read of the tasks' last runs, so use one for many tasks.
+/// thread. It keeps what it has read of the tasks' last runs, and perhaps their file open, so use
+/// one for many tasks.
 ///
 /// ```
 /// use restamp::task::{Summary, Task, TaskCache};

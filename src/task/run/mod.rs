@@ -55,7 +55,7 @@ impl Task {
     ///
     /// A failed run is never cached, nor is a run whose inputs changed while it ran. If two threads
     /// or processes run one task, the second waits and then gets a hit. An up-to-date task costs
-    /// a stat for each input and output, and the first one also reads this checkout's state log.
+    /// a stat for each input and output, and a search of this checkout's state log.
     ///
     /// If the work deletes an input, as `gzip` does, the outputs may be all that is left of that
     /// file. The run is not cached, and the next one would clear them, so restamp copies them to

@@ -36,7 +36,7 @@ impl PreviousResults {
         let read = |rest: &Vec<Bytes>| {
             let (digest, mut rest) = rest.split_first()?;
             let results = ByteList::read(&mut rest)?;
-            // A record of the first release does not say whether its work rewrote the files, so it
+            // A record of release b3f46e0 does not say whether its work rewrote the files, so it
             // is used with either setting.
             let has_other_key = digest[..] != key.digest
                 || rest.first().is_some_and(|rewrites| rewrites[..] != [u8::from(key.rewrites)]);

@@ -164,12 +164,19 @@ impl StoredState {
         };
         let ids = self.observation_ids(&fields)?;
         let trace = ids.as_chunks().0.iter().map(|id| self.observation(id));
+        let inputs = fields.inputs.iter().enumerate().map(list).collect::<Option<_>>()?;
+        let discovered = Trace::of_sorted(trace.collect::<Option<_>>()?);
+        Some(TaskState { inputs, discovered, ..self.decode_result()? })
+    }
+
+    /// The state without its inputs, which are in other rows of the log.
+    fn decode_result(&self) -> Option<TaskState> {
+        let fields = Fields::of(&self.bytes)?;
         Some(TaskState {
             header: record::unpack(fields.header)?,
             value: self.bytes.slice_ref(fields.value),
-            inputs: fields.inputs.iter().enumerate().map(list).collect::<Option<_>>()?,
             outputs: Self::outputs_in(&self.bytes)?,
-            discovered: Trace::of_sorted(trace.collect::<Option<_>>()?),
+            ..TaskState::blank("")
         })
     }
 
@@ -256,8 +263,10 @@ impl Deref for LazyState {
     type Target = TaskState;
 
     fn deref(&self) -> &TaskState {
-        // The check that made this has read every part, so the blank state is never reached.
-        let decode = || self.stored.as_ref().and_then(StoredState::decode);
+        // The check that made this has read the state's own row, so the blank state is never
+        // reached. The rows of its inputs may turn out to be damaged, but the result still holds.
+        let decode =
+            || self.stored.as_ref().and_then(|it| it.decode().or_else(|| it.decode_result()));
         self.decoded.get_or_init(|| decode().unwrap_or_else(|| TaskState::blank(self.id())).into())
     }
 }
