@@ -203,7 +203,7 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     ) -> Result<V::Value> {
         if self.next_is(tag::MAP) {
             self.byte()?;
-            return self.container(|decoder| visitor.visit_map(Fields { expected, decoder }));
+            return self.container(|decoder| visitor.visit_map(StructFields { expected, decoder }));
         }
         // A derived visitor would mistake a list's items for the struct's fields.
         if self.next_is(tag::SEQ) {
@@ -298,12 +298,12 @@ impl<'de> de::VariantAccess<'de> for &mut Decoder<'de> {
 }
 
 /// The fields of a struct, which are checked against those that its type has yet to get.
-struct Fields<'a, 'de> {
+struct StructFields<'a, 'de> {
     expected: &'static [&'static str],
     decoder: &'a mut Decoder<'de>,
 }
 
-impl<'de> de::MapAccess<'de> for Fields<'_, 'de> {
+impl<'de> de::MapAccess<'de> for StructFields<'_, 'de> {
     type Error = ValueError;
 
     fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>> {

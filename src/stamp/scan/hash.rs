@@ -33,7 +33,7 @@ pub struct Wanted<'a> {
 }
 
 #[derive(Clone, Copy)]
-pub enum Content {
+pub enum ReadContent {
     Hashed([u8; 32]),
     /// The file did not have the size of its stat, so that stat cannot stand for this hash.
     Unsteady([u8; 32]),
@@ -67,7 +67,7 @@ pub fn hash_all(
     on_unreadable: OnUnreadable,
     on_progress: Option<&OnProgress>,
     threads: Threads,
-) -> Result<Vec<Content>> {
+) -> Result<Vec<ReadContent>> {
     let meter = Meter::start(on_progress, files.iter().map(|file| file.size));
     let jobs = plan(files, style);
     let cost = files
@@ -100,15 +100,15 @@ pub fn hash_all(
     let mut done = done.into_iter().flatten();
     let content_of = |file: &Wanted| {
         if !is_split(file, style) {
-            return done.next().unwrap_or(Content::Torn);
+            return done.next().unwrap_or(ReadContent::Torn);
         }
         let pieces: Vec<_> = done.by_ref().take(file.size.div_ceil(PIECE_BYTES) as usize).collect();
-        let values = pieces
-            .into_iter()
-            .map(|piece| if let Content::Hashed(value) = piece { Ok(value) } else { Err(piece) });
+        let values = pieces.into_iter().map(|piece| {
+            if let ReadContent::Hashed(value) = piece { Ok(value) } else { Err(piece) }
+        });
         values
             .collect::<Result<Vec<_>, _>>()
-            .map_or_else(|failed| failed, |values| Content::Hashed(pieces::join(&values)))
+            .map_or_else(|failed| failed, |values| ReadContent::Hashed(pieces::join(&values)))
     };
     Ok(files.iter().map(content_of).collect())
 }
@@ -154,7 +154,7 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn batch(&mut self, files: &[Wanted]) -> Result<Vec<Content>> {
+    fn batch(&mut self, files: &[Wanted]) -> Result<Vec<ReadContent>> {
         let mut unreported = files.iter().map(|file| file.size).sum();
         let contents = files.iter().enumerate().map(|(index, wanted)| {
             let next = files.get(index + 1).map_or(&[][..], |next| next.path);
@@ -175,7 +175,7 @@ impl Reader<'_> {
         })
     }
 
-    fn whole(&mut self, file: &File, size: u64, unreported: &mut u64) -> io::Result<Content> {
+    fn whole(&mut self, file: &File, size: u64, unreported: &mut u64) -> io::Result<ReadContent> {
         let mut hash = [0; 32];
         let length = if self.style == Style::Sha1 {
             let mut hasher = sha1::Sha1::new();
@@ -188,7 +188,7 @@ impl Reader<'_> {
             hash = hasher.finalize().into();
             length
         };
-        Ok(if length == size { Content::Hashed(hash) } else { Content::Unsteady(hash) })
+        Ok(if length == size { ReadContent::Hashed(hash) } else { ReadContent::Unsteady(hash) })
     }
 
     fn stream(
@@ -217,30 +217,30 @@ impl Reader<'_> {
         }
     }
 
-    fn piece(&mut self, wanted: &Wanted, start: u64) -> Result<Content> {
+    fn piece(&mut self, wanted: &Wanted, start: u64) -> Result<ReadContent> {
         let end = wanted.size.min(start + PIECE_BYTES);
         let content = self.open(wanted.path, b"").and_then(|file| {
             let mut hasher = pieces::hasher_at(start);
             for offset in (start..end).step_by(self.buffer.len()) {
                 let buffer = &mut self.buffer[..(end - offset).min(BUFFER_BYTES) as usize];
                 if platform::fill_at(&file, buffer, offset)? < buffer.len() {
-                    return Ok(Content::Torn);
+                    return Ok(ReadContent::Torn);
                 }
                 hasher.update(buffer);
             }
-            Ok(Content::Hashed(pieces::finish(&hasher)))
+            Ok(ReadContent::Hashed(pieces::finish(&hasher)))
         });
         self.meter.advance(0, end - start);
         content.or_else(|error| self.explain(wanted.path, error))
     }
 
     /// A failed read is an error, unless the file was removed or replaced since its stat.
-    fn explain(&self, path: &[u8], error: io::Error) -> Result<Content> {
+    fn explain(&self, path: &[u8], error: io::Error) -> Result<ReadContent> {
         let path = self.cursor.path_of(path);
         match platform::stat(&path) {
-            _ if platform::is_absent(&error) => Ok(Content::Vanished),
-            Ok(stat) if stat.kind != FileKind::File => Ok(Content::Torn),
-            _ if self.on_unreadable == OnUnreadable::CountAsChanged => Ok(Content::Torn),
+            _ if platform::is_absent(&error) => Ok(ReadContent::Vanished),
+            Ok(stat) if stat.kind != FileKind::File => Ok(ReadContent::Torn),
+            _ if self.on_unreadable == OnUnreadable::CountAsChanged => Ok(ReadContent::Torn),
             _ => Err(Error::io("read", &path, error)),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::hash::Content;
+use super::hash::ReadContent;
 use super::stat::{FollowSymlinks, OnUnreadable, stat_file};
 use crate::error::{Error, Result};
 use crate::platform::{Cursor, FileKind, Stat};
@@ -194,16 +194,16 @@ fn time_cannot_tell(stamp: &Stamp, clock: Clock) -> bool {
 }
 
 impl Fresh {
-    pub fn set_content(&mut self, content: Content) {
+    pub fn set_content(&mut self, content: ReadContent) {
         self.needs_hash = false;
         match content {
-            Content::Hashed(hash) => self.stamp.hash = Some(hash),
-            Content::Unsteady(hash) => {
+            ReadContent::Hashed(hash) => self.stamp.hash = Some(hash),
+            ReadContent::Unsteady(hash) => {
                 self.stamp.hash = Some(hash);
                 self.stamp.young = true;
             }
-            Content::Torn => self.stamp.young = true,
-            Content::Vanished => {
+            ReadContent::Torn => self.stamp.young = true,
+            ReadContent::Vanished => {
                 self.stamp = Stamp { symlink_digest: self.stamp.symlink_digest, ..Stamp::default() }
             }
         }
