@@ -1,7 +1,10 @@
-//! Telling one boot of the machine from the next, and one mounting of a disk from the next.
+//! Telling this boot, this mounting of a disk and this process from any other.
 
-use std::path::Path;
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
+use std::time::SystemTime;
 
 use super::hooks;
 use super::stat::Time;
@@ -35,11 +38,10 @@ fn read_boot_id() -> Option<Vec<u8>> {
 /// When this boot began, by the clock that dates files.
 #[cfg(target_os = "linux")]
 pub fn boot_time() -> Option<Time> {
-    use std::time::{Duration, SystemTime};
     static TIME: LazyLock<Option<Time>> = LazyLock::new(|| {
         let now = SystemTime::now();
         let uptime = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
-        now.checked_sub(Duration::try_from(uptime).ok()?).map(Time::from)
+        now.checked_sub(std::time::Duration::try_from(uptime).ok()?).map(Time::from)
     });
     hooks::booted_at().map(Time::from).or(*TIME).filter(|_| !hooks::portable())
 }
@@ -68,4 +70,21 @@ pub fn mount_id(dir: &Path) -> Option<u64> {
 #[cfg(not(target_os = "linux"))]
 pub fn mount_id(_dir: &Path) -> Option<u64> {
     None
+}
+
+/// The path of the running program. On Linux it leads there even after a newer program has replaced
+/// the file.
+pub fn own_executable() -> io::Result<PathBuf> {
+    let running = Path::new("/proc/self/exe");
+    if cfg!(target_os = "linux") && running.exists() {
+        return Ok(running.to_owned());
+    }
+    std::env::current_exe()
+}
+
+/// A random number that no other call returns, here or on another machine. It is not fit for a
+/// secret.
+pub fn unique_number() -> u64 {
+    // The seed alone would repeat in a forked process.
+    RandomState::new().hash_one((SystemTime::now(), std::process::id()))
 }

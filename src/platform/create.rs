@@ -110,7 +110,7 @@ pub fn symlink(target: &Path, link: &Path) -> io::Result<()> {
 /// Opens a file so that its times can be set. Windows requires write access for that.
 pub fn open_to_touch(path: &Path) -> io::Result<File> {
     if cfg!(windows) {
-        super::modify::open_with(File::options().write(true), path)
+        super::retry::open_with(File::options().write(true), path)
     } else {
         crate::platform::open_to_read(path)
     }
