@@ -7,8 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::context::Context;
-use super::declarations::{Declarations, Needs};
-use super::handle::{Handle, TaskRef};
+use super::declarations::{Declarations, Handle, Needs, TaskRef};
 use super::plan_run::{AnyValue, TaskView};
 use crate::error::Result;
 use crate::task::define::{push_lean, split_id};

@@ -4,8 +4,7 @@ use std::any::type_name;
 use std::fmt;
 use std::ops::Deref;
 
-use super::declarations::graph_error;
-use super::handle::{Handle, TaskRef};
+use super::declarations::{Handle, TaskRef, graph_error};
 use super::plan_run::{AnyValue, TaskView};
 use crate::error::Result;
 use crate::task::define::split_id;

@@ -48,7 +48,6 @@ mod context;
 mod declarations;
 mod drawing;
 mod dry_run;
-mod handle;
 mod plan;
 mod plan_run;
 mod prune;
@@ -60,7 +59,7 @@ mod watch;
 
 pub use builder::{Graph, Node};
 pub use context::Context;
+pub use declarations::{Handle, TaskRef};
 pub use drawing::Drawing;
-pub use handle::{Handle, TaskRef};
 pub use plan::Plan;
 pub use results::{Run, RunError};

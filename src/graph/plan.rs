@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::builder::Graph;
 use super::check::{CheckedGraph, Edges};
-use super::handle::TaskRef;
+use super::declarations::TaskRef;
 use super::reservation::Reservation;
 use crate::error::Result;
 use crate::parallel::{Cancel, threads};

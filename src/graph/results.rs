@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::{fmt, io};
 
 use super::builder::AnyError;
-use super::handle::{Handle, TaskName, TaskRef};
+use super::declarations::{Handle, TaskName, TaskRef};
 use super::plan::Plan;
 use super::plan_run::AnyValue;
 use crate::error::Error;

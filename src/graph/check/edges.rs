@@ -5,8 +5,7 @@ use std::ops::Range;
 use std::sync::{Mutex, OnceLock};
 
 use crate::error::Result;
-use crate::graph::declarations::{Declarations, graph_error};
-use crate::graph::handle::{TaskName, TaskRef};
+use crate::graph::declarations::{Declarations, TaskName, TaskRef, graph_error};
 use crate::parallel::threads::lock;
 use crate::task::define::split_id;
 

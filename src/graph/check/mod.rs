@@ -3,19 +3,17 @@
 //! Start at [`CheckedGraph::new`]. `edges.rs` resolves the dependencies and refuses a cycle.
 //! `writers.rs` refuses two tasks that write one path, and `readers.rs` refuses a task that reads
 //! another's output without depending on it. Both compare paths after `symlinks.rs` has resolved
-//! them, and `input_index.rs` finds the readers of a path. `late_reads.rs` checks, during a run,
-//! the reads that no declaration shows.
+//! them. `late_reads.rs` checks, during a run, the reads that no declaration shows.
 
 mod edges;
-mod input_index;
 mod late_reads;
 mod readers;
 mod symlinks;
 mod writers;
 
 pub use edges::Edges;
-pub use input_index::InputIndex;
 pub use late_reads::LateReads;
+pub use readers::InputIndex;
 
 use std::sync::OnceLock;
 

@@ -45,24 +45,24 @@ pub enum CacheLevel {
 /// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct TaskCache(Arc<CacheOptions>);
+pub struct TaskCache(pub(crate) Arc<CacheOptions>);
 
 type OnEvent = Arc<dyn Fn(&Event) + Send + Sync>;
 
 #[derive(Clone)]
-struct CacheOptions {
+pub(crate) struct CacheOptions {
     dir: CacheDir,
     path: PathBuf,
     states: Arc<States>,
     store: DiskStore,
     /// The directory given to `store_in`, which other checkouts may share.
     store_parent: Option<PathBuf>,
-    level: CacheLevel,
+    pub level: CacheLevel,
     remote: Option<Arc<dyn Store>>,
-    threshold: Duration,
-    verifies: bool,
-    retention: Option<Retention>,
-    observers: Vec<OnEvent>,
+    pub threshold: Duration,
+    pub verifies: bool,
+    pub retention: Option<Retention>,
+    pub observers: Vec<OnEvent>,
 }
 
 impl TaskCache {
@@ -231,22 +231,6 @@ impl TaskCache {
         self.0.store_parent.is_some()
     }
 
-    pub(crate) fn level(&self) -> CacheLevel {
-        self.0.level
-    }
-
-    pub(crate) fn verifies(&self) -> bool {
-        self.0.verifies
-    }
-
-    pub(crate) fn retention(&self) -> Option<Retention> {
-        self.0.retention
-    }
-
-    pub(crate) fn threshold(&self) -> Duration {
-        self.0.threshold
-    }
-
     pub(crate) fn remote_for(&self, level: CacheLevel) -> Option<&dyn Store> {
         self.0.remote.as_deref().filter(|_| level == CacheLevel::Shared)
     }
@@ -268,10 +252,6 @@ impl TaskCache {
         }
     }
 
-    pub(crate) fn has_observers(&self) -> bool {
-        !self.0.observers.is_empty()
-    }
-
     pub(crate) fn emit(&self, event: &Event) {
         for observer in &self.0.observers {
             if thread::panicking() {
@@ -281,10 +261,6 @@ impl TaskCache {
                 observer(event);
             }
         }
-    }
-
-    pub(crate) fn report_refusal(&self, id: &str) {
-        self.emit(&Event::Failed { id, duration: Duration::ZERO });
     }
 
     pub(crate) fn warn(&self, id: Option<&str>, text: fmt::Arguments) {

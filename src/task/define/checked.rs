@@ -10,7 +10,7 @@ use super::inputs::{FileInputs, Overlap};
 use super::project::Project;
 use crate::error::{Error, ErrorKind, Result};
 use crate::platform;
-use crate::stamp::{ByteList, Snapshot};
+use crate::stamp::ByteList;
 use crate::store::executable_hash;
 use crate::task::paths;
 use crate::value::Digest;
@@ -81,7 +81,7 @@ impl<'a> CheckedTask<'a> {
         let outermost = paths::outermost(&outputs);
         let checked = CheckedTask {
             declared: Declaration::Borrowed(task),
-            level: task.level.unwrap_or(project.cache.level()),
+            level: task.level.unwrap_or(project.cache.0.level),
             executable: task.is_versioned_by_executable.then(executable_hash).transpose()?,
             inputs: FileInputs::new(task, project, &outermost)?,
             outputs: outermost,
@@ -108,14 +108,6 @@ impl<'a> CheckedTask<'a> {
 
     pub fn id(&self) -> &str {
         &self.declared.id
-    }
-
-    /// Warns of each glob that matches none of the input files that were `found`. It is more often
-    /// a slip than meant, and the task would then never see an edit.
-    pub fn warn_of_unmatched_globs(&self, project: &Project, found: &Snapshot) {
-        for glob in FileInputs::unmatched_globs(&self.declared, project, found) {
-            project.cache.warn(Some(self.id()), format_args!("the glob `{glob}` matches no file"));
-        }
     }
 
     /// The area that `path` lies below.

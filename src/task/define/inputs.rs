@@ -78,14 +78,11 @@ impl FileInputs {
         Ok(FileInputs { outputs, ..inputs.map_err(in_task)? })
     }
 
-    /// The globs of `task` that match none of the files in `found`.
-    pub fn unmatched_globs<'t>(
-        task: &'t Task,
-        project: &Project,
-        found: &Snapshot,
-    ) -> impl Iterator<Item = &'t String> {
+    /// Warns of each glob of `task` that matches none of the input files that were `found`. It is more
+    /// often a slip than meant, and the task would then never see an edit.
+    pub fn warn_of_unmatched_globs(task: &Task, project: &Project, found: &Snapshot) {
         let existing = || found.listed.iter().filter(|(_, stamp)| stamp.exists());
-        task.globs.iter().filter(move |glob| {
+        let is_unmatched = |glob: &&String| {
             // All that was found is then this glob's, which saves compiling it.
             if task.globs.len() == 1 && task.files.is_empty() {
                 return existing().next().is_none();
@@ -93,7 +90,10 @@ impl FileInputs {
             let alone = std::slice::from_ref(*glob);
             let alone = FileInputs::of(project, Vec::new(), alone, &task.excluded_globs);
             alone.is_ok_and(|alone| !existing().any(|(path, _)| alone.includes(path)))
-        })
+        };
+        for glob in task.globs.iter().filter(is_unmatched) {
+            project.cache.warn(Some(&task.id), format_args!("the glob `{glob}` matches no file"));
+        }
     }
 
     /// A glob outside the root that has no wildcard joins the named `files`.

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use serde::Serialize;
 
 use super::event::Event;
-use super::outcome::{Outcome, Status};
+use super::outcome::Outcome;
 use crate::error::{Error, IoContext, Result};
 use crate::parallel::threads::lock;
 use crate::platform::FileKind;
@@ -87,7 +87,7 @@ impl ExecutionLog {
                 writer.write(Line {
                     task: id,
                     key,
-                    status: "failed",
+                    status: "failed".into(),
                     reason,
                     duration_ms,
                     ..Line::default()
@@ -130,7 +130,7 @@ struct Line<'a> {
     output_hash: Option<Digest>,
     outputs: Option<BTreeMap<String, String>>,
     hit: bool,
-    status: &'static str,
+    status: String,
     reason: Option<String>,
     kept_local: Option<String>,
     duration_ms: f64,
@@ -183,12 +183,7 @@ impl<'a> Line<'a> {
             output_hash: Some(outcome.output_hash()),
             outputs: Some(describe(FlatSnapshot::of(&state.outputs).0)),
             hit: outcome.status().is_hit(),
-            status: match outcome.status() {
-                Status::UpToDate => "up-to-date",
-                Status::Restored => "restored",
-                Status::Downloaded => "downloaded",
-                Status::Ran => "ran",
-            },
+            status: outcome.status().to_string().replace(' ', "-"),
             reason: Some(outcome.reason().to_string()),
             kept_local: outcome.kept_local().map(ToString::to_string),
             duration_ms: outcome.duration().as_secs_f64() * 1e3,

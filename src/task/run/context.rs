@@ -50,7 +50,7 @@ impl Context<'_> {
     /// The paths are the same in any checkout, so they may go in a value or a message. **To open
     /// one, pass it to [`path`](Context::path)**, since the working directory need not be the root.
     pub fn input_names(&self) -> impl Iterator<Item = &Path> {
-        self.check.inputs.listed.paths.iter().map(platform::as_path)
+        self.check.inputs.snapshot.listed.paths.iter().map(platform::as_path)
     }
 
     /// The file system, for work that finds its inputs as it goes, as a C compiler finds headers.

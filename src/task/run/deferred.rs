@@ -10,7 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use crate::error::{Error, Result};
+use super::stores::NewResult;
+use crate::error::Error;
 use crate::parallel::threads::{self, lock};
 use crate::stamp::{Scanner, Table};
 use crate::task::define::Project;
@@ -28,11 +29,8 @@ const FILES_PER_WAITING: usize = 8;
 pub struct Unchecked {
     pub state: TaskState,
     pub dependencies: Vec<Outcome>,
-    /// Writes the entry and its blobs.
-    pub store: Box<StoreResult>,
+    pub result: NewResult,
 }
-
-type StoreResult = dyn Fn(&Project, &TaskState) -> Result<()> + Send + Sync;
 
 #[derive(Default)]
 pub struct Deferred {
@@ -88,7 +86,7 @@ impl Deferred {
                 .or_insert_with(|| have_outputs_changed(project, outcome));
         }
         let store = |(): &mut (), index: usize| {
-            let Unchecked { state, dependencies, store } = &results[index];
+            let Unchecked { state, dependencies, result } = &results[index];
             let not_cached = |why: std::fmt::Arguments| {
                 let id = Some(&state.header.id[..]);
                 project.cache.warn(id, format_args!("the result is not cached: {why}"));
@@ -99,7 +97,8 @@ impl Deferred {
             }
             let mut cached = state.clone();
             cached.header.ending = Ending::Cached;
-            store(project, &cached).unwrap_or_else(|error| not_cached(format_args!("{error}")));
+            let stored = result.store(project, &cached, None);
+            stored.unwrap_or_else(|error| not_cached(format_args!("{error}")));
             save(state, &cached);
             Ok(())
         };

@@ -45,10 +45,10 @@ pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
         Ok(hit) => (Some(hit?), Reason::Unchanged),
         Err(stale) => {
             let mut check = Check::new(run, &maps, stale)?;
-            outputs::check_task(run.project, run.task, &check.recorded(), &check.inputs)?;
+            outputs::check_task(run.project, run.task, &check.recorded(), &check.inputs.snapshot)?;
             let state = forecast_restore(run, &mut check)?;
             let trace = state.as_ref().map_or(&[][..], |state| &state.discovered);
-            run.graph.check_reads(&check.stamped.symlinks(), trace)?;
+            run.graph.check_reads(&check.inputs.stamped.symlinks(), trace)?;
             let (status, reason) = (Status::Restored, check.reason.clone());
             (
                 state.map(|it| TaskResult { value: (), state: it.into(), status, reason }),
@@ -69,13 +69,10 @@ pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
 fn forecast_restore(run: &TaskRun, check: &mut Check) -> Result<Option<TaskState>> {
     let owner = run.owner();
     let store = owner.project.cache.store();
-    let found = if check.may_use_store() { lookup::find_on_disk(run, check) } else { Ok(None) };
-    let found = found.and_then(|found| {
-        found.map(|found| Ok((lookup::check_entry(owner, check, &found)?, found))).transpose()
-    });
+    let found = if check.may_use_store() { lookup::find(run, check, None) } else { Ok(None) };
     // The outputs are scanned on a miss too, since a run would be refused for what the scan finds.
     let top_paths = match &found {
-        Ok(Some((top_paths, _))) => top_paths,
+        Ok(Some(found)) => &found.top_paths,
         _ => &owner.task.outputs,
     };
     let earlier = check.earlier_outputs();
@@ -90,7 +87,7 @@ fn forecast_restore(run: &TaskRun, check: &mut Check) -> Result<Option<TaskState
     };
     match found {
         Ok(None) => Ok(None),
-        Ok(Some((_, found))) if found.entry.nodes().iter().all(can_restore) => {
+        Ok(Some(found)) if found.entry.nodes().iter().all(can_restore) => {
             Ok(Some(lookup::state_after_restore(owner.task, check, found, snapshots::empty())))
         }
         _ => {

@@ -7,12 +7,12 @@ use std::time::Instant;
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
 
+use super::conclude;
 use super::context::Context;
 use super::resume::{self, Start};
 use super::task_run::{TaskResult, TaskRun};
 use super::up_to_date::Check;
 use super::work_fs::WorkFs;
-use super::{store, verify};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel::threads;
 use crate::stamp::Snapshot;
@@ -34,11 +34,9 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
 ) -> Result<TaskResult<T>, E> {
     let owner = run.owner();
     let id = run.task.id();
-    let work_fs = WorkFs::new(run, &check);
     // Clearing the outputs may fail halfway, so it counts as a write either way.
-    let invalidate = |_: &Error| run.session.table.invalidate();
-    let start = prepare(run, &check).inspect_err(invalidate)?;
-    work_fs.begin(run, &check, &start.kept).inspect_err(invalidate)?;
+    let prepared = WorkFs::new(run, &check, || prepare(run, &check));
+    let (work_fs, start) = prepared.inspect_err(|_| run.session.table.invalidate())?;
     let messages = Mutex::default();
     let context = Context {
         owner,
@@ -49,7 +47,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         messages: &messages,
     };
 
-    let key = Digest::blake3(check.key);
+    let key = Digest::blake3(check.inputs.key);
     run.project.cache.emit(&Event::Started { id, key, reason: &check.reason });
     let began = Instant::now();
     let returned = panic::catch_unwind(AssertUnwindSafe(|| work_fs.fs.enclose(|| work(&context))));
@@ -72,35 +70,34 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     // before them, and a watch must go on following them.
     let carries_reads =
         start.is_resumed() || (!has_work_succeeded && resume::may_carry(run, &check));
-    let carried = if carries_reads { &check.discovered[..] } else { &[] };
-    let discovered = work_fs.finish((run, &check), (&top_paths, &start.kept.listed.paths), carried);
+    let carried = if carries_reads { &check.last.discovered[..] } else { &[] };
+    let discovered = work_fs.finish(run, &check, &top_paths, carried);
     let resume_hash = start.resume_hash(run, &check, &discovered).filter(|_| is_resumable);
-    let header = StateHeader { cost, messages, resume_hash, ..check.new_header(id, &discovered) };
-    let mut state =
-        TaskState { header, inputs: check.input_lists.clone(), discovered, ..TaskState::blank(id) };
+    let mut state = check.new_state(id, discovered);
+    state.header = StateHeader { cost, messages, resume_hash, ..state.header };
 
     let mut unchecked = None;
     let finished = returned.map(|returned| {
         // A read of what another task has not written yet may be why the work failed, so it comes
         // first.
-        run.graph.check_reads(&check.stamped.symlinks(), &state.discovered)?;
+        run.graph.check_reads(&check.inputs.stamped.symlinks(), &state.discovered)?;
         let value = returned?;
         state.value = encode(id, &value)?;
-        let captured = outputs::capture(owner, &top_paths, &start.kept, &check.inputs);
+        let captured = outputs::capture(owner, &top_paths, &start.kept, &check.inputs.snapshot);
         // Capturing may delete outputs and rewrite symlinks.
         run.session.table.invalidate();
         let captured = captured?;
         state.outputs = captured.snapshot;
         state.header.output_hash = entry::output_hash(&state.value, &captured.nodes);
-        match check.last_state().filter(|_| check.reason == Reason::Verifying) {
+        match check.last.state.as_ref().filter(|_| check.reason == Reason::Verifying) {
             _ if is_partial => {
                 owner.warn(format_args!("the result is not cached: the run was cancelled"))
             }
-            Some(hit) => verify::confirm(run, &check, hit, &mut state, &value)?,
-            None => unchecked = store::store_if_sound(run, &mut state, captured.nodes, &check),
+            Some(hit) => conclude::verify(run, &check, hit, &mut state, &value)?,
+            None => unchecked = conclude::store_if_sound(run, &mut state, captured.nodes, &check),
         }
         if state.header.ending != Ending::Cached && unchecked.is_none() {
-            outputs::back_up_if_input_is_gone(owner, &check.inputs, &state.outputs);
+            outputs::back_up_if_input_is_gone(owner, &check.inputs.snapshot, &state.outputs);
         }
         Ok::<_, E>(value)
     });
@@ -130,7 +127,7 @@ fn prepare(run: &TaskRun, check: &Check) -> Result<Start> {
             start
         }
         None => {
-            on_disk.clear(owner, &[], &check.inputs)?;
+            on_disk.clear(owner, &[], &check.inputs.snapshot)?;
             Start::from_scratch(&run.project.cache, &check.files)
         }
     };
@@ -154,11 +151,11 @@ fn save_failure(
     left: Snapshot,
     lock: &Result<Lock>,
 ) {
-    outputs::back_up_if_input_is_gone(run.owner(), &check.inputs, &left);
+    outputs::back_up_if_input_is_gone(run.owner(), &check.inputs.snapshot, &left);
     state.outputs = left;
     state.value = Bytes::new();
     state.header.ending = Ending::Failed;
     // A cleaned task uses no stored result until its work has succeeded.
-    state.header.is_cleaned = check.last_state().is_some_and(|last| last.header.is_cleaned);
+    state.header.is_cleaned = check.last.state.as_ref().is_some_and(|last| last.header.is_cleaned);
     run.session.save(&state, lock);
 }

@@ -3,17 +3,17 @@
 
 use serde::{Serialize, de::DeserializeOwned};
 
+use super::stores::{self, Remote};
 use super::task_run::{TaskResult, TaskRun};
 use super::up_to_date::Check;
-use super::{sharing, store};
 use crate::error::{Error, ErrorKind, Result};
 use crate::stamp::{ByteList, Snapshot};
 use crate::store::lock::{Lock, Sharing};
 use crate::task::define::{CheckedTask, TaskCache};
-use crate::task::outputs::{self, Owner, RestoreError};
+use crate::task::outputs::{self, RestoreError};
 use crate::task::paths;
 use crate::task::report::{Reason, Status};
-use crate::task::storage::{Ending, Entry, Hash, ReadLists, StateHeader, TaskState, entry};
+use crate::task::storage::{Ending, Entry, Hash, ReadLists, TaskState, entry};
 use crate::tracked_fs::reads::{Trace, View};
 use crate::value;
 
@@ -28,70 +28,76 @@ pub fn restore_stored_result<T: Serialize + DeserializeOwned>(
     if !check.may_use_store() {
         return Ok(None);
     }
-    let owner = run.owner();
-    let cache = &owner.project.cache;
+    let cache = &run.project.cache;
     // A plain miss needs no lock.
-    if cache.remote_for(run.task.level).is_none() && !cache.store().has_entry(&check.key) {
+    if run.remote().is_none() && !cache.store().has_entry(&check.inputs.key) {
         return Ok(None);
     }
     // A collection must not remove blobs between the reading of an entry and their copying.
     let _no_collection = cache.lock_if_writable(&cache.store().lock_path(), Sharing::Shared)?;
 
-    if let Some(found) = find_on_disk(run, check).transpose() {
-        let found = found.map_err(RestoreError::Entry);
-        let restored = found.and_then(|found| restore(run, check, found, Status::Restored));
-        if let Some(result) = miss_if_damaged(owner, check, restored)? {
-            return Ok(Some(result));
+    // Work that was quick the last time is not worth asking the remote store about.
+    let last = check.last.state.as_ref().filter(|last| last.header.ending == Ending::Cached);
+    let cost = last.map(|last| last.header.cost);
+    let remote = run.remote().filter(|remote| remote.kept_local(&Trace::default(), cost).is_none());
+    for remote in [None].into_iter().chain(remote.map(Some)) {
+        let status = if remote.is_some() { Status::Downloaded } else { Status::Restored };
+        let Some(found) = find(run, check, remote).transpose() else { continue };
+        match found.map_err(RestoreError::Entry).and_then(|it| restore(run, check, it, status)) {
+            Ok(result) => return Ok(Some(result)),
+            Err(RestoreError::Outputs(error)) => return Err(error),
+            Err(RestoreError::Entry(error)) => {
+                run.owner().warn(format_args!("a cached result cannot be used: {error}"));
+                check.reason = Reason::EntryDamaged;
+            }
         }
     }
-
-    let Some(found) = find_remotely(run, check).transpose() else { return Ok(None) };
-    let found = found.map_err(RestoreError::Entry);
-    let restored = found.and_then(|found| restore(run, check, found, Status::Downloaded));
-    miss_if_damaged(owner, check, restored)
+    Ok(None)
 }
 
-/// An entry that stands under the key of the present inputs. It has not been checked yet.
+/// An entry that is the result of the present inputs, and obeys the rules for outputs.
 pub struct FoundEntry {
     pub entry: Entry,
+    /// Its outputs that lie below no other.
+    pub top_paths: ByteList,
     discovered: Trace,
 }
 
-pub fn find_on_disk(run: &TaskRun, check: &Check) -> Result<Option<FoundEntry>> {
-    let read = |key: &Hash| run.project.cache.store().read_entry(key);
-    let Some(entry) = read(&check.key)? else { return Ok(None) };
-    match ReadLists::in_entry(&entry, &check.key)? {
-        Some(lists) => find_by_lists(run, check, &lists, read),
-        None => Ok(Some(FoundEntry { entry, discovered: Trace::default() })),
-    }
-}
-
-fn find_remotely(run: &TaskRun, check: &mut Check) -> Result<Option<FoundEntry>> {
-    let TaskRun { project, task, .. } = run;
-    let last = check.last_state().filter(|last| last.header.ending == Ending::Cached);
-    let cost = last.map(|last| last.header.cost);
-    let fetch = |key: &Hash| sharing::fetch(&project.cache, task, key, cost);
-    let Some(entry) = fetch(&check.key) else { return Ok(None) };
-    let Some(lists) = ReadLists::in_entry(&entry, &check.key)? else {
-        return Ok(Some(FoundEntry { entry, discovered: Trace::default() }));
-    };
-    check.remote_lists = lists.shareable();
-    find_by_lists(run, check, &check.remote_lists, |key| Ok(fetch(key)))
-}
-
-/// The second step for a task that discovers its inputs. What a list's queries are answered now
-/// gives a full key, and an entry under that key is the result of work that got those very answers.
-fn find_by_lists(
+/// Looks in `remote`, or else on disk.
+///
+/// A task that discovers its inputs has read lists under its declared key. What a list's queries are
+/// answered now gives a full key, and an entry under that is of work that got those very answers.
+pub fn find(
     run: &TaskRun,
-    check: &Check,
-    lists: &ReadLists,
-    read: impl Fn(&Hash) -> Result<Option<Entry>>,
+    check: &mut Check,
+    remote: Option<Remote>,
 ) -> Result<Option<FoundEntry>> {
-    let is_hidden = |path: &[u8]| paths::covers(&check.own_in_areas, path);
+    let TaskRun { project, task, session, .. } = *run;
+    let read = |key: &Hash| match remote {
+        Some(remote) => Ok(remote.fetch(key)),
+        None => project.cache.store().read_entry(key),
+    };
+    let (key, recorded) = (&check.inputs.key, check.recorded());
+    let accept = |entry: Entry, discovered: Trace| {
+        if entry.label.key != discovered.full_key(key) || entry.label.id != task.id() {
+            return Err(Error::new(ErrorKind::Value, "it is the result of another key"));
+        }
+        let top_paths = outputs::check_entry(project, task, &entry, &recorded)?;
+        Ok(Some(FoundEntry { entry, top_paths, discovered }))
+    };
+    let Some(entry) = read(key)? else { return Ok(None) };
+    let Some(mut lists) = ReadLists::in_entry(&entry, key)? else {
+        return accept(entry, Trace::default());
+    };
+    if remote.is_some() {
+        lists = lists.shareable();
+        check.remote_lists = lists.clone();
+    }
+    let is_hidden = |path: &[u8]| paths::covers(&check.last.own_in_areas, path);
     for list in lists.iter() {
-        let discovered = run.session.table.observer.observe(list.iter(), View::hiding(&is_hidden));
-        if let Some(entry) = read(&discovered.full_key(&check.key))? {
-            return Ok(Some(FoundEntry { entry, discovered }));
+        let discovered = session.table.observer.observe(list.iter(), View::hiding(&is_hidden));
+        if let Some(entry) = read(&discovered.full_key(key))? {
+            return accept(entry, discovered);
         }
     }
     Ok(None)
@@ -104,15 +110,20 @@ fn restore<T: Serialize + DeserializeOwned>(
     status: Status,
 ) -> Result<TaskResult<T>, RestoreError> {
     let owner = run.owner();
-    // The entry and its value are checked first, so that a bad entry changes no output.
-    let top_paths = check_entry(owner, check, &found).map_err(RestoreError::Entry)?;
-    let FoundEntry { entry, discovered } = &found;
+    let FoundEntry { entry, top_paths, discovered } = &found;
+    // The value is decoded first, so that a bad entry changes no output.
     let value = value::decode_exact(&entry.value).map_err(|cause| {
         RestoreError::Entry(Error::new(ErrorKind::Value, format_args!("its value: {cause}")))
     })?;
     let earlier = check.earlier_outputs();
-    let outputs =
-        outputs::restore(owner, &earlier, &check.inputs, check.files.journal(), entry, &top_paths);
+    let outputs = outputs::restore(
+        owner,
+        &earlier,
+        &check.inputs.snapshot,
+        check.files.journal(),
+        entry,
+        top_paths,
+    );
     run.session.table.invalidate();
     let outputs = outputs?;
 
@@ -121,10 +132,10 @@ fn restore<T: Serialize + DeserializeOwned>(
     if status == Status::Restored {
         store.note_use(&entry.label.key);
         if !discovered.is_empty() {
-            store.note_use(&check.key);
+            store.note_use(&check.inputs.key);
         }
     } else if let Err(error) =
-        store::write_to_disk(store, (&check.key, &check.remote_lists), entry, discovered)
+        stores::write_to_disk(store, &check.inputs.key, &check.remote_lists, entry, discovered)
     {
         owner.warn(format_args!("the download is not cached: {error}"));
     }
@@ -132,50 +143,20 @@ fn restore<T: Serialize + DeserializeOwned>(
     Ok(TaskResult { value, state, status, reason: check.reason.clone() })
 }
 
-fn miss_if_damaged<T>(
-    owner: Owner,
-    check: &mut Check,
-    restored: Result<T, RestoreError>,
-) -> Result<Option<T>> {
-    match restored {
-        Ok(result) => Ok(Some(result)),
-        Err(RestoreError::Outputs(error)) => Err(error),
-        Err(RestoreError::Entry(error)) => {
-            owner.warn(format_args!("a cached result cannot be used: {error}"));
-            check.reason = Reason::EntryDamaged;
-            Ok(None)
-        }
-    }
-}
-
-/// Checks that the entry belongs to this key and obeys the output rules. Gives its top-level
-/// outputs.
-pub fn check_entry(owner: Owner, check: &Check, found: &FoundEntry) -> Result<ByteList> {
-    let FoundEntry { entry, discovered } = found;
-    if entry.label.key != discovered.full_key(&check.key) || entry.label.id != owner.task.id() {
-        return Err(Error::new(ErrorKind::Value, "it is the result of another key"));
-    }
-    outputs::check_entry(owner.project, owner.task, entry, &check.recorded())
-}
-
 pub fn state_after_restore(
     task: &CheckedTask,
     check: &Check,
-    FoundEntry { entry, discovered }: FoundEntry,
+    FoundEntry { entry, discovered, .. }: FoundEntry,
     outputs: Snapshot,
 ) -> TaskState {
-    let output_hash = match task.declared.is_reproducible {
+    let mut state = check.new_state(task.id(), discovered);
+    state.header.ending = Ending::Cached;
+    state.header.output_hash = match task.declared.is_reproducible {
         true => entry::output_hash(&entry.value, entry.nodes()),
         false => entry.label.key,
     };
-    let header = StateHeader {
-        ending: Ending::Cached,
-        output_hash,
-        cost: entry.label.cost,
-        messages: entry.label.messages,
-        ..check.new_header(task.id(), &discovered)
-    };
-    TaskState { header, value: entry.value, inputs: check.input_lists.clone(), outputs, discovered }
+    (state.header.cost, state.header.messages) = (entry.label.cost, entry.label.messages);
+    TaskState { value: entry.value, outputs, ..state }
 }
 
 /// Waits for the lock on one key of a store that several checkouts share. It is held from before
@@ -187,5 +168,5 @@ pub fn lock_key(cache: &TaskCache, check: &Check) -> Result<Option<Lock>> {
     if !cache.shares_store() || !check.may_use_store() {
         return Ok(None);
     }
-    Ok(cache.lock_after_other_run(&cache.store().key_lock_path(&check.key))?.ok())
+    Ok(cache.lock_after_other_run(&cache.store().key_lock_path(&check.inputs.key))?.ok())
 }

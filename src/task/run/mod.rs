@@ -6,13 +6,14 @@
 //! | step | file | helped by |
 //! | --- | --- | --- |
 //! | decide whether the task is up to date | `up_to_date.rs` | |
-//! | find a stored result, and restore it | `lookup.rs` | `sharing.rs` |
+//! | find a stored result, and restore it | `lookup.rs` | `stores.rs` |
 //! | run the work | `execute.rs` | `resume.rs`, `context.rs`, `work_fs.rs` |
-//! | store the work's result, or compare it with a hit | `store.rs`, `verify.rs` | `sharing.rs`, `deferred.rs` |
+//! | store the work's result, or compare it with a hit | `conclude.rs` | `stores.rs`, `deferred.rs` |
 //! | save the task's state | `session.rs` | |
 //!
 //! `dry_run.rs` follows the first two steps without changing anything.
 
+mod conclude;
 mod context;
 mod deferred;
 mod dry_run;
@@ -20,11 +21,9 @@ mod execute;
 mod lookup;
 mod resume;
 mod session;
-mod sharing;
-mod store;
+mod stores;
 mod task_run;
 mod up_to_date;
-mod verify;
 mod work_fs;
 
 pub use context::Context;
@@ -34,14 +33,14 @@ pub use task_run::{GraphAround, TaskRun};
 
 use std::borrow::Cow;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::{Error, Result};
 use crate::store::disk;
 use crate::store::log::Maps;
-use crate::task::define::{CheckedTask, Project, Task, TaskCache};
+use crate::task::define::{CheckedTask, FileInputs, Project, Task, TaskCache};
 use crate::task::report::{Event, Outcome, Reason, Status};
 use crate::task::storage::UnsavedRun;
 use crate::task::{outputs, upkeep};
@@ -77,8 +76,8 @@ impl Task {
         E: From<Error>,
     {
         let project = Project::new(cache)?;
-        let task =
-            CheckedTask::new(self, &project).inspect_err(|_| cache.report_refusal(&self.id))?;
+        let refusal = Event::Failed { id: &self.id, duration: Duration::ZERO };
+        let task = CheckedTask::new(self, &project).inspect_err(|_| cache.emit(&refusal))?;
         let session = Session::for_task(&project);
         let run = TaskRun::alone(&project, &task, &session);
         let outcome = run_task(&run, work);
@@ -152,7 +151,7 @@ fn report<T, E: From<Error>>(
             cache.emit(&Event::Message { id: outcome.id(), text, replayed: true });
         }
     }
-    if cache.has_observers() {
+    if !cache.0.observers.is_empty() {
         cache.emit(&Event::Finished(&outcome.with_value(())));
     }
     Ok(outcome)
@@ -174,8 +173,8 @@ where
     let TaskRun { project, task, session, .. } = *run;
     let cache = &project.cache;
     let check_rules = |check: &Check| {
-        run.graph.check_reads(&check.stamped.symlinks(), &[])?;
-        outputs::check_task(project, task, &check.recorded(), &check.inputs)
+        run.graph.check_reads(&check.inputs.stamped.symlinks(), &[])?;
+        outputs::check_task(project, task, &check.recorded(), &check.inputs.snapshot)
     };
     if session.deferred.has_any(run.dependencies()) {
         session.store_deferred();
@@ -215,15 +214,15 @@ where
     // The rules depend on symlinks, which may have changed during either wait.
     let _key_lock = lookup::lock_key(cache, &check)?;
     check_rules(&check)?;
-    task.warn_of_unmatched_globs(project, &check.inputs);
-    check.last.iter().for_each(|last| session.retire(&maps, last));
+    FileInputs::warn_of_unmatched_globs(&task.declared, project, &check.inputs.snapshot);
+    check.last.state.iter().for_each(|last| session.retire(&maps, last));
     lock.iter().for_each(|lock| UnsavedRun::note(lock, task.id(), &task.outputs, &task.areas));
 
     if let Some(hit) = lookup::restore_stored_result(run, &mut check)? {
         // Before a verification too, or a kill would leave restored outputs that no run recorded.
         session.save(&hit.state, &lock);
         if !run.verifies() {
-            run.graph.check_reads(&check.stamped.symlinks(), &hit.state.discovered)?;
+            run.graph.check_reads(&check.inputs.stamped.symlinks(), &hit.state.discovered)?;
             return Ok(hit);
         }
         check.start_verifying(&hit.state);

@@ -39,13 +39,16 @@ impl Start {
     /// The start that keeps the outputs `on_disk`, if the task may resume from them.
     pub fn resumed(run: &TaskRun, check: &Check, on_disk: &Snapshot) -> Option<Start> {
         let last = check
-            .last_state()
+            .last
+            .state
+            .as_ref()
             .filter(|_| !matches!(check.reason, Reason::Forced | Reason::Verifying))?;
         let stored = last.header.resume_hash?;
         let reads = last.discovered.len();
         let reads_from_scratch = reads.min(u32::from_le_bytes(*stored.last_chunk()?) as usize);
         let may_resume = reads < MIN_READS_TO_SHED.max(2 * reads_from_scratch)
-            && stored[..DIGEST_BYTES] == digest(run, check, &check.discovered)?[..DIGEST_BYTES]
+            && stored[..DIGEST_BYTES]
+                == digest(run, check, &check.last.discovered)?[..DIGEST_BYTES]
             && may_carry(run, check)
             && snapshots::differences(&last.outputs, on_disk).is_empty();
         may_resume.then(|| Start {
@@ -89,7 +92,7 @@ impl Start {
 /// Whether the graph still allows the last run's reads. It does not if the task read the output of
 /// a dependency that it has since dropped.
 pub fn may_carry(run: &TaskRun, check: &Check) -> bool {
-    run.graph.check_reads(&[], &check.discovered).is_ok()
+    run.graph.check_reads(&[], &check.last.discovered).is_ok()
 }
 
 /// A digest of all that must stay the same, beside the outputs, for the task to resume. It is
@@ -107,7 +110,7 @@ fn digest(run: &TaskRun, check: &Check, discovered: &Trace) -> Option<Hash> {
         records.push((name, *hasher.finalize().as_bytes()));
     }
     records.sort_unstable();
-    let fingerprint = &check.fingerprint;
+    let fingerprint = &check.inputs.fingerprint;
     // A file tracker does not notice a change to a named input, a variable or a dependency's value.
     // So if the task keeps trackers, such a change must restart it from scratch.
     let untracked = (!records.is_empty()).then(|| {

@@ -4,7 +4,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use super::session::Session;
-use super::sharing;
+use super::stores::Remote;
 use crate::error::Result;
 use crate::stamp::Stamp;
 use crate::task::define::{self, CheckedTask, Project};
@@ -87,7 +87,11 @@ impl<'a> TaskRun<'a> {
 
     /// Whether a hit must be compared with a run of the work.
     pub(super) fn verifies(&self) -> bool {
-        self.project.cache.verifies() && self.task.declared.is_reproducible
+        self.project.cache.0.verifies && self.task.declared.is_reproducible
+    }
+
+    pub(super) fn remote(&self) -> Option<Remote<'a>> {
+        Remote::of(&self.project.cache, self.task)
     }
 
     pub(super) fn owner(&self) -> Owner<'a> {
@@ -117,9 +121,9 @@ impl<T> TaskResult<T> {
     pub fn into_outcome(self, run: &TaskRun, duration: Duration) -> Outcome<T> {
         let TaskResult { value, state, status, reason } = self;
         let cache = &run.project.cache;
-        let has_remote = status != Status::Downloaded && cache.remote_for(run.task.level).is_some();
+        let remote = run.remote().filter(|_| status != Status::Downloaded);
         let kept_local =
-            has_remote.then(|| sharing::result_kept_local(cache, run.task, &state)).flatten();
+            remote.and_then(|it| it.kept_local(&state.discovered, Some(state.header.cost)));
         let stored = if state.has_messages { &state.header.messages[..] } else { &[] };
         let details = OutcomeDetails {
             messages: stored

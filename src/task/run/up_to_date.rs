@@ -19,8 +19,8 @@ use crate::task::outputs::EarlierOutputs;
 use crate::task::report::{Reason, Status};
 use crate::task::stamps::{SharedStamps, StampedInputs, discovery};
 use crate::task::storage::{
-    Ending, Fields, Fingerprint, Hash, InputList, LazyState, ReadLists, StateHeader, StoredState,
-    TaskFiles, TaskState, Topic,
+    Ending, Fields, Fingerprint, Hash, InputList, LazyState, ReadLists, StoredState, TaskFiles,
+    TaskState, Topic,
 };
 use crate::task::{paths, snapshots};
 use crate::tracked_fs::reads::{Query, Trace};
@@ -138,28 +138,37 @@ fn confirm_outputs(
 pub struct Check {
     pub reason: Reason,
     pub files: TaskFiles,
-    pub last: Option<TaskState>,
-    /// The stored bytes of that state, which tell later whether another run has replaced it.
-    version: Option<Bytes>,
-    pub fingerprint: Fingerprint,
-    /// The key of the declared inputs.
-    pub key: Hash,
-    pub stamped: StampedInputs,
-    /// The same inputs, as one snapshot and as a state stores them.
-    pub inputs: Snapshot,
-    pub input_lists: Vec<InputList>,
-    /// The last run's discovered queries, with the answers that they have now.
-    pub discovered: Trace,
-    /// The earlier outputs in the task's areas, which its work would not find.
-    pub own_in_areas: ByteList,
+    pub inputs: KeyedInputs,
+    pub last: LastKnown,
     /// The lists of discovered inputs that a lookup found in the remote store.
     pub remote_lists: ReadLists,
-    /// The newest stamps that are known of the recorded outputs.
+    /// Whether only the inputs that a watch named were stamped, so that the key may be wrong.
+    is_partial: bool,
+}
+
+/// The declared inputs as they are now, and the key that they give.
+pub struct KeyedInputs {
+    pub stamped: StampedInputs,
+    /// The same files, as one snapshot and as a state stores them.
+    pub snapshot: Snapshot,
+    lists: Vec<InputList>,
+    pub fingerprint: Fingerprint,
+    pub key: Hash,
+}
+
+/// What the task's last run left, and what has become of it.
+pub struct LastKnown {
+    pub state: Option<TaskState>,
+    /// The stored bytes of that state, which tell later whether another run has replaced it.
+    version: Option<Bytes>,
+    /// Its discovered queries, with the answers that they have now.
+    pub discovered: Trace,
+    /// The newest stamps that are known of its outputs.
     outputs: Snapshot,
     /// The paths in the task's areas that an interrupted run or restore listed in the journal.
     journaled: ByteList,
-    /// Whether only the inputs that a watch named were stamped, so that `key` may be wrong.
-    is_partial: bool,
+    /// The earlier outputs in the task's areas, which its work would not find.
+    pub own_in_areas: ByteList,
 }
 
 impl Check {
@@ -172,16 +181,16 @@ impl Check {
     /// A check by the files that a watch saw saved, if those alone give a key that no store has.
     pub fn by_partial_scan(run: &TaskRun, maps: &Arc<Maps>) -> Option<Check> {
         let TaskRun { project, task, session, graph } = *run;
-        let is_plain = !run.is_forced() && project.cache.remote_for(task.level).is_none();
+        let is_plain = !run.is_forced() && run.remote().is_none();
         let saves = graph.saves().filter(|_| is_plain && task.level != CacheLevel::Off)?;
         let stamped = StampedInputs::by_partial_scan(&session.table, &task.inputs, saves)?;
         let check = Check::of(run, maps, KEY_CHANGED.into(), stamped);
-        let last = &check.last_state()?.header;
+        let last = &check.last.state.as_ref()?.header;
         // If the last run was not cached, a partial scan may have missed a change, and would again.
         let is_miss = last.ending != Ending::NotCached
             && !last.is_cleaned
-            && last.fingerprint.files != check.fingerprint.files
-            && !project.cache.store().has_entry(&check.key);
+            && last.fingerprint.files != check.inputs.fingerprint.files
+            && !project.cache.store().has_entry(&check.inputs.key);
         is_miss.then_some(Check { is_partial: true, ..check })
     }
 
@@ -193,13 +202,14 @@ impl Check {
             version.clone().and_then(|bytes| StoredState { maps: maps.clone(), bytes }.decode());
         let state = last.as_ref();
 
-        let inputs = stamped.to_snapshot();
-        let input_lists = stamped.lists();
+        let (snapshot, lists) = (stamped.to_snapshot(), stamped.lists());
         // A cleaned state has a blank fingerprint, which is not the digest of its empty lists.
-        let same = state.filter(|it| has_same_inputs(it, &input_lists) && !it.header.is_cleaned);
+        let same = state.filter(|it| has_same_inputs(it, &lists) && !it.header.is_cleaned);
         let files = same.map(|state| state.header.fingerprint.files);
-        let fingerprint = run
-            .fingerprint(files.unwrap_or_else(|| digest_of_files(&input_lists, || inputs.clone())));
+        let files = files.unwrap_or_else(|| digest_of_files(&lists, || snapshot.clone()));
+        let fingerprint = run.fingerprint(files);
+        let key = define::task_key(id, &fingerprint);
+
         let journaled = read_journal(run.project, run.task);
         let recorded = state.iter().flat_map(|state| state.outputs.listed.paths.iter());
         let own_in_areas = run.task.in_areas(recorded.chain(journaled.iter()));
@@ -209,25 +219,17 @@ impl Check {
             _ if stale.reason.demands_a_run() => None,
             None => version.as_ref().map(|_| Reason::EntryDamaged),
             Some(last) => {
-                let declared = define::first_change(last, &fingerprint, &input_lists);
+                let declared = define::first_change(last, &fingerprint, &lists);
                 discovery::first_reason(declared, &last.discovered, &changed)
             }
         };
         let recorded = || state.map_or_else(snapshots::empty, |state| state.outputs.clone());
+        let outputs = stale.outputs.map_or_else(recorded, |now| *now);
         Check {
             reason: change.unwrap_or(stale.reason),
-            outputs: stale.outputs.map_or_else(recorded, |now| *now),
-            journaled,
-            own_in_areas,
-            discovered,
-            key: define::task_key(id, &fingerprint),
             files: run.project.cache.task_files(id),
-            last,
-            version,
-            fingerprint,
-            stamped,
-            inputs,
-            input_lists,
+            inputs: KeyedInputs { stamped, snapshot, lists, fingerprint, key },
+            last: LastKnown { state: last, version, discovered, outputs, journaled, own_in_areas },
             remote_lists: ReadLists::default(),
             is_partial: false,
         }
@@ -236,18 +238,18 @@ impl Check {
     /// Makes this the check of a task whose outputs are those of `hit`, and whose work runs anyway.
     pub fn start_verifying(&mut self, hit: &TaskState) {
         self.reason = Reason::Verifying;
-        self.outputs = hit.outputs.clone();
-        self.discovered = hit.discovered.clone();
-        self.journaled = ByteList::default();
-        self.last = Some(hit.clone());
+        self.last.outputs = hit.outputs.clone();
+        self.last.discovered = hit.discovered.clone();
+        self.last.journaled = ByteList::default();
+        self.last.state = Some(hit.clone());
     }
 
     /// Whether the task was run or restored since this check was made.
     pub fn is_outdated(&self, run: &TaskRun) -> bool {
         let TaskRun { project, task, .. } = run;
         let maps = project.cache.states().maps_for(task.id());
-        maps[Topic::States].get(task.id().as_bytes()) != self.version
-            || read_journal(project, task) != self.journaled
+        maps[Topic::States].get(task.id().as_bytes()) != self.last.version
+            || read_journal(project, task) != self.last.journaled
     }
 
     /// Whether a stored result under `key` may replace a run of the work.
@@ -255,29 +257,23 @@ impl Check {
         !self.is_partial && !self.reason.demands_a_run() && self.reason != Reason::Verifying
     }
 
-    pub fn last_state(&self) -> Option<&TaskState> {
-        self.last.as_ref()
-    }
-
     /// The outputs as the last run or restore left them.
     pub fn recorded(&self) -> Snapshot {
-        self.last_state().map_or_else(snapshots::empty, |last| last.outputs.clone())
+        self.last.state.as_ref().map_or_else(snapshots::empty, |last| last.outputs.clone())
     }
 
     pub fn earlier_outputs(&self) -> EarlierOutputs<'_> {
         let recorded = self.recorded();
-        let paths = paths::sorted(recorded.listed.paths.iter().chain(self.journaled.iter()));
-        EarlierOutputs { paths, recorded, newest_stamps: &self.outputs }
+        let paths = paths::sorted(recorded.listed.paths.iter().chain(self.last.journaled.iter()));
+        EarlierOutputs { paths, recorded, newest_stamps: &self.last.outputs }
     }
 
-    /// The start of the header for a result of these inputs.
-    pub fn new_header(&self, id: &str, discovered: &Trace) -> StateHeader {
-        StateHeader {
-            id: id.to_owned(),
-            key: discovered.full_key(&self.key),
-            fingerprint: self.fingerprint.clone(),
-            ..StateHeader::default()
-        }
+    /// The state for a result of these inputs, as yet without its value and outputs.
+    pub fn new_state(&self, id: &str, discovered: Trace) -> TaskState {
+        let mut state = TaskState { inputs: self.inputs.lists.clone(), ..TaskState::blank(id) };
+        state.header.key = discovered.full_key(&self.inputs.key);
+        state.header.fingerprint = self.inputs.fingerprint.clone();
+        TaskState { discovered, ..state }
     }
 }
 

@@ -2,10 +2,11 @@
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use bytes::Bytes;
 
+use super::resume::Start;
 use super::task_run::TaskRun;
 use super::up_to_date::Check;
 use crate::changes::Cause;
@@ -33,12 +34,18 @@ pub struct WorkFs {
 }
 
 impl WorkFs {
-    /// This comes before the outputs are cleared, since it notes their directories as they are.
-    pub fn new(run: &TaskRun, check: &Check) -> WorkFs {
+    /// Notes the outputs' directories as they are, has `prepare` clear the outputs, and then notes
+    /// what is left in the areas.
+    pub fn new(
+        run: &TaskRun,
+        check: &Check,
+        prepare: impl FnOnce() -> Result<Start>,
+    ) -> Result<(WorkFs, Start)> {
         let TaskRun { project, task, session, .. } = *run;
         let read_clock = || WorkStart::new(FileTime::now(Some(&check.files.temp())), &project.root);
         let plan_start = session.work_start.get_or_init(read_clock).clone();
-        let listings = if check.discovered.is_empty() { Listings::Small } else { Listings::All };
+        let listings =
+            if check.last.discovered.is_empty() { Listings::Small } else { Listings::All };
         for output in task.outputs.iter().chain(check.earlier_outputs().paths.iter()) {
             plan_start.before_write(&project.absolute(output), listings);
         }
@@ -46,43 +53,36 @@ impl WorkFs {
         let observer = &session.table.observer;
         let reads =
             ReadLog::new(observer, &Arc::new(plan_start.advanced_to_now()), RelativeTo::Root);
+        let start = prepare()?;
+        let kept = &start.kept.listed.paths;
+        let scan = || Areas::scan(run.owner(), kept, &check.inputs.snapshot, check.files.journal());
         let writer = Arc::new(TaskWriter {
             id: task.id().to_owned(),
             outputs: task.outputs.clone(),
             root: project.root_for_work().to_owned(),
-            areas: OnceLock::new(),
+            areas: (!task.areas.is_empty()).then(scan).transpose()?.map(Mutex::new),
             project: project.clone(),
-            kept: OnceLock::new(),
+            kept: start.kept.clone(),
             announced: Mutex::default(),
             plan_start,
             listings,
         });
         let fs = TrackedFs::new(reads, writer.clone(), cause_of(&check.reason));
-        WorkFs { fs, writer }
-    }
-
-    /// Notes what is in the task's areas once its outputs are cleared, but for those that are `kept`.
-    pub fn begin(&self, run: &TaskRun, check: &Check, kept: &Snapshot) -> Result<()> {
-        self.writer.kept.get_or_init(|| kept.clone());
-        let kept = &kept.listed.paths;
-        if !run.task.areas.is_empty() {
-            let areas = Areas::scan(run.owner(), kept, &check.inputs, check.files.journal())?;
-            self.writer.areas.get_or_init(|| Mutex::new(areas));
-        }
-        Ok(())
+        Ok((WorkFs { fs, writer }, start))
     }
 
     /// It is `None` for a task with no area.
     pub fn areas(&self) -> Option<MutexGuard<'_, Areas>> {
-        self.writer.areas.get().map(lock)
+        self.writer.areas.as_ref().map(lock)
     }
 
-    /// What the work discovered, apart from its own `outputs` and those that it `kept`. `carried` is
+    /// What the work discovered, apart from its own `outputs` and those that it kept. `carried` is
     /// added to it: reads of an earlier run, with their answers from before this one.
     pub fn finish(
         &self,
-        (run, check): (&TaskRun, &Check),
-        (outputs, kept): (&ByteList, &ByteList),
+        run: &TaskRun,
+        check: &Check,
+        outputs: &ByteList,
         carried: &[Observation],
     ) -> Trace {
         let reads = self.fs.reads();
@@ -90,11 +90,12 @@ impl WorkFs {
         // from resuming.
         let dependencies = || run.dependencies().map(|it| &it.details.state.outputs);
         reads.forget_passed(|path| {
-            let mut in_key = [&check.inputs].into_iter().chain(dependencies());
+            let mut in_key = [&check.inputs.snapshot].into_iter().chain(dependencies());
             in_key.any(|files| snapshots::stamp_of(files, path).is_some())
         });
         let areas = self.areas();
-        let in_areas = run.task.in_areas(outputs.iter().chain(kept.iter()));
+        let in_areas =
+            run.task.in_areas(outputs.iter().chain(self.writer.kept.listed.paths.iter()));
         let was_foreign = |path: &[u8]| areas.as_ref().is_some_and(|it| it.was_foreign(path));
         let is_hidden = |path: &[u8]| paths::covers(&in_areas, path) && !was_foreign(path);
         reads.answer_searches(View::hiding(&is_hidden));
@@ -179,10 +180,10 @@ struct TaskWriter {
     /// The root as the caller spelled it.
     root: PathBuf,
     outputs: ByteList,
-    areas: OnceLock<Mutex<Areas>>,
+    areas: Option<Mutex<Areas>>,
     project: Project,
     /// The outputs that an incremental task resumes from.
-    kept: OnceLock<Snapshot>,
+    kept: Snapshot,
     /// The paths that the work has written or named, and the remover that has backed some up.
     announced: Mutex<(HashSet<Bytes>, Option<Remover>)>,
     plan_start: WorkStart,
@@ -192,7 +193,7 @@ struct TaskWriter {
 impl TaskWriter {
     fn name_in_area(&self, target: &Target, reads: &ReadLog) -> Result<()> {
         let path = &target.normal[..];
-        let areas = self.areas.get().ok_or_else(|| {
+        let areas = self.areas.as_ref().ok_or_else(|| {
             define::bad_output(&self.id, path, "it is not declared, and the task has no area")
         })?;
         let mut areas = lock(areas);
@@ -216,7 +217,7 @@ impl TaskWriter {
         if paths::covers(&self.outputs, path) && !reads.names_of(target).is_empty() {
             return Ok(());
         }
-        let kept = self.kept.get().and_then(|kept| snapshots::stamp_of(kept, path));
+        let kept = snapshots::stamp_of(&self.kept, path);
         let remover =
             remover.get_or_insert_with(|| outputs::remover(&self.project, Some(&self.id)));
         remover.before_overwrite(path, kept.as_slice())

@@ -56,7 +56,7 @@ impl TaskCache {
 
 /// Is called at the end of a run. A failure is only a warning.
 pub fn collect_if_due(cache: &TaskCache) {
-    let Some(retention) = cache.retention() else { return };
+    let Some(retention) = cache.0.retention else { return };
     if !cache.store().take_has_grown() {
         return;
     }
