@@ -39,17 +39,15 @@ impl<'a> Plan<'a> {
         let mut has_restores = false;
         for &task in order {
             // A task is also pending if it reads files that another task would have to restore.
-            let mut producers = self.checked.producers_for(task);
-            let pending = (run.unfinished_dependencies(task).next())
-                .or_else(|| has_restores.then(|| producers.find(|&it| !run.was_up_to_date(it)))?);
+            let restored = || self.checked.find_producer(task, |it| run.has_written(it));
+            let pending = run.unfinished_dependencies(task).next();
+            let pending = pending.or_else(|| has_restores.then(restored)?);
             let (mut forecast, outcome) = forecast(&run.view_from(task).task_run())?;
             let pending = pending.or_else(|| {
                 let Reason::FilesChanged(changed) = &forecast.reason else { return None };
                 let changed = changed.iter().map(|path| platform::as_bytes(path));
                 let writers = changed.flat_map(|path| self.checked.writers.covering(path));
-                writers
-                    .map(|(_, it)| it.writer)
-                    .find(|&it| run.outcome(it).is_some() && !run.was_up_to_date(it))
+                writers.map(|(_, it)| it.writer).find(|&it| run.has_written(it))
             });
             match pending {
                 Some(other) if !forecast.reason.demands_a_run() => {
@@ -58,7 +56,7 @@ impl<'a> Plan<'a> {
                 }
                 _ => _ = outcome.map(|outcome| run.results[task].set((outcome, Box::new(())))),
             }
-            has_restores |= run.outcome(task).is_some() && !run.was_up_to_date(task);
+            has_restores |= run.has_written(task);
             forecasts.push(forecast);
         }
         Ok(forecasts)

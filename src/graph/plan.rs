@@ -32,8 +32,9 @@ pub struct Plan<'a> {
 impl<'a> Graph<'a> {
     /// Checks the whole graph, and works out what `goals` need. Nothing runs yet.
     ///
-    /// Its cost grows with the number of tasks and dependencies. Each distinct glob is also compared
-    /// with the outputs below its start, once for all the tasks that have it. It reads no input.
+    /// Its cost grows with the number of tasks and dependencies. Each distinct glob is also
+    /// compared with the outputs below its start, once for all the tasks that have it. It reads no
+    /// input.
     ///
     /// If two paths lead to one place through a symlink to a directory, they count as one path. An
     /// input that is itself a symlink to another task's output is seen only when the plan runs, and

@@ -65,8 +65,9 @@ impl<'a> PlanRun<'a> {
         self.results[task].get().map(|(outcome, _)| outcome)
     }
 
-    pub fn was_up_to_date(&self, task: usize) -> bool {
-        self.outcome(task).is_some_and(|outcome| outcome.status() == Status::UpToDate)
+    /// Whether `task` has finished by a run or a restore.
+    pub fn has_written(&self, task: usize) -> bool {
+        self.outcome(task).is_some_and(|outcome| outcome.status() != Status::UpToDate)
     }
 
     pub fn unfinished_dependencies(&self, task: usize) -> impl Iterator<Item = usize> {
@@ -133,7 +134,7 @@ impl GraphAround for TaskView<'_> {
         let WatchHints { saved_files, affected, was_checked, sets } = run.hints;
         let is_complete = affected.binary_search(&task).is_ok()
             && was_checked.get(task) == Some(&true)
-            && run.graph.producers_for(task).all(|it| run.was_up_to_date(it));
+            && run.graph.find_producer(task, |it| run.has_written(it)).is_none();
         is_complete.then_some(Saves { files: saved_files, sets })
     }
 

@@ -67,8 +67,8 @@ pub struct Edges<'a> {
     /// Each task's position in `order`.
     rank: Vec<usize>,
     subtrees: OnceLock<Vec<Range<usize>>>,
-    /// For the block of 64 tasks that starts at a rank, a word for each task from there on. Its bits
-    /// tell which tasks of the block that task is, or depends on.
+    /// For the block of 64 tasks that starts at a rank, a word for each task from there on. Its
+    /// bits tell which tasks of the block that task is, or depends on.
     reached: Mutex<HashMap<usize, Vec<u64>>>,
 }
 

@@ -80,18 +80,20 @@ impl<'a> CheckedGraph<'a> {
         self.readers.check_files(&self.tasks, &self.edges, writer, &files.collect())
     }
 
-    /// The tasks that `task` depends on, and whose outputs may be among its input files.
-    pub fn producers_for(&self, task: usize) -> impl Iterator<Item = usize> {
+    /// A task that `task` depends on, that `is_wanted`, and whose outputs may be among its input
+    /// files.
+    pub fn find_producer(&self, task: usize, is_wanted: impl Fn(usize) -> bool) -> Option<usize> {
+        self.edges.dependencies[task].first()?;
         let inputs = &self.tasks[task].inputs;
-        let top_paths =
-            inputs.top_paths().filter(move |_| !self.edges.dependencies[task].is_empty());
-        top_paths.flat_map(move |input| {
+        inputs.top_paths().find_map(|input| {
             let outputs = self.writers.overlapping(input);
-            let outputs = outputs.chain(self.readers.aliases.overlapping(input));
-            let read = outputs.filter(move |(path, _)| {
-                paths::is_within(input, path) || inputs.overlap(path) != Overlap::None
+            let mut outputs = outputs.chain(self.readers.aliases.overlapping(input));
+            let found = outputs.find(|(path, output)| {
+                is_wanted(output.writer)
+                    && self.edges.depends_on(task, output.writer)
+                    && (paths::is_within(input, path) || inputs.overlap(path) != Overlap::None)
             });
-            read.map(|(_, it)| it.writer).filter(move |&it| self.edges.depends_on(task, it))
+            found.map(|(_, output)| output.writer)
         })
     }
 }

@@ -233,8 +233,8 @@ fn present_outputs(project: &Project, task: &CheckedTask) -> Result<ByteList> {
     Ok(paths::sorted(files))
 }
 
-/// Tells which tasks read a path, without asking every task. It has the tasks by the paths that they
-/// name and the starts of their globs.
+/// Tells which tasks read a path, without asking every task. It has the tasks by the paths that
+/// they name and the starts of their globs.
 pub struct InputIndex(HashMap<Vec<u8>, Vec<AlikeReaders>>);
 
 /// The tasks that have one search, or one task that names the path.

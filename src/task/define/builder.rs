@@ -114,9 +114,9 @@ impl Task {
     }
 
     /// The files that match `glob` when the task runs, as in [`Files`](crate::Files). Symlinks to
-    /// directories are followed, and a cycle of them is borne. But `app/**` does not follow one that
-    /// leads above `app`, as a symlink to the root does. A glob that matches nothing gives a warning
-    /// whenever the task is not up to date.
+    /// directories are followed, and a cycle of them is borne. But `app/**` does not follow one
+    /// that leads above `app`, as a symlink to the root does. A glob that matches nothing gives a
+    /// warning whenever the task is not up to date.
     pub fn input_glob(mut self, glob: impl AsRef<str>) -> Task {
         self.globs.push(find::with_slashes(glob.as_ref()));
         self

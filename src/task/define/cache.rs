@@ -1,4 +1,5 @@
-//! Where tasks keep their results and states, and which observers hear of them.
+//! Where tasks keep their results and states, how much of that is kept, and which observers hear of
+//! them.
 
 use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
@@ -6,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io, thread};
 
-use super::retention::Retention;
 use crate::error::Result;
+use crate::outputs::trash;
 use crate::store::lock::{Lock, Locker, Sharing, unless_unwritable};
 use crate::store::{CacheDir, disk, names};
 use crate::task::report::Event;
@@ -124,9 +125,9 @@ impl TaskCache {
     /// Whether a task that would hit is run from scratch, and compared with its cached result. Off
     /// by default. This is how you find an input that is not in a task's key.
     ///
-    /// A difference is an error of the kind [`Mismatch`](crate::ErrorKind::Mismatch), which names the
-    /// value or the outputs that differ. The cached result stays in the store, and the new outputs
-    /// stay in place for you to look at. A task that passes has
+    /// A difference is an error of the kind [`Mismatch`](crate::ErrorKind::Mismatch), which names
+    /// the value or the outputs that differ. The cached result stays in the store, and the new
+    /// outputs stay in place for you to look at. A task that passes has
     /// [`Reason::Verifying`](crate::task::Reason). Tasks with
     /// [`reproducible(false)`](crate::task::Task::reproducible) hit as usual.
     #[must_use]
@@ -281,5 +282,50 @@ impl fmt::Debug for TaskCache {
             .field("level", &self.0.level)
             .field("has_remote", &self.0.remote.is_some())
             .finish_non_exhaustive()
+    }
+}
+
+/// How much a [collection](TaskCache::collect) keeps. With no limit set, it keeps every
+/// undamaged result, and what went to the trash in the last week.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Retention {
+    pub(crate) max_size: Option<u64>,
+    pub(crate) max_age: Option<Duration>,
+    pub(crate) trash_age: Duration,
+}
+
+impl Default for Retention {
+    fn default() -> Retention {
+        Retention { max_size: None, max_age: None, trash_age: trash::DEFAULT_AGE }
+    }
+}
+
+impl Retention {
+    /// A retention with no limit on results.
+    pub fn new() -> Retention {
+        Retention::default()
+    }
+
+    /// Keeps only as many results as take this much space on disk. Each of their files counts in
+    /// whole blocks of 4 KiB, and the store's directories, about 2 MiB at most, do not count.
+    pub fn max_size(self, bytes: u64) -> Retention {
+        Retention { max_size: Some(bytes), ..self }
+    }
+
+    /// Keeps only the results that were used within this time. An up-to-date task notes its use at
+    /// most once an hour.
+    pub fn max_age(self, age: Duration) -> Retention {
+        Retention { max_age: Some(age), ..self }
+    }
+
+    /// Keeps a file in the trash for this long, which is a week unless set. Zero empties the trash.
+    ///
+    /// A run that adds to the trash ages it too: by a week, or by the longer age that the last
+    /// collection was given.
+    ///
+    /// The other limits never apply to the trash, since it may hold a user's only copy of a file.
+    pub fn trash_age(self, age: Duration) -> Retention {
+        Retention { trash_age: age, ..self }
     }
 }

@@ -78,8 +78,8 @@ impl FileInputs {
         Ok(FileInputs { outputs, ..inputs.map_err(in_task)? })
     }
 
-    /// Warns of each glob of `task` that matches none of the input files that were `found`. It is more
-    /// often a slip than meant, and the task would then never see an edit.
+    /// Warns of each glob of `task` that matches none of the input files that were `found`. It is
+    /// more often a slip than meant, and the task would then never see an edit.
     pub fn warn_of_unmatched_globs(task: &Task, project: &Project, found: &Snapshot) {
         let existing = || found.listed.iter().filter(|(_, stamp)| stamp.exists());
         let is_unmatched = |glob: &&String| {

@@ -11,12 +11,10 @@ mod checked;
 mod inputs;
 mod key;
 mod project;
-mod retention;
 
 pub use builder::{Task, push_lean, split_id};
-pub use cache::{CacheLevel, TaskCache};
+pub use cache::{CacheLevel, Retention, TaskCache};
 pub use checked::{CheckedTask, bad_output};
 pub use inputs::{FileInputs, InputPlace, Overlap};
 pub use key::{declared_key, fingerprint, first_change, shared_key, task_key};
 pub use project::Project;
-pub use retention::Retention;

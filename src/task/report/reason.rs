@@ -40,8 +40,8 @@ pub enum Reason {
     DeclarationChanged,
     /// The last run failed, or was cut short.
     LastRunFailed,
-    /// The last run was not cached, since its inputs changed while it ran, its work saw a cancel, or
-    /// caching was off.
+    /// The last run was not cached, since its inputs changed while it ran, its work saw a cancel,
+    /// or caching was off.
     LastRunNotCached,
     /// These outputs were edited, added or removed.
     OutputsAltered(Vec<PathBuf>),

@@ -1,5 +1,5 @@
-//! What becomes of the work's result: it is stored if its inputs held still, or else compared with a
-//! stored one, to catch a wrong hit.
+//! What becomes of the work's result: it is stored if its inputs held still, or else compared with
+//! a stored one, to catch a wrong hit.
 
 use serde::{Serialize, de::DeserializeOwned};
 

@@ -111,7 +111,8 @@ impl Context<'_> {
     ///
     /// It starts empty, unless the task is [incremental](crate::task::Task::incremental) and
     /// resumes from its last run. What [tracked work](TrackedFs#nesting) reads joins the task's
-    /// key. What another tracker reads does not: declare it, or read it through [`fs`](Context::fs).
+    /// key. What another tracker reads does not: declare it, or read it through
+    /// [`fs`](Context::fs).
     pub fn cache_dir(&self) -> &CacheDir {
         self.cache_dir
     }

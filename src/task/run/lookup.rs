@@ -65,8 +65,9 @@ pub struct FoundEntry {
 
 /// Looks in `remote`, or else on disk.
 ///
-/// A task that discovers its inputs has read lists under its declared key. What a list's queries are
-/// answered now gives a full key, and an entry under that is of work that got those very answers.
+/// A task that discovers its inputs has read lists under its declared key. What a list's queries
+/// are answered now gives a full key, and an entry under that is of work that got those very
+/// answers.
 pub fn find(
     run: &TaskRun,
     check: &mut Check,

@@ -44,8 +44,8 @@ pub struct Session<'a> {
 #[derive(Default)]
 struct Pending {
     used: Vec<Bytes>,
-    /// The stored bytes of a state, and that state with newer stamps. It is saved unless another run
-    /// has replaced those bytes.
+    /// The stored bytes of a state, and that state with newer stamps. It is saved unless another
+    /// run has replaced those bytes.
     refreshed: Vec<(Bytes, TaskState)>,
     /// The id and the bytes of each state that this run saved with young outputs.
     young: Vec<(Bytes, Bytes)>,
@@ -84,8 +84,8 @@ impl<'a> Session<'a> {
         older.map_or(Cow::Borrowed(&self.table.maps), Cow::Owned)
     }
 
-    /// Notes that the task `id` was up to date, if the last note is old. Other checkouts do not read
-    /// this log, so in a shared store the entries of its `state` are marked too.
+    /// Notes that the task `id` was up to date, if the last note is old. Other checkouts do not
+    /// read this log, so in a shared store the entries of its `state` are marked too.
     pub(super) fn note_use(&self, id: &str, state: &LazyState) {
         // A note from the future means that a clock was wrong, and must not hold for ever.
         let distance = |used| self.began.duration_since(used).unwrap_or_else(|it| it.duration());
@@ -107,8 +107,8 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Has the `state` of an up-to-date task replace its stored `version`, since its new stamps spare
-    /// the next run the hashing.
+    /// Has the `state` of an up-to-date task replace its stored `version`, since its new stamps
+    /// spare the next run the hashing.
     pub(super) fn refresh(&self, version: Bytes, state: TaskState) {
         lock(&self.pending).refreshed.push((version, state));
     }

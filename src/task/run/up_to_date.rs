@@ -2,8 +2,8 @@
 //!
 //! A task is up to date if its last run in this checkout was cached, its fingerprint is the same as
 //! then, the inputs that it discovered are too, and its outputs are as that run left them.
-//! [`reuse_last_run`] alone decides this, for a lone task, a plan and a dry run alike. If the task is
-//! stale, a [`Check`] works out its new key and the exact reason. Neither writes anything.
+//! [`reuse_last_run`] alone decides this, for a lone task, a plan and a dry run alike. If the task
+//! is stale, a [`Check`] works out its new key and the exact reason. Neither writes anything.
 
 use std::sync::Arc;
 
@@ -49,8 +49,8 @@ fn require(holds: bool, otherwise: Reason) -> Result<(), Stale> {
 /// The result of the last run that `maps` has, if the task is up to date. The inner error is for a
 /// read that the graph does not allow.
 ///
-/// Most tasks of most runs end here, so it judges the stored bytes as they are. It decodes the state
-/// only if that needs new stamps.
+/// Most tasks of most runs end here, so it judges the stored bytes as they are. It decodes the
+/// state only if that needs new stamps.
 pub fn reuse_last_run<T>(
     run: &TaskRun,
     maps: &Arc<Maps>,

@@ -86,8 +86,8 @@ impl WorkFs {
         carried: &[Observation],
     ) -> Trace {
         let reads = self.fs.reads();
-        // If a tracker's source counted as discovered too, its change would keep an incremental task
-        // from resuming.
+        // If a tracker's source counted as discovered too, its change would keep an incremental
+        // task from resuming.
         let dependencies = || run.dependencies().map(|it| &it.details.state.outputs);
         reads.forget_passed(|path| {
             let mut in_key = [&check.inputs.snapshot].into_iter().chain(dependencies());
@@ -109,8 +109,8 @@ impl WorkFs {
         };
         let is_declared = |path: &[u8]| paths::covers(&run.task.outputs, path);
         let mut trace = reads.finish(is_declared, is_as_dependency_left);
-        // The work may name an output after writing it, so the order of its calls does not tell which
-        // reads came before the write. Those agree with what was there when the work began.
+        // The work may name an output after writing it, so the order of its calls does not tell
+        // which reads came before the write. Those agree with what was there when the work began.
         trace.retain(|seen| {
             let output = seen.query.path().filter(|path| paths::covers(&in_areas, path));
             output.is_none_or(|path| was_foreign(path) != (seen.answer == Answer::Absent))
