@@ -188,7 +188,7 @@ fn statuses_of(list: &FileList, scan: &Scan, previous: &Previous) -> Vec<FileSta
             FileStatus { added: true, cause: Some(why_added), ..FileStatus::UNMODIFIED };
     }
     for &(index, change) in &scan.changes {
-        statuses[index].cause = Some(Cause::of(change));
+        statuses[index].cause = Some(change);
     }
     // A failed run may have left its work on these half done, whatever they hold now.
     for index in previous.in_flight.paths.iter().filter_map(|path| list.paths.find(path)) {

@@ -7,7 +7,6 @@
 //! `given_paths` stores how paths were given, so that a removed file can be reported in the same
 //! form.
 
-mod cause;
 mod diff;
 mod given_paths;
 mod list;
@@ -15,7 +14,7 @@ mod normalizer;
 mod report;
 mod view;
 
-pub use cause::Cause;
+pub use crate::stamp::Cause;
 pub use diff::{Diff, Differ, Previous, StoredFiles};
 pub use given_paths::StoredList;
 pub use list::FileList;

@@ -157,17 +157,9 @@ impl ChangeReport {
     }
 
     pub(crate) fn all_modified(&self, cause: Cause) -> ChangeReport {
-        let statuses = self
-            .entries
-            .statuses
-            .iter()
-            .map(|status| FileStatus { cause: status.cause.or(Some(cause)), ..*status });
-        let report = ChangeReport::new(
-            self.entries.normalizer.clone(),
-            self.entries.list.clone(),
-            statuses.collect(),
-        );
-        ChangeReport { stamped: self.stamped.clone(), ..report }
+        let mut report = self.clone();
+        report.modify_checked((0..).map(|index| (index, cause)));
+        report
     }
 
     /// Makes files modified that are not yet. Their indices count the checked files, and ascend.
@@ -323,10 +315,13 @@ pub struct Stamped {
 impl Stamped {
     /// The listed files that the work may have seen in another state than they were stamped in.
     pub fn touched(&self) -> Vec<usize> {
-        if self.normalizer.has_root_switched() {
-            return (0..self.snapshot.listed.len()).collect();
+        let Stamped { normalizer, snapshot } = self;
+        let scan =
+            || normalizer.scanner(snapshot.style).scan(&snapshot.listed.paths, Some(snapshot));
+        match (!normalizer.has_root_switched()).then(scan) {
+            Some(Ok(scan)) => scan.touched,
+            _ => (0..snapshot.listed.len()).collect(),
         }
-        self.normalizer.scanner(self.snapshot.style).touched_since(&self.snapshot)
     }
 
     /// As [`Stamped::touched`], among `paths` only. They are normal paths of `normalizer`.

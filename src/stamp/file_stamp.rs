@@ -2,7 +2,7 @@
 
 use bytes::{Buf, BufMut};
 
-use super::{Epoch, Style};
+use super::{Cause, Epoch, Style};
 use crate::platform::{FileKind, Stat, Time};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,18 +27,6 @@ pub enum DirtyReason {
     EditedDuringRun = 1,
     Unfinished = 2,
     Key = 3,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Change {
-    Appeared,
-    Vanished,
-    Kind,
-    Content,
-    Mode,
-    Symlink,
-    Time,
-    Dirty(DirtyReason),
 }
 
 const YOUNG: u8 = 1;
@@ -68,8 +56,15 @@ impl Stamp {
         self.stat.kind != FileKind::Missing
     }
 
+    /// Whether the file was written or replaced between this stamp and `new`, if only with the same
+    /// content. A directory's stat does not count, since it changes with the entries.
+    pub fn is_touched_in(&self, new: &Stamp) -> bool {
+        self.symlink_digest != new.symlink_digest
+            || (new.stat.kind != FileKind::Dir && self.stat != new.stat)
+    }
+
     /// The most telling way in which `new` differs, as far as `style` can see.
-    pub fn change_to(&self, new: &Stamp, style: Style) -> Option<Change> {
+    pub fn change_to(&self, new: &Stamp, style: Style) -> Option<Cause> {
         let before = &self.stat;
         let after = &new.stat;
         let is_file = after.kind == FileKind::File;
@@ -84,18 +79,22 @@ impl Stamp {
         // A file that changed while it was read has no hash, so it cannot be shown to be equal.
         let torn = [self, new].iter().any(|stamp| stamp.young && stamp.hash.is_none());
         Some(match () {
-            _ if !self.exists() && new.exists() => Change::Appeared,
-            _ if self.exists() && !new.exists() => Change::Vanished,
-            _ if before.kind != after.kind => Change::Kind,
-            _ if is_file && (other_content || torn || before.size != after.size) => Change::Content,
-            _ if before.is_executable() != after.is_executable() => Change::Mode,
+            _ if !self.exists() && new.exists() => Cause::New,
+            _ if self.exists() && !new.exists() => Cause::Gone,
+            _ if before.kind != after.kind => Cause::Kind,
+            _ if is_file && (other_content || torn || before.size != after.size) => Cause::Content,
+            _ if before.is_executable() != after.is_executable() => Cause::Mode,
             _ if self.symlink_digest != new.symlink_digest
                 && (style.sees_time() || after.kind == FileKind::Symlink) =>
             {
-                Change::Symlink
+                Cause::Link
             }
-            _ if is_file && style.sees_time() && before.mtime != after.mtime => Change::Time,
-            _ => Change::Dirty(self.dirty?),
+            _ if is_file && style.sees_time() && before.mtime != after.mtime => Cause::Time,
+            _ => match self.dirty? {
+                DirtyReason::EditedDuringRun => Cause::EditedDuringRun,
+                DirtyReason::Unfinished => Cause::Unfinished,
+                DirtyReason::Key => Cause::Key,
+            },
         })
     }
 

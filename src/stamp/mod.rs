@@ -8,6 +8,7 @@
 //! stamps for work that asks about a few files at a time. `listing` and `walk` read directories, and
 //! [`FileInfo`] is a stamp as a public value.
 
+mod cause;
 mod epoch;
 mod file_info;
 mod file_stamp;
@@ -20,9 +21,10 @@ mod trust;
 pub mod walk;
 
 pub use crate::value::{ByteList, ByteListBuilder};
+pub use cause::Cause;
 pub use epoch::Epoch;
 pub use file_info::FileInfo;
-pub use file_stamp::{Change, DirtyReason, Stamp};
+pub use file_stamp::{DirtyReason, Stamp};
 pub use scan::{FollowSymlinks, LeavesOut, OnUnreadable, is_stamped_symlink};
 pub use scan::{Scan, Scanner};
 pub use snapshot::{Row, Snapshot, Table};

@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use bytes::Bytes;
 
 use super::scan::stat_file;
-use super::{ByteList, Clock, Epoch, FileTime, FollowSymlinks, OnUnreadable, Row, Scanner};
+use super::{ByteList, Clock, Epoch, FileTime, FollowSymlinks, OnUnreadable, Row, Scan, Scanner};
 use super::{Snapshot, Stamp, Style, Table};
 use crate::error::Result;
 use crate::parallel::OnProgress;
@@ -30,19 +30,25 @@ const FILES_PER_JOB: usize = 256;
 
 /// The stamps that an earlier run stored. They only spare hashing.
 pub trait StoredStamps: Send + Sync {
-    /// The stamp of `path`, with its index if the stamps are numbered. `guess` is a likely index.
-    fn stamp(&self, path: &[u8], guess: usize) -> Option<(Stamp, Option<usize>)>;
+    /// The stamp of `path`, with its index if the stamps are numbered.
+    fn stamp(&self, path: &[u8]) -> Option<(Stamp, Option<usize>)>;
 
     /// The stamps of what was below the directory `path`.
     fn below(&self, path: &[u8]) -> Option<Table>;
+
+    /// All the stamps, if they are one snapshot.
+    fn as_snapshot(&self) -> Option<&Snapshot> {
+        None
+    }
 }
 
 impl StoredStamps for Snapshot {
-    fn stamp(&self, path: &[u8], guess: usize) -> Option<(Stamp, Option<usize>)> {
-        let paths = &self.listed.paths;
-        let is_right = guess < paths.len() && paths.get(guess) == path;
-        let index = if is_right { guess } else { paths.find(path)? };
-        Some((self.listed.stamp(index), Some(index)))
+    fn stamp(&self, path: &[u8]) -> Option<(Stamp, Option<usize>)> {
+        Some((self.listed.stamp(self.listed.paths.find(path)?), None))
+    }
+
+    fn as_snapshot(&self) -> Option<&Snapshot> {
+        Some(self)
     }
 
     fn below(&self, path: &[u8]) -> Option<Table> {
@@ -62,14 +68,14 @@ pub struct StampTable {
     /// For each numbered stored stamp, the last generation in which a stat confirmed it.
     confirmed: Vec<AtomicU32>,
     /// The new stamps, and the confirmed ones that have no number.
-    others: RwLock<HashMap<Bytes, Known>>,
+    others: RwLock<HashMap<Bytes, Latest>>,
     has_others: AtomicBool,
     /// What is below each directory that has a new stamp.
     directories: RwLock<HashMap<Bytes, Table>>,
 }
 
 #[derive(Clone, Copy)]
-struct Known {
+struct Latest {
     stamp: Stamp,
     /// The generation that was read before the stat, or zero if that stat is not to be shared.
     generation: u32,
@@ -82,7 +88,7 @@ struct Known {
     index: Option<usize>,
 }
 
-impl Known {
+impl Latest {
     fn to_store(self) -> Stamp {
         Stamp { young: self.stamp.young || self.is_aged, ..self.stamp }
     }
@@ -142,8 +148,20 @@ impl StampTable {
     /// cannot be read gets no hash. `work_start` is when the work began, if it has.
     pub fn scan(&self, paths: &ByteList, work_start: Option<FileTime>) -> Snapshot {
         let scanner = Scanner { on_unreadable: OnUnreadable::CountAsChanged, ..self.scanner() };
+        // When tracked work checks the very files that it stored, a merge spares searching for each.
+        let is_same = |old: &&Snapshot| old.listed.paths == *paths && !self.has_others.load(SeqCst);
+        let scanned = match self.stored.as_snapshot().filter(is_same) {
+            Some(old) => scanner.scan(paths, Some(old)).map(|Scan { snapshot, is_new, .. }| {
+                let rows = 0..if is_new { paths.len() } else { 0 };
+                for index in rows.filter(|&at| snapshot.row(at) != old.row(at)) {
+                    self.replace(paths.get(index), snapshot.row(index), 0, work_start);
+                }
+                snapshot
+            }),
+            None => self.stamp_all(paths, scanner, work_start),
+        };
         let unreadable = |_| Table::new(paths.clone(), paths.iter().map(|_| Stamp::unreadable()));
-        self.stamp_all(paths, scanner, work_start).unwrap_or_else(|error| unreadable(error).into())
+        scanned.unwrap_or_else(|error| unreadable(error).into())
     }
 
     /// As [`StampTable::scan`], but a directory has only its kind, and a failed read is an error.
@@ -162,7 +180,7 @@ impl StampTable {
         let job = |cursor: &mut Cursor, range: Range<usize>| {
             Vec::from_iter(range.map(|index| {
                 let (path, next) = (paths[index], paths.get(index + 4).copied().unwrap_or(b""));
-                let known = (generation != 0).then(|| self.known(path, 0)).flatten();
+                let known = (generation != 0).then(|| self.known(path)).flatten();
                 let known = known.filter(|it| self.confirm(cursor, path, next, *it, generation));
                 describe(known.map(|it| it.stamp).or_else(|| self.stat(cursor, path, next)))
             }))
@@ -175,7 +193,7 @@ impl StampTable {
     pub fn is_as_recorded(&self, path: &[u8], recorded: &Stamp) -> bool {
         let generation = self.generation();
         let cursor = &mut self.cursor();
-        match self.known(path, 0).filter(|known| known.stamp == *recorded) {
+        match self.known(path).filter(|known| known.stamp == *recorded) {
             Some(known) => self.confirm(cursor, path, b"", known, generation),
             None => self.has_stat_of(cursor, path, b"", recorded),
         }
@@ -195,14 +213,15 @@ impl StampTable {
         clock: Clock,
         work_start: FileTime,
     ) -> [u8; 32] {
-        let known = self.known(path, 0);
-        known.and_then(|known| self.vouched_hash(&known.stamp, stat)).unwrap_or_else(|| {
-            let hash = blake3::hash(bytes).into();
-            let (young, epoch) = (clock.is_young(&stat), self.epoch.for_file(&stat, None));
-            let stamp = Stamp { hash: Some(hash), young, epoch, ..Stamp::of_stat(stat) };
-            self.replace(path, known, Row { stamp, below: None }, 0, Some(work_start));
-            hash
-        })
+        self.known(path).and_then(|known| self.vouched_hash(&known.stamp, stat)).unwrap_or_else(
+            || {
+                let hash = blake3::hash(bytes).into();
+                let (young, epoch) = (clock.is_young(&stat), self.epoch.for_file(&stat, None));
+                let stamp = Stamp { hash: Some(hash), young, epoch, ..Stamp::of_stat(stat) };
+                self.replace(path, Row { stamp, below: None }, 0, Some(work_start));
+                hash
+            },
+        )
     }
 
     /// The hash in `stamp`, if it holds for an open file that has `stat`. It does not matter which
@@ -213,7 +232,7 @@ impl StampTable {
 
     /// The stamp that the owner had stored for `path`.
     pub fn stored(&self, path: &[u8]) -> Option<Stamp> {
-        self.stored.stamp(path, 0).map(|(stamp, _)| stamp)
+        self.stored.stamp(path).map(|(stamp, _)| stamp)
     }
 
     /// Whether the table has a stamp that is worth storing.
@@ -235,7 +254,7 @@ impl StampTable {
 
     /// The latest stamps of `paths`, which are sorted and distinct, for storing.
     pub fn to_snapshot(&self, paths: &ByteList) -> Snapshot {
-        Snapshot::gather(paths.iter(), |path| Some(self.row(path, self.known(path, 0)?.to_store())))
+        Snapshot::gather(paths.iter(), |path| Some(self.row(path, self.known(path)?.to_store())))
     }
 
     /// Hashes young `outputs` again, and gives them with stamps that are no longer young, unless
@@ -249,9 +268,9 @@ impl StampTable {
         let age = |(path, stamp): (&[u8], Stamp)| {
             let stamp = if stamp.stat.has_ctime() { stamp.aged(time) } else { stamp };
             // The table has the output too if some task reads it.
-            let known = self.known(path, 0).filter(|known| known.stamp.symlink_digest == 0);
+            let known = self.known(path).filter(|known| known.stamp.symlink_digest == 0);
             if known.is_some() && stamp.stat.kind == FileKind::File {
-                self.replace(path, known, Row { stamp, below: None }, 0, None);
+                self.replace(path, Row { stamp, below: None }, 0, None);
             }
             stamp
         };
@@ -272,13 +291,11 @@ impl StampTable {
         let job = |cursor: &mut Cursor, range: Range<usize>| {
             let mut stamps = Buffer::with_capacity(range.len() * Stamp::BYTES);
             let mut doubtful = Vec::new();
-            let mut guess = range.start;
             for index in range.clone() {
                 let path = paths.get(index);
                 // A handle on the directory pays only for several files.
                 let next = if index + 4 < range.end { paths.get(index + 4) } else { b"" };
-                let known = self.known(path, guess);
-                guess = known.and_then(|known| known.index).map_or(guess, |found| found + 1);
+                let known = self.known(path);
                 let stamp = known.map(|known| known.stamp).unwrap_or_default();
                 if (looks_below && stamp.stat.kind == FileKind::Dir)
                     || !known.is_some_and(|it| self.confirm(cursor, path, next, it, generation))
@@ -297,7 +314,7 @@ impl StampTable {
         let mut below = Vec::new();
         if !doubtful.is_empty() {
             let wanted: ByteList = doubtful.iter().map(|&index| paths.get(index)).collect();
-            let latest = |path: &[u8]| Some(self.row(path, self.known(path, 0)?.stamp));
+            let latest = |path: &[u8]| Some(self.row(path, self.known(path)?.stamp));
             let old = Snapshot::gather(wanted.iter(), latest);
             let scanned = scanner.scan(&wanted, Some(&old))?.snapshot;
             for (at, index) in doubtful.into_iter().enumerate() {
@@ -305,7 +322,7 @@ impl StampTable {
                 row.below.take_if(|_| !looks_below);
                 stamps.as_chunks_mut().0[index] = row.stamp.to_bytes();
                 below.extend(row.below.clone().map(|table| (index, table)));
-                self.replace(path, self.known(path, 0), row, generation, work_start);
+                self.replace(path, row, generation, work_start);
             }
         }
         Ok(Snapshot { below, ..Table::of_bytes(paths.clone(), stamps.freeze()).into() })
@@ -340,16 +357,16 @@ impl StampTable {
 
     /// The latest stamp of `path`.
     #[inline]
-    fn known(&self, path: &[u8], guess: usize) -> Option<Known> {
+    fn known(&self, path: &[u8]) -> Option<Latest> {
         if self.has_others.load(SeqCst)
             && let Some(known) = read_lock(&self.others).get(path)
         {
             return Some(*known);
         }
-        let (stamp, index) = self.stored.stamp(path, guess)?;
+        let (stamp, index) = self.stored.stamp(path)?;
         let confirmed = index.and_then(|index| self.confirmed.get(index));
         let generation = confirmed.map_or(0, |generation| generation.load(SeqCst));
-        Some(Known { stamp, generation, index, is_new: false, is_aged: false })
+        Some(Latest { stamp, generation, index, is_new: false, is_aged: false })
     }
 
     /// `stamp`, with the latest stamps below `path` if it is a directory's.
@@ -366,7 +383,7 @@ impl StampTable {
         cursor: &mut Cursor,
         path: &[u8],
         next: &[u8],
-        known: Known,
+        known: Latest,
         generation: u32,
     ) -> bool {
         if generation != 0 && known.generation >= generation {
@@ -374,7 +391,7 @@ impl StampTable {
         }
         let holds = self.has_stat_of(cursor, path, next, &known.stamp);
         if holds && generation != 0 {
-            self.note(path, Known { generation, ..known });
+            self.note(path, Latest { generation, ..known });
         }
         holds
     }
@@ -398,24 +415,23 @@ impl StampTable {
     }
 
     #[inline]
-    fn note(&self, path: &[u8], known: Known) {
+    fn note(&self, path: &[u8], known: Latest) {
         if let Some(index) = known.index {
             self.confirmed.get(index).inspect(|it| _ = it.fetch_max(known.generation, SeqCst));
             return;
         }
         let mut others = write_lock(&self.others);
         match others.get_mut(path) {
-            Some(other) => *other = Known { is_new: known.is_new || other.is_new, ..known },
+            Some(other) => *other = Latest { is_new: known.is_new || other.is_new, ..known },
             None => _ = others.insert(Bytes::copy_from_slice(path), known),
         }
         self.has_others.store(true, SeqCst);
     }
 
-    /// Notes `row` in place of `old`. Pass `work_start` only if the file was read after that.
+    /// Makes `row` the latest of `path`. Pass `work_start` only if the file was read after that.
     fn replace(
         &self,
         path: &[u8],
-        old: Option<Known>,
         Row { stamp, below }: Row,
         generation: u32,
         work_start: Option<FileTime>,
@@ -424,15 +440,15 @@ impl StampTable {
         let is_unread = stamp.stat.kind == FileKind::File && stamp.hash.is_none();
         let generation = if is_unread { 0 } else { generation };
         let below = below.filter(|below| self.row(path, stamp).below.as_ref() != Some(below));
-        let is_same = |old: &Known| old.stamp == stamp && below.is_none();
+        let is_same = |old: &Latest| old.stamp == stamp && below.is_none();
         // A file of `/proc` has the size zero, and changes without a write.
         let aged = work_start.filter(|_| stamp.stat.size > 0).map_or(stamp, |it| stamp.aged(it));
-        let known = match old.filter(is_same) {
+        let known = match self.known(path).filter(is_same) {
             Some(old) if old.generation >= generation && aged == stamp => return,
-            Some(old) if aged == stamp => Known { generation, ..old },
+            Some(old) if aged == stamp => Latest { generation, ..old },
             same => {
                 let is_new = same.is_none();
-                Known { stamp: aged, generation, is_new, is_aged: aged != stamp, index: None }
+                Latest { stamp: aged, generation, is_new, is_aged: aged != stamp, index: None }
             }
         };
         if let Some(below) = below {

@@ -39,7 +39,8 @@ pub struct Tree {
     pub holds_ours: bool,
 }
 
-struct Node {
+/// One directory that the walk has visited.
+struct Visited {
     prefix: Vec<u8>,
     names: ByteListBuilder,
     /// For each subdirectory, the number of `names` that sort before it, and its node's index.
@@ -56,7 +57,7 @@ pub fn walk<S: Send + Sync>(
 ) -> Result<Vec<Tree>> {
     let start_count = starts.len();
     let mut level = starts;
-    let mut nodes = Vec::<Node>::new();
+    let mut nodes = Vec::<Visited>::new();
     while !level.is_empty() {
         let workers = threads::workers_for(level.len(), DIRECTORIES_PER_THREAD);
         let visits = threads::map(
@@ -85,7 +86,13 @@ pub fn walk<S: Send + Sync>(
                 (after, next_level_start + level.len() - 1)
             });
             let only_ours = names.len() == usize::from(keeps_itself);
-            nodes.push(Node { prefix, names, children: children.collect(), holds_ours, only_ours });
+            nodes.push(Visited {
+                prefix,
+                names,
+                children: children.collect(),
+                holds_ours,
+                only_ours,
+            });
         }
     }
     // Children come after their parents in `nodes`, so a pass in reverse sees each child first.
@@ -104,7 +111,7 @@ pub fn walk<S: Send + Sync>(
     Ok((0..start_count).map(tree).collect())
 }
 
-fn flatten(nodes: &[Node], start: usize, is_only_start: bool) -> ByteList {
+fn flatten(nodes: &[Visited], start: usize, is_only_start: bool) -> ByteList {
     let expected = if is_only_start { nodes } else { &nodes[start..=start] };
     let bytes =
         expected.iter().map(|node| node.names.bytes() + node.names.len() * node.prefix.len()).sum();

@@ -4,11 +4,7 @@ use std::path::PathBuf;
 
 use super::paths;
 use crate::platform::FileKind;
-use crate::stamp::{Snapshot, Stamp, Style};
-
-pub fn empty() -> Snapshot {
-    Snapshot::empty(Style::Hash)
-}
+use crate::stamp::{Snapshot, Stamp};
 
 /// A directory's table lists the directory itself as `dir/.`. This gives `dir` for that.
 pub fn without_dot(path: &[u8]) -> &[u8] {

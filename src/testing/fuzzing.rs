@@ -10,10 +10,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 
 use crate::changes::{Differ, FileList, PathNormalizer, Previous, StoredFiles, StoredList};
-use crate::stamp::Style;
+use crate::stamp::{Snapshot, Style};
 use crate::store::record::{self, Record};
 use crate::store::{Access, CacheDir, CacheStore, JournalPosition, Kind, Root};
-use crate::task::snapshots;
 use crate::task::storage::ReadLists;
 use crate::task::storage::entry::{Content, Entry, Label};
 use crate::tracked_fs::stored::{self, StoredTracking};
@@ -301,7 +300,7 @@ pub fn read_lists(root: &Path, data: &[u8]) -> usize {
     assert!(back.unwrap().unwrap().iter().eq(lists.iter()));
 
     let normalizer = PathNormalizer::new(Some(&Root::new(root).unwrap())).unwrap();
-    let observer = Observer::new(&normalizer, snapshots::empty(), snapshots::empty());
+    let observer = Observer::new(&normalizer, Snapshot::default(), Snapshot::default());
     for list in lists.iter() {
         for path in list.iter().filter_map(|query| query.path()).map(platform::as_path) {
             let stays = |part| matches!(part, Component::Normal(_) | Component::CurDir);

@@ -12,6 +12,7 @@ mod scanner;
 mod stat;
 
 pub use below::LeavesOut;
-pub use scanner::{Scan, Scanner};
+pub use part::Scan;
+pub use scanner::Scanner;
 pub(super) use stat::stat_file;
 pub use stat::{FollowSymlinks, OnUnreadable, is_stamped_symlink};

@@ -6,7 +6,7 @@ use super::hash::ReadContent;
 use super::stat::{FollowSymlinks, OnUnreadable, stat_file};
 use crate::error::{Error, Result};
 use crate::platform::{Cursor, FileKind, Stat};
-use crate::stamp::{ByteList, Change, Clock, Epoch, Stamp, Style, Table};
+use crate::stamp::{ByteList, Cause, Clock, Epoch, Snapshot, Stamp, Style, Table};
 
 pub struct Part<'a> {
     pub paths: ByteList,
@@ -33,16 +33,18 @@ pub struct Fresh {
     pub needs_hash: bool,
 }
 
-/// A finished part. Indices ascend.
-pub struct Finished {
-    pub table: Table,
-    /// Whether the table differs from the old one in any way.
+/// New stamps, and how they differ from the old. Indices are those of listed files, ascending.
+#[derive(Default)]
+pub struct Scan {
+    pub snapshot: Snapshot,
+    /// Whether the snapshot differs from the old one, if only by a stat that is worth storing.
     pub is_new: bool,
     pub added: Vec<usize>,
-    /// Indices in the old table.
+    /// Indices in the old snapshot.
     pub removed: Vec<usize>,
-    pub changes: Vec<(usize, Change)>,
-    /// The files whose stat changed, whether or not the style counts that as a change.
+    /// The changes to files that both snapshots list.
+    pub changes: Vec<(usize, Cause)>,
+    /// The files that changed, and those whose stat changed although the style does not count that.
     pub touched: Vec<usize>,
 }
 
@@ -143,7 +145,7 @@ impl<'a> Part<'a> {
     }
 
     /// Compares the fresh stamps with the old ones, once they have their hashes.
-    pub fn finish(mut self, style: Style, clock: Clock) -> Finished {
+    pub fn finish(mut self, style: Style, clock: Clock) -> Scan {
         let mut added = Vec::new();
         let mut changes = Vec::new();
         let mut touched = Vec::new();
@@ -152,11 +154,7 @@ impl<'a> Part<'a> {
             let old = self.old_stamp(*index);
             if let Some(old) = &old {
                 changes.extend(old.change_to(stamp, style).map(|change| (*index, change)));
-                if old.symlink_digest != stamp.symlink_digest
-                    || (stamp.stat.kind != FileKind::Dir && old.stat != stamp.stat)
-                {
-                    touched.push(*index);
-                }
+                touched.extend(old.is_touched_in(stamp).then_some(*index));
             } else if stamp.exists() || !self.is_found {
                 added.push(*index);
             }
@@ -184,7 +182,8 @@ impl<'a> Part<'a> {
         if let Some(old) = self.old.filter(|_| self.is_found) {
             self.removed.retain(|&index| old.stamp(index).exists());
         }
-        Finished { table, is_new, added, removed: self.removed, changes, touched }
+        let snapshot = Snapshot { style, ..table.into() };
+        Scan { snapshot, is_new, added, removed: self.removed, changes, touched }
     }
 }
 

@@ -4,13 +4,13 @@ use std::path::Path;
 
 use super::below::LeavesOut;
 use super::hash::{self, Threads, Wanted};
-use super::part::{Finished, Fresh, Part};
+use super::part::{Fresh, Part, Scan};
 use super::stat::OnUnreadable;
 use super::{FollowSymlinks, below};
 use crate::error::{Error, Result};
 use crate::parallel::{OnProgress, threads};
 use crate::platform::{Cursor, FileKind, OpenDir};
-use crate::stamp::{ByteList, Change, Clock, Epoch, Snapshot, Style};
+use crate::stamp::{ByteList, Cause, Clock, Epoch, Snapshot, Style};
 
 const STATS_PER_JOB: usize = 256;
 /// Starting a thread costs about as much as fifty stats.
@@ -35,33 +35,6 @@ pub struct Scanner<'a> {
     /// The entries below a listed directory that are not stamped.
     pub leaves_out: Option<LeavesOut<'a>>,
     pub on_progress: Option<&'a OnProgress>,
-}
-
-/// New stamps, and how they differ from the old. Indices are those of listed files, ascending.
-pub struct Scan {
-    pub snapshot: Snapshot,
-    /// Whether the snapshot differs from the old one, if only by a stat that is worth storing.
-    pub is_new: bool,
-    pub added: Vec<usize>,
-    /// Indices in the old snapshot.
-    pub removed: Vec<usize>,
-    /// The changes to files that both snapshots list.
-    pub changes: Vec<(usize, Change)>,
-    /// The files that changed, and those whose stat changed although the style does not count that.
-    pub touched: Vec<usize>,
-}
-
-impl Scan {
-    fn of_no_change(old: &Snapshot) -> Scan {
-        Scan {
-            snapshot: old.clone(),
-            is_new: false,
-            added: Vec::new(),
-            removed: Vec::new(),
-            changes: Vec::new(),
-            touched: Vec::new(),
-        }
-    }
 }
 
 impl<'a> Scanner<'a> {
@@ -92,7 +65,7 @@ impl<'a> Scanner<'a> {
             [Part::new(paths.clone(), old.map(|old| &old.listed), self.follow_symlinks, epoch)];
         self.stat(&mut listed, clock)?;
         if let Some(old) = old.filter(|old| old.below.is_empty() && listed[0].is_as_before()) {
-            return Ok(Scan::of_no_change(old));
+            return Ok(Scan { snapshot: old.clone(), ..Scan::default() });
         }
 
         let mut parts = Vec::from(listed);
@@ -126,15 +99,7 @@ impl<'a> Scanner<'a> {
 
         let listed = parts.remove(0).finish(self.style, clock);
         let below = parts.into_iter().map(|part| part.finish(self.style, clock));
-        Ok(self.combine(listed, directories.into_iter().zip(below)))
-    }
-
-    /// The listed files that may have been written since `snapshot` was made. If the scan fails,
-    /// that is all of them.
-    pub fn touched_since(&self, snapshot: &Snapshot) -> Vec<usize> {
-        let scan =
-            Scanner { on_progress: None, ..*self }.scan(&snapshot.listed.paths, Some(snapshot));
-        scan.map_or_else(|_| (0..snapshot.listed.len()).collect(), |scan| scan.touched)
+        Ok(combine(listed, directories.into_iter().zip(below)))
     }
 
     fn cursor(&self) -> Cursor<'a> {
@@ -192,41 +157,33 @@ impl<'a> Scanner<'a> {
         waiting.into_iter().zip(contents).for_each(|(fresh, content)| fresh.set_content(content));
         Ok(())
     }
+}
 
-    /// Makes what happened below a directory a change of the directory.
-    fn combine(&self, listed: Finished, inside: impl Iterator<Item = (usize, Finished)>) -> Scan {
-        let Finished { table, mut is_new, added, removed, mut changes, mut touched } = listed;
-        let mut below = Vec::new();
-        for (index, inside) in inside {
-            is_new |= inside.is_new;
-            if added.binary_search(&index).is_err() {
-                let other_names = !inside.added.is_empty() || !inside.removed.is_empty();
-                let change = inside.changes.first().map(|(_, change)| match change {
-                    Change::Appeared | Change::Vanished | Change::Kind => Change::Content,
-                    change => *change,
-                });
-                changes.extend(
-                    other_names.then_some(Change::Content).or(change).map(|change| (index, change)),
-                );
-                touched.extend((!inside.touched.is_empty()).then_some(index));
-            }
-            below.push((index, inside.table));
+/// Adds to the `scan` of the listed paths what happened below each directory, as a change of that
+/// directory.
+fn combine(mut scan: Scan, inside: impl Iterator<Item = (usize, Scan)>) -> Scan {
+    let Scan { snapshot, is_new, added, changes, touched, .. } = &mut scan;
+    for (index, inside) in inside {
+        *is_new |= inside.is_new;
+        if added.binary_search(&index).is_err() {
+            let other_names = !inside.added.is_empty() || !inside.removed.is_empty();
+            let change = inside.changes.first().map(|(_, change)| match change {
+                Cause::New | Cause::Gone | Cause::Kind => Cause::Content,
+                change => *change,
+            });
+            let change = other_names.then_some(Cause::Content).or(change);
+            changes.extend(change.map(|change| (index, change)));
+            touched.extend((!inside.touched.is_empty()).then_some(index));
         }
-        // The sort is stable, so a directory's own change wins over a change below it.
-        changes.sort_by_key(|(index, _)| *index);
-        changes.dedup_by_key(|(index, _)| *index);
-        touched.extend(changes.iter().map(|(index, _)| *index));
-        touched.sort_unstable();
-        touched.dedup();
-        Scan {
-            snapshot: Snapshot { style: self.style, listed: table, below },
-            is_new,
-            added,
-            removed,
-            changes,
-            touched,
-        }
+        snapshot.below.push((index, inside.snapshot.listed));
     }
+    // The sort is stable, so a directory's own change wins over a change below it.
+    changes.sort_by_key(|(index, _)| *index);
+    changes.dedup_by_key(|(index, _)| *index);
+    touched.extend(changes.iter().map(|(index, _)| *index));
+    touched.sort_unstable();
+    touched.dedup();
+    scan
 }
 
 /// The indices of the listed paths that are directories now, ascending.

@@ -111,19 +111,14 @@ impl Project {
         self.normalizer.normalize(&self.root.join(path))
     }
 
-    /// Stamps files by content. It follows a symlink, as the work does when it reads one.
-    pub fn input_scanner(&self) -> Scanner<'_> {
-        let on_progress = self.cache.dir().settings().on_progress.as_ref();
-        Scanner { on_progress, ..self.normalizer.scanner(Style::Hash) }
-    }
-
     /// Stamps files by content. It follows no symlink, since the target is not the task's to
     /// delete. A file that cannot be read matches no record, so it counts as the user's.
     pub fn output_scanner(&self) -> Scanner<'_> {
         Scanner {
             follow_symlinks: FollowSymlinks::Never,
             on_unreadable: OnUnreadable::CountAsChanged,
-            ..self.input_scanner()
+            on_progress: self.cache.dir().settings().on_progress.as_ref(),
+            ..self.normalizer.scanner(Style::Hash)
         }
     }
 }

@@ -138,8 +138,7 @@ fn stamp_restored(
         });
         Table::new(table.paths.clone(), stamps)
     };
-    let below = stats.below.iter().map(|(index, table)| (*index, with_hashes(table))).collect();
-    let snapshot = Snapshot { style: Style::Hash, listed: with_hashes(&stats.listed), below };
+    let snapshot = Snapshot { style: Style::Hash, ..stats.map_tables(with_hashes) };
 
     let found = FlatSnapshot::of(&snapshot).0;
     let matches = |(node, (path, stamp)): (&OutputNode, &(&[u8], Stamp))| {

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::task::define::{CheckedTask, Project, Task, TaskCache};
 use crate::task::outputs::{self, OutputsOnDisk};
 use crate::task::report::{Forecast, Outcome, Reason, Status};
-use crate::task::snapshots::{self, FlatSnapshot};
+use crate::task::snapshots::FlatSnapshot;
 use crate::task::storage::entry::{Content, OutputNode};
 use crate::task::storage::{BlobCheck, TaskState};
 
@@ -88,7 +88,7 @@ fn forecast_restore(run: &TaskRun, check: &mut Check) -> Result<Option<TaskState
     match found {
         Ok(None) => Ok(None),
         Ok(Some(found)) if found.entry.nodes().iter().all(can_restore) => {
-            Ok(Some(lookup::state_after_restore(owner.task, check, found, snapshots::empty())))
+            Ok(Some(lookup::state_after_restore(owner.task, check, found, Default::default())))
         }
         _ => {
             check.reason = Reason::EntryDamaged;

@@ -69,7 +69,7 @@ impl Start {
             private_cache = private_cache.version(platform::unique_number());
         }
         Start {
-            kept: snapshots::empty(),
+            kept: Snapshot::default(),
             private_cache,
             is_resumable: is_cleared,
             reads_from_scratch: None,

@@ -223,7 +223,7 @@ impl Check {
                 discovery::first_reason(declared, &last.discovered, &changed)
             }
         };
-        let recorded = || state.map_or_else(snapshots::empty, |state| state.outputs.clone());
+        let recorded = || state.map_or_else(Snapshot::default, |state| state.outputs.clone());
         let outputs = stale.outputs.map_or_else(recorded, |now| *now);
         Check {
             reason: change.unwrap_or(stale.reason),
@@ -259,7 +259,7 @@ impl Check {
 
     /// The outputs as the last run or restore left them.
     pub fn recorded(&self) -> Snapshot {
-        self.last.state.as_ref().map_or_else(snapshots::empty, |last| last.outputs.clone())
+        self.last.state.as_ref().map_or_else(Snapshot::default, |last| last.outputs.clone())
     }
 
     pub fn earlier_outputs(&self) -> EarlierOutputs<'_> {

@@ -167,9 +167,7 @@ impl StampedInputs {
 
 fn is_untouched(old: &Row, new: &Row) -> bool {
     let is_same = |old: &Stamp, new: &Stamp| {
-        old.symlink_digest == new.symlink_digest
-            && (new.stat.kind == FileKind::Dir || old.stat == new.stat)
-            && old.change_to(new, Style::Hash).is_none()
+        !old.is_touched_in(new) && old.change_to(new, Style::Hash).is_none()
     };
     is_same(&old.stamp, &new.stamp)
         && match (&old.below, &new.below) {

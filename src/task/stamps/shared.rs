@@ -150,7 +150,7 @@ impl Deref for SharedStamps<'_> {
 }
 
 impl StoredStamps for Arc<Maps> {
-    fn stamp(&self, path: &[u8], _: usize) -> Option<(Stamp, Option<usize>)> {
+    fn stamp(&self, path: &[u8]) -> Option<(Stamp, Option<usize>)> {
         let decode = |bytes: &[u8], index| Some((Stamp::from_bytes(bytes.try_into().ok()?), index));
         let stamps = &self[Topic::Stamps];
         match stamps.later(path) {

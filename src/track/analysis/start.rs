@@ -8,7 +8,7 @@ use super::{Analysis, RedoReason};
 use crate::changes::{Cause, ChangeReport};
 use crate::error::Result;
 use crate::platform;
-use crate::stamp::{ByteList, Change, Scan};
+use crate::stamp::{ByteList, Scan};
 
 /// A source keeps the first reason that it is given, so the most telling steps come first.
 pub fn find_due(mut old: Analysis, report: &ChangeReport) -> Result<DueSources<'_>> {
@@ -27,13 +27,12 @@ pub fn find_due(mut old: Analysis, report: &ChangeReport) -> Result<DueSources<'
 
     let mut due = DueSources::new(old, report);
     for path in others.touched.iter().map(|&index| others.snapshot.listed.paths.get(index)) {
-        changed_others.extend(now_other_source(&mut due, path).map(|file| (file, Change::Symlink)));
+        changed_others.extend(now_other_source(&mut due, path).map(|file| (file, Cause::Link)));
     }
     let came_or_went = add_changed(&mut due);
     add_relocated(&mut due, relocated);
     // No interface can stop these changes, so they spread at once.
-    let others =
-        changed_others.into_iter().map(|(file, change)| (file, change == Change::Vanished));
+    let others = changed_others.into_iter().map(|(file, change)| (file, change == Cause::Gone));
     for (file, is_gone) in came_or_went.into_iter().chain(others) {
         let reason = if is_gone { RedoReason::ReferenceGone } else { RedoReason::ReferenceChanged };
         due.add_referrers(file, reason);
@@ -61,10 +60,10 @@ fn forget_outside_root(analysis: &mut Analysis) -> Vec<usize> {
 }
 
 /// The changes of `scan`, by their index in `files`.
-fn changes_by_file(scan: &Scan, files: &ByteList) -> Vec<(usize, Change)> {
+fn changes_by_file(scan: &Scan, files: &ByteList) -> Vec<(usize, Cause)> {
     let paths = &scan.snapshot.listed.paths;
     let in_graph =
-        |&(index, change): &(usize, Change)| Some((files.find(paths.get(index))?, change));
+        |&(index, change): &(usize, Cause)| Some((files.find(paths.get(index))?, change));
     scan.changes.iter().filter_map(in_graph).collect()
 }
 
@@ -151,13 +150,13 @@ fn add_undone(due: &mut DueSources) {
 }
 
 /// Adds the sources that made a product which is now missing or altered.
-fn add_makers(due: &mut DueSources, changed_products: Vec<(usize, Change)>) {
+fn add_makers(due: &mut DueSources, changed_products: Vec<(usize, Cause)>) {
     let graph = due.old.graph.clone();
     for (product, change) in changed_products {
         let path = || platform::as_path(graph.files.get(product)).to_owned();
         for maker in graph.back_edges(product).filter(|edge| edge.role == Role::Product) {
             due.add_known(maker.file, || match change {
-                Change::Vanished => RedoReason::ProductMissing(path()),
+                Cause::Gone => RedoReason::ProductMissing(path()),
                 _ => RedoReason::ProductAltered(path()),
             });
         }

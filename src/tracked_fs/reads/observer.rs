@@ -203,15 +203,15 @@ pub fn listing_answer(
         Err(_) => return Answer::Unknown,
     };
     let prefix = walk::prefix_of(platform::as_bytes(files.start()));
-    let normal_prefix = walk::prefix_of(start);
+    let mut normal = walk::prefix_of(start);
+    let start_bytes = normal.len();
     let mut hasher = blake3::Hasher::new();
     for path in found {
         let below = platform::as_path(&platform::as_bytes(path)[prefix.len()..]);
         let below = platform::slash_bytes(below);
-        if !view
-            .is_hidden
-            .is_some_and(|is_hidden| is_hidden(&[&normal_prefix, &below[..]].concat()))
-        {
+        normal.truncate(start_bytes);
+        normal.extend_from_slice(&below);
+        if !view.is_hidden.is_some_and(|is_hidden| is_hidden(&normal)) {
             hasher.update(&below).update(b"\0");
         }
     }

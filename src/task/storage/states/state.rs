@@ -11,7 +11,6 @@ use serde::{Deserialize, Serialize};
 
 use super::input_list::InputList;
 use crate::stamp::Snapshot;
-use crate::task::snapshots;
 use crate::task::storage::fingerprint::{Fingerprint, Hash};
 use crate::tracked_fs::reads::Trace;
 
@@ -61,7 +60,7 @@ impl TaskState {
             header: StateHeader { id: id.to_owned(), ..StateHeader::default() },
             value: Bytes::new(),
             inputs: Vec::new(),
-            outputs: snapshots::empty(),
+            outputs: Snapshot::default(),
             discovered: Trace::default(),
         }
     }

@@ -2,7 +2,6 @@
 
 use std::fmt;
 
-use crate::stamp::{Change, DirtyReason};
 use crate::store::Miss;
 
 /// Why a [`ChangeReport`](crate::ChangeReport) counts a file as modified. Of several reasons it
@@ -44,23 +43,6 @@ pub enum Cause {
     Output,
     /// The project or its cache has moved, and the last outputs outside the root stayed behind.
     Relocated,
-}
-
-impl Cause {
-    pub(crate) fn of(change: Change) -> Cause {
-        match change {
-            Change::Appeared => Cause::New,
-            Change::Vanished => Cause::Gone,
-            Change::Kind => Cause::Kind,
-            Change::Content => Cause::Content,
-            Change::Mode => Cause::Mode,
-            Change::Symlink => Cause::Link,
-            Change::Time => Cause::Time,
-            Change::Dirty(DirtyReason::EditedDuringRun) => Cause::EditedDuringRun,
-            Change::Dirty(DirtyReason::Unfinished) => Cause::Unfinished,
-            Change::Dirty(DirtyReason::Key) => Cause::Key,
-        }
-    }
 }
 
 impl fmt::Display for Cause {
