@@ -27,6 +27,11 @@ pub trait Interest {
         false
     }
 
+    /// Whether `symlink` is entered even if it leads to a directory above the start of the walk.
+    fn climbs(&self, _symlink: &Path) -> bool {
+        true
+    }
+
     /// Reads again whatever decides what is of interest, since it may have changed unheard.
     fn reload(&self) {}
 
@@ -102,7 +107,9 @@ impl Interests<'_> {
     pub fn enters_symlink(&self, symlink: &Path) -> bool {
         self.0.iter().filter(|interest| interest.follows_symlinks()).any(|interest| {
             let identity = |dir| Identity::of_target(dir).ok();
-            let mut passed = symlink.ancestors().skip(1).take_while(|dir| interest.enters(dir));
+            let climbs = interest.climbs(symlink);
+            let above = symlink.ancestors().skip(1);
+            let mut passed = above.take_while(|dir| !climbs || interest.enters(dir));
             interest.enters(symlink)
                 && symlink.is_dir()
                 && identity(symlink).is_some_and(|target| {

@@ -111,6 +111,21 @@ fn an_output_that_is_read_through_a_symlink_wakes_nothing() {
 }
 
 #[test]
+fn a_symlink_to_the_root_under_a_glob_does_not_let_outputs_wake_the_watch() {
+    for watcher in [Watcher::new(), Watcher::new().poll_every(Duration::from_millis(10))] {
+        let (project, mut graph) = (Project::with(&[("app/a", "1")]), Graph::new());
+        project.link("app/modules/root", "../..");
+        let task = Task::new("t").input_glob("app/**").output("out/a");
+        graph.add(task, |task| fs::copy(task.path("app/a"), task.path("out/a")));
+        watching(plan_all(&graph, &cache(&project)), watcher, Hooks::default(), |runs| {
+            runs.expect_only("t");
+            save(&project, "app/a", "2");
+            runs.expect_only("t");
+        });
+    }
+}
+
+#[test]
 fn the_output_catches_up_with_a_save_during_a_run_and_with_a_new_folder() {
     let (project, saves) = (Project::with(&[("src/a", "1")]), AtomicBool::new(true));
     let mut graph = Graph::new();

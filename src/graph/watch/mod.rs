@@ -216,6 +216,11 @@ impl Interest for WatchedInputs<'_> {
         true
     }
 
+    /// A task's glob never does, or the watch would hear of the outputs under other names.
+    fn climbs(&self, symlink: &Path) -> bool {
+        self.discovered.enters(symlink)
+    }
+
     fn enters(&self, dir: &Path) -> bool {
         let path = self.normalize(dir);
         let reaches =
