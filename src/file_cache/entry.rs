@@ -58,13 +58,13 @@ pub struct FileResult<'a> {
     pub is_executable: bool,
     pub key: &'a [u8],
     /// All else that the work read. It is empty if that is nothing.
-    pub trace: Part<'a>,
-    pub value: Part<'a>,
+    pub trace: Payload<'a>,
+    pub value: Payload<'a>,
 }
 
 /// A trace or a value. A large one is stored once, however many results have it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Part<'a> {
+pub enum Payload<'a> {
     Inline(&'a [u8]),
     /// Its key in [`PARTS`].
     Shared(&'a [u8]),
@@ -183,7 +183,7 @@ fn remove_expired(maps: &mut [MapRows]) {
             length = entry.len() - rest.len();
             let Fact::Result(result) = item.fact else { continue };
             for part in [result.trace, result.value] {
-                if let Part::Shared(key) = part {
+                if let Payload::Shared(key) = part {
                     wanted.insert(key);
                 }
             }

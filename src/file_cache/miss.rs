@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::entry::{Fact, FileResult, Item, KeyDigest, UseTime};
-use super::own_file::{Expected, OwnFile};
+use super::given_file::{Expected, GivenFile};
 use super::storage::{CheckoutStamps, SharedStorage, Trouble};
 use crate::changes::{Cause, PathNormalizer};
 use crate::error::{Error, ErrorKind};
@@ -44,7 +44,7 @@ pub struct Miss<T> {
 struct FileWork {
     given: PathBuf,
     fs: TrackedFs,
-    file: Arc<OwnFile>,
+    file: Arc<GivenFile>,
     /// This is `None` if no value can be stored, as for a missing file.
     destination: Option<Destination>,
 }
@@ -72,7 +72,7 @@ pub fn miss_all<T>(given: impl Iterator<Item: AsRef<Path>>) -> Vec<Lookup<T>> {
     let start = Arc::new(WorkStart::new(FileTime::now(None), normalizer.base()));
     let misses = given.map(|given| {
         let path = normalizer.normalize(given.as_ref()).unwrap_or_default().into();
-        let file = OwnFile::new(path, Expected::Nothing, &observer, &start);
+        let file = GivenFile::new(path, Expected::Nothing, &observer, &start);
         let miss = Miss::new(given.as_ref(), file, RerunCause::Tracker(Cause::Forced), None);
         ReadLog::enclosing().inspect(|outer| outer.input(platform::as_path(&miss.work.file.path)));
         Lookup::Miss(miss)
@@ -98,7 +98,7 @@ impl<T: Serialize> Lookup<T> {
 impl<T> Miss<T> {
     pub(super) fn new(
         given: &Path,
-        file: OwnFile,
+        file: GivenFile,
         cause: RerunCause,
         destination: Option<Destination>,
     ) -> Miss<T> {

@@ -4,12 +4,12 @@
 //! why a stored record cannot be used.
 
 // `cache` is the public type, and `search` answers its lookups. A `miss` waits for its value, and
-// `own_file` watches the file meanwhile. `storage` keeps an `entry` for each path in a keyed log.
+// `given_file` watches the file meanwhile. `storage` keeps an `entry` for each path in a keyed log.
 
 mod cache;
 pub(crate) mod entry;
+mod given_file;
 mod miss;
-mod own_file;
 mod search;
 mod storage;
 

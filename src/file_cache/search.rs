@@ -9,9 +9,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::entry::{self, ENTRIES, Fact, KeyDigest, Part, UseTime};
+use super::entry::{self, ENTRIES, Fact, KeyDigest, Payload, UseTime};
+use super::given_file::{Expected, GivenFile};
 use super::miss::{Destination, Lookup, Miss};
-use super::own_file::{Expected, OwnFile};
 use super::storage::{CheckoutStamps, SharedStorage};
 use crate::changes::{Cause, PathNormalizer};
 use crate::parallel::threads;
@@ -26,7 +26,7 @@ use crate::tracked_fs::reads::{Trace, View, WorkStart};
 use crate::value;
 
 const FILES_PER_JOB: usize = 256;
-const NO_TRACE: Part = Part::Inline(&[]);
+const NO_TRACE: Payload = Payload::Inline(&[]);
 
 /// The files and keys of one call, in the order given.
 pub struct Requests<P> {
@@ -51,13 +51,13 @@ pub struct Search<'a> {
 }
 
 /// The trace and the value of the only result that a file can have.
-type Guess<'a> = Option<[Part<'a>; 2]>;
+type Guess<'a> = Option<[Payload<'a>; 2]>;
 
 /// For each trace that was checked, why it no longer holds, if it does not.
-type Verdicts<'a> = HashMap<Part<'a>, Option<RerunCause>>;
+type Verdicts<'a> = HashMap<Payload<'a>, Option<RerunCause>>;
 
 /// A file that needed a closer look.
-struct Examined {
+struct ExaminedFile {
     path: Bytes,
     entry: Bytes,
     stamp: Stamp,
@@ -112,7 +112,7 @@ impl Search<'_> {
     fn miss<T>(
         &self,
         given: &Path,
-        Examined { path, stamp, content, .. }: &Examined,
+        ExaminedFile { path, stamp, content, .. }: &ExaminedFile,
         key: KeyDigest,
         cause: RerunCause,
         start: &Arc<WorkStart>,
@@ -123,7 +123,7 @@ impl Search<'_> {
         let is_buffer = is_storable && stamp.hash.is_none();
         let expected =
             if is_buffer { Expected::Buffer(*content) } else { Expected::Stamped(*stamp) };
-        let file = OwnFile::new(path.clone(), expected, self.observer(), start);
+        let file = GivenFile::new(path.clone(), expected, self.observer(), start);
         Lookup::Miss(Miss::new(given, file, cause, destination))
     }
 
@@ -180,7 +180,7 @@ impl Search<'_> {
         paths: &ByteList,
         indices: &[usize],
         buffer: Option<[u8; 32]>,
-    ) -> Vec<Examined> {
+    ) -> Vec<ExaminedFile> {
         if indices.is_empty() {
             return Vec::new();
         }
@@ -206,19 +206,19 @@ impl Search<'_> {
         wanted().zip(rows).map(|(path, row)| self.examine(path, stamp(row), None)).collect()
     }
 
-    fn examine(&self, path: Bytes, stamp: Stamp, buffer: Option<[u8; 32]>) -> Examined {
+    fn examine(&self, path: Bytes, stamp: Stamp, buffer: Option<[u8; 32]>) -> ExaminedFile {
         let is_executable = stamp.stat.is_executable();
         let content =
             buffer.map_or(Answer::of_stamp(&stamp), |hash| Answer::File { hash, is_executable });
-        Examined { entry: self.stamps.storage.entry(&path), path, stamp, content }
+        ExaminedFile { entry: self.stamps.storage.entry(&path), path, stamp, content }
     }
 
-    fn trace(&self, part: Part) -> Option<Trace> {
+    fn trace(&self, part: Payload) -> Option<Trace> {
         self.stamps.storage.read_part(part, record::unpack)?
     }
 
     /// Checks all of `traces` in one pass, so that each distinct query is asked once.
-    fn check<'p>(&self, traces: impl Iterator<Item = Part<'p>>) -> Verdicts<'p> {
+    fn check<'p>(&self, traces: impl Iterator<Item = Payload<'p>>) -> Verdicts<'p> {
         let mut distinct = HashMap::new();
         for part in traces.filter(|part| *part != NO_TRACE && !self.is_forced) {
             distinct.entry(part).or_insert_with(|| self.trace(part));
@@ -250,7 +250,7 @@ impl Search<'_> {
     #[inline]
     fn value_of<T: Serialize + DeserializeOwned>(
         &self,
-        [trace, value]: [Part; 2],
+        [trace, value]: [Payload; 2],
         verdicts: &Verdicts,
     ) -> Result<T, RerunCause> {
         let unusable = |why| RerunCause::Tracker(Cause::UnusableRecord(why));
@@ -266,7 +266,7 @@ impl Search<'_> {
     /// The value of the latest result that holds, or else the most telling reason why none does.
     fn choose<T: Serialize + DeserializeOwned>(
         &self,
-        file @ Examined { path, entry, stamp, content }: &Examined,
+        file @ ExaminedFile { path, entry, stamp, content }: &ExaminedFile,
         key: &KeyDigest,
         verdicts: &Verdicts,
     ) -> Result<T, RerunCause> {
@@ -310,7 +310,7 @@ impl Search<'_> {
     }
 }
 
-impl Examined {
+impl ExaminedFile {
     fn observation(&self, content: Answer) -> Observation {
         Observation::new(QueryKind::File, self.path.clone(), content)
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::entry::{self, Checkout, ENTRIES, Fact, Item, LAYOUT, PARTS, Part, SWEPT, UseTime};
+use super::entry::{self, Checkout, ENTRIES, Fact, Item, LAYOUT, PARTS, Payload, SWEPT, UseTime};
 use crate::changes::PathNormalizer;
 use crate::error::{Error, Result};
 use crate::parallel::threads::{lock, read_lock, write_lock};
@@ -106,10 +106,10 @@ impl Storage {
 
     /// Gives `read` the bytes of `part`, unless a compaction has just removed them.
     #[inline]
-    pub fn read_part<T>(&self, part: Part, read: impl FnOnce(&[u8]) -> T) -> Option<T> {
+    pub fn read_part<T>(&self, part: Payload, read: impl FnOnce(&[u8]) -> T) -> Option<T> {
         let key = match part {
-            Part::Inline(bytes) => return Some(read(bytes)),
-            Part::Shared(key) => key,
+            Payload::Inline(bytes) => return Some(read(bytes)),
+            Payload::Shared(key) => key,
         };
         let contents = read_lock(&self.contents);
         let bytes =
@@ -123,15 +123,15 @@ impl Storage {
         self: &Arc<Self>,
         path: &Bytes,
         [trace, value]: [Vec<u8>; 2],
-        result: impl FnOnce([Part; 2]) -> Vec<u8>,
+        result: impl FnOnce([Payload; 2]) -> Vec<u8>,
     ) {
         let shared = [trace, value].map(|bytes| {
             let key = (bytes.len() > MAX_INLINE_BYTES).then(|| blake3::hash(&bytes));
             (key, bytes)
         });
         let item = result(shared.each_ref().map(|(key, bytes)| match key {
-            Some(key) => Part::Shared(key.as_bytes()),
-            None => Part::Inline(bytes),
+            Some(key) => Payload::Shared(key.as_bytes()),
+            None => Payload::Inline(bytes),
         }));
         let contents = &mut *write_lock(&self.contents);
         for (key, bytes) in shared {
@@ -265,7 +265,7 @@ impl CheckoutStamps {
 }
 
 impl StoredStamps for CheckoutStamps {
-    fn stamp(&self, path: &[u8], _guess: usize) -> Option<(Stamp, Option<usize>)> {
+    fn stamp(&self, path: &[u8]) -> Option<(Stamp, Option<usize>)> {
         Some((entry::stamp_in(&self.row(path)?)?, None))
     }
 

@@ -1,4 +1,4 @@
-//! Running a plan: one pass over the tasks that are plainly up to date, and for the rest a queue of
+//! Running a plan: one pass over the tasks that are up to date, and for the rest a queue of
 //! ready tasks, with workers that take from it.
 //!
 //! With a remote store, a ready task first passes through a second queue. Its workers are many, since
@@ -58,24 +58,24 @@ struct Scheduler<'a> {
     /// once. A task outside the plan has the height zero.
     heights: Vec<usize>,
     finished: FinishedTasks,
-    queue: Mutex<Queue>,
+    queue: Mutex<ReadyQueue>,
     /// For each stage, what wakes its workers.
     has_news: [Condvar; 2],
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Stage {
+enum TaskStage {
     Prefetch,
     #[default]
     Run,
 }
 
 #[derive(Default)]
-struct Queue {
+struct ReadyQueue {
     /// For each stage, the tasks that can start it. The tallest goes first, since a long chain that
     /// starts late delays the whole run.
     ready: [BinaryHeap<(usize, Reverse<usize>)>; 2],
-    first_stage: Stage,
+    first_stage: TaskStage,
     /// For each task, how many of its dependencies have not finished.
     awaited: Vec<usize>,
     running: usize,
@@ -109,7 +109,7 @@ fn run_reserved(plan: &Plan, is_forced: bool, hints: &mut WatchHints) -> Result<
     // for the reservation, so it is made only now.
     let scheduler = Scheduler::new(plan, is_forced, hints, finished);
     if reservation.is_ok() {
-        scheduler.skip_untouched();
+        scheduler.skip_up_to_date();
         scheduler.run_the_rest();
     }
     let Scheduler { run: PlanRun { session, results, .. }, queue, .. } = scheduler;
@@ -154,12 +154,12 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    /// Finishes the tasks that stats alone show to be up to date, which in most runs is nearly all.
+    /// Finishes the tasks that are up to date, which in most runs is nearly all.
     ///
     /// Each thread takes whole batches in the order of declaration, so that it finds a task's data
     /// beside the last one's. Going through the queue would cost more than the stats do. A task
     /// whose dependency has no result yet is simply left to the queue.
-    fn skip_untouched(&self) {
+    fn skip_up_to_date(&self) {
         // After a save, the work that it affects must not wait for the other tasks' stats.
         if !self.run.hints.affected.is_empty() {
             return;
@@ -171,7 +171,7 @@ impl<'a> Scheduler<'a> {
         let skip_batch = |(): &mut (), batch: usize| {
             for &task in batches[batch].iter().take_while(|_| !self.plan.is_cancelled()) {
                 if self.run.unfinished_dependencies(task).next().is_none()
-                    && let Err(error) = self.attempt(task, Effort::StatsOnly)
+                    && let Err(error) = self.attempt(task, Effort::OnlyIfUpToDate)
                 {
                     lock(&self.queue).failures.push((task, error));
                 }
@@ -189,7 +189,7 @@ impl<'a> Scheduler<'a> {
         let has_remote = self.plan.checked.project.cache.remote_for(CacheLevel::Shared).is_some();
         // After a save, the work that it affects must not queue behind the checks of other tasks.
         if has_remote && self.run.hints.affected.is_empty() {
-            queue.first_stage = Stage::Prefetch;
+            queue.first_stage = TaskStage::Prefetch;
         }
         let first_stage = queue.first_stage;
         let mut left = 0;
@@ -205,17 +205,17 @@ impl<'a> Scheduler<'a> {
             }
         }
         drop(queue);
-        let work = || self.work(Stage::Run);
+        let work = || self.work(TaskStage::Run);
         let helpers = self.plan.jobs.min(left).saturating_sub(1);
         thread::scope(|scope| {
-            let wanted = if first_stage == Stage::Prefetch { PREFETCHERS.min(left) } else { 0 };
-            let look_ahead = || self.work(Stage::Prefetch);
+            let wanted = if first_stage == TaskStage::Prefetch { PREFETCHERS.min(left) } else { 0 };
+            let look_ahead = || self.work(TaskStage::Prefetch);
             let mut others =
                 Vec::from_iter((0..wanted).map_while(|_| threads::spawn(scope, look_ahead)));
             // If no thread can be started, the tasks go straight to their runs.
-            if others.is_empty() && first_stage == Stage::Prefetch {
+            if others.is_empty() && first_stage == TaskStage::Prefetch {
                 let mut queue = lock(&self.queue);
-                queue.first_stage = Stage::Run;
+                queue.first_stage = TaskStage::Run;
                 queue.ready.reverse();
             }
             others.extend(threads::spawn_helpers(scope, helpers, &work));
@@ -225,7 +225,7 @@ impl<'a> Scheduler<'a> {
     }
 
     /// Takes ready tasks through `stage`, until none is ready and none is running in either stage.
-    fn work(&self, stage: Stage) {
+    fn work(&self, stage: TaskStage) {
         let at = stage as usize;
         let mut queue = lock(&self.queue);
         loop {
@@ -254,15 +254,17 @@ impl<'a> Scheduler<'a> {
             queue = lock(&self.queue);
             queue.running -= 1;
             match done {
-                Ok(()) if stage == Stage::Prefetch => queue.ready[Stage::Run as usize].push(ready),
+                Ok(()) if stage == TaskStage::Prefetch => {
+                    queue.ready[TaskStage::Run as usize].push(ready)
+                }
                 Ok(()) => self.release_dependents(&mut queue, task),
                 Err(error) => queue.failures.push((task, error)),
             }
         }
     }
 
-    fn advance(&self, task: usize, stage: Stage) -> Result<(), AnyError> {
-        if stage == Stage::Prefetch {
+    fn advance(&self, task: usize, stage: TaskStage) -> Result<(), AnyError> {
+        if stage == TaskStage::Prefetch {
             // A store that panics does so again in the task's run, which reports it.
             let look_ahead = || prefetch(&self.run.view_from(task).task_run());
             let _ = panic::catch_unwind(AssertUnwindSafe(look_ahead));
@@ -272,7 +274,7 @@ impl<'a> Scheduler<'a> {
         self.attempt(task, Effort::Full(&before_work)).inspect(|()| self.finished.add(task))
     }
 
-    fn release_dependents(&self, queue: &mut Queue, task: usize) {
+    fn release_dependents(&self, queue: &mut ReadyQueue, task: usize) {
         let is_planned = |other: &&usize| self.heights[**other] > 0;
         for &other in self.plan.checked.edges.dependents[task].iter().filter(is_planned) {
             queue.awaited[other] -= 1;

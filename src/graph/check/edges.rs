@@ -5,8 +5,7 @@ use std::ops::Range;
 use std::sync::{Mutex, OnceLock};
 
 use crate::error::Result;
-use crate::graph::declarations::{Declarations, graph_error};
-use crate::graph::handle::{Target, TaskRef};
+use crate::graph::declarations::{Declarations, TaskName, TaskRef, graph_error};
 use crate::parallel::threads::lock;
 use crate::task::define::split_id;
 
@@ -40,9 +39,9 @@ impl<'a> Names<'a> {
     pub fn find(&self, wanted: &TaskRef, asker: Option<usize>) -> Result<usize> {
         let asker = asker.map(|asker| self.graph.id(asker));
         let unknown = match &wanted.0 {
-            Target::Handle { graph, index } if *graph == self.graph.serial => return Ok(*index),
-            Target::Handle { .. } => "a task of another graph".to_owned(),
-            Target::Id(id) => {
+            TaskName::Handle { graph, index } if *graph == self.graph.serial => return Ok(*index),
+            TaskName::Handle { .. } => "a task of another graph".to_owned(),
+            TaskName::Id(id) => {
                 let sibling = asker.filter(|_| !id.contains('/'));
                 let sibling = sibling.and_then(|asker| self.in_module(split_id(asker).0, id));
                 if let Some(index) = sibling.or_else(|| self.indices.get(&id[..]).copied()) {
@@ -68,8 +67,8 @@ pub struct Edges<'a> {
     /// Each task's position in `order`.
     rank: Vec<usize>,
     subtrees: OnceLock<Vec<Range<usize>>>,
-    /// For the block of 64 tasks that starts at a rank, a word for each task from there on. Its bits
-    /// tell which tasks of the block that task is, or depends on.
+    /// For the block of 64 tasks that starts at a rank, a word for each task from there on. Its
+    /// bits tell which tasks of the block that task is, or depends on.
     reached: Mutex<HashMap<usize, Vec<u64>>>,
 }
 

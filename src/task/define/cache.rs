@@ -1,4 +1,5 @@
-//! Where tasks keep their results and states, and which observers hear of them.
+//! Where tasks keep their results and states, how much of that is kept, and which observers hear of
+//! them.
 
 use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
@@ -6,8 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io, thread};
 
-use super::retention::Retention;
 use crate::error::Result;
+use crate::outputs::trash;
 use crate::store::lock::{Lock, Locker, Sharing, unless_unwritable};
 use crate::store::{CacheDir, disk, names};
 use crate::task::report::Event;
@@ -28,7 +29,8 @@ pub enum CacheLevel {
 }
 
 /// The cache that [`Task`](super::Task)s run against. A clone is cheap, and can be used from any
-/// thread. It keeps what it has read of the tasks' last runs, so use one for many tasks.
+/// thread. It keeps what it has read of the tasks' last runs, and perhaps their file open, so use
+/// one for many tasks.
 ///
 /// ```
 /// use restamp::task::{Summary, Task, TaskCache};
@@ -44,24 +46,24 @@ pub enum CacheLevel {
 /// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct TaskCache(Arc<Options>);
+pub struct TaskCache(pub(crate) Arc<CacheOptions>);
 
 type OnEvent = Arc<dyn Fn(&Event) + Send + Sync>;
 
 #[derive(Clone)]
-struct Options {
+pub(crate) struct CacheOptions {
     dir: CacheDir,
     path: PathBuf,
     states: Arc<States>,
     store: DiskStore,
     /// The directory given to `store_in`, which other checkouts may share.
     store_parent: Option<PathBuf>,
-    level: CacheLevel,
+    pub level: CacheLevel,
     remote: Option<Arc<dyn Store>>,
-    threshold: Duration,
-    verifies: bool,
-    retention: Option<Retention>,
-    observers: Vec<OnEvent>,
+    pub threshold: Duration,
+    pub verifies: bool,
+    pub retention: Option<Retention>,
+    pub observers: Vec<OnEvent>,
 }
 
 impl TaskCache {
@@ -70,7 +72,7 @@ impl TaskCache {
     pub fn new(dir: &CacheDir) -> TaskCache {
         let path = dir.path();
         let states_dir = path.join(["tasks", names::DATA].concat());
-        TaskCache(Arc::new(Options {
+        TaskCache(Arc::new(CacheOptions {
             dir: dir.clone(),
             states: Arc::new(States::new(states_dir, &dir.settings().locker)),
             store: DiskStore::new(&path).with_locker(&dir.settings().locker),
@@ -85,7 +87,7 @@ impl TaskCache {
         }))
     }
 
-    fn with(mut self, change: impl FnOnce(&mut Options)) -> TaskCache {
+    fn with(mut self, change: impl FnOnce(&mut CacheOptions)) -> TaskCache {
         change(Arc::make_mut(&mut self.0));
         self
     }
@@ -123,9 +125,9 @@ impl TaskCache {
     /// Whether a task that would hit is run from scratch, and compared with its cached result. Off
     /// by default. This is how you find an input that is not in a task's key.
     ///
-    /// A difference is an error of the kind [`Mismatch`](crate::ErrorKind::Mismatch), which names the
-    /// value or the outputs that differ. The cached result stays in the store, and the new outputs
-    /// stay in place for you to look at. A task that passes has
+    /// A difference is an error of the kind [`Mismatch`](crate::ErrorKind::Mismatch), which names
+    /// the value or the outputs that differ. The cached result stays in the store, and the new
+    /// outputs stay in place for you to look at. A task that passes has
     /// [`Reason::Verifying`](crate::task::Reason). Tasks with
     /// [`reproducible(false)`](crate::task::Task::reproducible) hit as usual.
     #[must_use]
@@ -230,22 +232,6 @@ impl TaskCache {
         self.0.store_parent.is_some()
     }
 
-    pub(crate) fn level(&self) -> CacheLevel {
-        self.0.level
-    }
-
-    pub(crate) fn verifies(&self) -> bool {
-        self.0.verifies
-    }
-
-    pub(crate) fn retention(&self) -> Option<Retention> {
-        self.0.retention
-    }
-
-    pub(crate) fn threshold(&self) -> Duration {
-        self.0.threshold
-    }
-
     pub(crate) fn remote_for(&self, level: CacheLevel) -> Option<&dyn Store> {
         self.0.remote.as_deref().filter(|_| level == CacheLevel::Shared)
     }
@@ -267,10 +253,6 @@ impl TaskCache {
         }
     }
 
-    pub(crate) fn has_observers(&self) -> bool {
-        !self.0.observers.is_empty()
-    }
-
     pub(crate) fn emit(&self, event: &Event) {
         for observer in &self.0.observers {
             if thread::panicking() {
@@ -280,10 +262,6 @@ impl TaskCache {
                 observer(event);
             }
         }
-    }
-
-    pub(crate) fn report_refusal(&self, id: &str) {
-        self.emit(&Event::Failed { id, duration: Duration::ZERO });
     }
 
     pub(crate) fn warn(&self, id: Option<&str>, text: fmt::Arguments) {
@@ -304,5 +282,50 @@ impl fmt::Debug for TaskCache {
             .field("level", &self.0.level)
             .field("has_remote", &self.0.remote.is_some())
             .finish_non_exhaustive()
+    }
+}
+
+/// How much a [collection](TaskCache::collect) keeps. With no limit set, it keeps every
+/// undamaged result, and what went to the trash in the last week.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Retention {
+    pub(crate) max_size: Option<u64>,
+    pub(crate) max_age: Option<Duration>,
+    pub(crate) trash_age: Duration,
+}
+
+impl Default for Retention {
+    fn default() -> Retention {
+        Retention { max_size: None, max_age: None, trash_age: trash::DEFAULT_AGE }
+    }
+}
+
+impl Retention {
+    /// A retention with no limit on results.
+    pub fn new() -> Retention {
+        Retention::default()
+    }
+
+    /// Keeps only as many results as take this much space on disk. Each of their files counts in
+    /// whole blocks of 4 KiB, and the store's directories, about 2 MiB at most, do not count.
+    pub fn max_size(self, bytes: u64) -> Retention {
+        Retention { max_size: Some(bytes), ..self }
+    }
+
+    /// Keeps only the results that were used within this time. An up-to-date task notes its use at
+    /// most once an hour.
+    pub fn max_age(self, age: Duration) -> Retention {
+        Retention { max_age: Some(age), ..self }
+    }
+
+    /// Keeps a file in the trash for this long, which is a week unless set. Zero empties the trash.
+    ///
+    /// A run that adds to the trash ages it too: by a week, or by the longer age that the last
+    /// collection was given.
+    ///
+    /// The other limits never apply to the trash, since it may hold a user's only copy of a file.
+    pub fn trash_age(self, age: Duration) -> Retention {
+        Retention { trash_age: age, ..self }
     }
 }

@@ -9,7 +9,7 @@ use std::{fs, io};
 use super::owner::{self, Owner};
 use super::rules::{self, OutputRules};
 use crate::error::{Error, ErrorKind, IoContext, Result};
-use crate::outputs::{Fate, Known, Remover, Verdict, has_same_content};
+use crate::outputs::{Evidence, Fate, Remover, Verdict, has_same_content};
 use crate::platform::{self, FileKind, Privacy};
 use crate::stamp::{ByteList, Snapshot, Stamp};
 use crate::task::paths;
@@ -122,7 +122,7 @@ impl OutputsOnDisk {
                 return if is_dir { Fate::Entered } else { Fate::Stays }.with([]);
             }
             let stored = node.map(|node| stamp_of(&node.content));
-            Known {
+            Evidence {
                 seen,
                 ..Fate::InTheWay.with(recorded.get(path).copied().into_iter().chain(stored))
             }
@@ -152,8 +152,10 @@ impl OutputsOnDisk {
         remover.spared.add_stamped(inputs, inodes.map(|(_, stamp)| stamp.stat.inode));
         // A graph knows what its other tasks need. A lone task has only their records to go by.
         if owner.others.is_none() {
-            let former = recorded.existing().filter(|(path, _)| !is_wanted(path));
-            owner::spare_others_outputs(owner.project, remover, former, |id| {
+            let former =
+                Vec::from_iter(recorded.existing().filter(|(path, _)| !is_wanted(path)).copied());
+            owner::spare_named_inputs(owner.project, remover, &former)?;
+            owner::spare_others_outputs(owner.project, remover, &former, |id| {
                 id != owner.task.id()
             })?;
         }
@@ -171,7 +173,7 @@ impl OutputsOnDisk {
                 _ if is_dir(left) => Fate::Entered,
                 _ => Fate::Stays,
             };
-            Known { seen, ..fate.with(left) }
+            Evidence { seen, ..fate.with(left) }
         };
         for path in unwanted.into_iter().rev() {
             // The output would be left and forgotten, although the failure may pass.
@@ -181,6 +183,13 @@ impl OutputsOnDisk {
             }
         }
         Ok(true)
+    }
+
+    /// For work that resumes. It would find no read-only directory in a run from scratch either.
+    pub fn unlock_directories(&self, owner: Owner) {
+        let remover = owner.remover();
+        let below = self.snapshot.below.iter().flat_map(|(_, table)| table.paths.iter());
+        below.filter_map(|path| path.strip_suffix(b"/.")).for_each(|dir| remover.unlock(dir));
     }
 
     fn existing_top_paths(&self) -> impl Iterator<Item = &[u8]> {

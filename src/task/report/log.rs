@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use serde::Serialize;
 
 use super::event::Event;
-use super::outcome::{Outcome, Status};
+use super::outcome::Outcome;
 use crate::error::{Error, IoContext, Result};
 use crate::parallel::threads::lock;
 use crate::platform::FileKind;
@@ -39,10 +39,10 @@ use crate::value::Digest;
 /// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct ExecutionLog(Arc<Mutex<Writer>>);
+pub struct ExecutionLog(Arc<Mutex<LogFile>>);
 
 #[derive(Debug)]
-struct Writer {
+struct LogFile {
     path: PathBuf,
     file: File,
     failure: Option<Error>,
@@ -60,7 +60,7 @@ impl ExecutionLog {
         let file = disk::create_parent(&path)
             .and_then(|()| File::create(&path))
             .cannot("create", &path)?;
-        Ok(ExecutionLog(Arc::new(Mutex::new(Writer {
+        Ok(ExecutionLog(Arc::new(Mutex::new(LogFile {
             path,
             file,
             failure: None,
@@ -87,7 +87,7 @@ impl ExecutionLog {
                 writer.write(Line {
                     task: id,
                     key,
-                    status: "failed",
+                    status: "failed".into(),
                     reason,
                     duration_ms,
                     ..Line::default()
@@ -107,7 +107,7 @@ impl ExecutionLog {
     }
 }
 
-impl Writer {
+impl LogFile {
     fn write(&mut self, line: Line) {
         self.running.remove(line.task);
         let written = serde_json::to_string(&line)
@@ -130,7 +130,7 @@ struct Line<'a> {
     output_hash: Option<Digest>,
     outputs: Option<BTreeMap<String, String>>,
     hit: bool,
-    status: &'static str,
+    status: String,
     reason: Option<String>,
     kept_local: Option<String>,
     duration_ms: f64,
@@ -145,12 +145,12 @@ struct KeyParts<'a> {
     files: BTreeMap<String, String>,
     declaration: Digest,
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    discovered: Vec<Read>,
+    discovered: Vec<LoggedQuery>,
 }
 
 /// One query of the work, with its answer.
 #[derive(Serialize)]
-struct Read {
+struct LoggedQuery {
     query: &'static str,
     name: String,
     answer: String,
@@ -174,7 +174,7 @@ impl<'a> Line<'a> {
             tasks: named(&parts.dependencies),
             files: describe(InputList::files(&state.inputs)),
             declaration: Digest::blake3(parts.declaration),
-            discovered: state.discovered.iter().map(Read::of).collect(),
+            discovered: state.discovered.iter().map(LoggedQuery::of).collect(),
         };
         Line {
             task: outcome.id(),
@@ -183,12 +183,7 @@ impl<'a> Line<'a> {
             output_hash: Some(outcome.output_hash()),
             outputs: Some(describe(FlatSnapshot::of(&state.outputs).0)),
             hit: outcome.status().is_hit(),
-            status: match outcome.status() {
-                Status::UpToDate => "up-to-date",
-                Status::Restored => "restored",
-                Status::Downloaded => "downloaded",
-                Status::Ran => "ran",
-            },
+            status: outcome.status().to_string().replace(' ', "-"),
             reason: Some(outcome.reason().to_string()),
             kept_local: outcome.kept_local().map(ToString::to_string),
             duration_ms: outcome.duration().as_secs_f64() * 1e3,
@@ -213,10 +208,10 @@ fn describe<'a>(files: impl IntoIterator<Item = (&'a [u8], Stamp)>) -> BTreeMap<
     files.into_iter().map(describe).collect()
 }
 
-impl Read {
-    fn of(Observation { query, answer }: &Observation) -> Read {
+impl LoggedQuery {
+    fn of(Observation { query, answer }: &Observation) -> LoggedQuery {
         let with_digest = |kind: &str, hash: &Hash| format!("{kind} {}", Digest::blake3(*hash));
-        Read {
+        LoggedQuery {
             query: match query.kind {
                 QueryKind::Exists => "exists",
                 QueryKind::IsFile => "is_file",

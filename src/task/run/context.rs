@@ -50,7 +50,7 @@ impl Context<'_> {
     /// The paths are the same in any checkout, so they may go in a value or a message. **To open
     /// one, pass it to [`path`](Context::path)**, since the working directory need not be the root.
     pub fn input_names(&self) -> impl Iterator<Item = &Path> {
-        self.check.inputs.listed.paths.iter().map(platform::as_path)
+        self.check.inputs.snapshot.listed.paths.iter().map(platform::as_path)
     }
 
     /// The file system, for work that finds its inputs as it goes, as a C compiler finds headers.
@@ -97,6 +97,7 @@ impl Context<'_> {
     ///
     /// Call it before writing where you can. If a file of the user's is at `path`, it is then moved
     /// to the trash and not overwritten. For a tool that picks its own names, call it afterwards.
+    /// That costs a passing copy of the file, which a user may have saved during the run.
     ///
     /// An [incremental](crate::task::Task::incremental) task must name **every output on every
     /// run**, even one that it leaves as it is. An output that it does not name again is deleted.
@@ -111,7 +112,8 @@ impl Context<'_> {
     ///
     /// It starts empty, unless the task is [incremental](crate::task::Task::incremental) and
     /// resumes from its last run. What [tracked work](TrackedFs#nesting) reads joins the task's
-    /// key. What another tracker reads does not: declare it, or read it through [`fs`](Context::fs).
+    /// key. What another tracker reads does not: declare it, or read it through
+    /// [`fs`](Context::fs).
     pub fn cache_dir(&self) -> &CacheDir {
         self.cache_dir
     }

@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::lookup;
 use super::session::Session;
 use super::task_run::{TaskResult, TaskRun};
-use super::up_to_date::Check;
+use super::up_to_date::{self, Check};
 use crate::error::Result;
 use crate::task::define::{CheckedTask, Project, Task, TaskCache};
 use crate::task::outputs::{self, OutputsOnDisk};
 use crate::task::report::{Forecast, Outcome, Reason, Status};
-use crate::task::snapshots::{self, FlatSnapshot};
+use crate::task::snapshots::FlatSnapshot;
 use crate::task::storage::entry::{Content, OutputNode};
 use crate::task::storage::{BlobCheck, TaskState};
 
@@ -40,28 +40,28 @@ impl Task {
 /// What `run` would do. For a hit it also gives the outcome, which dependent tasks need for their
 /// keys.
 pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
-    let mut check = Check::new(run)?;
-    let (status, state) = if check.reason == Reason::Unchanged {
-        (Status::UpToDate, check.last.take().map(|last| last.state))
-    } else {
-        outputs::check_task(run.project, run.task, &check.recorded(), &check.inputs)?;
-        match forecast_restore(run, &mut check)? {
-            Some(state) => (Status::Restored, Some(state)),
-            None => (Status::Ran, None),
+    let maps = run.session.maps_for(run.task.id());
+    let (hit, reason) = match up_to_date::reuse_last_run(run, &maps, |_| Some(())) {
+        Ok(hit) => (Some(hit?), Reason::Unchanged),
+        Err(stale) => {
+            let mut check = Check::new(run, &maps, stale)?;
+            outputs::check_task(run.project, run.task, &check.recorded(), &check.inputs.snapshot)?;
+            let state = forecast_restore(run, &mut check)?;
+            let trace = state.as_ref().map_or(&[][..], |state| &state.discovered);
+            run.graph.check_reads(&check.inputs.stamped.symlinks(), trace)?;
+            let (status, reason) = (Status::Restored, check.reason.clone());
+            (
+                state.map(|it| TaskResult { value: (), state: it.into(), status, reason }),
+                check.reason,
+            )
         }
     };
-    run.graph.check_reads(
-        &check.stamped.symlinks(),
-        state.as_ref().map_or(&[], |state| &state.discovered),
-    )?;
-    let is_verified = status.is_hit() && run.verifies();
-    let outcome = state.map(|state| {
-        let result =
-            TaskResult { value: (), state: state.into(), status, reason: check.reason.clone() };
-        result.into_outcome(run, Duration::ZERO)
-    });
-    let (status, reason) =
-        if is_verified { (Status::Ran, Reason::Verifying) } else { (status, check.reason) };
+    let (status, reason) = match &hit {
+        Some(_) if run.verifies() => (Status::Ran, Reason::Verifying),
+        Some(hit) => (hit.status, reason),
+        None => (Status::Ran, reason),
+    };
+    let outcome = hit.map(|hit| hit.into_outcome(run, Duration::ZERO));
     Ok((Forecast { id: run.task.id().to_owned(), status, reason }, outcome))
 }
 
@@ -69,13 +69,10 @@ pub fn forecast(run: &TaskRun) -> Result<(Forecast, Option<Outcome>)> {
 fn forecast_restore(run: &TaskRun, check: &mut Check) -> Result<Option<TaskState>> {
     let owner = run.owner();
     let store = owner.project.cache.store();
-    let found = if check.may_use_store() { lookup::find_on_disk(run, check) } else { Ok(None) };
-    let found = found.and_then(|found| {
-        found.map(|found| Ok((lookup::check_entry(owner, check, &found)?, found))).transpose()
-    });
+    let found = if check.may_use_store() { lookup::find(run, check, None) } else { Ok(None) };
     // The outputs are scanned on a miss too, since a run would be refused for what the scan finds.
     let top_paths = match &found {
-        Ok(Some((top_paths, _))) => top_paths,
+        Ok(Some(found)) => &found.top_paths,
         _ => &owner.task.outputs,
     };
     let earlier = check.earlier_outputs();
@@ -90,8 +87,8 @@ fn forecast_restore(run: &TaskRun, check: &mut Check) -> Result<Option<TaskState
     };
     match found {
         Ok(None) => Ok(None),
-        Ok(Some((_, found))) if found.entry.nodes().iter().all(can_restore) => {
-            Ok(Some(lookup::state_after_restore(owner.task, check, found, snapshots::empty())))
+        Ok(Some(found)) if found.entry.nodes().iter().all(can_restore) => {
+            Ok(Some(lookup::state_after_restore(owner.task, check, found, Default::default())))
         }
         _ => {
             check.reason = Reason::EntryDamaged;

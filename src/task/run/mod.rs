@@ -6,13 +6,14 @@
 //! | step | file | helped by |
 //! | --- | --- | --- |
 //! | decide whether the task is up to date | `up_to_date.rs` | |
-//! | find a stored result, and restore it | `lookup.rs` | `sharing.rs` |
+//! | find a stored result, and restore it | `lookup.rs` | `stores.rs` |
 //! | run the work | `execute.rs` | `resume.rs`, `context.rs`, `work_fs.rs` |
-//! | store the work's result, or compare it with a hit | `store.rs`, `verify.rs` | `sharing.rs`, `deferred.rs` |
+//! | store the work's result, or compare it with a hit | `conclude.rs` | `stores.rs`, `deferred.rs` |
 //! | save the task's state | `session.rs` | |
 //!
 //! `dry_run.rs` follows the first two steps without changing anything.
 
+mod conclude;
 mod context;
 mod deferred;
 mod dry_run;
@@ -20,11 +21,9 @@ mod execute;
 mod lookup;
 mod resume;
 mod session;
-mod sharing;
-mod store;
+mod stores;
 mod task_run;
 mod up_to_date;
-mod verify;
 mod work_fs;
 
 pub use context::Context;
@@ -33,25 +32,30 @@ pub use lookup::prefetch;
 pub use session::Session;
 pub use task_run::{GraphAround, TaskRun};
 
-use std::time::Instant;
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::{Error, Result};
 use crate::store::disk;
-use crate::task::define::{CheckedTask, Project, Task, TaskCache};
-use crate::task::report::{Event, Outcome, Status};
+use crate::store::log::Maps;
+use crate::task::define::{CheckedTask, FileInputs, Project, Task, TaskCache};
+use crate::task::report::{Event, Outcome, Reason, Status};
+use crate::task::storage::UnsavedRun;
 use crate::task::{outputs, upkeep};
 use crate::tracked_fs::reads::ReadLog;
+use crate::value;
 use task_run::TaskResult;
-use up_to_date::Check;
+use up_to_date::{Check, Stale};
 
 impl Task {
     /// Returns the cached result for these inputs and restores its files, or else runs `work`.
     ///
     /// A failed run is never cached, nor is a run whose inputs changed while it ran. If two threads
     /// or processes run one task, the second waits and then gets a hit. An up-to-date task costs
-    /// a stat for each input and output, and the first one also reads this checkout's state log.
+    /// a stat for each input and output, and a search of this checkout's state log.
     ///
     /// If the work deletes an input, as `gzip` does, the outputs may be all that is left of that
     /// file. The run is not cached, and the next one would clear them, so restamp copies them to
@@ -73,8 +77,8 @@ impl Task {
         E: From<Error>,
     {
         let project = Project::new(cache)?;
-        let task =
-            CheckedTask::new(self, &project).inspect_err(|_| cache.report_refusal(&self.id))?;
+        let refusal = Event::Failed { id: &self.id, duration: Duration::ZERO };
+        let task = CheckedTask::new(self, &project).inspect_err(|_| cache.emit(&refusal))?;
         let session = Session::for_task(&project);
         let run = TaskRun::alone(&project, &task, &session);
         let outcome = run_task(&run, work);
@@ -109,14 +113,23 @@ where
     report(run, Instant::now(), || bring_up_to_date(run, work))
 }
 
-/// As [`run_task`], if stats alone show that the task is up to date. Otherwise it does nothing.
-pub fn skip_if_untouched<T>(run: &TaskRun) -> Option<Result<Outcome<T>>>
+/// As [`run_task`], if the task is up to date. Otherwise it does nothing.
+pub fn skip_if_up_to_date<T>(run: &TaskRun) -> Option<Result<Outcome<T>>>
 where
     T: Serialize + DeserializeOwned,
 {
     let began = Instant::now();
-    let hit = up_to_date::reuse_if_untouched(run)?;
+    let hit = reuse(run, &run.session.maps_for(run.task.id())).ok()?;
     Some(report(run, began, || hit))
+}
+
+/// A task that is to be verified counts as stale, since its work must run.
+fn reuse<T>(run: &TaskRun, maps: &Arc<Maps>) -> Result<Result<TaskResult<T>>, Stale>
+where
+    T: Serialize + DeserializeOwned,
+{
+    let hit = up_to_date::reuse_last_run(run, maps, |bytes| value::decode_exact(bytes).ok())?;
+    if run.verifies() { Err(Reason::Verifying.into()) } else { Ok(hit) }
 }
 
 fn report<T, E: From<Error>>(
@@ -129,6 +142,9 @@ fn report<T, E: From<Error>>(
     let result = get_result()?;
     run.graph.check_outputs(&result.state)?;
     failure.is_armed = false;
+    if result.status == Status::UpToDate {
+        run.session.note_use(run.task.id(), &result.state);
+    }
 
     let outcome = result.into_outcome(run, failure.began.elapsed());
     if outcome.status().is_hit() {
@@ -136,7 +152,7 @@ fn report<T, E: From<Error>>(
             cache.emit(&Event::Message { id: outcome.id(), text, replayed: true });
         }
     }
-    if cache.has_observers() {
+    if !cache.0.observers.is_empty() {
         cache.emit(&Event::Finished(&outcome.with_value(())));
     }
     Ok(outcome)
@@ -158,31 +174,22 @@ where
     let TaskRun { project, task, session, .. } = *run;
     let cache = &project.cache;
     let check_rules = |check: &Check| {
-        run.graph.check_reads(&check.stamped.symlinks(), &[])?;
-        outputs::check_task(project, task, &check.recorded(), &check.inputs)
+        run.graph.check_reads(&check.inputs.stamped.symlinks(), &[])?;
+        outputs::check_task(project, task, &check.recorded(), &check.inputs.snapshot)
     };
-    let accept = |check: &Check, hit: TaskResult<T>| {
-        run.graph.check_reads(&check.stamped.symlinks(), &hit.state.discovered)?;
-        Ok(hit)
-    };
-    let reuse =
-        |check: &mut Check| if run.verifies() { None } else { check.reuse_last_run(session) };
-
     if session.deferred.has_any(run.dependencies()) {
         session.store_deferred();
     }
 
     // An up-to-date task changes no output, so it need not wait for the task's lock.
-    let mut check = match Check::by_partial_scan(run) {
+    let mut maps = session.maps_for(task.id());
+    let mut check = match Check::by_partial_scan(run, &maps) {
         Some(miss) => miss,
-        None => match up_to_date::reuse_if_untouched(run) {
-            Some(hit) => return Ok(hit?),
-            None => Check::new(run)?,
+        None => match reuse(run, &maps) {
+            Ok(hit) => return Ok(hit?),
+            Err(stale) => Check::new(run, &maps, stale)?,
         },
     };
-    if let Some(hit) = reuse(&mut check) {
-        return accept(&check, hit);
-    }
 
     // Locking creates files, and a refused task should leave none, so the rules come first. If the
     // lock file exists, another run may be writing the outputs, and they cannot be judged yet.
@@ -198,27 +205,26 @@ where
     // Another thread or process may have run the task while this one waited for the lock.
     if check.is_outdated(run) {
         session.table.invalidate();
-        check = Check::new(run)?;
-        if let Some(hit) = reuse(&mut check) {
-            return accept(&check, hit);
-        }
+        maps = Cow::Owned(cache.states().maps_for(task.id()));
+        check = match reuse(run, &maps) {
+            Ok(hit) => return Ok(hit?),
+            Err(stale) => Check::new(run, &maps, stale)?,
+        };
     }
 
     // The rules depend on symlinks, which may have changed during either wait.
     let _key_lock = lookup::lock_key(cache, &check)?;
     check_rules(&check)?;
-    task.warn_of_unmatched_globs(project, &check.inputs);
-    check.last.iter().for_each(|last| session.retire(last));
+    FileInputs::warn_of_unmatched_globs(&task.declared, project, &check.inputs.snapshot);
+    check.last.state.iter().for_each(|last| session.retire(&maps, last));
+    lock.iter().for_each(|lock| UnsavedRun::note(lock, task.id(), &task.outputs, &task.areas));
 
-    let hit = match check.reuse_last_run(session) {
-        None => lookup::restore_stored_result(run, &mut check)?,
-        up_to_date => up_to_date,
-    };
-    if let Some(hit) = hit {
+    if let Some(hit) = lookup::restore_stored_result(run, &mut check)? {
         // Before a verification too, or a kill would leave restored outputs that no run recorded.
         session.save(&hit.state, &lock);
         if !run.verifies() {
-            return accept(&check, hit);
+            run.graph.check_reads(&check.inputs.stamped.symlinks(), &hit.state.discovered)?;
+            return Ok(hit);
         }
         check.start_verifying(&hit.state);
     }

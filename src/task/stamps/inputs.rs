@@ -101,7 +101,8 @@ impl StampedInputs {
             let is_elsewhere = |index: &usize| paths::parent(paths.get(*index)) != parent;
             let end = (start + 1..paths.len()).find(is_elsewhere).unwrap_or(paths.len());
             let range = std::mem::replace(&mut start, end)..end;
-            Some(InputList::of(range.map(|index| (paths.get(index), self.named.stamp(index)))))
+            let files = range.map(|index| (paths.get(index), self.named.stamp(index)));
+            Some(InputList { is_named: true, ..InputList::of(files) })
         })
     }
 
@@ -166,9 +167,7 @@ impl StampedInputs {
 
 fn is_untouched(old: &Row, new: &Row) -> bool {
     let is_same = |old: &Stamp, new: &Stamp| {
-        old.symlink_digest == new.symlink_digest
-            && (new.stat.kind == FileKind::Dir || old.stat == new.stat)
-            && old.change_to(new, Style::Hash).is_none()
+        !old.is_touched_in(new) && old.change_to(new, Style::Hash).is_none()
     };
     is_same(&old.stamp, &new.stamp)
         && match (&old.below, &new.below) {

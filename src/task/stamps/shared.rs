@@ -40,7 +40,8 @@ struct SetSlot {
 
 impl<'a> SharedStamps<'a> {
     pub fn new(project: &'a Project, is_shared: bool) -> SharedStamps<'a> {
-        let maps = project.cache.states().log.read();
+        let log = &project.cache.states().log;
+        let maps = if is_shared { log.read() } else { log.read_for_few() };
         let mut observer = Observer::new(project.normalizer(), maps.clone(), Snapshot::default());
         observer.files.share_stats(is_shared.then(|| maps[Topic::Stamps].sorted_count()));
         observer.files.on_progress = project.cache.dir().settings().on_progress.clone();
@@ -149,7 +150,7 @@ impl Deref for SharedStamps<'_> {
 }
 
 impl StoredStamps for Arc<Maps> {
-    fn stamp(&self, path: &[u8], _: usize) -> Option<(Stamp, Option<usize>)> {
+    fn stamp(&self, path: &[u8]) -> Option<(Stamp, Option<usize>)> {
         let decode = |bytes: &[u8], index| Some((Stamp::from_bytes(bytes.try_into().ok()?), index));
         let stamps = &self[Topic::Stamps];
         match stamps.later(path) {

@@ -11,10 +11,10 @@ use crate::stamp::{ByteList, Stamp};
 use crate::tracked_fs::reads::{
     Answer, Listings, Observer, ReadLog, RelativeTo, Target, WorkStart,
 };
-use crate::tracked_fs::writes::Writer;
+use crate::tracked_fs::writes::OutputWriter;
 use crate::tracked_fs::writes::replace::{HardLinks, Replacement};
 
-pub struct OwnFile {
+pub struct GivenFile {
     pub path: Bytes,
     pub observer: Arc<Observer>,
     start: Arc<WorkStart>,
@@ -38,15 +38,15 @@ pub enum Expected {
     Nothing,
 }
 
-impl OwnFile {
+impl GivenFile {
     pub fn new(
         path: Bytes,
         expected: Expected,
         observer: &Arc<Observer>,
         start: &Arc<WorkStart>,
-    ) -> OwnFile {
+    ) -> GivenFile {
         let (observer, start) = (observer.clone(), start.clone());
-        OwnFile {
+        GivenFile {
             path,
             observer,
             start,
@@ -110,7 +110,7 @@ impl OwnFile {
     }
 }
 
-impl Writer for OwnFile {
+impl OutputWriter for GivenFile {
     fn write(&self, target: &Target, contents: &[u8], reads: &ReadLog) -> Result<()> {
         self.rewrite((target, reads), Expected::Written(blake3::hash(contents).into()), || {
             let replacement = Replacement::plan(&target.absolute, contents);
