@@ -65,22 +65,15 @@ pub struct Remover {
     normalizer: PathNormalizer,
     pub spared: Spared,
     pub trash: Trash,
-    is_dry_run: bool,
+    /// For a caller that does the deleting. Read-only directories are still made writable.
+    pub is_dry_run: bool,
 }
 
 impl Remover {
     pub fn new(normalizer: &PathNormalizer) -> Remover {
-        Remover::with_trash(normalizer, Trash::new(normalizer.base(), normalizer.trash_parent()))
-    }
-
-    pub fn with_trash(normalizer: &PathNormalizer, trash: Trash) -> Remover {
+        let trash = Trash::new(normalizer.base(), normalizer.trash_parent());
         let spared = Spared::new(normalizer);
         Remover { normalizer: normalizer.clone(), spared, trash, is_dry_run: false }
-    }
-
-    /// A remover for a caller that does the deleting. It only makes read-only directories writable.
-    pub fn dry_run(normalizer: &PathNormalizer) -> Remover {
-        Remover { is_dry_run: true, ..Remover::new(normalizer) }
     }
 
     /// Removes the output at `path` as far as the rule allows, and warns once if some of it stays.
@@ -184,8 +177,6 @@ impl Remover {
         match error.kind() {
             ErrorKind::ResourceBusy => Ok(Verdict::Wanted),
             _ if fate != Fate::InTheWay => Ok(Verdict::Foreign),
-            // It has just gained a file, which must not become part of the next result.
-            ErrorKind::DirectoryNotEmpty => self.trash.move_in(dir).map(|()| Verdict::Removed),
             _ => Err(Error::io("remove", &path, error)),
         }
     }

@@ -8,7 +8,7 @@ use std::{fs, io, mem};
 
 use walkdir::WalkDir;
 
-use crate::error::{Error, IoContext, Result};
+use crate::error::{IoContext, Result};
 use crate::platform::{self, hooks};
 use crate::store::{disk, names};
 
@@ -24,7 +24,7 @@ type OnTrashed = Box<dyn Fn(&[PathBuf], &Path) + Send>;
 pub struct Trash {
     root: PathBuf,
     cache: PathBuf,
-    on_trashed: Option<OnTrashed>,
+    pub on_trashed: OnTrashed,
     is_aged: bool,
     folder: Option<PathBuf>,
     moved: Vec<PathBuf>,
@@ -35,15 +35,12 @@ pub struct Trash {
 impl Trash {
     /// The trash in the directory `cache`, or in `root` if the cache cannot be written.
     pub fn new(root: &Path, cache: &Path) -> Trash {
+        let on_trashed = Box::new(|files: &[PathBuf], folder: &Path| {
+            tracing::warn!(?files, ?folder, "files that may be a user's are in the trash");
+        });
         let [moved, backed_up] = Default::default();
         let [root, cache] = [root, cache].map(Path::to_owned);
-        Trash { root, cache, on_trashed: None, is_aged: false, folder: None, moved, backed_up }
-    }
-
-    /// Sends the warning to `on_trashed`, and not to `tracing`.
-    pub fn on_trashed(mut self, on_trashed: impl Fn(&[PathBuf], &Path) + Send + 'static) -> Trash {
-        self.on_trashed = Some(Box::new(on_trashed));
-        self
+        Trash { root, cache, on_trashed, is_aged: false, folder: None, moved, backed_up }
     }
 
     pub(super) fn move_in(&mut self, path: &[u8]) -> Result<()> {
@@ -135,13 +132,8 @@ impl Trash {
             }
         }
         files.sort();
-        match &self.on_trashed {
-            _ if files.is_empty() => {}
-            Some(on_trashed) => on_trashed(&files, &folder),
-            None => {
-                let folder = folder.display();
-                tracing::warn!(?files, %folder, "files that may be a user's are in the trash");
-            }
+        if !files.is_empty() {
+            (self.on_trashed)(&files, &folder);
         }
     }
 
@@ -212,15 +204,11 @@ fn remove_folder(folder: &Path) -> Result<u64> {
     all.filter(|entry| entry.file_type().is_dir())
         .for_each(|dir| drop(platform::make_writable(dir.path())));
     let bytes = disk::files_below(folder)?.iter().map(|(_, stat)| stat.size).sum();
-    match disk::remove_all(folder) {
+    match hooks::step("remove", folder).and_then(|()| platform::remove_dir_all(folder)) {
         // A build is adding to this folder, which is left for the next collection.
-        Err(error) if is_not_empty(&error) => Ok(0),
-        removed => removed.map(|()| bytes),
+        Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => Ok(0),
+        removed => disk::unless_absent(removed).cannot("remove", folder).map(|()| bytes),
     }
-}
-
-fn is_not_empty(error: &Error) -> bool {
-    io::Error::from(error.duplicate()).kind() == io::ErrorKind::DirectoryNotEmpty
 }
 
 fn copy_to(from: &Path, to: &Path) -> io::Result<()> {
@@ -228,7 +216,7 @@ fn copy_to(from: &Path, to: &Path) -> io::Result<()> {
     platform::retry(|| fs::copy(from, to)).map(drop)
 }
 
-/// Moves a file, a symlink or a whole directory, to another file system too.
+/// Moves a file or a symlink, to another file system too.
 fn move_to(from: &Path, to: &Path) -> io::Result<()> {
     disk::create_parent(to)?;
     match disk::rename(from, to) {
@@ -236,12 +224,6 @@ fn move_to(from: &Path, to: &Path) -> io::Result<()> {
         renamed => return renamed,
     }
     let kind = from.symlink_metadata()?.file_type();
-    if kind.is_dir() {
-        for entry in fs::read_dir(from)?.collect::<io::Result<Vec<_>>>()? {
-            move_to(&entry.path(), &to.join(entry.file_name()))?;
-        }
-        return platform::remove_dir(from);
-    }
     // A FIFO or a socket holds nothing to keep.
     if kind.is_symlink() {
         platform::symlink(&from.read_link()?, to)?;

@@ -8,21 +8,20 @@ use std::thread;
 use bytes::Bytes;
 
 use super::cause::RerunCause;
-use super::conflicts;
 use super::fs::TrackedFs;
 use super::reads::{
     Answer, Observation, Observer, QueryKind, ReadLog, RelativeTo, View, WorkStart,
 };
 use super::stored::{self, StoredTracking};
 use super::traces::{TraceId, Traces};
-use super::writes::{Holder, Ownership, SourceWrites, Sweep};
+use super::writes::{Ownership, SourceWrites, Sweep};
 use crate::changes::PathNormalizer;
 use crate::error::Result;
-use crate::outputs::Remover;
+use crate::outputs::{Remover, aliases};
 use crate::parallel::threads::lock;
 use crate::platform;
-use crate::stamp::{ByteList, FileTime, Row, Snapshot, Stamp, Style, walk};
-use crate::store::{JournalPosition, LockedRecord, Need};
+use crate::stamp::{ByteList, FileTime, Row, Snapshot, Stamp, Style};
+use crate::store::{JournalPosition, LockedRecord, Need, disk};
 
 pub struct Tracking {
     observer: Arc<Observer>,
@@ -274,15 +273,10 @@ impl Tracking {
     /// sources no longer make. The record must be stored afterwards, even if this fails.
     pub fn finish_work(&mut self, succeeded: impl Fn(&[u8]) -> bool) -> Result<()> {
         self.journal_position = self.ownership.journal.position();
-        let conflicts = match &*lock(&self.state) {
-            state if state.has_new_outputs => {
-                conflicts::find(&self.observer.normalizer, &state.ids, &state.traces)
-            }
-            _ => Vec::new(),
-        };
+        let conflicts = self.find_conflicts();
         // Each source in a conflict runs again next time, so the error stands until it is mended.
         let mut in_conflict = Vec::new();
-        for (index, output) in conflicts.iter().flat_map(|conflict| &conflict.writers) {
+        for (index, output) in conflicts.iter().flatten() {
             self.release(*index);
             let unknown = Observation::new(QueryKind::Output, output.clone(), Answer::Unknown);
             self.set_trace(self.sources.get(*index), vec![unknown]);
@@ -293,10 +287,32 @@ impl Tracking {
             self.is_gone(source)
                 || (succeeded(source) && in_conflict.binary_search(&source).is_err())
         });
-        let error = conflicts.iter().find_map(|conflict| {
-            conflict.to_error(&self.observer.normalizer, &self.sources, &succeeded)
+        // It is no error if fewer than two of the sources still exist, as when a source was renamed
+        // and a run on a subset was given only the new name.
+        let exists = |source: &&[u8]| {
+            succeeded(source) || disk::exists(&self.observer.normalizer.path_of(source))
+        };
+        let error = conflicts.iter().find_map(|writers| {
+            let mut sources =
+                Vec::from_iter(writers.iter().map(|(at, _)| self.sources.get(*at)).filter(exists));
+            sources.dedup();
+            Some(aliases::shared_error(&writers[0].1, *sources.first_chunk()?))
         });
         error.map_or(swept, Err)
+    }
+
+    /// For each output that is in the traces of two sources or more, the index of each such source
+    /// with its path for the output.
+    fn find_conflicts(&self) -> Vec<Vec<aliases::Owned>> {
+        let state = lock(&self.state);
+        let ids = if state.has_new_outputs { &state.ids[..] } else { &[] };
+        let owned = ids.iter().enumerate().flat_map(|(source, &id)| {
+            let outputs = state.traces.get(id).filter(|seen| seen.query.kind == QueryKind::Output);
+            let made =
+                outputs.filter(|seen| !matches!(seen.answer, Answer::Absent | Answer::Unknown));
+            made.map(move |output| (source, output.query.name.clone()))
+        });
+        aliases::find_shared(self.observer.normalizer.base(), owned)
     }
 
     /// Adds the sections for a record whose sources are `sources`.
@@ -375,22 +391,11 @@ impl Tracking {
         let mut remover = Remover::new(&self.observer.normalizer);
         remover.spared.add_trees(self.sources.clone());
         remover.spared.add_trees(inputs);
-        let holds_an_output = |dir: &[u8]| {
-            let prefix = walk::prefix_of(dir);
-            let next = outputs.lower_bound(&prefix);
-            next < outputs.len() && outputs.get(next).starts_with(&prefix)
-        };
-        let is_needed = |dir: &[u8]| holds_an_output(dir) || directories.find(dir).is_some();
         let unchecked = self.sources.iter().zip(&state.ids).filter(|(source, _)| !is_done(source));
         let unchecked = state.traces.used_by(unchecked.map(|(_, id)| *id));
         let unchecked = unchecked.iter().map(|&index| &state.traces.observations()[index]);
         let unchecked = QueryKind::Output.paths_in(unchecked);
-        let holder = |path: &[u8]| match outputs.find(path) {
-            None => Holder::Nobody,
-            Some(_) if unchecked.find(path).is_some() => Holder::Unchecked,
-            Some(_) => Holder::Current,
-        };
-        self.ownership.sweep(when, remover, &outputs, is_done, holder, is_needed)
+        self.ownership.sweep(when, remover, [&outputs, &unchecked, &directories], is_done)
     }
 }
 

@@ -52,14 +52,15 @@ pub fn trash(cache: &TaskCache) -> Trash {
 /// A remover that tells the observers what the task `id` puts in the trash.
 pub fn remover(project: &Project, id: Option<&str>) -> Remover {
     let (cache, id) = (project.cache.clone(), id.map(String::from));
-    let trash = Trash::new(&project.root, &cache.dir().trash_parent());
-    let trash = trash.on_trashed(move |files, folder| {
+    let mut remover = Remover::new(project.normalizer());
+    remover.trash = Trash::new(&project.root, &cache.dir().trash_parent());
+    remover.trash.on_trashed = Box::new(move |files, folder| {
         let (files, folder) = (FirstFew("file", files), folder.display());
         let text =
             format_args!("moved {files}, which no run recorded, out of the outputs to {folder}");
         cache.warn(id.as_deref(), text);
     });
-    Remover::with_trash(project.normalizer(), trash)
+    remover
 }
 
 /// Spares the directories that other running tasks are about to write in.

@@ -90,7 +90,7 @@ fn clean_task(project: &Project, id: &str, remover: &mut Remover) -> Result<()> 
     // Cleaning is what a user does about a full disk, so the outputs go even if this fails.
     let saved = states.save(&cleaned);
     disk::remove_all(&files.private_dir())?;
-    remove_outputs(project, id, &lock, &cleaned.outputs, remover, |_, _| ())?;
+    remove_outputs(project, id, &lock, &cleaned.outputs, remover)?;
     // The deleted outputs are then forgotten, since a file that appears there later is the user's.
     let paths = &cleaned.outputs.listed.paths;
     if paths.is_empty() {
@@ -108,25 +108,17 @@ pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> 
     let lock = cache.lock_task(&cache.task_files(id))??;
     let last = cache.states().last_run(id).ok().flatten();
     let state = last.map_or_else(|| TaskState::blank(id), |last| last.state);
-    remove_outputs(project, id, &lock, &state.outputs, remover, |path, verdict| {
-        if let Some(why) = verdict.why_it_stays().filter(|_| verdict != Verdict::Spared) {
-            cache.warn(
-                Some(id),
-                format_args!("{} stays, since {why}", platform::as_path(path).display()),
-            );
-        }
-    })?;
+    remove_outputs(project, id, &lock, &state.outputs, remover)?;
     remove_state(cache, id)
 }
 
-/// Removes the `recorded` outputs, and those that an unfinished run named. `report` hears of each.
+/// Removes the `recorded` outputs, and those that an unfinished run named.
 fn remove_outputs(
     project: &Project,
     id: &str,
     lock: &Lock,
     recorded: &Snapshot,
     remover: &mut Remover,
-    report: impl Fn(&[u8], Verdict),
 ) -> Result<()> {
     let declared = UnsavedRun::in_note(&lock.note()).map(|run| run.outputs).unwrap_or_default();
     let named = project.cache.task_files(id).journal().read();
@@ -140,7 +132,10 @@ fn remove_outputs(
             false if disk::exists(&project.absolute(path)) => Verdict::Foreign,
             false => Verdict::Absent,
         };
-        report(path, verdict);
+        if let Some(why) = verdict.why_it_stays().filter(|_| verdict != Verdict::Spared) {
+            let path = platform::as_path(path).display();
+            project.cache.warn(Some(id), format_args!("{path} stays, since {why}"));
+        }
     }
     // A file that appears at these paths later is the user's.
     project.cache.task_files(id).journal().discard();

@@ -66,7 +66,8 @@ pub fn find_stale(due: &DueSources, next: &Analysis) -> Vec<PathBuf> {
         return Vec::new();
     }
     let normalizer = due.report.normalizer();
-    let mut remover = Remover::dry_run(normalizer);
+    let mut remover = Remover::new(normalizer);
+    remover.is_dry_run = true;
     remover.spared.add_trees(due.report.checked().to_list().paths);
     remover.spared.add_trees(made.clone());
     let is_stale = |path: &&[u8]| {

@@ -12,5 +12,5 @@ pub mod replace;
 mod source;
 
 pub use claims::Claims;
-pub use ownership::{Holder, Ownership, Sweep};
+pub use ownership::{Ownership, Sweep};
 pub use source::{OutputWriter, SourceWrites};

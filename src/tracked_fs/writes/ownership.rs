@@ -37,16 +37,6 @@ struct OwnedFiles {
     overwriter: Remover,
 }
 
-/// Which trace has a claimed path as an output.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Holder {
-    Nobody,
-    /// One that this run has made or confirmed, so the claims on the path are needless.
-    Current,
-    /// One that this run has not checked. A claim may be the only proof of what the file holds.
-    Unchecked,
-}
-
 /// What a write needs of the plain file that is at its path.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum EarlierFile {
@@ -217,26 +207,26 @@ impl Ownership {
             .cannot("create the directory of", target.given)
     }
 
-    /// Ends the claims on each path if `is_done` holds for all the sources that claim it, and
-    /// removes the file if it is none of the traces' `outputs`. One whose `holder` is unchecked keeps
-    /// its claims.
-    /// Then removes each empty directory that was made for outputs, unless it `is_needed`.
+    /// Ends the claims on each path if `is_done` holds for all the sources that claim it, and removes
+    /// the file if it is none of the traces' `outputs`. One that is in an `unchecked` trace keeps its
+    /// claims, which may be the only proof of what it holds. Then removes each empty directory that
+    /// was made for outputs, unless it holds one or is among the traces' `directories`.
     pub fn sweep(
         &self,
         when: Sweep,
         mut remover: Remover,
-        outputs: &ByteList,
+        [outputs, unchecked, directories]: [&ByteList; 3],
         is_done: impl Fn(&[u8]) -> bool,
-        holder: impl Fn(&[u8]) -> Holder,
-        is_needed: impl Fn(&[u8]) -> bool,
     ) -> Result<()> {
         let claims = &mut lock(&self.state).claims;
         let is_over = |by: &[Claim]| by.iter().all(|by| is_done(&by.source));
-        claims.by_path.retain(|path, by| !(holder(path) == Holder::Current && is_over(by)));
+        let is_current =
+            |path: &[u8]| outputs.find(path).is_some() && unchecked.find(path).is_none();
+        claims.by_path.retain(|path, by| !(is_current(path) && is_over(by)));
         let (former, kept): (Vec<_>, Vec<_>) = claims
             .by_path
             .iter()
-            .partition(|(path, by)| holder(path) == Holder::Nobody && is_over(by));
+            .partition(|(path, by)| outputs.find(path).is_none() && is_over(by));
         remover.spared.add_entries(kept.iter().map(|(path, _)| path).collect());
         remover.spared.add_entries(outputs.clone());
         let mut former: Vec<_> = former.into_iter().map(|(path, _)| path.clone()).collect();
@@ -247,6 +237,12 @@ impl Ownership {
         // One file that cannot be removed keeps its claim, and does not hold up the others.
         let remove = |path| self.remove_claimed(path, Fate::Former, claims, &mut remover).map(drop);
         let removed = former.iter().map(remove).fold(Ok(()), Result::and);
+        let is_needed = |dir: &[u8]| {
+            let prefix = walk::prefix_of(dir);
+            let next = outputs.lower_bound(&prefix);
+            directories.find(dir).is_some()
+                || (next < outputs.len() && outputs.get(next).starts_with(&prefix))
+        };
         let needless = claims.directories.iter().filter(|dir| !is_needed(dir)).cloned().collect();
         removed.and(remove_directories(needless, claims, &mut remover))
     }

@@ -50,7 +50,7 @@ impl Replacement {
         if hard_links == HardLinks::Break || !platform::has_hard_links(&existing) {
             drop(in_place);
             match self.by_rename(contents, Some(&existing)) {
-                Ok(Renamed::Yes) => return Ok(()),
+                Ok(true) => return Ok(()),
                 Err(error) if !forbids_only_a_rename(&error) => return Err(error),
                 _ => {}
             }
@@ -58,13 +58,14 @@ impl Replacement {
         overwrite(&self.path, contents)
     }
 
-    fn by_rename(&self, contents: &[u8], existing: Option<&fs::Metadata>) -> io::Result<Renamed> {
+    /// Gives false, and does nothing, if the new file would have another owner than the old.
+    fn by_rename(&self, contents: &[u8], existing: Option<&fs::Metadata>) -> io::Result<bool> {
         let attempt = || {
             hooks::step("create", &self.temp)?;
             let mut file = File::create_new(&self.temp)?;
             if let Some(existing) = existing {
                 if !platform::has_same_owner(existing, &file.metadata()?) {
-                    return Ok(Renamed::No);
+                    return Ok(false);
                 }
                 // The mode comes first, so that a private file's contents are never open to others.
                 file.set_permissions(existing.permissions())?;
@@ -72,20 +73,14 @@ impl Replacement {
             hooks::step("write", &self.temp)?;
             file.write_all(contents)?;
             drop(file);
-            disk::rename(&self.temp, &self.path).map(|()| Renamed::Yes)
+            disk::rename(&self.temp, &self.path).map(|()| true)
         };
         let renamed = attempt();
-        if !matches!(renamed, Ok(Renamed::Yes)) {
+        if !matches!(renamed, Ok(true)) {
             let _ = fs::remove_file(&self.temp);
         }
         renamed
     }
-}
-
-enum Renamed {
-    Yes,
-    /// The new file would have another owner than the one that it replaces.
-    No,
 }
 
 /// Whether the directory is read-only, or the file is a mount point, as in a container.
