@@ -15,10 +15,9 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use crate::error::{IoContext, Result};
+use crate::error::Result;
 use crate::parallel::Cancel;
 use crate::parallel::threads::lock;
-use crate::platform;
 use crate::store::lock::{Lock, Locker, Sharing, unless_unwritable};
 use crate::store::record::Record;
 use crate::store::{Journal, Kind, disk, names};
@@ -63,10 +62,9 @@ impl Reservation {
         let mut has_waited = false;
         let is_cancelled = || Cancel::heeded().is_some_and(|cancel| cancel.is_on());
         let mut reserve = || loop {
-            let other = match self.try_acquire(cache.locker(), &dir)? {
-                Attempt::Alone(lock) => return Ok(lock),
-                Attempt::Shared { lock, tasks, .. } if are_up_to_date(&tasks) => return Ok(lock),
-                Attempt::Shared { other, .. } | Attempt::Blocked(other) => other,
+            let other = match self.try_acquire(cache.locker(), &dir, &are_up_to_date)? {
+                Ok(lock) => return Ok(lock),
+                Err(other) => other,
             };
             if !std::mem::replace(&mut has_waited, true) {
                 cache.emit(&Event::Waiting {});
@@ -87,21 +85,18 @@ impl Reservation {
         FinishedTasks { journal: path.map(Journal::empty), unpublished: Mutex::default() }
     }
 
-    fn try_acquire(&self, locker: &Locker, dir: &Path) -> Result<Attempt> {
+    /// The inner error is the path of the lock of a running plan that this one must wait for.
+    fn try_acquire(
+        &self,
+        locker: &Locker,
+        dir: &Path,
+        are_up_to_date: impl Fn(&HashSet<IdHash>) -> bool,
+    ) -> Result<Result<Lock, PathBuf>> {
         // Under this lock, no other run can reserve between the search for overlaps and the
         // locking.
-        let _one_at_a_time = locker.acquire_brief(&dir.join("lock"))?;
+        let one_at_a_time = locker.acquire_brief(&dir.join("lock"))?;
         let file = |stem: &str, suffix: &str| dir.join([stem, suffix].concat());
-        let mut stems = Vec::new();
-        let listed = platform::list(dir, |name, _| {
-            stems.extend(
-                str::from_utf8(name)
-                    .ok()
-                    .and_then(|name| name.strip_suffix(names::LOCK))
-                    .map(String::from),
-            );
-        });
-        listed.cannot("list", dir)?;
+        let stems = disk::stems_in(dir, names::LOCK)?;
         let prunes = stems.len() >= MAX_KEPT && !stems.contains(&self.stem);
         let mut tasks = HashSet::new();
         let mut shared_with = None;
@@ -120,7 +115,7 @@ impl Reservation {
                     tasks.extend(common);
                     shared_with = Some(lock);
                 }
-                _ => return Ok(Attempt::Blocked(lock)),
+                _ => return Ok(Err(lock)),
             }
         }
         disk::remove(&file(&self.stem, names::MARKS))?;
@@ -132,10 +127,8 @@ impl Reservation {
                 .write(&record, &dir.join("temp"));
         }
         let lock = locker.acquire_brief(&file(&self.stem, names::LOCK))?;
-        Ok(match shared_with {
-            Some(other) => Attempt::Shared { lock, tasks, other },
-            None => Attempt::Alone(lock),
-        })
+        drop(one_at_a_time);
+        Ok(shared_with.filter(|_| !are_up_to_date(&tasks)).map_or(Ok(lock), Err))
     }
 
     /// The tasks that the reservation in the record `other` has too, if that can be told.
@@ -151,18 +144,6 @@ impl Reservation {
         let theirs = theirs.as_chunks().0.iter().copied();
         Some(theirs.filter(|hash| ours.binary_search(hash).is_ok()).collect())
     }
-}
-
-/// Each path is that of the lock of a running plan that overlaps this one.
-enum Attempt {
-    Alone(Lock),
-    /// The reservation is locked, but other runs have these `tasks` too, and have finished them.
-    Shared {
-        lock: Lock,
-        tasks: HashSet<IdHash>,
-        other: PathBuf,
-    },
-    Blocked(PathBuf),
 }
 
 fn directory(cache: &TaskCache) -> PathBuf {

@@ -25,17 +25,19 @@ pub struct Settings {
 
 impl Settings {
     /// Replaces a file of marks or records. In a durable cache, all that was written before it
-    /// reaches the disk first.
+    /// reaches the disk first, and the new file has reached it when this returns.
     pub fn replace<'a>(
         &self,
         path: &Path,
         temp: &Path,
         parts: impl Iterator<Item = &'a [u8]>,
     ) -> Result<()> {
-        match self.is_durable {
-            true => disk::replace_durably(path, temp, parts, self.root_path()),
-            false => disk::replace(path, temp, parts),
+        if !self.is_durable {
+            return disk::replace(path, temp, parts);
         }
+        let flush = |file: &_| platform::flush_file_and_others(file, temp, self.root_path());
+        disk::replace_after(path, temp, parts, flush)?;
+        platform::flush_rename(path).cannot("flush", path)
     }
 
     /// In a durable cache, flushes the file systems of the root and of `dirs`, where those exist.

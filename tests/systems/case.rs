@@ -228,3 +228,15 @@ fn a_path_through_the_root_in_another_case_is_in_the_root() {
     let respelled = project.outside("PROJECT/a");
     assert!(project.diff(Style::Hash, &[respelled.to_str().unwrap()]).modified().is_empty());
 }
+
+/// On Linux this file system is FUSE, which accepts a flush of everything and does nothing.
+#[test]
+#[cfg(target_os = "linux")]
+#[ignore = "needs a file system that ignores case"]
+fn a_durable_record_is_flushed_by_itself_on_fuse() {
+    let project = project(&[]);
+    let write = || project.cache().durable(true).store("n").write(&1).unwrap();
+    let ((), steps) = crate::common::steps(Default::default(), write);
+    let is_of_record = |path: &Path| path.extension().is_some_and(|it| it == "restamp-temp");
+    assert!(steps.iter().any(|(step, path)| *step == "flush" && is_of_record(path)), "{steps:?}");
+}

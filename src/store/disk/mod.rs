@@ -9,8 +9,8 @@ pub mod names;
 mod read;
 mod write;
 
-pub use read::{Miss, OpenFile, files_below, walked};
+pub use read::{Miss, OpenFile, files_below, stems_in, walked};
 pub use write::{
-    create, create_parent, exists, remove, remove_all, rename, replace, replace_durably,
-    temp_beside, tidy, unless_absent, with_parent,
+    create, create_parent, exists, remove, remove_all, rename, replace, replace_after, temp_beside,
+    tidy, unless_absent, with_parent,
 };

@@ -137,6 +137,16 @@ impl OpenFile {
     }
 }
 
+/// The names in `dir` that end in `suffix`, without it.
+pub fn stems_in(dir: &Path, suffix: &str) -> Result<Vec<String>> {
+    let mut stems = Vec::new();
+    let listed = platform::list(dir, |name, _| {
+        let stem = name.strip_suffix(suffix.as_bytes()).and_then(|it| str::from_utf8(it).ok());
+        stems.extend(stem.map(String::from));
+    });
+    super::write::unless_absent(listed).cannot("list", dir).map(|()| stems)
+}
+
 /// Everything below `dir` that is not a directory. Symlinks are not followed.
 pub fn files_below(dir: &Path) -> Result<Vec<(PathBuf, Stat)>> {
     let mut files = Vec::new();

@@ -14,19 +14,8 @@ pub fn replace<'a>(path: &Path, temp: &Path, parts: impl Iterator<Item = &'a [u8
     replace_after(path, temp, parts, |_| Ok(()))
 }
 
-/// As [`replace`], so that a power cut leaves the old file or the new one, and after this returns
-/// the new one. All earlier writes to its file system, and to that of `root`, reach the disk first.
-pub fn replace_durably<'a>(
-    path: &Path,
-    temp: &Path,
-    parts: impl Iterator<Item = &'a [u8]>,
-    root: Option<&Path>,
-) -> Result<()> {
-    replace_after(path, temp, parts, |file| platform::flush_file_and_others(file, temp, root))?;
-    platform::flush_rename(path).cannot("flush", path)
-}
-
-fn replace_after<'a>(
+/// As [`replace`], with a last step on the temporary file.
+pub fn replace_after<'a>(
     path: &Path,
     temp: &Path,
     parts: impl Iterator<Item = &'a [u8]>,

@@ -91,21 +91,18 @@ impl KeyedLog {
 
     /// What the log holds now. One that cannot be read counts as damaged.
     pub fn read(&self) -> Arc<Maps> {
-        self.try_read().unwrap_or_else(|_| Arc::new(Maps::damaged()))
+        self.try_read().unwrap_or_else(Maps::damaged)
     }
 
     /// As `read`, for a caller that would remove what the log does not name.
     pub fn try_read(&self) -> Result<Arc<Maps>> {
-        let mut loaded = lock(&self.loaded);
-        loaded.catch_up(Reading::All).map(|()| loaded.content.maps.clone())
+        lock(&self.loaded).catch_up(Reading::All).cloned()
     }
 
     /// As `read`, for a caller that wants only a few keys of a log that may be large. The file may
     /// then stay open until the log is compacted or dropped.
     pub fn read_for_few(&self) -> Arc<Maps> {
-        let mut loaded = lock(&self.loaded);
-        let caught_up = loaded.catch_up(Reading::AsNeeded);
-        caught_up.map_or_else(|_| Arc::new(Maps::damaged()), |()| loaded.content.maps.clone())
+        lock(&self.loaded).catch_up(Reading::AsNeeded).cloned().unwrap_or_else(Maps::damaged)
     }
 
     /// Waits for the lock, and reads what others have added. Drop the result soon, and do not call
@@ -167,7 +164,7 @@ impl LogUpdate<'_> {
 
 impl LoadedLog {
     /// Fails only if the file cannot be read. Damage ends the log, like a torn write.
-    fn catch_up(&mut self, mut reading: Reading) -> Result<()> {
+    fn catch_up(&mut self, mut reading: Reading) -> Result<&Arc<Maps>> {
         if reading == Reading::All {
             self.content.maps.whole_frames().for_each(|frame| _ = frame.columns());
         }
@@ -177,7 +174,7 @@ impl LoadedLog {
         }
         let stat = platform::stat(&self.file.path).ok();
         if stat.is_some() && stat == self.stat {
-            return Ok(());
+            return Ok(&self.content.maps);
         }
         self.stat = None;
         let read = self.read_new_frames(reading);
@@ -190,7 +187,7 @@ impl LoadedLog {
             Arc::make_mut(&mut self.content.maps).is_damaged = true;
         }
         self.stat = stat;
-        Ok(())
+        Ok(&self.content.maps)
     }
 
     /// Says whether there is a file.

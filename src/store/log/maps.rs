@@ -12,6 +12,7 @@ use std::sync::{Arc, RwLock};
 use bytes::Bytes;
 
 use super::whole_frame::{self, WholeFrame};
+use crate::error::Error;
 use crate::parallel::threads::{read_lock, write_lock};
 use crate::store::record::Record;
 
@@ -138,8 +139,8 @@ impl Maps {
         self.maps.iter().map(|map| &*map.whole)
     }
 
-    pub(super) fn damaged() -> Maps {
-        Maps { is_damaged: true, ..Maps::default() }
+    pub(super) fn damaged(_cause: Error) -> Arc<Maps> {
+        Arc::new(Maps { is_damaged: true, ..Maps::default() })
     }
 
     /// A copy with `changes` made, which neither the log nor other readers see.

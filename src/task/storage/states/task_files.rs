@@ -71,14 +71,10 @@ impl UnsavedRun {
 
     /// Those of all tasks, whether they are still running or not.
     pub fn all(states_dir: &Path) -> Vec<UnsavedRun> {
-        let mut locks = Vec::new();
-        let _ = platform::list(states_dir, |name, _| {
-            if names::suffix_of(name) == Some(names::LOCK) {
-                locks.push(platform::join(states_dir, name));
-            }
-        });
-        let read = |lock: &PathBuf| UnsavedRun::in_note(&platform::read_plain_file(lock).ok()?);
-        locks.iter().filter_map(read).collect()
+        let stems = disk::stems_in(states_dir, names::LOCK).unwrap_or_default().into_iter();
+        let notes =
+            stems.flat_map(|stem| platform::read_plain_file(&states_dir.join(stem + names::LOCK)));
+        notes.filter_map(|note| UnsavedRun::in_note(&note)).collect()
     }
 }
 
