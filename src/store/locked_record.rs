@@ -13,7 +13,7 @@ use super::disk::address::Address;
 use super::disk::{self, Miss};
 use super::lock::{Access, LockSet, Sharing};
 use super::log::{Journal, JournalPosition};
-use super::record::marks::{self, Mark};
+use super::marks::{self, Mark};
 use super::record::{Kind, MarkId, Record};
 use super::settings::Settings;
 use super::transaction::group;

@@ -21,12 +21,18 @@ pub enum Sharing {
     Exclusive,
 }
 
+/// Outside this folder, a `Lock` is always held.
 pub struct Lock {
+    pub(super) path: PathBuf,
+    sharing: Sharing,
     file: File,
-    id: Identity,
-    _in_process: Option<InProcessLock>,
-    /// The file's path, if it is removed with the lock.
-    transient: Option<PathBuf>,
+    /// The file's identity, once the lock is held.
+    id: Option<Identity>,
+    /// The error by which the file system said that it has no locks.
+    pub(super) unsupported: Option<io::Error>,
+    /// Its entry in `IN_PROCESS`.
+    in_process: Option<(Identity, Sharing)>,
+    is_transient: bool,
     /// Whether the file's note goes with the lock.
     drops_note: Cell<bool>,
     /// The lock is listed in this thread's `HELD_LOCKS`, so this thread must be the one to drop it.
@@ -34,10 +40,10 @@ pub struct Lock {
 }
 
 impl Lock {
-    /// Has this exclusive lock remove its file, which is at `path`. Each task and each key has a
-    /// lock of its own, so those files would pile up if they stayed.
-    pub fn transient(mut self, path: &Path) -> Lock {
-        self.transient = platform::CAN_REMOVE_LOCKS.then(|| path.to_owned());
+    /// Has this exclusive lock remove its file. Each task and each key has a lock of its own, so
+    /// those files would pile up if they stayed.
+    pub fn transient(mut self) -> Lock {
+        self.is_transient = platform::CAN_REMOVE_LOCKS;
         self
     }
 
@@ -64,23 +70,18 @@ impl Lock {
 impl Drop for Lock {
     fn drop(&mut self) {
         let has_note = || self.file.metadata().is_ok_and(|file| file.len() > 0);
-        let _ = match &self.transient {
-            Some(path) if self.drops_note.get() || !has_note() => std::fs::remove_file(path),
-            None if self.drops_note.get() => self.file.set_len(0),
-            _ => Ok(()),
-        };
+        if self.is_transient && (self.drops_note.get() || !has_note()) {
+            let _ = std::fs::remove_file(&self.path);
+        } else if self.drops_note.get() {
+            let _ = self.file.set_len(0);
+        }
         // Closing the file would not release the lock while a child process, forked by another
         // thread, still has a copy of the descriptor.
-        let _ = self.file.unlock();
-        HELD_LOCKS.with_borrow_mut(|held| remove_one(held, &self.id));
-    }
-}
-
-struct InProcessLock((Identity, Sharing));
-
-impl Drop for InProcessLock {
-    fn drop(&mut self) {
-        remove_one(&mut lock(&IN_PROCESS), &self.0);
+        if let Some(id) = &self.id {
+            let _ = self.file.unlock();
+            HELD_LOCKS.with_borrow_mut(|held| remove_one(held, id));
+        }
+        self.in_process.iter().for_each(|entry| remove_one(&mut lock(&IN_PROCESS), entry));
     }
 }
 
@@ -90,34 +91,32 @@ fn remove_one<T: PartialEq>(list: &mut Vec<T>, item: &T) {
     }
 }
 
-/// A lock's file, from when it is opened until it is locked.
-pub(super) struct LockFile<'a> {
-    pub path: &'a Path,
-    sharing: Sharing,
-    file: File,
-    /// The error by which the file system said that it has no locks.
-    pub unsupported: Option<io::Error>,
-    in_process: Option<InProcessLock>,
-}
-
-impl LockFile<'_> {
-    pub fn open(path: &Path, sharing: Sharing) -> Result<Option<LockFile<'_>>> {
+impl Lock {
+    /// Opens the lock's file, if it exists, and does not lock it yet.
+    pub(super) fn open(path: &Path, sharing: Sharing) -> Result<Option<Lock>> {
         // NFS grants an exclusive lock only on a file that is open for writing. Other file systems
         // do not care, so a read-only lock file is opened for reading.
         let opened = match platform::open_with(File::options().read(true).write(true), path) {
             Err(error) if !platform::is_absent(&error) => platform::open_to_read(path),
             opened => opened,
         };
-        match opened {
-            Ok(file) => {
-                Ok(Some(LockFile { path, sharing, file, unsupported: None, in_process: None }))
-            }
-            Err(error) if platform::is_absent(&error) => Ok(None),
-            Err(error) => Err(Error::io("open the lock", path, error)),
+        if opened.as_ref().is_err_and(platform::is_absent) {
+            return Ok(None);
         }
+        Ok(Some(Lock {
+            path: path.to_owned(),
+            sharing,
+            file: opened.cannot("open the lock", path)?,
+            id: None,
+            unsupported: None,
+            in_process: None,
+            is_transient: false,
+            drops_note: Cell::new(false),
+            _not_send: PhantomData,
+        }))
     }
 
-    pub fn create(path: &Path) -> Result<()> {
+    pub(super) fn create(path: &Path) -> Result<()> {
         // `create_new` never follows a symlink, so one at this path cannot make a file appear
         // elsewhere.
         let create = || hooks::step("create", path).and_then(|()| File::create_new(path));
@@ -130,8 +129,8 @@ impl LockFile<'_> {
     }
 
     /// Locks the file if nobody holds it, and says whether it did.
-    pub fn try_lock(&mut self) -> Result<bool> {
-        let stepped = hooks::step("lock", self.path).map_err(TryLockError::Error);
+    pub(super) fn try_lock(&mut self) -> Result<bool> {
+        let stepped = hooks::step("lock", &self.path).map_err(TryLockError::Error);
         match stepped.and_then(|()| match self.sharing {
             Sharing::Shared => self.file.try_lock_shared(),
             Sharing::Exclusive => self.file.try_lock(),
@@ -142,59 +141,52 @@ impl LockFile<'_> {
                 self.unsupported = Some(error);
                 self.try_lock_in_process()
             }
-            Err(TryLockError::Error(error)) => Err(Error::io("lock", self.path, error)),
+            Err(TryLockError::Error(error)) => Err(Error::io("lock", &self.path, error)),
         }
     }
 
     fn try_lock_in_process(&mut self) -> Result<bool> {
-        // A file that has been deleted has no holder, and `into_lock` turns it down.
+        // A file that has been deleted has no holder, and `held` turns it down.
         let Some(id) = self.identity()? else { return Ok(true) };
         let mut held = lock(&IN_PROCESS);
         let mut holders = held.iter().filter(|(other, _)| *other == id);
         let is_free = holders.all(|(_, theirs)| [*theirs, self.sharing] == [Sharing::Shared; 2]);
         if is_free {
             held.push((id.clone(), self.sharing));
-            self.in_process = Some(InProcessLock((id, self.sharing)));
+            self.in_process = Some((id, self.sharing));
         }
         Ok(is_free)
     }
 
     /// Waits for the lock without a limit.
-    pub fn lock(&self) -> Result<()> {
-        let LockFile { file, sharing, .. } = self;
+    pub(super) fn lock(&self) -> Result<()> {
+        let Lock { file, sharing, .. } = self;
         loop {
             match if *sharing == Sharing::Shared { file.lock_shared() } else { file.lock() } {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                locked => return locked.cannot("lock", self.path),
+                locked => return locked.cannot("lock", &self.path),
             }
         }
     }
 
-    pub fn is_held_by_this_thread(&self) -> Result<bool> {
+    pub(super) fn is_held_by_this_thread(&self) -> Result<bool> {
         Ok(self.identity()?.is_some_and(|id| HELD_LOCKS.with_borrow(|held| held.contains(&id))))
     }
 
     fn identity(&self) -> Result<Option<Identity>> {
-        Identity::of_open(&self.file, self.path).cannot("lock", self.path)
+        Identity::of_open(&self.file, &self.path).cannot("lock", &self.path)
     }
 
     /// Registers a file that has just been locked. Gives `None` if it has been deleted meanwhile,
     /// since a lock on a deleted file keeps nobody out.
-    pub fn into_lock(self, has_waited: bool) -> Result<Option<Lock>> {
+    pub(super) fn held(mut self, has_waited: bool) -> Result<Option<Lock>> {
         // During a wait the cache may have been renamed, and another created at its path.
-        if has_waited && !platform::is_at(&self.file, self.path).cannot("lock", self.path)? {
+        if has_waited && !platform::is_at(&self.file, &self.path).cannot("lock", &self.path)? {
             return Ok(None);
         }
         let Some(id) = self.identity()? else { return Ok(None) };
         HELD_LOCKS.with_borrow_mut(|held| held.push(id.clone()));
-        let LockFile { file, in_process: _in_process, .. } = self;
-        Ok(Some(Lock {
-            file,
-            id,
-            _in_process,
-            transient: None,
-            drops_note: Cell::new(false),
-            _not_send: PhantomData,
-        }))
+        self.id = Some(id);
+        Ok(Some(self))
     }
 }

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::file_lock::{Lock, LockFile, Sharing};
+use super::file_lock::{Lock, Sharing};
 use crate::error::{Error, ErrorKind, Result};
 use crate::parallel::Cancel;
 
@@ -76,7 +76,7 @@ impl Locker {
     /// Removes the file of a transient lock that a killed process left, unless another holds it.
     pub fn remove_if_free(&self, path: &Path) {
         let unused = self.take(path, Sharing::Exclusive, Wait::No, false).ok().flatten();
-        drop(unused.map(|lock| lock.transient(path).set_note(&[])));
+        drop(unused.map(|lock| lock.transient().set_note(&[])));
     }
 
     /// The warning that the file system has no locks, once, for a layer that has observers.
@@ -93,11 +93,11 @@ impl Locker {
         creates: bool,
     ) -> Result<Option<Lock>> {
         for _ in 0..MAX_ATTEMPTS {
-            let Some(mut file) = LockFile::open(path, sharing)? else {
+            let Some(mut file) = Lock::open(path, sharing)? else {
                 if !creates {
                     return Ok(None);
                 }
-                LockFile::create(path)?;
+                Lock::create(path)?;
                 continue;
             };
             let is_free = file.try_lock()?;
@@ -109,15 +109,15 @@ impl Locker {
             } else if !is_free {
                 self.wait(&mut file, wait)?;
             }
-            if let Some(lock) = file.into_lock(!is_free)? {
+            if let Some(lock) = file.held(!is_free)? {
                 return Ok(Some(lock));
             }
         }
         Err(never_there(path))
     }
 
-    fn wait(&self, file: &mut LockFile, wait: Wait) -> Result<()> {
-        let path = file.path;
+    fn wait(&self, file: &mut Lock, wait: Wait) -> Result<()> {
+        let path = &file.path.clone();
         if file.is_held_by_this_thread()? {
             let cause = "this thread is already inside it. Give each tracker a store of its own, open a \
                          transaction outside the trackers, and inside it use only the handle that it gives";

@@ -140,7 +140,8 @@ impl LogUpdate<'_> {
         let lacks_start = |loaded: &LoadedLog| loaded.content.frames < kinds.len();
         let rewrites = |index| loaded.is_written_whole(index, changes[index].len());
         // What is written again must first be read and checked, which may find damage.
-        if compacts || lacks_start(loaded) || (0..kinds.len()).any(rewrites) {
+        let is_read = loaded.content.maps.whole_frames().all(WholeFrame::is_read);
+        if !is_read && (compacts || lacks_start(loaded) || (0..kinds.len()).any(rewrites)) {
             loaded.catch_up(Reading::All)?;
         }
         let compacts = compacts || lacks_start(loaded);

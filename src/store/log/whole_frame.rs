@@ -105,6 +105,11 @@ impl WholeFrame {
         })
     }
 
+    /// Whether the frame was read when it was found.
+    pub fn is_read(&self) -> bool {
+        self.unread.is_none()
+    }
+
     pub fn has_failed(&self) -> bool {
         self.has_failed.load(Relaxed)
     }

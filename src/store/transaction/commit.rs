@@ -5,9 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use super::group::{self, GroupFile, GroupIndex};
+use super::group::{self, GroupFile, GroupIndex, OwnFile};
 use super::location;
-use super::pointer::{self, OwnFile};
 use crate::error::Result;
 use crate::store::disk;
 use crate::store::disk::address::{Address, Folder};
@@ -37,7 +36,7 @@ pub fn write_together(folder: &Folder, settings: &Settings, mut updates: Updates
         let (with_record, without): (Vec<_>, Vec<_>) = (misplaced.iter())
             .partition(|(_, own)| matches!(own, OwnFile::Record | OwnFile::Pointer(_)));
         let redirect = |(address, _): &(Address, OwnFile)| match &holder.founder {
-            Some(founder) => pointer::write(address, founder),
+            Some(founder) => group::write_pointer(address, founder),
             None => disk::remove(&address.record()),
         };
         holder.edit(settings, |group| {
@@ -99,7 +98,7 @@ fn find_misplaced(
     for (id, update) in updates {
         let address = folder.store_by_id(id);
         let own =
-            pointer::peek(&address).map_err(|_| group::unreadable("update", &address.record()))?;
+            group::peek(&address).map_err(|_| group::unreadable("update", &address.record()))?;
         let is_placed = match (&own, &holder.founder) {
             (OwnFile::Absent, None) => true,
             (OwnFile::Absent, Some(_)) => update.before.is_none() && update.after.is_none(),

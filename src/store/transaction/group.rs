@@ -4,17 +4,17 @@
 //! index, so that looking for a store that is not in the group stays cheap.
 //!
 //! A folder's first commit set goes in the folder's own group, where every store looks. Each
-//! further set gets a group to itself, which its stores find by a `pointer`. So what a transaction
-//! reads and writes does not grow with the number of other transactions.
+//! further set gets a group to itself, which is named after one of its stores, the *founder*. Each
+//! store's own file then holds a *pointer*: the founder's id. So what a transaction reads and writes
+//! does not grow with the number of other transactions.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::pointer::{self, OwnFile};
 use crate::error::{Error, ErrorKind, Result};
-use crate::store::disk::address::{self, Folder};
+use crate::store::disk::address::{self, Address, Folder};
 use crate::store::disk::{self, Miss, OpenFile, names};
 use crate::store::record::{self, Kind, Record};
 use crate::store::settings::Settings;
@@ -163,7 +163,7 @@ impl GroupFile {
         let mut group = index.members()?;
         let Some(founder) = &self.founder else { return Ok(Some(group)) };
         for id in index.ids() {
-            match pointer::peek(&self.folder.store_by_id(id))? {
+            match peek(&self.folder.store_by_id(id))? {
                 OwnFile::Pointer(to) if to == *founder => {}
                 // A kill left this copy of a record that was on its way in or out.
                 OwnFile::Pointer(_) | OwnFile::Record => _ = group.members.remove(id),
@@ -232,4 +232,39 @@ impl GroupFile {
 
 pub fn unreadable(action: &str, path: &Path) -> Error {
     Error::at(ErrorKind::Io, action, path, Miss::Unreadable)
+}
+
+/// A larger file is no pointer, since an id is part of a path.
+const MAX_POINTER_BYTES: u64 = 8 << 10;
+
+/// What a store's own file is.
+#[derive(PartialEq, Eq)]
+pub enum OwnFile {
+    Absent,
+    Damaged,
+    Record,
+    Pointer(String),
+}
+
+/// Fails only with [`Miss::Unreadable`]. A large record is not checked.
+pub fn peek(address: &Address) -> Result<OwnFile, Miss> {
+    let read = || match OpenFile::open(&address.record())? {
+        None => Ok(OwnFile::Absent),
+        Some(file) if file.length > MAX_POINTER_BYTES => Ok(OwnFile::Record),
+        Some(file) => {
+            Ok(founder_in(&Record::read_whole(&file)?).map_or(OwnFile::Record, OwnFile::Pointer))
+        }
+    };
+    read().or_else(|miss| if miss == Miss::Unreadable { Err(miss) } else { Ok(OwnFile::Damaged) })
+}
+
+/// The founder that `record` names, if it is a pointer.
+pub fn founder_in(record: &Record) -> Option<String> {
+    let section = record.sections.first().filter(|_| record.is(Kind::Pointer))?;
+    record::unpack::<String>(section).filter(|id| address::is_id(id))
+}
+
+pub fn write_pointer(address: &Address, founder: &str) -> Result<()> {
+    Record::plain(Kind::Pointer, vec![record::pack(founder)])
+        .write(&address.record(), &address.temp())
 }

@@ -4,8 +4,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 
-use super::group::{self, GroupFile, GroupIndex, RecordGroup};
-use super::pointer::{self, OwnFile};
+use super::group::{self, GroupFile, GroupIndex, OwnFile, RecordGroup};
 use crate::error::Result;
 use crate::store::disk::address::Address;
 use crate::store::disk::{self, Miss};
@@ -32,7 +31,7 @@ impl RecordReader {
             }
         }
         let Some(record) = Record::read(&address.record())? else { return otherwise };
-        match pointer::founder_in(&record).zip(address.folder()) {
+        match group::founder_in(&record).zip(address.folder()) {
             Some((founder, near)) => {
                 self.find_in(GroupFile::founded_by(founder, near), address.id())
             }
@@ -64,7 +63,7 @@ impl RecordReader {
 /// The group that a store's own file points to.
 pub fn pointed_group(address: &Address) -> Option<GroupFile> {
     let near = address.folder()?;
-    let Ok(OwnFile::Pointer(founder)) = pointer::peek(address) else { return None };
+    let Ok(OwnFile::Pointer(founder)) = group::peek(address) else { return None };
     Some(GroupFile::founded_by(founder, near))
 }
 

@@ -11,7 +11,8 @@ use crate::parallel::threads::lock;
 use crate::store::disk;
 use crate::store::disk::address::{Address, Folder};
 use crate::store::lock::{LockSet, Sharing};
-use crate::store::record::{MarkId, Record, marks};
+use crate::store::marks;
+use crate::store::record::{MarkId, Record};
 use crate::store::settings::Settings;
 
 /// How much a write is needed, which decides how a failure to store it is reported.

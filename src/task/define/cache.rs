@@ -221,7 +221,7 @@ impl TaskCache {
             self.emit(&Event::Waiting {});
             self.locker().acquire(path, Sharing::Exclusive)
         });
-        unless_unwritable(lock.map(|lock| lock.transient(path)))
+        unless_unwritable(lock.map(Lock::transient))
     }
 
     pub(crate) fn store(&self) -> &DiskStore {

@@ -90,7 +90,7 @@ fn create(project: &Project, nodes: &[&OutputNode]) -> Result<(), RestoreError> 
         }
     }
     let store = project.cache.store();
-    blobs::for_each(&files, &store.reflinks, |copier, (node, is_executable), blob| {
+    blobs::for_each(&files, &store.no_reflinks, |copier, (node, is_executable), blob| {
         let from = store.blob_path(&blob.hash);
         let to = project.absolute(&node.path);
         copier.copy(&from, &to, blob, *is_executable, node.privacy).map_err(|error| match error {

@@ -87,7 +87,7 @@ fn claim_today(cache: &TaskCache) -> Result<bool> {
         return Ok(false);
     }
     disk::create(&note).cannot("create", &note)?;
-    storage::touch(&note);
+    storage::set_time(&note, hooks::now());
     Ok(true)
 }
 
@@ -211,7 +211,7 @@ impl LastRuns {
         if unused.is_empty() && undated.is_empty() {
             return Ok((0, 0));
         }
-        let before = statistics::state_bytes(cache)?;
+        let before = statistics::bytes_below(cache.states_dir())?;
         let mut tasks = 0;
         for last in unused {
             let id = &last.state.header.id;
@@ -221,7 +221,7 @@ impl LastRuns {
             let Ok(Some(lock)) = cache.locker().acquire_if_free(&path, Sharing::Exclusive) else {
                 continue;
             };
-            let _lock = lock.transient(&path);
+            let _lock = lock.transient();
             let now = states.last_run(id).ok().flatten();
             if now.is_some_and(|now| now.version == last.version) && !files.journal().may_exist() {
                 remove_state(cache, id)?;
@@ -232,6 +232,6 @@ impl LastRuns {
             let ids = undated.iter().map(|last| last.state.header.id.clone().into());
             changes[Topic::Uses].extend(ids.map(|id| (id, storage::encode_use(self.began))));
         })?;
-        Ok((tasks, before.saturating_sub(statistics::state_bytes(cache)?)))
+        Ok((tasks, before.saturating_sub(statistics::bytes_below(cache.states_dir())?)))
     }
 }

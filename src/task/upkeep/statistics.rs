@@ -1,10 +1,9 @@
 //! Measuring the store, the states and the trash.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::Path;
 
 use crate::error::Result;
-use crate::platform::Stat;
 use crate::store::disk::files_below;
 use crate::task::define::TaskCache;
 use crate::task::outputs;
@@ -72,30 +71,18 @@ impl TaskCache {
     pub fn statistics(&self) -> Result<Statistics> {
         let entries = files_below(&self.store().folder(StoreFolder::Entries))?;
         let blobs = files_below(&self.store().folder(StoreFolder::Blobs))?;
+        let trashes = outputs::trash(self).directories();
         Ok(Statistics {
             entries: entries.len(),
             blobs: blobs.len(),
-            bytes: total_size(&entries) + total_size(&blobs),
-            trash_bytes: trash_bytes(self)?,
+            bytes: entries.iter().chain(&blobs).map(|(_, stat)| stat.size).sum(),
+            trash_bytes: trashes.iter().map(|trash| bytes_below(trash)).sum::<Result<_>>()?,
             tasks: self.states().ids(|_| true)?.len(),
-            state_bytes: state_bytes(self)?,
+            state_bytes: bytes_below(self.states_dir())?,
         })
     }
 }
 
-pub fn state_bytes(cache: &TaskCache) -> Result<u64> {
-    let dir = cache.states_dir();
-    Ok(if dir.is_dir() { total_size(&files_below(dir)?) } else { 0 })
-}
-
-fn trash_bytes(cache: &TaskCache) -> Result<u64> {
-    outputs::trash(cache)
-        .directories()
-        .iter()
-        .map(|folder| Ok(total_size(&files_below(folder)?)))
-        .sum()
-}
-
-pub fn total_size(files: &[(PathBuf, Stat)]) -> u64 {
-    files.iter().map(|(_, stat)| stat.size).sum()
+pub fn bytes_below(dir: &Path) -> Result<u64> {
+    Ok(files_below(dir)?.iter().map(|(_, stat)| stat.size).sum())
 }

@@ -5,8 +5,6 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use walkdir::WalkDir;
-
 use super::statistics::Statistics;
 use crate::error::{Error, Result};
 use crate::platform::{self, Stat, Time, hooks};
@@ -86,11 +84,7 @@ pub fn remove_entries(
     let mut failure = unreadable.first().map(|entry| {
         let cause = platform::open_to_read(&entry.path).err();
         let cause = cause.unwrap_or_else(|| std::io::Error::other(Miss::Unreadable.to_string()));
-        Error::io(
-            "tell which stored files are unused, so all stay: cannot read",
-            &entry.path,
-            cause,
-        )
+        Error::io("remove any output's content: cannot read", &entry.path, cause)
     });
     let mut remove =
         |path: &Path| disk::remove(path).map_err(|error| _ = failure.get_or_insert(error)).is_ok();
@@ -116,30 +110,24 @@ pub fn remove_entries(
             removed.bytes += stat.size;
         }
     }
+    let temporary = files_below(&store.folder(StoreFolder::Temporary))?;
+    temporary.iter().filter(|(_, stat)| is_settled(stat)).for_each(|(path, _)| _ = remove(path));
     if builds == Builds::KeptOut {
         remove_leftovers(cache)?;
-    } else {
-        let temporary = files_below(&store.folder(StoreFolder::Temporary))?;
-        temporary
-            .iter()
-            .filter(|(_, stat)| is_settled(stat))
-            .for_each(|(path, _)| _ = remove(path));
     }
     failure.map_or(Ok(removed), Err)
 }
 
-/// Removes the temporary files and key locks of killed processes, and empty shard directories.
+/// Removes the key locks of killed processes, and empty shard directories.
 fn remove_leftovers(cache: &TaskCache) -> Result<()> {
     let store = cache.store();
-    disk::remove_all(&store.folder(StoreFolder::Temporary))?;
     for (path, _) in files_below(&store.folder(StoreFolder::KeyLocks))? {
         cache.locker().remove_if_free(&path);
     }
     for folder in [StoreFolder::Entries, StoreFolder::Blobs] {
-        let shards = Vec::from_iter(WalkDir::new(store.folder(folder)).min_depth(1).max_depth(1));
-        for shard in shards.into_iter().flatten() {
+        for shard in disk::stems_in(&store.folder(folder), "").unwrap_or_default() {
             // This fails for a shard that still holds a file, as it should.
-            let _ = fs::remove_dir(shard.path());
+            let _ = fs::remove_dir(store.folder(folder).join(shard));
         }
     }
     Ok(())

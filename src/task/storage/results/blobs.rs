@@ -6,12 +6,11 @@ use std::path::Path;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::entry::Blob;
+use super::entry::{Blob, Hash};
 use crate::error::Error;
 use crate::parallel::threads;
 use crate::platform::{self, FileKind, Privacy, Time, hooks};
 use crate::stamp::Epoch;
-use crate::task::storage::fingerprint::Hash;
 
 /// The buffer is small enough to stay in a core's cache between the read, the hash and the write.
 pub const BUFFER_BYTES: usize = 256 << 10;
@@ -24,19 +23,14 @@ const COST_PER_BATCH: u64 = 4 << 20;
 
 pub struct Copier<'a> {
     buffer: Vec<u8>,
-    reflinks: &'a Reflinks,
-}
-
-/// Whether a reflink has been refused. The file system would then refuse the others too.
-#[derive(Debug, Default)]
-pub struct Reflinks {
-    are_refused: AtomicBool,
+    /// Whether a reflink has been refused. The file system would then refuse the others too.
+    no_reflinks: &'a AtomicBool,
 }
 
 /// Calls `copy` for each of `items`, in parallel, until one call fails.
 pub fn for_each<T: Sync, E: Send + From<Error>>(
     items: &[(T, Blob)],
-    reflinks: &Reflinks,
+    no_reflinks: &AtomicBool,
     copy: impl Fn(&mut Copier, &T, Blob) -> Result<(), E> + Sync,
 ) -> Result<(), E> {
     let mut starts = Vec::new();
@@ -54,7 +48,7 @@ pub fn for_each<T: Sync, E: Send + From<Error>>(
     }
     let workers = threads::workers_for(total.try_into().unwrap_or(usize::MAX), COST_PER_THREAD);
     let buffer_bytes = total.min(BUFFER_BYTES as u64) as usize;
-    let copier = || Copier { buffer: vec![0; buffer_bytes], reflinks };
+    let copier = || Copier { buffer: vec![0; buffer_bytes], no_reflinks };
     let done = threads::map(starts.len(), workers, copier, |copier, number| {
         let batch = &items[starts[number]..starts.get(number + 1).copied().unwrap_or(items.len())];
         batch.iter().try_for_each(|(item, blob)| copy(copier, item, *blob))
@@ -112,7 +106,7 @@ impl Copier<'_> {
         to: &Path,
         create: impl Fn() -> io::Result<File>,
     ) -> io::Result<Option<File>> {
-        if self.reflinks.are_refused.load(Relaxed) {
+        if self.no_reflinks.load(Relaxed) {
             return Ok(Some(target));
         }
         let unfilled = if cfg!(target_vendor = "apple") {
@@ -138,7 +132,7 @@ impl Copier<'_> {
             }
             Some(target)
         };
-        self.reflinks.are_refused.fetch_or(unfilled.is_some(), Relaxed);
+        self.no_reflinks.fetch_or(unfilled.is_some(), Relaxed);
         Ok(unfilled)
     }
 }

@@ -8,14 +8,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
-use super::blobs::{self, BlobCheck, CopyError, Reflinks};
-use super::entry::{Blob, Entry};
+use super::blobs::{self, BlobCheck, CopyError};
+use super::entry::{Blob, Entry, Hash};
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::platform::{self, FileKind, Privacy, hooks};
 use crate::store::lock::Locker;
 use crate::store::record::Record;
 use crate::store::{disk, names};
-use crate::task::storage::fingerprint::Hash;
 use crate::value::Digest;
 
 /// A run notes its tasks' uses when it ends, which is a little after it wrote their entries.
@@ -47,7 +46,7 @@ pub struct DiskStore {
     dir: Arc<Path>,
     /// Whether this handle, or a clone of it, has written an entry since it was last asked.
     has_grown: Arc<AtomicBool>,
-    pub(crate) reflinks: Arc<Reflinks>,
+    pub(crate) no_reflinks: Arc<AtomicBool>,
     /// That of the cache whose store this is. It also says how long to wait for a remote `DiskStore`.
     pub(super) locker: Locker,
 }
@@ -66,7 +65,7 @@ impl DiskStore {
         DiskStore {
             dir: std::path::absolute(&dir).unwrap_or(dir).into(),
             has_grown: Arc::default(),
-            reflinks: Arc::default(),
+            no_reflinks: Arc::default(),
             locker: Locker::default(),
         }
     }
@@ -193,7 +192,7 @@ impl DiskStore {
             fs::create_dir_all(&temporary).cannot("create", &temporary)?;
         }
         let check = BlobCheck::default();
-        blobs::for_each(&files, &self.reflinks, |copier, &(path, privacy), blob| {
+        blobs::for_each(&files, &self.no_reflinks, |copier, &(path, privacy), blob| {
             if existing == ExistingBlobs::Keep && self.has(blob, &check) {
                 return Ok(());
             }
@@ -242,7 +241,7 @@ impl DiskStore {
     }
 
     pub(crate) fn note_use(&self, key: &Hash) {
-        touch(&self.entry_path(key));
+        set_time(&self.entry_path(key), hooks::now());
     }
 
     /// Notes a use at `time`, unless the entry has had one since.
@@ -285,13 +284,9 @@ fn blob_privacies(entry: &Entry) -> HashMap<Hash, Privacy> {
     privacies
 }
 
-/// Sets a file's modification time to now. A failure is ignored, since the time only decides which
-/// results a collection removes first.
-pub fn touch(path: &Path) {
-    set_time(path, hooks::now());
-}
-
-fn set_time(path: &Path, time: SystemTime) {
+/// Sets a file's modification time. A failure is ignored, since the time only decides when a result
+/// is collected.
+pub fn set_time(path: &Path, time: SystemTime) {
     let _ = hooks::step("touch", path)
         .and_then(|()| platform::open_to_touch(path))
         .and_then(|file| file.set_modified(time));

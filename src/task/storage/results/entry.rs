@@ -15,8 +15,9 @@ use crate::stamp::ByteList;
 use crate::store::Kind;
 use crate::store::record::{self, Record};
 use crate::task::paths;
-use crate::task::storage::fingerprint::Hash;
 use crate::value::Digest;
+
+pub type Hash = [u8; 32];
 
 pub const MAX_NODES: usize = 1_000_000;
 pub const MAX_MESSAGES: usize = 1_000_000;
@@ -183,6 +184,10 @@ pub fn find<'a>(nodes: &'a [OutputNode], path: &[u8]) -> Option<&'a Content> {
 
 pub fn find_node<'a>(nodes: &'a [OutputNode], path: &[u8]) -> Option<&'a OutputNode> {
     nodes.binary_search_by_key(&path, |node| &node.path).ok().map(|index| &nodes[index])
+}
+
+pub fn digest(fields: &impl Serialize) -> Hash {
+    blake3::hash(&record::pack_to_vec(fields)).into()
 }
 
 /// The output hash: a digest of a result's value and files.

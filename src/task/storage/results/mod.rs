@@ -12,7 +12,7 @@ mod read_lists;
 mod store;
 
 pub use blobs::BlobCheck;
-pub use disk_store::{DiskStore, ExistingBlobs, StoreFolder, touch};
-pub use entry::Entry;
+pub use disk_store::{DiskStore, ExistingBlobs, StoreFolder, set_time};
+pub use entry::{Entry, Hash, digest};
 pub use read_lists::ReadLists;
 pub use store::Store;

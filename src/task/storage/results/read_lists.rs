@@ -7,10 +7,9 @@
 
 use std::time::Duration;
 
-use super::entry::{Entry, Label};
+use super::entry::{Entry, Hash, Label, digest};
 use crate::error::{Error, ErrorKind, Result};
 use crate::store::{ExternalDirs, record};
-use crate::task::storage::fingerprint::{Hash, digest};
 use crate::tracked_fs::reads::Query;
 
 /// Each list costs a lookup a stat of its files, and perhaps a round trip.

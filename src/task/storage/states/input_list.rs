@@ -11,7 +11,7 @@ use crate::platform::{Buffer, FileKind};
 use crate::stamp::{Snapshot, Stamp};
 use crate::task::paths;
 use crate::task::snapshots::{self, FlatSnapshot};
-use crate::task::storage::fingerprint::Hash;
+use crate::task::storage::entry::Hash;
 
 /// A file's kind, whether it is executable, and its hash or zeros.
 type RowContent = [u8; 34];

@@ -17,7 +17,7 @@ use crate::stamp::Stamp;
 use crate::store::lock::Locker;
 use crate::store::log::{Changes, Compaction, KeyedLog, Maps};
 use crate::store::{Miss, disk, names};
-use crate::task::storage::fingerprint::Hash;
+use crate::task::storage::entry::Hash;
 
 /// An up-to-date task notes its use at most this often, so that most runs write nothing.
 pub const NOTE_USE_INTERVAL: Duration = Duration::from_secs(3600);

@@ -14,6 +14,6 @@ mod task_files;
 
 pub use input_list::InputList;
 pub use last_runs::{NOTE_USE_INTERVAL, States, encode_use, last_use_in};
-pub use state::{Ending, LastRun, StateHeader, TaskState};
+pub use state::{Ending, Fingerprint, LastRun, StateHeader, TaskState};
 pub use stored_state::{Fields, LazyState, ObservationId, StoredState, Topic};
 pub use task_files::{TaskFiles, TaskJournal, UnsavedRun};

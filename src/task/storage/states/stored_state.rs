@@ -14,7 +14,7 @@ use super::state::{Ending, TaskState};
 use crate::stamp::{Row, Snapshot, Style};
 use crate::store::log::{Changes, LogLayout, MapRows, Maps};
 use crate::store::{Kind, record};
-use crate::task::storage::fingerprint::Hash;
+use crate::task::storage::entry::Hash;
 use crate::tracked_fs::reads::{Observation, QueryKind, Trace};
 
 /// The maps of the state log. They are written in this order, so a torn end never leaves a state

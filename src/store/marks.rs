@@ -11,7 +11,7 @@ use std::fs::File;
 
 use bytes::Bytes;
 
-use super::{Kind, MarkId, Record, pack, unpack};
+use super::record::{Kind, MarkId, Record, pack, unpack};
 use crate::error::{IoContext, Result};
 use crate::platform::{self, hooks};
 use crate::store::disk::address::Address;

@@ -1,4 +1,7 @@
 //! The frame around everything that restamp stores. `docs/format.md` gives the layout.
+//!
+//! A [`Record`] is a list of byte sections behind a header with a checksum. Its [`Kind`] says who
+//! wrote it, and only that writer knows what the sections mean.
 
 use std::path::Path;
 
