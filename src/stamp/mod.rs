@@ -9,7 +9,6 @@
 //! [`FileInfo`] is a stamp as a public value.
 
 mod cause;
-mod epoch;
 mod file_info;
 mod file_stamp;
 pub mod listing;
@@ -22,9 +21,8 @@ pub mod walk;
 
 pub use crate::value::{ByteList, ByteListBuilder};
 pub use cause::Cause;
-pub use epoch::Epoch;
 pub use file_info::FileInfo;
-pub use file_stamp::{DirtyReason, Stamp};
+pub use file_stamp::{DirtyReason, Epoch, Stamp};
 pub use scan::{FollowSymlinks, LeavesOut, OnUnreadable, is_stamped_symlink};
 pub use scan::{Scan, Scanner, stat_file};
 pub use snapshot::{Row, Snapshot, Table};

@@ -199,12 +199,6 @@ impl StampTable {
         }
     }
 
-    /// Whether the file of `stamp` must be hashed again, whatever its stat is.
-    #[inline]
-    fn needs_hash(&self, stamp: &Stamp) -> bool {
-        !stamp.vouches_for(stamp, self.epoch)
-    }
-
     /// The hash of `bytes`, which work has read from `path` while the file kept this `stat`.
     /// `clock` was read before that stat.
     pub fn hash_of_read(
@@ -398,7 +392,8 @@ impl StampTable {
 
     #[inline(always)]
     fn has_stat_of(&self, cursor: &mut Cursor, path: &[u8], next: &[u8], stamp: &Stamp) -> bool {
-        !self.needs_hash(stamp)
+        // A stamp that would not even vouch for its own stat is not worth a system call.
+        stamp.vouches_for(stamp, self.epoch)
             && self
                 .stat(cursor, path, next)
                 .is_some_and(|seen| stamp.vouches_for(&seen, self.epoch))

@@ -60,24 +60,15 @@ pub fn walk<S: Send + Sync>(
     let mut nodes = Vec::<Visited>::new();
     while !level.is_empty() {
         let workers = threads::workers_for(level.len(), DIRECTORIES_PER_THREAD);
-        let visits = threads::map(
-            level.len(),
-            workers,
-            || (),
-            |(), index| {
-                let (prefix, state) = &level[index];
-                let prefix = prefix.clone();
-                let names = ByteListBuilder::with_capacity(32, 512);
-                let mut visit = Visit {
-                    prefix,
-                    holds_ours: false,
-                    names,
-                    keeps_itself: false,
-                    entered: Vec::new(),
-                };
-                visitor(&mut visit, state).map(|()| visit)
-            },
-        )?;
+        let visit = |(): &mut (), index: usize| {
+            let (prefix, state) = &level[index];
+            let names = ByteListBuilder::with_capacity(32, 512);
+            let (prefix, entered) = (prefix.clone(), Vec::new());
+            let mut visit =
+                Visit { prefix, holds_ours: false, names, keeps_itself: false, entered };
+            visitor(&mut visit, state).map(|()| visit)
+        };
+        let visits = threads::map(level.len(), workers, || (), visit)?;
         let next_level_start = nodes.len() + visits.len();
         level.clear();
         for Visit { prefix, holds_ours, names, keeps_itself, entered } in visits {

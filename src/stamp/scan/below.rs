@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::stat::OnUnreadable;
+use super::stat::{OnUnreadable, Scanner};
 use crate::error::{Error, Result};
 use crate::parallel::threads;
 use crate::platform::{self, FileKind, Mounts};
@@ -15,44 +15,30 @@ use crate::stamp::{Epoch, Stamp, Table};
 const UNLISTED: &[u8] = b"\0";
 const ENTRIES_PER_THREAD: usize = 4096;
 
-/// Is given a path, and whether that is a directory. With such a filter every directory is listed
-/// each time, since the names from last time may have passed another filter.
-pub type LeavesOut<'a> = &'a (dyn Fn(&[u8], bool) -> bool + Sync);
-
 /// The paths below each directory. A directory comes with the table that it had last time, and is
 /// not listed again if that table still has the right names.
-pub fn find(
-    base: &Path,
-    on_unreadable: OnUnreadable,
-    leaves_out: Option<LeavesOut>,
-    directories: &[(&[u8], Option<&Table>)],
-) -> Result<Vec<Tree>> {
+pub fn find(scanner: &Scanner, directories: &[(&[u8], Option<&Table>)]) -> Result<Vec<Tree>> {
+    let Scanner { base, leaves_out, .. } = *scanner;
     let entries = directories.iter().filter_map(|(_, old)| old.map(Table::len)).sum();
     let workers = threads::workers_for(entries, ENTRIES_PER_THREAD);
     let mounts = Mounts::default();
-    let known = threads::map(
-        directories.len(),
-        workers,
-        || (),
-        |(), index| {
-            let old = directories[index]
-                .1
-                .filter(|old| leaves_out.is_none() && has_same_names(base, &mounts, old));
-            Ok::<_, Error>(old.map(|old| Tree { paths: old.paths.clone(), holds_ours: false }))
-        },
-    )?;
+    let reuse = |(): &mut (), index: usize| {
+        let old = directories[index].1.filter(|_| leaves_out.is_none());
+        let old = old.filter(|old| has_same_names(base, &mounts, old));
+        Ok::<_, Error>(old.map(|old| Tree { paths: old.paths.clone(), holds_ours: false }))
+    };
+    let known = threads::map(directories.len(), workers, || (), reuse)?;
     let unknown = directories.iter().zip(&known).filter(|(_, known)| known.is_none());
     let starts = unknown.map(|((path, _), _)| (walk::prefix_of(path), ())).collect();
-    let mut walked =
-        walk::walk(starts, |visit, ()| list_all(base, on_unreadable, leaves_out, visit))?
-            .into_iter();
+    let mut walked = walk::walk(starts, |visit, ()| list_all(scanner, visit))?.into_iter();
     Ok(known.into_iter().filter_map(|known| known.or_else(|| walked.next())).collect())
 }
 
 /// Whether every directory in `old` still has its stat. Adding, removing or renaming an entry
 /// changes its directory's ctime, so the names are then the same.
 fn has_same_names(base: &Path, mounts: &Mounts, old: &Table) -> bool {
-    let mut directories = old.iter().filter(|(path, _)| is_directory_entry(path)).peekable();
+    let mut directories =
+        old.iter().filter(|(path, _)| *path == b"." || path.ends_with(b"/.")).peekable();
     directories.peek().is_some()
         && directories.all(|(path, stamp)| {
             let stat = || mounts.stat_for_listing(&platform::join(base, path)).ok().flatten();
@@ -62,16 +48,8 @@ fn has_same_names(base: &Path, mounts: &Mounts, old: &Table) -> bool {
         })
 }
 
-fn is_directory_entry(path: &[u8]) -> bool {
-    path == b"." || path.ends_with(b"/.")
-}
-
-fn list_all(
-    base: &Path,
-    on_unreadable: OnUnreadable,
-    leaves_out: Option<LeavesOut>,
-    visit: &mut Visit<()>,
-) -> Result<()> {
+fn list_all(scanner: &Scanner, visit: &mut Visit<()>) -> Result<()> {
+    let Scanner { base, on_unreadable, leaves_out, .. } = *scanner;
     let dir = platform::join(base, walk::directory_of(&visit.prefix));
     let listing = match Listing::read(&dir) {
         Err(error) if platform::is_absent(&error) => Listing::default(),

@@ -3,15 +3,14 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::AcqRel};
 
 use sha1::Digest as _;
 
-use super::stat::OnUnreadable;
+use super::stat::{OnUnreadable, Scanner};
 use crate::error::{Error, Result};
-use crate::parallel::{Meter, OnProgress, threads};
+use crate::parallel::{Meter, threads};
 use crate::platform::{self, Cursor, FileKind, hooks};
 use crate::stamp::Style;
 use crate::value::pieces;
@@ -59,15 +58,9 @@ enum Job {
     },
 }
 
-/// Hashes `files`, which are absolute or relative to `base`. The results are in the same order.
-pub fn hash_all(
-    base: &Path,
-    files: &[Wanted],
-    style: Style,
-    on_unreadable: OnUnreadable,
-    on_progress: Option<&OnProgress>,
-    threads: Threads,
-) -> Result<Vec<ReadContent>> {
+/// Hashes `files`, which are absolute or relative to the base. The results are in the same order.
+pub fn hash_all(scanner: &Scanner, files: &[Wanted], threads: Threads) -> Result<Vec<ReadContent>> {
+    let Scanner { base, style, on_progress, .. } = *scanner;
     let meter = Meter::start(on_progress, files.iter().map(|file| file.size));
     let jobs = plan(files, style);
     let cost = files
@@ -82,8 +75,7 @@ pub fn hash_all(
     let new_reader = || Reader {
         cursor: Cursor::new(base),
         buffer: vec![0; cost.min(BUFFER_BYTES) as usize],
-        style,
-        on_unreadable,
+        scanner,
         meter: &meter,
     };
     let done = threads::map(jobs.len(), workers, new_reader, |reader, index| match &jobs[index] {
@@ -148,8 +140,7 @@ fn plan(files: &[Wanted], style: Style) -> Vec<Job> {
 struct Reader<'a> {
     cursor: Cursor<'a>,
     buffer: Vec<u8>,
-    style: Style,
-    on_unreadable: OnUnreadable,
+    scanner: &'a Scanner<'a>,
     meter: &'a Meter<'a>,
 }
 
@@ -177,7 +168,7 @@ impl Reader<'_> {
 
     fn whole(&mut self, file: &File, size: u64, unreported: &mut u64) -> io::Result<ReadContent> {
         let mut hash = [0; 32];
-        let length = if self.style == Style::Sha1 {
+        let length = if self.scanner.style == Style::Sha1 {
             let mut hasher = sha1::Sha1::new();
             let length = self.stream(file, size, unreported, |bytes| hasher.update(bytes))?;
             hash[..20].copy_from_slice(&hasher.finalize());
@@ -240,7 +231,9 @@ impl Reader<'_> {
         match platform::stat(&path) {
             _ if platform::is_absent(&error) => Ok(ReadContent::Vanished),
             Ok(stat) if stat.kind != FileKind::File => Ok(ReadContent::Torn),
-            _ if self.on_unreadable == OnUnreadable::CountAsChanged => Ok(ReadContent::Torn),
+            _ if self.scanner.on_unreadable == OnUnreadable::CountAsChanged => {
+                Ok(ReadContent::Torn)
+            }
             _ => Err(Error::io("read", &path, error)),
         }
     }

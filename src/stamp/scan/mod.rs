@@ -11,8 +11,5 @@ mod part;
 mod scanner;
 mod stat;
 
-pub use below::LeavesOut;
 pub use part::Scan;
-pub use scanner::Scanner;
-pub use stat::stat_file;
-pub use stat::{FollowSymlinks, OnUnreadable, is_stamped_symlink};
+pub use stat::{FollowSymlinks, LeavesOut, OnUnreadable, Scanner, is_stamped_symlink, stat_file};

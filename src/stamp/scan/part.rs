@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::hash::ReadContent;
-use super::stat::{FollowSymlinks, OnUnreadable, stat_file};
+use super::stat::{FollowSymlinks, OnUnreadable, Scanner, stat_file};
 use crate::error::{Error, Result};
 use crate::platform::{Cursor, FileKind, Stat};
 use crate::stamp::{ByteList, Cause, Clock, Epoch, Snapshot, Stamp, Style, Table};
@@ -15,7 +15,6 @@ pub struct Part<'a> {
     old_indices: Option<Vec<Option<usize>>>,
     /// The indices in `old` of the paths that are gone.
     removed: Vec<usize>,
-    pub follow_symlinks: FollowSymlinks,
     /// Whether the paths come from listing a directory. If one of them has vanished since the
     /// listing, it is not counted as added.
     pub is_found: bool,
@@ -49,12 +48,7 @@ pub struct Scan {
 }
 
 impl<'a> Part<'a> {
-    pub fn new(
-        paths: ByteList,
-        old: Option<&'a Table>,
-        follow_symlinks: FollowSymlinks,
-        epoch: Epoch,
-    ) -> Part<'a> {
+    pub fn new(paths: ByteList, old: Option<&'a Table>, epoch: Epoch) -> Part<'a> {
         let mut old_indices = None;
         let mut removed = Vec::new();
         if let Some(old) = old.filter(|old| old.paths != paths) {
@@ -68,7 +62,6 @@ impl<'a> Part<'a> {
             old,
             old_indices,
             removed,
-            follow_symlinks,
             is_found: false,
             keeps_directory_stats: false,
             epoch,
@@ -97,17 +90,20 @@ impl<'a> Part<'a> {
         &self,
         range: Range<usize>,
         cursor: &mut Cursor,
-        style: Style,
-        has_history: bool,
-        on_unreadable: OnUnreadable,
+        scanner: &Scanner,
         clock: Clock,
     ) -> Result<Vec<Fresh>> {
+        let Scanner { style, has_history, on_unreadable, .. } = *scanner;
+        let follow_symlinks = match scanner.follow_symlinks {
+            FollowSymlinks::All if self.is_found => FollowSymlinks::ToFiles,
+            others => others,
+        };
         let mut fresh = Vec::new();
         let end = range.end;
         for index in range {
             let path = self.paths.get(index);
             let next = if index + 1 < end { self.paths.get(index + 1) } else { b"" };
-            let mut stamp = match stat_file(cursor, path, next, style, self.follow_symlinks) {
+            let mut stamp = match stat_file(cursor, path, next, style, follow_symlinks) {
                 Ok(stamp) => stamp,
                 Err(_) if on_unreadable == OnUnreadable::CountAsChanged => {
                     fresh.push(Fresh { index, stamp: Stamp::unreadable(), needs_hash: false });

@@ -1,16 +1,13 @@
 //! Stamping a set of files against their last stamps: one pass of stats, then one of hashes.
 
-use std::path::Path;
-
-use super::below::LeavesOut;
+use super::below;
 use super::hash::{self, Threads, Wanted};
 use super::part::{Fresh, Part, Scan};
-use super::stat::OnUnreadable;
-use super::{FollowSymlinks, below};
+use super::stat::Scanner;
 use crate::error::{Error, Result};
-use crate::parallel::{OnProgress, threads};
-use crate::platform::{Cursor, FileKind, OpenDir};
-use crate::stamp::{ByteList, Cause, Clock, Epoch, Snapshot, Style};
+use crate::parallel::threads;
+use crate::platform::{Cursor, FileKind};
+use crate::stamp::{ByteList, Cause, Clock, Epoch, Snapshot};
 
 const STATS_PER_JOB: usize = 256;
 /// Starting a thread costs about as much as fifty stats.
@@ -19,39 +16,7 @@ const MIN_FILES_TO_HASH_AT_ONCE: usize = 16 * STATS_PER_JOB;
 /// Larger files wait for the pass of hashes, which shares them out by size.
 const MAX_BYTES_AT_ONCE: u64 = 128 << 10;
 
-#[derive(Clone, Copy)]
-pub struct Scanner<'a> {
-    /// The directory that relative paths start from. It is empty for the working directory.
-    pub base: &'a Path,
-    pub opened_base: Option<&'a OpenDir>,
-    pub style: Style,
-    /// Which listed symlinks are followed. Below a directory, a symlink to a directory never is.
-    pub follow_symlinks: FollowSymlinks,
-    /// Whether a later scan will start from this one, so that young files need marking.
-    pub has_history: bool,
-    /// The present epoch of `base`, if the caller knows it. Otherwise each scan finds it out.
-    pub epoch: Option<Epoch>,
-    pub on_unreadable: OnUnreadable,
-    /// The entries below a listed directory that are not stamped.
-    pub leaves_out: Option<LeavesOut<'a>>,
-    pub on_progress: Option<&'a OnProgress>,
-}
-
 impl<'a> Scanner<'a> {
-    pub fn new(base: &'a Path, style: Style) -> Scanner<'a> {
-        Scanner {
-            base,
-            opened_base: None,
-            style,
-            follow_symlinks: FollowSymlinks::All,
-            has_history: true,
-            epoch: None,
-            on_unreadable: OnUnreadable::Fail,
-            leaves_out: None,
-            on_progress: None,
-        }
-    }
-
     /// Stamps `paths`, which must be sorted and distinct. An `old` of another style is ignored.
     pub fn scan(&self, paths: &ByteList, old: Option<&Snapshot>) -> Result<Scan> {
         let old = old.filter(|old| old.style == self.style);
@@ -61,8 +26,7 @@ impl<'a> Scanner<'a> {
             true => self.epoch.unwrap_or_else(|| Epoch::of(self.base)),
             false => Epoch::NONE,
         };
-        let mut listed =
-            [Part::new(paths.clone(), old.map(|old| &old.listed), self.follow_symlinks, epoch)];
+        let mut listed = [Part::new(paths.clone(), old.map(|old| &old.listed), epoch)];
         self.stat(&mut listed, clock)?;
         if let Some(old) = old.filter(|old| old.below.is_empty() && listed[0].is_as_before()) {
             return Ok(Scan { snapshot: old.clone(), ..Scan::default() });
@@ -74,17 +38,8 @@ impl<'a> Scanner<'a> {
             let old_table = |index| old?.below(parts[0].old_index(index)?);
             let wanted: Vec<_> =
                 directories.iter().map(|&index| (paths.get(index), old_table(index))).collect();
-            let follow_symlinks = if self.follow_symlinks == FollowSymlinks::Never {
-                FollowSymlinks::Never
-            } else {
-                FollowSymlinks::ToFiles
-            };
-            for (tree, (_, old)) in
-                below::find(self.base, self.on_unreadable, self.leaves_out, &wanted)?
-                    .into_iter()
-                    .zip(wanted)
-            {
-                let mut part = Part::new(tree.paths, old, follow_symlinks, epoch);
+            for (tree, (_, old)) in below::find(self, &wanted)?.into_iter().zip(wanted) {
+                let mut part = Part::new(tree.paths, old, epoch);
                 part.is_found = true;
                 part.keeps_directory_stats = !tree.holds_ours && self.leaves_out.is_none();
                 parts.push(part);
@@ -107,13 +62,10 @@ impl<'a> Scanner<'a> {
     }
 
     fn stat(&self, parts: &mut [Part], clock: Clock) -> Result<()> {
-        let stat = |part: &Part, range, cursor: &mut Cursor| {
-            part.stat(range, cursor, self.style, self.has_history, self.on_unreadable, clock)
-        };
         if let [part] = parts
             && part.paths.len() <= STATS_PER_JOB
         {
-            part.fresh = stat(part, 0..part.paths.len(), &mut self.cursor())?;
+            part.fresh = part.stat(0..part.paths.len(), &mut self.cursor(), self, clock)?;
             return Ok(());
         }
         let mut jobs = Vec::new();
@@ -127,7 +79,7 @@ impl<'a> Scanner<'a> {
         let hashes_at_once = self.on_progress.is_none() && files >= MIN_FILES_TO_HASH_AT_ONCE;
         let run_job = |cursor: &mut Cursor, job: usize| {
             let (part, range) = jobs[job].clone();
-            let mut fresh = stat(&parts[part], range, cursor)?;
+            let mut fresh = parts[part].stat(range, cursor, self, clock)?;
             if hashes_at_once {
                 let small = fresh.iter_mut().filter(|it| it.stamp.stat.size <= MAX_BYTES_AT_ONCE);
                 self.hash(small.map(|fresh| (&parts[part].paths, fresh)), Threads::One)?;
@@ -152,8 +104,7 @@ impl<'a> Scanner<'a> {
                 (Wanted { path: paths.get(fresh.index), size: fresh.stamp.stat.size }, fresh)
             })
             .unzip();
-        let Scanner { base, style, on_unreadable, on_progress, .. } = *self;
-        let contents = hash::hash_all(base, &wanted, style, on_unreadable, on_progress, threads)?;
+        let contents = hash::hash_all(self, &wanted, threads)?;
         waiting.into_iter().zip(contents).for_each(|(fresh, content)| fresh.set_content(content));
         Ok(())
     }

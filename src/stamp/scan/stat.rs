@@ -1,10 +1,57 @@
-//! Stamping one file as far as that is possible without opening it.
+//! What a scan is asked to do, and stamping one file as far as that is possible without opening it.
 
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::platform::{self, Cursor, FileKind, Stat};
-use crate::stamp::{Stamp, Style};
+use crate::parallel::OnProgress;
+use crate::platform::{self, Cursor, FileKind, OpenDir, Stat};
+use crate::stamp::{Epoch, Stamp, Style};
+
+#[derive(Clone, Copy)]
+pub struct Scanner<'a> {
+    /// The directory that relative paths start from. It is empty for the working directory.
+    pub base: &'a Path,
+    pub opened_base: Option<&'a OpenDir>,
+    pub style: Style,
+    /// Which listed symlinks are followed. Below a directory, a symlink to a directory never is.
+    pub follow_symlinks: FollowSymlinks,
+    /// Whether a later scan will start from this one, so that young files need marking.
+    pub has_history: bool,
+    /// The present epoch of `base`, if the caller knows it. Otherwise each scan finds it out.
+    pub epoch: Option<Epoch>,
+    pub on_unreadable: OnUnreadable,
+    /// The entries below a listed directory that are not stamped.
+    pub leaves_out: Option<LeavesOut<'a>>,
+    pub on_progress: Option<&'a OnProgress>,
+}
+
+impl<'a> Scanner<'a> {
+    pub fn new(base: &'a Path, style: Style) -> Scanner<'a> {
+        Scanner {
+            base,
+            opened_base: None,
+            style,
+            follow_symlinks: FollowSymlinks::All,
+            has_history: true,
+            epoch: None,
+            on_unreadable: OnUnreadable::Fail,
+            leaves_out: None,
+            on_progress: None,
+        }
+    }
+}
+
+/// Is given a path, and whether that is a directory. With such a filter every directory is listed
+/// each time, since the names from last time may have passed another filter.
+pub type LeavesOut<'a> = &'a (dyn Fn(&[u8], bool) -> bool + Sync);
+
+/// What a scan does about a file or directory that it cannot stat, list or read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OnUnreadable {
+    Fail,
+    /// The file gets a stamp that differs from every other, so that it alone pays.
+    CountAsChanged,
+}
 
 /// Which symlinks are stamped as the file that they lead to. The others are stamped by their
 /// target's name.
@@ -95,12 +142,4 @@ fn digests_from(path: &Path, target: PathBuf) -> impl Iterator<Item = u64> {
 
 fn shorten(digest: &blake3::Hash) -> u64 {
     u64::from_le_bytes(digest.as_bytes().as_chunks().0[0]).max(1)
-}
-
-/// What a scan does about a file or directory that it cannot stat, list or read.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum OnUnreadable {
-    Fail,
-    /// The file gets a stamp that differs from every other, so that it alone pays.
-    CountAsChanged,
 }

@@ -211,7 +211,7 @@ impl BlobCheck {
 
 /// This is never zero, and is a multiple of 100, since NTFS keeps no finer time.
 fn nanos_of(epoch: Epoch) -> Option<u32> {
-    let [low, middle, high] = epoch.to_bytes();
+    let [low, middle, high] = epoch.0;
     let number = u32::from_le_bytes([low, middle, high, 0]);
     (epoch != Epoch::UNKNOWN).then_some((number % 9_999_999 + 1) * 100)
 }
