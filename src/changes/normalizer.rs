@@ -43,10 +43,6 @@ struct Inner {
 }
 
 impl PathNormalizer {
-    pub fn new(root: Option<&Root>) -> Result<PathNormalizer> {
-        PathNormalizer::with_store(root, None, &ExternalDirs::default())
-    }
-
     pub fn of(store: &CacheStore) -> Result<PathNormalizer> {
         PathNormalizer::with_store(store.root(), Some(store), store.external_dirs())
     }

@@ -14,7 +14,7 @@ use crate::file_cache::{self, FileCache, Lookup, entry::ENTRIES};
 use crate::stamp::{Snapshot, Style};
 use crate::store::log::{Changes, Compaction, KeyedLog};
 use crate::store::record::{self, Record};
-use crate::store::{Access, CacheDir, CacheStore, JournalPosition, Kind, Root};
+use crate::store::{Access, CacheDir, CacheStore, JournalPosition, Kind};
 use crate::task::storage::ReadLists;
 use crate::task::storage::entry::{Content, Entry, Label};
 use crate::tracked_fs::stored::{self, StoredTracking};
@@ -143,7 +143,7 @@ pub fn key_digest(key: &impl Serialize) -> [u8; 32] {
 
 /// Normalises each line of `data` as a path under `root`, and checks the result against the kernel.
 pub fn paths(root: &Path, data: &[u8]) {
-    let normalizer = PathNormalizer::new(Some(&Root::new(root).unwrap())).unwrap();
+    let normalizer = PathNormalizer::for_tasks(&CacheDir::new(root, ".cache").unwrap()).unwrap();
     let lines = data.split(|&byte| byte == b'\n');
     let paths: Vec<_> = lines.map(|line| root.join(platform::as_path(line))).collect();
     let Ok(list) = FileList::new(&normalizer, &paths) else { return };
@@ -206,7 +206,7 @@ fn escape_as_gcc(name: &[u8], text: &mut Vec<u8>) {
 /// Reads `data` as the sections of a sound record of tracked work, asks its queries of `root`, and
 /// checks that its traces come back when they are stored again.
 pub fn traces(root: &Path, data: &[u8]) {
-    let normalizer = PathNormalizer::new(Some(&Root::new(root).unwrap())).unwrap();
+    let normalizer = PathNormalizer::for_tasks(&CacheDir::new(root, ".cache").unwrap()).unwrap();
     let Some(read) = StoredTracking::read(&sections_of(data), &normalizer) else { return };
     let used = read.traces.used_by(read.ids.iter().copied());
     let mut queries: Vec<_> =
@@ -315,7 +315,7 @@ pub fn read_lists(root: &Path, data: &[u8]) -> usize {
     let back = ReadLists::in_entry(&lists.to_entry("t", &KEY, Duration::ZERO).unwrap(), &KEY);
     assert!(back.unwrap().unwrap().iter().eq(lists.iter()));
 
-    let normalizer = PathNormalizer::new(Some(&Root::new(root).unwrap())).unwrap();
+    let normalizer = PathNormalizer::for_tasks(&CacheDir::new(root, ".cache").unwrap()).unwrap();
     let observer = Observer::new(&normalizer, Snapshot::default(), Snapshot::default());
     for list in lists.iter() {
         for path in list.iter().filter_map(|query| query.path()).map(platform::as_path) {

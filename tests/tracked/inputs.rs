@@ -230,7 +230,10 @@ fn is_file_and_is_dir_count_by_their_answers() {
             [|fs, path| fs.is_file(path), |fs, path| fs.is_dir(path)];
         for ((ask, expected), name) in asks.into_iter().zip(answers).zip(["file", "dir"]) {
             let mut answer = None;
-            let work = |fs: &_| std::io::Result::Ok(answer = Some(ask(fs, p.path("it"))));
+            let work = |fs: &_| {
+                answer = Some(ask(fs, p.path("it")));
+                std::io::Result::Ok(())
+            };
             restamp::tracked(&p.store(name), (), work).unwrap();
             assert_eq!(answer, expected, "{name}");
             let task = restamp::task::Task::new(name);

@@ -32,12 +32,14 @@ pub struct Observer {
 pub struct View<'a> {
     /// Hashed stamps of this run, whose files are not statted again.
     pub stamped: Option<&'a Snapshot>,
-    /// Tells the paths that count as absent, since they would be cleared before the work.
-    pub is_hidden: Option<&'a dyn Fn(&[u8]) -> bool>,
+    pub is_hidden: Option<IsHidden<'a>>,
 }
 
+/// Tells the paths that count as absent, since they would be cleared before the work.
+type IsHidden<'a> = &'a dyn Fn(&[u8]) -> bool;
+
 impl<'a> View<'a> {
-    pub fn hiding(is_hidden: &'a dyn Fn(&[u8]) -> bool) -> View<'a> {
+    pub fn hiding(is_hidden: IsHidden<'a>) -> View<'a> {
         View { stamped: None, is_hidden: Some(is_hidden) }
     }
 }
