@@ -40,8 +40,22 @@ impl Graph<'_> {
     /// Those of [`plan`](Graph::plan), if there is anything to forget; a task that cannot be
     /// locked; or a file that cannot be removed.
     pub fn prune(&self, cache: &TaskCache) -> Result<Vec<String>> {
+        self.prune_where(cache, |_| true)
+    }
+
+    /// As [`prune`](Graph::prune), for a cache that other tasks use too. It forgets a task only if
+    /// `may_forget` is true of its id.
+    ///
+    /// # Errors
+    /// Those of `prune`.
+    pub fn prune_where(
+        &self,
+        cache: &TaskCache,
+        may_forget: impl Fn(&str) -> bool,
+    ) -> Result<Vec<String>> {
         let ids: HashSet<_> = self.ids().collect();
-        let gone = upkeep::known_ids(cache, |id| !ids.contains(id))?;
+        let stays = |id: &str| ids.contains(id) || !may_forget(id);
+        let gone = upkeep::known_ids(cache, |id| !stays(id))?;
         if gone.is_empty() {
             return Ok(gone);
         }
@@ -51,7 +65,10 @@ impl Graph<'_> {
         let graph = CheckedGraph::new(project, tasks, edges)?;
         let mut remover = outputs::remover(&graph.project, None);
         spare_paths_in_use(&graph, &mut remover);
-        outputs::spare_running_tasks(&graph.project, &mut remover, |id| ids.contains(id));
+        for id in cache.states().ids(|id| !ids.contains(id) && !may_forget(id))? {
+            spare_outputs(cache, &id, &mut remover);
+        }
+        outputs::spare_running_tasks(&graph.project, &mut remover, stays);
         for id in &gone {
             upkeep::forget(&graph.project, id, &mut remover)?;
         }
@@ -65,8 +82,12 @@ impl Graph<'_> {
 fn spare_paths_in_use(graph: &CheckedGraph, remover: &mut Remover) {
     for task in &graph.tasks {
         remover.spared.add_entries(task.inputs.named().collect());
-        if let Ok(Some(last)) = graph.project.cache.states().last_run(task.id()) {
-            remover.spared.add_trees(last.state.outputs.listed.paths);
-        }
+        spare_outputs(&graph.project.cache, task.id(), remover);
+    }
+}
+
+fn spare_outputs(cache: &TaskCache, id: &str, remover: &mut Remover) {
+    if let Ok(Some(last)) = cache.states().last_run(id) {
+        remover.spared.add_trees(last.state.outputs.listed.paths);
     }
 }

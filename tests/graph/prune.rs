@@ -67,3 +67,17 @@ fn an_edited_output_an_input_and_another_tasks_output_stay() {
     let left = project.names(project.disk_state("out").keys());
     assert_eq!(left, ["out", "out/edited.o", "out/input.o", "out/passed.o"]);
 }
+
+#[test]
+fn a_task_that_may_not_be_forgotten_keeps_its_outputs() {
+    let project = Project::new();
+    let cache = TaskCache::new(&project.cache());
+    graph_of(&["a", "b"]).plan(&cache, ["app/link"]).unwrap().run().unwrap();
+    let lone = Task::new("lone/compile").output("out/a.o");
+    let run_lone = || lone.run(&cache, |task| task.fs().write("out/a.o", "o")).unwrap().status();
+    run_lone();
+    let forgotten = graph_of(&[]).prune_where(&cache, |id| !id.starts_with("lone/")).unwrap();
+    assert_eq!(forgotten, ["a/compile", "b/compile"]);
+    assert!(!project.exists("out/b.o"));
+    assert_eq!(run_lone(), Status::UpToDate);
+}
