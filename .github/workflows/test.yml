@@ -28,12 +28,12 @@ jobs:
         with:
           python-version: "3.11"
       - name: Install Rust
-        run: rustup toolchain install stable --profile minimal && rustup default stable
+        run: rustup toolchain install stable --profile minimal -c rustfmt && rustup default stable
       - name: Run every test
         if: matrix.system == 'ubuntu'
         run: scripts/test
       - name: Run the tests that apply to this system
         if: matrix.system != 'ubuntu'
         run: >
-          cargo test --locked --features watch,remote --no-fail-fast --tests --config
+          cargo test --locked -p restamp -p restamp-cli --features watch,remote --no-fail-fast --tests --config
           "target.'cfg(all())'.runner = ['python', 'scripts/run-applicable', '${{ matrix.system }}']"

@@ -1,9 +1,7 @@
 //! From `tasks.toml` to a graph.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufRead, BufReader};
-use std::path::Path;
-use std::process::{Command, Stdio};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use restamp::graph::{Context, Graph};
@@ -11,11 +9,15 @@ use restamp::task::{CacheLevel, Task};
 use serde::Deserialize;
 use toml::Spanned;
 
+use crate::process::{self, Pipes};
+use crate::project::{self, RUN_MODULE};
+use crate::signals;
+
 /// A string that knows where it stands, for the sake of error messages.
 type Text = Spanned<String>;
 
 pub struct TasksFile {
-    name: &'static str,
+    path: PathBuf,
     text: String,
     modules: BTreeMap<Text, Module>,
 }
@@ -60,24 +62,27 @@ enum Level {
 }
 
 impl TasksFile {
-    pub fn read(name: &'static str) -> Result<TasksFile> {
-        let bytes = std::fs::read(name).with_context(|| format!("cannot read {name}"))?;
+    pub fn read(path: &Path) -> Result<TasksFile> {
+        let name = path.display();
+        let bytes = std::fs::read(path).with_context(|| format!("cannot read {name}"))?;
         let text = String::from_utf8(bytes).map_err(|error| {
             let line = line_at(error.as_bytes(), error.utf8_error().valid_up_to());
             anyhow!("{name}, line {line}: the text is not UTF-8")
         })?;
         // So that a command has the same key in a checkout with either line ending.
         let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
-        let mut file = TasksFile { name, text, modules: BTreeMap::new() };
+        let mut file = TasksFile { path: path.to_owned(), text, modules: BTreeMap::new() };
         file.modules = toml::from_str(&file.text).map_err(|error| {
             file.mistake(error.span().unwrap_or_default().start, error.message())
         })?;
-        for (_, name, recipe) in file.recipes() {
+        for (id, name, recipe) in file.recipes() {
             let only_gathers = recipe.outputs.is_empty()
                 && recipe.depfile.is_none()
                 && (recipe.transitive || !recipe.deps.is_empty());
             if name.get_ref().contains('/') {
                 bail!(file.mistake(name.span().start, "a task's name cannot have a `/`"));
+            } else if id.starts_with(RUN_MODULE) {
+                bail!(file.mistake(name.span().start, "the module `@run` is restamp's own"));
             } else if recipe.command.is_none() && !only_gathers {
                 bail!(file.mistake(name.span().start, &format!("`{name}` needs a `command`")));
             }
@@ -88,7 +93,7 @@ impl TasksFile {
     /// `log` is a file that the runner writes during the tasks, and that none may take for an
     /// input.
     pub fn graph(&self, log: Option<&Path>) -> Graph<'_> {
-        let log = log.and_then(glob_of);
+        let log = log.and_then(|log| self.glob_of(log));
         let mut graph = Graph::new();
         for (name, module) in &self.modules {
             graph.module(name.get_ref(), module.deps.iter().map(Text::get_ref));
@@ -130,7 +135,7 @@ impl TasksFile {
             .map(|(name, module)| (position(name.get_ref()), name, Vec::from_iter(&module.deps)));
         let named = tasks.chain(modules).filter(|(position, ..)| position.is_some());
         let Some((_, name, strings)) = named.min_by_key(|(position, ..)| *position) else {
-            return anyhow!("{}: {message}", self.name);
+            return anyhow!("{}: {message}", self.path.display());
         };
         let is_at_fault = |string: &&Text| {
             position(string.get_ref()).is_some() || error.path() == Some(string.get_ref().as_ref())
@@ -139,18 +144,14 @@ impl TasksFile {
     }
 
     fn mistake(&self, offset: usize, cause: &str) -> anyhow::Error {
-        anyhow!("{}, line {}: {cause}", self.name, line_at(self.text.as_bytes(), offset))
+        anyhow!("{}, line {}: {cause}", self.path.display(), line_at(self.text.as_bytes(), offset))
     }
-}
 
-/// The glob for just this file, if it is under the working directory.
-fn glob_of(file: &Path) -> Option<String> {
-    let (file, root) = (file.canonicalize().ok()?, Path::new(".").canonicalize().ok()?);
-    let names = file.strip_prefix(root).ok()?.iter().map(|name| {
-        let escape = |c: char| if c.is_ascii_punctuation() { format!("\\{c}") } else { c.into() };
-        String::from_iter(name.to_string_lossy().chars().map(escape))
-    });
-    Some(Vec::from_iter(names).join("/"))
+    /// The glob for just this file, if it is under the directory of the tasks.
+    fn glob_of(&self, file: &Path) -> Option<String> {
+        let root = self.path.with_file_name(".").canonicalize().ok()?;
+        Some(project::glob_of(file.canonicalize().ok()?.strip_prefix(root).ok()?))
+    }
 }
 
 fn line_at(text: &[u8], offset: usize) -> usize {
@@ -191,36 +192,27 @@ impl Recipe {
 }
 
 /// What the command prints goes through the task's log, so that a hit shows it again.
-fn shell(command: &str, task: &Context) -> Result<()> {
-    let (printed, pipe) = io::pipe()?;
-    let mut child = shell_command(command)
-        .current_dir(task.root())
-        .stdin(Stdio::null())
-        .stdout(pipe.try_clone()?)
-        .stderr(pipe)
-        .spawn()
-        .context("cannot start the shell")?;
-    for line in BufReader::new(printed).split(b'\n').map_while(Result::ok) {
-        task.log(String::from_utf8_lossy(line.strip_suffix(b"\r").unwrap_or(&line)));
+fn shell(line: &str, task: &Context) -> Result<()> {
+    let log = |line: &[u8]| {
+        task.log(String::from_utf8_lossy(line.strip_suffix(b"\r").unwrap_or(line)));
+    };
+    let mut command = process::shell(line);
+    command.current_dir(task.root());
+    let mut unfinished = Vec::new();
+    let status = process::run(command, Pipes::Merged, |_, bytes| {
+        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
+            unfinished.extend_from_slice(piece);
+            if unfinished.pop_if(|last| *last == b'\n').is_some() {
+                log(&std::mem::take(&mut unfinished));
+            }
+        }
+        true
+    });
+    if !unfinished.is_empty() {
+        log(&unfinished);
     }
-    let status = child.wait()?;
+    let status = status.context("cannot start the shell")?;
     ensure!(status.success(), "its command ended with {status}");
+    ensure!(signals::received().is_none(), "it was interrupted");
     Ok(())
-}
-
-#[cfg(unix)]
-fn shell_command(line: &str) -> Command {
-    let mut command = Command::new("sh");
-    command.args(["-c", line]);
-    command
-}
-
-/// `arg` would escape the line's quotes in a way that `cmd` does not understand. With `/S`, `cmd`
-/// removes the outer quotes and no others.
-#[cfg(windows)]
-fn shell_command(line: &str) -> Command {
-    use std::os::windows::process::CommandExt;
-    let mut command = Command::new("cmd");
-    command.args(["/D", "/S", "/C"]).raw_arg(format!("\"{line}\""));
-    command
 }

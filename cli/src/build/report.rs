@@ -1,36 +1,22 @@
-//! What the runner prints and logs.
+//! What `build` prints and logs.
 
-use std::fmt::Display;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
 use restamp::graph::{Run, RunError};
 use restamp::task::{Event, ExecutionLog, Status, Summary};
 
-/// Unlike `println!`, it lets a build go on when its reader has left, as after `| head`.
-pub fn say(line: impl Display) {
-    let _ = writeln!(io::stdout(), "{}", line.to_string().trim_end());
-}
-
-fn complain(line: impl Display) {
-    let _ = writeln!(io::stderr(), "{line}");
-}
-
-pub fn error(error: &anyhow::Error) {
-    complain(format_args!("error: {error:#}"));
-}
+use crate::console::{self, note, say};
 
 pub fn event(event: &Event) {
     match event {
         Event::Started { id, reason, .. } => say(format_args!("{id} runs: {reason}")),
         Event::Message { id, text, .. } => say(format_args!("[{id}] {text}")),
-        Event::Warning { id: Some(id), text, .. } => {
-            complain(format_args!("warning: {id}: {text}"))
-        }
-        Event::Warning { text, .. } => complain(format_args!("warning: {text}")),
-        Event::Waiting { .. } => complain("waiting for another build of the same tasks"),
+        Event::Warning { id: Some(id), text, .. } => console::warn(format_args!("{id}: {text}")),
+        Event::Warning { text, .. } => console::warn(text),
+        Event::Waiting { .. } => note("waiting for another build of the same tasks"),
         Event::Finished(outcome) => {
             if !matches!(outcome.status(), Status::UpToDate | Status::Ran) {
                 say(outcome);
@@ -45,10 +31,10 @@ pub fn event(event: &Event) {
 
 pub fn conclusion(result: &Result<Run, RunError>, summary: &Summary) {
     if let Err(error) = result {
-        error.to_string().lines().for_each(|line| complain(format_args!("error: {line}")));
+        error.to_string().lines().for_each(console::error);
         let skipped = Vec::from_iter(error.skipped());
         if !skipped.is_empty() {
-            complain(format_args!("not started: {}", skipped.join(", ")));
+            note(format_args!("not started: {}", skipped.join(", ")));
         }
     }
     say(summary);
