@@ -108,6 +108,10 @@ impl Remover {
         if known.fate == Fate::Stays {
             return Ok(Verdict::Wanted);
         }
+        // A scan marks a directory that it cannot list with an entry that no file can be.
+        if path.last() == Some(&0) {
+            return Ok(Verdict::Absent);
+        }
         let file = self.path_of(path);
         let stat = match platform::lstat(&file) {
             Err(error) if platform::is_absent(&error) => return Ok(Verdict::Absent),

@@ -110,7 +110,9 @@ impl Model {
         self.unseal(&copy);
         self.remove(folder);
         self.project.link(folder, &copy);
-        for file in self.files_below(&copy) {
+        // A temporary file that a killed run left is restamp's by its name, wherever it is.
+        let is_users = |file: &PathBuf| file.extension().is_none_or(|it| it != "restamp-temp");
+        for file in self.files_below(&copy).into_iter().filter(is_users) {
             self.users_files.insert(file.clone(), self.project.read(file));
         }
     }

@@ -210,6 +210,18 @@ fn a_task_resumes_after_a_failure_that_named_all_that_it_wrote() {
 }
 
 #[test]
+fn an_edit_to_a_kept_output_during_a_run_that_fails_before_naming_it_is_not_lost() {
+    let (build, task) = (Build::of(Project::with(&[("src/a", "1")])), mirror_in_area());
+    task.run(&build.tasks, copy_then_name).unwrap();
+    build.write("src/a", "2");
+    let edit_and_fail = |_: &Context| fs::write(build.path("out/a"), "mine").and(fail::<()>());
+    task.run(&build.tasks, edit_and_fail).unwrap_err();
+    build.expect_warning("changed during a failed run");
+    task.run(&build.tasks, copy_then_name).unwrap();
+    assert_eq!([build.tree("out"), build.trash()], ["a=2", "out/a=mine"]);
+}
+
+#[test]
 fn a_task_restarts_from_scratch_after_its_trackers_skipped_a_missing_output() {
     let (build, task) = (Build::of(Project::with(&[("src/a", "1")])), mirror_in_area());
     task.run(&build.tasks, copy_then_name).unwrap();

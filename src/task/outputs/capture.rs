@@ -9,7 +9,6 @@ use crate::error::{IoContext, Result};
 use crate::platform::{self, FileKind, Privacy};
 use crate::stamp::{ByteList, OnUnreadable, Scanner, Snapshot, Stamp};
 use crate::store::disk;
-use crate::task::define::Project;
 use crate::task::paths;
 use crate::task::report::FirstFew;
 use crate::task::snapshots::FlatSnapshot;
@@ -138,15 +137,29 @@ fn node_of(Owner { project, task, .. }: Owner, path: &[u8], stamp: &Stamp) -> Re
 
 /// Stamps whatever a failed run left at `top_paths` and at the `kept` outputs, where the rules
 /// allow.
+///
+/// A kept output that changed although the run did not name it may hold a user's edit. The stamp
+/// makes it the task's own, so the trash gets a copy first.
 pub fn capture_after_failure(
-    project: &Project,
+    owner: Owner,
     top_paths: &ByteList,
     kept: &Snapshot,
 ) -> Option<Snapshot> {
-    let mut rules = OutputRules::new(project);
+    let mut rules = OutputRules::new(owner.project);
     let all = top_paths.iter().chain(kept.listed.paths.iter());
     let allowed = paths::outermost(all.filter(|path| rules.allows(path)));
-    project.output_scanner().scan(&allowed, Some(kept)).ok().map(|scan| scan.snapshot)
+    let left = owner.project.output_scanner().scan(&allowed, Some(kept)).ok()?.snapshot;
+    let (before, mut trash) = (FlatSnapshot::of(kept), owner.remover().trash);
+    for (path, stamp) in FlatSnapshot::of(&left).existing() {
+        let is_as_before = before.get(path).is_some_and(|it| it.hash == stamp.hash);
+        if stamp.stat.kind == FileKind::File && !is_as_before && !paths::covers(top_paths, path) {
+            let (name, folder) = (paths::to_path_buf(path), trash.copy_in(path).ok()?);
+            let (name, folder) = (name.display(), folder.display());
+            owner
+                .warn(format_args!("{name} changed during a failed run, so a copy is in {folder}"));
+        }
+    }
+    Some(left)
 }
 
 /// Copies the outputs of a run that was not cached to the trash, if an input file vanished during

@@ -106,7 +106,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         // If the work succeeded and its result was refused, as for a missing output, the next run
         // must not resume. Its trackers would find nothing to redo, and it would be refused again.
         state.header.resume_hash.take_if(|_| has_work_succeeded);
-        if let Some(left) = outputs::capture_after_failure(run.project, &top_paths, &start.kept) {
+        if let Some(left) = outputs::capture_after_failure(owner, &top_paths, &start.kept) {
             save_failure(run, &check, state.clone(), left, lock);
         }
     }

@@ -187,3 +187,17 @@ fn a_torn_journal_loses_no_more_than_the_outputs_that_it_noted() {
     left.dedup();
     assert_eq!(left, ["out out/a out/b", "out out/b", ""]);
 }
+
+#[test]
+fn an_output_directory_that_could_not_be_listed_once_holds_up_no_later_run() {
+    let project = Project::new();
+    let run = |key: u8| {
+        restamp::tracked(&project.store("s"), key, |fs| {
+            let dir = fs.output(project.path("out"))?;
+            fs::create_dir_all(&dir).and_then(|()| fs::write(dir.join("a"), [key]))
+        })
+    };
+    crate::support::failing_at("list", "out").apply(|| drop(run(b'1')));
+    run(b'2').unwrap();
+    assert_eq!(project.read("out/a"), "2");
+}
