@@ -1,4 +1,4 @@
-//! The frame around everything that restamp stores. `docs/format.md` gives the layout.
+//! The frame around everything that restamp stores. `docs/internals/format.md` gives the layout.
 //!
 //! A [`Record`] is a list of byte sections behind a header with a checksum. Its [`Kind`] says who
 //! wrote it, and only that writer knows what the sections mean.

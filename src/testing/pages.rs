@@ -3,14 +3,14 @@
 #[doc = include_str!("../../README.md")]
 struct Readme;
 
-#[doc = include_str!("../../docs/guide.md")]
-struct Guide;
+#[doc = include_str!("../../docs/trackers.md")]
+struct Trackers;
 
 #[doc = include_str!("../../docs/file-cache.md")]
 struct FileCache;
 
-#[doc = include_str!("../../docs/incremental.md")]
-struct Incremental;
+#[doc = include_str!("../../docs/tracked-work.md")]
+struct TrackedWork;
 
 #[doc = include_str!("../../docs/tasks.md")]
 struct Tasks;

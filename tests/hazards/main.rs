@@ -1,6 +1,6 @@
 //! Never stale and never needless, under crashes, races, odd files and damage.
 //!
-//! `docs/guarantees.md` names the test that holds each promise.
+//! `docs/internals/guarantees.md` names the test that holds each promise.
 
 #[path = "../common/mod.rs"]
 mod common;

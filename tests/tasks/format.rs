@@ -1,4 +1,4 @@
-//! Keys and output hashes are what `docs/format.md` says, and stay so in every release.
+//! Keys and output hashes are what `docs/internals/format.md` says, and stay so in every release.
 
 use std::io;
 use std::sync::mpsc::{Sender, channel};

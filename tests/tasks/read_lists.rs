@@ -97,7 +97,7 @@ fn run_with_remote_lists(value: impl FnOnce(&Build) -> Vec<u8>) -> (bool, String
         .unwrap();
     let value = value(&build);
     let mut edited = [&entry[..at], &value, &entry[at + sound.len()..]].concat();
-    // The length of the frame's second section, as in docs/format.md.
+    // The length of the frame's second section, as in docs/internals/format.md.
     edited[105..113].copy_from_slice(&(value.len() as u64).to_le_bytes());
     fs::write(path, fuzzing::seal(&edited[52..])).unwrap();
 

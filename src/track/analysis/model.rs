@@ -160,7 +160,7 @@ impl fmt::Debug for Analysis {
 
 const FORMAT: u32 = 1;
 
-/// The serialised form of an analysis. `docs/format.md` gives the layout.
+/// The serialised form of an analysis. `docs/internals/format.md` gives the layout.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename = "Analysis")]
 struct StoredAnalysis {
