@@ -29,7 +29,8 @@ struct Args {
     /// Where to keep the stamps [default: DIR/.cache/changes]
     #[arg(long, value_name = "DIR")]
     cache: Option<PathBuf>,
-    /// Exits with 1 if anything changed, as `git diff` does.
+    /// Exits with 1 if anything changed. This cannot guard a command, since the change is
+    /// remembered even if that command then fails.
     #[arg(long)]
     exit_code: bool,
 }

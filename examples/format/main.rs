@@ -1,4 +1,5 @@
-//! A whitespace formatter whose `format` and `check` share one cache. The lesson is `tracking.rs`.
+//! A formatter on sbt's nested trackers. For a new one, follow `lint`, which uses a `FileCache`.
+//! Its `format` and `check` share one cache, and the lesson is `tracking.rs`.
 //!
 //! ```sh
 //! cargo run --example format -- check path/to/project

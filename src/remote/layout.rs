@@ -1,4 +1,4 @@
-//! How a result is laid out on a server. This is a stored format, which `docs/remote.md` describes.
+//! How a result is laid out on a server. `docs/internals/format.md` has this stored format.
 //!
 //! A download is planned from the manifest alone, whose entry is checked like any other. The `Tree`
 //! is there for the server's sake: a download builds it again from the manifest and compares

@@ -24,3 +24,6 @@ struct Graph;
 #[cfg(all(feature = "bucket", feature = "remote"))]
 #[doc = include_str!("../../docs/remote.md")]
 struct Remote;
+
+#[doc = include_str!("../../examples/README.md")]
+struct Examples;

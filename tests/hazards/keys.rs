@@ -29,7 +29,8 @@ fn stored(key: impl Serialize) -> String {
     blake3::Hash::from_bytes(*record.last_chunk().unwrap()).to_string()
 }
 
-/// The encodings are worked out from `docs/internals/format.md`. A change here empties every user's cache.
+/// The encodings are worked out from `docs/internals/format.md`. A change here empties every user's
+/// cache.
 #[test]
 fn keys_have_their_known_digests() {
     let known: [(String, &[u8], &str); 9] = [

@@ -1,4 +1,4 @@
-//! A result lies on the server as `docs/remote.md` says, and stays so in every release.
+//! A result lies on the server as `docs/internals/format.md` says, and stays so in every release.
 
 use std::collections::HashMap;
 

@@ -111,7 +111,7 @@ fn the_log_has_a_line_for_each_call_and_is_the_same_in_another_checkout() {
 
 #[test]
 fn the_manual_lists_every_field_of_the_log() {
-    let (manual, line) = (include_str!("../../docs/tasks.md"), logged().remove(1));
+    let (manual, line) = (include_str!("../../docs/internals/format.md"), logged().remove(1));
     let names = |object: &Value| Vec::from_iter(object.as_object().unwrap().keys().cloned());
     let inner = names(&line["inputs"]).into_iter().map(|name| format!("inputs.{name}"));
     for field in names(&line).into_iter().filter(|name| name != "inputs").chain(inner) {

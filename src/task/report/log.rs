@@ -24,7 +24,7 @@ use crate::value::Digest;
 /// it was a hit, why, and how long it took.
 ///
 /// Paths are relative and maps are sorted, so the logs of two machines show which input differs.
-/// `docs/tasks.md` lists the fields.
+/// `docs/internals/format.md` lists the fields.
 ///
 /// ```
 /// use restamp::task::{ExecutionLog, Task, TaskCache};
