@@ -1,4 +1,4 @@
-//! A result as one object. This is a stored format, which `docs/remote.md` describes.
+//! A result as one object. `docs/internals/format.md` has this stored format.
 //!
 //! An object is a zstd stream of a header, the entry, and the content of each distinct file. Each
 //! part vouches for the next: the MAC covers the header, which has the entry's hash, and the entry
@@ -110,7 +110,7 @@ pub fn read(
     if header.key != *key.padded() {
         return Err(bad("belongs to another key"));
     }
-    // Comparing with a `blake3::Hash` takes constant time.
+    // Comparing with a `blake3::Hash` takes constant time, so timing tells a forger nothing.
     if mac_key.is_some_and(|key| header.mac_with(key) != header.mac) {
         return Err(bad("is not signed with this secret"));
     }

@@ -1,4 +1,4 @@
-//! The handle that a tool holds, and turning its calls into requests.
+//! `FileCache`, the handle that a tool holds. It turns each call into a request to the search.
 
 use std::fmt;
 use std::marker::PhantomData;

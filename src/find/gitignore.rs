@@ -64,7 +64,7 @@ impl Ignores {
             return Ok(self.clone());
         }
         let bytes = match platform::read_plain_file(file) {
-            // An editor or a checkout has just removed it.
+            // An editor or a checkout has just removed the file, so it has no rules.
             Err(error) if platform::is_absent(&error) => return Ok(self.clone()),
             read => read.cannot("read", file)?,
         };

@@ -68,7 +68,7 @@ impl Trash {
     }
 
     fn put(&mut self, path: &Path, put: fn(&Path, &Path) -> io::Result<()>) -> io::Result<PathBuf> {
-        // Two files of one path need a folder each.
+        // Two files of one path need a folder each, or the second would replace the first.
         let is_taken = |folder: &PathBuf| {
             let found = place_in(folder, path).symlink_metadata();
             !found.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)

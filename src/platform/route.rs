@@ -22,7 +22,7 @@ type End = Result<PathBuf, PathBuf>;
 pub struct Step<'a> {
     /// No symlink is above the entry in this spelling.
     pub path: &'a Path,
-    /// What is there. A symlink is not followed, and an error ends the route.
+    /// The entry's metadata. A symlink is not followed, and an error ends the route.
     pub found: &'a io::Result<Metadata>,
     /// Whether the entry was reached as the path's last name, and not as a directory above it.
     pub is_last: bool,

@@ -13,7 +13,7 @@ use crate::platform;
 #[derive(Clone, Default)]
 pub struct Settings {
     pub root: Option<Root>,
-    /// A digest of the user's versions, or zeros.
+    /// A digest of the user's versions, or zeros if none was given.
     pub version: [u8; 32],
     pub locker: Locker,
     pub on_progress: Option<OnProgress>,

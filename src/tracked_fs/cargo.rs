@@ -82,7 +82,7 @@ struct Reruns {
 
 impl Reruns {
     fn new(root: PathBuf) -> Reruns {
-        // The symlinks on the way to these two are Cargo's own affair, and are not shown again.
+        // The symlinks on the way to the root and `OUT_DIR` are Cargo's own, so it is not told.
         let mut routes = Routes::default();
         routes.follow_directory(&root);
         let out_dir = env::var_os("OUT_DIR").and_then(|dir| routes.follow_directory(dir.as_ref()));

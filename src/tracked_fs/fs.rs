@@ -236,7 +236,7 @@ impl TrackedFs {
             if self.reads.locate(&name).is_ok_and(|target| target.absolute.exists()) {
                 self.input(name);
             } else if is_required {
-                // The compiler read this file, so the name was misunderstood.
+                // The compiler read a file that is not there, so its name was misunderstood.
                 tracing::warn!(name = %name.display(), "a depfile lists {}", depfile::ABSENT);
                 self.reads.distrust(&name);
             }

@@ -1,4 +1,5 @@
-//! The sections that tracked work adds to its tracker's record. `docs/internals/format.md` lists them.
+//! The sections that tracked work adds to its tracker's record. `docs/internals/format.md` lists
+//! them.
 //!
 //! They end the record, and the last one says how many they are. So they can be found even if the
 //! record is a miss, as after a change of version.

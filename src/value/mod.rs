@@ -1,10 +1,10 @@
 //! Serde values to bytes and back, and the stable digest of a key.
 //!
-//! Keys and values share one tagged, prefix-free encoding, which `docs/internals/format.md` describes. Start
-//! at `encode`, which writes it with the tags in `format`; `decode` reads it back. A key is encoded
-//! with the names of its types and then hashed. [`Digest`] is the public form of a hash, `pieces`
-//! lets several cores compute one hash, and `path_bytes` serialises paths that are not Unicode.
-//! A [`ByteList`] is many byte strings in their stored form.
+//! Keys and values share one tagged, prefix-free encoding, which `docs/internals/format.md`
+//! describes. Start at `encode`, which writes it with the tags in `format`; `decode` reads it back.
+//! A key is encoded with the names of its types and then hashed. [`Digest`] is the public form of a
+//! hash, `pieces` lets several cores compute one hash, and `path_bytes` serialises paths that are
+//! not Unicode. A [`ByteList`] is many byte strings in their stored form.
 
 mod byte_list;
 mod decode;

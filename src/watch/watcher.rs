@@ -1,4 +1,4 @@
-//! The public face of a watch.
+//! `Watcher`, in which a caller says what to watch and then waits for a change.
 
 use std::fmt;
 use std::path::{Path, PathBuf};

@@ -191,7 +191,7 @@ impl LoadedLog {
         Ok(&self.content.maps)
     }
 
-    /// Says whether there is a file.
+    /// Brings the maps up to date with the log's file, and says whether that file exists.
     fn read_new_frames(&mut self, reading: Reading) -> Result<bool, Miss> {
         let opened = OpenFile::open(&self.file.path);
         let has_only_grown = match &opened {

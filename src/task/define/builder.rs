@@ -216,8 +216,8 @@ impl Task {
         self
     }
 
-    /// Whether machines with another operating system or architecture may share its results. Off
-    /// by default.
+    /// Whether machines with another operating system or architecture may share this task's
+    /// results. Off by default.
     pub fn portable(mut self, portable: bool) -> Task {
         self.is_portable = portable;
         self

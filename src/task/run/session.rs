@@ -25,7 +25,7 @@ use crate::task::storage::{
 };
 use crate::tracked_fs::reads::WorkStart;
 
-/// Fewer young outputs than this cost the next run less than reading the file system's clock may.
+/// Fewer young outputs are left to the next run: reading the file system's clock may cost more.
 const MIN_YOUNG_OUTPUTS: usize = 32;
 /// Larger outputs are left to the next run, since there may never be one.
 const MAX_MEAN_YOUNG_BYTES: u64 = 256 << 10;

@@ -181,7 +181,7 @@ pub struct InputSet {
 }
 
 impl InputSet {
-    /// `digest` is that of the set's list, if it is known.
+    /// Pass the `digest` of the set's list if it is known, which saves hashing that list again.
     pub fn new(snapshot: Snapshot, digest: Option<Hash>) -> Arc<InputSet> {
         let digest = digest.map_or_else(OnceLock::new, OnceLock::from);
         Arc::new(InputSet { snapshot, digest, list: OnceLock::new(), symlinks: OnceLock::new() })

@@ -1,4 +1,5 @@
-//! What tasks keep on disk. There are two things, and `docs/internals/format.md` gives the bytes of both.
+//! What tasks keep on disk. There are two things, and `docs/internals/format.md` gives the bytes of
+//! both.
 //!
 //! `results/` may be shared between checkouts and machines, and has every run that is still kept.
 //! `states/` belongs to one checkout, and has only each task's last run.

@@ -61,7 +61,7 @@ struct Reads {
     searches: Vec<(Bytes, Files, FileSet)>,
     /// The paths that another program reads. They get their answers when the work ends.
     declared: BTreeSet<Bytes>,
-    /// The name and the normal path of each program found on `PATH`. These are answered then too.
+    /// The name and the normal path of each program found on `PATH`. They are answered at the end.
     programs: BTreeSet<(Bytes, Bytes)>,
     /// The existing files that were read or declared, by inode, so that a write to one of them
     /// under another name is recognised.

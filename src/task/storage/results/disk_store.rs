@@ -44,7 +44,7 @@ impl StoreFolder {
 #[derive(Clone, Debug)]
 pub struct DiskStore {
     dir: Arc<Path>,
-    /// Whether this handle, or a clone of it, has written an entry since it was last asked.
+    /// Whether this handle or a clone has written an entry. Only then can a collection be due.
     has_grown: Arc<AtomicBool>,
     pub(crate) no_reflinks: Arc<AtomicBool>,
     /// That of the cache whose store this is. It also says how long to wait for a remote `DiskStore`.
