@@ -12,6 +12,7 @@ use super::plan_run::{AnyValue, TaskView};
 use crate::error::Result;
 use crate::task::define::{push_lean, split_id};
 use crate::task::run::{run_task, skip_if_up_to_date};
+use crate::task::storage::WorkerLock;
 use crate::task::{Outcome, Task};
 
 /// Tasks, the modules that they belong to, and what depends on what.
@@ -32,7 +33,7 @@ pub enum Effort<'a> {
     /// It gets none unless it is up to date.
     OnlyIfUpToDate,
     /// It is restored or run if need be. The function is called just before the task's closure.
-    Full(&'a dyn Fn()),
+    Full(&'a dyn Fn(), Option<&'a WorkerLock>),
 }
 
 /// Brings one task up to date. It wraps the user's closure, and hides its value and error types.
@@ -65,7 +66,7 @@ impl<'a> Graph<'a> {
             let run = &view.task_run();
             let outcome = match effort {
                 Effort::OnlyIfUpToDate => skip_if_up_to_date(run).transpose()?,
-                Effort::Full(before_work) => Some(run_task(run, |task| {
+                Effort::Full(before_work, worker) => Some(run_task(run, worker, |task| {
                     before_work();
                     work(&Context { task, view }).map_err(E::into)
                 })?),

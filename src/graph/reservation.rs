@@ -157,6 +157,10 @@ pub struct FinishedTasks {
 }
 
 impl FinishedTasks {
+    pub fn is_reserved(&self) -> bool {
+        self.journal.is_some()
+    }
+
     pub fn add(&self, task: usize) {
         lock(&self.unpublished).push(task);
     }

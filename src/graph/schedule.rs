@@ -21,6 +21,7 @@ use crate::error::Result;
 use crate::parallel::Cancel;
 use crate::parallel::threads::{self, lock};
 use crate::task::run::prefetch;
+use crate::task::storage::WorkerLock;
 use crate::task::{CacheLevel, Status, upkeep};
 
 const MAX_BATCH_SIZE: usize = 250;
@@ -227,6 +228,7 @@ impl<'a> Scheduler<'a> {
     /// Takes ready tasks through `stage`, until none is ready and none is running in either stage.
     fn work(&self, stage: TaskStage) {
         let at = stage as usize;
+        let worker = WorkerLock::default();
         let mut queue = lock(&self.queue);
         loop {
             if self.plan.is_cancelled() || !(self.plan.keeps_going || queue.failures.is_empty()) {
@@ -250,7 +252,7 @@ impl<'a> Scheduler<'a> {
             };
             queue.running += 1;
             drop(queue);
-            let done = self.advance(task, stage);
+            let done = self.advance(task, stage, &worker);
             queue = lock(&self.queue);
             queue.running -= 1;
             match done {
@@ -263,7 +265,7 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    fn advance(&self, task: usize, stage: TaskStage) -> Result<(), AnyError> {
+    fn advance(&self, task: usize, stage: TaskStage, worker: &WorkerLock) -> Result<(), AnyError> {
         if stage == TaskStage::Prefetch {
             // A store that panics does so again in the task's run, which reports it.
             let look_ahead = || prefetch(&self.run.view_from(task).task_run());
@@ -271,7 +273,8 @@ impl<'a> Scheduler<'a> {
             return Ok(());
         }
         let before_work = || self.finished.publish(|task| self.plan.id(task));
-        self.attempt(task, Effort::Full(&before_work)).inspect(|()| self.finished.add(task))
+        let worker = self.finished.is_reserved().then_some(worker);
+        self.attempt(task, Effort::Full(&before_work, worker)).inspect(|()| self.finished.add(task))
     }
 
     fn release_dependents(&self, queue: &mut ReadyQueue, task: usize) {

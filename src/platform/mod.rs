@@ -37,7 +37,7 @@ pub use paths::{
 pub use program::{find_program, has_directory};
 pub use read::{
     Cursor, Mounts, OpenDir, fill_at, fstat, is_absent, is_too_long_to_exist, list, lstat,
-    open_to_read, read_at, read_plain_file, stat, stat_of,
+    open_to_read, read_at, read_plain_file, stat, stat_of, write_at,
 };
 pub use retry::{open_with, remove_dir, remove_dir_all, remove_file, rename, retry};
 pub use route::{Routes, Step};

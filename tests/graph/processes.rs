@@ -5,9 +5,9 @@ use std::process::Child;
 use std::time::Duration;
 use std::{fs, io, thread};
 
-use restamp::Cancel;
 use restamp::graph::{Context, Graph};
-use restamp::task::{Task, TaskCache};
+use restamp::task::{Status, Task, TaskCache};
+use restamp::{Cancel, ErrorKind};
 
 use crate::common::Project;
 use crate::faults::{as_child, cache_files, child};
@@ -197,4 +197,73 @@ fn a_damaged_reservation_overlaps_everything_and_reservations_do_not_pile_up() {
         plan_all(&graph_of(&[&n.to_string()]), &impatient).run().unwrap();
     }
     assert!((1..=32).contains(&reservations(&project).len()));
+}
+
+#[test]
+fn a_lone_task_and_a_clean_wait_for_a_running_task_of_a_plan_and_for_no_other() {
+    let (project, reader) = a_process_that_is_reading();
+    let impatient = TaskCache::new(&project.cache().lock_timeout(Duration::from_millis(10)));
+    let alone = |task: Task, cache: &TaskCache| task.run(cache, |_| io::Result::Ok(()));
+    assert_eq!(alone(Task::new("app"), &impatient).unwrap_err().kind(), io::ErrorKind::TimedOut);
+    assert_eq!(impatient.clean("", "app").unwrap_err().kind(), ErrorKind::LockTimeout);
+    assert_eq!(alone(Task::new("other"), &impatient).unwrap().status(), Status::Ran);
+
+    let (cache, heard) = overheard(&project);
+    thread::scope(|scope| {
+        let run = scope.spawn(|| alone(Task::new("app"), &cache).unwrap().status());
+        assert_eq!(heard.recv_timeout(PATIENCE).unwrap(), "waiting");
+        project.remove("hold");
+        assert_eq!(run.join().unwrap(), Status::Ran);
+    });
+    assert!(succeeds(reader));
+}
+
+#[test]
+fn a_lone_task_goes_on_once_the_plan_has_moved_to_its_next_task() {
+    let (project, mut graph) = (Project::new(), Graph::new());
+    for (id, until) in [("first", "waiting"), ("second", "done")] {
+        graph.add(Task::new(id), move |task| {
+            fs::write(task.path(id), "").inspect(|()| wait_until(|| task.path(until).exists()))
+        });
+    }
+    let (alone, heard) = overheard(&project);
+    thread::scope(|scope| {
+        scope.spawn(|| plan_all(&graph, &cache(&project)).jobs(1).run().unwrap());
+        wait_until(|| project.exists("first"));
+        let run = scope.spawn(|| Task::new("first").run(&alone, |_| io::Result::Ok(())).unwrap());
+        assert_eq!(heard.recv_timeout(PATIENCE).unwrap(), "waiting");
+        project.write("waiting", "");
+        assert_eq!(run.join().unwrap().status(), Status::UpToDate);
+        project.write("done", "");
+    });
+}
+
+#[test]
+fn a_plan_waits_for_a_lone_task_that_is_running() {
+    let (project, graph) = (Project::new(), graph_of(&["t"]));
+    let (waiting, heard) = overheard(&project);
+    thread::scope(|scope| {
+        let start_plan = |_: &restamp::task::Context| {
+            scope.spawn(|| assert_eq!(ran(&plan_all(&graph, &waiting).run().unwrap()), ""));
+            assert_eq!(heard.recv_timeout(PATIENCE).unwrap(), "waiting");
+            io::Result::Ok(())
+        };
+        Task::new("t").run(&cache(&project), start_plan).unwrap();
+    });
+}
+
+#[test]
+fn the_note_of_a_killed_worker_lasts_until_its_task_is_saved() {
+    let (project, mut reader) = a_process_that_is_reading();
+    reader.kill().unwrap();
+    assert!(!succeeds(reader));
+    project.remove("hold");
+    let notes = || {
+        let locks = cache_files(&project, ".restamp-lock").into_iter();
+        locks.filter(|lock| fs::read(lock).unwrap().starts_with(b"\x03app")).count()
+    };
+    plan_all(&graph_of(&["other"]), &cache(&project)).run().unwrap();
+    assert_eq!(notes(), 1);
+    plan_all(&lib_and_app("old"), &cache(&project)).run().unwrap();
+    assert_eq!(notes(), 0);
 }

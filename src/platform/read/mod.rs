@@ -13,5 +13,5 @@ mod unix;
 pub use cursor::{Cursor, OpenDir, fstat, list, lstat, stat, stat_of};
 pub use mounts::Mounts;
 pub use portable::{
-    fill_at, is_absent, is_too_long_to_exist, open_to_read, read_at, read_plain_file,
+    fill_at, is_absent, is_too_long_to_exist, open_to_read, read_at, read_plain_file, write_at,
 };

@@ -60,6 +60,15 @@ pub fn read_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize>
     retry(|| std::os::windows::fs::FileExt::seek_read(file, buffer, offset))
 }
 
+/// Writes all of `bytes` at `offset`. Where the file's position is afterwards varies by system.
+pub fn write_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+    #[cfg(unix)]
+    return file.write_all_at(bytes, offset);
+    #[cfg(windows)]
+    io::Seek::seek(&mut &*file, io::SeekFrom::Start(offset))
+        .and_then(|_| io::Write::write_all(&mut &*file, bytes))
+}
+
 /// Reads from `offset` until `buffer` is full or the file ends, and returns the number of bytes.
 pub fn fill_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
     let mut filled = 0;

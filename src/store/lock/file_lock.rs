@@ -2,10 +2,10 @@
 
 use std::cell::Cell;
 use std::fs::{File, TryLockError};
-use std::io::{self, Read, Seek, Write};
+use std::io::{self, Read, Seek};
 use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use crate::error::{Error, IoContext, Result};
 use crate::parallel::threads::{HELD_LOCKS, lock};
@@ -25,7 +25,7 @@ pub enum Sharing {
 pub struct Lock {
     pub(super) path: PathBuf,
     sharing: Sharing,
-    file: File,
+    file: Arc<File>,
     /// The file's identity, once the lock is held.
     id: Option<Identity>,
     /// The error by which the file system said that it has no locks.
@@ -51,7 +51,7 @@ impl Lock {
     /// goes with the lock, unless the process is killed or [`Lock::keep_note`] is called.
     pub fn set_note(&self, note: &[u8]) -> io::Result<()> {
         self.drops_note.set(true);
-        (&self.file).rewind().and_then(|()| (&self.file).write_all(note))
+        platform::write_at(&self.file, note, 0)
     }
 
     /// Leaves the note for a later holder. That takes no space and no file descriptor.
@@ -59,11 +59,36 @@ impl Lock {
         self.drops_note.set(false);
     }
 
+    pub fn keeps_note(&self) -> bool {
+        !self.drops_note.get()
+    }
+
     /// The note that an earlier holder left.
     pub fn note(&self) -> Vec<u8> {
         let mut note = Vec::new();
-        let _ = (&self.file).rewind().and_then(|()| (&self.file).read_to_end(&mut note));
+        let _ = (&*self.file).rewind().and_then(|()| (&*self.file).read_to_end(&mut note));
         note
+    }
+
+    /// This lock's open file, to lock it again later.
+    pub fn to_idle(&self) -> Option<IdleLock> {
+        let id = self.id.clone().filter(|_| self.unsupported.is_none())?;
+        Some(IdleLock { path: self.path.clone(), file: self.file.clone(), id })
+    }
+}
+
+/// The file of an exclusive lock, which stays open while the lock is not held.
+pub struct IdleLock {
+    path: PathBuf,
+    file: Arc<File>,
+    id: Identity,
+}
+
+impl IdleLock {
+    /// The caller must find out by other means that the file has not been deleted.
+    pub fn lock_if_free(&self) -> Option<Lock> {
+        let mut lock = Lock::of(&self.path, Sharing::Exclusive, self.file.clone());
+        (lock.try_lock().ok()? && lock.unsupported.is_none()).then(|| lock.with_id(self.id.clone()))
     }
 }
 
@@ -103,17 +128,21 @@ impl Lock {
         if opened.as_ref().is_err_and(platform::is_absent) {
             return Ok(None);
         }
-        Ok(Some(Lock {
+        Ok(Some(Lock::of(path, sharing, opened.cannot("open the lock", path)?.into())))
+    }
+
+    fn of(path: &Path, sharing: Sharing, file: Arc<File>) -> Lock {
+        Lock {
             path: path.to_owned(),
             sharing,
-            file: opened.cannot("open the lock", path)?,
+            file,
             id: None,
             unsupported: None,
             in_process: None,
             is_transient: false,
             drops_note: Cell::new(false),
             _not_send: PhantomData,
-        }))
+        }
     }
 
     pub(super) fn create(path: &Path) -> Result<()> {
@@ -179,14 +208,17 @@ impl Lock {
 
     /// Registers a file that has just been locked. Gives `None` if it has been deleted meanwhile,
     /// since a lock on a deleted file keeps nobody out.
-    pub(super) fn held(mut self, has_waited: bool) -> Result<Option<Lock>> {
+    pub(super) fn held(self, has_waited: bool) -> Result<Option<Lock>> {
         // During a wait the cache may have been renamed, and another created at its path.
         if has_waited && !platform::is_at(&self.file, &self.path).cannot("lock", &self.path)? {
             return Ok(None);
         }
-        let Some(id) = self.identity()? else { return Ok(None) };
+        Ok(self.identity()?.map(|id| self.with_id(id)))
+    }
+
+    fn with_id(mut self, id: Identity) -> Lock {
         HELD_LOCKS.with_borrow_mut(|held| held.push(id.clone()));
         self.id = Some(id);
-        Ok(Some(self))
+        self
     }
 }

@@ -73,6 +73,21 @@ impl Locker {
         self.take(path, sharing, Wait::Since(None), false)
     }
 
+    /// Waits for an existing lock, but only while it `is_needed`. Gives it if it became free.
+    pub fn acquire_while(
+        &self,
+        path: &Path,
+        is_needed: &dyn Fn() -> bool,
+        before_wait: &dyn Fn(),
+    ) -> Result<Option<Lock>> {
+        let Some(mut file) = Lock::open(path, Sharing::Exclusive)? else { return Ok(None) };
+        let is_locked = file.try_lock()? || {
+            before_wait();
+            self.wait(&mut file, Wait::Since(None), Some(is_needed))?
+        };
+        if is_locked { file.held(true) } else { Ok(None) }
+    }
+
     /// Removes the file of a transient lock that a killed process left, unless another holds it.
     pub fn remove_if_free(&self, path: &Path) {
         let unused = self.take(path, Sharing::Exclusive, Wait::No, false).ok().flatten();
@@ -107,7 +122,7 @@ impl Locker {
             if !is_free && wait == Wait::No {
                 return Ok(None);
             } else if !is_free {
-                self.wait(&mut file, wait)?;
+                self.wait(&mut file, wait, None)?;
             }
             if let Some(lock) = file.held(!is_free)? {
                 return Ok(Some(lock));
@@ -116,7 +131,13 @@ impl Locker {
         Err(never_there(path))
     }
 
-    fn wait(&self, file: &mut Lock, wait: Wait) -> Result<()> {
+    /// Says whether the file is locked, which it is unless that is no longer needed.
+    fn wait(
+        &self,
+        file: &mut Lock,
+        wait: Wait,
+        is_needed: Option<&dyn Fn() -> bool>,
+    ) -> Result<bool> {
         let path = &file.path.clone();
         if file.is_held_by_this_thread()? {
             let cause = "this thread is already inside it. Give each tracker a store of its own, open a \
@@ -125,8 +146,9 @@ impl Locker {
         }
         tracing::info!(path = %path.display(), "waiting for a lock that another thread or process holds");
         let cancel = Cancel::heeded();
-        if self.timeout.is_none() && cancel.is_none() && file.unsupported.is_none() {
-            return file.lock();
+        let may_end_early = self.timeout.is_some() || cancel.is_some() || is_needed.is_some();
+        if !may_end_early && file.unsupported.is_none() {
+            return file.lock().map(|()| true);
         }
         let start = if let Wait::Since(Some(start)) = wait { start } else { Instant::now() };
         let least = if wait == Wait::Brief { MIN_BRIEF_WAIT } else { Duration::ZERO };
@@ -139,7 +161,9 @@ impl Locker {
             }
             std::thread::sleep(pause.min(left));
             if file.try_lock()? {
-                return Ok(());
+                return Ok(true);
+            } else if is_needed.is_some_and(|is_needed| !is_needed()) {
+                return Ok(false);
             }
             pause = MAX_POLL.min(pause * 2);
         }

@@ -12,7 +12,7 @@ mod file_lock;
 mod lock_set;
 pub(super) mod locker;
 
-pub use file_lock::{Lock, Sharing};
+pub use file_lock::{IdleLock, Lock, Sharing};
 pub use lock_set::Access;
 pub(super) use lock_set::{LockSet, create_top};
 pub use locker::{Locker, unless_unwritable};

@@ -4,7 +4,7 @@
 //! that is still busy, hides only the newest frames. The next writer cuts such a torn end off.
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom, Write};
+use std::io;
 use std::path::PathBuf;
 
 use bytes::Bytes;
@@ -56,7 +56,7 @@ impl FrameLog {
         mut accept: impl FnMut(&Record) -> Option<()>,
         mut skip: impl FnMut(u64, Record) -> Option<u64>,
     ) -> Result<(), Miss> {
-        self.is_torn = true;
+        (self.is_torn, self.writer) = (true, None);
         let mut piece = Bytes::new();
         while self.length < file.length {
             let mut frame = Record::split_off_first(&mut piece);
@@ -83,9 +83,9 @@ impl FrameLog {
     /// Adds `frames` with one write.
     pub fn append(&mut self, frames: &[Record]) -> Result<()> {
         let bytes = Vec::from_iter(frames.iter().flat_map(Record::parts)).concat();
-        let written = self.writer.take().map_or_else(|| self.open(), Ok).and_then(|mut file| {
+        let written = self.writer.take().map_or_else(|| self.open(), Ok).and_then(|file| {
             hooks::step("write", &self.path)?;
-            file.write_all(&bytes).map(|()| file)
+            platform::write_at(&file, &bytes, self.length).map(|()| file)
         });
         self.is_torn = written.is_err();
         self.writer = Some(written.cannot("write", &self.path)?);
@@ -97,17 +97,24 @@ impl FrameLog {
         if self.length == 0 {
             return disk::create(&self.path);
         }
-        let mut file = platform::open_with(File::options().write(true), &self.path)?;
+        let file = platform::open_with(File::options().write(true), &self.path)?;
         if self.is_torn {
             file.set_len(self.length)?;
         }
-        file.seek(SeekFrom::Start(self.length))?;
         Ok(file)
     }
 
-    /// Closes the file until the next write, and gives its stat if it was open.
-    pub fn close(&mut self) -> Option<platform::Stat> {
-        platform::fstat(&self.writer.take()?).ok()
+    /// Closes the file until the next write.
+    pub fn close(&mut self) {
+        self.writer = None;
+    }
+
+    /// The file's stat after a write. Windows may not replace a file that is open, so there this
+    /// closes it.
+    pub fn stat_after_write(&mut self) -> Option<platform::Stat> {
+        let stat = self.writer.as_ref().map_or_else(|| platform::stat(&self.path), platform::fstat);
+        self.writer.take_if(|_| cfg!(windows));
+        stat.ok()
     }
 
     /// Replaces the whole log with `frames`, by one rename.

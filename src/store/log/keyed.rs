@@ -16,7 +16,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::parallel::threads::lock;
 use crate::platform::{self, Stat};
 use crate::store::disk::{Miss, OpenFile};
-use crate::store::lock::{Lock, Locker, Sharing};
+use crate::store::lock::{IdleLock, Lock, Locker, Sharing};
 use crate::store::record::{Kind, Record};
 
 /// Fewer appended entries than this, or fewer appended bytes, are never worth a compaction.
@@ -33,7 +33,8 @@ pub struct LogLayout {
     pub filter: fn(&mut [MapRows]),
 }
 
-/// It keeps what it has read, so that a later call costs one stat if nothing was added.
+/// It keeps what it has read, so that a later call costs one stat if nothing was added. After a
+/// write it keeps the log and its lock open too.
 pub struct KeyedLog {
     locker: Locker,
     loaded: Mutex<LoadedLog>,
@@ -69,6 +70,9 @@ struct LoadedLog {
     content: LogContent,
     /// Whether the last writer gave up waiting for the lock.
     is_stuck: bool,
+    /// The lock's file, for as long as no other writer has touched the log. If the lock had been
+    /// deleted with its cache, the log would be gone too.
+    idle_lock: Option<IdleLock>,
 }
 
 #[derive(Default)]
@@ -85,7 +89,8 @@ impl KeyedLog {
     /// The log at `path`. Its lock and its temporary file have the extensions `lock` and `temp`.
     pub fn new(path: PathBuf, layout: LogLayout, locker: &Locker) -> KeyedLog {
         let (file, content) = (FrameLog::at(path), LogContent::default());
-        let loaded = LoadedLog { layout, file, stat: None, content, is_stuck: false };
+        let loaded =
+            LoadedLog { layout, file, stat: None, content, is_stuck: false, idle_lock: None };
         KeyedLog { locker: locker.clone(), loaded: Mutex::new(loaded) }
     }
 
@@ -109,6 +114,12 @@ impl KeyedLog {
     /// `read` before then.
     pub fn update(&self) -> Result<LogUpdate<'_>> {
         let mut loaded = lock(&self.loaded);
+        if let Some(_lock) = loaded.idle_lock.as_ref().and_then(IdleLock::lock_if_free) {
+            loaded.catch_up(Reading::AsNeeded)?;
+            if loaded.idle_lock.is_some() {
+                return Ok(LogUpdate { _lock, loaded });
+            }
+        }
         let lock_path = loaded.file.path.with_extension("lock");
         // Behind a holder that is stuck, each of many updates must not wait the longer time again.
         let lock = match loaded.is_stuck {
@@ -119,6 +130,7 @@ impl KeyedLog {
         let _lock = lock?;
         // A read may fail only for the moment, and replacing the log would lose it all for good.
         loaded.catch_up(Reading::AsNeeded)?;
+        loaded.idle_lock = _lock.to_idle().filter(|_| cfg!(unix));
         Ok(LogUpdate { _lock, loaded })
     }
 }
@@ -157,7 +169,7 @@ impl LogUpdate<'_> {
         } else {
             loaded.file.append(&frames)?;
         }
-        loaded.stat = loaded.file.close().or_else(|| platform::stat(&loaded.file.path).ok());
+        loaded.stat = loaded.file.stat_after_write();
         frames.iter().for_each(|frame| _ = loaded.content.add(kinds, frame));
         Ok(())
     }
@@ -177,7 +189,7 @@ impl LoadedLog {
         if stat.is_some() && stat == self.stat {
             return Ok(&self.content.maps);
         }
-        self.stat = None;
+        (self.stat, self.idle_lock) = (None, None);
         let read = self.read_new_frames(reading);
         if read == Err(Miss::Unreadable) {
             return Err(Error::at(ErrorKind::Io, "use", &self.file.path, Miss::Unreadable));

@@ -205,23 +205,30 @@ impl TaskCache {
     }
 
     /// Waits for the lock under which a task's outputs and state change. See `lock_if_writable`.
-    pub(crate) fn lock_task(&self, files: &TaskFiles) -> Result<Result<Lock>> {
+    pub(crate) fn lock_task(&self, id: &str) -> Result<Result<Lock>> {
         self.create();
-        self.lock_after_other_run(&files.lock_path())
+        let lock = self.lock_after_other_run(&self.task_files(id).lock_path())?;
+        let Ok(own) = &lock else { return Ok(lock) };
+        let waited = self.states().wait_for_workers(id, own, || self.emit(&Event::Waiting {}));
+        unless_unwritable(waited.and(lock))
     }
 
     /// As `lock_if_writable`, for a lock that another run holds for as long as its work takes. So a
     /// wait is announced.
     pub(crate) fn lock_after_other_run(&self, path: &Path) -> Result<Result<Lock>> {
         let lock = self.locker().acquire_if_free(path, Sharing::Exclusive).transpose();
-        if let Some(text) = self.locker().take_warning() {
-            self.emit(&Event::Warning { id: None, text });
-        }
+        self.warn_of_no_locks();
         let lock = lock.unwrap_or_else(|| {
             self.emit(&Event::Waiting {});
             self.locker().acquire(path, Sharing::Exclusive)
         });
         unless_unwritable(lock.map(Lock::transient))
+    }
+
+    pub(crate) fn warn_of_no_locks(&self) {
+        if let Some(text) = self.locker().take_warning() {
+            self.emit(&Event::Warning { id: None, text });
+        }
     }
 
     pub(crate) fn store(&self) -> &DiskStore {

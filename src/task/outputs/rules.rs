@@ -6,7 +6,7 @@
 
 use crate::error::Result;
 use crate::outputs::aliases::Spared;
-use crate::platform::{self, FileKind, Routes};
+use crate::platform::{self, FileKind, Routes, Stat};
 use crate::stamp::{ByteList, Snapshot, Stamp};
 use crate::task::define::{CheckedTask, Project};
 use crate::task::paths::{self, why_never_an_output};
@@ -24,15 +24,20 @@ pub fn check_task(
     if task.outputs.is_empty() && task.areas.is_empty() {
         return Ok(());
     }
-    OutputRules::new(project).check_declared(task, recorded)?;
-    check_identities(project, task, inputs)
+    let found = |path| Some((path, platform::lstat(&project.absolute(path)).ok()?));
+    let existing = Vec::from_iter(task.outputs.iter().filter_map(found));
+    OutputRules::new(project).check_declared(task, recorded, &existing)?;
+    check_identities(project, task, inputs, &existing)
 }
 
 /// Refuses an output that is, or holds, an input or the cache under another name, since clearing it
 /// would take them. The other name may come from a symlink, a bind mount or letter case.
-fn check_identities(project: &Project, task: &CheckedTask, inputs: &Snapshot) -> Result<()> {
-    let inode = |path| Some((path, platform::lstat(&project.absolute(path)).ok()?.inode));
-    let existing = Vec::from_iter(task.outputs.iter().filter_map(inode));
+fn check_identities(
+    project: &Project,
+    task: &CheckedTask,
+    inputs: &Snapshot,
+    existing: &[(&[u8], Stat)],
+) -> Result<()> {
     if existing.is_empty() {
         return Ok(());
     }
@@ -43,7 +48,7 @@ fn check_identities(project: &Project, task: &CheckedTask, inputs: &Snapshot) ->
     if let Some(path) = first_in(&mut spared) {
         return Err(task.bad_output(path, "it holds the cache"));
     }
-    spared.add_stamped(inputs, existing.iter().map(|(_, inode)| *inode));
+    spared.add_stamped(inputs, existing.iter().map(|(_, stat)| stat.inode));
     first_in(&mut spared).map_or(Ok(()), |path| Err(task.reads_own_output(path)))
 }
 
@@ -99,12 +104,19 @@ impl OutputRules {
         OutputRules { project: project.clone(), routes: Routes::below(&project.root) }
     }
 
-    fn check_declared(&mut self, task: &CheckedTask, recorded: &Snapshot) -> Result<()> {
+    fn check_declared(
+        &mut self,
+        task: &CheckedTask,
+        recorded: &Snapshot,
+        existing: &[(&[u8], Stat)],
+    ) -> Result<()> {
         for path in task.outputs.iter() {
             let real = self.resolve(path).map_err(|why| task.bad_output(path, why))?;
             task.check_output(&real, self.project.all_names_of_cache())?;
+        }
+        for &(path, stat) in existing {
             let was_symlink = |index| recorded.listed.stamp(index).stat.kind == FileKind::Symlink;
-            if self.kind(path) == FileKind::Symlink
+            if stat.kind == FileKind::Symlink
                 && !recorded.listed.paths.find(path).is_some_and(was_symlink)
             {
                 self.check_foreign_symlink(task, path)?;

@@ -40,10 +40,11 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::error::{Error, Result};
 use crate::store::disk;
+use crate::store::lock::Lock;
 use crate::store::log::Maps;
 use crate::task::define::{CheckedTask, FileInputs, Project, Task, TaskCache};
 use crate::task::report::{Event, Outcome, Reason, Status};
-use crate::task::storage::UnsavedRun;
+use crate::task::storage::{UnsavedRun, WorkerLock};
 use crate::task::{outputs, upkeep};
 use crate::tracked_fs::reads::ReadLog;
 use crate::value;
@@ -81,7 +82,7 @@ impl Task {
         let task = CheckedTask::new(self, &project).inspect_err(|_| cache.emit(&refusal))?;
         let session = Session::for_task(&project);
         let run = TaskRun::alone(&project, &task, &session);
-        let outcome = run_task(&run, work);
+        let outcome = run_task(&run, None, work);
         if let Some(outer) = ReadLog::enclosing() {
             work_fs::pass_outward(&outer, &run, outcome.as_ref().ok().map(|it| &*it.details.state));
         }
@@ -102,15 +103,18 @@ impl Task {
 }
 
 /// Brings a task up to date, and sends the observers exactly one `Finished` or `Failed`.
+///
+/// Only a run that holds a plan's reservation may give a `worker`.
 pub fn run_task<T, E>(
     run: &TaskRun,
+    worker: Option<&WorkerLock>,
     work: impl FnOnce(&Context) -> Result<T, E>,
 ) -> Result<Outcome<T>, E>
 where
     T: Serialize + DeserializeOwned,
     E: From<Error>,
 {
-    report(run, Instant::now(), || bring_up_to_date(run, work))
+    report(run, Instant::now(), || bring_up_to_date(run, worker, work))
 }
 
 /// As [`run_task`], if the task is up to date. Otherwise it does nothing.
@@ -165,6 +169,7 @@ fn report<T, E: From<Error>>(
 /// log's lock is held only while the log is written.
 fn bring_up_to_date<T, E>(
     run: &TaskRun,
+    worker: Option<&WorkerLock>,
     work: impl FnOnce(&Context) -> Result<T, E>,
 ) -> Result<TaskResult<T>, E>
 where
@@ -192,20 +197,25 @@ where
     };
 
     // Locking creates files, and a refused task should leave none, so the rules come first. If the
-    // lock file exists, another run may be writing the outputs, and they cannot be judged yet.
-    if !session.is_for_plan()
-        && let Err(refusal) = check_rules(&check)
-        && !disk::exists(&check.files.lock_path())
-        && !check.is_outdated(run)
-    {
-        return Err(refusal.into());
-    }
-    let lock = cache.lock_task(&check.files)?;
+    // task is locked, another run may be writing the outputs, and they cannot be judged yet.
+    let (id, states) = (task.id(), cache.states());
+    let is_locked = || disk::exists(&check.files.lock_path()) || !states.workers_at(id).is_empty();
+    let worker = match check_rules(&check) {
+        Ok(()) => worker,
+        Err(_) if is_locked() || check.is_outdated(run) => None,
+        Err(refusal) => return Err(refusal.into()),
+    };
+    let unsaved = UnsavedRun::new(id, &task.outputs, &task.areas);
+    let lent = worker.and_then(|worker| worker.lend(states, &unsaved));
+    let worker = worker.filter(|_| lent.is_some());
+    let lock = lent.map_or_else(|| cache.lock_task(id), |lock| Ok(Ok(lock)))?;
+    cache.warn_of_no_locks();
 
     // Another thread or process may have run the task while this one waited for the lock.
-    if check.is_outdated(run) {
+    let is_outdated = check.is_outdated(run);
+    if is_outdated {
         session.table.invalidate();
-        maps = Cow::Owned(cache.states().maps_for(task.id()));
+        maps = Cow::Owned(states.maps_for(id));
         check = match reuse(run, &maps) {
             Ok(hit) => return Ok(hit?),
             Err(stale) => Check::new(run, &maps, stale)?,
@@ -213,22 +223,35 @@ where
     }
 
     // The rules depend on symlinks, which may have changed during either wait.
-    let _key_lock = lookup::lock_key(cache, &check)?;
-    check_rules(&check)?;
+    let key_lock = lookup::lock_key(cache, &check)?;
+    if worker.is_none() || is_outdated || key_lock.is_some() {
+        check_rules(&check)?;
+        lock.iter().for_each(|lock| _ = unsaved.note_in(lock));
+    }
     FileInputs::warn_of_unmatched_globs(&task.declared, project, &check.inputs.snapshot);
     check.last.state.iter().for_each(|last| session.retire(&maps, last));
-    lock.iter().for_each(|lock| UnsavedRun::note(lock, task.id(), &task.outputs, &task.areas));
 
+    let result = restore_or_execute(run, check, &lock, work);
+    worker.zip(lock.ok()).into_iter().for_each(|(worker, lock)| worker.take_back(lock));
+    result
+}
+
+fn restore_or_execute<T: Serialize + DeserializeOwned, E: From<Error>>(
+    run: &TaskRun,
+    mut check: Check,
+    lock: &Result<Lock>,
+    work: impl FnOnce(&Context) -> Result<T, E>,
+) -> Result<TaskResult<T>, E> {
     if let Some(hit) = lookup::restore_stored_result(run, &mut check)? {
         // Before a verification too, or a kill would leave restored outputs that no run recorded.
-        session.save(&hit.state, &lock);
+        run.session.save(&hit.state, lock);
         if !run.verifies() {
             run.graph.check_reads(&check.inputs.stamped.symlinks(), &hit.state.discovered)?;
             return Ok(hit);
         }
         check.start_verifying(&hit.state);
     }
-    execute::execute(run, check, &lock, work)
+    execute::execute(run, check, lock, work)
 }
 
 /// Sends `Failed` when it is dropped armed, which covers an error and a panic alike.

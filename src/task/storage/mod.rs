@@ -14,5 +14,5 @@ pub use results::{
 pub use states::{
     Ending, Fields, Fingerprint, InputList, LastRun, LazyState, NOTE_USE_INTERVAL, ObservationId,
     StateHeader, States, StoredState, TaskFiles, TaskJournal, TaskState, Topic, UnsavedRun,
-    encode_use, last_use_in,
+    WorkerLock, encode_use, last_use_in,
 };

@@ -70,7 +70,7 @@ impl TaskCache {
 pub fn known_ids(cache: &TaskCache, wanted: impl Fn(&str) -> bool) -> Result<Vec<String>> {
     let mut ids = BTreeSet::from_iter(cache.states().ids(&wanted)?);
     ids.extend(
-        UnsavedRun::all(cache.states_dir()).into_iter().map(|run| run.id).filter(|id| wanted(id)),
+        UnsavedRun::all(cache.states()).into_iter().map(|run| run.id).filter(|id| wanted(id)),
     );
     Ok(ids.into_iter().collect())
 }
@@ -79,7 +79,7 @@ pub fn known_ids(cache: &TaskCache, wanted: impl Fn(&str) -> bool) -> Result<Vec
 fn clean_task(project: &Project, id: &str, remover: &mut Remover) -> Result<()> {
     let states = project.cache.states();
     let files = states.files(id);
-    let lock = project.cache.lock_task(&files)??;
+    let lock = project.cache.lock_task(id)??;
     let mut cleaned = TaskState::blank(id);
     cleaned.header.is_cleaned = true;
     // The outputs stay recorded while they are deleted. If that fails halfway, the next run can
@@ -105,7 +105,7 @@ fn clean_task(project: &Project, id: &str, remover: &mut Remover) -> Result<()> 
 /// that after a failure or a kill it still proves the remaining outputs to be the task's.
 pub fn forget(project: &Project, id: &str, remover: &mut Remover) -> Result<()> {
     let cache = &project.cache;
-    let lock = cache.lock_task(&cache.task_files(id))??;
+    let lock = cache.lock_task(id)??;
     let last = cache.states().last_run(id).ok().flatten();
     let state = last.map_or_else(|| TaskState::blank(id), |last| last.state);
     remove_outputs(project, id, &lock, &state.outputs, remover)?;

@@ -222,8 +222,9 @@ impl LastRuns {
                 continue;
             };
             let _lock = lock.transient();
+            let has_begun = !states.workers_at(id).is_empty() || files.journal().may_exist();
             let now = states.last_run(id).ok().flatten();
-            if now.is_some_and(|now| now.version == last.version) && !files.journal().may_exist() {
+            if now.is_some_and(|now| now.version == last.version) && !has_begun {
                 remove_state(cache, id)?;
                 tasks += 1;
             }

@@ -26,7 +26,7 @@ pub struct States {
     pub dir: PathBuf,
     /// Change it only through [`States::update`].
     pub log: KeyedLog,
-    locker: Locker,
+    pub(super) locker: Locker,
     older: OlderFiles,
 }
 

@@ -1,9 +1,11 @@
 //! The files that a checkout keeps for one task: its lock, its journal and its private cache.
 
+use std::io;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::last_runs::States;
 use super::older;
 use crate::platform;
 use crate::stamp::ByteList;
@@ -48,7 +50,7 @@ impl TaskFiles {
 }
 
 /// A run that has begun to write its outputs and has not saved its state. It is the note in the
-/// task's lock, so it outlasts a kill, a full disk and a lack of file descriptors.
+/// lock of the task or its worker, so it outlasts a kill, a full disk and a lack of file descriptors.
 #[derive(Serialize, Deserialize)]
 pub struct UnsavedRun {
     pub id: String,
@@ -57,11 +59,14 @@ pub struct UnsavedRun {
 }
 
 impl UnsavedRun {
-    pub fn note(lock: &Lock, id: &str, outputs: &ByteList, areas: &ByteList) {
-        let [outputs, areas] = [outputs, areas].map(|paths| Vec::from_iter(paths.iter()));
-        if let Err(error) = lock.set_note(&record::pack_to_vec(&(id, outputs, areas))) {
-            tracing::debug!(%error, "the outputs of a run are not noted");
-        }
+    pub fn new(id: &str, outputs: &ByteList, areas: &ByteList) -> UnsavedRun {
+        let [outputs, areas] = [outputs, areas].map(|all| all.iter().map(Vec::from).collect());
+        UnsavedRun { id: id.to_owned(), outputs, areas }
+    }
+
+    pub fn note_in(&self, lock: &Lock) -> io::Result<()> {
+        let noted = lock.set_note(&record::pack_to_vec(self));
+        noted.inspect_err(|error| tracing::debug!(%error, "the outputs of a run are not noted"))
     }
 
     /// The end of a longer, earlier note may follow this one.
@@ -70,11 +75,20 @@ impl UnsavedRun {
     }
 
     /// Those of all tasks, whether they are still running or not.
-    pub fn all(states_dir: &Path) -> Vec<UnsavedRun> {
-        let stems = disk::stems_in(states_dir, names::LOCK).unwrap_or_default().into_iter();
-        let notes =
-            stems.flat_map(|stem| platform::read_plain_file(&states_dir.join(stem + names::LOCK)));
-        notes.filter_map(|note| UnsavedRun::in_note(&note)).collect()
+    pub fn all(states: &States) -> Vec<UnsavedRun> {
+        let locks = [&states.workers_dir(), &states.dir].map(|dir| UnsavedRun::in_dir(dir));
+        locks.into_iter().flatten().filter_map(|(_, run)| run).collect()
+    }
+
+    /// Each lock in `dir`, with the run that it notes.
+    pub(super) fn in_dir(dir: &Path) -> Vec<(PathBuf, Option<UnsavedRun>)> {
+        let stems = disk::stems_in(dir, names::LOCK).unwrap_or_default().into_iter();
+        let locks = stems.map(|stem| dir.join(stem + names::LOCK));
+        locks.map(|lock| (lock.clone(), UnsavedRun::at(&lock))).collect()
+    }
+
+    pub(super) fn at(lock: &Path) -> Option<UnsavedRun> {
+        UnsavedRun::in_note(&platform::read_plain_file(lock).ok()?)
     }
 }
 
