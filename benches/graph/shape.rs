@@ -11,10 +11,12 @@ use restamp::CacheDir;
 use restamp::graph::Graph;
 use restamp::task::{Status, Task, TaskCache};
 
-use crate::common::{Bench, Sample, child, cores, run};
+use crate::common::{Bench, Sample, child, cores, let_files_age, run};
 
 /// In place of how many tasks must run, this asks a child for the bare copies.
 const BARE: &str = "bare";
+/// This asks it to find the first task up to date, outside a graph.
+const ALONE: &str = "alone";
 
 #[derive(Clone, Copy)]
 pub struct Shape {
@@ -28,7 +30,19 @@ pub struct Shape {
 pub fn serve(args: &[OsString]) {
     let number = |index: usize| args[index].to_str().unwrap().parse().unwrap();
     let shape = Shape { tasks: number(0), chain: number(1), headers: number(2) };
-    if args[3] == BARE { shape.copy_on_all_cores() } else { shape.build_here(number(3)) }
+    match args[3].to_str().unwrap() {
+        BARE => shape.copy_on_all_cores(),
+        ALONE => {
+            let task = shape.task(0, &shape.input(0), &output(0));
+            let outcome = task.run(&cache_here(), |_| std::io::Result::Ok(0u64));
+            assert_eq!(outcome.unwrap().status(), Status::UpToDate);
+        }
+        _ => shape.build_here(number(3)),
+    }
+}
+
+fn cache_here() -> TaskCache {
+    TaskCache::new(&CacheDir::new(env::current_dir().unwrap(), ".cache").unwrap())
 }
 
 fn output(n: usize) -> String {
@@ -86,9 +100,40 @@ impl Shape {
         self.call(root, BARE)
     }
 
+    /// Finds one task up to date, in a process of its own and with no graph.
+    pub fn check_alone(self, root: &Path) -> Sample {
+        self.call(root, ALONE)
+    }
+
+    /// The system calls that a first build makes for each task, besides those of the bare copies.
+    /// It is `None` without `strace`.
+    pub fn calls_per_task(self, bench: &Bench) -> Option<f64> {
+        Command::new("strace").arg("-V").output().ok()?;
+        let count = |job: &str| {
+            let root = self.write_sources(bench, &format!("traced-{job}"));
+            let (child, report) = (self.child(job), root.with_extension("calls"));
+            let_files_age();
+            let mut strace = Command::new("strace");
+            strace.args(["-f", "-c", "-U", "calls", "-o"]).arg(&report).arg(child.get_program());
+            run(strace.args(child.get_args()).current_dir(root));
+            let report = fs::read_to_string(report).unwrap();
+            report.split_whitespace().nth_back(1).unwrap().parse::<f64>().unwrap()
+        };
+        Some((count(&self.tasks.to_string()) - count(BARE)) / self.tasks as f64)
+    }
+
     fn call(self, root: &Path, job: &str) -> Sample {
+        run(self.child(job).current_dir(root))
+    }
+
+    fn child(self, job: &str) -> Command {
         let numbers = [self.tasks, self.chain, self.headers].map(|number| number.to_string());
-        run(child(numbers).arg(job).current_dir(root))
+        child(numbers.into_iter().chain([job.to_owned()]))
+    }
+
+    fn task(self, n: usize, from: &str, to: &str) -> Task {
+        let task = Task::new(format!("m{}/copy{n}", n / 100)).input_file(from).output(to);
+        if self.headers > 0 { task.input_glob("include/*.h") } else { task }
     }
 
     fn build_here(self, ran: usize) {
@@ -97,14 +142,12 @@ impl Shape {
         for n in 0..self.tasks {
             let from = self.input(n);
             let to = output(n);
-            let task = Task::new(format!("m{}/copy{n}", n / 100)).input_file(&from).output(&to);
-            let task = if self.headers > 0 { task.input_glob("include/*.h") } else { task };
+            let task = self.task(n, &from, &to);
             let node = graph.add(task, move |task| fs::copy(task.path(&from), task.path(&to)));
             let node = if self.has_source(n) { node } else { node.depends_on(handles[n - 1]) };
             handles.push(node.handle());
         }
-        let cache = TaskCache::new(&CacheDir::new(env::current_dir().unwrap(), ".cache").unwrap());
-        let run = graph.plan(&cache, handles).unwrap().run().unwrap();
+        let run = graph.plan(&cache_here(), handles).unwrap().run().unwrap();
         let count = |status| run.outcomes().filter(|outcome| outcome.status() == status).count();
         assert_eq!([count(Status::Ran), count(Status::UpToDate)], [ran, self.tasks - ran]);
     }

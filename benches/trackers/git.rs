@@ -1,12 +1,30 @@
 //! A git repository of the tree that lies outside it, with git's default settings.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 pub struct Git {
     dir: PathBuf,
     tree: PathBuf,
+}
+
+/// Debian ends the kernel's `.gitignore` with these lines, which ignore the whole top level.
+const DEBIAN_RULES: [&str; 2] = ["/*", "!/debian/"];
+
+/// `tree`, unless it has rules that keep git from walking it. Then it is a `copy` without them.
+pub fn walkable(tree: &Path, copy: PathBuf) -> PathBuf {
+    let rules = fs::read_to_string(tree.join(".gitignore")).unwrap_or_default();
+    if !rules.lines().any(|rule| rule == DEBIAN_RULES[0]) {
+        return tree.to_owned();
+    }
+    output(Command::new("cp").arg("-a").arg(tree).arg(&copy));
+    let kept = Vec::from_iter(rules.lines().filter(|rule| !DEBIAN_RULES.contains(rule)));
+    // The copy may be a symlink that leads back into the tree.
+    fs::remove_file(copy.join(".gitignore")).unwrap();
+    fs::write(copy.join(".gitignore"), kept.join("\n") + "\n").unwrap();
+    rustix::fs::sync();
+    copy
 }
 
 impl Git {
@@ -23,6 +41,12 @@ impl Git {
         let changes = output(&mut git.command(&["status", "--porcelain", "-uno"]));
         assert_eq!(changes, "", "git must have no change to report");
         git
+    }
+
+    /// Has git remember the listings of directories, in its untracked cache.
+    pub fn remembering(self) -> Git {
+        output(&mut self.command(&["config", "core.untrackedCache", "true"]));
+        self
     }
 
     pub fn command(&self, args: &[&str]) -> Command {

@@ -5,7 +5,8 @@
 //! cargo bench --bench trackers -- path/to/linux-source-6.1
 //! ```
 //!
-//! The tree is only read. The groups for `--only` are `no-change`, `first-run`, `large-file`,
+//! The tree is only read. One that git would not walk is copied for `no-change`.
+//! The groups for `--only` are `no-change`, `first-run`, `large-file`,
 //! `tracked`, `file-cache`, `durable`, `scale` and `small`.
 
 #[path = "../common/mod.rs"]
@@ -37,7 +38,8 @@ fn main() {
     let names = list::names_below(&tree);
     let subject = Subject::new(&bench, "tree", &tree, &names);
     if bench.wants("no-change") {
-        no_change(&bench, &subject, &names);
+        let walkable = git::walkable(&tree, bench.scratch("walkable"));
+        no_change(&bench, &Subject::new(&bench, "walked", &walkable, &names), &names);
     }
     if bench.wants("tracked") {
         tracked::no_change(&bench, &tree, &names);
@@ -65,6 +67,8 @@ fn main() {
 
 fn no_change(bench: &Bench, subject: &Subject, names: &[PathBuf]) {
     let git = Git::index(&bench.scratch("git"), &subject.root, &subject.list);
+    let remembering =
+        Git::index(&bench.scratch("git-cached"), &subject.root, &subject.list).remembering();
     // The file to edit is listed with the tree's, and lies outside it.
     let edited = bench.scratch("edited.c");
     fs::write(&edited, "0").unwrap();
@@ -76,15 +80,14 @@ fn no_change(bench: &Bench, subject: &Subject, names: &[PathBuf]) {
 
     let mut edits = 0;
     with_each_page_size(|pages| {
-        let [listed, floor, tracked, walked, remembered, status, walking, edit] = bench.in_turn([
+        let [listed, floor, tracked, walked, remembered, status, cached, edit] = bench.in_turn([
             &mut || subject.run(Job::Listed, 0),
             &mut || subject.run(Job::StatFloor, 0),
             &mut || run(&mut git.command(&["status", "-uno"])),
             &mut || subject.run(Job::Walked, 0),
             &mut || subject.run(Job::Remembered, 0),
             &mut || run(&mut git.command(&["status"])),
-            // Plain `status` does not enter an ignored directory, and a tree may ignore them all.
-            &mut || run(&mut git.command(&["status", "--ignored"])),
+            &mut || run(&mut remembering.command(&["status"])),
             &mut || {
                 edits += 1;
                 fs::write(&edited, edits.to_string()).unwrap();
@@ -94,11 +97,10 @@ fn no_change(bench: &Bench, subject: &Subject, names: &[PathBuf]) {
         let case = format!("no change, list given{pages}");
         bench.ratio(&case, listed.time, "git status -uno", tracked.time, Some(0.9));
         bench.ratio(&case, listed.time, "stat floor", floor.time, Some(1.15));
-        for (case, ours, target) in [("walk", walked, 1.1), ("remembered walk", remembered, 0.9)] {
-            let case = format!("no change, {case}{pages}");
-            bench.ratio(&case, ours.time, "git status", status.time, Some(target));
-            bench.ratio(&case, ours.time, "git status --ignored", walking.time, None);
-        }
+        let case = format!("no change, walk{pages}");
+        bench.ratio(&case, walked.time, "git status", status.time, Some(0.8));
+        let case = format!("no change, remembered walk{pages}");
+        bench.ratio(&case, remembered.time, "git, untracked cache", cached.time, Some(1.0));
         bench.ratio(
             &format!("one file edited{pages}"),
             edit.time,
