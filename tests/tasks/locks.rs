@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 use std::{io, thread};
 
@@ -11,7 +11,7 @@ use restamp::task::{DiskStore, Retention, Status::*, Task, TaskCache};
 use restamp::{Cancel, ErrorKind, Hooks};
 
 use crate::common::Project;
-use crate::faults::{count, listening, on_step, warnings};
+use crate::faults::{count, on_step, warnings};
 use crate::support::{Build, in_dir, write_to};
 
 const STORE_LOCK: &str = ".cache/content.restamp-data/lock";
@@ -72,12 +72,15 @@ fn a_cancel_ends_the_wait_for_any_lock_in_a_plan() {
             let cancel = Cancel::new();
             let plan = graph.plan(&tasks, ["t"]).unwrap().jobs(1).cancel_on(&cancel);
             let switch = cancel.clone();
-            let at_a_wait = move |line: String| {
-                if line.contains("waiting for a lock") {
+            // The wait may be on any of the plan's threads. Only one that waits tries this often.
+            let attempts = AtomicUsize::new(0);
+            let at_a_wait = on_step(move |step, path| {
+                if step == "lock" && path.ends_with(lock) && attempts.fetch_add(1, SeqCst) == 5 {
                     switch.cancel();
                 }
-            };
-            let _ = listening(at_a_wait, || plan.run());
+                Ok(())
+            });
+            let _ = at_a_wait.apply(|| plan.run());
             assert!(cancel.is_cancelled(), "nothing waited for {lock}");
         }
     }
