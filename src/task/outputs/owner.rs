@@ -69,7 +69,7 @@ pub fn spare_running_tasks(
     remover: &mut Remover,
     is_other: impl Fn(&str) -> bool,
 ) {
-    for run in UnsavedRun::all(project.cache.states()).iter().filter(|run| is_other(&run.id)) {
+    for run in UnsavedRun::all(project.cache.states_dir()).iter().filter(|run| is_other(&run.id)) {
         let dirs = run.outputs.iter().chain(&run.areas).filter_map(|path| {
             if project.absolute(path).is_dir() { Some(&path[..]) } else { paths::parent(path) }
         });

@@ -70,7 +70,7 @@ impl TaskCache {
 pub fn known_ids(cache: &TaskCache, wanted: impl Fn(&str) -> bool) -> Result<Vec<String>> {
     let mut ids = BTreeSet::from_iter(cache.states().ids(&wanted)?);
     ids.extend(
-        UnsavedRun::all(cache.states()).into_iter().map(|run| run.id).filter(|id| wanted(id)),
+        UnsavedRun::all(cache.states_dir()).into_iter().map(|run| run.id).filter(|id| wanted(id)),
     );
     Ok(ids.into_iter().collect())
 }

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::last_runs::States;
 use super::older;
 use crate::platform;
 use crate::stamp::ByteList;
@@ -13,6 +12,9 @@ use crate::store::lock::Lock;
 use crate::store::log::{Journal, JournalPosition};
 use crate::store::{disk, names, record};
 use crate::task::paths;
+
+/// The directory of the locks of plans' workers.
+pub(super) const WORKERS: &str = "workers";
 
 /// The paths of one task's files. They differ only in their suffix.
 pub struct TaskFiles {
@@ -75,8 +77,8 @@ impl UnsavedRun {
     }
 
     /// Those of all tasks, whether they are still running or not.
-    pub fn all(states: &States) -> Vec<UnsavedRun> {
-        let locks = [&states.workers_dir(), &states.dir].map(|dir| UnsavedRun::in_dir(dir));
+    pub fn all(states_dir: &Path) -> Vec<UnsavedRun> {
+        let locks = [&states_dir.join(WORKERS), states_dir].map(UnsavedRun::in_dir);
         locks.into_iter().flatten().filter_map(|(_, run)| run).collect()
     }
 

@@ -11,7 +11,7 @@ use std::cell::Cell;
 use std::path::PathBuf;
 
 use super::last_runs::States;
-use super::task_files::UnsavedRun;
+use super::task_files::{UnsavedRun, WORKERS};
 use crate::error::Result;
 use crate::platform;
 use crate::store::lock::{Lock, Sharing};
@@ -45,8 +45,8 @@ impl WorkerLock {
 }
 
 impl States {
-    pub(super) fn workers_dir(&self) -> PathBuf {
-        self.dir.join("workers")
+    fn workers_dir(&self) -> PathBuf {
+        self.dir.join(WORKERS)
     }
 
     /// First moves the notes that killed workers left to their tasks' own locks, so that each goes
