@@ -76,7 +76,8 @@ impl<'a> Graph<'a> {
         let handle =
             Handle { graph: self.declared.serial, index: self.work.len(), value: PhantomData };
         self.work.push(Box::new(work));
-        let (_, needs) = self.declared.tasks.push_mut((task, Needs::default()));
+        self.declared.tasks.push((task, Needs::default()));
+        let (_, needs) = &mut self.declared.tasks[handle.index];
         Node { handle, needs }
     }
 

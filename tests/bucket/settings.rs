@@ -92,8 +92,10 @@ fn a_public_bucket_is_read_without_credentials() {
 
 /// Runs one task against `url` in an empty environment, by way of the test below.
 fn child(url: &str, asks_metadata_service: bool) -> Command {
-    let mut child = Command::new(std::env::current_exe().unwrap());
-    child.arg("settings::the_metadata_service_is_asked_only_if_that_is_turned_on").env_clear();
+    let mut child = crate::common::own_test(
+        "settings::the_metadata_service_is_asked_only_if_that_is_turned_on",
+    );
+    child.env_clear();
     child.env("CHILD_URL", url).env("CHILD_ASKS", asks_metadata_service.to_string());
     child
 }

@@ -7,7 +7,7 @@ mod system;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
@@ -179,30 +179,29 @@ impl Project {
 
     /// A command that runs an example in the root, after building it if need be.
     pub fn example(&self, name: &str) -> Command {
-        static BUILT: Mutex<Vec<String>> = Mutex::new(Vec::new());
-        let mut built = BUILT.lock().unwrap();
-        if !built.iter().any(|built| built == name) {
-            // There is no cargo under Wine, so `scripts/test-windows` builds the examples first.
-            let is_built = std::env::var_os("RESTAMP_TEST_EXAMPLES_BUILT").is_some();
-            assert!(is_built || build_example(name).success(), "the example {name} does not build");
-            built.push(name.to_owned());
-        }
-        let test_binary = std::env::current_exe().unwrap();
+        static BUILT: Mutex<BTreeMap<String, PathBuf>> = Mutex::new(BTreeMap::new());
+        // There is no cargo under Wine, so `scripts/test-windows` builds the examples first.
+        let find = || match std::env::var_os("RESTAMP_TEST_EXAMPLES") {
+            Some(dir) => Path::new(&dir).join(name),
+            None => build_example(name),
+        };
         let mut command =
-            Command::new(test_binary.ancestors().nth(2).unwrap().join("examples").join(name));
+            Command::new(BUILT.lock().unwrap().entry(name.into()).or_insert_with(find));
         command.current_dir(&self.root);
         command
     }
 }
 
-/// Builds as the cargo that runs this test does, so that no dependency is compiled twice.
-fn build_example(name: &str) -> std::process::ExitStatus {
+/// Builds as the cargo that runs this test does, so that no dependency is compiled twice. Gives the
+/// program's path.
+fn build_example(name: &str) -> PathBuf {
     let mut build = Command::new(env!("CARGO"));
     build.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--quiet", "--example", name]);
     if std::env::var_os("RESTAMP_TEST_WORKSPACE").is_some() {
         build.args(["--workspace", "--all-features"]);
     }
     build.args(cfg!(feature = "watch").then_some("--features=watch"));
+    build.args(cfg!(feature = "bucket").then_some("--features=bucket"));
     build.args(cfg!(feature = "remote").then_some("--features=remote"));
     // Cargo sets these for a test, and the build script of `ring` reruns when they change.
     for (variable, _) in std::env::vars_os() {
@@ -211,7 +210,26 @@ fn build_example(name: &str) -> std::process::ExitStatus {
             build.env_remove(variable);
         }
     }
-    build.status().unwrap()
+    let output = build.arg("--message-format=json-render-diagnostics").output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let messages = serde_json::Deserializer::from_slice(&output.stdout).into_iter();
+    let mut messages = messages.map(|message: Result<serde_json::Value, _>| message.unwrap());
+    let built = messages.find(|it| it["target"]["name"] == name && it["executable"].is_string());
+    built.expect("cargo names the example")["executable"].as_str().unwrap().into()
+}
+
+/// A command that runs one test of this binary, be it ignored or not.
+///
+/// The harness succeeds if a name matches nothing, so that is checked here.
+pub fn own_test(name: &str) -> Command {
+    static LISTED: LazyLock<String> = LazyLock::new(|| {
+        let listing = Command::new(std::env::current_exe().unwrap()).arg("--list").output();
+        String::from_utf8(listing.unwrap().stdout).unwrap()
+    });
+    assert!(LISTED.lines().any(|line| line.strip_suffix(": test") == Some(name)), "no test {name}");
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    command.args(["--include-ignored", "--exact", "--nocapture", name]);
+    command
 }
 
 /// `text` with `/` for each `\` on Windows, so that a path in it reads the same on every system.

@@ -174,8 +174,8 @@ pub fn failing_once(number: usize) -> Hooks {
 
 /// A process that runs the ignored test `name` in the project's root.
 pub fn child(project: &Project, name: &str, argument: impl ToString) -> Command {
-    let mut command = Command::new(std::env::current_exe().unwrap());
-    command.args(["--ignored", "--exact", "--nocapture", name]).stdout(Stdio::null());
+    let mut command = crate::common::own_test(name);
+    command.stdout(Stdio::null());
     command.current_dir(project.root()).env("RESTAMP_TEST_CHILD", argument.to_string());
     command
 }

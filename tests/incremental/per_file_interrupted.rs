@@ -46,8 +46,10 @@ fn a_kill_partway_keeps_the_finished_files_and_the_news_of_removed_ones() {
     ran(&project, &tracker(&project), &with_extra);
     names.iter().for_each(|name| drop(project.write(name, format!("new {name}"))));
 
-    let mut victim = Command::new(env::current_exe().unwrap());
-    victim.arg("a_kill_partway").env(VICTIM_ROOT, project.root());
+    let mut victim = crate::common::own_test(
+        "per_file_interrupted::a_kill_partway_keeps_the_finished_files_and_the_news_of_removed_ones",
+    );
+    victim.env(VICTIM_ROOT, project.root());
     let mut victim = victim.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
     let start = Instant::now();
     while !is_stored(project.root(), "new 59") {

@@ -98,7 +98,7 @@ fn each_directory_of_the_tree_is_a_blob_too() {
     }
 }
 
-/// The sample is all that version 0.1.0 left on a server: an action's digest, its result, and
+/// The sample is all that the release b3f46e0 left on a server: an action's digest, its result, and
 /// blobs.
 #[test]
 fn a_result_that_the_first_release_uploaded_is_a_hit() {

@@ -38,8 +38,7 @@ fn project() -> Project {
 }
 
 fn causes(p: &Project, dir: &str, setting: Option<&str>) -> [String; 3] {
-    let mut child = Command::new(env::current_exe().unwrap());
-    child.args(["--ignored", "--exact", "--nocapture", "process::child_that_tracks"]);
+    let mut child = crate::common::own_test("process::child_that_tracks");
     child.current_dir(p.path(dir)).env(ROOT, p.root()).envs(setting.map(|it| (SETTING, it)));
     let printed = String::from_utf8(child.output().unwrap().stderr).unwrap();
     Vec::from_iter(printed.lines().map(String::from)).try_into().unwrap()

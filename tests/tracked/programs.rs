@@ -39,8 +39,7 @@ fn child_that_finds_a_program() {
 
 fn find_in(project: &Project, dirs: &[&str]) -> String {
     let path = env::join_paths(dirs.iter().map(|dir| project.outside(dir))).unwrap();
-    let mut child = Command::new(env::current_exe().unwrap());
-    child.args(["--ignored", "--exact", "--nocapture", "programs::child_that_finds_a_program"]);
+    let mut child = crate::common::own_test("programs::child_that_finds_a_program");
     child.env(ROOT, project.root()).env("PATH", path).env_remove("PATHEXT");
     String::from_utf8(child.output().unwrap().stderr).unwrap()
 }

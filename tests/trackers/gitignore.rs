@@ -137,8 +137,8 @@ fn the_users_own_excludes_count_if_asked_and_a_repositorys_rules_override_them()
     project.write(".gitignore", "!keep.swp");
     project.write(project.outside("home/.config/git/ignore"), "*.swp\n/top");
     // The home directory is a setting of the whole process, so the search runs in another.
-    let mut search = Command::new(std::env::current_exe().unwrap());
-    search.args(["--ignored", "--exact", "gitignore::search_as_a_user_with_excludes"]).env_clear();
+    let mut search = crate::common::own_test("gitignore::search_as_a_user_with_excludes");
+    search.env_clear();
     search.env("HOME", project.outside("home")).env("GIT_CONFIG_SYSTEM", project.outside("none"));
     let output = search.current_dir(project.root()).output().unwrap();
     let said = String::from_utf8_lossy(&output.stdout);
@@ -193,8 +193,8 @@ fn each_way_to_configure_git_hides_what_it_hides_from_git() {
             Vec::from_iter(text.lines().filter(|line| line.len() == 1)).join(" ")
         };
         let by_git = words(Command::new("git").args(["ls-files", "-o", "--exclude-standard"]));
-        let mut search = Command::new(std::env::current_exe().unwrap());
-        let ours = words(search.args(["--ignored", "--nocapture", "gitignore::print_a_search"]));
+        let mut search = crate::common::own_test("gitignore::print_a_search");
+        let ours = words(&mut search);
         assert_eq!([by_git, ours], [visible; 2], "{files:?}");
     }
 }

@@ -112,11 +112,11 @@ impl<'a> Handles<'a> {
     /// The innermost open directory, and `path` relative to it.
     #[inline(always)]
     fn nearest<'s>(&'s mut self, path: &'s [u8]) -> (BorrowedFd<'s>, &'s [u8]) {
-        match self.open.last() {
-            Some((length, handle)) => (handle.as_fd(), &path[*length..]),
-            None if path.is_empty() || self.base.is_empty() || is_absolute(path) => (CWD, path),
-            None if let Some(base) = self.opened_base => (base, path),
-            None => {
+        match (self.open.last(), self.opened_base) {
+            (Some((length, handle)), _) => (handle.as_fd(), &path[*length..]),
+            _ if path.is_empty() || self.base.is_empty() || is_absolute(path) => (CWD, path),
+            (None, Some(base)) => (base, path),
+            (None, None) => {
                 self.whole_path.clear();
                 self.whole_path.reserve(self.base.len() + 1 + path.len());
                 for part in [self.base, b"/", path] {

@@ -118,8 +118,10 @@ impl RecordGroup {
     pub fn take_commit_sets(&mut self, chosen: impl Fn(&str) -> bool) -> Vec<(String, Record)> {
         let chosen = self.members.iter().filter(|(id, _)| chosen(id));
         let sets: BTreeSet<CommitSet> = chosen.map(|(_, (commit_set, _))| *commit_set).collect();
-        let taken = self.members.extract_if(.., |_, (commit_set, _)| sets.contains(commit_set));
-        taken.map(|(id, (_, record))| (id, record)).collect()
+        let all = std::mem::take(&mut self.members).into_iter();
+        let taken;
+        (taken, self.members) = all.partition(|(_, (commit_set, _))| sets.contains(commit_set));
+        taken.into_iter().map(|(id, (_, record))| (id, record)).collect()
     }
 }
 
