@@ -75,11 +75,11 @@ pub fn listen() {
     });
 }
 
-/// Starts no more work, and sees to it that no wait for a lock or a server outlasts the commands.
+/// Starts no more work, and sees to it that no wait for a lock, a server or a reader outlasts the commands.
 fn wind_down() {
     CANCEL.cancel();
     let _ = thread::Builder::new().spawn(|| {
-        while !running().is_empty() {
+        while !running().iter().all(|id| native::has_ended(*id)) {
             thread::sleep(POLL);
         }
         thread::sleep(GRACE);
@@ -91,7 +91,7 @@ fn wind_down() {
 mod native {
     use std::fs;
 
-    use rustix::process::{Pid, Signal, kill_process};
+    use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
     use signal_hook::consts::{SIGHUP, SIGQUIT};
     use signal_hook::iterator::SignalsInfo;
     use signal_hook::iterator::exfiltrator::WithRawSiginfo;
@@ -143,6 +143,13 @@ mod native {
         }
     }
 
+    /// It leaves the exit status for the thread that started the process.
+    pub fn has_ended(id: u32) -> bool {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        Pid::from_raw(id as i32)
+            .is_none_or(|id| !matches!(waitid(WaitId::Pid(id), options), Ok(None)))
+    }
+
     fn ids_and_parents() -> Vec<(u32, u32)> {
         let read = |entry: fs::DirEntry| {
             let id = entry.file_name().to_str()?.parse().ok()?;
@@ -175,4 +182,9 @@ mod native {
 
     /// The console has sent Ctrl-C to each of its processes.
     pub fn send(_: i32, _: Vec<u32>) {}
+
+    /// Here a process counts as running until the thread that started it has seen it end.
+    pub fn has_ended(_: u32) -> bool {
+        false
+    }
 }

@@ -53,6 +53,7 @@ fn a_script_is_found_from_the_working_directory_and_must_be_executable() {
         run("../sub").said(126, "`../sub`");
         run("./absent").said(127, "`./absent`");
     }
+    project.sh("cd sub && PATH=.:$PATH restamp run -i a -- script").called(&[""]);
     project.sh("restamp run -i sub -- 'echo a b'").said(127, "use sh -c");
     assert_eq!(project.sh("restamp run -i sub -- sh -c 'kill -9 $$'").code, 137);
 }

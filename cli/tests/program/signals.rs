@@ -1,5 +1,6 @@
 //! A signal reaches the commands, and what had finished is kept.
 
+use std::cell::RefCell;
 use std::io::Write;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -125,4 +126,16 @@ fn nohup_still_holds() {
     kill_process_group(Pid::from_child(&child), Signal::HUP).unwrap();
     project.write("../go", "");
     assert!(child.wait().unwrap().success());
+}
+
+#[test]
+fn a_reader_that_is_stuck_does_not_keep_restamp_from_ending() {
+    let project = four_files();
+    project.tool("flood", "head -c 70000 /dev/zero; touch ../started; exec yes");
+    let mut command = project.command(RESTAMP);
+    command.args(["run", "-i", "a", "--", "flood"]).stdout(Stdio::piped());
+    let child = RefCell::new(command.spawn().unwrap());
+    wait_until(|| project.exists("../started"));
+    kill_process(Pid::from_child(&child.borrow()), Signal::TERM).unwrap();
+    wait_until(|| child.borrow_mut().try_wait().unwrap().is_some());
 }
