@@ -152,6 +152,11 @@ impl Model {
         {
             self.strays.extend(self.files_below(&module));
         }
+        // A user's file that a killed run of tracked work overwrote still counts as the user's.
+        if outcome.is_none() && !self.tool.is_task() {
+            let planned = Vec::from_iter(plan.jobs.iter().map(|job| self.real(job.file())));
+            self.strays.extend(planned.into_iter().filter(|it| self.users_files.contains_key(it)));
+        }
         if is_build {
             self.last_plan = plan.clone();
         }

@@ -133,10 +133,10 @@ impl Ownership {
             return Ok(());
         }
         let packed = claims::pack(&notes, || self.observer.root_identity());
-        self.need.check(self.journal.append(packed))?;
+        // The record must know these directories even if the journal cannot be written.
         let made = notes.into_iter().filter(|note| matches!(note, Note::Directory(_)));
         made.for_each(|note| lock(&self.state).claims.apply(note));
-        Ok(())
+        self.need.check(self.journal.append(packed)).map(drop)
     }
 
     /// Removes the former outputs that keep `target` from being written afresh: one where it needs
