@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::entry::{KeyDigest, UseTime};
+use super::entry::{NO_KEY, UseTime};
 use super::miss::{self, Lookup};
 use super::search::{Requests, Search};
 use super::storage::{CheckoutStamps, SharedStorage, Storage, Trouble};
@@ -64,7 +64,7 @@ pub struct FileCache<T> {
 }
 
 struct OpenCache {
-    shared: Arc<SharedStorage>,
+    storage: Arc<SharedStorage>,
     outlook: RwLock<Option<Arc<Outlook>>>,
 }
 
@@ -78,8 +78,8 @@ struct Outlook {
 impl<T: Serialize + DeserializeOwned> FileCache<T> {
     /// The cache in `store`. Nothing is read until the first lookup.
     pub fn open(store: &CacheStore) -> FileCache<T> {
-        let shared = Arc::new(SharedStorage(Arc::new(Storage::new(store))));
-        let open = OpenCache { shared, outlook: RwLock::default() };
+        let storage = Arc::new(SharedStorage(Arc::new(Storage::new(store))));
+        let open = OpenCache { storage, outlook: RwLock::default() };
         FileCache { open: Some(Arc::new(open)), ..FileCache::disabled() }
     }
 
@@ -89,6 +89,7 @@ impl<T: Serialize + DeserializeOwned> FileCache<T> {
     }
 
     /// Makes each lookup through this handle miss, for `--force`. The new results replace the old.
+    /// If you find a hit out of date by a check of your own, ask again through a forced clone.
     #[must_use]
     pub fn force(self, on: bool) -> FileCache<T> {
         FileCache { is_forced: on, ..self }
@@ -98,6 +99,9 @@ impl<T: Serialize + DeserializeOwned> FileCache<T> {
     /// result depends on, such as the file's settings. Pass `()` if there is nothing.
     ///
     /// A missing, unreadable or special file is always a miss, so that you meet the error yourself.
+    ///
+    /// Read the file only after this call, since it may have been saved just before. If you have
+    /// read it already, use [`get_with_contents`](FileCache::get_with_contents).
     pub fn get(&self, path: impl AsRef<Path>, key: impl Serialize) -> Lookup<T> {
         self.look_up([(path, key)].into_iter(), None).swap_remove(0)
     }
@@ -131,7 +135,7 @@ impl<T: Serialize + DeserializeOwned> FileCache<T> {
     /// For as long as a result cannot be written, or another process keeps the cache locked. That
     /// is waited for until the [`lock_timeout`](crate::CacheDir::lock_timeout), or else for 10 s.
     pub fn save(&self) -> Result<()> {
-        self.open.as_ref().map_or(Ok(()), |open| open.shared.0.save())
+        self.open.as_ref().map_or(Ok(()), |open| open.storage.save())
     }
 
     fn look_up<P: AsRef<Path>>(
@@ -139,20 +143,19 @@ impl<T: Serialize + DeserializeOwned> FileCache<T> {
         files: impl Iterator<Item = (P, impl Serialize)>,
         buffer: Option<[u8; 32]>,
     ) -> Vec<Lookup<T>> {
-        let opened = self.open.as_deref().and_then(|open| Some((open, open.outlook()?)));
-        let Some((OpenCache { shared, .. }, (outlook, is_new))) = opened else {
+        let Some((outlook, is_new)) = self.open.as_deref().and_then(OpenCache::outlook) else {
             return miss::miss_all(files.map(|(path, _)| path));
         };
         let Outlook { normalizer, stamps, .. } = &*outlook;
         let has_many = files.size_hint().1.is_none_or(|most| most >= MANY_FILES);
-        let list = || Requests { buffer, ..requests(files, normalizer, &shared.0) };
+        let list = || Requests { buffer, ..requests(files, normalizer, &stamps.storage) };
         let requests = match is_new {
-            true => threads::both(has_many, list, || shared.0.refresh()).0,
+            true => threads::both(has_many, list, || stamps.storage.refresh()).0,
             false => list(),
         };
         let (is_forced, now, observer) = (self.is_forced, UseTime::now(), Default::default());
         let outer = ReadLog::enclosing();
-        Search { shared, normalizer, stamps, is_forced, outer, now, observer }.answer(&requests)
+        Search { normalizer, stamps, is_forced, outer, now, observer }.answer(&requests)
     }
 }
 
@@ -165,7 +168,7 @@ impl OpenCache {
         if let Some(last) = last.filter(holds) {
             return Some((last, false));
         }
-        let storage = &self.shared.0;
+        let storage = &self.storage;
         let normalizer = PathNormalizer::of(&storage.store);
         let normalizer = normalizer.inspect_err(|error| storage.warn(Trouble::Disk, error)).ok()?;
         let stamps = CheckoutStamps::new(storage, &normalizer);
@@ -183,23 +186,22 @@ fn requests<P: AsRef<Path>>(
     let (mut given, mut keys, mut paths) = (Vec::new(), Vec::new(), ByteListBuilder::default());
     let mut cursor = normalizer.cursor();
     // Files in a row tend to have one key, which is then hashed once.
-    let mut last = (Vec::new(), KeyDigest::default());
+    let mut last = (Vec::new(), NO_KEY);
     for (path, key) in files {
         match value::encode_key(&key) {
+            Ok(encoded) if encoded == last.0 => {}
             Ok(encoded) => {
-                if encoded != last.0 {
-                    let hash = blake3::keyed_hash(&storage.store.settings().version, &encoded);
-                    last = (encoded, hash.as_bytes().as_chunks().0[0]);
-                }
-                let (prefix, name) = cursor.normalize(path.as_ref()).unwrap_or_default();
-                paths.push_joined(prefix, name);
+                let hash = blake3::keyed_hash(&storage.store.settings().version, &encoded);
+                last = (encoded, hash.as_bytes().as_chunks().0[0]);
             }
             Err(cause) => {
                 let error = Error::at(ErrorKind::Value, "use the key for", path.as_ref(), cause);
                 storage.warn(Trouble::Serializing, &error);
-                paths.push(b"");
+                last = (Vec::new(), NO_KEY);
             }
         }
+        let (prefix, name) = cursor.normalize(path.as_ref()).unwrap_or_default();
+        paths.push_joined(prefix, name);
         keys.push(last.1);
         given.push(path);
     }
@@ -214,7 +216,7 @@ impl<T> Clone for FileCache<T> {
 
 impl<T> fmt::Debug for FileCache<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let store = self.open.as_ref().map(|open| &open.shared.0.store);
+        let store = self.open.as_ref().map(|open| &open.storage.store);
         f.debug_struct("FileCache").field("store", &store).finish_non_exhaustive()
     }
 }

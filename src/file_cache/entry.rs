@@ -32,6 +32,8 @@ const RENEWAL_AGE: u32 = 7 * DAY;
 
 /// The start of the hash of a key, keyed with the cache's version.
 pub type KeyDigest = [u8; 16];
+/// Stands for a key that does not serialise. No result is stored under it.
+pub const NO_KEY: KeyDigest = [0; 16];
 /// The start of the hash of a root's resolved path.
 pub type Checkout = [u8; 8];
 
@@ -90,9 +92,7 @@ impl Fact<'_> {
     /// Whether one of the two takes the other's place.
     fn is_like(&self, other: &Fact) -> bool {
         match (self, other) {
-            (Fact::Stamp { checkout, .. }, Fact::Stamp { checkout: other, .. }) => {
-                checkout == other
-            }
+            (Fact::Stamp { checkout: a, .. }, Fact::Stamp { checkout: b, .. }) => a == b,
             (Fact::Result(a), Fact::Result(b)) => {
                 (a.hash, a.is_executable, a.key, a.trace)
                     == (b.hash, b.is_executable, b.key, b.trace)
@@ -150,8 +150,10 @@ pub fn row<'a>(entry: &'a [u8], of: &Checkout, now: UseTime) -> Option<(&'a [u8]
     })
 }
 
+/// The stamp that `entry` has for this checkout, unless its use is due to be recorded again.
 #[inline]
-pub fn stamp_in(row: &[u8]) -> Option<Stamp> {
+pub fn recent_stamp(entry: &[u8], of: &Checkout, now: UseTime) -> Option<Stamp> {
+    let (row, _) = row(entry, of, now).filter(|(_, used)| !used.is_due(now))?;
     row.first_chunk().map(Stamp::from_bytes)
 }
 

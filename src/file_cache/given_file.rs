@@ -6,7 +6,9 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 
 use crate::error::{Error, ErrorKind, IoContext, Result};
+use crate::outputs::trash::Trash;
 use crate::parallel::threads::lock;
+use crate::platform;
 use crate::stamp::{ByteList, Stamp};
 use crate::tracked_fs::reads::{
     Answer, Listings, Observer, ReadLog, RelativeTo, Target, WorkStart,
@@ -21,6 +23,8 @@ pub struct GivenFile {
     expected: Mutex<Expected>,
     /// The normal paths by which the work knew the file when it rewrote it.
     pub rewritten_names: Mutex<Vec<Bytes>>,
+    /// Copies of saves that the work may overwrite. A needless one goes when this is dropped.
+    backups: Mutex<Vec<Trash>>,
 }
 
 /// What the work's value is a result for.
@@ -46,13 +50,8 @@ impl GivenFile {
         start: &Arc<WorkStart>,
     ) -> GivenFile {
         let (observer, start) = (observer.clone(), start.clone());
-        GivenFile {
-            path,
-            observer,
-            start,
-            expected: expected.into(),
-            rewritten_names: Mutex::default(),
-        }
+        let (rewritten_names, backups) = Default::default();
+        GivenFile { path, observer, start, expected: expected.into(), rewritten_names, backups }
     }
 
     /// A log for the reads of work that begins now.
@@ -102,6 +101,16 @@ impl GivenFile {
         }
         lock(&self.rewritten_names).extend(names.into_iter().chain([self.path.clone()]));
         let held_still = self.content().is_some();
+        let normalizer = &self.observer.normalizer;
+        // A disabled cache has no stamp to compare with, and no trash.
+        if !held_still
+            && normalizer.cache().is_some()
+            && let Ok(file) = platform::canonical(&target.absolute)
+        {
+            let mut trash = Trash::new(normalizer.base(), normalizer.trash_parent());
+            trash.back_up(&normalizer.normalize(&file)?)?;
+            lock(&self.backups).push(trash);
+        }
         self.start.before_write(&target.absolute, Listings::Small);
         let written = write();
         *lock(&self.expected) =

@@ -9,11 +9,10 @@ use serde::Serialize;
 
 use super::entry::{Fact, FileResult, Item, KeyDigest, UseTime};
 use super::given_file::{Expected, GivenFile};
-use super::storage::{CheckoutStamps, SharedStorage, Trouble};
+use super::storage::{CheckoutStamps, Trouble};
 use crate::changes::{Cause, PathNormalizer};
 use crate::error::{Error, ErrorKind};
 use crate::parallel::threads::lock;
-use crate::platform;
 use crate::stamp::{FileTime, Snapshot};
 use crate::store::record;
 use crate::tracked_fs::reads::{Answer, Observation, Observer, QueryKind, ReadLog, WorkStart};
@@ -46,23 +45,9 @@ struct FileWork {
     fs: TrackedFs,
     file: Arc<GivenFile>,
     /// This is `None` if no value can be stored, as for a missing file.
-    destination: Option<Destination>,
-}
-
-pub struct Destination {
-    key: KeyDigest,
-    stamps: CheckoutStamps,
-    _saves_when_last: Arc<SharedStorage>,
-}
-
-impl Destination {
-    pub fn new(
-        key: KeyDigest,
-        stamps: &CheckoutStamps,
-        shared: &Arc<SharedStorage>,
-    ) -> Destination {
-        Destination { key, stamps: stamps.clone(), _saves_when_last: shared.clone() }
-    }
+    destination: Option<(CheckoutStamps, KeyDigest)>,
+    /// The tracked work that made the lookup, on whatever thread this work ends.
+    outer: Option<Arc<ReadLog>>,
 }
 
 /// The lookups of a cache that is disabled. Their `fs` works as any other's does.
@@ -73,9 +58,7 @@ pub fn miss_all<T>(given: impl Iterator<Item: AsRef<Path>>) -> Vec<Lookup<T>> {
     let misses = given.map(|given| {
         let path = normalizer.normalize(given.as_ref()).unwrap_or_default().into();
         let file = GivenFile::new(path, Expected::Nothing, &observer, &start);
-        let miss = Miss::new(given.as_ref(), file, RerunCause::Tracker(Cause::Forced), None);
-        ReadLog::enclosing().inspect(|outer| outer.input(platform::as_path(&miss.work.file.path)));
-        Lookup::Miss(miss)
+        Lookup::Miss(Miss::new(given.as_ref(), file, RerunCause::Tracker(Cause::Forced), None))
     });
     misses.collect()
 }
@@ -86,12 +69,16 @@ impl<T: Serialize> Lookup<T> {
     /// # Errors
     /// Only the error of `work`.
     pub fn or_run<E>(self, work: impl FnOnce(&TrackedFs) -> Result<T, E>) -> Result<T, E> {
-        match self {
-            Lookup::Hit(value) => Ok(value),
-            Lookup::Miss(miss) => {
-                miss.fs().enclose(|| work(miss.fs())).inspect(|value| miss.insert(value))
-            }
+        let miss = match self {
+            Lookup::Hit(value) => return Ok(value),
+            Lookup::Miss(miss) => miss,
+        };
+        let result = miss.fs().enclose(|| work(miss.fs()));
+        match &result {
+            Ok(value) => miss.insert(value),
+            Err(_) => miss.work.outer.iter().for_each(|outer| outer.distrust(miss.path())),
         }
+        result
     }
 }
 
@@ -100,11 +87,16 @@ impl<T> Miss<T> {
         given: &Path,
         file: GivenFile,
         cause: RerunCause,
-        destination: Option<Destination>,
+        destination: Option<(CheckoutStamps, KeyDigest)>,
     ) -> Miss<T> {
+        let outer = ReadLog::enclosing();
+        // As an input, the file also shows the outer work a save or a rewrite that is yet to come.
+        if let Some(outer) = outer.as_ref().filter(|_| !file.is_buffer()) {
+            std::path::absolute(given).iter().for_each(|path| outer.input(path));
+        }
         let (reads, file) = (file.new_read_log(), Arc::new(file));
         let fs = TrackedFs::new(reads, file.clone(), cause);
-        let work = FileWork { given: given.to_owned(), fs, file, destination };
+        let work = FileWork { given: given.to_owned(), fs, file, destination, outer };
         Miss { work: Box::new(work), value: PhantomData }
     }
 
@@ -118,7 +110,9 @@ impl<T> Miss<T> {
     ///
     /// A formatter writes its own file with [`write`](TrackedFs::write), or gives it to
     /// [`output`](TrackedFs::output) just before another program does. The value is then stored for
-    /// the new content alone. Writing any other file is [`ErrorKind::Misuse`].
+    /// the new content alone. If someone saved the file since the lookup, the trash keeps that for a
+    /// week. Writing any other file is [`ErrorKind::Misuse`], so keep a temporary file or a depfile
+    /// from `write` and `output`.
     pub fn fs(&self) -> &TrackedFs {
         &self.work.fs
     }
@@ -129,19 +123,17 @@ impl<T: Serialize> Miss<T> {
     /// serialise, is over 16 MiB or nests more than 256 levels deep is left out with a warning.
     ///
     /// Where file times are coarse, a save and its undo can both fall in the tick of the file's
-    /// last write. Only work that reads the file through [`fs`](Miss::fs) is safe from that.
+    /// last write. Only work that reads the file through [`fs`](Miss::fs) is safe from that, and
+    /// from a symlink or a directory on the way to it that is swapped and swapped back.
     pub fn insert(self, value: &T) {
-        let FileWork { given, file, destination: Some(destination), .. } = &*self.work else {
-            return;
-        };
+        let FileWork { given, file, destination, .. } = &*self.work;
+        let Some((stamps, key)) = destination else { return };
         let (content, observations) = self.work.finish();
-        let Destination { key, stamps, .. } = destination;
         file.observer.files.take_new().iter().for_each(|(path, row)| stamps.put(path, row));
         let trace = file.observer.to_trace(observations);
         let Some(Answer::File { hash, is_executable }) = content else { return };
-        if trace.without_one_answer().next().is_some()
-            || file.observer.normalizer.has_root_switched()
-        {
+        // In another root or working directory, the work may have read another file of that name.
+        if trace.without_one_answer().next().is_some() || !file.observer.normalizer.is_current() {
             return;
         }
         let value = match value::encode(value) {
@@ -169,7 +161,7 @@ impl FileWork {
         // Work on a buffer that reads the saved file too has two inputs.
         let is_own = |path: &[u8]| self.file.path == path && !self.file.is_buffer();
         let mut observations = self.fs.reads().finish(was_rewritten, |path, _| is_own(path));
-        if let Some(outer) = ReadLog::enclosing() {
+        if let Some(outer) = &self.outer {
             outer.absorb(&self.file.observer.normalizer, &observations);
         }
         let mut content = self.file.content();
@@ -178,6 +170,10 @@ impl FileWork {
         for read in observations.extract_if(.., is_own_read) {
             content.take_if(|content| *content != read.answer);
         }
+        // Another name of the file may later lead elsewhere.
+        let read_as = |name| Some(Observation::new(QueryKind::File, name, content?));
+        observations
+            .extend(rewritten.into_iter().filter(|it| *it != self.file.path).flat_map(read_as));
         (content, observations)
     }
 }
@@ -185,7 +181,7 @@ impl FileWork {
 impl Drop for FileWork {
     /// Enclosing work depends on what this work read, even if no value was inserted.
     fn drop(&mut self) {
-        if ReadLog::enclosing().is_some() {
+        if self.outer.is_some() {
             self.finish();
         }
     }

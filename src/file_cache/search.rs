@@ -9,10 +9,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::entry::{self, ENTRIES, Fact, KeyDigest, Payload, UseTime};
+use super::entry::{self, ENTRIES, Fact, KeyDigest, NO_KEY, Payload, UseTime};
 use super::given_file::{Expected, GivenFile};
-use super::miss::{Destination, Lookup, Miss};
-use super::storage::{CheckoutStamps, SharedStorage};
+use super::miss::{Lookup, Miss};
+use super::storage::CheckoutStamps;
 use crate::changes::{Cause, PathNormalizer};
 use crate::parallel::threads;
 use crate::platform::{self, Cursor, Stat};
@@ -31,7 +31,7 @@ const NO_TRACE: Payload = Payload::Inline(&[]);
 /// The files and keys of one call, in the order given.
 pub struct Requests<P> {
     pub given: Vec<P>,
-    /// The normal paths. One is empty, and so names no file, if its request cannot be cached.
+    /// The normal paths. One is empty, and so names no file, if its request has no normal path.
     pub paths: ByteList,
     pub keys: Vec<KeyDigest>,
     /// For one request, the hash of the bytes that stand for the file.
@@ -40,7 +40,6 @@ pub struct Requests<P> {
 
 /// One call's search.
 pub struct Search<'a> {
-    pub shared: &'a Arc<SharedStorage>,
     pub normalizer: &'a PathNormalizer,
     pub stamps: &'a CheckoutStamps,
     pub is_forced: bool,
@@ -62,6 +61,7 @@ struct ExaminedFile {
     entry: Bytes,
     stamp: Stamp,
     content: Answer,
+    is_buffer: bool,
 }
 
 impl Search<'_> {
@@ -93,14 +93,14 @@ impl Search<'_> {
             let file = match guess.map(|parts| self.value_of(parts, &verdicts)) {
                 Some(Ok(value)) => return Lookup::Hit(value),
                 Some(Err(_)) => {
-                    let stamp = self.observer().files.stored(paths.get(index));
-                    &self.examine(paths.share(index), stamp.unwrap_or_default(), None)
+                    // Only the guess's own stamp was confirmed. A later frame may bring an older one.
+                    let entry = saved[ENTRIES].sorted(paths.get(index)).unwrap_or_default().1;
+                    let entry = Bytes::copy_from_slice(entry);
+                    let stamp = entry::recent_stamp(&entry, &self.stamps.checkout, self.now);
+                    &ExaminedFile::new(paths.share(index), entry, stamp.unwrap_or_default(), None)
                 }
                 None => examined.next().expect("each file without a guess was examined"),
             };
-            if let Some(outer) = self.outer.as_ref().filter(|_| buffer.is_none()) {
-                outer.absorb(self.normalizer, [&file.observation(file.content)]);
-            }
             match self.choose(file, &keys[index], &verdicts) {
                 Ok(value) => Lookup::Hit(value),
                 Err(cause) => self.miss(given[index].as_ref(), file, keys[index], cause, &start),
@@ -112,17 +112,15 @@ impl Search<'_> {
     fn miss<T>(
         &self,
         given: &Path,
-        ExaminedFile { path, stamp, content, .. }: &ExaminedFile,
+        ExaminedFile { path, stamp, content, is_buffer, .. }: &ExaminedFile,
         key: KeyDigest,
         cause: RerunCause,
         start: &Arc<WorkStart>,
     ) -> Lookup<T> {
-        let is_storable = !path.is_empty() && matches!(content, Answer::File { .. });
-        let destination = is_storable.then(|| Destination::new(key, self.stamps, self.shared));
-        // The stamp of a buffer has no hash, since the file was not read.
-        let is_buffer = is_storable && stamp.hash.is_none();
+        let is_file = !path.is_empty() && matches!(content, Answer::File { .. });
+        let destination = (is_file && key != NO_KEY).then(|| (self.stamps.clone(), key));
         let expected =
-            if is_buffer { Expected::Buffer(*content) } else { Expected::Stamped(*stamp) };
+            if *is_buffer { Expected::Buffer(*content) } else { Expected::Stamped(*stamp) };
         let file = GivenFile::new(path.clone(), expected, self.observer(), start);
         Lookup::Miss(Miss::new(given, file, cause, destination))
     }
@@ -151,12 +149,11 @@ impl Search<'_> {
                 return None;
             }
             let (_, entry) = entries.sorted(path)?;
-            let (row, stamped) = entry::row(entry, &stamps.checkout, now)?;
-            let stamp = entry::stamp_in(row)?;
+            let stamp = entry::recent_stamp(entry, &stamps.checkout, now)?;
             let mut candidates =
                 entry::candidates(entry, Answer::of_stamp(&stamp), &keys[index], now);
             let (result, used) = candidates.next()?;
-            if candidates.next().is_some() || used.is_due(now) || stamped.is_due(now) {
+            if candidates.next().is_some() || used.is_due(now) {
                 return None;
             }
             let next = if index + 1 < end { paths.get(index + 1) } else { b"" };
@@ -185,32 +182,25 @@ impl Search<'_> {
             return Vec::new();
         }
         self.stamps.storage.refresh();
-        let wanted = || indices.iter().map(|&index| paths.share(index));
+        let examine = |index: usize, stamp| {
+            let entry = self.stamps.storage.entry(paths.get(index));
+            ExaminedFile::new(paths.share(index), entry, stamp, buffer)
+        };
         if buffer.is_some() {
-            let stat = |path: &[u8]| platform::stat(&platform::join(self.normalizer.base(), path));
-            let stamp = |path: &[u8]| Stamp::of_stat(stat(path).unwrap_or_default());
-            return wanted().map(|path| self.examine(path.clone(), stamp(&path), buffer)).collect();
+            let stat = platform::stat(&platform::join(self.normalizer.base(), paths.get(0)));
+            return vec![examine(0, Stamp::of_stat(stat.unwrap_or_default()))];
         }
-        let mut sorted = Vec::from_iter(indices.iter().map(|&index| paths.get(index)).zip(0..));
+        let mut sorted = Vec::from_iter(indices.iter().map(|&index| paths.get(index)));
         sorted.sort();
-        let alike = || sorted.chunk_by(|a, b| a.0 == b.0);
-        let distinct = alike().map(|it| it[0].0).collect();
+        sorted.dedup();
+        let distinct = ByteList::of(&sorted);
         let table = &self.observer().files;
         // A directory is a miss whatever it holds, so nothing below it is stamped.
         let on_unreadable = OnUnreadable::CountAsChanged;
         let scanner = Scanner { leaves_out: Some(&|_, _| true), on_unreadable, ..table.scanner() };
-        let stamps = table.stamp_all(&distinct, scanner, None);
-        let stamp = |row| stamps.as_ref().map_or(Stamp::unreadable(), |it| it.listed.stamp(row));
-        let mut rows = vec![0; indices.len()];
-        alike().enumerate().for_each(|(row, it)| it.iter().for_each(|(_, at)| rows[*at] = row));
-        wanted().zip(rows).map(|(path, row)| self.examine(path, stamp(row), None)).collect()
-    }
-
-    fn examine(&self, path: Bytes, stamp: Stamp, buffer: Option<[u8; 32]>) -> ExaminedFile {
-        let is_executable = stamp.stat.is_executable();
-        let content =
-            buffer.map_or(Answer::of_stamp(&stamp), |hash| Answer::File { hash, is_executable });
-        ExaminedFile { entry: self.stamps.storage.entry(&path), path, stamp, content }
+        let stamps = table.stamp_all(&distinct, scanner, None).ok();
+        let stamp = |index| Some(stamps.as_ref()?.listed.stamp(distinct.find(paths.get(index))?));
+        indices.iter().map(|&it| examine(it, stamp(it).unwrap_or(Stamp::unreadable()))).collect()
     }
 
     fn trace(&self, part: Payload) -> Option<Trace> {
@@ -266,7 +256,7 @@ impl Search<'_> {
     /// The value of the latest result that holds, or else the most telling reason why none does.
     fn choose<T: Serialize + DeserializeOwned>(
         &self,
-        file @ ExaminedFile { path, entry, stamp, content }: &ExaminedFile,
+        file @ ExaminedFile { path, entry, stamp, content, is_buffer }: &ExaminedFile,
         key: &KeyDigest,
         verdicts: &Verdicts,
     ) -> Result<T, RerunCause> {
@@ -284,17 +274,15 @@ impl Search<'_> {
             };
             // The entry is being written anyway if the file has a new stamp, as after a change of
             // branch. Moving the result to the front then keeps it from being the next to go.
-            let row = entry::row(entry, &self.stamps.checkout, self.now);
-            let is_kept = |(row, at): (&[u8], UseTime)| {
-                entry::stamp_in(row) == Some(*stamp) && !at.is_due(self.now)
-            };
-            if used.is_due(self.now) || (stamp.hash.is_some() && !row.is_some_and(is_kept)) {
+            let kept = entry::recent_stamp(entry, &self.stamps.checkout, self.now);
+            if used.is_due(self.now) || (!is_buffer && kept != Some(*stamp)) {
                 self.stamps.storage.add(path, Fact::Result(result));
                 self.stamps.put(path, &Row { stamp: *stamp, below: None });
             }
             if let Some(outer) = &self.outer {
                 let trace = self.trace(result.trace).unwrap_or_default();
-                outer.absorb(self.normalizer, trace.iter());
+                let own = (!is_buffer).then(|| file.observation(*content));
+                outer.absorb(self.normalizer, trace.iter().chain(&own));
             }
             return Ok(value);
         }
@@ -311,6 +299,13 @@ impl Search<'_> {
 }
 
 impl ExaminedFile {
+    fn new(path: Bytes, entry: Bytes, stamp: Stamp, buffer: Option<[u8; 32]>) -> ExaminedFile {
+        let is_executable = stamp.stat.is_executable();
+        let content =
+            buffer.map_or(Answer::of_stamp(&stamp), |hash| Answer::File { hash, is_executable });
+        ExaminedFile { path, entry, stamp, content, is_buffer: buffer.is_some() }
+    }
+
     fn observation(&self, content: Answer) -> Observation {
         Observation::new(QueryKind::File, self.path.clone(), content)
     }

@@ -1,6 +1,7 @@
 //! A cache's log, with what this process has added and not yet saved.
 
 use std::collections::HashMap;
+use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, RwLock};
 use std::time::{Duration, Instant};
@@ -24,7 +25,8 @@ const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 const START_LIFETIME: Duration = Duration::from_secs(1);
 const MAX_INLINE_BYTES: usize = 64;
 
-/// What the handles and misses of one cache share. The last of them to go saves.
+/// What the handles and misses of one cache share. The last of them to go saves. The timer has
+/// only the inner `Arc`, since the process would not wait for a save on its thread.
 pub struct SharedStorage(pub Arc<Storage>);
 
 pub struct Storage {
@@ -33,7 +35,7 @@ pub struct Storage {
     contents: RwLock<StorageContents>,
     /// A save holds this exclusively. It may wait for another process, and a lookup must not.
     saving: RwLock<()>,
-    pub has_unsaved: AtomicBool,
+    has_unsaved: AtomicBool,
     start: Mutex<Option<(Arc<WorkStart>, Instant)>>,
     warned: [AtomicBool; 2],
 }
@@ -58,7 +60,7 @@ pub enum Trouble {
 /// The stamps that the log has for one checkout.
 #[derive(Clone)]
 pub struct CheckoutStamps {
-    pub storage: Arc<Storage>,
+    pub storage: Arc<SharedStorage>,
     pub checkout: Checkout,
 }
 
@@ -239,14 +241,22 @@ impl Storage {
     }
 }
 
+impl Deref for SharedStorage {
+    type Target = Arc<Storage>;
+
+    fn deref(&self) -> &Arc<Storage> {
+        &self.0
+    }
+}
+
 impl Drop for SharedStorage {
     fn drop(&mut self) {
-        let _warned_of = self.0.save();
+        let _warned_of = self.save();
     }
 }
 
 impl CheckoutStamps {
-    pub fn new(storage: &Arc<Storage>, normalizer: &PathNormalizer) -> CheckoutStamps {
+    pub fn new(storage: &Arc<SharedStorage>, normalizer: &PathNormalizer) -> CheckoutStamps {
         let hash = blake3::hash(platform::as_bytes(normalizer.base()));
         CheckoutStamps { storage: storage.clone(), checkout: hash.as_bytes().as_chunks().0[0] }
     }
@@ -266,7 +276,7 @@ impl CheckoutStamps {
 
 impl StoredStamps for CheckoutStamps {
     fn stamp(&self, path: &[u8]) -> Option<(Stamp, Option<usize>)> {
-        Some((entry::stamp_in(&self.row(path)?)?, None))
+        Some((Stamp::from_bytes(self.row(path)?.first_chunk()?), None))
     }
 
     fn below(&self, path: &[u8]) -> Option<Table> {

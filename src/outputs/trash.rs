@@ -57,7 +57,7 @@ impl Trash {
     }
 
     /// Copies a plain file that may be about to be overwritten. The copy stays only if it is.
-    pub(super) fn back_up(&mut self, path: &[u8]) -> Result<()> {
+    pub fn back_up(&mut self, path: &[u8]) -> Result<()> {
         let file = platform::join(&self.root, path);
         let is_plain = file.symlink_metadata().is_ok_and(|found| found.is_file());
         if is_plain && platform::open_to_read(&file).is_ok() {

@@ -337,6 +337,9 @@ fn walk_about() {
         let work = |fs: &restamp::TrackedFs| fs.read("a").map(|_| name.to_owned());
         assert_eq!(run(cache.get("a", ()), work).0, name);
     }
+    // This work reads another file than was looked up.
+    run(cache.get("a", "moved"), |_| std::env::set_current_dir("../y").map(|()| "y".into()));
+    assert_ne!(cause_of(&cache.get("../x/a", "moved")), HIT);
 }
 
 #[test]
@@ -369,4 +372,27 @@ fn a_handle_and_a_miss_go_between_threads_whatever_the_value() {
     std::thread::spawn(move || miss.insert(&7.into())).join().unwrap();
     let found = FileCache::<u8>::open(&project.store("lint")).get(project.path("a"), ());
     assert!(matches!(found, Lookup::Hit(7)));
+}
+
+#[test]
+fn a_program_and_what_its_depfile_lists_count() {
+    let project = Project::with(&[("a.c", "source"), ("a.h", "one"), ("cc", "one")]);
+    project.chmod("cc", 0o755);
+    let depfile = project.write(project.outside("a.d"), "a.o: a.c a.h\n");
+    let lint = || {
+        next_tick(&project);
+        let work = |fs: &restamp::TrackedFs| {
+            fs.program(project.path("cc"))?;
+            fs.depfile_in(project.root(), &depfile)?;
+            Ok(String::new())
+        };
+        run(project.file_cache().get(project.path("a.c"), ()), work).1
+    };
+    assert_eq!([lint(), lint()], ["no earlier run", HIT]);
+    for name in ["a.c", "a.h", "cc"] {
+        project.write(name, "two");
+        assert_eq!([lint(), lint()], [&format!("{name} changed"), HIT]);
+    }
+    let copy = project.copy();
+    assert_eq!(cause_of(&copy.file_cache().get(copy.path("a.c"), ())), HIT);
 }

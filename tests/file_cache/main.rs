@@ -9,6 +9,7 @@ mod hazards;
 mod bounds;
 mod lookups;
 mod model;
+mod nesting;
 mod rewrites;
 mod sharing;
 mod support;

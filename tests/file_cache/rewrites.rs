@@ -5,10 +5,13 @@ use std::{fs, io};
 use restamp::{ErrorKind, TrackedFs};
 
 use crate::common::Project;
+use crate::hazards::{next_tick, warnings};
 use crate::support::{HIT, cause_of, miss, run};
 
+type Writer = fn(&TrackedFs, &std::path::Path, &str) -> io::Result<()>;
+
 /// The two ways to write: through `fs`, and by another program.
-const WRITERS: [fn(&TrackedFs, &std::path::Path, &str) -> io::Result<()>; 2] =
+const WRITERS: [Writer; 2] =
     [|fs, file, text| fs.write(file, text), |fs, file, text| fs::write(fs.output(file)?, text)];
 
 #[test]
@@ -101,11 +104,42 @@ fn a_rewrite_keeps_the_mode_and_the_links_of_its_file() {
 fn formatting_a_directory_does_not_doubt_the_config_that_a_program_sought_there() {
     let project = Project::with(&[("d/a", "a"), ("d/b", "b"), ("d/c", "c"), ("config", "")]);
     let files = ["d/a", "d/b", "d/c"].map(|name| (project.path(name), ()));
-    crate::hazards::next_tick(&project);
+    next_tick(&project);
     for miss in project.file_cache().get_all(files.clone()).into_iter().map(miss) {
         ["d/config", "config"].iter().for_each(|name| miss.fs().input(project.path(name)));
         miss.fs().write(miss.path(), "formatted").unwrap();
         miss.insert(&"done".into());
     }
     assert_eq!(Vec::from_iter(project.file_cache().get_all(files).iter().map(cause_of)), [HIT; 3]);
+}
+
+#[test]
+fn a_save_that_the_rewrite_overwrites_is_in_the_trash() {
+    for write in WRITERS {
+        for (saved, trashed) in [(None, 0), (Some("TEXT"), 0), (Some("saved"), 1)] {
+            let project = Project::with(&[("a", "text")]);
+            let ((), warned) = warnings(|| {
+                let miss = miss(project.file_cache().get(project.path("a"), ()));
+                saved.map(|text| project.write("a", text));
+                write(miss.fs(), miss.path(), "TEXT").unwrap();
+            });
+            let copies = project.disk_state(".cache").into_keys().filter(|it| it.ends_with("a"));
+            assert_eq!(Vec::from_iter(copies.map(|it| project.read(it))), vec!["saved"; trashed]);
+            assert_eq!(warned.matches("in the trash").count(), trashed, "{warned}");
+        }
+    }
+}
+
+#[test]
+fn another_name_by_which_the_work_read_its_file_still_counts() {
+    let project = Project::with(&[("a", "text"), ("b", "other")]);
+    project.link("config", "a");
+    let get = || project.file_cache().get(project.path("a"), ());
+    run(get(), |fs| {
+        fs.read(project.path("config"))?;
+        fs.write(project.path("a"), "TEXT").map(|()| "done".into())
+    });
+    assert_eq!(cause_of(&get()), HIT);
+    project.link("config", "b");
+    assert_eq!(cause_of(&get()), "config changed");
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use restamp::{CacheDir, FileCache};
 
 use crate::common::{Project, later, steps, was_killed};
-use crate::hazards::{as_child, child, kill_this_process};
+use crate::hazards::{as_child, child, kill_this_process, on_step};
 use crate::support::{Cache, HIT, cause_of, miss, run};
 
 #[test]
@@ -120,4 +120,42 @@ fn worktrees_that_share_a_cache_hit_and_do_not_make_each_other_hash_again() {
     };
     assert_eq!(later().apply(|| trees.each_ref().map(lint)), ["no earlier run", HIT, HIT]);
     assert_eq!(steps(later(), || trees.each_ref().map(lint)), ([HIT; 3].map(String::from), vec![]));
+}
+
+#[test]
+fn an_old_stamp_that_is_saved_late_in_the_middle_of_a_lookup_is_not_believed() {
+    let project = Project::with(&[("a", "old"), ("b", "new"), ("config", "one")]);
+    let [file, other, absent] = ["a", "b", "absent"].map(|name| project.path(name));
+    let (slow, cache) = (project.file_cache(), project.file_cache());
+    later().apply(|| {
+        project.lint_in(&slow, "a");
+        project.write("a", "newer");
+        run(cache.get(&file, ()), |fs| fs.read_to_string(project.path("config")));
+        cache.save().unwrap();
+    });
+    project.write("config", "other");
+    let (same, hashed) = (cache.clone(), other.clone());
+    let save_late = on_step(move |name, path| {
+        if name == "hash" && path.file_name() == hashed.file_name() {
+            slow.save()?;
+            drop(same.get(&absent, ()));
+        }
+        Ok(())
+    });
+    let found = save_late.apply(|| cache.get_all([(&file, ()), (&other, ())]));
+    assert_eq!(cause_of(&found[0]), "config changed");
+}
+
+#[test]
+fn a_cache_that_is_deleted_under_a_handle_is_made_and_tagged_again() {
+    let project = Project::with(&[("a", "one"), ("b", "two")]);
+    let cache = project.file_cache();
+    project.lint_in(&cache, "a");
+    cache.save().unwrap();
+    let waiting = miss(cache.get(project.path("b"), ()));
+    project.remove(".cache");
+    waiting.insert(&"two".into());
+    cache.save().unwrap();
+    assert_eq!(project.lint("b"), HIT);
+    assert!(project.exists(".cache/.gitignore"));
 }
