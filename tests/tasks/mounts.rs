@@ -27,7 +27,8 @@ impl Mounted {
 
 impl Drop for Mounted {
     fn drop(&mut self) {
-        let _ = Command::new("umount").arg(&self.0).status();
+        // A cache that is dropped later may still have its log open.
+        let _ = Command::new("umount").arg("--lazy").arg(&self.0).status();
     }
 }
 
