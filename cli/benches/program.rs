@@ -9,6 +9,7 @@
 
 #[path = "../../benches/common/mod.rs"]
 mod common;
+#[allow(dead_code, reason = "this benchmark uses a part of it")]
 #[path = "../../benches/trackers/git.rs"]
 mod git;
 

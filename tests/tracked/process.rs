@@ -1,7 +1,6 @@
 //! What belongs to a whole process: its environment and its working directory.
 
 use std::path::Path;
-use std::process::Command;
 use std::{env, fs, io};
 
 use restamp::{CacheDir, TrackedFs, tracked};

@@ -1,7 +1,6 @@
 //! Programs on `PATH`, and external directories: what lies outside a project and counts by content.
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::{env, io};
 
 use restamp::task::{Context, DiskStore, KeptLocal, Retention, Status, Task, TaskCache};
