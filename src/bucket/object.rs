@@ -15,7 +15,7 @@ use crate::network::{CheckWanted, MAX_ENTRY_BYTES, Upload, check_entry_size, che
 use crate::store::record;
 use crate::task::storage::blobs::BUFFER_BYTES;
 use crate::task::storage::entry::Blob;
-use crate::task::storage::{BlobCheck, Hash};
+use crate::task::storage::{BlobBatch, Hash};
 use crate::task::{DiskStore, Entry};
 use crate::value::Digest;
 
@@ -124,12 +124,12 @@ pub fn read(
     check_size(&entry, max_size)?;
 
     let files = distinct_files(&entry);
-    let (mut buffer, check) = (buffer_for(&files), BlobCheck::default());
+    let (mut buffer, batch) = (buffer_for(&files), BlobBatch::new(local, &entry));
     for (_, blob) in files {
         let mut content = (&mut unpacker).take(blob.size);
-        let stored = match local.has(blob, &check) {
+        let stored = match batch.has(blob) {
             true => io::copy(&mut content, &mut io::sink()).map(|_| blob.hash).map_err(Into::into),
-            false => local.add_blob_through(&mut content, &mut buffer),
+            false => batch.add(blob, &mut content, &mut buffer),
         };
         let is_whole = content.limit() == 0;
         match stored {
@@ -139,7 +139,7 @@ pub fn read(
         }
     }
     match unpacker.read(&mut [0]) {
-        Ok(0) => Ok(entry),
+        Ok(0) => batch.commit().map_err(local_fault).map(|()| entry),
         Ok(_) => Err(bad("holds more than it lists")),
         Err(_) => Err(damaged()),
     }

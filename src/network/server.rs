@@ -50,7 +50,11 @@ impl Upload {
         to: impl Write,
         buffer: &mut [u8],
     ) -> Result<()> {
-        match blobs::copy_and_hash(self.open(blob)?, to, buffer, Some(blob.size)) {
+        let copied = match self.local.content_of(blob).packed {
+            Some(bytes) => blobs::copy_and_hash(&bytes[..], to, buffer, Some(blob.size)),
+            None => blobs::copy_and_hash(self.open(blob)?, to, buffer, Some(blob.size)),
+        };
+        match copied {
             Ok(hash) if hash == blob.hash => Ok(()),
             Err(CopyError::Target(error)) => Err(local_fault(error)),
             _ => {

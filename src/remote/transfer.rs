@@ -14,7 +14,7 @@ use crate::network::{
 };
 use crate::parallel::threads;
 use crate::platform;
-use crate::task::storage::BlobCheck;
+use crate::task::storage::BlobBatch;
 use crate::task::storage::blobs::BUFFER_BYTES;
 use crate::task::storage::entry::{Blob, Content};
 use crate::task::{DiskStore, Entry};
@@ -31,20 +31,22 @@ impl Server for GrpcServer {
         let max_size = self.connection.options.max_result_size;
         let manifest = Manifest::decode(result, max_size, |digest| read_whole(&client, digest))?;
 
-        let requests = DOWNLOADS.divide(client.capabilities()?, missing_blobs(&manifest, local)?);
+        let batch = BlobBatch::new(local, &manifest.entry);
+        let requests = DOWNLOADS.divide(client.capabilities()?, missing_blobs(&manifest, &batch)?);
         let fetch = |buffer: &mut Vec<u8>, index: usize| match &requests[index] {
             Request::Stream(digest, blob) => {
-                stream::read(&client, *digest, |content| store_blob(local, *blob, content, buffer))
+                stream::read(&client, *digest, |content| store_blob(&batch, *blob, content, buffer))
             }
             Request::Batch(blobs) => {
                 let contents = client.read_batch(&Vec::from_iter(blobs.iter().map(|it| it.0)))?;
                 (blobs.iter().zip(contents)).try_for_each(|((_, blob), content)| {
-                    store_blob(local, *blob, &content[..], buffer)
+                    store_blob(&batch, *blob, &content[..], buffer)
                 })
             }
         };
         let workers = DOWNLOADS.concurrency(&requests);
         threads::map(requests.len(), workers, || vec![0; BUFFER_BYTES], fetch)?;
+        batch.commit().map_err(local_fault)?;
         Ok(Some(manifest.entry))
     }
 
@@ -102,15 +104,14 @@ impl Server for GrpcServer {
 }
 
 /// Lists once each blob that must be fetched. The empty blob is stored here, without a request.
-fn missing_blobs(manifest: &Manifest, local: &DiskStore) -> Result<Vec<(Sha256, Blob)>> {
+fn missing_blobs(manifest: &Manifest, batch: &BlobBatch) -> Result<Vec<(Sha256, Blob)>> {
     let mut seen = HashMap::new();
     let mut missing = Vec::new();
-    let check = BlobCheck::default();
     for (&digest, (_, blob)) in manifest.digests.iter().zip(manifest.entry.files()) {
         match seen.insert(digest, blob) {
             Some(other) if other != blob => return Err(not_as_listed()),
-            None if local.has(blob, &check) => {}
-            None if digest.size == 0 => store_blob(local, blob, &[][..], &mut [0])?,
+            None if batch.has(blob) => {}
+            None if digest.size == 0 => store_blob(batch, blob, &[][..], &mut [0])?,
             None => missing.push((digest, blob)),
             Some(_) => {}
         }
@@ -129,8 +130,8 @@ fn read_whole(client: &Client, digest: Sha256) -> Result<Vec<u8>> {
     })
 }
 
-fn store_blob(local: &DiskStore, blob: Blob, content: impl Read, buffer: &mut [u8]) -> Result<()> {
-    match local.add_blob_through(content, buffer) {
+fn store_blob(batch: &BlobBatch, blob: Blob, content: impl Read, buffer: &mut [u8]) -> Result<()> {
+    match batch.add(blob, content, buffer) {
         Ok(hash) if hash == blob.hash => Ok(()),
         Ok(_) => Err(not_as_listed()),
         Err(error) => Err(local_fault(error)),
@@ -184,6 +185,11 @@ impl BlobSource<'_> {
             BlobSource::Memory(bytes) => return Ok(bytes[offset as usize..][..length].to_vec()),
             BlobSource::Disk(blob) => *blob,
         };
+        let packed = upload.local.content_of(blob).packed;
+        if let Some(part) = packed.as_ref().and_then(|it| it.get(offset as usize..)?.get(..length))
+        {
+            return Ok(part.to_vec());
+        }
         let mut bytes = vec![0; length];
         match platform::fill_at(&upload.open(blob)?, &mut bytes, offset).map_err(unreadable)? {
             filled if filled == length => Ok(bytes),

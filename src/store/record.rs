@@ -50,6 +50,9 @@ pub enum Kind {
     Pointer = 24,
     FileParts = 25,
     FileEntries = 26,
+    PackedBlob = 27,
+    PackedEntry = 28,
+    PackIndex = 29,
 }
 
 /// Identifies one in-flight mark. Zero stands for no mark.

@@ -12,11 +12,12 @@ use serde::{Deserialize, Serialize, de::IgnoredAny};
 use crate::changes::{Differ, FileList, PathNormalizer, Previous, StoredFiles, StoredList};
 use crate::file_cache::{self, FileCache, Lookup, entry::ENTRIES};
 use crate::stamp::{Snapshot, Style};
-use crate::store::log::{Changes, Compaction, KeyedLog};
+use crate::store::log::{Changes, Compaction, KeyedLog, LogLayout};
 use crate::store::record::{self, Record};
 use crate::store::{Access, CacheDir, CacheStore, JournalPosition, Kind};
 use crate::task::storage::ReadLists;
 use crate::task::storage::entry::{Content, Entry, Label};
+use crate::task::{Retention, Status, Task, TaskCache};
 use crate::tracked_fs::stored::{self, StoredTracking};
 use crate::tracked_fs::{
     self,
@@ -276,6 +277,32 @@ pub fn journal(scratch: &Path, data: &[u8]) {
     journal.append(Bytes::from_static(b"last")).unwrap();
     assert_eq!(locked.open_journal(JournalPosition::default()).1, notes);
     assert!(locked.open_journal(journal.position()).1.is_empty());
+}
+
+/// Reads the first section of `data` as a pack in `scratch`, and the others as rows of its index.
+/// A result that is then stored must survive a collection and be restored. Gives the pack that is left.
+pub fn pack(scratch: &Path, data: &[u8]) -> Vec<u8> {
+    let _ = std::fs::remove_dir_all(scratch);
+    let dir = scratch.join(".cache/content.restamp-data/packs");
+    std::fs::create_dir_all(&dir).unwrap();
+    let sections = sections_of(data);
+    std::fs::write(dir.join("00000001.pack"), sections.first().map_or(&[][..], |it| it)).unwrap();
+    let layout = LogLayout { kinds: &[Kind::PackIndex], filter: |_| () };
+    let mut changes = Changes::default();
+    changes[0usize].extend(sections.iter().skip(1).cloned().zip(sections.iter().skip(2).cloned()));
+    let index = KeyedLog::new(dir.join("index"), layout, &Default::default());
+    index.update().unwrap().commit(changes, Compaction::Never).unwrap();
+
+    let cache = TaskCache::new(&CacheDir::new(scratch, ".cache").unwrap());
+    let run =
+        || Task::new("t").output("out").run(&cache, |it| it.fs().write("out", "made")).unwrap();
+    run();
+    cache.collect(Retention::new()).unwrap();
+    std::fs::remove_file(scratch.join("out")).unwrap();
+    assert_eq!(run().status(), Status::Restored);
+    assert_eq!(std::fs::read(scratch.join("out")).unwrap(), b"made");
+    let entries = cache.store().list(crate::task::storage::StoreFolder::Entries).unwrap();
+    std::fs::read(&entries[0].path).unwrap()
 }
 
 /// Reads `data` as a task's entry: as a frame, as its sections, and as its list of files alone.

@@ -42,6 +42,7 @@ const SAMPLES: &[(&str, Sample)] = &[
     ("proof", proof),
     ("task", task),
     ("task-log", task_log),
+    ("task-pack", task),
     ("task-marks", interrupted_task),
     ("read-lists", read_lists),
     ("file-cache", file_cache),

@@ -56,6 +56,21 @@ fn traces_and_a_journal_with_any_bytes_changed_come_back_or_are_refused() {
 }
 
 #[test]
+fn a_pack_with_any_bytes_changed_and_any_rows_in_its_index_is_used_or_mended() {
+    let project = Project::new();
+    let scratch = project.outside("scratch");
+    let sound = fuzzing::pack(&scratch, b"");
+    let blob = [&[27][..], blake3::hash(b"made").as_bytes()].concat();
+    let key = select(vec![blob, vec![1], vec![]]);
+    let value = prop::collection::vec(prop_oneof![0..3u8, any::<u8>()], 0..6);
+    let outcome = seeded(60).run(&(edited(sound), key, value), |(pack, key, value)| {
+        fuzzing::pack(&scratch, &[pack, key, value].join(&b"\xfe\xfd"[..]));
+        Ok(())
+    });
+    outcome.unwrap_or_else(|failure| panic!("{failure}"));
+}
+
+#[test]
 fn a_file_caches_entry_with_any_bytes_changed_is_used_or_replaced() {
     let project = tree();
     let sound = fuzzing::file_entry(project.root(), b"");

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use restamp::Hooks;
+use restamp::task::{Status, Task, TaskCache};
 
 use crate::builds::{self, Build, HASHED, UNSEEN, write_sources, wrong_outputs};
 use crate::common::{Project, later};
@@ -22,7 +23,7 @@ enum Survivors {
     Nothing,
     /// Every name and stat, and no bytes.
     Stats,
-    /// The cache, except for its blobs.
+    /// The cache, except for its blobs and packs.
     Records,
     Outputs,
 }
@@ -44,6 +45,7 @@ impl Survivors {
 fn flush_below(path: &Path) {
     match path.read_dir() {
         Ok(_) if path.ends_with("blobs") => {}
+        _ if path.extension().is_some_and(|it| it == "pack") => {}
         Ok(entries) => entries.flatten().for_each(|entry| flush_below(&entry.path())),
         Err(_) => File::open(path).iter().for_each(|file| file.sync_all().unwrap()),
     }
@@ -179,6 +181,29 @@ fn a_new_result_does_not_rely_on_a_blob_that_a_cut_zeroed() {
         project.remove("out");
         assert_eq!(Build::Plan.run(project, false), made);
         assert_eq!(wrong_outputs(project), NONE_WRONG);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_cut_after_a_collection_loses_no_result_that_it_moved() {
+    for survivors in [Survivors::Nothing, Survivors::Stats, Survivors::Records] {
+        let disk = Disk::new(SIZES_FIRST);
+        let project = Project::inside(disk.dir());
+        let run = |id: &str| {
+            let task = Task::new(id).output(id);
+            task.run(&TaskCache::new(&project.cache()), |it| it.fs().write(id, id))
+                .unwrap()
+                .status()
+        };
+        assert_eq!(["kept", "cleaned"].map(run), [Status::Ran; 2]);
+        project.remove("kept");
+        disk.flush();
+        TaskCache::new(&project.cache()).clean("", "cleaned").unwrap();
+        survivors.write_back(project.root());
+        disk.cut_power();
+        disk.restart();
+        assert_eq!((run("kept"), &project.read("kept")[..]), (Status::Restored, "kept"));
     }
 }
 

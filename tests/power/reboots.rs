@@ -138,7 +138,8 @@ fn a_blob_that_lost_its_bytes_is_replaced_and_a_sound_one_is_hashed_once_a_boot(
     let shared = project.outside("shared");
     // Every task makes the same bytes. This gives the status, and how many blobs were hashed.
     let make = |project: &Project, id: &str, hooks| {
-        let cache = TaskCache::new(&project.cache()).remote(DiskStore::new(&shared));
+        let cache =
+            TaskCache::new(&project.cache()).store_in(".cache").remote(DiskStore::new(&shared));
         let cache = cache.share_threshold(Duration::ZERO);
         let task = Task::new(id).output(id);
         let work = |_: &Context| fs::write(project.path(id), "the same");

@@ -54,7 +54,7 @@ fn a_blob_that_is_altered_cut_or_too_long_is_not_kept() {
         let build = fake.client();
         build.expect_noise("file", bytes, Ran);
         build.expect_one_warning("do not match the digest");
-        assert_eq!(build.blobs().len(), 1);
+        assert_eq!(build.stored().1, 1);
     }
 }
 

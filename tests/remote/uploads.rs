@@ -153,7 +153,7 @@ fn a_hit_does_not_wait_for_the_upload_of_another_thread() {
 #[test]
 fn a_file_that_is_damaged_on_disk_is_not_sent() {
     let fake = Fake::start();
-    let build = fake.client();
+    let build = fake.client().unpacked();
     build.expect(&in_dir().level(CacheLevel::Local), "a=one", Ran);
     // The store hashes a blob when a second entry needs it, and trusts its mtime from then on.
     build.expect(&in_dir().level(CacheLevel::Local), "b=one", Ran);
@@ -169,7 +169,7 @@ fn a_file_that_is_damaged_on_disk_is_not_sent() {
 #[test]
 fn a_blob_that_was_overwritten_on_disk_is_stored_again_and_sent() {
     let fake = Fake::start();
-    let build = fake.client();
+    let build = fake.client().unpacked();
     build.expect(&in_dir().level(CacheLevel::Local), "a=one", Ran);
     build.write(&build.blobs()[0], "bad");
     build.expect(&in_dir(), "b=one", Ran);

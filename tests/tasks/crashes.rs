@@ -11,7 +11,9 @@ use restamp::task::{Retention, Status::*, Task, TaskCache};
 use crate::common::Project;
 use crate::faults::{as_child, child, failing_once, kill_this_process, on_step};
 use crate::incremental::{copy_changes, mirror};
-use crate::support::{Build, carry_out, expand, expander, in_area, in_dir};
+use crate::support::{
+    Build, cache_holds, carry_out, expand, expander, in_area, in_dir, run_small_tasks,
+};
 
 const OLD: &str = "a=1 gone=1";
 const NEW: &str = "a=2 d/ l>a x*=3";
@@ -39,6 +41,7 @@ fn die_at_a_step() {
     let (tasks, (job, step)) = (TaskCache::new(&dir), argument.split_once(' ').unwrap());
     at_step(step.parse().unwrap(), || kill_this_process()).apply(|| match job {
         "collect" => drop(tasks.collect(Retention::new().max_size(0)).unwrap()),
+        "clean" => drop(tasks.clean("out", "1").unwrap()),
         "discover" | "verify" | "prune" => attempt(job, &tasks).unwrap(),
         "mirror" => drop(mirror().run(&tasks, copy_changes).unwrap()),
         _ => drop(task_for(job).run(&tasks, carry_out).unwrap()),
@@ -310,4 +313,28 @@ fn prune_knows_an_output_after_which_no_file_could_be_opened() {
     assert!(child(&build, "crashes::run_out_of_descriptors", "").status().unwrap().success());
     assert_eq!(Graph::new().prune(&build.tasks).unwrap(), ["t"]);
     assert_eq!(build.trash(), "out=made");
+}
+
+#[test]
+fn a_kill_or_an_error_while_a_pack_is_rewritten_loses_no_other_result() {
+    let prepare = || {
+        let build = Build::new();
+        run_small_tasks(&build.tasks, 3);
+        build
+    };
+    let check = |build: Build| {
+        build.tasks.clean("out", "1").unwrap();
+        let holds_it =
+            |pack| memchr::memmem::find(&std::fs::read(pack).unwrap(), b"out/1").is_some();
+        assert!(!build.packs().into_iter().any(holds_it) && cache_holds(&build, "out/2"));
+        build.remove("out");
+        assert_eq!(run_small_tasks(&build.tasks, 3), 1);
+        assert!(!build.warnings().contains("cannot be used"));
+    };
+    kill_at_every_step("clean", prepare, check);
+    for step in 0..40 {
+        let build = prepare();
+        let _ = failing_once(step).apply(|| build.tasks.clean("out", "1"));
+        check(build);
+    }
 }

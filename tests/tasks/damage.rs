@@ -34,7 +34,7 @@ const DAMAGES: [fn(&Build, &PathBuf); 6] = [
 fn a_task_with_a_damaged_blob_or_entry_runs_once_and_repairs_the_store() {
     for files in [Build::blobs, Build::entries] {
         for damage in DAMAGES {
-            let build = Build::new();
+            let build = Build::new().unpacked();
             build.make(&in_dir(), PLAN);
             files(&build).iter().for_each(|file| damage(&build, file));
             build.expect(&in_dir(), PLAN, UpToDate);
@@ -66,7 +66,7 @@ fn a_task_with_a_damaged_state_is_a_hit_that_touches_no_output() {
 
 #[test]
 fn an_entry_under_another_key_is_not_used() {
-    let build = Build::new();
+    let build = Build::new().unpacked();
     build.make(&in_dir(), "a=1");
     let first = build.entries().remove(0);
     build.make(&in_dir(), "a=2");
@@ -76,7 +76,7 @@ fn an_entry_under_another_key_is_not_used() {
 
 #[test]
 fn a_restore_that_fails_halfway_leaves_nothing_in_an_area() {
-    let build = Build::new();
+    let build = Build::new().unpacked();
     build.make(&in_area(), "a=1 b=2 d/");
     build.remove("out");
     build.remove(build.blobs().iter().find(|blob| build.read(blob) == "2").unwrap());
@@ -150,6 +150,6 @@ fn an_output_that_changes_as_it_is_stored_is_not_stored() {
         on_step(move |name, _| if name == "copy" { fs::write(&output, "2") } else { Ok(()) });
     edit.apply(|| build.make(&in_dir(), "a=1"));
     build.expect_warning("does not match its digest");
-    assert!(build.entries().is_empty() && build.blobs().is_empty());
+    assert!(build.stored() == (0, 0));
     build.expect(&in_dir(), "a=1", Ran);
 }

@@ -64,7 +64,7 @@ fn another_checkout_hits_only_if_its_own_files_give_the_same_answers() {
 #[test]
 fn a_lost_or_damaged_list_is_a_miss() {
     for damage in [fs::remove_file, |entry| fs::write(entry, "damaged")] {
-        let build = checkout();
+        let build = checkout().unpacked();
         let key = build.expect_expanded(Status::Ran, "1").key().to_string();
         let list = build.entries().into_iter().find(|entry| !entry.ends_with(&key));
         damage(list.unwrap()).unwrap();
@@ -227,7 +227,7 @@ fn a_task_that_only_writes_through_fs_has_the_key_of_one_that_does_not_use_it() 
     ];
     let [plain, tracked] = works.map(|work| {
         let build = checkout();
-        (expander().run(&build.tasks, work).unwrap().key(), build.entries().len())
+        (expander().run(&build.tasks, work).unwrap().key(), build.stored().0)
     });
     assert_eq!((tracked, plain.1), (plain, 1));
 }

@@ -79,7 +79,7 @@ fn housekeeping_on_no_cache_makes_none() {
 
 #[test]
 fn statistics_count_equal_files_once() {
-    let build = Build::new();
+    let build = Build::new().unpacked();
     build.write("out/mine", "12345");
     build.make(&in_dir(), "a=same b=same");
     build.make(&in_dir(), "a=same b=other");
@@ -95,8 +95,7 @@ fn big(n: u64) -> String {
 }
 
 /// Results 0 to 3, last used in the order 1, 2, 0, 3.
-fn used_on_five_days() -> Build {
-    let build = Build::new();
+fn used_on_five_days(build: Build) -> Build {
     for (day, n) in (0..).zip([0, 1, 2, 0, 3]) {
         on_day(day, || build.make(&in_dir(), &big(n)));
     }
@@ -110,11 +109,16 @@ fn kept(build: &Build) -> Vec<u64> {
 
 #[test]
 fn collecting_to_a_size_keeps_the_most_recently_used() {
-    let build = used_on_five_days();
-    let before = build.tasks.statistics().unwrap().bytes();
     // Each holds its plan twice, as a file and as its value, in three blocks each. One more block is
     // for the file that they share.
-    let removed = build.tasks.collect(Retention::new().max_size(13 * 4096)).unwrap();
+    keeps_the_most_recently_used(Build::new().unpacked(), 13 * 4096);
+    keeps_the_most_recently_used(Build::new(), 13 * 4096);
+}
+
+fn keeps_the_most_recently_used(build: Build, size: u64) {
+    let build = used_on_five_days(build);
+    let before = build.tasks.statistics().unwrap().bytes();
+    let removed = build.tasks.collect(Retention::new().max_size(size)).unwrap();
     let after = build.tasks.statistics().unwrap().bytes();
     assert!(after <= 50_000);
     assert_eq!((removed.entries(), removed.blobs(), removed.bytes()), (2, 2, before - after));
@@ -123,7 +127,7 @@ fn collecting_to_a_size_keeps_the_most_recently_used() {
 
 #[test]
 fn collecting_to_an_age_counts_an_up_to_date_task_as_used() {
-    let build = used_on_five_days();
+    let build = used_on_five_days(Build::new());
     let collect_on = |day, days: u64| {
         let retention = Retention::new().max_age(Duration::from_secs(days * 86_400 + 3600));
         on_day(day, || build.tasks.collect(retention)).unwrap().entries()
@@ -136,9 +140,9 @@ fn collecting_to_an_age_counts_an_up_to_date_task_as_used() {
 
 #[test]
 fn a_task_whose_result_was_collected_is_a_hit_while_its_outputs_last() {
-    let build = used_on_five_days();
+    let build = used_on_five_days(Build::new());
     build.tasks.collect(Retention::new().max_size(0)).unwrap();
-    assert!(build.entries().is_empty() && build.blobs().is_empty());
+    assert!(build.stored() == (0, 0));
     build.expect(&in_dir(), &big(3), UpToDate);
     build.remove("out/small");
     let reason = build.expect(&in_dir(), &big(3), Ran);
@@ -150,6 +154,7 @@ fn a_collection_with_no_limit_removes_only_old_trash_and_what_is_damaged_or_left
     let build = Build::new();
     build.write("out/mine", "12345");
     build.make(&in_dir(), "a=1");
+    build.write(".cache/content.restamp-data/lock", "");
     let sound = build.cached("content.restamp-data");
     for junk in ["entries/00/junk", "blobs/00/orphan", "temp/torn", "running/abandoned"] {
         build.write(format!(".cache/content.restamp-data/{junk}"), "x");
@@ -182,8 +187,10 @@ fn build_module(build: &Build, module: &str, seed: u32) -> restamp::task::Status
 #[test]
 fn the_result_of_a_task_that_no_longer_exists_goes_first() {
     // Its outputs were deleted with it, or it has not been used for a day.
-    for day in [0, 1] {
-        let build = Build::new();
+    // Each size has room for two of the three results.
+    let layouts = [(Build::unpacked as fn(_) -> _, 8 * 4096), (|it| it, 6 * 4096)];
+    for (day, (layout, size)) in [0, 1].into_iter().flat_map(|day| layouts.map(|it| (day, it))) {
+        let build = layout(Build::new());
         build_module(&build, "old", 1);
         if day == 0 {
             build.remove("old");
@@ -195,7 +202,7 @@ fn the_result_of_a_task_that_no_longer_exists_goes_first() {
         later(&|| [2, 3].into_iter().for_each(|seed| _ = build_module(&build, "app", seed)));
         later(&|| {
             assert_eq!(
-                build.tasks.collect(Retention::new().max_size(8 * 4096)).unwrap().entries(),
+                build.tasks.collect(Retention::new().max_size(size)).unwrap().entries(),
                 1
             )
         });
@@ -225,7 +232,7 @@ fn the_states_of_tasks_that_no_longer_exist_are_counted_and_collected() {
 
 #[test]
 fn a_size_counts_the_space_that_small_results_take_on_disk() {
-    let build = Build::new();
+    let build = Build::new().unpacked();
     run_small_tasks(&build.tasks, 30);
     build.tasks.collect(Retention::new().max_size(64 << 10)).unwrap();
     // A result is two files, and each takes a block of 4 KiB.
@@ -254,7 +261,7 @@ fn no_sweep_removes_an_entry_that_it_cannot_read_or_any_blob_and_each_says_so() 
         },
     ];
     for sweep in sweeps {
-        let build = Build::new();
+        let build = Build::new().unpacked();
         run_small_tasks(&build.tasks, 1);
         let entry = build.entries().remove(0);
         Task::new("other").output("file").run(&build.tasks, write_to("file")).unwrap();
@@ -274,7 +281,7 @@ fn a_collection_that_cannot_read_which_results_are_in_use_removes_none() {
         || restamp::task::TaskCache::new(&build.cache()).collect(Retention::new().max_size(0));
     let log = build.states().remove(0);
     let error = unable_to_read(log.clone(), collect).unwrap_err();
-    assert_eq!((error.path(), build.entries().len()), (Some(&*log), 1));
+    assert_eq!((error.path(), build.stored().0), (Some(&*log), 1));
 }
 
 #[test]

@@ -39,7 +39,9 @@ fn restoring_storing_and_sweeping_heed_the_time_out() {
     assert_eq!(tasks.collect(Retention::new()).unwrap_err().kind(), ErrorKind::LockTimeout);
     assert_eq!(tasks.clean("%", "%").unwrap_err().kind(), ErrorKind::LockTimeout);
 
-    let (stored, warned) = warnings(|| Task::new("new").run(&tasks, |_| io::Result::Ok(())));
+    // This result relies on a blob that is stored already.
+    let new = Task::new("new").output("same");
+    let (stored, warned) = warnings(|| new.run(&tasks, write_to("same")));
     assert!(stored.unwrap().status() == Ran && warned.contains("still held it"), "{warned}");
 }
 

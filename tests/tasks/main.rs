@@ -27,6 +27,7 @@ mod model;
 mod mounts;
 mod observers;
 mod outputs;
+mod packs;
 #[cfg(unix)]
 mod permissions;
 mod read_lists;

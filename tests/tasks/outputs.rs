@@ -23,7 +23,7 @@ fn content_modes_symlinks_and_empty_directories_are_restored() {
             let reason = build.expect(&in_dir(), EVERY_KIND, Restored);
             assert_eq!(reason, Reason::OutputsAltered(paths(&["out"])));
             build.expect(&in_dir(), EVERY_KIND, UpToDate);
-            assert_eq!((build.blobs().len(), build.warnings().as_str()), (2, ""));
+            assert_eq!((build.stored().1, build.warnings().as_str()), (2, ""));
         });
     }
 }

@@ -32,7 +32,18 @@ fn expect_private(build: &Build) {
     for (name, mode) in MODES {
         assert_eq!(build.mode(name), mode & !umask, "{name}");
     }
-    let mut readable = build.blobs();
+    for pack in build.packs() {
+        let bytes = std::fs::read(pack).unwrap();
+        let holds = |text: &str| {
+            memchr::memmem::find(&bytes, blake3::hash(text.as_bytes()).as_bytes())
+                .is_some_and(|at| bytes[at - 9] == 27)
+        };
+        assert_eq!(
+            ["key", "run", "team", "vault/inner", "public"].map(holds),
+            [false, false, false, false, true]
+        );
+    }
+    let mut readable = build.cached("content.restamp-data/blobs");
     readable.retain(|blob| build.mode(blob) & 0o004 != 0);
     assert!(readable.iter().all(|blob| build.read(blob) == "public"), "{readable:?}");
     assert_eq!(build.mode("out/public"), 0o666 & !umask);
@@ -68,7 +79,7 @@ fn a_restore_makes_private_what_is_in_place_with_a_wider_mode() {
 
 #[test]
 fn privacy_is_a_last_section_of_the_entry_and_no_part_of_the_output_hash() {
-    let build = Build::new();
+    let build = Build::new().unpacked();
     let private = make_secrets(&build);
     let bytes = std::fs::read(&build.entries()[0]).unwrap();
     // The nodes are out, key, public, run, team, vault and vault/inner.
@@ -87,7 +98,7 @@ fn privacy_is_a_last_section_of_the_entry_and_no_part_of_the_output_hash() {
 
 #[test]
 fn the_sample_of_a_private_entry_is_restored() {
-    let build = Build::new();
+    let build = Build::new().unpacked();
     make_secrets(&build);
     std::fs::write(&build.entries()[0], include_bytes!("private-entry")).unwrap();
     build.remove("out");

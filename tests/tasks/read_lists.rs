@@ -37,7 +37,7 @@ fn a_ninth_list_replaces_the_oldest() {
 
 #[test]
 fn a_collection_by_size_keeps_the_lists_of_the_result_that_is_in_place() {
-    let build = checkout();
+    let build = checkout().unpacked();
     build.expect_expanded(Ran, "1");
     let size = 4096 * (build.entries().len() + build.blobs().len()) as u64;
     on_day(1, || {
@@ -70,7 +70,7 @@ fn cleaning_removes_the_lists_with_the_results() {
     let build = checkout();
     (0..2).for_each(|number| drop(build.expect_expanded(Ran, &include(&build, number))));
     assert_eq!(build.tasks.clean("app", "expand").unwrap(), ["app/expand"]);
-    assert!(build.entries().is_empty() && !build.exists("out/main"));
+    assert!(build.stored().0 == 0 && !build.exists("out/main"));
     assert_eq!(build.expect_expanded(Ran, ">1x").reason(), &Reason::Cleaned);
     build.expect_expanded(Ran, &include(&build, 0));
 }

@@ -165,5 +165,5 @@ fn a_run_that_leaves_no_proper_output_fails() {
         Ok(())
     };
     fails(&stray, "a symlink on the way");
-    assert!(build.entries().is_empty() && build.tree(build.outside("dir")) == "a=mine");
+    assert!(build.stored().0 == 0 && build.tree(build.outside("dir")) == "a=mine");
 }

@@ -54,9 +54,9 @@ fn a_cache_collects_itself_only_after_a_run_that_stored_something() {
     on_day(5, || build.expect(&in_dir(), "a=2", UpToDate));
     build.remove("out");
     on_day(5, || build.expect(&in_dir(), "a=2", Restored));
-    assert_eq!(build.entries().len(), 2);
+    assert_eq!(build.stored().0, 2);
     on_day(5, || build.expect(&in_dir(), "a=3", Ran));
-    assert_eq!((build.entries().len(), build.blobs().len()), (2, 2));
+    assert_eq!(build.stored(), (2, 2));
     on_day(5, || build.expect(&in_dir(), "a=2", Restored));
     assert_eq!(build.warnings(), "");
 }
@@ -68,7 +68,7 @@ fn a_cache_collects_itself_at_most_once_a_day() {
         let mut graph = restamp::graph::Graph::new();
         graph.add(Task::new("t").input("n", n), |_| std::io::Result::Ok(()));
         on_day(day, || graph.plan(&build.tasks, ["t"]).unwrap().run()).unwrap();
-        build.entries().len()
+        build.stored().0
     };
     assert_eq!([(0, 1), (0, 2), (0, 3), (1, 4), (1, 5)].map(entries_after), [0, 1, 2, 0, 1]);
 }
@@ -78,19 +78,19 @@ fn it_does_not_wait_for_a_build_that_is_storing_nor_take_its_files() {
     let build = Build::new();
     build.make(&in_dir(), "a=1");
     let build = build.with(|tasks| tasks.auto_collect(Retention::new().max_size(0)));
-    let storing = File::open(build.path(".cache/content.restamp-data/lock")).unwrap();
+    let storing = File::open(build.write(".cache/content.restamp-data/lock", "")).unwrap();
     storing.lock_shared().unwrap();
     let unfinished = ["blobs/00/new", "temp/new"]
         .map(|name| build.write(format!(".cache/content.restamp-data/{name}"), "x"));
     build.make(&in_dir(), "a=2");
-    assert!(build.entries().is_empty() && unfinished.iter().all(|file| file.exists()));
+    assert!(build.stored().0 == 0 && unfinished.iter().all(|file| file.exists()));
     on_day(2, || build.make(&in_dir(), "a=3"));
     assert!(!unfinished.iter().any(|file| file.exists()));
 }
 
 #[test]
 fn its_failure_is_a_warning() {
-    let build = keeping_two_days();
+    let build = keeping_two_days().unpacked();
     build.make(&in_dir(), "a=1");
     let stuck = build.entries().remove(0);
     let hooks = on_step(move |step, path| match step == "remove" && path == stuck {

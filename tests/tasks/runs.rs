@@ -16,7 +16,7 @@ fn a_failure_is_never_cached_and_its_error_is_returned_unchanged() {
     build.write("plan", "a=1");
     let error = in_dir().run(&build.tasks, |task| carry_out(task).and(fail::<String>()));
     assert_eq!(error.unwrap_err().to_string(), "the work failed");
-    assert!(build.entries().is_empty());
+    assert!(build.stored().0 == 0);
     assert_eq!(build.expect(&in_dir(), "a=1", Ran), Reason::LastRunFailed);
 }
 
@@ -52,7 +52,7 @@ fn a_run_is_not_cached_if_its_inputs_changed_while_it_ran() {
             };
             task.run(&build.tasks, work).unwrap();
             build.expect_warning("changed while the task ran");
-            assert!(build.entries().is_empty());
+            assert!(build.stored().0 == 0);
 
             build.remove("src");
             build.write("src/a", "1");
@@ -99,7 +99,7 @@ fn with_the_cache_off_a_task_always_runs_and_its_dependents_stay_up_to_date() {
         let user = Task::new("user").uses(&first).level(CacheLevel::Local);
         assert_eq!(build.idle(&user).status(), status);
     }
-    assert_eq!((build.entries().len(), build.blobs().len()), (1, 0));
+    assert_eq!(build.stored(), (1, 0));
     build.expect(&in_dir(), "b=1", Ran);
     assert_eq!(build.warnings(), "");
 }
@@ -140,7 +140,7 @@ fn a_dry_run_foretells_the_run_and_changes_nothing() {
     foretells("a=1", "app/make would be restored: the file plan changed");
     build.write("out/mine", "");
     foretells("a=1", "app/make would be restored: the output out/mine was altered");
-    build.blobs().iter().for_each(|blob| build.remove(blob));
+    build.packs().iter().for_each(|pack| build.remove(pack));
     foretells("a=2", "app/make would run: its cache entry is damaged");
 }
 

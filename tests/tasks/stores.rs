@@ -137,7 +137,7 @@ fn on_drive(drive: &Path) -> Build {
 fn a_directory_serves_as_the_remote_and_each_store_repairs_the_other() {
     let drive = Build::of(Project::new());
     let spoil = |build: &Build| build.blobs().iter().for_each(|it| drop(build.write(it, "bad")));
-    let build = on_drive(&drive.path(".cache"));
+    let build = on_drive(&drive.path(".cache")).unpacked();
     build.make(&in_dir(), PLAN);
     spoil(&build);
     build.remove("out");

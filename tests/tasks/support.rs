@@ -125,11 +125,30 @@ impl Build {
         all.into_keys().filter(|path| path.is_file()).collect()
     }
 
+    /// Gives the store the layout of a shared one, with a file for each entry and blob.
+    pub fn unpacked(self) -> Build {
+        self.with(|tasks| tasks.store_in(".cache"))
+    }
+
+    /// How many entries and blobs are stored, in packs or as files.
+    pub fn stored(&self) -> (usize, usize) {
+        let statistics = self.tasks.statistics().unwrap();
+        (statistics.entries(), statistics.blobs())
+    }
+
+    pub fn packs(&self) -> Vec<PathBuf> {
+        let mut files = self.cached("content.restamp-data/packs");
+        files.retain(|path| path.extension().is_some_and(|it| it == "pack"));
+        files
+    }
+
     pub fn blobs(&self) -> Vec<PathBuf> {
+        assert!(self.packs().is_empty(), "not every blob is a file");
         self.cached("content.restamp-data/blobs")
     }
 
     pub fn entries(&self) -> Vec<PathBuf> {
+        assert!(self.packs().is_empty(), "not every entry is a file");
         self.cached("content.restamp-data/entries")
     }
 

@@ -33,7 +33,12 @@ pub struct FrameLog {
 
 impl FrameLog {
     pub fn at(path: PathBuf) -> FrameLog {
-        FrameLog { path, length: 0, is_torn: false, writer: None }
+        FrameLog::after(path, 0)
+    }
+
+    /// A log whose first `length` bytes need not be read.
+    pub fn after(path: PathBuf, length: u64) -> FrameLog {
+        FrameLog { path, length, is_torn: false, writer: None }
     }
 
     pub fn length(&self) -> u64 {

@@ -110,6 +110,11 @@ impl KeyedLog {
         lock(&self.loaded).catch_up(Reading::AsNeeded).cloned().unwrap_or_else(Maps::damaged)
     }
 
+    /// What the log held when it was last read or written.
+    pub fn as_last_read(&self) -> Arc<Maps> {
+        lock(&self.loaded).content.maps.clone()
+    }
+
     /// Waits for the lock, and reads what others have added. Drop the result soon, and do not call
     /// `read` before then.
     pub fn update(&self) -> Result<LogUpdate<'_>> {

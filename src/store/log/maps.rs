@@ -25,7 +25,7 @@ pub type MapRows<'a> = Vec<(&'a [u8], &'a [u8])>;
 pub type MapChanges = BTreeMap<Bytes, Bytes>;
 
 /// New entries for each map. Like [`Maps`], it is indexed by a map's place in the log's layout.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Changes([MapChanges; MAX_MAPS]);
 
 /// A clone shares the maps, and so sees the small frames that are added later.

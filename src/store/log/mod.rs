@@ -11,6 +11,7 @@ mod keyed;
 mod maps;
 mod whole_frame;
 
+pub use file::FrameLog;
 pub use journal::{Journal, JournalPosition};
-pub use keyed::{Compaction, KeyedLog, LogLayout};
-pub use maps::{Changes, MapChanges, MapRows, Maps};
+pub use keyed::{Compaction, KeyedLog, LogLayout, LogUpdate};
+pub use maps::{Changes, Map, MapChanges, MapRows, Maps};

@@ -75,7 +75,7 @@ impl TaskCache {
         TaskCache(Arc::new(CacheOptions {
             dir: dir.clone(),
             states: Arc::new(States::new(states_dir, &dir.settings().locker)),
-            store: DiskStore::new(&path).with_locker(&dir.settings().locker),
+            store: DiskStore::new(&path).with_locker(&dir.settings().locker).packing(),
             path,
             store_parent: None,
             level: CacheLevel::default(),
@@ -139,8 +139,8 @@ impl TaskCache {
     /// [`collect`](TaskCache::collect).
     ///
     /// A run that stored a result then ends with a collection, unless the store has had one in the
-    /// last day. That collection waits for no build and makes none wait, and its failure is a
-    /// warning. A build that needs a result at the moment of its removal runs the work instead.
+    /// last day. That collection waits for no build, and builds wait only while it rewrites the
+    /// files that hold small results. Its failure is a warning. A build that needs a result at the moment of its removal runs the work instead.
     ///
     /// ```
     /// # use restamp::task::{Retention, TaskCache};
@@ -314,8 +314,8 @@ impl Retention {
         Retention::default()
     }
 
-    /// Keeps only as many results as take this much space on disk. Each of their files counts in
-    /// whole blocks of 4 KiB, and the store's directories, about 2 MiB at most, do not count.
+    /// Keeps only as many results as take this much space on disk. What has a file of its own
+    /// counts in whole blocks of 4 KiB, and the store's directories, about 2 MiB at most, do not count.
     pub fn max_size(self, bytes: u64) -> Retention {
         Retention { max_size: Some(bytes), ..self }
     }

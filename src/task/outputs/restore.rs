@@ -91,12 +91,12 @@ fn create(project: &Project, nodes: &[&OutputNode]) -> Result<(), RestoreError> 
     }
     let store = project.cache.store();
     blobs::for_each(&files, &store.no_reflinks, |copier, (node, is_executable), blob| {
-        let from = store.blob_path(&blob.hash);
+        let from = store.content_of(blob);
         let to = project.absolute(&node.path);
         copier.copy(&from, &to, blob, *is_executable, node.privacy).map_err(|error| match error {
             CopyError::Source(error) => {
                 let action = format!("restore {} from", to.display());
-                RestoreError::Entry(Error::io(&action, &from, error))
+                RestoreError::Entry(Error::io(&action, &from.path, error))
             }
             // This too may be the entry's fault: a name in it may be too long for this file
             // system, or differ from another only in case.

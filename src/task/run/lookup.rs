@@ -97,7 +97,7 @@ pub fn find(
 ) -> Result<Option<FoundEntry>> {
     let store = run.project.cache.store();
     // A collection may have removed the blobs of an entry since it was prefetched.
-    let is_whole = |entry: &Entry| entry.files().all(|(_, it)| store.blob_path(&it.hash).exists());
+    let is_whole = |entry: &Entry| entry.files().all(|(_, it)| store.may_have(it));
     find_with(run, check, remote.is_some(), |key| {
         let Some(remote) = remote else { return store.read_entry(key) };
         let prefetched = lock(&run.session.prefetched).remove(key);
@@ -174,9 +174,9 @@ fn restore<T: Serialize + DeserializeOwned>(
         if !discovered.is_empty() {
             store.note_use(&check.inputs.key);
         }
-    } else if let Err(error) =
-        stores::write_to_disk(store, &check.inputs.key, &check.remote_lists, entry, discovered)
-    {
+    } else if let Err(error) = store.write_entry(&entry.label.key, entry).and_then(|()| {
+        stores::write_lists(store, &check.inputs.key, &check.remote_lists, entry, discovered)
+    }) {
         owner.warn(format_args!("the download is not cached: {error}"));
     }
     let state = state_after_restore(owner.task, check, found, outputs).into();

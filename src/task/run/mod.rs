@@ -228,6 +228,7 @@ where
         check_rules(&check)?;
         lock.iter().for_each(|lock| _ = unsaved.note_in(lock));
     }
+    session.prepare_store();
     FileInputs::warn_of_unmatched_globs(&task.declared, project, &check.inputs.snapshot);
     check.last.state.iter().for_each(|last| session.retire(&maps, last));
 

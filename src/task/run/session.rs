@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::mem;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, Once, OnceLock};
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -39,6 +39,7 @@ pub struct Session<'a> {
     pub(super) prefetched: Mutex<HashMap<Hash, Option<Entry>>>,
     /// When the first work began. The file system's clock is read once for all the tasks.
     pub(super) work_start: OnceLock<WorkStart>,
+    store_is_prepared: Once,
     is_for_plan: bool,
     began: SystemTime,
     pending: Mutex<Pending>,
@@ -72,6 +73,7 @@ impl<'a> Session<'a> {
             deferred: Deferred::default(),
             prefetched: Mutex::default(),
             work_start: OnceLock::new(),
+            store_is_prepared: Once::new(),
             is_for_plan,
             began: hooks::now(),
             pending: Mutex::default(),
@@ -80,6 +82,15 @@ impl<'a> Session<'a> {
 
     pub(super) fn is_for_plan(&self) -> bool {
         self.is_for_plan
+    }
+
+    /// A run with no change never calls this, and so does not touch the store.
+    pub(super) fn prepare_store(&self) {
+        self.store_is_prepared.call_once(|| {
+            if let Err(error) = self.project.cache.store().prepare() {
+                tracing::debug!(%error, "some stored results may not be found");
+            }
+        });
     }
 
     /// Maps that have the state of the task `id` as it was when the run began.
@@ -179,6 +190,10 @@ impl<'a> Session<'a> {
     /// Writes what was gathered, and gives what was scanned. A failure costs only time later.
     pub fn finish(self) -> InputSets {
         self.store_deferred();
+        // A plan may have added so much that the index is due for a compaction.
+        if self.is_for_plan && self.store_is_prepared.is_completed() {
+            let _ = self.project.cache.store().prepare();
+        }
         let Pending { used, refreshed, young, young_outputs } =
             mem::take(&mut *lock(&self.pending));
         let states = self.project.cache.states();

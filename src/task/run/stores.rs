@@ -8,7 +8,9 @@ use crate::task::define::{self, CheckedTask, Project, TaskCache};
 use crate::task::paths;
 use crate::task::report::KeptLocal;
 use crate::task::storage::entry::{Label, OutputNode};
-use crate::task::storage::{DiskStore, Entry, ExistingBlobs, Hash, ReadLists, Store, TaskState};
+use crate::task::storage::{
+    BlobBatch, DiskStore, Entry, ExistingBlobs, Hash, ReadLists, Store, TaskState,
+};
 use crate::tracked_fs::reads::Trace;
 
 /// The remote store, for a task whose level allows it. It only saves time, so each of its errors
@@ -75,14 +77,19 @@ impl NewResult {
             messages: header.messages.clone(),
         };
         let entry = Entry::new(label, state.value.clone(), self.nodes.clone())?;
-        // The blobs are written first, so that a kill leaves no entry without them. Until the entry
-        // is written nothing refers to them, and a collection would remove them.
-        let _no_collection =
-            cache.lock_if_writable(&cache.store().lock_path(), Sharing::Shared)??;
-        cache.store().add_files(&entry, self.existing, |path, _| project.absolute(path))?;
+        let batch = BlobBatch::new(cache.store(), &entry);
+        // Until the entry is written nothing refers to its blobs, and a collection would remove them.
+        let (existing, _no_collection) = match batch.fits_one_write() {
+            true => (ExistingBlobs::Replace, None),
+            false => (
+                self.existing,
+                Some(cache.lock_if_writable(&cache.store().lock_path(), Sharing::Shared)??),
+            ),
+        };
+        batch.add_files(existing, |path, _| project.absolute(path).into())?;
+        batch.commit_with_entry(&header.key)?;
         let key = &define::declared_key(state);
-        let lists =
-            write_to_disk(cache.store(), key, &self.remote_lists, &entry, &state.discovered)?;
+        let lists = write_lists(cache.store(), key, &self.remote_lists, &entry, &state.discovered)?;
         let is_shared = |it: &Remote| it.kept_local(&state.discovered, Some(header.cost)).is_none();
         if let Some(remote) = remote.filter(is_shared) {
             remote.publish(&header.key, &entry);
@@ -95,9 +102,9 @@ impl NewResult {
     }
 }
 
-/// Writes an entry whose blobs are in `store`. If its work discovered inputs, this also adds their
-/// list to those under the declared `key`, and gives them all.
-pub fn write_to_disk(
+/// If the work of `entry` discovered inputs, adds their list to those under the declared `key`, and
+/// gives them all.
+pub fn write_lists(
     store: &DiskStore,
     key: &Hash,
     remote_lists: &ReadLists,
@@ -105,7 +112,6 @@ pub fn write_to_disk(
     discovered: &Trace,
 ) -> Result<Option<ReadLists>> {
     let label = &entry.label;
-    store.write_entry(&label.key, entry)?;
     if discovered.is_empty() {
         return Ok(None);
     }

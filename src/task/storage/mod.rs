@@ -8,8 +8,8 @@ mod results;
 mod states;
 
 pub use results::{
-    BlobCheck, DiskStore, Entry, ExistingBlobs, Hash, ReadLists, Store, StoreFolder, blobs, digest,
-    entry, set_time,
+    BlobBatch, BlobCheck, DiskStore, Entry, ExistingBlobs, Hash, ReadLists, Store, StoreFolder,
+    StoredItem, blobs, digest, entry, set_time,
 };
 pub use states::{
     Ending, Fields, Fingerprint, InputList, LastRun, LazyState, NOTE_USE_INTERVAL, ObservationId,

@@ -58,7 +58,7 @@ impl TaskCache {
         outputs::spare_others_outputs(&project, &mut remover, &recorded, |id| !ids.contains(id))?;
         // Nothing stops at a failure, or the results that remained would be hits again later.
         let cleaned = Vec::from_iter(ids.iter().map(|id| clean_task(&project, id, &mut remover)));
-        let swept = sweep::remove_entries(self, Builds::KeptOut, |entries| {
+        let swept = sweep::remove_entries(self, Builds::KeptOut, |entries, _| {
             entries.iter().map(|entry| entry.id.as_deref().is_some_and(is_chosen)).collect()
         });
         cleaned.into_iter().collect::<Result<()>>().and(swept)?;

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use super::clean::remove_state;
 use super::statistics::{self, Statistics};
-use super::sweep::{self, Builds, EntryFile};
+use super::sweep::{self, Builds, ListedEntry};
 use crate::error::{IoContext, Result};
 use crate::platform::{self, Time, hooks};
 use crate::store::disk;
@@ -14,12 +14,11 @@ use crate::store::lock::Sharing;
 use crate::store::log::Compaction;
 use crate::task::define::{self, Retention, TaskCache};
 use crate::task::outputs;
-use crate::task::storage::entry::Blob;
-use crate::task::storage::{self, Ending, Hash, LastRun, NOTE_USE_INTERVAL, ReadLists, Topic};
+use crate::task::storage::{
+    self, Ending, Hash, LastRun, NOTE_USE_INTERVAL, ReadLists, StoredItem, Topic,
+};
 
 const AUTOMATIC_INTERVAL: Duration = Duration::from_secs(86_400);
-/// A file takes whole blocks on disk, and most file systems have blocks of this size.
-const BLOCK_BYTES: u64 = 4096;
 
 impl TaskCache {
     /// Removes results, least recently used first, until the store is within `retention`. It also
@@ -94,8 +93,8 @@ fn claim_today(cache: &TaskCache) -> Result<bool> {
 fn collect(cache: &TaskCache, retention: Retention, builds: Builds) -> Result<Statistics> {
     let last_runs = LastRuns::read(cache)?;
     let mut kept = HashSet::new();
-    let removed = sweep::remove_entries(cache, builds, |entries| {
-        let is_evicted = choose_evicted(entries, retention, &last_runs);
+    let removed = sweep::remove_entries(cache, builds, |entries, blobs| {
+        let is_evicted = choose_evicted(entries, blobs, retention, &last_runs);
         let keys = entries.iter().zip(&is_evicted).filter(|(_, is_evicted)| !**is_evicted);
         kept.extend(keys.map(|(entry, _)| entry.key));
         is_evicted
@@ -109,15 +108,21 @@ fn collect(cache: &TaskCache, retention: Retention, builds: Builds) -> Result<St
 /// Says for each entry whether it is evicted.
 ///
 /// Entries are kept in order of last use until the room runs out.
-fn choose_evicted(entries: &[EntryFile], retention: Retention, last_runs: &LastRuns) -> Vec<bool> {
+fn choose_evicted(
+    entries: &[ListedEntry],
+    blobs: &[StoredItem],
+    retention: Retention,
+    last_runs: &LastRuns,
+) -> Vec<bool> {
     let oldest = retention.max_age.and_then(|age| hooks::now().checked_sub(age)).map(Time::from);
     let limit = retention.max_size.unwrap_or(u64::MAX);
-    let space = |length: u64| length.div_ceil(BLOCK_BYTES).saturating_mul(BLOCK_BYTES);
+    let mut spaces = HashMap::<_, u64>::new();
+    blobs.iter().for_each(|blob| *spaces.entry(blob.hash).or_default() += blob.space());
     let mut order: Vec<_> = (0..entries.len()).collect();
     order.sort_by_key(|&index| last_runs.rank(&entries[index]));
 
     let mut is_evicted = vec![true; entries.len()];
-    let mut kept_blobs = HashSet::<&Blob>::new();
+    let mut kept_blobs = HashSet::<&Hash>::new();
     let mut room = limit;
     for index in order.into_iter().rev() {
         let entry = &entries[index];
@@ -126,8 +131,8 @@ fn choose_evicted(entries: &[EntryFile], retention: Retention, last_runs: &LastR
         }
         let new_blobs =
             BTreeSet::from_iter(entry.blobs.iter().filter(|it| !kept_blobs.contains(*it)));
-        let lengths = new_blobs.iter().map(|blob| blob.size).chain([entry.stat.size]);
-        let size = lengths.map(space).fold(0, u64::saturating_add);
+        let sizes = new_blobs.iter().filter_map(|&&hash| spaces.get(&Some(hash)).copied());
+        let size = sizes.fold(entry.item.space(), u64::saturating_add);
         // An entry that is larger than the whole limit is passed over, and older ones may stay.
         if size <= room {
             is_evicted[index] = false;
@@ -171,13 +176,13 @@ impl LastRuns {
         Ok(last_runs)
     }
 
-    fn last_use(&self, entry: &EntryFile) -> Time {
-        self.uses.get(&entry.key).map_or(entry.stat.mtime, |(used, _)| entry.stat.mtime.max(*used))
+    fn last_use(&self, entry: &ListedEntry) -> Time {
+        self.uses.get(&entry.key).map_or(entry.item.used, |(used, _)| entry.item.used.max(*used))
     }
 
     /// The entries with the highest ranks are kept. Uses are recorded at most once an hour. So a
     /// result whose outputs are on disk, and which was used within that hour, counts as in use.
-    fn rank(&self, entry: &EntryFile) -> (bool, Time) {
+    fn rank(&self, entry: &ListedEntry) -> (bool, Time) {
         let used = self.last_use(entry);
         let is_in_place = self.uses.get(&entry.key).is_some_and(|(_, is_in_place)| *is_in_place);
         (

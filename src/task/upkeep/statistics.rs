@@ -69,13 +69,13 @@ impl TaskCache {
     /// # Errors
     /// If a directory of the store cannot be listed.
     pub fn statistics(&self) -> Result<Statistics> {
-        let entries = files_below(&self.store().folder(StoreFolder::Entries))?;
-        let blobs = files_below(&self.store().folder(StoreFolder::Blobs))?;
+        let entries = self.store().list(StoreFolder::Entries)?;
+        let blobs = self.store().list(StoreFolder::Blobs)?;
         let trashes = outputs::trash(self).directories();
         Ok(Statistics {
             entries: entries.len(),
             blobs: blobs.len(),
-            bytes: entries.iter().chain(&blobs).map(|(_, stat)| stat.size).sum(),
+            bytes: entries.iter().chain(&blobs).map(|item| item.size).sum(),
             trash_bytes: trashes.iter().map(|trash| bytes_below(trash)).sum::<Result<_>>()?,
             tasks: self.states().ids(|_| true)?.len(),
             state_bytes: bytes_below(self.states_dir())?,

@@ -2,18 +2,16 @@
 
 use std::collections::HashSet;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use super::statistics::Statistics;
 use crate::error::{Error, Result};
-use crate::platform::{self, Stat, Time, hooks};
+use crate::platform::{self, Time, hooks};
 use crate::store::disk::{self, Miss, files_below};
 use crate::store::lock::Sharing;
-use crate::store::record::Record;
 use crate::task::define::TaskCache;
-use crate::task::storage::entry::Blob;
-use crate::task::storage::{DiskStore, Entry, Hash, StoreFolder};
+use crate::task::storage::{DiskStore, Entry, Hash, StoreFolder, StoredItem};
 
 /// No build takes this long from writing a file to referring to it.
 const GRACE: Duration = Duration::from_secs(3600);
@@ -35,31 +33,30 @@ impl Builds {
     }
 }
 
-/// What upkeep needs to know of one entry's file.
-pub struct EntryFile {
-    path: PathBuf,
-    /// Its modification time is when the entry was last used.
-    pub stat: Stat,
+/// What upkeep needs to know of one entry.
+pub struct ListedEntry {
+    pub item: StoredItem,
     /// The task's id, or `None` if the entry is damaged or cannot be read.
     pub id: Option<String>,
     pub key: Hash,
-    pub blobs: Vec<Blob>,
+    pub blobs: Vec<Hash>,
     is_unreadable: bool,
 }
 
-pub fn list_entries(store: &DiskStore) -> Result<Vec<EntryFile>> {
-    let read = |(path, stat): (PathBuf, Stat)| {
-        let record = Record::read(&path);
+pub fn list_entries(store: &DiskStore) -> Result<Vec<ListedEntry>> {
+    store.packs.mend()?;
+    let read = |item: StoredItem| {
+        let record = store.read_listed(&item);
         let is_unreadable = matches!(record, Err(Miss::Unreadable));
         let entry = record.ok().flatten().and_then(|record| Entry::from_record(&record).ok());
-        let blobs = entry.iter().flat_map(Entry::files).map(|(_, blob)| blob).collect();
+        let blobs = entry.iter().flat_map(Entry::files).map(|(_, blob)| blob.hash).collect();
         let (id, key) = entry.map(|entry| (entry.label.id, entry.label.key)).unzip();
-        EntryFile { path, stat, id, key: key.unwrap_or_default(), blobs, is_unreadable }
+        ListedEntry { item, id, key: key.unwrap_or_default(), blobs, is_unreadable }
     };
-    Ok(files_below(&store.folder(StoreFolder::Entries))?.into_iter().map(read).collect())
+    Ok(store.list(StoreFolder::Entries)?.into_iter().map(read).collect())
 }
 
-/// Removes the entries for which `choose` gives true, and then every blob that no other entry
+/// Removes the entries for which `choose`, which is shown the blobs too, gives true, and then every blob that no other entry
 /// names. A file that cannot be removed does not stop the rest, and gives the error at the end.
 ///
 /// So does an entry that cannot be read. It may be sound and may name any blob, so it stays with
@@ -67,7 +64,7 @@ pub fn list_entries(store: &DiskStore) -> Result<Vec<EntryFile>> {
 pub fn remove_entries(
     cache: &TaskCache,
     builds: Builds,
-    choose: impl FnOnce(&[EntryFile]) -> Vec<bool>,
+    choose: impl FnOnce(&[ListedEntry], &[StoredItem]) -> Vec<bool>,
 ) -> Result<Statistics> {
     let store = cache.store();
     let mut removed = Statistics::default();
@@ -78,40 +75,56 @@ pub fn remove_entries(
         .then(|| cache.locker().acquire(&store.lock_path(), Sharing::Exclusive))
         .transpose()?;
     let recent = hooks::now().checked_sub(builds.grace()).map(Time::from);
-    let is_settled = |stat: &Stat| builds == Builds::KeptOut || Some(stat.mtime) < recent;
+    let is_settled = |time: Time| builds == Builds::KeptOut || Some(time) < recent;
+    // A small result is stored without the lock. The blobs are listed first, so that if its blobs
+    // are seen, its entry is too.
+    store.packs.mend()?;
+    let blobs = store.list(StoreFolder::Blobs)?;
     let (unreadable, entries): (Vec<_>, Vec<_>) =
         list_entries(store)?.into_iter().partition(|entry| entry.is_unreadable);
     let mut failure = unreadable.first().map(|entry| {
-        let cause = platform::open_to_read(&entry.path).err();
+        let cause = platform::open_to_read(&entry.item.path).err();
         let cause = cause.unwrap_or_else(|| std::io::Error::other(Miss::Unreadable.to_string()));
-        Error::io("remove any output's content: cannot read", &entry.path, cause)
+        Error::io("remove any output's content: cannot read", &entry.item.path, cause)
     });
     let mut remove =
         |path: &Path| disk::remove(path).map_err(|error| _ = failure.get_or_insert(error)).is_ok();
 
-    let mut needed = HashSet::new();
-    let mut released = HashSet::new();
+    let mut needed = HashSet::<Hash>::new();
+    let mut released = HashSet::<Hash>::new();
+    let mut packed = HashSet::new();
     // The entries go first, so that a kill leaves no entry without its blobs.
-    for (entry, is_chosen) in entries.iter().zip(choose(&entries)) {
-        let blobs = entry.blobs.iter().map(|blob| store.blob_path(&blob.hash));
-        if is_chosen && remove(&entry.path) {
+    for (entry @ ListedEntry { item, .. }, is_chosen) in
+        entries.iter().zip(choose(&entries, &blobs))
+    {
+        if is_chosen && (item.packed_at.is_some() || remove(&item.path)) {
+            packed.extend(item.packed_at);
             removed.entries += 1;
-            removed.bytes += entry.stat.size;
-            released.extend(blobs);
+            removed.bytes += item.size;
+            released.extend(&entry.blobs);
         } else {
-            needed.extend(blobs);
+            needed.extend(&entry.blobs);
         }
     }
-    for (path, stat) in files_below(&store.folder(StoreFolder::Blobs))? {
-        // A new blob that no entry names may belong to one that is about to be written.
-        let is_unused = !needed.contains(&path) && (is_settled(&stat) || released.contains(&path));
-        if is_unused && unreadable.is_empty() && remove(&path) {
-            removed.blobs += 1;
-            removed.bytes += stat.size;
-        }
+    // A new blob that no entry names may belong to one that is about to be written.
+    let is_unused = |blob: &&StoredItem| {
+        let is_in = |hashes: &HashSet<Hash>| blob.hash.is_some_and(|it| hashes.contains(&it));
+        unreadable.is_empty() && !is_in(&needed) && (is_settled(blob.used) || is_in(&released))
+    };
+    let unused = Vec::from_iter(blobs.iter().filter(is_unused));
+    packed.extend(unused.iter().filter_map(|blob| blob.packed_at));
+    let unpacked = store.packs.remove(&packed);
+    for blob in unused.iter().filter(|blob| blob.packed_at.is_some() || remove(&blob.path)) {
+        removed.blobs += 1;
+        removed.bytes += blob.size;
     }
     let temporary = files_below(&store.folder(StoreFolder::Temporary))?;
-    temporary.iter().filter(|(_, stat)| is_settled(stat)).for_each(|(path, _)| _ = remove(path));
+    temporary
+        .iter()
+        .filter(|(_, stat)| is_settled(stat.mtime))
+        .for_each(|(path, _)| _ = remove(path));
+    // On a full disk, there may be room to rewrite the packs only now.
+    let failure = failure.or(unpacked.or_else(|_| store.packs.remove(&packed)).err());
     if builds == Builds::KeptOut {
         remove_leftovers(cache)?;
     }

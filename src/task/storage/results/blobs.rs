@@ -2,9 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use bytes::Bytes;
 
 use super::entry::{Blob, Hash};
 use crate::error::Error;
@@ -56,6 +58,19 @@ pub fn for_each<T: Sync, E: Send + From<Error>>(
     done.map(drop)
 }
 
+/// Where a blob is copied from.
+pub struct BlobContent {
+    pub path: PathBuf,
+    /// The bytes, if they come from a pack and not from the file at `path`.
+    pub packed: Option<Bytes>,
+}
+
+impl From<PathBuf> for BlobContent {
+    fn from(path: PathBuf) -> BlobContent {
+        BlobContent { path, packed: None }
+    }
+}
+
 /// Why a copy was not made.
 pub enum CopyError {
     /// The source cannot be read, or does not hold the blob.
@@ -68,17 +83,23 @@ impl Copier<'_> {
     /// never a hard link, through which an edit of an output would damage the store.
     pub fn copy(
         &mut self,
-        from: &Path,
+        from: &BlobContent,
         to: &Path,
         blob: Blob,
         executable: bool,
         privacy: Privacy,
     ) -> Result<(), CopyError> {
         hooks::step("copy", to).map_err(CopyError::Target)?;
-        let source = platform::open_to_read(from).map_err(CopyError::Source)?;
+        let create = || platform::create_file(to, executable, privacy);
+        if from.packed.is_some() {
+            let bytes = self.read(from, blob).map_err(CopyError::Source)?;
+            let mut target = create().map_err(CopyError::Target)?;
+            let written = hooks::step("write", to).and_then(|()| target.write_all(&bytes));
+            return written.inspect_err(|_| drop(fs::remove_file(to))).map_err(CopyError::Target);
+        }
+        let source = platform::open_to_read(&from.path).map_err(CopyError::Source)?;
         // One byte beyond the size shows a file that is too long, without reading all of it.
         let limit = blob.size.saturating_add(1);
-        let create = || platform::create_file(to, executable, privacy);
         let target = create().map_err(CopyError::Target)?;
         let found = self.reflink(&source, target, to, create).map_err(CopyError::Target);
         let found = found.and_then(|unfilled| match unfilled {
@@ -91,10 +112,23 @@ impl Copier<'_> {
                 copy_and_hash(source.take(limit), target, &mut self.buffer, Some(blob.size))
             }
         });
-        let mismatch = || CopyError::Source(io::Error::other("it does not match its digest"));
         found
-            .and_then(|found| if found == blob.hash { Ok(()) } else { Err(mismatch()) })
+            .and_then(|found| check_hash(found, blob).map_err(CopyError::Source))
             .inspect_err(|_| drop(fs::remove_file(to)))
+    }
+
+    /// The bytes of a small `blob`.
+    pub fn read(&mut self, from: &BlobContent, blob: Blob) -> io::Result<Vec<u8>> {
+        if let Some(bytes) = &from.packed {
+            return check_hash(blake3::hash(bytes).into(), blob).map(|()| bytes.to_vec());
+        }
+        hooks::step("copy", &from.path)?;
+        let source = platform::open_to_read(&from.path)?.take(blob.size + 1);
+        let mut bytes = Vec::new();
+        match copy_and_hash(source, &mut bytes, &mut self.buffer, Some(blob.size)) {
+            Ok(found) => check_hash(found, blob).map(|()| bytes),
+            Err(CopyError::Source(error) | CopyError::Target(error)) => Err(error),
+        }
     }
 
     /// Makes the new and empty `target` a clone of `source`, or else gives back an empty file. The
@@ -135,6 +169,10 @@ impl Copier<'_> {
         self.no_reflinks.fetch_or(unfilled.is_some(), Relaxed);
         Ok(unfilled)
     }
+}
+
+fn check_hash(found: Hash, blob: Blob) -> io::Result<()> {
+    if found == blob.hash { Ok(()) } else { Err(io::Error::other("it does not match its digest")) }
 }
 
 /// Copies `source` to `target`, and hashes it on the way.

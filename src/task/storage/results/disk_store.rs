@@ -1,20 +1,24 @@
 //! The content-addressed store on disk.
 
 use std::collections::{BTreeSet, HashMap};
+use std::fmt::Display;
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
-use super::blobs::{self, BlobCheck, CopyError};
+use bytes::Bytes;
+
+use super::blobs::{self, BlobCheck, BlobContent, CopyError};
 use super::entry::{Blob, Entry, Hash};
+use super::packs::{self, MAX_PACKED_BYTES, Packs, Place};
 use crate::error::{Error, ErrorKind, IoContext, Result};
-use crate::platform::{self, FileKind, Privacy, hooks};
+use crate::platform::{self, FileKind, Privacy, Stat, Time, hooks};
 use crate::store::lock::Locker;
-use crate::store::record::Record;
-use crate::store::{disk, names};
+use crate::store::record::{Kind, Record};
+use crate::store::{Miss, disk, names};
 use crate::value::Digest;
 
 /// A run notes its tasks' uses when it ends, which is a little after it wrote their entries.
@@ -49,6 +53,34 @@ pub struct DiskStore {
     pub(crate) no_reflinks: Arc<AtomicBool>,
     /// That of the cache whose store this is. It also says how long to wait for a remote `DiskStore`.
     pub(super) locker: Locker,
+    pub(crate) packs: Arc<Packs>,
+    /// Only a checkout's own store does. Appending needs locks that work, and one user's rights.
+    pub(super) writes_packs: bool,
+    has_packs: Arc<OnceLock<bool>>,
+    has_no_entry_files: Arc<AtomicBool>,
+}
+
+/// An entry or a blob, as upkeep sees it.
+pub struct StoredItem {
+    /// Its file, or its pack.
+    pub path: PathBuf,
+    /// Its pack, and its offset there.
+    pub packed_at: Option<(u32, u64)>,
+    /// Its key or hash, unless it is a stray file.
+    pub hash: Option<Hash>,
+    pub size: u64,
+    /// When it was written, or as an entry last used.
+    pub used: Time,
+}
+
+impl StoredItem {
+    /// The space that it takes on disk. Most file systems give a file whole blocks of 4 KiB.
+    pub fn space(&self) -> u64 {
+        match self.packed_at {
+            Some(_) => self.size.saturating_add(packs::HEAD_BYTES + packs::ROW_BYTES),
+            None => self.size.div_ceil(4096).saturating_mul(4096),
+        }
+    }
 }
 
 /// What to do with a blob that the store already has. It is replaced if it may be damaged.
@@ -62,8 +94,13 @@ impl DiskStore {
     /// A store within `dir`, which is created when it is first written.
     pub fn new(dir: impl AsRef<Path>) -> DiskStore {
         let dir = dir.as_ref().join(["content", names::DATA].concat());
+        let dir = std::path::absolute(&dir).unwrap_or(dir);
         DiskStore {
-            dir: std::path::absolute(&dir).unwrap_or(dir).into(),
+            packs: Arc::new(Packs::new(dir.join("packs"), &Locker::default())),
+            writes_packs: false,
+            has_packs: Arc::default(),
+            has_no_entry_files: Arc::default(),
+            dir: dir.into(),
             has_grown: Arc::default(),
             no_reflinks: Arc::default(),
             locker: Locker::default(),
@@ -71,16 +108,33 @@ impl DiskStore {
     }
 
     pub(crate) fn with_locker(self, locker: &Locker) -> DiskStore {
-        DiskStore { locker: locker.clone(), ..self }
+        let packs = Arc::new(Packs::new(self.packs.dir.clone(), locker));
+        DiskStore { locker: locker.clone(), packs, ..self }
     }
 
-    /// Opens a blob. Its content is not checked here.
+    pub(crate) fn packing(self) -> DiskStore {
+        DiskStore { writes_packs: true, ..self }
+    }
+
+    /// Opens a blob. Its content may not have been checked. One that shares a file with others is
+    /// first copied to a temporary file.
     ///
     /// # Errors
     /// If it is not in the store, or cannot be opened.
     pub fn open_blob(&self, digest: Digest) -> Result<File> {
         let path = self.blob_path(digest.padded());
-        platform::open_to_read(&path).cannot("read", &path)
+        let cause = match platform::open_to_read(&path) {
+            Ok(file) => return Ok(file),
+            Err(cause) => cause,
+        };
+        let packed = self.read_packed(Kind::PackedBlob, digest.padded());
+        let packed = packed.map_err(|(pack, miss)| Error::at(ErrorKind::Io, "use", &pack, miss))?;
+        let bytes = packed.ok_or(cause).cannot("read", &path)?;
+        let extract = || {
+            let mut file = self.unnamed_file().or_else(|_| tempfile::tempfile())?;
+            file.write_all(&bytes).and_then(|()| file.rewind()).map(|()| file)
+        };
+        extract().cannot("extract", &path)
     }
 
     /// Stores all that `content` yields, in constant memory, and gives its digest.
@@ -104,7 +158,10 @@ impl DiskStore {
 
     /// Has `write` make a temporary file and say where it belongs, and then renames it there. So no
     /// reader sees a partial blob or entry.
-    fn add_file(&self, write: impl FnOnce(&Path) -> Result<(StoreFolder, Hash)>) -> Result<Hash> {
+    pub(super) fn add_file(
+        &self,
+        write: impl FnOnce(&Path) -> Result<(StoreFolder, Hash)>,
+    ) -> Result<Hash> {
         // No other writer has this name, on this machine or another.
         let name = format!("{:016x}", platform::unique_number());
         let temp = self.folder(StoreFolder::Temporary).join(name);
@@ -122,7 +179,6 @@ impl DiskStore {
     }
 
     /// A file that is gone once it is closed. The system's own folder for those may be in memory.
-    #[cfg(feature = "bucket")]
     pub(crate) fn unnamed_file(&self) -> io::Result<File> {
         let folder = self.folder(StoreFolder::Temporary);
         fs::create_dir_all(&folder).and_then(|()| tempfile::tempfile_in(folder))
@@ -136,7 +192,7 @@ impl DiskStore {
         self.dir.join(folder.name())
     }
 
-    pub(crate) fn blob_path(&self, hash: &Hash) -> PathBuf {
+    fn blob_path(&self, hash: &Hash) -> PathBuf {
         self.sharded_path(StoreFolder::Blobs, hash)
     }
 
@@ -169,42 +225,87 @@ impl DiskStore {
         self.has_grown.swap(false, Relaxed)
     }
 
-    pub(crate) fn has_entry(&self, key: &Hash) -> bool {
-        disk::exists(&self.entry_path(key))
-    }
-
-    pub(crate) fn has(&self, blob: Blob, check: &BlobCheck) -> bool {
-        check.holds(&self.blob_path(&blob.hash), blob)
-    }
-
-    /// Stores the files of `entry` as blobs. `source` gives the path to read each file from.
-    pub(crate) fn add_files(
-        &self,
-        entry: &Entry,
-        existing: ExistingBlobs,
-        source: impl Fn(&[u8], Blob) -> PathBuf + Sync,
-    ) -> Result<()> {
-        let mut privacies = blob_privacies(entry);
-        let once = |(path, blob): (_, Blob)| Some(((path, privacies.remove(&blob.hash)?), blob));
-        let files: Vec<_> = entry.files().filter_map(once).collect();
-        let temporary = self.folder(StoreFolder::Temporary);
-        if !temporary.is_dir() {
-            fs::create_dir_all(&temporary).cannot("create", &temporary)?;
+    /// Call this before a run first uses the store, and after it has. It mends the index of the
+    /// packs, and spares each task the search for an entry's file if there are none.
+    pub(crate) fn prepare(&self) -> Result<()> {
+        if !self.writes_packs {
+            return Ok(());
         }
-        let check = BlobCheck::default();
-        blobs::for_each(&files, &self.no_reflinks, |copier, &(path, privacy), blob| {
-            if existing == ExistingBlobs::Keep && self.has(blob, &check) {
-                return Ok(());
-            }
-            let from = source(path, blob);
-            let copied =
-                self.add_file(|temp| match copier.copy(&from, temp, blob, false, privacy) {
-                    Ok(()) => Ok((StoreFolder::Blobs, blob.hash)),
-                    Err(CopyError::Source(error)) => Err(Error::io("store", &from, error)),
-                    Err(CopyError::Target(error)) => Err(Error::io("write", temp, error)),
-                });
-            copied.map(drop)
-        })
+        self.has_no_entry_files.store(!disk::exists(&self.folder(StoreFolder::Entries)), Relaxed);
+        self.packs.mend()
+    }
+
+    /// The packs, unless there can be none. Any store may be some checkout's own.
+    fn readable_packs(&self) -> Option<&Packs> {
+        let exist = || *self.has_packs.get_or_init(|| self.packs.dir.is_dir());
+        (self.writes_packs || exist()).then_some(&self.packs)
+    }
+
+    /// Where the entry would be as a file. That is newer than a packed one, since writing to a pack
+    /// removes it.
+    fn entry_file(&self, key: &Hash) -> Option<PathBuf> {
+        (!self.has_no_entry_files.load(Relaxed)).then(|| self.entry_path(key))
+    }
+
+    fn find_packed(&self, kind: Kind, hash: &Hash) -> Option<Place> {
+        self.readable_packs()?.find(&(kind as u8, *hash))
+    }
+
+    fn read_packed(&self, kind: Kind, hash: &Hash) -> Result<Option<Bytes>, (PathBuf, Miss)> {
+        self.readable_packs().map_or(Ok(None), |packs| packs.read(&(kind as u8, *hash)))
+    }
+
+    pub(crate) fn has_entry(&self, key: &Hash) -> bool {
+        self.entry_file(key).is_some_and(|path| disk::exists(&path))
+            || self.find_packed(Kind::PackedEntry, key).is_some()
+    }
+
+    pub(crate) fn content_of(&self, blob: Blob) -> BlobContent {
+        let read = || self.read_packed(Kind::PackedBlob, &blob.hash).ok()?;
+        let packed = (blob.size <= MAX_PACKED_BYTES).then(read).flatten();
+        BlobContent { path: self.blob_path(&blob.hash), packed }
+    }
+
+    /// Whether the store has a sound `blob`.
+    pub(crate) fn has(&self, blob: Blob, check: &BlobCheck) -> bool {
+        let BlobContent { path, packed } = self.content_of(blob);
+        packed.is_some_and(|bytes| bytes.len() as u64 == blob.size) || check.holds(&path, blob)
+    }
+
+    /// As `has`, but nothing is read.
+    pub(crate) fn may_have(&self, blob: Blob) -> bool {
+        self.find_packed(Kind::PackedBlob, &blob.hash).is_some()
+            || self.blob_path(&blob.hash).exists()
+    }
+
+    /// All the entries, or all the blobs.
+    pub(crate) fn list(&self, folder: StoreFolder) -> Result<Vec<StoredItem>> {
+        let of_file = |(path, stat): (PathBuf, Stat)| {
+            let hash =
+                path.file_name().and_then(|it| blake3::Hash::from_hex(it.as_encoded_bytes()).ok());
+            let hash = hash.map(Hash::from).filter(|hash| path == self.sharded_path(folder, hash));
+            StoredItem { path, packed_at: None, hash, size: stat.size, used: stat.mtime }
+        };
+        let mut items =
+            Vec::from_iter(disk::files_below(&self.folder(folder))?.into_iter().map(of_file));
+        let kind =
+            if matches!(folder, StoreFolder::Blobs) { Kind::PackedBlob } else { Kind::PackedEntry };
+        let packed = self.packs.list()?.into_iter().filter(|(key, _)| key.0 == kind as u8);
+        items.extend(packed.map(|((_, hash), place)| StoredItem {
+            path: self.packs.path(place.pack),
+            packed_at: Some((place.pack, place.offset)),
+            hash: Some(hash),
+            size: place.length.saturating_sub(packs::HEAD_BYTES),
+            used: place.used().into(),
+        }));
+        Ok(items)
+    }
+
+    /// The frame of an entry that `list` gave.
+    pub(crate) fn read_listed(&self, item: &StoredItem) -> Result<Option<Record>, Miss> {
+        let Some(key) = item.packed_at.and(item.hash) else { return Record::read(&item.path) };
+        let packed = self.packs.read(&(Kind::PackedEntry as u8, key)).map_err(|(_, miss)| miss)?;
+        packed.map(Record::parse).transpose()
     }
 
     /// Hides the blobs of a downloaded entry's private files, which came without a mode.
@@ -216,40 +317,72 @@ impl DiskStore {
     }
 
     pub(crate) fn read_entry(&self, key: &Hash) -> Result<Option<Entry>> {
-        let path = self.entry_path(key);
         let unusable =
-            |cause: &dyn std::fmt::Display| Error::at(ErrorKind::Value, "use", &path, cause);
-        let record = Record::read(&path).map_err(|miss| unusable(&miss))?;
-        record
-            .map(|record| Entry::from_record(&record).map_err(|error| unusable(&error)))
+            |path: &Path, cause: &dyn Display| Error::at(ErrorKind::Value, "use", path, cause);
+        if let Some(path) = self.entry_file(key)
+            && let Some(record) = Record::read(&path).map_err(|miss| unusable(&path, &miss))?
+        {
+            return Entry::from_record(&record).map(Some).map_err(|error| unusable(&path, &error));
+        }
+        let packed = self
+            .read_packed(Kind::PackedEntry, key)
+            .map_err(|(path, miss)| unusable(&path, &miss))?;
+        packed
+            .map(|it| Entry::from_bytes(&it).map_err(|error| unusable(&self.packs.dir, &error)))
             .transpose()
     }
 
     /// The entry's blobs must be stored first, or a reader would find the entry damaged.
     pub(crate) fn write_entry(&self, key: &Hash, entry: &Entry) -> Result<()> {
-        let write = |temp: &Path| {
-            let mut file = disk::create(temp)?;
-            hooks::step("write", temp)?;
-            file.write_all(&entry.to_record().to_bytes())?;
-            // An entry's age is judged by this machine's clock, which a file server may not share.
-            let _ = file.set_modified(hooks::now());
-            Ok((StoreFolder::Entries, *key))
-        };
-        self.add_file(|temp| write(temp).cannot("write", temp))?;
+        self.write_entry_after(Vec::new(), key, entry)
+    }
+
+    /// There are `frames` of blobs only if this store writes packs.
+    pub(super) fn write_entry_after(
+        &self,
+        mut frames: Vec<Record>,
+        key: &Hash,
+        entry: &Entry,
+    ) -> Result<()> {
+        let bytes = entry.to_record().to_bytes();
+        if self.writes_packs {
+            frames.push(packs::frame(Kind::PackedEntry, key, bytes));
+            self.packs.append(&frames)?;
+            self.entry_file(key).map_or(Ok(()), |older| disk::remove_all(&older))?;
+        } else {
+            let write = |temp: &Path| {
+                let mut file = disk::create(temp)?;
+                hooks::step("write", temp)?;
+                file.write_all(&bytes)?;
+                // An entry's age is judged by this machine's clock, which a file server may not share.
+                let _ = file.set_modified(hooks::now());
+                Ok((StoreFolder::Entries, *key))
+            };
+            self.add_file(|temp| write(temp).cannot("write", temp))?;
+        }
         self.has_grown.store(true, Relaxed);
         Ok(())
     }
 
     pub(crate) fn note_use(&self, key: &Hash) {
-        set_time(&self.entry_path(key), hooks::now());
+        self.entry_file(key).inspect(|path| set_time(path, hooks::now()));
+        self.note_packed_use(key, hooks::now(), |_| true);
     }
 
     /// Notes a use at `time`, unless the entry has had one since.
     pub(crate) fn note_use_at(&self, key: &Hash, time: SystemTime) {
-        let path = self.entry_path(key);
-        let last = platform::lstat(&path).ok().and_then(|stat| stat.mtime.to_system());
-        if last.is_some_and(|last| time.duration_since(last).is_ok_and(|gap| gap > USE_PRECISION)) {
-            set_time(&path, time);
+        let is_due = |last| time.duration_since(last).is_ok_and(|gap| gap > USE_PRECISION);
+        let last_use = |path: &PathBuf| platform::lstat(path).ok()?.mtime.to_system();
+        self.entry_file(key)
+            .filter(|it| last_use(it).is_some_and(is_due))
+            .inspect(|it| set_time(it, time));
+        self.note_packed_use(key, time, is_due);
+    }
+
+    fn note_packed_use(&self, key: &Hash, time: SystemTime, is_due: impl Fn(SystemTime) -> bool) {
+        if self.find_packed(Kind::PackedEntry, key).is_some_and(|place| is_due(place.used())) {
+            // As in `set_time`, a failure only changes when the result is collected.
+            let _ = self.packs.set_used(&(Kind::PackedEntry as u8, *key), time);
         }
     }
 
@@ -266,14 +399,10 @@ impl DiskStore {
             }
         }
     }
-
-    pub(super) fn copy_blobs_from(&self, other: &DiskStore, entry: &Entry) -> Result<()> {
-        self.add_files(entry, ExistingBlobs::Keep, |_, blob| other.blob_path(&blob.hash))
-    }
 }
 
 /// Who may read each blob: whoever may read one of the files that have its content.
-fn blob_privacies(entry: &Entry) -> HashMap<Hash, Privacy> {
+pub(super) fn blob_privacies(entry: &Entry) -> HashMap<Hash, Privacy> {
     let is_public = entry.nodes().iter().all(|node| node.privacy == Privacy::Public);
     let mut privacies = HashMap::new();
     for (path, blob) in entry.files() {

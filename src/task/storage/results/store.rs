@@ -3,7 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
-use super::disk_store::DiskStore;
+use super::batch::BlobBatch;
+use super::disk_store::{DiskStore, ExistingBlobs};
 use super::entry::Entry;
 use crate::store::lock::Sharing;
 use crate::value::Digest;
@@ -88,7 +89,7 @@ impl<S: Store + ?Sized> Store for Arc<S> {
 impl Store for DiskStore {
     fn fetch(&self, key: Digest, local: &DiskStore) -> io::Result<Option<Entry>> {
         let Some(entry) = self.read_entry(key.padded())? else { return Ok(None) };
-        if let Err(error) = local.copy_blobs_from(self, &entry) {
+        if let Err(error) = copy_blobs(self, local, &entry) {
             // The work now runs and publishes its result, which replaces only blobs that are
             // missing.
             self.drop_damaged_blobs(&entry);
@@ -100,7 +101,13 @@ impl Store for DiskStore {
 
     fn publish(&self, key: Digest, entry: &Entry, local: &DiskStore) -> io::Result<()> {
         let _lock = local.locker.acquire(&self.lock_path(), Sharing::Shared)?;
-        self.copy_blobs_from(local, entry)?;
+        copy_blobs(local, self, entry)?;
         Ok(self.write_entry(key.padded(), entry)?)
     }
+}
+
+fn copy_blobs(from: &DiskStore, to: &DiskStore, entry: &Entry) -> crate::error::Result<()> {
+    let batch = BlobBatch::new(to, entry);
+    batch.add_files(ExistingBlobs::Keep, |_, blob| from.content_of(blob))?;
+    batch.commit()
 }
