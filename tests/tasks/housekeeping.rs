@@ -201,10 +201,7 @@ fn the_result_of_a_task_that_no_longer_exists_goes_first() {
         };
         later(&|| [2, 3].into_iter().for_each(|seed| _ = build_module(&build, "app", seed)));
         later(&|| {
-            assert_eq!(
-                build.tasks.collect(Retention::new().max_size(size)).unwrap().entries(),
-                1
-            )
+            assert_eq!(build.tasks.collect(Retention::new().max_size(size)).unwrap().entries(), 1)
         });
         assert_eq!(build_module(&build, "app", 2), Restored);
     }

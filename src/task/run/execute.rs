@@ -111,9 +111,9 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         }
     }
     let value = finished.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
-    run.session.save(&state, lock);
+    let state = run.session.save(&state, lock).unwrap_or_else(|| state.into());
     unchecked.into_iter().for_each(|result| run.session.defer(result));
-    Ok(TaskResult { value, state: state.into(), status: Status::Ran, reason: check.reason })
+    Ok(TaskResult { value, state, status: Status::Ran, reason: check.reason })
 }
 
 /// Clears the outputs and the private cache, unless an incremental task can resume from them.

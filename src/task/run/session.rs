@@ -140,7 +140,9 @@ impl<'a> Session<'a> {
     /// warning.
     ///
     /// `task_lock` is the task's lock, or the reason why the cache cannot be written.
-    pub(super) fn save(&self, state: &TaskState, task_lock: &Result<Lock>) {
+    ///
+    /// For a plan it gives the state as the log holds it, which takes no memory of its own.
+    pub(super) fn save(&self, state: &TaskState, task_lock: &Result<Lock>) -> Option<LazyState> {
         let cache = &self.project.cache;
         let id = &state.header.id;
         let saved = task_lock.as_ref().map_err(Error::duplicate);
@@ -148,12 +150,17 @@ impl<'a> Session<'a> {
             Ok(bytes) => bytes,
             Err(error) => {
                 task_lock.iter().for_each(Lock::keep_note);
-                return cache.warn(Some(id), format_args!("the run is not recorded: {error}"));
+                cache.warn(Some(id), format_args!("the run is not recorded: {error}"));
+                return None;
             }
         };
         // Until the state is written, the journal alone lists the new outputs in the areas.
         cache.task_files(id).journal().discard();
-        self.note_saved(state, bytes);
+        let stored = self.is_for_plan.then(|| cache.states().just_saved(id, &bytes)).flatten();
+        self.note_saved(state, stored.as_ref().map_or(bytes, |it| it.bytes.clone()));
+        stored.map(|it| {
+            LazyState::new(it, state.header.output_hash, !state.header.messages.is_empty())
+        })
     }
 
     fn note_saved(&self, state: &TaskState, bytes: Bytes) {

@@ -148,6 +148,13 @@ impl States {
         self.update(Compaction::Never, |maps, changes| StoredState::put(state, maps, changes))
     }
 
+    /// The state that was just `saved` for `id`, unless the log has changed again.
+    pub fn just_saved(&self, id: &str, saved: &Bytes) -> Option<StoredState> {
+        let maps = self.log.as_last_read();
+        let bytes = maps[Topic::States].get(id.as_bytes()).filter(|bytes| bytes == saved)?;
+        Some(StoredState { maps, bytes })
+    }
+
     /// As `save`, but only if the log still has the state `old`. That needs no lock on the task.
     pub fn replace(&self, old: &TaskState, new: &TaskState) -> Result<Option<Bytes>> {
         self.update(Compaction::Never, |maps, changes| {
