@@ -254,6 +254,7 @@ fn a_cache_that_cannot_be_written_downloads_nothing_and_the_task_runs() {
     fake.client().expect(&in_dir(), PLAN, Ran);
     let build = fake.client();
     build.write(".cache/content.restamp-data/temp", "a file in the way");
+    build.write(".cache/content.restamp-data/packs", "a file in the way");
     build.expect(&in_dir(), PLAN, Ran);
     build.expect_warning("did not give a result: cannot create");
 }
