@@ -4,14 +4,15 @@
 //! after the other, so processes that add to one path at once lose none of each other's items.
 
 use std::collections::HashSet;
+use std::mem::discriminant;
 use std::time::UNIX_EPOCH;
 
 use serde::{Deserialize, Serialize};
 
 use crate::platform::hooks;
 use crate::stamp::Stamp;
+use crate::store::Kind;
 use crate::store::log::{LogLayout, MapRows};
-use crate::store::{Kind, record};
 use crate::tracked_fs::reads::Answer;
 
 /// The map of large traces and values, by their hashes.
@@ -153,23 +154,31 @@ pub fn row<'a>(entry: &'a [u8], of: &Checkout, now: UseTime) -> Option<(&'a [u8]
 /// The stamp that `entry` has for this checkout, unless its use is due to be recorded again.
 #[inline]
 pub fn recent_stamp(entry: &[u8], of: &Checkout, now: UseTime) -> Option<Stamp> {
-    let (row, _) = row(entry, of, now).filter(|(_, used)| !used.is_due(now))?;
-    row.first_chunk().map(Stamp::from_bytes)
+    stamp(entry, of, now).filter(|(_, used)| !used.is_due(now)).map(|(stamp, _)| stamp)
+}
+
+#[inline]
+pub fn stamp(entry: &[u8], of: &Checkout, now: UseTime) -> Option<(Stamp, UseTime)> {
+    let (row, used) = row(entry, of, now)?;
+    Some((Stamp::from_bytes(row.first_chunk()?), used))
 }
 
 /// The entry with the items of `newer`, and those of `older` for which there is still room.
 pub fn merge(newer: &[u8], older: &[u8]) -> Vec<u8> {
     let now = UseTime::now();
-    let mut kept: Vec<Item> = Vec::new();
-    for item in items(newer, now).chain(items(older, now)) {
-        let is_result = |item: &Item| matches!(item.fact, Fact::Result(_));
-        let has_room =
-            kept.iter().filter(|it| is_result(it) == is_result(&item)).count() < MAX_ITEMS;
-        if has_room && !kept.iter().any(|it| it.fact.is_like(&item.fact)) {
-            kept.push(item);
+    let mut merged = Vec::with_capacity(newer.len() + older.len());
+    let mut kept: Vec<Fact> = Vec::new();
+    for mut rest in [newer, older] {
+        while let (start, Some(Item { used, fact })) = (rest, take_item(&mut rest)) {
+            let is_of_its_kind = |it: &&Fact| discriminant(*it) == discriminant(&fact);
+            let has_room = kept.iter().filter(is_of_its_kind).count() < MAX_ITEMS;
+            if has_room && !used.is_expired(now) && !kept.iter().any(|it| it.is_like(&fact)) {
+                kept.push(fact);
+                merged.extend_from_slice(&start[..start.len() - rest.len()]);
+            }
         }
     }
-    kept.iter().flat_map(record::pack_to_vec).collect()
+    merged
 }
 
 /// Cuts each entry after its last item that has not expired, and keeps the parts of what is left.

@@ -75,6 +75,9 @@ impl GivenFile {
         let identity = |stamp: &Stamp| (stamp.stat, stamp.symlink_digest, stamp.hash);
         let expected = *lock(&self.expected);
         let now = match expected {
+            Expected::Stamped(before) if self.observer.files.has_stat(&self.path, &before) => {
+                Some(before)
+            }
             Expected::Stamped(before) => {
                 Some(stamp()).filter(|it| identity(it) == identity(&before))
             }

@@ -17,7 +17,7 @@ use crate::changes::{Cause, PathNormalizer};
 use crate::parallel::threads;
 use crate::platform::{self, Cursor, Stat};
 use crate::stamp::{self, ByteList, FollowSymlinks, OnUnreadable, Row};
-use crate::stamp::{Scanner, Snapshot, Stamp, Style};
+use crate::stamp::{Scanner, Snapshot, Stamp, Style, Table};
 use crate::store::log::Maps;
 use crate::store::{self, record};
 use crate::tracked_fs::RerunCause;
@@ -84,7 +84,8 @@ impl Search<'_> {
                 .map(|it| it.0.trace)
         });
         let verdicts = self.check(guessed.chain(others));
-        let young = self.store_new_stamps();
+        let mut young = self.store_new_stamps();
+        young.extend(examined.iter().filter(|it| it.stamp.young).map(|it| it.stamp.stat));
 
         let start = LazyCell::new(|| storage.work_start(self.normalizer, &young));
         let mut examined = examined.iter();
@@ -182,25 +183,39 @@ impl Search<'_> {
             return Vec::new();
         }
         self.stamps.storage.refresh();
-        let examine = |index: usize, stamp| {
-            let entry = self.stamps.storage.entry(paths.get(index));
-            ExaminedFile::new(paths.share(index), entry, stamp, buffer)
-        };
+        let entry = |index: usize| self.stamps.storage.entry(paths.get(index));
         if buffer.is_some() {
             let stat = platform::stat(&platform::join(self.normalizer.base(), paths.get(0)));
-            return vec![examine(0, Stamp::of_stat(stat.unwrap_or_default()))];
+            let stamp = Stamp::of_stat(stat.unwrap_or_default());
+            return vec![ExaminedFile::new(paths.share(0), entry(0), stamp, buffer)];
         }
-        let mut sorted = Vec::from_iter(indices.iter().map(|&index| paths.get(index)));
-        sorted.sort();
-        sorted.dedup();
-        let distinct = ByteList::of(&sorted);
-        let table = &self.observer().files;
+        let unstamped =
+            |&at| ExaminedFile::new(paths.share(at), entry(at), Stamp::unreadable(), None);
+        let mut files = Vec::from_iter(indices.iter().map(unstamped));
+        let mut sorted = Vec::from_iter(&mut files);
+        sorted.sort_by(|a, b| a.path.cmp(&b.path));
+        let stored =
+            |file: &ExaminedFile| entry::stamp(&file.entry, &self.stamps.checkout, self.now);
+        let distinct = || sorted.chunk_by(|a, b| a.path == b.path).map(|alike| &*alike[0]);
+        let old = distinct().map(|file| stored(file).map_or(Stamp::unreadable(), |it| it.0));
+        let old = Snapshot::from(Table::new(distinct().map(|file| &file.path).collect(), old));
         // A directory is a miss whatever it holds, so nothing below it is stamped.
-        let on_unreadable = OnUnreadable::CountAsChanged;
-        let scanner = Scanner { leaves_out: Some(&|_, _| true), on_unreadable, ..table.scanner() };
-        let stamps = table.stamp_all(&distinct, scanner, None).ok();
-        let stamp = |index| Some(stamps.as_ref()?.listed.stamp(distinct.find(paths.get(index))?));
-        indices.iter().map(|&it| examine(it, stamp(it).unwrap_or(Stamp::unreadable()))).collect()
+        let scanner = Scanner {
+            leaves_out: Some(&|_, _| true),
+            on_unreadable: OnUnreadable::CountAsChanged,
+            ..self.observer().files.scanner()
+        };
+        let Ok(scan) = scanner.scan(&old.listed.paths, Some(&old)) else { return files };
+        for (row, alike) in sorted.chunk_by_mut(|a, b| a.path == b.path).enumerate() {
+            let stamp = scan.snapshot.listed.stamp(row);
+            if stamp != old.listed.stamp(row) {
+                self.stamps.put(&alike[0].path, &Row { stamp, below: None });
+            }
+            for file in alike {
+                (file.stamp, file.content) = (stamp, Answer::of_stamp(&stamp));
+            }
+        }
+        files
     }
 
     fn trace(&self, part: Payload) -> Option<Trace> {

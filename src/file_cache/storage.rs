@@ -1,9 +1,8 @@
 //! A cache's log, with what this process has added and not yet saved.
 
-use std::collections::HashMap;
 use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, RwLock};
+use std::sync::{Arc, Mutex, Once, RwLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -14,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::parallel::threads::{lock, read_lock, write_lock};
 use crate::platform::{self, Stat, hooks};
 use crate::stamp::{FileTime, Row, Stamp, StoredStamps, Table};
-use crate::store::log::{Changes, Compaction, KeyedLog, Maps};
+use crate::store::log::{Changes, Compaction, KeyedLog, MapChanges, Maps};
 use crate::store::{CacheStore, record};
 use crate::tracked_fs::reads::WorkStart;
 
@@ -33,8 +32,10 @@ pub struct Storage {
     pub store: CacheStore,
     log: KeyedLog,
     contents: RwLock<StorageContents>,
-    /// A save holds this exclusively. It may wait for another process, and a lookup must not.
-    saving: RwLock<()>,
+    /// Whoever reads or writes the log holds this. A save may wait for another process, and a lookup
+    /// must not.
+    log_in_use: Mutex<()>,
+    first_read: Once,
     has_unsaved: AtomicBool,
     start: Mutex<Option<(Arc<WorkStart>, Instant)>>,
     warned: [AtomicBool; 2],
@@ -44,7 +45,7 @@ pub struct Storage {
 #[derive(Default)]
 struct StorageContents {
     saved: Arc<Maps>,
-    unsaved: [HashMap<Bytes, Bytes>; 2],
+    unsaved: [MapChanges; 2],
     /// How many results are in `unsaved` alone. Its stamps and renewals only save time.
     new_results: usize,
     has_timer: bool,
@@ -72,19 +73,26 @@ impl Storage {
             store: store.clone(),
             log: KeyedLog::new(store.file_results(), LAYOUT, &locker),
             contents: RwLock::default(),
-            saving: RwLock::default(),
+            log_in_use: Mutex::default(),
+            first_read: Once::new(),
             has_unsaved: AtomicBool::new(false),
             start: Mutex::default(),
             warned: Default::default(),
         }
     }
 
-    /// Reads what other handles have saved. While a save is under way, that save does so.
+    /// Reads what other handles have saved, unless another thread or a save is doing so.
     pub fn refresh(&self) {
-        let Ok(_no_save) = self.saving.try_read() else { return };
-        let saved = self.log.read();
-        if !Arc::ptr_eq(&saved, &read_lock(&self.contents).saved) {
-            write_lock(&self.contents).saved = saved;
+        let read = || {
+            let saved = self.log.read();
+            if !Arc::ptr_eq(&saved, &read_lock(&self.contents).saved) {
+                write_lock(&self.contents).saved = saved;
+            }
+        };
+        if !self.first_read.is_completed() {
+            self.first_read.call_once(read);
+        } else if let Ok(_in_use) = self.log_in_use.try_lock() {
+            read();
         }
     }
 
@@ -173,7 +181,7 @@ impl Storage {
         if !self.has_unsaved.load(Relaxed) {
             return Ok(());
         }
-        let _only_save = write_lock(&self.saving);
+        let _in_use = lock(&self.log_in_use);
         let contents = read_lock(&self.contents);
         let (unsaved, new_results) = (contents.unsaved.clone(), contents.new_results);
         drop(contents);
@@ -186,8 +194,11 @@ impl Storage {
         };
         let contents = &mut *write_lock(&self.contents);
         for (now, before) in contents.unsaved.iter_mut().zip(&unsaved) {
-            now.retain(|key, bytes| before.get(key) != Some(bytes));
-            now.shrink_to_fit();
+            let mut before = before.iter().peekable();
+            // The keys of `before` are all still there, and both are in order.
+            now.retain(|key, bytes| {
+                before.next_if(|it| it.0 == key).is_none_or(|it| it.1 != bytes)
+            });
         }
         contents.saved = saved;
         contents.new_results -= new_results;
@@ -195,7 +206,7 @@ impl Storage {
         Ok(())
     }
 
-    fn commit(&self, unsaved: &[HashMap<Bytes, Bytes>; 2]) -> Result<Arc<Maps>> {
+    fn commit(&self, unsaved: &[MapChanges; 2]) -> Result<Arc<Maps>> {
         self.store.tag_directory();
         let mut update = self.log.update()?;
         let (saved, now) = (update.maps(), UseTime::now());

@@ -199,6 +199,11 @@ impl StampTable {
         }
     }
 
+    /// As [`StampTable::is_as_recorded`], for a table that shares no stats.
+    pub fn has_stat(&self, path: &[u8], recorded: &Stamp) -> bool {
+        self.has_stat_of(&mut self.cursor(), path, b"", recorded)
+    }
+
     /// The hash of `bytes`, which work has read from `path` while the file kept this `stat`.
     /// `clock` was read before that stat.
     pub fn hash_of_read(
@@ -274,7 +279,7 @@ impl StampTable {
 
     /// Confirms what it can by one stat, and leaves the doubtful paths to `scanner`. A scan of all
     /// would give the same stamps, but it allocates too much for a task with one input.
-    pub fn stamp_all(
+    fn stamp_all(
         &self,
         paths: &ByteList,
         scanner: Scanner,
