@@ -4,7 +4,7 @@ use serde::ser::{self, Serialize};
 
 use super::format::{MAX_DEPTH, ValueError, tag};
 
-type Outcome = Result<(), ValueError>;
+type Encoded = Result<(), ValueError>;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {
@@ -56,12 +56,12 @@ impl Encoder {
         self
     }
 
-    fn descend(&mut self) -> Outcome {
+    fn descend(&mut self) -> Encoded {
         self.depth += 1;
         if self.depth > MAX_DEPTH { Err(ValueError::too_deep()) } else { Ok(()) }
     }
 
-    fn nested<T: Serialize + ?Sized>(&mut self, value: &T) -> Outcome {
+    fn nested<T: Serialize + ?Sized>(&mut self, value: &T) -> Encoded {
         self.descend()?;
         value.serialize(&mut *self)?;
         self.depth -= 1;
@@ -74,7 +74,7 @@ impl Encoder {
         Ok(self)
     }
 
-    fn close(&mut self) -> Outcome {
+    fn close(&mut self) -> Encoded {
         self.out.push(tag::END);
         self.depth -= 1;
         Ok(())
@@ -84,8 +84,8 @@ impl Encoder {
         &mut self,
         tag: u8,
         items: I,
-        mut write: impl FnMut(&mut Encoder, I::Item) -> Outcome,
-    ) -> Outcome {
+        mut write: impl FnMut(&mut Encoder, I::Item) -> Encoded,
+    ) -> Encoded {
         self.open(tag)?;
         if !has_random_order(std::any::type_name::<I>()) {
             items.into_iter().try_for_each(|item| write(self, item))?;
@@ -117,7 +117,7 @@ fn has_random_order(type_name: &str) -> bool {
 
 macro_rules! scalars {
     ($($method:ident($type:ty) => $write:ident($tag:ident);)*) => {$(
-        fn $method(self, value: $type) -> Outcome {
+        fn $method(self, value: $type) -> Encoded {
             self.$write(tag::$tag, value.into());
             Ok(())
         }
@@ -152,46 +152,46 @@ impl ser::Serializer for &mut Encoder {
         serialize_bytes(&[u8]) => text(BYTES);
     }
 
-    fn serialize_bool(self, value: bool) -> Outcome {
+    fn serialize_bool(self, value: bool) -> Encoded {
         self.out.push(if value { tag::TRUE } else { tag::FALSE });
         Ok(())
     }
 
-    fn serialize_f32(self, value: f32) -> Outcome {
+    fn serialize_f32(self, value: f32) -> Encoded {
         self.number(tag::F32, value.to_bits().into());
         Ok(())
     }
 
-    fn serialize_f64(self, value: f64) -> Outcome {
+    fn serialize_f64(self, value: f64) -> Encoded {
         self.number(tag::F64, value.to_bits().into());
         Ok(())
     }
 
-    fn serialize_str(self, value: &str) -> Outcome {
+    fn serialize_str(self, value: &str) -> Encoded {
         self.text(tag::STR, value.as_bytes());
         Ok(())
     }
 
-    fn serialize_none(self) -> Outcome {
+    fn serialize_none(self) -> Encoded {
         self.out.push(tag::NONE);
         Ok(())
     }
 
-    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Outcome {
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Encoded {
         self.out.push(tag::SOME);
         self.nested(value)
     }
 
-    fn serialize_unit(self) -> Outcome {
+    fn serialize_unit(self) -> Encoded {
         self.out.push(tag::UNIT);
         Ok(())
     }
 
-    fn serialize_unit_struct(self, name: &'static str) -> Outcome {
+    fn serialize_unit_struct(self, name: &'static str) -> Encoded {
         self.type_name(name).serialize_unit()
     }
 
-    fn serialize_unit_variant(self, name: &'static str, _: u32, variant: &'static str) -> Outcome {
+    fn serialize_unit_variant(self, name: &'static str, _: u32, variant: &'static str) -> Encoded {
         self.type_name(name).text(tag::UNIT_VARIANT, variant.as_bytes());
         Ok(())
     }
@@ -200,7 +200,7 @@ impl ser::Serializer for &mut Encoder {
         self,
         name: &'static str,
         value: &T,
-    ) -> Outcome {
+    ) -> Encoded {
         value.serialize(self.type_name(name))
     }
 
@@ -210,7 +210,7 @@ impl ser::Serializer for &mut Encoder {
         _: u32,
         variant: &'static str,
         value: &T,
-    ) -> Outcome {
+    ) -> Encoded {
         self.variant(name, variant).nested(value)
     }
 
@@ -256,14 +256,14 @@ impl ser::Serializer for &mut Encoder {
         self.open(tag::MAP)
     }
 
-    fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Outcome {
+    fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Encoded {
         self.collect(tag::SEQ, items, |encoder, item| item.serialize(encoder))
     }
 
     fn collect_map<K: Serialize, V: Serialize, I: IntoIterator<Item = (K, V)>>(
         self,
         entries: I,
-    ) -> Outcome {
+    ) -> Encoded {
         self.collect(tag::MAP, entries, |encoder, (key, value)| {
             key.serialize(&mut *encoder)?;
             value.serialize(encoder)
@@ -278,12 +278,12 @@ macro_rules! containers {
             type Ok = ();
             type Error = ValueError;
 
-            $(fn $method<T: Serialize + ?Sized>(&mut self, $($field: &'static str,)? value: &T) -> Outcome {
+            $(fn $method<T: Serialize + ?Sized>(&mut self, $($field: &'static str,)? value: &T) -> Encoded {
                 $(self.text(tag::STR, $field.as_bytes());)?
                 value.serialize(&mut **self)
             })*
 
-            fn end(self) -> Outcome {
+            fn end(self) -> Encoded {
                 self.depth -= $variants;
                 self.close()
             }

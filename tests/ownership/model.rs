@@ -15,6 +15,8 @@ use crate::history::{Call, Job, Plan, Step, Trouble, history};
 use crate::work::{Moment, Tool, clean_content};
 
 const FIXED_SEEDS: Range<u64> = 0..12;
+/// Each of these histories reaches a case that the first ones do not.
+const RARE_SEEDS: [u64; 4] = [24, 63, 85, 201];
 
 /// Every path in it is a real one, with no symlink on the way.
 struct Model {
@@ -338,17 +340,18 @@ fn shorten(tool: Tool, seed: u64) -> String {
 }
 
 fn holds_for(tool: Tool) {
-    let seeds = env::var("RESTAMP_TEST_SEEDS").map_or(FIXED_SEEDS, |text| {
+    let chosen = env::var("RESTAMP_TEST_SEEDS").ok().map(|text| {
         let number = |text: &str| text.parse::<u64>().expect("seeds such as `17` or `0..500`");
         text.split_once("..").map_or_else(
             || number(&text)..number(&text) + 1,
             |(first, end)| number(first)..number(end),
         )
     });
-    let errors = seeds.clone().filter_map(|seed| play(tool, seed, &history(seed)).err());
+    let seeds = chosen.map_or_else(|| FIXED_SEEDS.chain(RARE_SEEDS).collect(), Vec::from_iter);
+    let errors = seeds.iter().filter_map(|&seed| play(tool, seed, &history(seed)).err());
     let mut failures = Vec::from_iter(errors.map(|error| format!("{error:#}")));
-    if !failures.is_empty() && seeds.end - seeds.start == 1 {
-        failures.push(shorten(tool, seeds.start));
+    if !failures.is_empty() && seeds.len() == 1 {
+        failures.push(shorten(tool, seeds[0]));
     }
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
