@@ -84,7 +84,7 @@ impl RunArgs {
         let inputs = Inputs::new(project, &self.inputs)?;
         ensure!(
             !inputs.is_empty() || self.depfile.is_some(),
-            "the command would never run again: name what it reads with -i GLOB or --depfile PATH"
+            "no edit would make the command run again: name what it reads with -i GLOB or --depfile PATH"
         );
         let explains = self.command.explain;
         // Below a directory that holds this checkout, another checkout would read other files.

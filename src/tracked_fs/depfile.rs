@@ -10,14 +10,15 @@ use crate::platform;
 
 /// What a warning says of a prerequisite that is not there.
 pub const ABSENT: &str = "a file that does not exist. If the compiler ran in another directory, \
-                          use `depfile_in`. A space in a name must be escaped";
+                          run it in this one, or call `depfile_in`. A space in a name must be \
+                          escaped, and a compiled module must be in gcm.cache";
 
 /// What a compiler read.
 #[derive(Debug, Default)]
 pub struct Depfile {
     /// The prerequisites of all rules, less those in `optional`.
     pub prerequisites: Vec<Vec<u8>>,
-    /// Names that count only if there is such a file: phony targets, and compiled modules.
+    /// Names that count only if there is such a file: phony targets, and the names of modules.
     pub optional: Vec<Vec<u8>>,
     /// The environment variables in rustc's `# env-dep:` comments.
     pub variables: Vec<String>,
@@ -78,9 +79,8 @@ impl Depfile {
             [variable, sign, imports @ ..]
                 if variable.name == b"CXX_IMPORTS" && sign.name == b"+=" =>
             {
-                self.optional.extend(
-                    imports.iter().flat_map(|it| [it.name.clone(), compiled_module(&it.name)]),
-                );
+                self.optional.extend(imports.iter().map(|it| it.name.clone()));
+                self.prerequisites.extend(imports.iter().map(|it| compiled_module(&it.name)));
                 return Ok(false);
             }
             [target, ..] if target.name == b".PHONY:" => {

@@ -76,6 +76,13 @@ fn an_importer_of_gccs_modules_rests_and_runs_again_when_one_is_compiled_anew() 
 }
 
 #[test]
+fn an_import_whose_compiled_module_cannot_be_found_is_never_cached() {
+    let p = Project::with(&[("a.d", "a.o: m.c++m\nCXX_IMPORTS += m.c++m\n")]);
+    let runs = || p.track(|fs| Ok(fs.depfile_in(p.root(), p.path("a.d"))?)).is_some();
+    assert_eq!([runs(), runs()], [true, true]);
+}
+
+#[test]
 fn a_missing_or_malformed_depfile_is_an_error_with_its_line() {
     let p = Project::new();
     let error = || restamp::tracked(&p.store("s"), (), |fs| fs.depfile(p.path("a.d"))).unwrap_err();
