@@ -80,7 +80,7 @@ impl BucketBuilder {
         self
     }
 
-    option_setters!();
+    option_setters!(BucketBuilder);
 
     /// Checks the settings, and reads the variables. It makes no connection and starts no thread.
     ///

@@ -77,9 +77,9 @@ pub fn invalid(cause: impl Display) -> Error {
 
 /// The public setters of a builder that has [`NetworkOptions`] in its field `options`.
 macro_rules! option_setters {
-    () => {
+    ($builder:ty) => {
         /// Adds a header to every request, such as an API key. Without TLS it is not encrypted.
-        pub fn header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        pub fn header(mut self, name: impl Into<String>, value: impl Into<String>) -> $builder {
             self.options.headers.push((name.into(), value.into()));
             self
         }
@@ -89,13 +89,13 @@ macro_rules! option_setters {
         ///
         /// A server's self-signed certificate may be given too, if it lists the server's host among
         /// its subject alternative names.
-        pub fn ca_certificate(mut self, pem: impl AsRef<[u8]>) -> Self {
+        pub fn ca_certificate(mut self, pem: impl AsRef<[u8]>) -> $builder {
             self.options.authorities.push(pem.as_ref().to_vec());
             self
         }
 
         /// Whether to download only. Off by default.
-        pub fn read_only(mut self, read_only: bool) -> Self {
+        pub fn read_only(mut self, read_only: bool) -> $builder {
             self.options.is_read_only = read_only;
             self
         }
@@ -105,7 +105,7 @@ macro_rules! option_setters {
         ///
         /// By default, one look-up may take 30 s as long as the server answers other requests. Once
         /// you set a time here, it limits each look-up too, and one that takes longer is a miss.
-        pub fn timeout(mut self, timeout: std::time::Duration) -> Self {
+        pub fn timeout(mut self, timeout: std::time::Duration) -> $builder {
             self.options.timeout = timeout.min($crate::network::MAX_WAIT);
             self.options.lookup_timeout = self.options.timeout;
             self
@@ -114,14 +114,14 @@ macro_rules! option_setters {
         /// How long transfers may make no progress while the server is alive. The default is 60 s.
         ///
         /// Progress is an answer, or 16 KiB sent or received, so a slow network does not time out.
-        pub fn transfer_timeout(mut self, timeout: std::time::Duration) -> Self {
+        pub fn transfer_timeout(mut self, timeout: std::time::Duration) -> $builder {
             self.options.transfer_timeout = timeout.min($crate::network::MAX_WAIT);
             self
         }
 
         /// How long the end of a run waits for uploads, before it drops them with a warning. By
         /// default it waits for as long as they [make progress](Self::transfer_timeout).
-        pub fn finish_timeout(mut self, timeout: std::time::Duration) -> Self {
+        pub fn finish_timeout(mut self, timeout: std::time::Duration) -> $builder {
             self.options.finish_timeout = timeout.min($crate::network::MAX_WAIT);
             self
         }
@@ -131,7 +131,7 @@ macro_rules! option_setters {
         ///
         /// The server is then tried in the background, so that no task waits. Each try that fails
         /// doubles the pause, up to eight times this setting, or 4 minutes by default.
-        pub fn retry_after(mut self, pause: std::time::Duration) -> Self {
+        pub fn retry_after(mut self, pause: std::time::Duration) -> $builder {
             self.options.retry_after =
                 pause.clamp(std::time::Duration::from_millis(10), $crate::network::MAX_WAIT);
             self.options.retry_after_outage = self.options.retry_after;
@@ -140,7 +140,7 @@ macro_rules! option_setters {
 
         /// The most bytes of output files that one result may have, to be uploaded or downloaded.
         /// The default is 16 GiB.
-        pub fn max_result_size(mut self, bytes: u64) -> Self {
+        pub fn max_result_size(mut self, bytes: u64) -> $builder {
             self.options.max_result_size = bytes;
             self
         }

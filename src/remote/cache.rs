@@ -67,7 +67,7 @@ impl RemoteCacheBuilder {
         self
     }
 
-    option_setters!();
+    option_setters!(RemoteCacheBuilder);
 
     /// Checks the settings. It makes no connection and starts no thread.
     ///

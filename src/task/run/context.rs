@@ -23,7 +23,7 @@ pub struct Context<'a> {
     pub(super) messages: &'a Mutex<Vec<String>>,
 }
 
-impl Context<'_> {
+impl<'a> Context<'a> {
     /// The task's id.
     pub fn id(&self) -> &str {
         self.owner.task.id()
