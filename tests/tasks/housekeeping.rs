@@ -263,7 +263,8 @@ fn no_sweep_removes_an_entry_that_it_cannot_read_or_any_blob_and_each_says_so() 
         let entry = build.entries().remove(0);
         Task::new("other").output("file").run(&build.tasks, write_to("file")).unwrap();
         let said = unable_to_read(entry.clone(), || sweep(&build));
-        assert!(said.contains(&format!("cannot read {}", entry.display())), "{said}");
+        let expected = crate::common::with_slashes(format!("cannot read {}", entry.display()));
+        assert!(crate::common::with_slashes(&said).contains(&expected), "{said}");
         assert_eq!((build.entries(), build.blobs().len()), (vec![entry], 2));
         build.remove("out");
         assert_eq!(run_small_tasks(&build.tasks, 1), 0);

@@ -45,8 +45,15 @@ fn find_in(project: &Project, dirs: &[&str]) -> String {
 
 fn install(project: &Project, dir: &str, text: &str) -> PathBuf {
     let path = project.write(project.outside(dir).join(TOOL), text);
-    set_mode(&path, 0o755).unwrap();
+    make_runnable(&path);
     path
+}
+
+/// On Windows, its extension makes a file a program.
+fn make_runnable(path: &Path) {
+    if cfg!(unix) {
+        set_mode(path, 0o755).unwrap();
+    }
 }
 
 #[test]
@@ -95,7 +102,7 @@ fn a_programs_name_with_a_slash_is_a_path_under_a_tasks_root() {
     assert!(error.contains("find the program") && error.contains("tool"), "{error}");
     assert_eq!(run().0, Status::UpToDate);
     for text in ["one", "other"] {
-        set_mode(project.write(Path::new("bin").join(TOOL), text), 0o755).unwrap();
+        make_runnable(&project.write(Path::new("bin").join(TOOL), text));
         assert_eq!(run(), (Status::Ran, Ok(text.to_owned())));
     }
 }
