@@ -94,8 +94,7 @@ fn build_keeps_the_tasks_that_had_finished() {
 #[test]
 fn a_signal_reaches_what_a_shell_started_and_no_survivor_holds_restamp_up() {
     let project = four_files();
-    project
-        .tool("outer", "(trap '' TERM; until [ -e ../go ]; do sleep 0.01; done) & waits c; true");
+    project.tool("outer", "(trap '' TERM; while [ -e a ]; do sleep 0.01; done) & waits c; true");
     interrupt(&project, "run -i a -- outer", Signal::TERM, false);
     project.write("../go", "");
     wait_until(|| project.exists("../caught"));
