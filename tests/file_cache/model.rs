@@ -34,6 +34,8 @@ enum Step {
     Edit(Edit),
     /// The edit comes after the lookup, and before the work reads or after that.
     Lint(Request, Option<(Edit, bool)>),
+    /// The work reads this text, saved after the lookup. Then the save is undone.
+    LintAndUndo(Request, usize),
     LintAll(Request),
     LintBuffer(Request, usize),
     Format(Request, bool),
@@ -55,6 +57,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     let step = prop_oneof![
         6 => edit.prop_map(Step::Edit),
         8 => (request.clone(), during).prop_map(|(request, edit)| Step::Lint(request, edit)),
+        2 => (request.clone(), text.clone()).prop_map(|(it, text)| Step::LintAndUndo(it, text)),
         3 => request.clone().prop_map(Step::LintAll),
         2 => (request.clone(), text).prop_map(|(request, text)| Step::LintBuffer(request, text)),
         3 => (request, any::<bool>()).prop_map(|(request, way)| Step::Format(request, way)),
@@ -144,6 +147,12 @@ impl World {
         match step {
             Step::Edit(edit) => self.edit(edit),
             Step::Lint(request, during) => self.lint(request, get(self, request), during),
+            Step::LintAndUndo(request, text) => {
+                let before = self.project.read(FILES[request.file]);
+                self.take(Step::Lint(request, Some((Edit::File(request.file, text), true))));
+                self.project.write(FILES[request.file], before);
+                self.take(Step::Lint(request, None));
+            }
             Step::LintAll(request) => {
                 let files = FILES.map(|name| (self.project.path(name), request.key));
                 for (lookup, file) in
