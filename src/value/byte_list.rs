@@ -1,6 +1,7 @@
 //! Many byte strings in one arena, in the form in which they are stored.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -9,10 +10,23 @@ use crate::platform::Buffer;
 /// A list of byte strings, most often paths. A clone shares the arena. [`ByteList::find`],
 /// [`ByteList::lower_bound`] and [`ByteList::pair_with`] need the list to be sorted.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct ByteList {
+pub struct ByteList(Items);
+
+/// Each task of a plan has several lists, and most have one path or none, so those are kept small.
+/// A list has only one form, which lets equality compare the forms.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+enum Items {
+    #[default]
+    None,
+    One(Arc<[u8]>),
+    Many(Arc<Arena>),
+}
+
+#[derive(Debug, PartialEq, Eq)]
+struct Arena {
     /// Where each string ends, as a little-endian `u64`.
     ends: Bytes,
-    arena: Bytes,
+    bytes: Bytes,
 }
 
 #[inline]
@@ -22,40 +36,54 @@ fn slice<'a>(ends: &[u8], arena: &'a [u8], index: usize) -> &'a [u8] {
 }
 
 impl ByteList {
-    /// Copies a slice, in one allocation of exactly the right size.
+    /// Copies a slice, with no spare room.
     pub fn of(items: &[impl AsRef<[u8]>]) -> ByteList {
-        if items.is_empty() {
-            return ByteList::default();
+        if let [only] = items {
+            return ByteList(Items::One(only.as_ref().into()));
         }
-        let lengths = || items.iter().map(|item| item.as_ref().len());
-        let mut both = Vec::with_capacity(8 * items.len() + lengths().sum::<usize>());
-        let mut end = 0;
-        for length in lengths() {
-            end += length as u64;
-            both.extend_from_slice(&end.to_le_bytes());
-        }
-        items.iter().for_each(|item| both.extend_from_slice(item.as_ref()));
-        let mut arena = Bytes::from(both);
-        ByteList { ends: arena.split_to(8 * items.len()), arena }
+        let bytes = items.iter().map(|item| item.as_ref().len()).sum();
+        let mut builder = ByteListBuilder::with_capacity(items.len(), bytes);
+        items.iter().for_each(|item| builder.push(item.as_ref()));
+        builder.finish()
+    }
+
+    fn of_arena(ends: Bytes, bytes: Bytes) -> ByteList {
+        ByteList(match ends.len() / 8 {
+            0 => Items::None,
+            1 => Items::One(bytes[..].into()),
+            _ => Items::Many(Arc::new(Arena { ends, bytes })),
+        })
     }
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.ends.len() / 8
+        match &self.0 {
+            Items::None => 0,
+            Items::One(_) => 1,
+            Items::Many(arena) => arena.ends.len() / 8,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.ends.is_empty()
+        self.len() == 0
     }
 
     #[inline]
     pub fn get(&self, index: usize) -> &[u8] {
-        slice(&self.ends, &self.arena, index)
+        match &self.0 {
+            Items::Many(arena) => slice(&arena.ends, &arena.bytes, index),
+            Items::One(only) if index == 0 => only,
+            _ => panic!("the list has no item {index}"),
+        }
     }
 
     /// As [`ByteList::get`], but owned. It copies nothing.
     pub fn share(&self, index: usize) -> Bytes {
-        self.arena.slice_ref(self.get(index))
+        match &self.0 {
+            Items::Many(arena) => arena.bytes.slice_ref(self.get(index)),
+            Items::One(only) if index == 0 => Bytes::from_owner(only.clone()),
+            _ => panic!("the list has no item {index}"),
+        }
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &[u8]> + DoubleEndedIterator + Clone {
@@ -97,7 +125,13 @@ impl ByteList {
     }
 
     pub fn write(&self, sections: &mut Vec<Bytes>) {
-        sections.extend([self.ends.clone(), self.arena.clone()]);
+        sections.extend(match &self.0 {
+            Items::None => Default::default(),
+            Items::One(only) => {
+                [Bytes::copy_from_slice(&(only.len() as u64).to_le_bytes()), self.share(0)]
+            }
+            Items::Many(arena) => [arena.ends.clone(), arena.bytes.clone()],
+        });
     }
 
     /// Reads what [`ByteList::write`] added, and advances `sections` past it.
@@ -108,7 +142,7 @@ impl ByteList {
         let ascends =
             chunks.iter().all(|end| std::mem::replace(&mut last, u64::from_le_bytes(*end)) <= last);
         (ascends && last == arena.len() as u64)
-            .then(|| ByteList { ends: ends.clone(), arena: arena.clone() })
+            .then(|| ByteList::of_arena(ends.clone(), arena.clone()))
     }
 }
 
@@ -162,6 +196,6 @@ impl ByteListBuilder {
     }
 
     pub fn finish(self) -> ByteList {
-        ByteList { ends: self.ends.freeze(), arena: self.arena.freeze() }
+        ByteList::of_arena(self.ends.freeze(), self.arena.freeze())
     }
 }
