@@ -79,18 +79,20 @@ impl<'a> Plan<'a> {
             let goals = goals.iter().map(|goal| edges.names.find(goal, None));
             let order = edges.needed_by(&goals.collect::<Result<Vec<_>>>()?);
             let reservation = Reservation::new(order.iter().map(|&task| declared.id(task)));
-            // The cache keeps what it reads of its log, so the run finds that done.
-            if is_large {
-                cache.states().log.read();
-            }
             Ok((edges, order, reservation))
         };
-        let (tasks, chosen) =
-            threads::both(is_large, || declared.check_each(&project), choose_tasks);
-        let (edges, order, reservation) = chosen?;
+        let check = || -> Result<_> {
+            let (tasks, chosen) =
+                threads::both(is_large, || declared.check_each(&project), choose_tasks);
+            let (edges, order, reservation) = chosen?;
+            Ok((CheckedGraph::new(project.clone(), tasks?, edges)?, order, reservation))
+        };
+        // The cache keeps what it reads of its log, so the run finds that done.
+        let read_log = || is_large.then(|| cache.states().log.read());
+        let (checked, order, reservation) = threads::both(is_large, check, read_log).0?;
         Ok(Plan {
             graph,
-            checked: CheckedGraph::new(project, tasks?, edges)?,
+            checked,
             order,
             reservation,
             jobs: threads::cores(),

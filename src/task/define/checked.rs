@@ -13,7 +13,6 @@ use crate::platform;
 use crate::stamp::ByteList;
 use crate::store::executable_hash;
 use crate::task::paths;
-use crate::value::Digest;
 
 /// A task whose declaration is valid, as far as names tell. `outputs/rules.rs` checks the disk.
 #[derive(Clone)]
@@ -21,8 +20,6 @@ pub struct CheckedTask<'a> {
     pub declared: Declaration<'a>,
     /// The task's own level, or else the cache's default.
     pub level: CacheLevel,
-    /// The hash of the running program, if it is part of the version.
-    pub(super) executable: Option<Digest>,
     pub inputs: FileInputs,
     /// The declared files and directories, sorted, less any that lies below another.
     pub outputs: ByteList,
@@ -67,6 +64,7 @@ impl<'a> CheckedTask<'a> {
         if let Some((name, Err(cause))) = task.values.iter().find(|(_, digest)| digest.is_err()) {
             return Err(invalid(ErrorKind::Value, &format!("its input `{name}`: {cause}")));
         }
+        task.is_versioned_by_executable.then(executable_hash).transpose()?;
 
         let mut outputs = Vec::new();
         let mut output_dirs = Vec::new();
@@ -82,7 +80,6 @@ impl<'a> CheckedTask<'a> {
         let checked = CheckedTask {
             declared: Declaration::Borrowed(task),
             level: task.level.unwrap_or(project.cache.0.level),
-            executable: task.is_versioned_by_executable.then(executable_hash).transpose()?,
             inputs: FileInputs::new(task, project, &outermost)?,
             outputs: outermost,
             output_dirs,
@@ -100,10 +97,9 @@ impl<'a> CheckedTask<'a> {
 
     /// A copy that borrows nothing, as a `TrackedFs` needs, since that type has no lifetime.
     pub fn detached(&self) -> CheckedTask<'static> {
-        let CheckedTask { declared, level, executable, inputs, outputs, output_dirs, areas } =
-            self.clone();
+        let CheckedTask { declared, level, inputs, outputs, output_dirs, areas } = self.clone();
         let declared = Declaration::Owned(Arc::new(Task::clone(&declared)));
-        CheckedTask { declared, level, executable, inputs, outputs, output_dirs, areas }
+        CheckedTask { declared, level, inputs, outputs, output_dirs, areas }
     }
 
     pub fn id(&self) -> &str {

@@ -5,6 +5,7 @@
 
 use super::checked::CheckedTask;
 use super::project::Project;
+use crate::store::executable_hash;
 use crate::task::report::{Outcome, Reason};
 use crate::task::storage::{Fingerprint, Hash, InputList, TaskState, digest};
 use crate::value::Digest;
@@ -46,7 +47,9 @@ pub fn fingerprint<'o>(
     dirs.sort_unstable();
     dirs.dedup();
 
-    let executable = task.executable.as_ref().map(|hash| hash.as_bytes());
+    // The check of the task has shown that the program can be hashed, and that answer is kept.
+    let executable = declared.is_versioned_by_executable.then(executable_hash).and_then(Result::ok);
+    let executable = executable.as_ref().map(|hash| hash.as_bytes());
     let hash_version =
         || digest(&(project.cache.dir().settings().version, &declared.version, executable));
     let version = match declared.version.is_empty() && executable.is_none() {
