@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
+use super::resume::Start;
 use super::up_to_date::Check;
 use crate::error::Result;
 use crate::parallel::threads::lock;
@@ -18,7 +19,7 @@ pub struct Context<'a> {
     pub(super) owner: Owner<'a>,
     pub(super) check: &'a Check,
     pub(super) root: &'a Path,
-    pub(super) cache_dir: &'a CacheDir,
+    pub(super) start: &'a Start,
     pub(super) fs: &'a TrackedFs,
     pub(super) messages: &'a Mutex<Vec<String>>,
 }
@@ -115,7 +116,7 @@ impl<'a> Context<'a> {
     /// key. What another tracker reads does not: declare it, or read it through
     /// [`fs`](Context::fs).
     pub fn cache_dir(&self) -> &CacheDir {
-        self.cache_dir
+        &self.start.private_cache(&self.owner.project.cache, &self.check.files).0
     }
 }
 

@@ -42,7 +42,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         owner,
         check: &check,
         root: run.project.root_for_work(),
-        cache_dir: &start.private_cache,
+        start: &start,
         fs: &work_fs.fs,
         messages: &messages,
     };
@@ -59,9 +59,9 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
     // would trash that file as the user's, while the task's trackers still report it as up to date.
     // Nor may it after work that stopped early, whose trackers would take a part for the whole.
     let is_partial = has_work_succeeded && run.graph.may_have_stopped_early();
-    let is_resumable = start.is_resumable
+    let is_resumable = run.task.declared.is_incremental
+        && start.private_cache(&run.project.cache, &check.files).1
         && !is_partial
-        && run.task.declared.is_incremental
         && (has_work_succeeded || !work_fs.areas().is_some_and(|it| it.has_unnamed_writes()));
     let messages = std::mem::take(&mut *threads::lock(&messages));
     let named = work_fs.areas().map(|areas| areas.named()).unwrap_or_default();
@@ -111,12 +111,12 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         }
     }
     let value = finished.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
-    let state = run.session.save(&state, lock).unwrap_or_else(|| state.into());
+    let state = run.session.save(run.task, &state, lock).unwrap_or_else(|| state.into());
     unchecked.into_iter().for_each(|result| run.session.defer(result));
     Ok(TaskResult { value, state, status: Status::Ran, reason: check.reason })
 }
 
-/// Clears the outputs and the private cache, unless an incremental task can resume from them.
+/// Clears the outputs, unless an incremental task can resume from them.
 fn prepare(run: &TaskRun, check: &Check) -> Result<Start> {
     let owner = run.owner();
     let earlier = check.earlier_outputs();
@@ -128,7 +128,7 @@ fn prepare(run: &TaskRun, check: &Check) -> Result<Start> {
         }
         None => {
             on_disk.clear(owner, &[], &check.inputs.snapshot)?;
-            Start::from_scratch(&run.project.cache, &check.files)
+            Start::default()
         }
     };
     outputs::create_declared_dirs(owner)?;
@@ -157,5 +157,5 @@ fn save_failure(
     state.header.ending = Ending::Failed;
     // A cleaned task uses no stored result until its work has succeeded.
     state.header.is_cleaned = check.last.state.as_ref().is_some_and(|last| last.header.is_cleaned);
-    run.session.save(&state, lock);
+    run.session.save(run.task, &state, lock);
 }

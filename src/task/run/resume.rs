@@ -8,6 +8,8 @@
 //! earlier runs along. Only a run from scratch sheds those that no longer matter. One is due when
 //! the reads have doubled, or when the graph no longer allows one of them.
 
+use std::sync::OnceLock;
+
 use super::task_run::TaskRun;
 use super::up_to_date::Check;
 use crate::platform;
@@ -24,13 +26,14 @@ const MIN_READS_TO_SHED: usize = 32;
 /// A resume hash ends with the number of reads in the last run from scratch.
 const DIGEST_BYTES: usize = size_of::<Hash>() - size_of::<u32>();
 
-/// What the work starts from.
+/// What the work starts from. The default is a start from scratch.
+#[derive(Default)]
 pub struct Start {
     /// The outputs that were not cleared.
     pub kept: Snapshot,
-    pub private_cache: CacheDir,
-    /// Whether the next run may resume from this one.
-    pub is_resumable: bool,
+    /// The private cache, and whether it holds only what this run may use. Most work never asks for
+    /// it, so a start from scratch empties it only then.
+    private_cache: OnceLock<(CacheDir, bool)>,
     /// How many reads the last run from scratch made, if this run resumes from the last one.
     reads_from_scratch: Option<usize>,
 }
@@ -51,29 +54,24 @@ impl Start {
                 == digest(run, check, &check.last.discovered)?[..DIGEST_BYTES]
             && may_carry(run, check)
             && snapshots::differences(&last.outputs, on_disk).is_empty();
+        let private_cache = || run.project.cache.dir().with_dir(&check.files.private_dir());
         may_resume.then(|| Start {
             kept: on_disk.clone(),
-            private_cache: run.project.cache.dir().with_dir(&check.files.private_dir()),
-            is_resumable: true,
+            private_cache: (private_cache(), true).into(),
             reads_from_scratch: Some(reads_from_scratch),
         })
     }
 
-    /// Empties the private cache. The caller has cleared the outputs.
-    pub fn from_scratch(cache: &TaskCache, files: &TaskFiles) -> Start {
-        let dir = files.private_dir();
-        let is_cleared = disk::remove_all(&dir).is_ok();
-        let mut private_cache = cache.dir().with_dir(&dir);
-        if !is_cleared {
-            // The old records remain, as in a read-only cache. A new version makes each one a miss.
-            private_cache = private_cache.version(platform::unique_number());
-        }
-        Start {
-            kept: Snapshot::default(),
-            private_cache,
-            is_resumable: is_cleared,
-            reads_from_scratch: None,
-        }
+    /// The private cache, and whether the next run may resume from it.
+    pub fn private_cache(&self, cache: &TaskCache, files: &TaskFiles) -> &(CacheDir, bool) {
+        self.private_cache.get_or_init(|| {
+            let dir = files.private_dir();
+            match disk::remove_all(&dir) {
+                Ok(()) => (cache.dir().with_dir(&dir), true),
+                // Old records remain, as in a read-only cache. A new version makes each a miss.
+                Err(_) => (cache.dir().with_dir(&dir).version(platform::unique_number()), false),
+            }
+        })
     }
 
     pub fn is_resumed(&self) -> bool {

@@ -203,7 +203,9 @@ impl StoredState {
     /// The encoded `state` with other stamps for its outputs.
     pub fn replace_outputs(state: &[u8], outputs: &Snapshot) -> Option<Bytes> {
         let kept = state.len() - Fields::of(state)?.outputs.len();
-        Some(with_outputs(state[..kept].to_vec(), outputs))
+        let mut bytes = Vec::with_capacity(state.len());
+        bytes.extend_from_slice(&state[..kept]);
+        Some(with_outputs(bytes, outputs))
     }
 }
 
