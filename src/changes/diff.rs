@@ -7,11 +7,11 @@ use bytes::Bytes;
 use super::given_paths::GivenPaths;
 use super::report::Stamped;
 use super::view::FileStatus;
-use super::{Cause, ChangeReport, FileList, PathNormalizer};
+use super::{Cause, ChangeReport, FileList, PathNormalizer, missing_in};
 use crate::error::Result;
 use crate::parallel::OnProgress;
 use crate::platform;
-use crate::stamp::{OnUnreadable, Scan, Scanner, Snapshot, Style};
+use crate::stamp::{ByteList, OnUnreadable, Scan, Scanner, Snapshot, Style};
 use crate::store::{CacheStore, Miss};
 
 /// A stamped list of files, as a record holds it.
@@ -24,28 +24,17 @@ pub struct StoredFiles {
 impl StoredFiles {
     pub fn write(list: &FileList, snapshot: &Snapshot, sections: &mut Vec<Bytes>) {
         snapshot.write(sections);
-        sections.push(GivenPaths::of(list).pack());
+        GivenPaths::write(list, sections);
     }
 
     /// Reads what [`StoredFiles::write`] added, and advances `sections` past it.
     pub fn read(sections: &mut &[Bytes]) -> Option<StoredFiles> {
         let snapshot = Snapshot::read(sections)?;
-        Some(StoredFiles {
-            snapshot,
-            given_paths: GivenPaths::unpack(sections.split_off_first()?)?,
-        })
+        Some(StoredFiles { snapshot, given_paths: GivenPaths::read(sections)? })
     }
 
-    /// All the files, with paths that are safe to delete by, as [`GivenPaths::load`] explains.
-    pub fn load(&self, normalizer: &PathNormalizer) -> FileList {
-        self.load_some(0..self.snapshot.listed.len(), normalizer)
-    }
-
-    pub fn load_some(
-        &self,
-        indices: impl Iterator<Item = usize>,
-        normalizer: &PathNormalizer,
-    ) -> FileList {
+    /// The chosen files, with paths that are safe to delete by, as [`GivenPaths::load`] explains.
+    fn load(&self, indices: impl Iterator<Item = usize>, normalizer: &PathNormalizer) -> FileList {
         self.given_paths.load(&self.snapshot.listed.paths, indices, normalizer)
     }
 }
@@ -62,6 +51,17 @@ pub struct Previous {
 }
 
 impl Previous {
+    /// The normal paths of the record's files, even if it is a miss.
+    pub fn paths(&self) -> ByteList {
+        self.stored.as_ref().map(|stored| stored.snapshot.listed.paths.clone()).unwrap_or_default()
+    }
+
+    /// Those files, with paths that are safe to delete by.
+    pub fn list(&self, normalizer: &PathNormalizer) -> FileList {
+        let all = |stored: &StoredFiles| stored.load(0..stored.snapshot.listed.len(), normalizer);
+        self.stored.as_ref().map(all).unwrap_or_default()
+    }
+
     fn usable(&self) -> Option<&StoredFiles> {
         self.stored.as_ref().filter(|_| self.miss.is_none())
     }
@@ -88,7 +88,7 @@ impl Diff {
 pub struct Differ<'a> {
     pub normalizer: PathNormalizer,
     on_progress: Option<&'a OnProgress>,
-    on_unreadable: OnUnreadable,
+    pub on_unreadable: OnUnreadable,
 }
 
 impl<'a> Differ<'a> {
@@ -100,35 +100,18 @@ impl<'a> Differ<'a> {
         })
     }
 
-    pub fn on_unreadable(self, on_unreadable: OnUnreadable) -> Differ<'a> {
-        Differ { on_unreadable, ..self }
-    }
-
-    pub fn list(&self, files: impl IntoIterator<Item: AsRef<Path>>) -> Result<FileList> {
-        FileList::new(&self.normalizer, files)
-    }
-
-    /// As [`Differ::list`], but cheaper if the files are the same as in `previous`.
-    pub fn list_again(
+    /// Lists `files`, which is cheaper if they are the same as in `previous`.
+    pub fn list(
         &self,
         files: impl IntoIterator<Item: AsRef<Path>>,
         previous: &Previous,
     ) -> Result<FileList> {
-        match &previous.stored {
-            Some(stored) => {
-                FileList::expecting(&stored.snapshot.listed.paths, &self.normalizer, files)
-            }
-            None => self.list(files),
-        }
+        FileList::expecting(&previous.paths(), &self.normalizer, files)
     }
 
     pub fn scanner(&self, style: Style) -> Scanner<'_> {
-        Scanner { on_progress: self.on_progress, ..self.quiet_scanner(style) }
-    }
-
-    /// A scanner that reports no progress.
-    pub fn quiet_scanner(&self, style: Style) -> Scanner<'_> {
-        Scanner { on_unreadable: self.on_unreadable, ..self.normalizer.scanner(style) }
+        let Differ { on_progress, on_unreadable, .. } = *self;
+        Scanner { on_progress, on_unreadable, ..self.normalizer.scanner(style) }
     }
 
     /// Stamps `list` and compares it with `previous`. If that was stamped in another style, it must
@@ -153,26 +136,21 @@ impl<'a> Differ<'a> {
     /// The files that are not in `list`, but were in the last successful run or in a failed one
     /// since.
     fn removed_files(&self, list: &FileList, scan: &Scan, previous: &Previous) -> FileList {
-        let in_flight = &previous.in_flight;
-        let is_abandoned = |&index: &usize| list.paths.find(in_flight.paths.get(index)).is_none();
-        let abandoned = in_flight.select((0..in_flight.len()).filter(is_abandoned));
+        let abandoned = previous.in_flight.filter(|path| list.paths.find(path).is_none());
         let Some(stored) = &previous.stored else { return abandoned };
         let unlisted = if previous.miss.is_none() {
-            stored.load_some(scan.removed.iter().copied(), &self.normalizer)
+            stored.load(scan.removed.iter().copied(), &self.normalizer)
         } else {
             // The scan did not see this snapshot, so it could not tell what left it.
-            let pairs = stored.snapshot.listed.paths.pair_with(&list.paths);
-            let indices = pairs.filter_map(|(old, new)| old.filter(|_| new.is_none()));
-            stored.load_some(indices, &self.normalizer)
+            stored.load(missing_in(&stored.snapshot.listed.paths, &list.paths), &self.normalizer)
         };
-        let removed = abandoned.union(&unlisted);
         // A file that was recorded as outside the root may be listed now through a symlink to it.
-        let is_listed = |path| {
+        let is_listed = |path: &[u8]| {
             platform::is_absolute(path)
                 && (self.normalizer.normalize(platform::as_path(path)))
                     .is_ok_and(|normal| list.paths.find(&normal).is_some())
         };
-        removed.select((0..removed.len()).filter(|&index| !is_listed(removed.paths.get(index))))
+        abandoned.union(&unlisted).filter(|path| !is_listed(path))
     }
 }
 

@@ -17,11 +17,11 @@ struct Rule {
     prefix: Vec<u8>,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone)]
 pub struct GivenPaths(Vec<Rule>);
 
 impl GivenPaths {
-    pub fn of(list: &FileList) -> GivenPaths {
+    pub fn write(list: &FileList, sections: &mut Vec<Bytes>) {
         let mut rules: Vec<Rule> = Vec::new();
         for (first, (normal, as_given)) in list.paths.iter().zip(list.as_given.iter()).enumerate() {
             let fits = |rule: &Rule| {
@@ -33,28 +33,17 @@ impl GivenPaths {
                 rest.is_some_and(|rest| normal.get(rule.strip..) == Some(rest))
             };
             if !rules.last().is_some_and(fits) {
-                let shared = normal
-                    .iter()
-                    .rev()
-                    .zip(as_given.iter().rev())
-                    .take_while(|(a, b)| a == b)
-                    .count();
-                rules.push(Rule {
-                    first,
-                    strip: normal.len() - shared,
-                    prefix: as_given[..as_given.len() - shared].to_vec(),
-                });
+                let from_end = normal.iter().rev().zip(as_given.iter().rev());
+                let shared = from_end.take_while(|(a, b)| a == b).count();
+                let prefix = as_given[..as_given.len() - shared].to_vec();
+                rules.push(Rule { first, strip: normal.len() - shared, prefix });
             }
         }
-        GivenPaths(rules)
+        sections.push(record::pack(&rules));
     }
 
-    pub fn pack(&self) -> Bytes {
-        record::pack(&self.0)
-    }
-
-    pub fn unpack(section: &[u8]) -> Option<GivenPaths> {
-        record::unpack(section).map(GivenPaths)
+    pub fn read(sections: &mut &[Bytes]) -> Option<GivenPaths> {
+        record::unpack(sections.split_off_first()?).map(GivenPaths)
     }
 
     /// The chosen `paths`, for a caller that may delete them. A path comes back as it was last
@@ -90,27 +79,16 @@ impl GivenPaths {
     }
 }
 
-/// A list of files with no stamps, as in a note of work in flight.
-pub struct StoredList {
-    paths: ByteList,
-    given_paths: GivenPaths,
-}
-
-impl StoredList {
-    pub fn write(list: &FileList, sections: &mut Vec<Bytes>) {
-        list.paths.write(sections);
-        sections.push(GivenPaths::of(list).pack());
+// The stored form of a list with no stamps, as in a note of work in flight.
+impl FileList {
+    pub fn write(&self, sections: &mut Vec<Bytes>) {
+        self.paths.write(sections);
+        GivenPaths::write(self, sections);
     }
 
-    /// Reads what [`StoredList::write`] added, and advances `sections` past it.
-    pub fn read(sections: &mut &[Bytes]) -> Option<StoredList> {
-        Some(StoredList {
-            paths: ByteList::read(sections)?,
-            given_paths: GivenPaths::unpack(sections.split_off_first()?)?,
-        })
-    }
-
-    pub fn load(&self, normalizer: &PathNormalizer) -> FileList {
-        self.given_paths.load(&self.paths, 0..self.paths.len(), normalizer)
+    /// Reads what [`FileList::write`] added, and advances `sections` past it.
+    pub fn read(sections: &mut &[Bytes], normalizer: &PathNormalizer) -> Option<FileList> {
+        let paths = ByteList::read(sections)?;
+        Some(GivenPaths::read(sections)?.load(&paths, 0..paths.len(), normalizer))
     }
 }

@@ -38,7 +38,7 @@ impl FileList {
     ) -> Result<FileList> {
         let files = files.into_iter();
         let room = files.size_hint().0.min(MAX_RESERVED).max(expected.len());
-        let mut paths = ReusingBuilder::of(expected, room);
+        let mut paths = ReusingBuilder { expected, repeated: 0, own: None, room };
         let mut cursor = normalizer.cursor();
         let mut as_given = None;
         let mut is_sorted = true;
@@ -98,12 +98,14 @@ impl FileList {
         Ok(indices)
     }
 
-    pub fn without(&self, other: &FileList) -> FileList {
-        self.select(
-            self.paths
-                .pair_with(&other.paths)
-                .filter_map(|(ours, theirs)| ours.filter(|_| theirs.is_none())),
-        )
+    /// The index of the file at `path`, however that is spelled.
+    pub fn find(&self, normalizer: &PathNormalizer, path: &Path) -> Option<usize> {
+        self.paths.find(&normalizer.normalize(path).ok()?)
+    }
+
+    /// The files whose normal paths are `chosen`.
+    pub fn filter(&self, chosen: impl Fn(&[u8]) -> bool) -> FileList {
+        self.select((0..self.len()).filter(|&index| chosen(self.paths.get(index))))
     }
 
     pub fn select(&self, indices: impl Iterator<Item = usize>) -> FileList {
@@ -132,6 +134,27 @@ impl FileList {
     }
 }
 
+/// For each of `paths`, its index in `other`. Both are sorted.
+pub fn indices_in<'a>(
+    paths: &'a ByteList,
+    other: &'a ByteList,
+) -> impl Iterator<Item = Option<usize>> {
+    let is_same = paths == other;
+    let mut merged = paths.pair_with(other).filter_map(|(ours, theirs)| ours.and(Some(theirs)));
+    (0..paths.len()).map(move |index| if is_same { Some(index) } else { merged.next().flatten() })
+}
+
+/// The indices of those of `paths` that `other` lacks. Both are sorted.
+pub fn missing_in<'a>(paths: &'a ByteList, other: &'a ByteList) -> impl Iterator<Item = usize> {
+    indices_in(paths, other).enumerate().filter(|(_, found)| found.is_none()).map(|(at, _)| at)
+}
+
+/// The paths of two sorted lists.
+pub fn union(a: &ByteList, b: &ByteList) -> ByteList {
+    let pairs = a.pair_with(b);
+    pairs.filter_map(|(i, j)| i.map(|i| a.get(i)).or(j.map(|j| b.get(j)))).collect()
+}
+
 /// Builds a list of paths, but copies none for as long as they repeat a list that is already in
 /// memory.
 struct ReusingBuilder<'a> {
@@ -141,11 +164,7 @@ struct ReusingBuilder<'a> {
     room: usize,
 }
 
-impl<'a> ReusingBuilder<'a> {
-    fn of(expected: &'a ByteList, room: usize) -> ReusingBuilder<'a> {
-        ReusingBuilder { expected, repeated: 0, own: None, room }
-    }
-
+impl ReusingBuilder<'_> {
     #[inline]
     fn push_joined(&mut self, prefix: &[u8], name: &[u8]) {
         if self.own.is_none() {

@@ -16,8 +16,7 @@ mod view;
 
 pub use crate::stamp::Cause;
 pub use diff::{Diff, Differ, Previous, StoredFiles};
-pub use given_paths::StoredList;
-pub use list::FileList;
+pub use list::{FileList, indices_in, missing_in, union};
 pub use normalizer::{PathNormalizer, is_outside_root};
 pub use report::{ChangeReport, Stamped};
 pub use view::{Paths, PathsIter};

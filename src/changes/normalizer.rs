@@ -138,6 +138,11 @@ impl PathNormalizer {
         platform::join(self.0.root.as_ref().map_or(Path::new(""), |root| &root.given), normal)
     }
 
+    /// The path at which to open `normal`, under the resolved root.
+    pub fn absolute(&self, normal: &[u8]) -> PathBuf {
+        platform::join(self.base(), normal)
+    }
+
     /// Whether `path` is relative, or is spelled from the root.
     pub fn starts_at_root(&self, path: &Path) -> bool {
         let mut spellings = self.0.root.iter().flat_map(|root| [&root.given, &root.resolved]);
@@ -201,11 +206,8 @@ impl PathNormalizer {
         }
         let bytes = platform::as_bytes(path);
         if !platform::representable(bytes) {
-            return Err(Error::io(
-                "track",
-                path,
-                io::Error::other("the path is not valid Unicode"),
-            ));
+            let cause = io::Error::other("the path is not valid Unicode");
+            return Err(Error::io("track", path, cause));
         }
         if path.is_absolute() && platform::is_plain(bytes) {
             return Ok(under_root(&self.0.root_prefixes, bytes).to_vec());
@@ -237,13 +239,9 @@ impl PathNormalizer {
     }
 
     fn working_directory(&self, wanted_for: &Path) -> Result<&Path> {
-        let found = self
-            .0
-            .working_directory
-            .get_or_init(|| std::env::current_dir().map_err(|error| error.kind()));
-        found
-            .as_deref()
-            .map_err(|kind| Error::io("find the working directory for", wanted_for, (*kind).into()))
+        let find = || std::env::current_dir().map_err(|error| error.kind());
+        let found = self.0.working_directory.get_or_init(find).as_deref();
+        found.map_err(|&kind| Error::io("find the working directory for", wanted_for, kind.into()))
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::path::Path;
 
-use super::view::{FileStatus, Paths, ReportedFiles, Set};
+use super::view::{FileStatus, Paths, Set};
 use super::{Cause, FileList, PathNormalizer};
 use crate::stamp::Snapshot;
 
@@ -13,14 +13,8 @@ const MAX_SHOWN: usize = 10;
 
 /// How a set of files differs from what the last successful run saw.
 ///
-/// | set | files |
-/// | --- | --- |
-/// | [`checked`](Self::checked) | those given this time |
-/// | [`changed`](Self::changed) | checked and modified: **the ones to work on** |
-/// | [`removed`](Self::removed) | given last time only: the ones to clean up after |
-/// | [`added`](Self::added) | given this time only |
-/// | [`modified`](Self::modified) | every difference: edited, added and removed |
-/// | [`unmodified`](Self::unmodified) | checked and not modified |
+/// Work on the [`changed`](Self::changed) files, and clean up after the
+/// [`removed`](Self::removed) ones. [`modified`](Self::modified) holds both.
 ///
 /// Paths come back as you gave them. A removed file comes back as you last gave it if that still
 /// names the same file from this working directory, and otherwise as a path under the root.
@@ -35,7 +29,11 @@ const MAX_SHOWN: usize = 10;
 /// ```
 #[derive(Clone, Default)]
 pub struct ChangeReport {
-    entries: ReportedFiles,
+    pub(crate) normalizer: PathNormalizer,
+    /// The checked files and the removed ones. A file's *position* is its index here.
+    pub(crate) list: FileList,
+    /// In the order of `list`.
+    statuses: Vec<FileStatus>,
     /// The size of each [`Set`].
     counts: [usize; Set::ALL.len()],
     /// What the checked files were like, in a report that a tracker made.
@@ -48,18 +46,8 @@ impl ChangeReport {
         list: FileList,
         statuses: Vec<FileStatus>,
     ) -> ChangeReport {
-        let mut counts = [0; Set::ALL.len()];
-        for run in statuses.chunk_by(|a, b| a == b) {
-            Set::ALL
-                .into_iter()
-                .filter(|set| set.holds(run[0]))
-                .for_each(|set| counts[set as usize] += run.len());
-        }
-        ChangeReport {
-            entries: ReportedFiles { normalizer, list, statuses },
-            counts,
-            stamped: Vec::new(),
-        }
+        let counts = Set::count(&statuses);
+        ChangeReport { normalizer, list, statuses, counts, stamped: Vec::new() }
     }
 
     pub(super) fn uniform(
@@ -84,18 +72,14 @@ impl ChangeReport {
 
     /// A report in which these files were edited, for your tests.
     pub fn from_modified(files: impl IntoIterator<Item: AsRef<Path>>) -> ChangeReport {
-        ChangeReport::made_up(
-            files,
-            FileStatus { cause: Some(Cause::Content), ..FileStatus::UNMODIFIED },
-        )
+        let status = FileStatus { cause: Some(Cause::Content), ..FileStatus::UNMODIFIED };
+        ChangeReport::made_up(files, status)
     }
 
     /// A report in which these files were added, for your tests.
     pub fn from_added(files: impl IntoIterator<Item: AsRef<Path>>) -> ChangeReport {
-        ChangeReport::made_up(
-            files,
-            FileStatus { added: true, cause: Some(Cause::New), ..FileStatus::UNMODIFIED },
-        )
+        let status = FileStatus { added: true, cause: Some(Cause::New), ..FileStatus::UNMODIFIED };
+        ChangeReport::made_up(files, status)
     }
 
     /// A report in which these files were removed, for your tests.
@@ -104,7 +88,8 @@ impl ChangeReport {
     }
 
     fn view(&self, set: Set) -> Paths<'_> {
-        Paths { entries: &self.entries, set, len: self.counts[set as usize] }
+        let ChangeReport { normalizer, list, statuses, counts, .. } = self;
+        Paths { normalizer, list, statuses, set, len: counts[set as usize] }
     }
 
     /// The files given this time.
@@ -146,20 +131,20 @@ impl ChangeReport {
 
     /// Why a file is modified, or `None` if it is not. The path may be relative or absolute.
     pub fn cause(&self, path: impl AsRef<Path>) -> Option<Cause> {
-        self.entries.status(path.as_ref())?.cause
+        self.statuses[self.list.find(&self.normalizer, path.as_ref())?].cause
     }
 
     /// A copy in which every checked file is modified. Removed files stay so.
     #[doc(alias = "markAllModified")]
     #[must_use = "this gives a new report"]
     pub fn mark_all_modified(&self) -> ChangeReport {
-        self.all_modified(Cause::Forced)
+        let mut report = self.clone();
+        report.modify_all(Cause::Forced);
+        report
     }
 
-    pub(crate) fn all_modified(&self, cause: Cause) -> ChangeReport {
-        let mut report = self.clone();
-        report.modify_checked((0..).map(|index| (index, cause)));
-        report
+    pub(crate) fn modify_all(&mut self, cause: Cause) {
+        self.modify_checked((0..).map(|index| (index, cause)));
     }
 
     /// Makes files modified that are not yet. Their indices count the checked files, and ascend.
@@ -168,31 +153,25 @@ impl ChangeReport {
         if causes.peek().is_none() {
             return;
         }
-        let mut statuses = std::mem::take(&mut self.entries.statuses);
-        for (index, status) in statuses.iter_mut().filter(|status| status.checked).enumerate() {
+        for (index, status) in self.statuses.iter_mut().filter(|status| status.checked).enumerate()
+        {
             if let Some((_, cause)) = causes.next_if(|(chosen, _)| *chosen == index) {
                 status.cause.get_or_insert(cause);
             }
         }
-        let report =
-            ChangeReport::new(self.entries.normalizer.clone(), self.entries.list.clone(), statuses);
-        *self = ChangeReport { stamped: std::mem::take(&mut self.stamped), ..report };
+        self.counts = Set::count(&self.statuses);
     }
 
     pub(crate) fn cause_of_normal(&self, path: &[u8]) -> Option<Cause> {
-        self.entries.statuses[self.entries.list.paths.find(path)?].cause
+        self.statuses[self.list.paths.find(path)?].cause
     }
 
     /// The union of two reports, set by set. A file that is modified in either is modified.
     #[doc(alias = "+++")]
     #[must_use = "this gives a new report"]
     pub fn merge(&self, other: &ChangeReport) -> ChangeReport {
-        let normalizer =
-            if self.entries.normalizer.has_root() || !other.entries.normalizer.has_root() {
-                &self.entries.normalizer
-            } else {
-                &other.entries.normalizer
-            };
+        let takes_other_root = other.normalizer.has_root() && !self.normalizer.has_root();
+        let normalizer = if takes_other_root { &other.normalizer } else { &self.normalizer };
         let merged = self.renormalized(normalizer).union(&other.renormalized(normalizer));
         ChangeReport { stamped: [&self.stamped[..], &other.stamped].concat(), ..merged }
     }
@@ -200,39 +179,33 @@ impl ChangeReport {
     /// The union of two reports whose normal paths are relative to the same root.
     pub(super) fn union(&self, other: &ChangeReport) -> ChangeReport {
         let status = |report: &ChangeReport, index: Option<usize>| {
-            index.map_or(FileStatus::default(), |at| report.entries.statuses[at])
+            index.map_or(FileStatus::default(), |at| report.statuses[at])
         };
-        let pairs = self.entries.list.paths.pair_with(&other.entries.list.paths);
+        let pairs = self.list.paths.pair_with(&other.list.paths);
         let statuses =
             pairs.map(|(ours, theirs)| status(self, ours).or(status(other, theirs))).collect();
-        ChangeReport::new(
-            self.entries.normalizer.clone(),
-            self.entries.list.union(&other.entries.list),
-            statuses,
-        )
+        ChangeReport::new(self.normalizer.clone(), self.list.union(&other.list), statuses)
     }
 
     /// The same report, with its normal paths relative to another root.
     fn renormalized(&self, normalizer: &PathNormalizer) -> ChangeReport {
-        if normalizer.base() == self.entries.normalizer.base() {
+        if normalizer.base() == self.normalizer.base() {
             return self.clone();
         }
         let renormalize = |path: &[u8]| {
-            normalizer
-                .normalize(&self.entries.normalizer.path_of(path))
-                .unwrap_or_else(|_| path.to_vec())
+            let normal = normalizer.normalize(&self.normalizer.path_of(path));
+            normal.unwrap_or_else(|_| path.to_vec())
         };
         let mut entries: Vec<(Vec<u8>, usize)> =
-            self.entries.list.paths.iter().map(renormalize).zip(0..).collect();
+            self.list.paths.iter().map(renormalize).zip(0..).collect();
         entries.sort();
         let same_files = || entries.chunk_by(|(a, _), (b, _)| a == b);
         let list = FileList {
             paths: same_files().map(|same| &same[0].0).collect(),
-            as_given: same_files().map(|same| self.entries.list.as_given.get(same[0].1)).collect(),
+            as_given: same_files().map(|same| self.list.as_given.get(same[0].1)).collect(),
         };
         let merged = |same: &[(_, usize)]| {
-            same.iter()
-                .fold(FileStatus::default(), |all, (_, at)| all.or(self.entries.statuses[*at]))
+            same.iter().fold(FileStatus::default(), |all, (_, at)| all.or(self.statuses[*at]))
         };
         ChangeReport::new(normalizer.clone(), list, same_files().map(merged).collect())
     }
@@ -240,37 +213,24 @@ impl ChangeReport {
 
 // The files by position, for the trackers that are built on reports.
 impl ChangeReport {
-    pub(crate) fn normalizer(&self) -> &PathNormalizer {
-        &self.entries.normalizer
-    }
-
-    /// The checked files and the removed ones. Positions below are in this list.
-    pub(crate) fn files(&self) -> &FileList {
-        &self.entries.list
-    }
-
     pub(crate) fn is_checked(&self, position: usize) -> bool {
-        self.entries.statuses[position].checked
+        self.statuses[position].checked
     }
 
     pub(crate) fn position_of_checked(&self, path: &[u8]) -> Option<usize> {
-        self.entries.list.paths.find(path).filter(|&position| self.is_checked(position))
+        self.list.paths.find(path).filter(|&position| self.is_checked(position))
     }
 
     /// The position and cause of each modified file.
     pub(crate) fn causes(&self) -> impl Iterator<Item = (usize, Cause)> {
-        let statuses = self.entries.statuses.iter().enumerate();
+        let statuses = self.statuses.iter().enumerate();
         let causes = statuses.filter_map(|(position, status)| Some((position, status.cause?)));
         causes.take(self.modified().len())
     }
 
     /// For each checked file in turn, whether it is modified.
     pub(crate) fn checked_are_modified(&self) -> impl Iterator<Item = bool> {
-        self.entries
-            .statuses
-            .iter()
-            .filter(|status| status.checked)
-            .map(|status| status.cause.is_some())
+        self.statuses.iter().filter(|status| status.checked).map(|status| status.cause.is_some())
     }
 }
 
@@ -285,7 +245,7 @@ impl fmt::Display for ChangeReport {
         let removed = self.removed().len();
         write!(f, "{added} added, {} edited, {removed} removed", self.changed().len() - added)?;
         for (index, cause) in self.causes().take(MAX_SHOWN) {
-            write!(f, "\n  {}: {cause}", self.entries.list.path(index).display())?;
+            write!(f, "\n  {}: {cause}", self.list.path(index).display())?;
         }
         match self.modified().len().saturating_sub(MAX_SHOWN) {
             0 => Ok(()),

@@ -45,6 +45,16 @@ impl Set {
     pub const ALL: [Set; 6] =
         [Set::Checked, Set::Modified, Set::Unmodified, Set::Added, Set::Removed, Set::Changed];
 
+    /// The size of each set.
+    pub fn count(statuses: &[FileStatus]) -> [usize; Set::ALL.len()] {
+        let mut counts = [0; Set::ALL.len()];
+        for run in statuses.chunk_by(|a, b| a == b) {
+            let sets = Set::ALL.into_iter().filter(|set| set.holds(run[0]));
+            sets.for_each(|set| counts[set as usize] += run.len());
+        }
+        counts
+    }
+
     #[inline]
     pub fn holds(self, status: FileStatus) -> bool {
         match self {
@@ -58,27 +68,13 @@ impl Set {
     }
 }
 
-/// The checked files and the removed ones, each with its status.
-#[derive(Clone, Default)]
-pub struct ReportedFiles {
-    pub normalizer: PathNormalizer,
-    pub list: FileList,
-    /// In the order of `list`.
-    pub statuses: Vec<FileStatus>,
-}
-
-impl ReportedFiles {
-    pub fn status(&self, path: &Path) -> Option<FileStatus> {
-        let normal = self.normalizer.normalize(path).ok()?;
-        Some(self.statuses[self.list.paths.find(&normal)?])
-    }
-}
-
 /// One of a [`ChangeReport`](crate::ChangeReport)'s sets. It copies nothing, and works in a `for`
 /// loop.
 #[derive(Clone, Copy)]
 pub struct Paths<'a> {
-    pub(super) entries: &'a ReportedFiles,
+    pub(super) normalizer: &'a PathNormalizer,
+    pub(super) list: &'a FileList,
+    pub(super) statuses: &'a [FileStatus],
     pub(super) set: Set,
     pub(super) len: usize,
 }
@@ -97,7 +93,8 @@ impl<'a> Paths<'a> {
     /// Whether the set holds this file, by a relative or an absolute path. It takes logarithmic
     /// time.
     pub fn contains(&self, path: impl AsRef<Path>) -> bool {
-        self.entries.status(path.as_ref()).is_some_and(|status| self.set.holds(status))
+        let position = self.list.find(self.normalizer, path.as_ref());
+        position.is_some_and(|position| self.set.holds(self.statuses[position]))
     }
 
     /// The paths as you gave them, sorted by the bytes of their path below the root.
@@ -107,13 +104,11 @@ impl<'a> Paths<'a> {
 
     /// The files, with their normal paths.
     pub(crate) fn to_list(self) -> FileList {
-        let statuses = &self.entries.statuses;
-        if self.len == statuses.len() {
-            return self.entries.list.clone();
+        let Paths { list, statuses, set, len, .. } = self;
+        if len == list.len() {
+            return list.clone();
         }
-        self.entries
-            .list
-            .select((0..statuses.len()).filter(|&index| self.set.holds(statuses[index])))
+        list.select((0..list.len()).filter(|&index| set.holds(statuses[index])))
     }
 }
 
@@ -153,11 +148,10 @@ impl<'a> Iterator for PathsIter<'a> {
     type Item = &'a Path;
 
     fn next(&mut self) -> Option<&'a Path> {
-        let Paths { entries, set, len } = self.rest;
+        let Paths { list, statuses, set, len, .. } = self.rest;
         self.rest.len = len.checked_sub(1)?;
-        self.next +=
-            1 + entries.statuses[self.next..].iter().position(|status| set.holds(*status))?;
-        Some(entries.list.path(self.next - 1))
+        self.next += 1 + statuses[self.next..].iter().position(|status| set.holds(*status))?;
+        Some(list.path(self.next - 1))
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {

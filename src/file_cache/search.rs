@@ -185,7 +185,7 @@ impl Search<'_> {
         self.stamps.storage.refresh();
         let entry = |index: usize| self.stamps.storage.entry(paths.get(index));
         if buffer.is_some() {
-            let stat = platform::stat(&platform::join(self.normalizer.base(), paths.get(0)));
+            let stat = platform::stat(&self.normalizer.absolute(paths.get(0)));
             let stamp = Stamp::of_stat(stat.unwrap_or_default());
             return vec![ExaminedFile::new(paths.share(0), entry(0), stamp, buffer)];
         }

@@ -33,11 +33,8 @@ impl Spared {
         let cache = normalizer.cache().map(platform::slash_bytes);
         let root = normalizer.has_root().then_some(&b"."[..]);
         let places = root.into_iter().chain(cache.as_deref()).collect();
-        Spared {
-            normalizer: normalizer.clone(),
-            waiting_entries: vec![places],
-            ..Spared::default()
-        }
+        let normalizer = normalizer.clone();
+        Spared { normalizer, waiting_entries: vec![places], ..Spared::default() }
     }
 
     /// Spares these paths, but not what is below one that is a directory.
@@ -79,10 +76,10 @@ impl Spared {
 
     /// Whether removing the directory entry `path` would remove a spared file, or the way to one.
     pub fn covers(&mut self, path: &[u8]) -> bool {
-        let base = self.normalizer.base().to_owned();
+        let normalizer = self.normalizer.clone();
         let absolute = |lists: Vec<ByteList>| {
             let paths = lists.iter().flat_map(ByteList::iter).filter(|path| !path.is_empty());
-            Vec::from_iter(paths.map(|path| platform::join(&base, path)))
+            Vec::from_iter(paths.map(|path| normalizer.absolute(path)))
         };
         for entry in absolute(std::mem::take(&mut self.waiting_entries)) {
             self.follow(&entry);
@@ -98,7 +95,7 @@ impl Spared {
             }
         }
 
-        let path = platform::join(&base, path);
+        let path = normalizer.absolute(path);
         let is_tree = |dir| Identity::of_entry(dir).is_ok_and(|dir| self.trees.contains(&dir));
         let parent = path.parent().filter(|_| !self.trees.is_empty());
         let parent = parent.and_then(|parent| parent.canonicalize().ok());

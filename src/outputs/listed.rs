@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 
+use super::proof::has_plain_hashes;
 use super::remover::{Remover, Verdict};
 use crate::changes::FileList;
 use crate::error::Result;
@@ -22,7 +23,7 @@ impl ListedProof {
     /// The proof that is in a tracker's own stamps of its `outputs`. It is empty unless their style
     /// is `Hash` or `Full`.
     pub fn implied_by(outputs: &Snapshot) -> ListedProof {
-        ListedProof(match holds_proof(outputs.style) {
+        ListedProof(match has_plain_hashes(outputs.style) {
             true => Snapshot { style: Style::Hash, ..outputs.clone() },
             false => Snapshot::empty(Style::Hash),
         })
@@ -31,7 +32,7 @@ impl ListedProof {
     /// The proof of what is at the paths of `outputs` now. They must have just been stamped. A file
     /// that still has its stat in `self` is not hashed again.
     pub fn restamp(&self, base: &Path, outputs: &Snapshot) -> Result<ListedProof> {
-        if holds_proof(outputs.style) {
+        if has_plain_hashes(outputs.style) {
             return Ok(ListedProof::implied_by(outputs));
         }
         let scanner =
@@ -42,13 +43,13 @@ impl ListedProof {
     /// Makes a proof for a record that has none. It covers each file that still has the stat or the
     /// SHA-1 in `outputs`. It is `None` if there is nothing to gain.
     pub fn recover(base: &Path, outputs: &Snapshot) -> Result<Option<ListedProof>> {
-        if holds_proof(outputs.style) || outputs.style == Style::Exists || outputs.listed.len() == 0
-        {
+        let Snapshot { style, listed, .. } = outputs;
+        if has_plain_hashes(*style) || *style == Style::Exists || listed.len() == 0 {
             return Ok(None);
         }
         // The comparison comes second, so that it sees an edit made while the files were hashed.
-        let hashed = lenient(base, Style::Hash).scan(&outputs.listed.paths, None)?.snapshot;
-        let now = lenient(base, outputs.style).scan(&outputs.listed.paths, Some(outputs))?.snapshot;
+        let hashed = lenient(base, Style::Hash).scan(&listed.paths, None)?.snapshot;
+        let now = lenient(base, *style).scan(&listed.paths, Some(outputs))?.snapshot;
         let then: HashMap<_, _> = files_of(outputs).collect();
         let now: HashMap<_, _> = files_of(&now).collect();
         Ok(Some(ListedProof(patch(&hashed, |path, _| match then.get(path).zip(now.get(path)) {
@@ -109,10 +110,6 @@ impl ListedProof {
     }
 }
 
-fn holds_proof(style: Style) -> bool {
-    matches!(style, Style::Hash | Style::Full)
-}
-
 /// A scanner that does not fail on an unreadable output, since that is no error under
 /// `Style::Exists`. Such an output gets no proof.
 fn lenient(base: &Path, style: Style) -> Scanner<'_> {
@@ -145,10 +142,8 @@ fn patch(snapshot: &Snapshot, replacement: impl Fn(&[u8], &Stamp) -> Option<Stam
         table
             .patched(files.filter_map(|(at, (path, stamp))| Some((at, replacement(path, &stamp)?))))
     };
-    let listed = patch_table(&snapshot.listed);
+    let Snapshot { style, listed, mut below } = snapshot.map_tables(patch_table);
     // What is below a path counts only while that path is a directory of the work's.
-    let below =
-        snapshot.below.iter().filter(|(at, _)| listed.stamp(*at).stat.kind == FileKind::Dir);
-    let below = below.map(|(at, table)| (*at, patch_table(table))).collect();
-    Snapshot { style: snapshot.style, listed, below }
+    below.retain(|(at, _)| listed.stamp(*at).stat.kind == FileKind::Dir);
+    Snapshot { style, listed, below }
 }

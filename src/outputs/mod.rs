@@ -13,5 +13,5 @@ mod remover;
 pub mod trash;
 
 pub use listed::ListedProof;
-pub use proof::has_same_content;
+pub use proof::{has_plain_hashes, has_same_content};
 pub use remover::{Evidence, Fate, Remover, Verdict};

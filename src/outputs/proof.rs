@@ -18,7 +18,7 @@ pub fn is_as_left(
     proofs: &[Stamp],
     seen: Option<Stamp>,
 ) -> Result<bool> {
-    let file = platform::join(normalizer.base(), path);
+    let file = normalizer.absolute(path);
     let is_same_symlink = |proof| stamp::is_stamped_symlink(&file, proof);
     if stat.kind == FileKind::Symlink && proofs.iter().any(is_same_symlink) {
         return Ok(true);
@@ -27,25 +27,19 @@ pub fn is_as_left(
     let proofs = || proofs.iter().filter(is_alike);
     // A proof of a file that could not be read has only its stat to go by.
     let has_same_stat = |proof: &Stamp| match proof.hash {
-        Some(_) => {
-            proof.vouches_for(&Stamp { stat: *stat, ..Stamp::default() }, normalizer.epoch())
-        }
+        Some(_) => proof.vouches_for(&Stamp::of_stat(*stat), normalizer.epoch()),
         None => proof.stat == *stat,
     };
+    let seen = seen.filter(|seen| seen.stat == *stat && seen.hash.is_some());
     let hash = || {
         let scanner =
             Scanner { follow_symlinks: FollowSymlinks::Never, ..normalizer.scanner(Style::Hash) };
-        match seen.filter(|seen| seen.stat == *stat && seen.hash.is_some()) {
-            Some(seen) => Ok(seen),
-            None => {
-                scanner.scan(&ByteList::of(&[path]), None).map(|it| it.snapshot.listed.stamp(0))
-            }
-        }
+        scanner.scan(&ByteList::of(&[path]), None).map(|it| it.snapshot.listed.stamp(0))
     };
     Ok(match stat.kind {
         FileKind::File if proofs().any(has_same_stat) => true,
         FileKind::File | FileKind::Symlink if proofs().any(|proof| proof.hash.is_some()) => {
-            let now = hash()?;
+            let now = seen.map_or_else(hash, Ok)?;
             proofs().any(|it| has_same_content(&now, it) || has_lost_its_bytes(&file, stat, it))
         }
         FileKind::File => proofs().any(|proof| has_lost_its_bytes(&file, stat, proof)),
@@ -53,6 +47,11 @@ pub fn is_as_left(
         FileKind::Fifo | FileKind::Socket => proofs().next().is_some(),
         _ => false,
     })
+}
+
+/// Whether a stamp in `style` holds the BLAKE3 hash that proofs and traces compare.
+pub fn has_plain_hashes(style: Style) -> bool {
+    matches!(style, Style::Hash | Style::Full)
 }
 
 /// Whether two stamps have one kind and one hash. The mode is not compared, since a file whose mode

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::ErrorKind;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use super::aliases::{self, Spared};
 use super::proof::{self, Route};
@@ -112,7 +112,7 @@ impl Remover {
         if path.last() == Some(&0) {
             return Ok(Verdict::Absent);
         }
-        let file = self.path_of(path);
+        let file = self.normalizer.absolute(path);
         let stat = match platform::lstat(&file) {
             Err(error) if platform::is_absent(&error) => return Ok(Verdict::Absent),
             Err(error) => return unless_former(&known, Error::io("stat", &file, error)),
@@ -170,7 +170,7 @@ impl Remover {
         if fate != Fate::InTheWay && self.spared.covers(dir) {
             return Ok(Verdict::Spared);
         }
-        let path = self.path_of(dir);
+        let path = self.normalizer.absolute(dir);
         if self.is_dry_run {
             return Ok(Verdict::Removed);
         }
@@ -196,17 +196,18 @@ impl Remover {
 
     /// Whether the file at `path` is what one of `proofs` says. It is `None` if that is unknown.
     pub fn is_as_left(&self, path: &[u8], proofs: &[Stamp]) -> Option<bool> {
-        let stat = platform::lstat(&self.path_of(path)).ok()?;
+        let stat = platform::lstat(&self.normalizer.absolute(path)).ok()?;
         proof::is_as_left(&self.normalizer, path, &stat, proofs, None).ok()
     }
 
     pub fn is_directory(&self, path: &[u8]) -> bool {
-        platform::lstat(&self.path_of(path)).is_ok_and(|stat| stat.kind == FileKind::Dir)
+        platform::lstat(&self.normalizer.absolute(path))
+            .is_ok_and(|stat| stat.kind == FileKind::Dir)
     }
 
     /// Makes writable a directory that was made for the work, if the work left it read-only.
     pub fn unlock(&self, dir: &[u8]) {
-        let path = self.path_of(dir);
+        let path = self.normalizer.absolute(dir);
         if let Ok(stat) = platform::lstat(&path)
             && platform::is_locked(stat.mode)
             && Route::to(self.normalizer.base(), dir).was_taken(&stat, &Stamp::default())
@@ -225,7 +226,7 @@ impl Remover {
         for new in current.iter() {
             let Some(old) = former.get(&aliases::folded(new)) else { continue };
             self.spared.add_trees(ByteList::of(&[new]));
-            let [old, new] = [old, new].map(|path| self.path_of(path));
+            let [old, new] = [old, new].map(|path| self.normalizer.absolute(path));
             if old.file_name() != new.file_name() && aliases::is_one_entry(&old, &new) {
                 // Some systems pass over a rename that changes only the case.
                 let between = disk::temp_beside(&old);
@@ -235,10 +236,6 @@ impl Remover {
             }
         }
         Ok(())
-    }
-
-    fn path_of(&self, path: &[u8]) -> PathBuf {
-        platform::join(self.normalizer.base(), path)
     }
 }
 

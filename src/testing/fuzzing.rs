@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 
-use crate::changes::{Differ, FileList, PathNormalizer, Previous, StoredFiles, StoredList};
+use crate::changes::{Differ, FileList, PathNormalizer, Previous, StoredFiles};
 use crate::file_cache::{self, FileCache, Lookup, entry::ENTRIES};
 use crate::stamp::{Snapshot, Style};
 use crate::store::log::{Changes, Compaction, KeyedLog, LogLayout};
@@ -67,13 +67,11 @@ pub fn snapshot(root: &Path, data: &[u8]) {
     let differ = Differ::new(&store).unwrap();
     let mut rest = &sections[..];
     let Some(stored) = StoredFiles::read(&mut rest) else { return };
-    assert_eq!(stored.load(&differ.normalizer).len(), stored.snapshot.listed.len());
-
-    let style = stored.snapshot.style;
+    let (style, count) = (stored.snapshot.style, stored.snapshot.listed.len());
     let list = entries_of(root, &differ);
-    let in_flight = StoredList::read(&mut rest).map(|list| list.load(&differ.normalizer));
-    let previous =
-        Previous { stored: Some(stored), miss: None, in_flight: in_flight.unwrap_or_default() };
+    let in_flight = FileList::read(&mut rest, &differ.normalizer).unwrap_or_default();
+    let previous = Previous { stored: Some(stored), miss: None, in_flight };
+    assert_eq!(previous.list(&differ.normalizer).len(), count);
     if let Ok(diff) = differ.diff(list, style, &previous) {
         let report = &diff.report;
         assert_eq!(report.modified().iter().count(), report.modified().len());
@@ -98,12 +96,13 @@ pub fn snapshot_of(root: &Path, style: Style) -> Vec<u8> {
     let differ = Differ::new(&store).unwrap();
     let diff = differ.diff(entries_of(root, &differ), style, &Previous::default()).unwrap();
     let mut sections = diff.to_sections();
-    StoredList::write(&diff.list, &mut sections);
+    diff.list.write(&mut sections);
     sections.join(SEPARATOR)
 }
 
 fn entries_of(root: &Path, differ: &Differ) -> FileList {
-    differ.list(root.read_dir().unwrap().map(|entry| entry.unwrap().path())).unwrap()
+    let paths = root.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    FileList::new(&differ.normalizer, paths).unwrap()
 }
 
 /// Every shape in serde's data model but floats, which have no `Eq`.
@@ -151,8 +150,8 @@ pub fn paths(root: &Path, data: &[u8]) {
     assert!(list.paths.iter().is_sorted_by(|a, b| a < b));
 
     let mut sections = Vec::new();
-    StoredList::write(&list, &mut sections);
-    assert_eq!(StoredList::read(&mut &sections[..]).unwrap().load(&normalizer), list);
+    list.write(&mut sections);
+    assert_eq!(FileList::read(&mut &sections[..], &normalizer).unwrap(), list);
     for path in &paths {
         let normal = normalizer.normalize(path).unwrap();
         assert!(list.paths.find(&normal).is_some(), "{path:?} normalises otherwise in a list");
@@ -209,9 +208,8 @@ fn escape_as_gcc(name: &[u8], text: &mut Vec<u8>) {
 pub fn traces(root: &Path, data: &[u8]) {
     let normalizer = PathNormalizer::for_tasks(&CacheDir::new(root, ".cache").unwrap()).unwrap();
     let Some(read) = StoredTracking::read(&sections_of(data), &normalizer) else { return };
-    let used = read.traces.used_by(read.ids.iter().copied());
-    let mut queries: Vec<_> =
-        used.iter().map(|&at| &read.traces.observations()[at].query).collect();
+    let held = read.traces.held_by(read.ids.iter().copied());
+    let mut queries = Vec::from_iter(held.iter().map(|seen| &seen.query));
     queries.dedup();
     // A query about `/` would hash the whole disk.
     let is_name = |part| matches!(part, Component::Normal(_));

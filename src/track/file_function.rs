@@ -1,5 +1,3 @@
-use std::fmt;
-use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
@@ -7,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::in_flight;
 use crate::changes::{
-    Cause, ChangeReport, Differ, FileList, PathNormalizer, Previous, StoredFiles,
+    Cause, ChangeReport, Differ, FileList, PathNormalizer, Previous, StoredFiles, missing_in,
 };
 use crate::error::{Error, Result};
 use crate::outputs::{ListedProof, Remover};
@@ -60,7 +58,7 @@ use crate::value::{self, ValueError};
 /// assert_eq!(runs, 1);
 /// # Ok::<(), io::Error>(())
 /// ```
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 #[must_use = "call `run` to do the work"]
 pub struct FileFunction {
     store: CacheStore,
@@ -150,16 +148,16 @@ impl FileFunction {
         let mut locked = self.store.open(Kind::FileFunction, Access::Write)?;
         let key = self.key.clone().map_err(|cause| locked.value_error("use the key for", cause))?;
         let last = self.load(&mut locked, normalizer);
-        let list = differ.list_again(files, &last.inputs)?;
+        let list = differ.list(files, &last.inputs)?;
         let mut inputs = differ.diff(list, self.input_style, &last.inputs)?;
         let outputs = differ.diff(last.all_outputs.clone(), self.output_style, &last.outputs)?;
 
         // Work that redoes only the changed inputs must redo them all in these two cases.
         let is_relocated = last.own_outputs.len() < last.all_outputs.len();
         if last.tail.as_ref().is_some_and(|tail| tail.key != key) {
-            inputs.report = inputs.report.all_modified(Cause::Key);
+            inputs.report.modify_all(Cause::Key);
         } else if is_relocated {
-            inputs.report = inputs.report.all_modified(Cause::Relocated);
+            inputs.report.modify_all(Cause::Relocated);
         }
         let has_changes = inputs.report.has_changes() || outputs.report.has_changes();
         let is_up_to_date = !is_relocated && !has_changes && !locked.is_unfinished();
@@ -176,15 +174,15 @@ impl FileFunction {
         let proof = last.best_proof(normalizer)?;
         let before = proof.restamp(normalizer.base(), &outputs.snapshot)?;
         let mut modified = [&inputs, &outputs].map(|diff| diff.report.modified().to_list());
-        in_flight::mark(&mut locked, &modified)?;
-        let start = FileTime::now(locked.scratch_file().as_deref());
-        let outcome =
-            panic::catch_unwind(AssertUnwindSafe(|| work(&inputs.report, &outputs.report)));
-        in_flight::recheck_inputs(&mut locked, &mut inputs, &mut modified);
-        let made = outcome.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
+        let scratch = locked.scratch_file();
+        let (start, made) =
+            in_flight::work_on(&mut locked, &mut inputs, &mut modified, |inputs| {
+                (FileTime::now(scratch.as_deref()), work(inputs, &outputs.report))
+            })?;
+        let made = made?;
 
-        let made_list = differ.list(&made)?;
-        let stale = last.own_outputs.without(&made_list);
+        let made_list = FileList::new(normalizer, &made)?;
+        let stale = last.own_outputs.select(missing_in(&last.own_outputs.paths, &made_list.paths));
         if self.removes_stale_outputs && !stale.paths.is_empty() {
             // A directory that is half removed would look whole under `Style::Exists`.
             modified[1] = modified[1].union(&stale);
@@ -222,7 +220,7 @@ impl FileFunction {
         let last = self.load(&mut locked, &normalizer);
         if !last.own_outputs.paths.is_empty() {
             let all = [&last.inputs, &last.outputs]
-                .map(|previous| all_of(previous, &normalizer).union(&previous.in_flight));
+                .map(|previous| previous.list(&normalizer).union(&previous.in_flight));
             // Cleaning is what a user does about a full disk, so it must work on one.
             if let Err(error) = in_flight::mark(&mut locked, &all) {
                 locked.do_without_mark(&error);
@@ -237,24 +235,24 @@ impl FileFunction {
     fn load(&self, locked: &mut LockedRecord, normalizer: &PathNormalizer) -> LastCall {
         let ([mut inputs, mut outputs], rest) =
             in_flight::load(locked, normalizer, [self.input_style, self.output_style]);
-        let all_outputs = all_of(&outputs, normalizer);
-        let tail = rest.as_ref().and_then(|rest| record::unpack::<Tail>(rest.first()?));
+        let all_outputs = outputs.list(normalizer);
+        let tail = rest.first().and_then(|tail| record::unpack::<Tail>(tail));
         let tail = tail.filter(|tail| tail.order.iter().all(|&index| index < all_outputs.len()));
-        if rest.is_some() && tail.is_none() {
+        if outputs.stored.is_some() && tail.is_none() {
             locked.reject(Miss::Damaged, "its outputs do not decode");
             inputs.miss = locked.miss();
             outputs.miss = locked.miss();
         }
-
-        let sections = locked.sections_even_if_miss().unwrap_or_default();
+        let tail = tail.filter(|_| locked.miss().is_none());
+        // The root identity is a single section, and a proof has several.
+        let proof = rest.get(1..).filter(|after_tail| after_tail.len() > 1);
+        let proof = proof.and_then(|mut sections| ListedProof::read(&mut sections));
         let here = normalizer.root_identity_for(&all_outputs.paths);
-        let own_outputs = if here.is_none_or(|here| sections.last() == Some(&here)) {
-            all_outputs.clone()
-        } else {
-            let is_inside = |&index: &usize| !platform::is_absolute(all_outputs.paths.get(index));
-            all_outputs.select((0..all_outputs.len()).filter(is_inside))
+        let own_outputs = match here.is_none_or(|here| rest.last() == Some(&here)) {
+            true => all_outputs.clone(),
+            false => all_outputs.filter(|path| !platform::is_absolute(path)),
         };
-        LastCall { inputs, outputs, tail, proof: read_proof(sections), all_outputs, own_outputs }
+        LastCall { inputs, outputs, tail, proof, all_outputs, own_outputs }
     }
 }
 
@@ -276,23 +274,9 @@ impl LastCall {
     fn remover(&self, normalizer: &PathNormalizer) -> Remover {
         let mut remover = Remover::new(normalizer);
         remover.spared.add_trees(self.inputs.in_flight.paths.clone());
-        if let Some(stored) = &self.inputs.stored {
-            remover.spared.add_trees(stored.snapshot.listed.paths.clone());
-        }
+        remover.spared.add_trees(self.inputs.paths());
         remover
     }
-}
-
-fn all_of(previous: &Previous, normalizer: &PathNormalizer) -> FileList {
-    previous.stored.as_ref().map(|stored| stored.load(normalizer)).unwrap_or_default()
-}
-
-fn read_proof(mut sections: &[Bytes]) -> Option<ListedProof> {
-    let _inputs = StoredFiles::read(&mut sections)?;
-    let _outputs = StoredFiles::read(&mut sections)?;
-    let _tail = sections.split_off_first()?;
-    // The root identity is a single section, and a proof has several.
-    (sections.len() > 1).then(|| ListedProof::read(&mut sections))?
 }
 
 fn sections_of(
@@ -310,15 +294,4 @@ fn sections_of(
     let [_, (outputs, _)] = files;
     sections.extend(normalizer.root_identity_for(&outputs.paths));
     sections
-}
-
-impl fmt::Debug for FileFunction {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("FileFunction")
-            .field("store", &self.store)
-            .field("inputs", &self.input_style)
-            .field("outputs", &self.output_style)
-            .field("remove_stale_outputs", &self.removes_stale_outputs)
-            .finish_non_exhaustive()
-    }
 }

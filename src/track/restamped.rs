@@ -22,7 +22,7 @@ pub fn with_former_stamps<T>(encode: impl FnOnce() -> T) -> T {
 
 /// The stamps that a value had before a run with no change. They are no part of the value, so any
 /// two of these are equal.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct FormerStamps<T>(pub Option<T>);
 
 impl<T> FormerStamps<T> {

@@ -34,9 +34,12 @@ use crate::store::{Access, CacheStore, Kind, names};
 /// ```
 /// # let temp = tempfile::tempdir()?;
 /// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;
-/// let store = cache.store("version");
-/// restamp::tracked(&store, (), |fs| std::io::Result::Ok(fs.env("BUILD_NUMBER").is_some()))?;
-/// assert_eq!(restamp::cargo_directives(&store)?, "cargo::rerun-if-env-changed=BUILD_NUMBER\n");
+/// let store = cache.store("native");
+/// restamp::tracked(&store, (), |fs| {
+///     fs.cargo(if fs.env("USE_ZLIB_NG").is_some() { "rustc-link-lib=z-ng" } else { "rustc-link-lib=z" })
+/// })?;
+/// let lines = "cargo::rustc-link-lib=z\ncargo::rerun-if-env-changed=USE_ZLIB_NG\n";
+/// assert_eq!(restamp::cargo_directives(&store)?, lines);
 /// # Ok::<(), std::io::Error>(())
 /// ```
 ///

@@ -52,12 +52,11 @@ pub fn parse(text: &[u8]) -> Result<Depfile, Malformed> {
             continue;
         }
         let continued = line.strip_suffix(b"\\");
-        split_words(continued.unwrap_or(line), &mut words);
+        words.extend(words_of(continued.unwrap_or(line)));
         let start = *rule_start.get_or_insert(number);
         if continued.is_none() {
-            has_rule |= depfile
-                .add_line(std::mem::take(&mut words))
-                .map_err(|problem| Malformed { line: start, problem })?;
+            let is_rule = depfile.add_line(std::mem::take(&mut words));
+            has_rule |= is_rule.map_err(|problem| Malformed { line: start, problem })?;
             rule_start = None;
         }
     }
@@ -116,15 +115,13 @@ struct Word {
     colons: Vec<usize>,
 }
 
-/// Adds the words of one line to `words`, with their escapes undone.
-fn split_words(mut rest: &[u8], words: &mut Vec<Word>) {
-    loop {
+/// The words of one line, up to a comment, with their escapes undone.
+fn words_of(mut rest: &[u8]) -> impl Iterator<Item = Word> {
+    std::iter::from_fn(move || {
         rest = rest.trim_ascii_start();
-        if matches!(rest, [] | [b'#'] | [b'#', b' ' | b'\t', ..]) {
-            return;
-        }
-        words.push(next_word(&mut rest));
-    }
+        let is_over = matches!(rest, [] | [b'#'] | [b'#', b' ' | b'\t', ..]);
+        (!is_over).then(|| next_word(&mut rest))
+    })
 }
 
 fn next_word(rest: &mut &[u8]) -> Word {

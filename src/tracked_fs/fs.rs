@@ -19,25 +19,8 @@ use crate::platform;
 /// inputs and outputs. It skips the work while they are as they were, makes a lost output again,
 /// and removes one that is no longer made. Get one from [`tracked`](crate::tracked) or
 /// [`PerFile::run_tracked`](crate::PerFile::run_tracked), or in a task from
-/// [`Context::fs`](crate::task::Context::fs). Threads that the work starts can share it.
-///
-/// ```
-/// # let temp = tempfile::tempdir()?;
-/// # let project = temp.path();
-/// # let cache = restamp::CacheDir::new(project, ".cache")?;
-/// # std::fs::write(project.join("name.txt"), "world")?;
-/// let greet = || {
-///     restamp::tracked(&cache.store("greet"), (), |fs| {
-///         let name = fs.read_to_string(project.join("name.txt"))?;
-///         fs.write(project.join("out/greeting.txt"), format!("hello, {name}"))?;
-///         std::io::Result::Ok(fs.cause().to_string())
-///     })
-/// };
-/// assert_eq!(greet()?, "no earlier run");
-/// std::fs::write(project.join("name.txt"), "moon")?;
-/// assert_eq!(greet()?, "name.txt changed");
-/// # Ok::<(), std::io::Error>(())
-/// ```
+/// [`Context::fs`](crate::task::Context::fs). The first two have examples. Threads that the work
+/// starts can share it.
 ///
 /// # Paths
 /// In a task, a relative path is under the root.
@@ -249,15 +232,7 @@ impl TrackedFs {
     ///
     /// Work that is skipped prints nothing, so a build script must not print its directives from
     /// inside the work. Give them to this, and print [`cargo_directives`](crate::cargo_directives)
-    /// afterwards, which has them in the same order whether the work ran or not.
-    ///
-    /// ```
-    /// # let temp = tempfile::tempdir()?;
-    /// let store = restamp::CacheDir::new(temp.path(), ".cache")?.store("native");
-    /// restamp::tracked(&store, (), |fs| fs.cargo("rustc-link-lib=z"))?;
-    /// assert_eq!(restamp::cargo_directives(&store)?, "cargo::rustc-link-lib=z\n");
-    /// # Ok::<(), std::io::Error>(())
-    /// ```
+    /// afterwards, as in its example. It has them in the same order whether the work ran or not.
     ///
     /// # Errors
     /// If it is not one line of the form `KEY=VALUE`, or if the work is a task's.

@@ -6,9 +6,9 @@
 //! trace, and `traces` stores them. `tracking` joins these parts for one run of a tracker: the work
 //! on a source is skipped while every query in its trace still has the same answer.
 //!
-//! `stored` lays out the sections that this adds to a record, and
-//! `cause` says why work runs again. `depfile` parses a compiler's list of what
-//! it read, and `cargo` turns traces into a build script's directives.
+//! `stored` lays out the sections that this adds to a record, and `cause` says why work runs again.
+//! `depfile` parses a compiler's list of what it read, and `cargo` turns traces into a build
+//! script's directives.
 
 mod cargo;
 mod cause;

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::reads::{Observer, QueryKind};
 use super::traces::{TraceId, Traces};
 use super::writes::Claims;
-use crate::changes::PathNormalizer;
+use crate::changes::{PathNormalizer, union};
 use crate::parallel::threads::lock;
 use crate::stamp::{ByteList, Snapshot};
 use crate::store::{JournalPosition, LockedRecord, Miss, record};
@@ -45,7 +45,7 @@ impl StoredTracking {
         stored.flatten().unwrap_or_else(|| StoredTracking {
             observer: Observer::new(normalizer, Snapshot::default(), Snapshot::default()),
             inputs: ByteList::default(),
-            traces: Traces::default(),
+            traces: Traces::new(),
             ids: vec![TraceId::EMPTY; source_count],
             claims: Claims::default(),
             journal_position: JournalPosition::default(),
@@ -80,13 +80,7 @@ pub fn write(
     let [read, written] = [QueryKind::File, QueryKind::Output]
         .map(|kind| kind.paths_in(observations.iter().copied()));
     let programs: ByteList = lock(&observer.programs).iter().collect();
-    let either = |(file, program): (Option<_>, Option<_>)| {
-        file.map(|at| read.get(at)).or(program.map(|at| programs.get(at)))
-    };
-    observer
-        .files
-        .to_snapshot(&read.pair_with(&programs).filter_map(either).collect())
-        .write(sections);
+    observer.files.to_snapshot(&union(&read, &programs)).write(sections);
     observer.outputs.to_snapshot(&written).write(sections);
     sections.push(claims);
     let trailer: Trailer = (sections.len() - start, journal_position);

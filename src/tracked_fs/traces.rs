@@ -22,6 +22,7 @@ impl TraceId {
 }
 
 /// A trace is a list of indices into one table of observations, as little-endian `u32`s.
+#[derive(Default)]
 pub struct Traces {
     /// The stored observations, sorted, and then those of this run.
     observations: Vec<Observation>,
@@ -33,24 +34,13 @@ pub struct Traces {
     trace_ids: HashMap<Vec<u8>, TraceId>,
 }
 
-impl Default for Traces {
-    fn default() -> Traces {
-        Traces::of(Vec::new(), ByteList::of(&[b""]))
-    }
-}
-
 impl Traces {
-    fn of(observations: Vec<Observation>, stored: ByteList) -> Traces {
-        Traces {
-            observations,
-            stored,
-            added: ByteListBuilder::default(),
-            observation_indices: HashMap::new(),
-            trace_ids: HashMap::new(),
-        }
+    /// Has only the trace [`TraceId::EMPTY`].
+    pub fn new() -> Traces {
+        Traces { stored: ByteList::of(&[b""]), ..Traces::default() }
     }
 
-    pub fn len(&self) -> usize {
+    fn len(&self) -> usize {
         self.stored.len() + self.added.len()
     }
 
@@ -100,6 +90,11 @@ impl Traces {
         used
     }
 
+    /// The observations that some of `ids` hold, sorted.
+    pub fn held_by(&self, ids: impl Iterator<Item = TraceId>) -> Vec<&Observation> {
+        self.used_by(ids).into_iter().map(|index| &self.observations[index]).collect()
+    }
+
     /// Stores the traces `ids`, one for each source. Gives the observations that they hold, sorted.
     pub fn write(&self, ids: &[TraceId], sections: &mut Vec<Bytes>) -> Vec<&Observation> {
         let mut kept: Vec<&Observation> = Vec::new();
@@ -141,7 +136,7 @@ impl Traces {
         let is_sound = lists.iter().next() == Some(b"")
             && lists.iter().flat_map(numbers_in).all(|index| (index as usize) < observations.len())
             && ids.iter().all(|id| id.index() < lists.len());
-        is_sound.then(|| (Traces::of(observations, lists), ids))
+        is_sound.then(|| (Traces { observations, stored: lists, ..Traces::default() }, ids))
     }
 }
 

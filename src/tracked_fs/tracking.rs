@@ -1,6 +1,6 @@
 //! What a tracker does for tracked work in one run, in the order in which it does it.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Arc, Mutex};
 use std::thread;
@@ -15,11 +15,10 @@ use super::reads::{
 use super::stored::{self, StoredTracking};
 use super::traces::{TraceId, Traces};
 use super::writes::{Ownership, SourceWrites, Sweep};
-use crate::changes::PathNormalizer;
+use crate::changes::{PathNormalizer, indices_in, missing_in};
 use crate::error::Result;
-use crate::outputs::{Remover, aliases};
+use crate::outputs::{Remover, aliases, has_plain_hashes};
 use crate::parallel::threads::lock;
-use crate::platform;
 use crate::stamp::{ByteList, FileTime, Row, Snapshot, Stamp, Style};
 use crate::store::{JournalPosition, LockedRecord, Need, disk};
 
@@ -61,13 +60,6 @@ pub struct Source {
     pub is_rewritten: bool,
 }
 
-/// What successful work read and wrote. It becomes a trace once the tracker has stamped the source
-/// again.
-pub struct Recording {
-    trace: Vec<Observation>,
-    pub rewrote_source: bool,
-}
-
 impl Tracking {
     /// Reads what `locked` holds for the `stored_sources`, even if its record is a miss: outputs
     /// belong to their sources across keys and versions.
@@ -106,10 +98,7 @@ impl Tracking {
     /// comes before the work, so that a path can pass to another source or become a directory.
     pub fn keep_only(&mut self, sources: ByteList) -> Result<()> {
         if sources != self.sources {
-            let pairs = self.sources.pair_with(&sources);
-            pairs
-                .filter_map(|(old, new)| old.filter(|_| new.is_none()))
-                .for_each(|gone| self.release(gone));
+            missing_in(&self.sources, &sources).for_each(|gone| self.release(gone));
             let ids = self.ids_of(&sources);
             lock(&self.state).ids = ids;
             self.sources = sources;
@@ -128,12 +117,9 @@ impl Tracking {
         &self,
         given: &Snapshot,
         skipped: impl Iterator<Item = bool>,
-    ) -> Vec<(usize, Arc<RerunCause>)> {
+    ) -> BTreeMap<usize, Arc<RerunCause>> {
         let mut ids = self.ids_of(&given.listed.paths);
-        ids.iter_mut()
-            .zip(skipped)
-            .filter(|(_, skipped)| *skipped)
-            .for_each(|(id, _)| *id = TraceId::EMPTY);
+        ids.iter_mut().zip(skipped).filter(|it| it.1).for_each(|(id, _)| *id = TraceId::EMPTY);
         let TraceState { traces, has_new_outputs, .. } = &mut *lock(&self.state);
         let observations = traces.observations();
         let used = traces.used_by(ids.iter().copied());
@@ -141,7 +127,7 @@ impl Tracking {
             View { stamped: has_plain_hashes(given.style).then_some(given), is_hidden: None };
         let findings = self.observer.check(used.iter().map(|&index| &observations[index]), view);
         if findings.iter().all(|finding| finding.holds) {
-            return Vec::new();
+            return BTreeMap::new();
         }
 
         let mut causes = vec![None; observations.len()];
@@ -165,18 +151,14 @@ impl Tracking {
         let sources = given.listed.paths.iter().enumerate().filter(|(_, path)| !path.is_empty());
         for (index, path) in sources {
             if has_plain_hashes(given.style) {
-                let answer = Answer::of_row(path, &given.row(index));
-                let seen =
-                    Observation::new(QueryKind::File, given.listed.paths.share(index), answer);
-                outer.absorb(normalizer, [&seen]);
+                let read = observe(given.listed.paths.share(index), &given.row(index));
+                outer.absorb(normalizer, [&read]);
             } else {
-                outer.input(&platform::join(normalizer.base(), path));
+                outer.input(&normalizer.absolute(path));
             }
         }
         let ids = self.ids_of(&given.listed.paths);
-        let traces = &lock(&self.state).traces;
-        let used = traces.used_by(ids.into_iter());
-        outer.absorb(normalizer, used.into_iter().map(|index| &traces.observations()[index]));
+        outer.absorb(normalizer, lock(&self.state).traces.held_by(ids.into_iter()));
     }
 
     /// Whether an earlier run left cleaning up to do for `given`, even if none of them is due.
@@ -201,13 +183,17 @@ impl Tracking {
         self.start = Some(Arc::new(WorkStart::new(time, self.observer.normalizer.base())));
     }
 
-    /// Runs `work` on a new `TrackedFs`. If it fails or panics, the source still claims what it
-    /// wrote.
+    /// Runs `work` on a new `TrackedFs`, and makes what it read and wrote the trace of `source`. If
+    /// it fails or panics, the source still claims what it wrote.
+    ///
+    /// After a success, `stamp_again` is told whether the work rewrote the source, and gives the
+    /// row that the tracker will store for it.
     pub fn record<O, E>(
         &self,
         source: &Source,
         work: impl FnOnce(&TrackedFs) -> Result<O, E>,
-    ) -> thread::Result<Result<(O, Recording), E>> {
+        stamp_again: impl FnOnce(bool) -> Row,
+    ) -> thread::Result<Result<(O, Row), E>> {
         let start = self.start.as_ref().expect("`begin_work` comes before any work");
         let stamp = if has_plain_hashes(source.style) { source.stamp } else { Stamp::default() };
         let mut reads = ReadLog::new(&self.observer, start, RelativeTo::WorkingDirectory);
@@ -223,16 +209,15 @@ impl Tracking {
         let outcome = panic::catch_unwind(AssertUnwindSafe(|| fs.enclose(|| work(&fs))));
 
         let succeeded = matches!(outcome, Ok(Ok(_)));
-        let written = writes.finish(fs.reads(), succeeded);
-        let outputs = written.outputs.iter().filter(|seen| seen.query.kind == QueryKind::Output);
-        for output in outputs {
+        let mut trace = writes.finish(fs.reads(), succeeded);
+        for output in trace.iter().filter(|seen| seen.query.kind == QueryKind::Output) {
             let pair = (source.path.clone(), output.query.name.clone());
             let state = &mut *lock(&self.state);
             state.has_new_outputs |= !state.unshared_outputs.contains(&pair);
             self.ownership.claim(&source.path, &output.query.name, output.answer);
         }
-        let rewrote_source = written.rewritten.iter().any(|seen| seen.query.name == source.path);
-        let mut trace = [written.outputs, written.rewritten].concat();
+        let rewrote_source =
+            trace.iter().any(|it| it.query.kind == QueryKind::File && it.query.name == source.path);
         trace.sort_by(|a, b| a.query.name.cmp(&b.query.name));
         let was_written =
             |path: &[u8]| trace.binary_search_by(|seen| seen.query.name[..].cmp(path)).is_ok();
@@ -244,22 +229,16 @@ impl Tracking {
             read.push(Observation::new(QueryKind::Exists, source.path.clone(), Answer::Unknown));
             self.set_trace(&source.path, read);
         }
-        Ok(outcome?.map(|output| (output, Recording { trace, rewrote_source })))
-    }
-
-    /// Makes `recording` the trace of `source`, for which the tracker will store `row`.
-    pub fn remember(&self, source: &Source, row: &Row, recording: Recording) {
-        let mut trace = recording.trace;
-        // The tracker checks that row anyway. Leaving it out lets many sources share one trace.
-        if has_plain_hashes(source.style) {
-            let checked = Observation::new(
-                QueryKind::File,
-                source.path.clone(),
-                Answer::of_row(&source.path, row),
-            );
-            trace.retain(|seen| *seen != checked || seen.answer == Answer::Unknown);
-        }
-        self.set_trace(&source.path, trace);
+        Ok(outcome?.map(|output| {
+            let row = stamp_again(rewrote_source);
+            // The tracker checks that row anyway. Leaving it out lets many sources share one trace.
+            if has_plain_hashes(source.style) {
+                let checked = observe(source.path.clone(), &row);
+                trace.retain(|seen| *seen != checked || seen.answer == Answer::Unknown);
+            }
+            self.set_trace(&source.path, trace);
+            (output, row)
+        }))
     }
 
     fn set_trace(&self, source: &[u8], trace: Vec<Observation>) {
@@ -319,14 +298,8 @@ impl Tracking {
     pub fn write(&self, sources: &ByteList, sections: &mut Vec<Bytes>) {
         let ids = self.ids_of(sources);
         let claims = self.ownership.pack_claims();
-        stored::write(
-            &self.observer,
-            &lock(&self.state).traces,
-            &ids,
-            claims,
-            self.journal_position,
-            sections,
-        );
+        let traces = &lock(&self.state).traces;
+        stored::write(&self.observer, traces, &ids, claims, self.journal_position, sections);
     }
 
     /// Removes the journal, if the record on disk accounts for all of it.
@@ -344,15 +317,8 @@ impl Tracking {
 
     fn ids_of(&self, paths: &ByteList) -> Vec<TraceId> {
         let ids = &lock(&self.state).ids;
-        if *paths == self.sources {
-            return ids.clone();
-        }
-        let pairs = paths.pair_with(&self.sources);
-        pairs
-            .filter_map(|(path, known)| {
-                path.map(|_| known.map_or(TraceId::EMPTY, |known| ids[known]))
-            })
-            .collect()
+        let indices = indices_in(paths, &self.sources);
+        indices.map(|known| known.map_or(TraceId::EMPTY, |known| ids[known])).collect()
     }
 
     /// Empties the trace of a source, and keeps its outputs as claims.
@@ -383,23 +349,23 @@ impl Tracking {
             return Ok(());
         }
         let state = lock(&self.state);
-        let used = state.traces.used_by(state.ids.iter().copied());
-        let used = || used.iter().map(|&index| &state.traces.observations()[index]);
+        let mut present = state.traces.held_by(state.ids.iter().copied());
+        present.retain(|seen| seen.answer != Answer::Absent);
         let [inputs, outputs, directories] =
             [QueryKind::File, QueryKind::Output, QueryKind::OutputDirectory]
-                .map(|kind| kind.paths_in(used().filter(|seen| seen.answer != Answer::Absent)));
+                .map(|kind| kind.paths_in(present.iter().copied()));
         let mut remover = Remover::new(&self.observer.normalizer);
         remover.spared.add_trees(self.sources.clone());
         remover.spared.add_trees(inputs);
         let unchecked = self.sources.iter().zip(&state.ids).filter(|(source, _)| !is_done(source));
-        let unchecked = state.traces.used_by(unchecked.map(|(_, id)| *id));
-        let unchecked = unchecked.iter().map(|&index| &state.traces.observations()[index]);
-        let unchecked = QueryKind::Output.paths_in(unchecked);
+        let unchecked = state.traces.held_by(unchecked.map(|(_, id)| *id));
+        let unchecked = QueryKind::Output.paths_in(unchecked.into_iter());
         self.ownership.sweep(when, remover, [&outputs, &unchecked, &directories], is_done)
     }
 }
 
-/// Whether a stamp in `style` holds the same hash as an [`Answer`].
-fn has_plain_hashes(style: Style) -> bool {
-    matches!(style, Style::Hash | Style::Full)
+/// A read of the source at `path`, which has this `row` in a style with plain hashes.
+fn observe(path: Bytes, row: &Row) -> Observation {
+    let answer = Answer::of_row(&path, row);
+    Observation::new(QueryKind::File, path, answer)
 }

@@ -91,13 +91,18 @@ impl<'a> DueSources<'a> {
         Some(self.add(position, Some(file), reason))
     }
 
+    /// The normal paths of the due sources.
+    pub fn paths(&self) -> impl Iterator<Item = &[u8]> {
+        self.sources.keys().map(|&position| self.report.list.paths.get(position))
+    }
+
     /// The waiting sources, sorted, which from now on count as handed out.
     pub fn hand_out(&mut self) -> Vec<(PathBuf, RedoReason)> {
         self.waiting.sort_by_key(|(position, _)| *position);
         let batch = self.waiting.drain(..).map(|(position, reason)| {
             self.sources.entry(position).and_modify(|source| source.stage = Stage::HandedOut);
             self.last_batch.push(position);
-            (self.report.files().path(position).to_owned(), reason)
+            (self.report.list.path(position).to_owned(), reason)
         });
         batch.collect()
     }
@@ -112,7 +117,7 @@ impl<'a> DueSources<'a> {
     /// the same as before: this is the early cutoff.
     pub fn record(&mut self, position: usize, state: SourceState, mut edges: Vec<(Vec<u8>, Role)>) {
         let Some(source) = self.sources.get_mut(&position) else { return };
-        let files = &self.report.files().paths;
+        let files = &self.report.list.paths;
         let mut to_aliased = Vec::new();
         for (path, _) in edges.iter().filter(|(_, role)| *role == Role::Reference) {
             if self.report.position_of_checked(path).is_none() {
@@ -156,11 +161,9 @@ impl<'a> DueSources<'a> {
     pub fn add_referrers(&mut self, file: usize, reason: fn(PathBuf) -> RedoReason) {
         // A referrer normally spreads the change when it is recorded. One that is recorded already
         // will not be again, so unless it has an interface the change must go through it now.
-        let is_recorded_without_interface = |source: &DueSource| {
-            matches!(
-                source.stage,
-                Stage::Recorded { state: SourceState { interface: None, .. }, .. }
-            )
+        let is_recorded_without_interface = |source: &DueSource| match source.stage {
+            Stage::Recorded { state, .. } => state.interface.is_none(),
+            _ => false,
         };
         self.spread_from(vec![file], reason, is_recorded_without_interface);
     }
@@ -178,7 +181,7 @@ impl<'a> DueSources<'a> {
                 if !self.spread.insert(file) {
                     continue;
                 }
-                let path = || platform::as_path(graph.files.get(file)).to_owned();
+                let path = || graph.path(file).to_owned();
                 for edge in graph.back_edges(file).filter(|edge| edge.role != Role::Product) {
                     let reason = || match edge.role {
                         Role::Lookup => RedoReason::Appeared(path()),
@@ -209,7 +212,7 @@ pub struct Aliases {
 impl Aliases {
     /// The positions of the sources that are the file at `path`, which is itself no source.
     pub fn sources_at(&mut self, report: &ChangeReport, path: &[u8]) -> &[usize] {
-        let absolute = |path| platform::join(report.normalizer().base(), path);
+        let absolute = |path| report.normalizer.absolute(path);
         self.known.entry(path.to_vec()).or_insert_with(|| {
             let Ok(stat) = platform::stat(&absolute(path)) else { return Vec::new() };
             let by_inode = self.by_inode.get_or_insert_with(|| inodes_of(report));
@@ -219,7 +222,7 @@ impl Aliases {
             let identity = |path| Identity::of_target(&absolute(path)).ok();
             let is_same = |&position: &usize| {
                 identity(path)
-                    .is_some_and(|file| Some(file) == identity(report.files().paths.get(position)))
+                    .is_some_and(|file| Some(file) == identity(report.list.paths.get(position)))
             };
             alike.map(|(_, position)| *position).filter(is_same).collect()
         })
@@ -228,8 +231,8 @@ impl Aliases {
 
 /// Most inodes are in the report's stamps, so few sources need a stat.
 fn inodes_of(report: &ChangeReport) -> Vec<(u64, usize)> {
-    let base = report.normalizer().base();
-    let paths = &report.files().paths;
+    let base = report.normalizer.base();
+    let paths = &report.list.paths;
     let mut inodes: Vec<_> = (0..paths.len()).map(|position| (0, position)).collect();
     for stamped in report.stamped.iter().filter(|stamped| stamped.normalizer.base() == base) {
         let listed = &stamped.snapshot.listed;

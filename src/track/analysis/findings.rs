@@ -10,12 +10,7 @@ use crate::value::{self, ValueError};
 /// What the work on one source made and read, for [`Redo::record`](crate::Redo::record).
 ///
 /// Paths mean what they mean to `File::open`, and may be given more than once.
-///
-/// ```
-/// let mut findings = restamp::Findings::new();
-/// findings.product("out/main.js").interface(["main"]);
-/// findings.looked_for("src/util.ts").reference("src/util/index.ts");
-/// ```
+/// [`Analysis`](crate::Analysis) has an example.
 #[doc(alias = "discovered_dependencies")]
 #[derive(Clone, Debug, Default)]
 pub struct Findings {

@@ -7,15 +7,16 @@ use super::due::{DueSource, DueSources, Stage};
 use super::graph::{Edge, EdgeTable, Role};
 use super::model::{Analysis, STYLE};
 use super::states::{SourceState, SourceStates, Standing};
+use crate::changes::indices_in;
 use crate::error::Result;
 use crate::platform::{self, FileKind, Routes};
-use crate::stamp::{ByteList, ByteListBuilder, Clock, DirtyReason, Row, Scanner, Snapshot};
+use crate::stamp::{ByteList, ByteListBuilder, Clock, DirtyReason, Row, Scanner, Snapshot, Table};
 
 /// The analysis that follows from the old one and what was recorded in a run that began at
 /// `started`.
 pub fn next_analysis(due: &DueSources, started: Clock) -> Result<Analysis> {
     let old = &due.old;
-    let normalizer = due.report.normalizer();
+    let normalizer = &due.report.normalizer;
     let mut next = old.clone();
     // Most edits change no edge. The graph and its lists of files are then shared, not rebuilt.
     let has_new_edges =
@@ -40,24 +41,24 @@ pub fn next_analysis(due: &DueSources, started: Clock) -> Result<Analysis> {
     next.products = overlay(products, &old.products, &made);
 
     let read = recorded_paths(due, |role| role != Role::Product);
-    let (read_sources, read_others): (BTreeSet<_>, _) =
+    let (mut read_sources, read_others): (BTreeSet<_>, _) =
         read.into_iter().partition(|path| due.report.position_of_checked(path).is_some());
     let read_others = ByteList::from_iter(read_others);
     let read_others = stamp_others(&scanner, read_others, &old.others, &next.graph, started)?;
     next.others = overlay(others, &old.others, &read_others);
 
-    let written = written_meanwhile(due, read_sources);
-    let written = written.iter().filter_map(|path| next.graph.files.find(path));
+    // If a source was written since the report was made, the work may have seen an interface of it
+    // that is on no record. Comparing interfaces next time would then prove nothing.
+    read_sources.extend(due.paths());
+    let stamped = due.report.stamped.iter();
+    let written = stamped.flat_map(|some| some.touched_among(normalizer, &read_sources));
+    let written = written.filter_map(|path| next.graph.files.find(path));
     next.states.patch(written.map(|file| (file, SourceState::DIRTY)));
 
     if next.root_identity.is_some() || has_new_edges {
         next.root_identity = normalizer.root_identity_for(&next.graph.files);
     }
     Ok(next)
-}
-
-fn path_at<'a>(due: &DueSources<'a>, position: usize) -> &'a [u8] {
-    due.report.files().paths.get(position)
 }
 
 /// The state that a due source has in the next analysis.
@@ -98,7 +99,7 @@ fn rebuild_graph(due: &DueSources) -> (EdgeTable, SourceStates) {
         |file| keeps_edges[file] || graph.back_edges(file).any(|edge| keeps_edges[edge.file]);
 
     let mut named = recorded_paths(due, |_| true);
-    named.extend(due.sources.keys().map(|&position| path_at(due, position)));
+    named.extend(due.paths());
     let named = ByteList::from_iter(named);
     // These say which index each old file, and each file named in this run, has in the new
     // graph.
@@ -127,7 +128,7 @@ fn rebuild_graph(due: &DueSources) -> (EdgeTable, SourceStates) {
     }
     let index_of = |path: &[u8]| named_indices[named.lower_bound(path)];
     for (&position, due_source) in &due.sources {
-        let source = index_of(path_at(due, position));
+        let source = index_of(due.report.list.paths.get(position));
         new_states[source] = next_state(due, due_source);
         let recorded = due_source.recorded_edges();
         edges.extend(recorded.map(|(path, role)| (source, Edge { file: index_of(path), role })));
@@ -148,22 +149,14 @@ fn stamp_others(
     let scan = scanner.scan(&paths, Some(old))?;
     let mut routes = Routes::default();
     let is_unsure = |&index: &usize| {
-        let Row { stamp, below } = scan.snapshot.row(index);
+        let (path, Row { stamp, below }) = (paths.get(index), scan.snapshot.row(index));
         let contradicted = if stamp.exists() { Role::Lookup } else { Role::Reference };
-        let mut edges =
-            graph.files.find(paths.get(index)).into_iter().flat_map(|at| graph.back_edges(at));
+        let mut edges = graph.files.find(path).into_iter().flat_map(|at| graph.back_edges(at));
+        let absolute = platform::join(scanner.base, path);
         edges.any(|edge| edge.role == contradicted)
             || started.is_young(&stamp.stat)
-            || (stamp.exists()
-                && is_rerouted(
-                    &mut routes,
-                    &platform::join(scanner.base, paths.get(index)),
-                    started,
-                ))
-            || below
-                .iter()
-                .flat_map(|below| below.iter())
-                .any(|(_, stamp)| started.is_young(&stamp.stat))
+            || (stamp.exists() && is_rerouted(&mut routes, &absolute, started))
+            || below.iter().flat_map(Table::iter).any(|(_, stamp)| started.is_young(&stamp.stat))
     };
     let mut unsure: Vec<_> = scan.added.iter().copied().filter(is_unsure).collect();
     unsure.extend(&scan.touched);
@@ -189,18 +182,6 @@ fn is_rerouted(routes: &mut Routes, path: &Path, started: Clock) -> bool {
     is_rerouted
 }
 
-/// The due sources, and those in `referred_to`, that were written since the report was made.
-/// The work may have seen an interface of theirs that is on no record, so comparing interfaces
-/// next time would prove nothing.
-fn written_meanwhile<'k>(
-    due: &'k DueSources,
-    mut referred_to: BTreeSet<&'k [u8]>,
-) -> Vec<&'k [u8]> {
-    referred_to.extend(due.sources.keys().map(|&position| path_at(due, position)));
-    let stamped = due.report.stamped.iter();
-    stamped.flat_map(|some| some.touched_among(due.report.normalizer(), &referred_to)).collect()
-}
-
 /// The files that a `chosen` edge leads to.
 fn targets_of(graph: &EdgeTable, chosen: impl Fn(usize, Role) -> bool) -> ByteList {
     let is_chosen = |&file: &usize| graph.back_edges(file).any(|edge| chosen(file, edge.role));
@@ -216,8 +197,7 @@ fn overlay(paths: ByteList, old: &Snapshot, fresh: &Snapshot) -> Snapshot {
         return Snapshot { listed: old.listed.patched(patches), ..Snapshot::empty(STYLE) };
     }
     let [in_fresh, in_old] = [fresh, old].map(|snapshot| {
-        let pairs = paths.pair_with(&snapshot.listed.paths);
-        pairs.filter_map(move |(ours, theirs)| ours.map(|_| theirs.map(|at| snapshot.row(at))))
+        indices_in(&paths, &snapshot.listed.paths).map(|found| found.map(|at| snapshot.row(at)))
     });
     let unknown = || Row::default().marked_dirty(DirtyReason::Unfinished);
     let rows = in_fresh.zip(in_old).map(|(fresh, old)| fresh.or(old).unwrap_or_else(unknown));

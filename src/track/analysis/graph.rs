@@ -1,7 +1,10 @@
 //! Files and the edges between them, in flat arrays that are stored as they are.
 
+use std::path::Path;
+
 use bytes::Bytes;
 
+use crate::platform;
 use crate::stamp::{ByteList, ByteListBuilder};
 
 /// What a file is to a source. The numbers are part of the stored format.
@@ -56,6 +59,15 @@ impl EdgeTable {
             back_edges: group(files.len(), reversed),
             files,
         }
+    }
+
+    pub fn path(&self, file: usize) -> &Path {
+        platform::as_path(self.files.get(file))
+    }
+
+    /// Each source with each of its edges.
+    pub fn all_edges(&self) -> impl Iterator<Item = (usize, Edge)> {
+        (0..self.files.len()).flat_map(|source| self.edges(source).map(move |edge| (source, edge)))
     }
 
     pub fn edges(&self, source: usize) -> impl Iterator<Item = Edge> + use<'_> {

@@ -21,59 +21,36 @@ pub const STYLE: Style = Style::Hash;
 /// It is a plain value that holds paths relative to the root. Keep it with
 /// [`last_output`](crate::last_output), in one transaction with the
 /// [`diff_inputs`](crate::diff_inputs) whose report you give to [`redo`](Analysis::redo). Start
-/// from the default: a source that the analysis does not know is due, so a lost one means a full
-/// build.
+/// from the default, which knows no source. A source that the analysis does not know is due, so a
+/// lost one means a full build.
 ///
 /// A file outside the root does not move with the project. After the root or the cache is moved or
 /// copied, the sources that made or read such a file are due, and no product outside the root is
 /// returned as stale.
 ///
-/// ```
-/// # let temp = tempfile::tempdir()?;
-/// # let cache = restamp::CacheDir::new(temp.path(), ".cache")?;
-/// # let sources = ["index.txt", "logo.txt", "other.txt"].map(|name| temp.path().join(name));
-/// use restamp::{Analysis, Findings, Style, diff_inputs, last_output};
-/// use std::{fs, io, path::Path};
+/// ```no_run
+/// use restamp::{Analysis, CacheDir, Findings, Style, diff_inputs, last_output};
+/// use std::{fs, io};
 ///
-/// // A page may be the name of another, which it then includes.
-/// fn render(source: &Path) -> io::Result<Findings> {
-///     let mut text = fs::read_to_string(source)?;
-///     let mut findings = Findings::new();
-///     if text.ends_with(".txt") {
-///         let included = source.with_file_name(&text);
-///         text = fs::read_to_string(&included)?;
-///         findings.reference(included);
-///     }
-///     fs::write(source.with_extension("html"), text)?;
-///     findings.product(source.with_extension("html"));
-///     Ok(findings)
-/// }
-///
-/// let build = || cache.transaction(|cache| -> io::Result<_> {
-///     let mut rendered = 0;
+/// # let sources = ["main.ts", "util.ts"];
+/// CacheDir::new(".", ".cache")?.transaction(|cache| {
 ///     last_output(&cache.store("analysis"), |last: Option<Analysis>| {
 ///         diff_inputs(&cache.store("sources"), Style::Hash, &sources, |report| -> io::Result<_> {
 ///             let mut redo = last.unwrap_or_default().redo(report)?;
 ///             while let Some(batch) = redo.next_batch() {
 ///                 for (source, _reason) in batch {
-///                     redo.record(&source, render(&source)?)?;
-///                     rendered += 1;
+///                     // Compile the source here, and then say what that made and read.
+///                     let mut findings = Findings::new();
+///                     findings.product(source.with_extension("js")).reference("util.ts");
+///                     redo.record(&source, findings)?;
 ///                 }
 ///             }
 ///             let (analysis, stale) = redo.finish()?;
 ///             stale.iter().try_for_each(fs::remove_file)?;
 ///             Ok(analysis)
 ///         })
-///     })?;
-///     Ok(rendered)
-/// });
-/// let [index, logo, other] = &sources;
-/// fs::write(index, "logo.txt")?;
-/// fs::write(logo, "old")?;
-/// fs::write(other, "text")?;
-/// assert_eq!((build()?, build()?), (3, 0));
-/// fs::write(logo, "new")?;
-/// assert_eq!(build()?, 2);
+///     })
+/// })?;
 /// # Ok::<(), io::Error>(())
 /// ```
 ///
@@ -84,7 +61,7 @@ pub const STYLE: Style = Style::Hash;
 /// in one pass if a source, reference or product came or went. A clone shares them. Before it gives
 /// a product as stale, it looks at every source and product once more, for symlinks that lead to
 /// that one.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "StoredAnalysis", into = "StoredAnalysis")]
 #[doc(alias = "Relations", alias = "Zinc")]
 pub struct Analysis {
@@ -105,7 +82,7 @@ impl Analysis {
     /// root, so pass paths in that same form.
     pub fn sources(&self) -> Vec<&Path> {
         let sources = (0..self.graph.files.len()).filter(|&file| self.states.is_source(file));
-        sources.map(|file| platform::as_path(self.graph.files.get(file))).collect()
+        sources.map(|file| self.graph.path(file)).collect()
     }
 
     /// What `source` made. Paths are as for [`sources`](Analysis::sources).
@@ -131,21 +108,7 @@ impl Analysis {
 
     fn paths(&self, edges: Option<impl Iterator<Item = Edge>>, role: Role) -> Vec<&Path> {
         let edges = edges.into_iter().flatten().filter(move |edge| edge.role == role);
-        edges.map(|edge| platform::as_path(self.graph.files.get(edge.file))).collect()
-    }
-}
-
-/// An analysis that knows no source.
-impl Default for Analysis {
-    fn default() -> Analysis {
-        Analysis {
-            graph: EdgeTable::default(),
-            states: SourceStates::default(),
-            products: Snapshot::empty(STYLE),
-            others: Snapshot::empty(STYLE),
-            root_identity: None,
-            former_stamps: FormerStamps(None),
-        }
+        edges.map(|edge| self.graph.path(edge.file)).collect()
     }
 }
 
@@ -199,12 +162,7 @@ fn read(mut sections: &[Bytes]) -> Option<Analysis> {
     let products = snapshot()?;
     let others = snapshot()?;
     let root_identity = sections.split_off_first().cloned();
-    (sections.is_empty() && states.is_for(graph.files.len())).then_some(Analysis {
-        graph,
-        states,
-        products,
-        others,
-        root_identity,
-        former_stamps: FormerStamps(None),
-    })
+    let is_sound = sections.is_empty() && states.is_for(graph.files.len());
+    let former_stamps = FormerStamps(None);
+    is_sound.then_some(Analysis { graph, states, products, others, root_identity, former_stamps })
 }

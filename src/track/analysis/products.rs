@@ -18,24 +18,18 @@ pub fn refuse_shared(due: &DueSources, next: &Analysis) -> Result<()> {
         return Ok(());
     }
     let graph = &next.graph;
-    let files = 0..graph.files.len();
-    let edges = files.flat_map(|source| graph.edges(source).map(move |edge| (source, edge)));
     // A source that is still due may be about to give its product up.
-    let claims = edges.filter(|(source, edge)| {
+    let claims = graph.all_edges().filter(|(source, edge)| {
         edge.role == Role::Product
             && next.states.get(*source).standing != Standing::Unfinished
             && names.contains(&aliases::folded_name(graph.files.get(edge.file)))
     });
     let claims = claims.map(|(source, edge)| (source, graph.files.share(edge.file)));
-    let shared = aliases::find_shared(due.report.normalizer().base(), claims);
-    let Some([(first, product), others @ ..]) = shared.first().map(Vec::as_slice) else {
-        return Ok(());
-    };
-    let second = others.iter().map(|(source, _)| *source).find(|source| source != first);
-    Err(aliases::shared_error(
-        product,
-        [*first, second.unwrap_or(*first)].map(|at| graph.files.get(at)),
-    ))
+    let shared = aliases::find_shared(due.report.normalizer.base(), claims);
+    let Some(owners) = shared.first() else { return Ok(()) };
+    let mut sources = Vec::from_iter(owners.iter().map(|(source, _)| graph.files.get(*source)));
+    sources.dedup();
+    Err(aliases::shared_error(&owners[0].1, [sources[0], sources[1]]))
 }
 
 /// The recorded products that have not been checked against the other sources' before.
@@ -65,7 +59,7 @@ pub fn find_stale(due: &DueSources, next: &Analysis) -> Vec<PathBuf> {
     if former.is_empty() {
         return Vec::new();
     }
-    let normalizer = due.report.normalizer();
+    let normalizer = &due.report.normalizer;
     let mut remover = Remover::new(normalizer);
     remover.is_dry_run = true;
     remover.spared.add_trees(due.report.checked().to_list().paths);

@@ -16,9 +16,7 @@ use crate::track::restamped::FormerStamps;
 ///
 /// Each source is handed out at most once, so a cycle of references ends. Sources do not come in
 /// order of dependency, so the work on one must read the **sources** that it refers to, not their
-/// products.
-///
-/// [`Analysis`] has an example.
+/// products. [`Analysis`] has an example.
 #[must_use = "call `finish` to get the new analysis"]
 pub struct Redo<'a> {
     due: DueSources<'a>,
@@ -74,7 +72,7 @@ impl Redo<'_> {
     /// [`ErrorKind::Value`] if its interface does not serialise.
     pub fn record(&mut self, source: impl AsRef<Path>, findings: Findings) -> Result<()> {
         let source = source.as_ref();
-        let normalizer = self.due.report.normalizer();
+        let normalizer = &self.due.report.normalizer;
         let Some(position) = self.due.handed_out(&normalizer.normalize(source)?) else {
             let cause = "it was not given out as due, or is already recorded";
             return Err(Error::at(ErrorKind::Misuse, "record", source, cause));

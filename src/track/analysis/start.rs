@@ -1,7 +1,7 @@
 //! Finding the sources that are due before any work is done.
 
 use super::due::DueSources;
-use super::graph::{Edge, EdgeTable, Role};
+use super::graph::{EdgeTable, Role};
 use super::model::STYLE;
 use super::states::Standing;
 use super::{Analysis, RedoReason};
@@ -12,7 +12,7 @@ use crate::stamp::{ByteList, Scan};
 
 /// A source keeps the first reason that it is given, so the most telling steps come first.
 pub fn find_due(mut old: Analysis, report: &ChangeReport) -> Result<DueSources<'_>> {
-    let normalizer = report.normalizer();
+    let normalizer = &report.normalizer;
     let is_relocated =
         old.root_identity.as_ref().is_some_and(|then| *then != normalizer.root_identity());
     let relocated = if is_relocated { forget_outside_root(&mut old) } else { Vec::new() };
@@ -30,7 +30,11 @@ pub fn find_due(mut old: Analysis, report: &ChangeReport) -> Result<DueSources<'
         changed_others.extend(now_other_source(&mut due, path).map(|file| (file, Cause::Link)));
     }
     let came_or_went = add_changed(&mut due);
-    add_relocated(&mut due, relocated);
+    for file in relocated {
+        if let Some(source) = due.add_known(file, || RedoReason::Unknown) {
+            source.has_new_input = true;
+        }
+    }
     // No interface can stop these changes, so they spread at once.
     let others = changed_others.into_iter().map(|(file, change)| (file, change == Cause::Gone));
     for (file, is_gone) in came_or_went.into_iter().chain(others) {
@@ -46,10 +50,8 @@ pub fn find_due(mut old: Analysis, report: &ChangeReport) -> Result<DueSources<'
 /// project, such a file belongs to the original.
 fn forget_outside_root(analysis: &mut Analysis) -> Vec<usize> {
     let graph = &analysis.graph;
-    let edges = (0..graph.files.len())
-        .flat_map(|source| graph.edges(source).map(move |edge| (source, edge)));
-    let (outside, inside): (Vec<(usize, Edge)>, _) =
-        edges.partition(|(_, edge)| platform::is_absolute(graph.files.get(edge.file)));
+    let (outside, inside): (Vec<_>, _) =
+        graph.all_edges().partition(|(_, edge)| platform::is_absolute(graph.files.get(edge.file)));
     analysis.graph = EdgeTable::new(graph.files.clone(), &inside);
     for snapshot in [&mut analysis.products, &mut analysis.others] {
         let paths = &snapshot.listed.paths;
@@ -74,7 +76,7 @@ fn now_other_source(due: &mut DueSources, path: &[u8]) -> Option<usize> {
     let graph = &due.old.graph;
     let file = graph.files.find(path)?;
     let lacks_edge = |&position: &usize| {
-        let source = graph.files.find(due.report.files().paths.get(position));
+        let source = graph.files.find(due.report.list.paths.get(position));
         let mut referrers = graph.back_edges(file).filter(|edge| edge.role == Role::Reference);
         referrers.any(|referrer| graph.edges(referrer.file).all(|edge| Some(edge.file) != source))
     };
@@ -90,7 +92,7 @@ fn add_changed(due: &mut DueSources) -> Vec<(usize, bool)> {
     let mut came_or_went = Vec::new();
     let mut known_sources = old.states.sources;
     for (position, cause) in report.causes() {
-        let file = old.graph.files.find(report.files().paths.get(position));
+        let file = old.graph.files.find(report.list.paths.get(position));
         if report.is_checked(position) {
             due.add(position, file, || RedoReason::Changed(cause)).has_new_input = true;
             known_sources += usize::from(file.filter(is_source).is_none());
@@ -105,8 +107,8 @@ fn add_changed(due: &mut DueSources) -> Vec<(usize, bool)> {
     // If the counts disagree the analysis was lost, and a first run means that the report's record
     // was.
     let is_first = |(_, cause)| matches!(cause, Cause::NoEarlierRun | Cause::UnusableRecord(_));
-    if known_sources - due.removed.len() != report.checked().len() || report.causes().any(is_first)
-    {
+    let counts_agree = known_sources - due.removed.len() == report.checked().len();
+    if !counts_agree || report.causes().any(is_first) {
         compare_all_sources(due, &old);
     }
     came_or_went.extend(due.removed.iter().map(|&file| (file, true)));
@@ -116,7 +118,7 @@ fn add_changed(due: &mut DueSources) -> Vec<(usize, bool)> {
 /// Adds the sources that only the report has, and notes those that only `old` has as removed.
 fn compare_all_sources(due: &mut DueSources, old: &Analysis) {
     let report = due.report;
-    for (position, file) in report.files().paths.pair_with(&old.graph.files) {
+    for (position, file) in report.list.paths.pair_with(&old.graph.files) {
         let checked = position.filter(|&position| report.is_checked(position));
         match (checked, file.filter(|&file| old.states.is_source(file))) {
             (Some(position), None) => {
@@ -124,15 +126,6 @@ fn compare_all_sources(due: &mut DueSources, old: &Analysis) {
             }
             (None, Some(source)) => _ = due.removed.insert(source),
             _ => {}
-        }
-    }
-}
-
-/// Adds the sources whose files outside the root were forgotten.
-fn add_relocated(due: &mut DueSources, sources: Vec<usize>) {
-    for file in sources {
-        if let Some(source) = due.add_known(file, || RedoReason::Unknown) {
-            source.has_new_input = true;
         }
     }
 }
@@ -153,7 +146,7 @@ fn add_undone(due: &mut DueSources) {
 fn add_makers(due: &mut DueSources, changed_products: Vec<(usize, Cause)>) {
     let graph = due.old.graph.clone();
     for (product, change) in changed_products {
-        let path = || platform::as_path(graph.files.get(product)).to_owned();
+        let path = || graph.path(product).to_owned();
         for maker in graph.back_edges(product).filter(|edge| edge.role == Role::Product) {
             due.add_known(maker.file, || match change {
                 Cause::Gone => RedoReason::ProductMissing(path()),

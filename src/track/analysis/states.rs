@@ -56,9 +56,8 @@ pub struct SourceStates {
 
 impl SourceStates {
     pub fn new(states: impl Iterator<Item = SourceState>) -> SourceStates {
-        SourceStates::read(
-            states.map(SourceState::to_bytes).collect::<Vec<_>>().into_flattened().into(),
-        )
+        let bytes = Vec::from_iter(states.map(SourceState::to_bytes));
+        SourceStates::read(bytes.into_flattened().into())
     }
 
     pub fn read(bytes: Bytes) -> SourceStates {

@@ -1,12 +1,13 @@
 //! What a run of the per-file tracker gives back.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::iter::{Enumerate, FusedIterator};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{slice, vec};
 
-use crate::changes::{ChangeReport, Diff, FileList};
+use crate::changes::{ChangeReport, FileList};
 use crate::tracked_fs::RerunCause;
 
 /// The result of each file that [`PerFile::run`](crate::PerFile::run) was given.
@@ -16,32 +17,15 @@ use crate::tracked_fs::RerunCause;
 #[derive(Clone)]
 #[must_use = "the closure's errors are in here"]
 pub struct FileResults<O, E> {
-    report: ChangeReport,
-    list: FileList,
-    results: Vec<Result<O, E>>,
-    ran: usize,
-    /// The files that ran because of what their work had read or written, by ascending index.
-    rerun_causes: Vec<(usize, Arc<RerunCause>)>,
+    pub(super) report: ChangeReport,
+    pub(super) list: FileList,
+    pub(super) results: Vec<Result<O, E>>,
+    pub(super) ran: usize,
+    /// The files that ran because of what their work had read or written, by index.
+    pub(super) rerun_causes: BTreeMap<usize, Arc<RerunCause>>,
 }
 
 impl<O, E> FileResults<O, E> {
-    /// Each file has a result by now, since one with none remembered was due.
-    pub(super) fn new(
-        diff: Diff,
-        results: Vec<Option<Result<O, E>>>,
-        ran: usize,
-        rerun_causes: Vec<(usize, Arc<RerunCause>)>,
-    ) -> Self {
-        let results = results.into_iter().map(|result| result.expect("each file has a result"));
-        FileResults {
-            report: diff.report,
-            list: diff.list,
-            results: results.collect(),
-            ran,
-            rerun_causes,
-        }
-    }
-
     /// How many files there are.
     pub fn len(&self) -> usize {
         self.results.len()
@@ -59,14 +43,13 @@ impl<O, E> FileResults<O, E> {
 
     /// The result of one file, under any spelling. It takes logarithmic time.
     pub fn get(&self, path: impl AsRef<Path>) -> Option<Result<&O, &E>> {
-        let normal = self.report.normalizer().normalize(path.as_ref()).ok()?;
-        Some(self.results[self.list.paths.find(&normal)?].as_ref())
+        Some(self.results[self.list.find(&self.report.normalizer, path.as_ref())?].as_ref())
     }
 
     /// Why the closure ran on a file, or `None` if it did not. Any spelling of its path will do.
     pub fn cause(&self, path: impl AsRef<Path>) -> Option<RerunCause> {
-        let normal = self.report.normalizer().normalize(path.as_ref()).ok()?;
-        cause_of(&self.report, &self.rerun_causes, self.list.paths.find(&normal)?, &normal)
+        let index = self.list.find(&self.report.normalizer, path.as_ref())?;
+        cause_of(&self.report, self.rerun_causes.get(&index), self.list.paths.get(index))
     }
 
     /// The files whose closure failed, with its errors. The next run tries them again.
@@ -107,17 +90,14 @@ impl<O, E> FileResults<O, E> {
     }
 }
 
-/// Why the file with this index and normal path is due, if it is.
+/// Why the file with this normal path is due, if it is. `in_trace` is why its trace does not hold.
 pub(super) fn cause_of(
     report: &ChangeReport,
-    rerun_causes: &[(usize, Arc<RerunCause>)],
-    index: usize,
+    in_trace: Option<&Arc<RerunCause>>,
     path: &[u8],
 ) -> Option<RerunCause> {
-    match rerun_causes.binary_search_by_key(&index, |(index, _)| *index) {
-        Ok(found) => Some(RerunCause::clone(&rerun_causes[found].1)),
-        Err(_) => Some(RerunCause::of_source(path, report.cause_of_normal(path)?)),
-    }
+    let in_report = || Some(RerunCause::of_source(path, report.cause_of_normal(path)?));
+    in_trace.map(|cause| RerunCause::clone(cause)).or_else(in_report)
 }
 
 impl<O: fmt::Debug, E: fmt::Debug> fmt::Debug for FileResults<O, E> {

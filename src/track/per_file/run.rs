@@ -6,66 +6,39 @@ use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::thread;
-use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::next::{FinishedFile, NextRecord, Unlisted};
-use super::previous::{Key, PreviousResults};
+use super::builder::PerFile;
+use super::record::{FinishedFile, Key, NextRecord, PreviousResults};
 use super::results::{self, FileResults};
-use crate::changes::{Cause, Diff, Differ, FileList};
+use crate::changes::{Cause, Diff, Differ, union};
 use crate::error::Result;
-use crate::parallel::OnProgress;
 use crate::parallel::threads::lock;
 use crate::platform;
-use crate::stamp::{DirtyReason, OnUnreadable, Row, Style};
-use crate::store::{Access, CacheStore, Kind, LockedRecord, Miss, Need};
+use crate::stamp::{DirtyReason, OnUnreadable, Row, Scanner};
+use crate::store::{Access, Kind, LockedRecord, Miss, Need};
 use crate::track::in_flight;
 use crate::tracked_fs::{RerunCause, Source, TrackedFs, Tracking};
 use crate::value::{self, ValueError};
 
-#[derive(Clone)]
-pub struct PerFileOptions {
-    pub store: CacheStore,
-    pub style: Style,
-    pub key: Result<[u8; 32], ValueError>,
-    pub rewrites: bool,
-    pub is_subset: bool,
-    pub jobs: usize,
-    pub checkpoint_every: Duration,
-    pub on_progress: Option<OnProgress>,
-}
-
-impl PerFileOptions {
-    pub fn new(store: &CacheStore) -> PerFileOptions {
-        PerFileOptions {
-            store: store.clone(),
-            style: Style::Hash,
-            key: Ok([0; 32]),
-            rewrites: false,
-            is_subset: false,
-            jobs: 0,
-            checkpoint_every: Duration::from_secs(1),
-            on_progress: None,
-        }
-    }
-}
-
 /// Runs `work_on_due` if any file is due, and gives the results of all. `work_on_due` calls
-/// [`PerFileRun::work_on`] or [`PerFileRun::track_work_on`] for each due file, and gives the results in that
-/// order.
+/// [`PerFileRun::work_on`] or [`PerFileRun::track_work_on`] for each due file, and gives the
+/// results in that order.
 pub fn run<O: Serialize + DeserializeOwned, E>(
-    options: &PerFileOptions,
+    options: &PerFile,
     kind: Kind,
     files: impl IntoIterator<Item: AsRef<Path>>,
     work_on_due: impl FnOnce(&PerFileRun, &mut LockedRecord) -> thread::Result<Vec<Result<O, E>>>,
 ) -> Result<FileResults<O, E>> {
     let mut locked = options.store.open(kind, Access::Write)?;
     let (mut run, mut results) = PerFileRun::plan(options, kind, &mut locked, files)?;
-    if run.has_nothing_to_do() {
+    let has_leftovers = |tracking: &Tracking| tracking.has_leftovers(&run.diff.list.paths);
+    if !run.diff.report.has_changes() && !run.tracking.iter().any(has_leftovers) {
         run.pass_outward();
-        run.store_unchanged(&mut locked)?;
+        let is_new = run.diff.is_new || run.tracking.iter().any(Tracking::has_fresh_stamps);
+        in_flight::store_unchanged(&mut locked, is_new, || run.sections(options.is_subset))?;
         return Ok(run.into_results(results));
     }
     run.begin(&mut locked)?;
@@ -81,7 +54,7 @@ pub fn run<O: Serialize + DeserializeOwned, E>(
 }
 
 pub struct PerFileRun<'a> {
-    pub options: &'a PerFileOptions,
+    pub options: &'a PerFile,
     pub diff: Diff,
     /// The indices of the files to work on, ascending.
     pub due: Vec<usize>,
@@ -92,10 +65,10 @@ pub struct PerFileRun<'a> {
     differ: Differ<'a>,
     previous: PreviousResults,
     /// This is `None` for work that has no `TrackedFs`.
-    tracking: Option<Tracking>,
-    /// The due files whose traces no longer hold, by ascending index.
-    rerun_causes: Vec<(usize, Arc<RerunCause>)>,
-    finished: Mutex<BTreeMap<usize, FinishedFile>>,
+    pub tracking: Option<Tracking>,
+    /// The due files whose traces no longer hold, by index.
+    rerun_causes: BTreeMap<usize, Arc<RerunCause>>,
+    pub finished: Mutex<BTreeMap<usize, FinishedFile>>,
     /// The first file whose result does not serialise.
     unstorable: Mutex<Option<(usize, ValueError)>>,
 }
@@ -105,50 +78,53 @@ type Remembered<O, E> = Vec<Option<Result<O, E>>>;
 impl<'a> PerFileRun<'a> {
     /// Finds out which files are due. Also gives the remembered result of each of the others.
     fn plan<O: Serialize + DeserializeOwned, E>(
-        options: &'a PerFileOptions,
+        options: &'a PerFile,
         kind: Kind,
         locked: &mut LockedRecord,
         files: impl IntoIterator<Item: AsRef<Path>>,
     ) -> Result<(PerFileRun<'a>, Remembered<O, E>)> {
         // A file that cannot be read is due, so that its own work meets the error.
-        let differ = Differ::new(&options.store)?.on_unreadable(OnUnreadable::CountAsChanged);
+        let mut differ = Differ::new(&options.store)?;
+        differ.on_unreadable = OnUnreadable::CountAsChanged;
         let digest =
             options.key.clone().map_err(|cause| locked.value_error("use the key for", cause))?;
         let key = Key { digest, rewrites: options.rewrites };
         let need = if kind == Kind::Tracked { Need::Wanted } else { Need::Required };
 
         let mut previous = PreviousResults::load(locked, &differ.normalizer, options.style, key);
+        let stored = previous.files.paths();
         let mut tracking = (kind != Kind::PerFile)
-            .then(|| Tracking::load(locked, &differ.normalizer, previous.stored_paths(), need));
+            .then(|| Tracking::load(locked, &differ.normalizer, stored.clone(), need));
         previous.follow_miss(locked);
-        let list = differ.list_again(files, &previous.files)?;
+        let list = differ.list(files, &previous.files)?;
         if let Some(tracking) = &mut tracking {
             tracking.tidy_journal(locked);
+            let mut known = list.paths.clone();
+            if options.is_subset {
+                known = union(&union(&known, &previous.files.in_flight.paths), &stored);
+            }
             // The outputs of removed sources are deleted before anything is stamped, so that work
             // that looked at one runs again.
-            tracking.keep_only(known_files(options, &list, &previous).paths)?;
+            tracking.keep_only(known)?;
         }
 
         let results = previous.decode(locked, &list);
         let narrowed = options.is_subset.then(|| previous.narrowed_to(&list));
         let mut diff =
             differ.diff(list, options.style, narrowed.as_ref().unwrap_or(&previous.files))?;
-        let why_no_result = if previous.has_other_key {
-            Cause::Key
-        } else {
-            Cause::UnusableRecord(Miss::OtherType)
-        };
+        let unusable = Cause::UnusableRecord(Miss::OtherType);
+        let why_no_result = if previous.has_other_key { Cause::Key } else { unusable };
         let without_result = results.iter().enumerate().filter(|(_, result)| result.is_none());
         diff.report.modify_checked(without_result.map(|(index, _)| (index, why_no_result)));
-        let rerun_causes = tracking.as_ref().map_or_else(Vec::new, |tracking| {
+        let rerun_causes = tracking.as_ref().map_or_else(BTreeMap::new, |tracking| {
             tracking.check(&diff.snapshot, diff.report.checked_are_modified())
         });
         diff.report
             .modify_checked(rerun_causes.iter().map(|(index, cause)| (*index, cause.in_report())));
 
-        let modified =
-            diff.report.checked_are_modified().enumerate().filter(|(_, is_modified)| *is_modified);
-        let due = modified.map(|(index, _)| index).take(diff.report.changed().len()).collect();
+        let modified = diff.report.checked_are_modified().enumerate();
+        let due = modified.filter_map(|(index, is_modified)| is_modified.then_some(index));
+        let due = due.take(diff.report.changed().len()).collect();
         let run = PerFileRun {
             options,
             diff,
@@ -165,19 +141,8 @@ impl<'a> PerFileRun<'a> {
         Ok((run, results))
     }
 
-    fn has_nothing_to_do(&self) -> bool {
-        let has_leftovers = |tracking: &Tracking| tracking.has_leftovers(&self.diff.list.paths);
-        !self.diff.report.has_changes() && !self.tracking.as_ref().is_some_and(has_leftovers)
-    }
-
     fn pass_outward(&self) {
         self.tracking.iter().for_each(|tracking| tracking.pass_outward(&self.diff.snapshot));
-    }
-
-    fn store_unchanged(&self, locked: &mut LockedRecord) -> Result<()> {
-        let is_new =
-            self.diff.is_new || self.tracking.as_ref().is_some_and(Tracking::has_fresh_stamps);
-        in_flight::store_unchanged(locked, is_new, || self.sections(self.unlisted()))
     }
 
     /// Marks the modified files as in flight, so that they stay due if this run does not finish.
@@ -187,9 +152,9 @@ impl<'a> PerFileRun<'a> {
             Err(error) if self.need == Need::Wanted => locked.do_without_mark(&error),
             marked => marked?,
         }
+        let due = self.due.iter().map(|&index| self.diff.list.paths.get(index));
         if let Some(tracking) = &mut self.tracking {
-            tracking
-                .begin_work(locked, self.due.iter().map(|&index| self.diff.list.paths.get(index)));
+            tracking.begin_work(locked, due);
         }
         Ok(())
     }
@@ -214,7 +179,7 @@ impl<'a> PerFileRun<'a> {
     ) -> thread::Result<Result<O, E>> {
         let tracking = self.tracking.as_ref().expect("a run of tracked work has its tracking");
         let path = self.diff.list.paths.share(index);
-        let cause = results::cause_of(&self.diff.report, &self.rerun_causes, index, &path);
+        let cause = results::cause_of(&self.diff.report, self.rerun_causes.get(&index), &path);
         let source = Source {
             cause: cause.unwrap_or(RerunCause::Tracker(Cause::Forced)),
             path,
@@ -222,11 +187,10 @@ impl<'a> PerFileRun<'a> {
             style: self.options.style,
             is_rewritten: self.options.rewrites,
         };
-        let result = tracking.record(&source, |fs| work(self.diff.list.path(index), fs))?;
-        Ok(result.map(|(output, recording)| {
-            let row = self.stamp_after_work(index, recording.rewrote_source);
-            // The trace comes first, so that no checkpoint stores the result without it.
-            tracking.remember(&source, &row, recording);
+        let work = |fs: &TrackedFs| work(self.diff.list.path(index), fs);
+        let stamp = |is_rewritten| self.stamp_after_work(index, is_rewritten);
+        // The trace comes first, so that no checkpoint stores the result without it.
+        Ok(tracking.record(&source, work, stamp)?.map(|(output, row)| {
             self.remember(index, row, &output);
             output
         }))
@@ -235,11 +199,10 @@ impl<'a> PerFileRun<'a> {
     /// The stamp for which the result of a file's work holds.
     fn stamp_after_work(&self, index: usize, is_rewritten: bool) -> Row {
         let before = self.diff.snapshot.select(&[index]);
-        match self.differ.quiet_scanner(before.style).scan(&before.listed.paths, Some(&before)) {
-            _ if self.differ.normalizer.has_root_switched() => {
-                before.row(0).marked_dirty(DirtyReason::EditedDuringRun)
-            }
-            Ok(after) if is_rewritten || after.touched.is_empty() => after.snapshot.row(0),
+        let scanner = Scanner { on_progress: None, ..self.differ.scanner(before.style) };
+        let after = scanner.scan(&before.listed.paths, Some(&before)).ok();
+        match after.filter(|_| !self.differ.normalizer.has_root_switched()) {
+            Some(after) if is_rewritten || after.touched.is_empty() => after.snapshot.row(0),
             _ => before.row(0).marked_dirty(DirtyReason::EditedDuringRun),
         }
     }
@@ -251,14 +214,11 @@ impl<'a> PerFileRun<'a> {
         }
     }
 
-    pub fn finished_count(&self) -> usize {
-        lock(&self.finished).len()
-    }
-
     /// Stores the progress so far. The files that are no longer given stay in the record, since the
     /// caller has not yet seen a report of their removal.
     pub fn checkpoint(&self, locked: &mut LockedRecord) {
-        if let Err(error) = locked.put(self.sections(Unlisted::Kept), self.need) {
+        let keeps_unlisted = true;
+        if let Err(error) = locked.put(self.sections(keeps_unlisted), self.need) {
             tracing::warn!(%error, "cannot store the progress of this run");
         }
     }
@@ -275,8 +235,8 @@ impl<'a> PerFileRun<'a> {
             tracking.finish_work(|source| given.find(source).is_some_and(&succeeded))
         });
         // After an error the caller gets no report, so the removed files are kept for the next one.
-        let unlisted = if cleaned.is_ok() { self.unlisted() } else { Unlisted::Kept };
-        locked.put(self.sections(unlisted), self.need)?;
+        let keeps_unlisted = self.options.is_subset || cleaned.is_err();
+        locked.put(self.sections(keeps_unlisted), self.need)?;
         self.tracking.iter().for_each(|tracking| tracking.tidy_journal(locked));
         match lock(&self.unstorable).take() {
             Some((_, cause)) if self.need == Need::Wanted => {
@@ -291,14 +251,11 @@ impl<'a> PerFileRun<'a> {
         }
     }
 
-    fn unlisted(&self) -> Unlisted {
-        if self.options.is_subset { Unlisted::Kept } else { Unlisted::Forgotten }
-    }
-
-    fn sections(&self, unlisted: Unlisted) -> Vec<Bytes> {
+    /// `keeps_unlisted` is about the files that earlier runs were given and this one is not.
+    fn sections(&self, keeps_unlisted: bool) -> Vec<Bytes> {
         let mut next =
             NextRecord::of_given(&self.diff, &self.previous, &self.due, &lock(&self.finished));
-        if unlisted == Unlisted::Kept {
+        if keeps_unlisted {
             // A removed source has lost its trace and its outputs, so its result no longer holds.
             let keeps_results = self.options.is_subset || self.tracking.is_none();
             next = next.with_unlisted(&self.previous, &self.differ.normalizer, keeps_results);
@@ -309,16 +266,9 @@ impl<'a> PerFileRun<'a> {
     }
 
     fn into_results<O, E>(self, results: Remembered<O, E>) -> FileResults<O, E> {
-        FileResults::new(self.diff, results, self.due.len(), self.rerun_causes)
+        // A file with no remembered result was due.
+        let results = results.into_iter().map(|result| result.expect("each file has a result"));
+        let PerFileRun { diff: Diff { report, list, .. }, due, rerun_causes, .. } = self;
+        FileResults { report, list, results: results.collect(), ran: due.len(), rerun_causes }
     }
-}
-
-/// The files that the tracker will know after this run.
-fn known_files(options: &PerFileOptions, given: &FileList, previous: &PreviousResults) -> FileList {
-    if !options.is_subset {
-        return given.clone();
-    }
-    let paths = previous.stored_paths();
-    let stored = FileList { as_given: paths.clone(), paths };
-    stored.union(&given.union(&previous.files.in_flight).without(&stored))
 }

@@ -17,25 +17,18 @@ const PAUSE_FACTOR: u32 = 20;
 /// This keeps the thread that makes checkpoints from spinning.
 const MIN_PAUSE: Duration = Duration::from_millis(1);
 
-/// Whether the work on a file may write that file.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Writes {
-    Never,
-    Possibly,
-}
-
 /// Calls `work_on` with the index of each due file, and gives the results in that order. After a
 /// panic no new work starts.
 pub fn work_on_due<T: Send>(
     run: &PerFileRun,
     locked: &mut LockedRecord,
-    writes: Writes,
     work_on: impl Fn(usize) -> thread::Result<T> + Sync,
 ) -> thread::Result<Vec<T>> {
     let PerFileRun { options, due, .. } = run;
     let size_of = |index: usize| run.diff.snapshot.listed.stamp(index).stat.size;
     let meter = Meter::start(options.on_progress.as_ref(), due.iter().map(|&index| size_of(index)));
-    let alias_locks = if writes == Writes::Possibly { alias_locks(run) } else { HashMap::new() };
+    let may_write = options.rewrites || run.tracking.is_some();
+    let alias_locks = if may_write { alias_locks(run) } else { HashMap::new() };
     let job = |(): &mut (), job: usize| {
         let index = due[job];
         let _alone = alias_locks.get(&index).map(|lock| threads::lock(lock));
@@ -85,7 +78,7 @@ fn make_checkpoints(run: &PerFileRun, locked: &mut LockedRecord, ended: Receiver
     let mut stored = 0;
     while ended.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
         let start = Instant::now();
-        let finished = run.finished_count();
+        let finished = threads::lock(&run.finished).len();
         if finished > stored {
             run.checkpoint(locked);
             stored = finished;

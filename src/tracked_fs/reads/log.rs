@@ -74,13 +74,8 @@ impl ReadLog {
         start: &Arc<WorkStart>,
         relative_to: RelativeTo,
     ) -> ReadLog {
-        ReadLog {
-            observer: observer.clone(),
-            start: start.clone(),
-            relative_to,
-            source: None,
-            entries: Mutex::default(),
-        }
+        let (observer, start) = (observer.clone(), start.clone());
+        ReadLog { observer, start, relative_to, source: None, entries: Mutex::default() }
     }
 
     pub fn with_source(self, path: Bytes, stamp: Stamp) -> ReadLog {
@@ -111,7 +106,7 @@ impl ReadLog {
         if normalizer.external_dirs().contain(&normal) && normalizer.starts_at_root(given) {
             self.add(QueryKind::RootIdentity, Bytes::new(), self.observer.root_identity());
         }
-        Ok(Target { given, absolute: platform::join(normalizer.base(), &normal), normal })
+        Ok(Target { given, absolute: normalizer.absolute(&normal), normal })
     }
 
     fn is_source(&self, path: &[u8]) -> bool {
@@ -132,30 +127,18 @@ impl ReadLog {
         let clock = Clock::now();
         let opened = platform::open_to_read(&target.absolute)
             .and_then(|file| Ok((platform::fstat(&file)?, file)));
-        let read = match opened {
-            Ok((stat, file)) if stat.kind == FileKind::File => {
-                self.read_file(target, file, stat, clock)
-            }
-            Ok((stat, file)) => return self.read_special(target, file, stat.kind),
-            Err(error) => Err(error),
-        };
-        read.inspect_err(|error| {
+        let failed = |error: &io::Error| {
             let answer = if platform::is_absent(error) { Answer::Absent } else { Answer::Unknown };
             self.add(QueryKind::File, target.normal.clone(), answer);
-        })
-    }
-
-    fn read_file(
-        &self,
-        target: &Target,
-        mut file: File,
-        stat: Stat,
-        clock: Clock,
-    ) -> io::Result<Vec<u8>> {
+        };
+        let (stat, mut file) = opened.inspect_err(failed)?;
+        if stat.kind != FileKind::File {
+            return self.read_special(target, file, stat.kind);
+        }
         let mut bytes = Vec::new();
-        file.read_to_end(&mut bytes)?;
+        let after = file.read_to_end(&mut bytes).and_then(|_| platform::fstat(&file));
         // The stat can stand for these bytes only if the file did not change during the read.
-        let held_still = platform::fstat(&file)? == stat && stat.size == bytes.len() as u64;
+        let held_still = after.inspect_err(failed)? == stat && stat.size == bytes.len() as u64;
         let table = &self.observer.files;
         let hash = match &self.source {
             _ if !held_still => None,
@@ -242,18 +225,15 @@ impl ReadLog {
     /// Gives the searches so far their answers, without the files that `view` hides.
     pub fn answer_searches(&self, view: View) {
         let searches = std::mem::take(&mut lock(&self.entries).searches);
-        searches
-            .iter()
-            .for_each(|(start, files, found)| self.add_search(start, files, Ok(found), view));
+        for (start, files, found) in &searches {
+            self.add_search(start, files, Ok(found), view);
+        }
     }
 
     pub fn variable(&self, name: &str) -> Option<OsString> {
         let value = std::env::var_os(name);
-        self.add(
-            QueryKind::Variable,
-            name.to_owned().into(),
-            observer::variable_answer(value.as_deref()),
-        );
+        let answer = observer::variable_answer(value.as_deref());
+        self.add(QueryKind::Variable, name.to_owned().into(), answer);
         value
     }
 
@@ -337,7 +317,7 @@ impl ReadLog {
             };
             let mut name = query.name.clone();
             if let Some(path) = query.path().filter(|_| inner.base() != outer.base()) {
-                let absolute = platform::join(inner.base(), path);
+                let absolute = inner.absolute(path);
                 let Ok(target) = self.locate(&absolute) else { continue };
                 name = [&target.normal, &name[path.len()..]].concat().into();
             }

@@ -1,7 +1,6 @@
 //! Queries, their answers, and traces. The order of the variants here is part of the stored format.
 
 use std::ops::Deref;
-
 use std::path::PathBuf;
 
 use bytes::Bytes;

@@ -178,13 +178,9 @@ impl Observer {
     }
 
     fn listing(&self, name: &[u8], view: View) -> Answer {
-        match search_of(name) {
-            Some(files) => {
-                let found = files.find_from(self.normalizer.base());
-                listing_answer(platform::as_bytes(files.start()), &files, found.as_ref(), view)
-            }
-            None => Answer::Unknown,
-        }
+        let Some(files) = search_of(name) else { return Answer::Unknown };
+        let found = files.find_from(self.normalizer.base());
+        listing_answer(platform::as_bytes(files.start()), &files, found.as_ref(), view)
     }
 }
 

@@ -140,12 +140,8 @@ impl WorkStart {
         // That needs a rename, which changes its parent, and changes its own ctime but not its
         // mtime.
         let may_be_renamed = stat.has_ctime() && stat.ctime != stat.mtime;
-        let is_noted = || {
-            notes
-                .identities
-                .get(step.path)
-                .is_some_and(|noted| step.identity().as_ref() == Some(noted))
-        };
+        let noted = notes.identities.get(step.path);
+        let is_noted = || noted.is_some() && noted == step.identity().as_ref();
         stat.kind == FileKind::Dir
             && !step.is_last
             && ((is_noted() && !may_be_renamed) || self.is_untouched(parent))

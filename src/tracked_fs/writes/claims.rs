@@ -89,11 +89,9 @@ impl Claims {
     pub fn to_notes(&self) -> Vec<Note> {
         let claims = self.by_path.iter().flat_map(|(path, claims)| {
             // A claim with no `left` comes last, since `apply` would drop it for a later one.
-            let [known, in_doubt] = [true, false]
-                .map(|is_known| claims.iter().filter(move |it| it.left.is_some() == is_known));
-            known
-                .chain(in_doubt)
-                .map(|claim| Note::Claim { path: path.clone(), claim: claim.clone() })
+            let mut claims = claims.clone();
+            claims.sort_by_key(|claim| claim.left.is_none());
+            claims.into_iter().map(|claim| Note::Claim { path: path.clone(), claim })
         });
         claims.chain(self.directories.iter().cloned().map(Note::Directory)).collect()
     }

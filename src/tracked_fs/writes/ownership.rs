@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::fs;
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
@@ -11,7 +10,7 @@ use super::claims::{self, Claim, Claims, Note};
 use crate::error::{IoContext, Result};
 use crate::outputs::{Fate, Remover, Verdict, has_same_content};
 use crate::parallel::threads::lock;
-use crate::platform::{self, FileKind, hooks};
+use crate::platform::{FileKind, hooks};
 use crate::stamp::{ByteList, Stamp, walk};
 use crate::store::{Journal, Need, disk, names};
 use crate::tracked_fs::reads::{Answer, Observer, Target};
@@ -63,7 +62,7 @@ impl Ownership {
     ) -> Ownership {
         for temp in std::mem::take(&mut claims.temporaries) {
             if names::suffix_of(&temp) == Some(names::TEMP) {
-                let _ = disk::remove(&platform::join(observer.normalizer.base(), &temp));
+                let _ = disk::remove(&observer.normalizer.absolute(&temp));
             }
         }
         let [remover, overwriter] = [(); 2].map(|()| Remover::new(&observer.normalizer));
@@ -154,15 +153,14 @@ impl Ownership {
         let mut blockers: Vec<_> =
             above.filter(|parent| claims.by_path.contains_key(parent)).collect();
         // A directory, or a symlink that leads to one, is no obstacle above the path.
-        blockers.retain(|parent| !self.path_of(parent).is_dir());
+        blockers.retain(|parent| !self.observer.normalizer.absolute(parent).is_dir());
         match target.absolute.symlink_metadata() {
             Err(_) => {}
             Ok(found) if !found.is_file() => blockers.extend(claims.at_or_below(path)),
             Ok(found) => {
+                let plain_file = Stamp::of_kind(FileKind::File);
                 let new = match earlier {
-                    EarlierFile::Overwritten(hash) => {
-                        Some(Stamp { hash, ..Stamp::of_kind(FileKind::File) })
-                    }
+                    EarlierFile::Overwritten(hash) => Some(Stamp { hash, ..plain_file }),
                     EarlierFile::Removed => None,
                 };
                 let is_in_the_way = new.is_none_or(|new| {
@@ -178,9 +176,8 @@ impl Ownership {
                 return self.remove_claimed(path, Fate::InTheWay, claims, overwriter).map(drop);
             }
         }
-        for blocker in
-            blockers.iter().filter(|blocker| *blocker == path || !written.contains(*blocker))
-        {
+        blockers.retain(|blocker| blocker == path || !written.contains(blocker));
+        for blocker in &blockers {
             // An edited file in a directory of outputs stays, and a program may then overwrite it.
             if self.remove_claimed(blocker, Fate::Former, claims, remover)? == Verdict::Foreign {
                 overwriter.before_overwrite(blocker, &[])?;
@@ -196,12 +193,12 @@ impl Ownership {
 
     /// Notes `notes` and the directories that `target` lacks, and only then makes those.
     pub fn prepare(&self, target: &Target, mut notes: Vec<Note>) -> Result<()> {
-        let missing =
-            parents_of(&target.normal).take_while(|dir| !disk::exists(&self.path_of(dir)));
+        let path_of = |dir: &[u8]| self.observer.normalizer.absolute(dir);
+        let missing = parents_of(&target.normal).take_while(|dir| !disk::exists(&path_of(dir)));
         let missing: Vec<_> = missing.map(|dir| target.normal.slice_ref(dir)).collect();
         notes.extend(missing.iter().cloned().map(Note::Directory));
         self.note(notes)?;
-        let Some(parent) = missing.first().map(|dir| self.path_of(dir)) else { return Ok(()) };
+        let Some(parent) = missing.first().map(|dir| path_of(dir)) else { return Ok(()) };
         hooks::step("mkdir", &parent)
             .and_then(|()| fs::create_dir_all(&parent))
             .cannot("create the directory of", target.given)
@@ -282,10 +279,6 @@ impl Ownership {
             same.for_each(|proof| *proof = stored);
         }
         proofs
-    }
-
-    fn path_of(&self, path: &[u8]) -> PathBuf {
-        platform::join(self.observer.normalizer.base(), path)
     }
 }
 

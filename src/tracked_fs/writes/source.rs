@@ -44,14 +44,6 @@ enum WriteKind {
     Announced(Row),
 }
 
-/// What the work wrote, as it is when the work ends.
-#[derive(Default)]
-pub struct SourceOutputs {
-    pub outputs: Vec<Observation>,
-    /// The files that the work wrote or named, and that count as inputs since they are a user's.
-    pub rewritten: Vec<Observation>,
-}
-
 impl SourceWrites {
     pub fn new(
         source: &Bytes,
@@ -59,13 +51,9 @@ impl SourceWrites {
         ownership: &Arc<Ownership>,
         start: &Arc<WorkStart>,
     ) -> SourceWrites {
-        SourceWrites {
-            source: source.clone(),
-            sources: sources.clone(),
-            ownership: ownership.clone(),
-            start: start.clone(),
-            entries: Mutex::default(),
-        }
+        let (source, sources) = (source.clone(), sources.clone());
+        let (ownership, start) = (ownership.clone(), start.clone());
+        SourceWrites { source, sources, ownership, start, entries: Mutex::default() }
     }
 
     /// Counts the source as rewritten by other means than `TrackedFs`.
@@ -88,7 +76,7 @@ impl SourceWrites {
         let earlier = lock(&self.entries).get(path).cloned();
         let keeps_an_edit = || {
             let after = Stamp { hash, ..Stamp::default() };
-            self.keeps_an_edit(path, &self.stamp_output(path), &after)
+            self.keeps_an_edit(path, &self.stamp_output(path).stamp, &after)
         };
         let is_rewritten = match earlier {
             Some(entry) => matches!(entry, WriteKind::Rewritten(_)),
@@ -134,8 +122,8 @@ impl SourceWrites {
             && !self.is_as_left(path, after, false)
     }
 
-    fn stamp_output(&self, path: &[u8]) -> Stamp {
-        self.scan(&self.ownership.observer.outputs, &ByteList::of(&[path])).listed.stamp(0)
+    fn stamp_output(&self, path: &[u8]) -> Row {
+        self.scan(&self.ownership.observer.outputs, &ByteList::of(&[path])).row(0)
     }
 
     fn note_of(&self, path: &Bytes, left: Answer) -> Note {
@@ -147,39 +135,36 @@ impl SourceWrites {
     }
 
     /// Stamps what the work wrote. `succeeded` tells whether its result is to be remembered.
-    pub fn finish(&self, reads: &ReadLog, succeeded: bool) -> SourceOutputs {
+    ///
+    /// A file that the work wrote or named and that is a user's counts as an input, and so is
+    /// observed as a [`QueryKind::File`].
+    pub fn finish(&self, reads: &ReadLog, succeeded: bool) -> Vec<Observation> {
         let mut entries = std::mem::take(&mut *lock(&self.entries));
-        let in_use = reads.paths_in_use();
-        let mut written = SourceOutputs::default();
-        for path in in_use {
-            match entries.get(&path) {
+        for path in reads.paths_in_use() {
+            let now = || self.stamp_output(&path).stamp;
+            let is_own =
+                || self.ownership.claims_on(&path).iter().any(|it| it.source == self.source);
+            let kind = match entries.get(&path) {
                 // A user's file that another program both read and wrote is rewritten.
                 Some(WriteKind::Announced(before))
                     if (before.stamp.exists() && !self.ownership.is_former_output(&path))
-                        || self.keeps_an_edit(&path, &before.stamp, &self.stamp_output(&path)) =>
+                        || self.keeps_an_edit(&path, &before.stamp, &now()) =>
                 {
-                    entries.insert(path, WriteKind::Rewritten(None));
+                    WriteKind::Rewritten(None)
                 }
                 // Work that finds its earlier output and does not write it again still needs it.
-                None if self
-                    .ownership
-                    .claims_on(&path)
-                    .iter()
-                    .any(|claim| claim.source == self.source) =>
-                {
-                    let stamp = self.stamp_output(&path);
-                    if self.is_as_left(&path, &stamp, false) {
-                        entries.insert(path, WriteKind::Written(None));
-                    }
+                None if is_own() && self.is_as_left(&path, &now(), false) => {
+                    WriteKind::Written(None)
                 }
-                _ => {}
-            }
+                _ => continue,
+            };
+            entries.insert(path, kind);
         }
 
         let (mut rewritten, outputs): (BTreeMap<_, _>, BTreeMap<_, _>) =
             entries.into_iter().partition(|(_, entry)| matches!(entry, WriteKind::Rewritten(_)));
         let after = self.scan(&self.ownership.observer.outputs, &outputs.keys().collect());
-        let mut notes = Vec::new();
+        let (mut written, mut notes) = (Vec::new(), Vec::new());
         for (index, (path, entry)) in outputs.into_iter().enumerate() {
             let after = after.row(index);
             if let WriteKind::Announced(before) = entry {
@@ -190,7 +175,7 @@ impl SourceWrites {
                 if found.is_empty() {
                     rewritten.insert(path, WriteKind::Rewritten(None));
                 }
-                written.outputs.extend(found);
+                written.extend(found);
             } else {
                 let answer = match entry {
                     // Someone has edited or removed the file since, which the next run must see.
@@ -199,13 +184,13 @@ impl SourceWrites {
                     }
                     _ => Answer::of_stamp(&after.stamp),
                 };
-                written.outputs.push(Observation::new(QueryKind::Output, path, answer));
+                written.push(Observation::new(QueryKind::Output, path, answer));
             }
         }
         if let Err(error) = self.ownership.note(notes) {
             tracing::warn!(%error, "cannot note what the work wrote");
         }
-        written.rewritten = self.observe_rewritten(rewritten);
+        written.extend(self.observe_rewritten(rewritten));
         written
     }
 
@@ -262,10 +247,8 @@ impl SourceWrites {
         let is_same = |left: Answer| {
             left.to_proof().is_some_and(|proof| proof.hash.is_some() && proof.hash == stamp.hash)
         };
-        self.ownership
-            .claims_on(path)
-            .iter()
-            .any(|claim| claim.left.map_or(trusts_killed_run, is_same))
+        let claims = self.ownership.claims_on(path);
+        claims.iter().any(|claim| claim.left.map_or(trusts_killed_run, is_same))
     }
 
     fn observe_rewritten(&self, entries: BTreeMap<Bytes, WriteKind>) -> Vec<Observation> {
@@ -273,9 +256,7 @@ impl SourceWrites {
         let observe = |(index, (path, entry)): (usize, (Bytes, WriteKind))| {
             let answer = match (entry, Answer::of_row(&path, &after.row(index))) {
                 // Someone else has written the file since.
-                (WriteKind::Rewritten(Some(written)), Answer::File { hash, .. })
-                    if hash != written =>
-                {
+                (WriteKind::Rewritten(Some(ours)), Answer::File { hash, .. }) if hash != ours => {
                     Answer::Unknown
                 }
                 (_, answer) => answer,
@@ -334,13 +315,11 @@ impl OutputWriter for SourceWrites {
             self.ownership.prepare(target, vec![self.note_of(path, Answer::Unknown)])?;
             lock(&self.entries).insert(path.clone(), WriteKind::Written(None));
         } else if earlier.is_none() {
-            let before = self.scan(&self.ownership.observer.outputs, &ByteList::of(&[path])).row(0);
+            let before = self.stamp_output(path);
             // A file that is there and is not the work's stays a user's if this run is killed.
             let is_free = !before.stamp.exists() || self.is_as_left(path, &before.stamp, true);
-            self.ownership.prepare(
-                target,
-                Vec::from_iter(is_free.then(|| self.note_of(path, Answer::Unknown))),
-            )?;
+            let note = is_free.then(|| self.note_of(path, Answer::Unknown));
+            self.ownership.prepare(target, Vec::from_iter(note))?;
             lock(&self.entries).insert(path.clone(), WriteKind::Announced(before));
         }
         Ok(target.given.to_owned())
