@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 
+use super::temporaries::Temporaries;
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::outputs::trash::Trash;
 use crate::parallel::threads::lock;
@@ -21,6 +22,8 @@ pub struct GivenFile {
     pub observer: Arc<Observer>,
     start: Arc<WorkStart>,
     expected: Mutex<Expected>,
+    /// This is `None` if the cache is disabled.
+    pub temporaries: Option<Arc<Temporaries>>,
     /// The normal paths by which the work knew the file when it rewrote it.
     pub rewritten_names: Mutex<Vec<Bytes>>,
     /// Copies of saves that the work may overwrite. A needless one goes when this is dropped.
@@ -49,9 +52,9 @@ impl GivenFile {
         observer: &Arc<Observer>,
         start: &Arc<WorkStart>,
     ) -> GivenFile {
-        let (observer, start) = (observer.clone(), start.clone());
-        let (rewritten_names, backups) = Default::default();
-        GivenFile { path, observer, start, expected: expected.into(), rewritten_names, backups }
+        let (observer, start, expected) = (observer.clone(), start.clone(), expected.into());
+        let (temporaries, rewritten_names, backups) = Default::default();
+        GivenFile { path, observer, start, expected, temporaries, rewritten_names, backups }
     }
 
     /// A log for the reads of work that begins now.
@@ -125,9 +128,9 @@ impl GivenFile {
 impl OutputWriter for GivenFile {
     fn write(&self, target: &Target, contents: &[u8], reads: &ReadLog) -> Result<()> {
         self.rewrite((target, reads), Expected::Written(blake3::hash(contents).into()), || {
-            let replacement = Replacement::plan(&target.absolute, contents);
-            let written = replacement.map_or(Ok(()), |it| it.write(contents, HardLinks::Keep));
-            written.cannot("write", target.given)
+            let Some(new) = Replacement::plan(&target.absolute, contents) else { return Ok(()) };
+            let _noted = self.temporaries.as_ref().and_then(|it| it.note(&new.temp));
+            new.write(contents, HardLinks::Keep).cannot("write", target.given)
         })
     }
 

@@ -5,6 +5,7 @@
 
 // `cache` is the public type, and `search` answers its lookups. A `miss` waits for its value, and
 // `given_file` watches the file meanwhile. `storage` keeps an `entry` for each path in a keyed log.
+// `temporaries` clears up after a rewrite that was killed.
 
 mod cache;
 pub(crate) mod entry;
@@ -12,6 +13,7 @@ mod given_file;
 mod miss;
 mod search;
 mod storage;
+mod temporaries;
 
 pub use cache::FileCache;
 pub use miss::{Lookup, Miss};

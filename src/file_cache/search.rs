@@ -122,7 +122,8 @@ impl Search<'_> {
         let destination = (is_file && key != NO_KEY).then(|| (self.stamps.clone(), key));
         let expected =
             if *is_buffer { Expected::Buffer(*content) } else { Expected::Stamped(*stamp) };
-        let file = GivenFile::new(path.clone(), expected, self.observer(), start);
+        let mut file = GivenFile::new(path.clone(), expected, self.observer(), start);
+        file.temporaries = Some(self.stamps.storage.temporaries.clone());
         Lookup::Miss(Miss::new(given, file, cause, destination))
     }
 

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::entry::{self, Checkout, ENTRIES, Fact, Item, LAYOUT, PARTS, Payload, SWEPT, UseTime};
+use super::temporaries::Temporaries;
 use crate::changes::PathNormalizer;
 use crate::error::{Error, Result};
 use crate::parallel::threads::{lock, read_lock, write_lock};
@@ -30,6 +31,7 @@ pub struct SharedStorage(pub Arc<Storage>);
 
 pub struct Storage {
     pub store: CacheStore,
+    pub temporaries: Arc<Temporaries>,
     log: KeyedLog,
     contents: RwLock<StorageContents>,
     /// Whoever reads or writes the log holds this. A save may wait for another process, and a lookup
@@ -69,9 +71,11 @@ impl Storage {
     pub fn new(store: &CacheStore) -> Storage {
         let mut locker = store.settings().locker.clone();
         locker.timeout.get_or_insert(DEFAULT_LOCK_TIMEOUT);
+        let dir = store.file_results().with_extension("rewrites");
         Storage {
             store: store.clone(),
             log: KeyedLog::new(store.file_results(), LAYOUT, &locker),
+            temporaries: Arc::new(Temporaries { dir, locker }),
             contents: RwLock::default(),
             log_in_use: Mutex::default(),
             first_read: Once::new(),
@@ -236,7 +240,8 @@ impl Storage {
     }
 
     /// A start for work that is about to begin. Reading the file system's clock can take a tick, so
-    /// the last start serves again, unless one of the `changed` files is newer than that.
+    /// the last start serves again, unless one of the `changed` files is newer than that. A new start
+    /// also clears up after killed rewrites, so that a hit does not pay for that.
     pub fn work_start(&self, normalizer: &PathNormalizer, changed: &[Stat]) -> Arc<WorkStart> {
         let mut last = lock(&self.start);
         last.take_if(|(start, made)| {
@@ -245,6 +250,7 @@ impl Storage {
         });
         let (start, _) = last.get_or_insert_with(|| {
             self.store.tag_directory();
+            self.temporaries.remove_abandoned();
             let time = FileTime::now(Some(&self.store.file_results().with_extension("clock")));
             (Arc::new(WorkStart::new(time, normalizer.base())), Instant::now())
         });

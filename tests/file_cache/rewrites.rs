@@ -4,9 +4,9 @@ use std::{fs, io};
 
 use restamp::{ErrorKind, TrackedFs};
 
-use crate::common::Project;
-use crate::hazards::{next_tick, warnings};
-use crate::support::{HIT, cause_of, miss, run};
+use crate::common::{Project, was_killed};
+use crate::hazards::{as_child, child, kill_this_process, next_tick, on_step, warnings};
+use crate::support::{Cache, HIT, cause_of, miss, run};
 
 type Writer = fn(&TrackedFs, &std::path::Path, &str) -> io::Result<()>;
 
@@ -142,4 +142,40 @@ fn another_name_by_which_the_work_read_its_file_still_counts() {
     assert_eq!(cause_of(&get()), HIT);
     project.link("config", "b");
     assert_eq!(cause_of(&get()), "config changed");
+}
+
+#[test]
+fn the_next_miss_removes_the_temporary_file_of_a_killed_rewrite() {
+    let project = Project::with(&[("d/a", "text"), ("b", "other")]);
+    let files_in_d = || fs::read_dir(project.path("d")).unwrap().count();
+    for _ in 0..2 {
+        assert!(was_killed(child(&project, "rewrites::rewrite_and_die", "").status().unwrap()));
+        assert_eq!(files_in_d(), 2);
+    }
+    project.lint("b");
+    assert_eq!((files_in_d(), project.read("d/a")), (1, "text".into()));
+}
+
+#[test]
+#[ignore = "the child of another test"]
+fn rewrite_and_die() {
+    let miss = miss(Cache::open(&as_child().0.store("lint")).get("d/a", ()));
+    let die = on_step(|step, _| if step == "rename" { kill_this_process() } else { Ok(()) });
+    die.apply(|| miss.fs().write("d/a", "TEXT")).unwrap();
+}
+
+#[test]
+fn a_miss_leaves_the_temporary_file_of_a_running_rewrite() {
+    let project = Project::with(&[("a", "text"), ("b", "other")]);
+    let (store, other) = (project.store("lint"), project.path("b"));
+    let miss_meanwhile = on_step(move |step, _| {
+        if step == "rename" {
+            let look_up = || drop(miss(Cache::open(&store).get(&other, ())));
+            std::thread::scope(|scope| _ = scope.spawn(look_up));
+        }
+        Ok(())
+    });
+    let miss = miss(project.file_cache().get(project.path("a"), ()));
+    miss_meanwhile.apply(|| miss.fs().write(miss.path(), "TEXT")).unwrap();
+    assert_eq!(project.read("a"), "TEXT");
 }
