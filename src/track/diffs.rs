@@ -13,7 +13,7 @@ use crate::store::{Access, CacheStore, Kind};
 /// It stores the stamps from **before** the work. A changed file stays changed until a run
 /// succeeds, even if its old content comes back. If the work had a change to handle, a file that is
 /// written while it runs is changed next time too. So for work that rewrites these very files, use
-/// [`diff_outputs`](crate::diff_outputs).
+/// [`diff_outputs`].
 ///
 /// With no change it costs one stat a file, and writes nothing. With a change it also hashes the
 /// files whose stat differs, stats every file again after the work, and writes the record.
@@ -92,7 +92,7 @@ pub fn peek_inputs(
 /// ```
 ///
 /// # Errors
-/// As [`diff_inputs`](crate::diff_inputs).
+/// As [`diff_inputs`].
 #[doc(alias = "diffOutputs")]
 pub fn diff_outputs<O, E: From<Error>>(
     store: &CacheStore,

@@ -14,7 +14,7 @@ use crate::value;
 /// Always runs `work`, and tells it whether `input` differs from that of the last successful run.
 ///
 /// If the input had changed and the work fails, it counts as changed until a run succeeds, even if
-/// the old input comes back. Inputs are compared as in [`cached`](crate::cached).
+/// the old input comes back. Inputs are compared as in [`cached`].
 ///
 /// With no change it costs hashing the input and one small read, and writes nothing.
 ///
