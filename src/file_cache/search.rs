@@ -122,7 +122,8 @@ impl Search<'_> {
         let destination = (is_file && key != NO_KEY).then(|| (self.stamps.clone(), key));
         let expected =
             if *is_buffer { Expected::Buffer(*content) } else { Expected::Stamped(*stamp) };
-        let file = GivenFile::new(path.clone(), expected, self.observer(), start);
+        let mut file = GivenFile::new(path.clone(), expected, self.observer(), start);
+        file.temporaries = Some(self.stamps.storage.temporaries.clone());
         Lookup::Miss(Miss::new(given, file, cause, destination))
     }
 
@@ -185,7 +186,7 @@ impl Search<'_> {
         self.stamps.storage.refresh();
         let entry = |index: usize| self.stamps.storage.entry(paths.get(index));
         if buffer.is_some() {
-            let stat = platform::stat(&platform::join(self.normalizer.base(), paths.get(0)));
+            let stat = platform::stat(&self.normalizer.absolute(paths.get(0)));
             let stamp = Stamp::of_stat(stat.unwrap_or_default());
             return vec![ExaminedFile::new(paths.share(0), entry(0), stamp, buffer)];
         }
