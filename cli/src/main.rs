@@ -39,8 +39,8 @@ const ERROR: u8 = 125;
 
 const EXAMPLES: &str = "\
 Examples:
-  restamp run -i 'src/**' -i package-lock.json -o dist/ -- npm run build
-  restamp each -i '**/*.{c,h}' --depends .clang-format --fix --batch 200 -- clang-format -i";
+  restamp run -i 'src/**' -i 'package*.json' -o dist/ -- npm run build
+  restamp each -i '**/*.{c,h}' --depends '**/.clang-format' --fix --batch 200 -- clang-format -i";
 
 /// Skips a command that has already run on these inputs, or runs it only on the files that changed.
 ///

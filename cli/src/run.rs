@@ -28,7 +28,7 @@ const SYSTEM_DIRS: [&str; 5] = ["/usr", "/opt", "/nix/store", "/Applications", "
 
 const EXAMPLES: &str = "\
 Examples:
-  restamp run -i 'src/**' -i package-lock.json -o dist/ -- npm run build
+  restamp run -i 'src/**' -i 'package*.json' -o dist/ -- npm run build
   restamp run -o a.o --depfile a.d -- cc -MD -c a.c";
 
 /// Runs a command, unless it has run on these inputs before.

@@ -29,7 +29,7 @@ use key::SharedKey;
 const EXAMPLES: &str = "\
 Examples:
   restamp each -i '**/*.sh' -- shellcheck
-  restamp each -i '**/*.{c,h}' --depends .clang-format --fix --batch 200 -- clang-format -i";
+  restamp each -i '**/*.{c,h}' --depends '**/.clang-format' --fix --batch 200 -- clang-format -i";
 
 /// Runs a command on each file on which it has not yet succeeded.
 ///

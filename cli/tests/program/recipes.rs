@@ -112,4 +112,7 @@ fn rustfmt_formats_in_batches_and_again_after_a_new_config() {
     project.write("rustfmt.toml", "hard_tabs = true");
     assert_eq!([batches(), batches()], [vec![20, 50, 50], vec![]]);
     assert_eq!(project.read("src/7.rs"), "fn main() {\n\tf();\n}\n");
+    project.write("src/.rustfmt.toml", "tab_spaces = 2");
+    assert_eq!([batches(), batches()], [vec![20, 50, 50], vec![]]);
+    assert_eq!(project.read("src/7.rs"), "fn main() {\n  f();\n}\n");
 }
