@@ -34,6 +34,7 @@ jobs:
         run: scripts/test
       - name: Run the tests that apply to this system
         if: matrix.system != 'ubuntu'
+        # Cargo starts a test in the directory of its package, so the script's path is absolute.
         run: >
-          cargo test --locked -p restamp -p restamp-cli --features watch,remote --no-fail-fast --tests --config
-          "target.'cfg(all())'.runner = ['python', 'scripts/run-applicable', '${{ matrix.system }}']"
+          cargo test --locked -p restamp -p restamp-cli --features watch,remote,bucket --no-fail-fast --tests --config
+          "target.'cfg(all())'.runner = ['python', '$GITHUB_WORKSPACE/scripts/run-applicable', '${{ matrix.system }}']"
