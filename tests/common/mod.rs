@@ -237,6 +237,12 @@ pub fn with_slashes(text: impl ToString) -> String {
     text.to_string().replace(std::path::MAIN_SEPARATOR, "/")
 }
 
+/// A line for `sh` that waits until `condition` succeeds, and exits with 1 after a minute or more.
+/// macOS has no `timeout`.
+pub fn sh_wait_until(condition: &str) -> String {
+    format!("n=0; until {condition}; do [ $((n += 1)) -lt 6000 ] || exit 1; sleep 0.01; done")
+}
+
 /// Hooks under which every file is old enough to trust, with no sleep.
 pub fn later() -> Hooks {
     Hooks { clock_ahead: Duration::from_secs(60), ..Hooks::default() }

@@ -197,7 +197,8 @@ fn the_task_that_a_save_affects_is_checked_first() {
 
 #[test]
 fn lost_events_and_a_lack_of_watches_lose_no_save() {
-    for (hooks, warning) in [(failing(&["event"]), None), (failing(&["watch"]), Some(true))] {
+    let is_linux = cfg!(target_os = "linux");
+    for (hooks, warning) in [(failing(&["event"]), None), (failing(&["watch"]), Some(is_linux))] {
         let (project, mut graph) = (Project::with(&[("src/a", "1")]), Graph::new());
         copy(&mut graph, "copy", "src/a", "out/a");
         let (cache, heard) = overheard(&project);

@@ -8,7 +8,7 @@ use restamp::Hooks;
 use restamp::graph::Graph;
 use restamp::task::{Retention, Status::*, Task, TaskCache};
 
-use crate::common::Project;
+use crate::common::{Project, was_killed};
 use crate::faults::{as_child, child, failing_once, kill_this_process, on_step};
 use crate::incremental::{copy_changes, mirror};
 use crate::support::{
@@ -16,7 +16,7 @@ use crate::support::{
 };
 
 const OLD: &str = "a=1 gone=1";
-const NEW: &str = "a=2 d/ l>a x*=3";
+const NEW: &str = if cfg!(windows) { "a=2 d/ l>a x=3" } else { "a=2 d/ l>a x*=3" };
 
 fn at_step(step: usize, act: fn() -> io::Result<()>) -> Hooks {
     let taken = AtomicUsize::new(0);
@@ -53,10 +53,11 @@ fn kill_at_every_step(job: &str, prepare: impl Fn() -> Build, check: impl Fn(Bui
     for step in 0.. {
         let build = prepare();
         let status = child(&build, "crashes::die_at_a_step", format!("{job} {step}")).status();
-        match status.unwrap().code() {
-            None => eprintln!("{job} was killed at step {step}"),
-            code => return assert!(code == Some(0) && step > 5, "{code:?} after {step} steps"),
+        let status = status.unwrap();
+        if !was_killed(status) {
+            return assert!(status.success() && step > 5, "{status} after {step} steps");
         }
+        eprintln!("{job} was killed at step {step}");
         check(build);
     }
 }

@@ -23,7 +23,6 @@ mod keys;
 mod locks;
 mod model;
 #[cfg(target_os = "linux")]
-#[cfg(target_os = "linux")]
 mod mounts;
 mod observers;
 mod outputs;

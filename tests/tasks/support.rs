@@ -98,7 +98,10 @@ impl Build {
                 (with_slashes(path.strip_prefix(&top).ok()?.display()), path.symlink_metadata());
             let metadata = metadata.unwrap();
             if metadata.is_symlink() {
-                return Some(format!("{name}>{}", path.read_link().unwrap().display()));
+                return Some(format!(
+                    "{name}>{}",
+                    with_slashes(path.read_link().unwrap().display())
+                ));
             }
             if metadata.is_dir() {
                 let is_empty = path.read_dir().unwrap().next().is_none();

@@ -72,7 +72,8 @@ fn a_path_too_long_to_exist_is_absent_but_a_file_too_deep_to_reach_is_an_error()
     }
     assert!(Files::new(project.root()).find().unwrap().is_empty());
 
-    let half = vec!["d".repeat(200); 12].join("/");
+    // A path has at most 1,024 bytes on macOS, and 4,096 on Linux.
+    let half = vec!["d".repeat(200); if cfg!(target_os = "macos") { 3 } else { 12 }].join("/");
     project.write(format!("lower/{half}/file"), "");
     project.rename("lower", format!("{half}/lower"));
     let deep = project.path(format!("{half}/lower/{half}/file"));

@@ -17,6 +17,8 @@ fn git(project: &Project, dir: &str, args: &str) -> String {
         "-c",
         "user.email=t@example.com",
     ]);
+    // `git init` turns this on where the file system ignores case, and `gitignore` does not read it.
+    git.args(["-c", "core.ignoreCase=false"]);
     let output = git.current_dir(project.path(dir)).args(args.split(' ')).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()

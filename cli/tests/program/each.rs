@@ -149,9 +149,13 @@ fn force_dry_run_and_explain() {
 #[test]
 fn a_batch_stays_within_the_systems_limit() {
     let project = project(&[]);
-    let count = if cfg!(windows) { 200 } else { 2500 };
-    let dir =
-        vec!["d".repeat(if cfg!(windows) { 50 } else { 240 }); if cfg!(windows) { 1 } else { 4 }];
+    let (count, length, depth) = match std::env::consts::OS {
+        "windows" => (200, 50, 1),
+        // A path has at most 1,024 bytes there.
+        "macos" => (2500, 240, 3),
+        _ => (2500, 240, 4),
+    };
+    let dir = vec!["d".repeat(length); depth];
     (0..count).for_each(|n| drop(project.write(format!("{}/{n}.c", dir.join("/")), "")));
     project.tool("note", "");
     let calls = each(&project, "--batch 100000 -- note").calls;

@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
+use crate::common::sh_wait_until;
 use crate::support::{Program, RESTAMP, project};
 
 #[test]
@@ -25,7 +26,7 @@ fn a_hit_repeats_any_bytes_on_their_own_streams() {
 #[test]
 fn run_passes_output_on_as_it_comes() {
     let project = project(&[("a", "")]);
-    project.tool("slow", "echo first; timeout 60 sh -c 'until [ -e go ]; do sleep 0.01; done'");
+    project.tool("slow", &format!("echo first; {}", sh_wait_until("[ -e go ]")));
     let mut command = project.command(RESTAMP);
     command.args(["run", "-i", "a", "--", "slow"]).stdout(Stdio::piped());
     let mut child = command.spawn().unwrap();
@@ -48,7 +49,7 @@ fn too_much_output_is_passed_on_and_not_cached() {
 #[test]
 fn each_prints_what_a_command_said_in_one_piece() {
     let project = project(&[("a", ""), ("b", "")]);
-    let meet = "timeout 60 sh -c 'until [ -e ../a ] && [ -e ../b ]; do sleep 0.01; done'";
+    let meet = sh_wait_until("[ -e ../a ] && [ -e ../b ]");
     project.tool("talk", &format!("echo $1; touch ../$1; {meet} && echo $1"));
     let printed = project.restamp("each -j 2 -- talk").called(&["a", "b"]).stdout;
     assert!(printed == "a\na\nb\nb\n" || printed == "b\nb\na\na\n", "{printed}");

@@ -38,6 +38,10 @@ fn make_compiles_in_parallel_and_a_branch_and_back_compiles_nothing() {
     note_calls_of(&project, "cc");
     in_git(&project);
     let make_after = |change: &str| {
+        // The make of macOS compares whole seconds.
+        if cfg!(target_os = "macos") {
+            std::thread::sleep(std::time::Duration::from_secs(1));
+        }
         let ended = project.sh(&format!("{change} && make -s -j8 && ./app")).said(0, "");
         assert_eq!(ended.stderr, "");
         (ended.calls.len(), ended.stdout)

@@ -120,8 +120,9 @@ fn ctrl_c_on_a_terminal_reaches_a_command_once() {
 fn nohup_still_holds() {
     let project = four_files();
     project.tool("waits", "touch ../started; until [ -e ../go ]; do sleep 0.01; done");
-    let mut child =
-        start(&project, project.command("nohup").args("restamp each a -- waits".split(' ')));
+    // This is what `nohup` does. That of macOS also leaves the login session, and fails without one.
+    let line = "trap '' HUP; exec restamp each a -- waits";
+    let mut child = start(&project, project.command("sh").args(["-c", line]));
     kill_process_group(Pid::from_child(&child), Signal::HUP).unwrap();
     project.write("../go", "");
     assert!(child.wait().unwrap().success());

@@ -1,7 +1,7 @@
 use std::process::Command;
 
 use super::{FIRST_RUN, built, expect_run, summary, two_modules};
-use crate::common::Project;
+use crate::common::{Project, sh_wait_until};
 use crate::{expect, expect_error, run};
 
 const LIB_CHANGED: &str = "lib/join runs: the file lib/a changed";
@@ -59,8 +59,7 @@ fn j_limits_how_many_commands_run_at_once() {
             .map(|name| format!("[{name}.tasks.go]\ncommand = '{}'\n", command.replace('@', name)))
     };
     let alone = tasks("mkdir turn && sleep 0.05 && rmdir turn").concat();
-    let together =
-        tasks("touch @; timeout 60 sh -c \"until cat a b c; do sleep 0.01; done\"").concat();
+    let together = tasks(&format!("touch @; {}", sh_wait_until("cat a b c"))).concat();
     for (tasks, command) in [(alone, "build run go -j 1"), (together, "build run go -j 3")] {
         let outcome = run(&Project::with(&[("tasks.toml", &tasks)]), command);
         assert_eq!(outcome.lines.last(), Some(&summary(0, 3, 0)), "{}", outcome.stderr);

@@ -103,7 +103,8 @@ fn kill_a_build(project: &Project, random: &mut Rng) -> bool {
     let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
     lines.nth(random.usize(..=sources(project).len() / 2));
     child.kill().unwrap();
-    child.wait().unwrap().code().is_none()
+    // On Windows a process that is killed exits with 1, and the example's own errors are 2.
+    child.wait().unwrap().code() == cfg!(windows).then_some(1)
 }
 
 fn compare_with_a_clean_build(project: &Project, tally: &mut Tally) {
