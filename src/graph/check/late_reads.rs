@@ -10,7 +10,7 @@ use super::CheckedGraph;
 use super::readers::undeclared_read;
 use crate::error::Result;
 use crate::parallel::threads::lock;
-use crate::platform::{self, Routes, Step};
+use crate::platform::{self, Routes};
 use crate::stamp::ByteList;
 use crate::task::{outputs, paths};
 use crate::tracked_fs::reads::{self, Observation, Query, QueryKind};
@@ -30,10 +30,8 @@ struct Examined {
     is_direct: HashMap<Vec<u8>, bool>,
 }
 
-struct WrittenPath {
-    writer: usize,
-    path: Vec<u8>,
-}
+/// A task, and a path that it writes.
+type WrittenPath = (usize, Vec<u8>);
 
 impl LateReads {
     /// Fails if `reader` reads the output of a task that it does not depend on. Looking for an
@@ -52,13 +50,10 @@ impl LateReads {
         let symlinks = Vec::from_iter(symlinks.iter().map(as_query));
         let mut examined = lock(&self.0);
         for query in symlinks.iter().chain(trace.iter().map(|seen| &seen.query)) {
-            let is_unordered = |written: &&WrittenPath| {
-                written.writer != reader && !graph.edges.depends_on(reader, written.writer)
-            };
-            if let Some(WrittenPath { writer, path }) =
-                examined.outputs_behind(graph, query).iter().find(is_unordered)
-            {
-                return Err(undeclared_read(&graph.tasks, &graph.edges, reader, *writer, path));
+            for &(writer, ref path) in examined.outputs_behind(graph, query).iter() {
+                if writer != reader && !graph.edges.depends_on(reader, writer) {
+                    return Err(undeclared_read(&graph.edges, reader, writer, path));
+                }
             }
         }
         Ok(())
@@ -94,13 +89,10 @@ impl Examined {
             written.extend(self.writer_of(graph, &path));
             // Whether a directory exists does not depend on what is written below it.
             let below = graph.writers.below(&path).filter(|_| !query.kind.is_lookup());
-            let below = Vec::from_iter(below.map(|(output, _)| output.to_vec()));
-            let read = match query.kind {
-                QueryKind::Listing if !below.is_empty() => {
-                    searched_among(graph, query, &path, below)
-                }
-                _ => below,
-            };
+            let mut read = Vec::from_iter(below.map(|(output, _)| output.to_vec()));
+            if query.kind == QueryKind::Listing && !read.is_empty() {
+                read = searched_among(graph, query, &path, read);
+            }
             written.extend(read.iter().filter_map(|path| self.writer_of(graph, path)));
         }
         self.by_query.entry(query.clone()).or_insert(written.into()).clone()
@@ -108,19 +100,13 @@ impl Examined {
 
     /// The normal paths of `path` as it is spelled, of the symlinks on its route, and of its end.
     fn names_of(&mut self, graph: &CheckedGraph, path: &[u8]) -> Vec<Vec<u8>> {
-        let mut route = Vec::new();
-        let end =
-            self.routes.follow_even_if_absent(&graph.project.absolute(path), &mut |step: Step| {
-                route.extend(
-                    step.found
-                        .as_ref()
-                        .is_ok_and(|it| it.is_symlink())
-                        .then(|| step.path.to_owned()),
-                );
-            });
-        let resolved =
-            route.iter().chain([&end]).filter_map(|path| graph.project.normalize(path).ok());
-        let mut names = Vec::from_iter([path.to_vec()].into_iter().chain(resolved));
+        let mut names = vec![path.to_vec()];
+        let end = self.routes.follow_even_if_absent(&graph.project.absolute(path), &mut |step| {
+            if step.found.as_ref().is_ok_and(|found| found.is_symlink()) {
+                names.extend(graph.project.normalize(step.path).ok());
+            }
+        });
+        names.extend(graph.project.normalize(&end).ok());
         names.dedup();
         names
     }
@@ -134,7 +120,7 @@ impl Examined {
         };
         let (_, output) =
             graph.writers.covering(path).find(|(_, it)| !it.is_area || has_named(it.writer))?;
-        Some(WrittenPath { writer: output.writer, path: path.to_vec() })
+        Some((output.writer, path.to_vec()))
     }
 }
 

@@ -11,7 +11,7 @@ use super::edges::Edges;
 use super::symlinks::{SymlinkResolver, rebase};
 use super::writers::{Output, Writers};
 use crate::error::{Error, ErrorKind, Result};
-use crate::find::{Globs, WalkOptions, Walker};
+use crate::find::{Globs, Walker};
 use crate::platform::{self, FileKind};
 use crate::stamp::ByteList;
 use crate::stamp::walk::prefix_of;
@@ -53,9 +53,11 @@ impl Readers {
     ) -> Result<Readers> {
         let mut undecided = BTreeMap::<_, Vec<_>>::new();
         let mut aliases = Vec::new();
-        for input in shared_inputs(project, tasks, edges, writers, symlinks) {
-            let readers = earliest(edges, &input.readers);
-            for read in input.reads {
+        for SharedInput { readers, reads } in
+            shared_inputs(project, tasks, edges, writers, symlinks)
+        {
+            let readers = earliest(edges, &readers);
+            for read in reads {
                 let Read { writer, is_area, .. } = read;
                 if read.read != read.written {
                     aliases.push((read.read.clone(), Output { writer, is_area, declared: None }));
@@ -63,19 +65,15 @@ impl Readers {
                 let is_unordered = |&&it: &&usize| it != writer && !edges.depends_on(it, writer);
                 let Some(&reader) = readers.iter().find(is_unordered) else { continue };
                 if read.is_certain(project, &tasks[reader], writers) {
-                    return Err(undeclared_read(tasks, edges, reader, writer, &read.read));
+                    return Err(undeclared_read(edges, reader, writer, &read.read));
                 }
                 undecided.entry(writer).or_default().push((reader, read));
             }
         }
         let readers = Readers { undecided, aliases: Writers::sorted(aliases) };
         for &writer in readers.undecided.keys() {
-            readers.check_files(
-                tasks,
-                edges,
-                writer,
-                &present_outputs(project, &tasks[writer])?,
-            )?;
+            let files = present_outputs(project, &tasks[writer])?;
+            readers.check_files(tasks, edges, writer, &files)?;
         }
         Ok(readers)
     }
@@ -92,7 +90,7 @@ impl Readers {
             let shared = files.find(written).into_iter().chain(paths::below(files, written));
             let mut as_read = shared.map(|index| rebase(files.get(index), written, read));
             if let Some(file) = as_read.find(|file| tasks[*reader].inputs.includes(file)) {
-                return Err(undeclared_read(tasks, edges, *reader, writer, &file));
+                return Err(undeclared_read(edges, *reader, writer, &file));
             }
         }
         Ok(())
@@ -107,15 +105,14 @@ fn shared_inputs<'a>(
     writers: &Writers,
     symlinks: &mut SymlinkResolver<'a>,
 ) -> Vec<SharedInput> {
-    let folded_writers = writers.folded();
     let ignores_case = LazyCell::new(|| platform::ignores_case(&project.root));
     let reads_at = |input: &[u8], real: &[u8]| {
         let exact = Read::all(writers, input, real);
-        if folded_writers.is_none() && paths::is_folded(real) {
+        if writers.folded.is_none() && paths::is_folded(real) {
             return exact;
         }
-        let folded =
-            Read::all(folded_writers.as_ref().unwrap_or(writers), input, &paths::folded(real));
+        let folded_writers = writers.folded.as_deref().unwrap_or(writers);
+        let folded = Read::all(folded_writers, input, &paths::folded(real));
         // The file system is asked only if the answer matters.
         let in_any_case = folded.len() > exact.len() && *ignores_case;
         exact.into_iter().chain(folded.into_iter().filter(|_| in_any_case)).collect()
@@ -196,16 +193,9 @@ impl Read {
 }
 
 /// The error for a `reader` of `path` that does not depend on its `writer`.
-pub fn undeclared_read(
-    tasks: &[CheckedTask],
-    edges: &Edges,
-    reader: usize,
-    writer: usize,
-    path: &[u8],
-) -> Error {
+pub fn undeclared_read(edges: &Edges, reader: usize, writer: usize, path: &[u8]) -> Error {
     let is_reversed = edges.depends_on(writer, reader);
-    let reader = tasks[reader].id();
-    let writer = tasks[writer].id();
+    let (reader, writer) = (edges.names.id(reader), edges.names.id(writer));
     let why = match is_reversed {
         true => format!("runs after `{reader}`"),
         false => format!("`{reader}` does not depend on that task"),
@@ -218,8 +208,7 @@ pub fn undeclared_read(
 /// The files that are now in a task's outputs, and in those that it last named in its areas.
 fn present_outputs(project: &Project, task: &CheckedTask) -> Result<ByteList> {
     let globs = &Globs::new(&[], &[])?;
-    let walker =
-        Walker { globs, base: &project.root, options: WalkOptions::default(), known: None };
+    let walker = Walker { globs, base: &project.root, options: Default::default(), known: None };
     let mut files = Vec::new();
     for output in task.outputs.iter().chain(outputs::last_named_outputs(project, task).iter()) {
         match platform::lstat(&project.absolute(output)).map(|stat| stat.kind) {
@@ -270,10 +259,8 @@ impl InputIndex {
         let above = paths::ancestors(path).chain([path, b".", b"/"]);
         let reads = move |group: &&AlikeReaders| {
             let inputs = &tasks[group.tasks[0]].inputs;
-            group.search.map_or_else(
-                || inputs.is_named(path, false),
-                |it| inputs.searches()[it].matches(path),
-            )
+            let search = group.search.map(|index| &inputs.searches()[index]);
+            search.map_or_else(|| inputs.is_named(path, false), |search| search.matches(path))
         };
         let groups = above.filter_map(|path| self.0.get(path)).flatten();
         groups.filter(reads).flat_map(|group| &group.tasks).copied()

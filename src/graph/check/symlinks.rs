@@ -22,13 +22,8 @@ pub struct SymlinkResolver<'a> {
 
 impl<'a> SymlinkResolver<'a> {
     pub fn new(project: &'a Project, tasks: &'a [CheckedTask]) -> SymlinkResolver<'a> {
-        SymlinkResolver {
-            project,
-            tasks,
-            outputs: OnceCell::new(),
-            real_dirs: HashMap::new(),
-            last_plain_dir: b"",
-        }
+        let (outputs, real_dirs, last_plain_dir) = Default::default();
+        SymlinkResolver { project, tasks, outputs, real_dirs, last_plain_dir }
     }
 
     /// Resolves the symlinks among the directories above `path`. It is `None` if there are none.

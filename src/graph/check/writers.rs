@@ -15,6 +15,10 @@ pub struct Writers {
     outputs: Vec<Output>,
     /// Whether any path has this length. That saves the search for most ancestors of a path.
     has_length: Vec<bool>,
+    /// No path is below a directory that is longer than this. That saves the search for most files.
+    longest_dir: usize,
+    /// The same outputs in lower case, unless that is what they are.
+    pub folded: Option<Box<Writers>>,
 }
 
 /// One output or area.
@@ -39,35 +43,31 @@ impl Writers {
             let outputs = task.outputs.iter().map(|path| (path, false));
             for (path, is_area) in outputs.chain(task.areas.iter().map(|path| (path, true))) {
                 all.push((path, Output { writer, is_area, declared: None }));
-                resolved
-                    .extend(symlinks.resolve_file(path).map(|real| (real, path, writer, is_area)));
+                let real = symlinks.resolve_file(path);
+                resolved.extend(real.map(|real| (real, path, writer, is_area)));
             }
         }
         for (real, path, writer, is_area) in &resolved {
             let declared = Some(path.to_vec());
             all.push((real, Output { writer: *writer, is_area: *is_area, declared }));
         }
-        let writers = Writers::sorted(all);
+        let mut writers = Writers::sorted(all);
         writers.refuse_overlaps(tasks)?;
-        // The file system is asked only if the answer matters.
-        if let Some(Err(error)) = writers.folded().map(|folded| folded.refuse_overlaps(tasks))
-            && platform::ignores_case(&project.root)
-        {
-            return Err(error);
+        if !writers.paths.iter().all(paths::is_folded) {
+            let all = writers.paths.iter().zip(&writers.outputs).map(|(path, output)| {
+                let declared = Some(output.declared.as_deref().unwrap_or(path).to_vec());
+                (paths::folded(path), Output { declared, ..*output })
+            });
+            let folded = Writers::sorted(all.collect());
+            // The file system is asked only if the answer matters.
+            if let Err(overlap) = folded.refuse_overlaps(tasks)
+                && platform::ignores_case(&project.root)
+            {
+                return Err(overlap);
+            }
+            writers.folded = Some(folded.into());
         }
         Ok(writers)
-    }
-
-    /// The same outputs in lower case, unless that is what they are.
-    pub fn folded(&self) -> Option<Writers> {
-        if self.paths.iter().all(paths::is_folded) {
-            return None;
-        }
-        let all = self.paths.iter().zip(&self.outputs).map(|(path, output)| {
-            let declared = Some(output.declared.as_deref().unwrap_or(path).to_vec());
-            (paths::folded(path), Output { declared, ..*output })
-        });
-        Some(Writers::sorted(all.collect()))
     }
 
     pub fn sorted(mut all: Vec<(impl AsRef<[u8]> + Ord, Output)>) -> Writers {
@@ -76,8 +76,11 @@ impl Writers {
         let paths: ByteList = all.iter().map(|(path, _)| path.as_ref()).collect();
         let mut has_length = vec![false; paths.iter().map(|it| it.len() + 1).max().unwrap_or(0)];
         paths.iter().for_each(|path| has_length[path.len()] = true);
+        let longest_dir = paths.iter().filter_map(paths::parent).map(<[u8]>::len).max();
+        // The one byte more is for `.`, and for a root that ends in its slash.
+        let longest_dir = longest_dir.unwrap_or(0) + 1;
         let outputs = all.into_iter().map(|(_, output)| output).collect();
-        Writers { paths, outputs, has_length }
+        Writers { paths, outputs, has_length, longest_dir, folded: None }
     }
 
     fn refuse_overlaps(&self, tasks: &[CheckedTask]) -> Result<()> {
@@ -93,8 +96,7 @@ impl Writers {
                     let declared = output.declared.as_deref().unwrap_or(path);
                     (tasks[output.writer].id(), platform::as_path(declared))
                 };
-                let (first, theirs) = describe(outer);
-                let (second, ours) = describe(inner);
+                let [(first, theirs), (second, ours)] = [outer, inner].map(describe);
                 let theirs = theirs.display();
                 let cause =
                     format_args!("the task `{first}` writes {theirs}, and they would overlap");
@@ -106,7 +108,9 @@ impl Writers {
     }
 
     fn find(&self, path: &[u8]) -> Option<usize> {
-        self.has_length.get(path.len())?.then(|| self.paths.find(path))?
+        // Sources mostly sort before or after all the outputs, as `src/` does after `out/`.
+        let is_among = || self.paths.get(0) <= path && path <= self.paths.get(self.paths.len() - 1);
+        (*self.has_length.get(path.len())? && is_among()).then(|| self.paths.find(path))?
     }
 
     fn get(&self, index: usize) -> (&[u8], &Output) {
@@ -132,6 +136,7 @@ impl Writers {
     }
 
     pub fn below(&self, dir: &[u8]) -> impl Iterator<Item = (&[u8], &Output)> {
-        paths::below(&self.paths, dir).map(|index| self.get(index))
+        let found = (dir.len() <= self.longest_dir).then(|| paths::below(&self.paths, dir));
+        found.into_iter().flatten().map(|index| self.get(index))
     }
 }
