@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{ByteList, Scanner, Snapshot, Stamp, Style, walk};
 use crate::error::Result;
 use crate::platform::{self, FileKind, Time};
+use crate::store::record;
 use crate::value::{Digest, path_bytes};
 
 /// What a [`Style`] sees of one file, as a value to compare, to store or to use in a key.
@@ -53,7 +54,8 @@ struct Seen {
 impl Seen {
     fn new(stamp: Stamp, style: Style) -> Seen {
         let stat = stamp.stat;
-        let is_file = stamp.stat.kind == FileKind::File;
+        let is_file = stat.kind == FileKind::File;
+        let digest = if is_file && style == Style::Sha1 { Digest::sha1 } else { Digest::blake3 };
         Seen {
             style,
             kind: stat.kind,
@@ -61,11 +63,7 @@ impl Seen {
             size: if is_file { stat.size } else { 0 },
             modified: (is_file && style.sees_time()).then_some(stat.mtime),
             link: if style.sees_time() { stamp.symlink_digest } else { 0 },
-            hash: stamp.hash.map(if is_file && style == Style::Sha1 {
-                Digest::sha1
-            } else {
-                Digest::blake3
-            }),
+            hash: stamp.hash.map(digest),
         }
     }
 }
@@ -88,18 +86,16 @@ impl FileInfo {
     pub fn all(files: impl IntoIterator<Item: AsRef<Path>>, style: Style) -> Result<Vec<FileInfo>> {
         let sorted = files.into_iter().map(|path| {
             let tidy: PathBuf = path.as_ref().components().collect();
-            (platform::slash_bytes(&tidy).into_owned(), path.as_ref().to_owned())
+            (platform::slash_bytes(&tidy).into_owned(), path.as_ref().as_os_str().to_owned())
         });
         let mut sorted: Vec<_> = sorted.collect();
-        sorted.sort_by(|(a, a_path), (b, b_path)| {
-            a.cmp(b).then(a_path.as_os_str().cmp(b_path.as_os_str()))
-        });
+        sorted.sort();
         sorted.dedup_by(|(a, _), (b, _)| a == b);
         let paths: ByteList = sorted.iter().map(|(normal, _)| normal).collect();
         let scanner = Scanner { has_history: false, ..Scanner::new(Path::new(""), style) };
         let snapshot = scanner.scan(&paths, None)?.snapshot;
         let info = |(index, (_, path))| FileInfo {
-            path,
+            path: PathBuf::from(path),
             seen: Seen::new(snapshot.listed.stamp(index), style),
             below: digest_below(&snapshot, index),
         };
@@ -136,10 +132,7 @@ fn digest_below(snapshot: &Snapshot, index: usize) -> Option<Digest> {
     let mut hasher = blake3::Hasher::new();
     let prefix = walk::prefix_of(snapshot.listed.paths.get(index));
     for (normal, stamp) in table.iter() {
-        hasher.update(&crate::store::record::pack(&(
-            &normal[prefix.len()..],
-            Seen::new(stamp, snapshot.style),
-        )));
+        hasher.update(&record::pack(&(&normal[prefix.len()..], Seen::new(stamp, snapshot.style))));
     }
     Some(Digest::blake3(hasher.finalize().into()))
 }

@@ -67,30 +67,24 @@ impl Stamp {
 
     /// The most telling way in which `new` differs, as far as `style` can see.
     pub fn change_to(&self, new: &Stamp, style: Style) -> Option<Cause> {
-        let before = &self.stat;
-        let after = &new.stat;
+        let (before, after) = (&self.stat, &new.stat);
         let is_file = after.kind == FileKind::File;
         let other_content = match style {
             Style::Exists => false,
             // This style keeps a hash only for as long as the time alone cannot reveal an edit.
-            Style::LastModified => {
-                self.hash.is_some() && new.hash.is_some() && self.hash != new.hash
-            }
+            Style::LastModified => self.hash.zip(new.hash).is_some_and(|(old, new)| old != new),
             _ => self.hash != new.hash,
         };
         // A file that changed while it was read has no hash, so it cannot be shown to be equal.
         let torn = [self, new].iter().any(|stamp| stamp.young && stamp.hash.is_none());
+        let sees_link = style.sees_time() || after.kind == FileKind::Symlink;
         Some(match () {
             _ if !self.exists() && new.exists() => Cause::New,
             _ if self.exists() && !new.exists() => Cause::Gone,
             _ if before.kind != after.kind => Cause::Kind,
             _ if is_file && (other_content || torn || before.size != after.size) => Cause::Content,
             _ if before.is_executable() != after.is_executable() => Cause::Mode,
-            _ if self.symlink_digest != new.symlink_digest
-                && (style.sees_time() || after.kind == FileKind::Symlink) =>
-            {
-                Cause::Link
-            }
+            _ if sees_link && self.symlink_digest != new.symlink_digest => Cause::Link,
             _ if is_file && style.sees_time() && before.mtime != after.mtime => Cause::Time,
             _ => match self.dirty? {
                 DirtyReason::EditedDuringRun => Cause::EditedDuringRun,
@@ -104,12 +98,9 @@ impl Stamp {
         let mut bytes = [0; Stamp::BYTES];
         let mut rest = &mut bytes[..];
         let dirty = self.dirty.map_or(0, |dirty| dirty as u8);
+        let flags = (u8::from(self.young) * YOUNG) | (u8::from(self.hash.is_some()) * HASHED);
         rest.put_u8(self.stat.kind as u8);
-        rest.put_u8(
-            (u8::from(self.young) * YOUNG)
-                | (u8::from(self.hash.is_some()) * HASHED)
-                | (dirty << DOUBT_SHIFT),
-        );
+        rest.put_u8(flags | (dirty << DOUBT_SHIFT));
         rest.put_u16_le(self.stat.mode);
         rest.put_u64_le(self.stat.size);
         rest.put_i64_le(self.stat.mtime.seconds);

@@ -18,8 +18,7 @@ impl Table {
     pub fn new(paths: ByteList, stamps: impl Iterator<Item = Stamp>) -> Table {
         let mut bytes = Buffer::with_capacity(paths.len() * Stamp::BYTES);
         stamps.for_each(|stamp| bytes.extend_from_slice(&stamp.to_bytes()));
-        debug_assert_eq!(bytes.len(), paths.len() * Stamp::BYTES);
-        Table { paths, stamps: bytes.freeze() }
+        Table::of_bytes(paths, bytes.freeze())
     }
 
     /// `stamps` must hold exactly one encoded stamp for each path.
@@ -45,13 +44,11 @@ impl Table {
     pub fn patched(&self, patches: impl IntoIterator<Item = (usize, Stamp)>) -> Table {
         let mut copy: Option<Buffer> = None;
         for (index, stamp) in patches {
-            copy.get_or_insert_with(|| self.stamps[..].into()).as_chunks_mut().0[index] =
-                stamp.to_bytes();
+            let copy = copy.get_or_insert_with(|| self.stamps[..].into());
+            copy.as_chunks_mut().0[index] = stamp.to_bytes();
         }
-        Table {
-            paths: self.paths.clone(),
-            stamps: copy.map_or_else(|| self.stamps.clone(), Buffer::freeze),
-        }
+        let stamps = copy.map_or_else(|| self.stamps.clone(), Buffer::freeze);
+        Table { paths: self.paths.clone(), stamps }
     }
 
     pub fn write(&self, sections: &mut Vec<Bytes>) {
@@ -88,10 +85,8 @@ pub struct Row {
 impl Row {
     /// The file at `path` with its stamp, or the directory there and all that is below it.
     pub fn entries<'a>(&'a self, path: &'a [u8]) -> impl Iterator<Item = (&'a [u8], Stamp)> {
-        let below = self.below.iter().flat_map(Table::iter).map(|(entry, stamp)| match entry {
-            [.., b'/', b'.'] => (&entry[..entry.len() - 2], stamp),
-            _ => (entry, stamp),
-        });
+        let below = self.below.iter().flat_map(Table::iter);
+        let below = below.map(|(entry, stamp)| (entry.strip_suffix(b"/.").unwrap_or(entry), stamp));
         below.chain(self.below.is_none().then_some((path, self.stamp)))
     }
 
@@ -142,9 +137,8 @@ impl Snapshot {
     /// A copy with some rows replaced. Their indices ascend.
     pub fn with_rows(&self, rows: Vec<(usize, Row)>) -> Snapshot {
         let stamps = rows.iter().map(|(index, row)| (*index, row.stamp));
-        let listed = self
-            .listed
-            .patched(stamps.filter(|(index, stamp)| self.listed.stamp(*index) != *stamp));
+        let patches = stamps.filter(|(index, stamp)| self.listed.stamp(*index) != *stamp);
+        let listed = self.listed.patched(patches);
         let is_kept = |(index, _): &&(usize, Table)| {
             rows.binary_search_by_key(index, |(index, _)| *index).is_err()
         };
@@ -218,9 +212,7 @@ impl Snapshot {
         let (style, directories): (Style, Vec<usize>) =
             record::unpack(sections.split_off_first()?)?;
         let listed = Table::read(sections)?;
-        if !directories.is_sorted_by(|a, b| a < b)
-            || directories.last().is_some_and(|&last| last >= listed.len())
-        {
+        if !directories.iter().chain([&listed.len()]).is_sorted_by(|a, b| a < b) {
             return None;
         }
         let below = directories.into_iter().map(|index| Some((index, Table::read(sections)?)));

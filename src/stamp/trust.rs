@@ -82,11 +82,8 @@ impl FileTime {
     /// Reads the clock by writing to `scratch`, which is then removed. Without such a file, any
     /// young file counts as possibly later.
     pub fn now(scratch: Option<&Path>) -> FileTime {
-        let read = scratch.map(|scratch| {
-            let time = next_tick(scratch);
-            let _ = fs::remove_file(scratch);
-            time
-        });
+        let read = scratch.map(next_tick);
+        let _ = scratch.map(fs::remove_file);
         match read {
             Some(Ok(time)) => FileTime { time, is_exact: true },
             _ => FileTime { time: (hooks::now() - TICK).into(), is_exact: false },
@@ -96,9 +93,7 @@ impl FileTime {
     /// A moment that the clock has certainly reached, once `elapsed` has passed since it was read.
     pub fn advanced_by(self, elapsed: Duration) -> FileTime {
         let certain = elapsed.checked_sub(Duration::from_millis(MAX_WAIT_MILLIS.into()));
-        let time = certain
-            .zip(self.time.to_system())
-            .and_then(|(certain, time)| time.checked_add(certain));
+        let time = certain.and_then(|certain| self.time.to_system()?.checked_add(certain));
         time.map_or(self, |time| FileTime { time: time.into(), is_exact: false })
     }
 
@@ -116,7 +111,7 @@ impl FileTime {
     /// Whether the file that has `stat` was certainly written at or after this moment.
     pub fn is_before(&self, stat: &Stat) -> bool {
         // A clock with a fraction of a second was read at the very start of a tick.
-        let time = change_time(stat);
+        let time = stat.changed();
         self.is_exact && (time > self.time || (time == self.time && time.nanos != 0))
     }
 
@@ -132,8 +127,8 @@ impl FileTime {
         if time.nanos == 0 && nanos != 0 {
             return Time { seconds: seconds & !1, nanos: 0 };
         }
-        let ticks = (0..=7).rev().map(|zeros| 10u32.pow(zeros));
-        let tick = ticks.into_iter().find(|&tick| time.nanos.is_multiple_of(tick)).unwrap_or(1);
+        let mut ticks = (0..=7).rev().map(|zeros| 10u32.pow(zeros));
+        let tick = ticks.find(|&tick| time.nanos.is_multiple_of(tick)).unwrap_or(1);
         Time { seconds, nanos: nanos - nanos % tick }
     }
 }
@@ -142,18 +137,14 @@ impl FileTime {
 /// Linux does that at once. A clock that counts whole seconds is not waited for.
 fn next_tick(scratch: &Path) -> io::Result<Time> {
     let mut file = disk::create(scratch)?;
-    let first = change_time(&platform::fstat(&file)?);
+    let first = platform::fstat(&file)?.changed();
     for _ in 0..MAX_WAIT_MILLIS {
         file.write_all(b".")?;
-        let now = change_time(&platform::fstat(&file)?);
+        let now = platform::fstat(&file)?.changed();
         if now > first || now.nanos == 0 {
             return Ok(now);
         }
         std::thread::sleep(Duration::from_millis(1));
     }
     Ok(first)
-}
-
-fn change_time(stat: &Stat) -> Time {
-    if stat.has_ctime() { stat.ctime } else { stat.mtime }
 }

@@ -15,15 +15,18 @@ pub struct Visit<S> {
     pub prefix: Vec<u8>,
     /// Whether the visitor left out files of restamp's.
     pub holds_ours: bool,
+    /// Whether it holds nothing but restamp's files, and so is left out like them.
+    only_ours: bool,
     names: ByteListBuilder,
-    keeps_itself: bool,
     /// The directories to enter, each with the number of `names` that sort before it.
     entered: Vec<(usize, Vec<u8>, S)>,
+    /// The same numbers, each with the index of that directory's own visit.
+    children: Vec<(usize, usize)>,
 }
 
 impl<S> Visit<S> {
     pub fn keep(&mut self, name: &[u8]) {
-        self.keeps_itself |= name == b".";
+        self.only_ours &= name == b".";
         self.names.push(name);
     }
 
@@ -39,17 +42,6 @@ pub struct Tree {
     pub holds_ours: bool,
 }
 
-/// One directory that the walk has visited.
-struct Visited {
-    prefix: Vec<u8>,
-    names: ByteListBuilder,
-    /// For each subdirectory, the number of `names` that sort before it, and its node's index.
-    children: Vec<(usize, usize)>,
-    holds_ours: bool,
-    /// Whether it holds nothing but restamp's files, and so is left out like them.
-    only_ours: bool,
-}
-
 /// Visits each start, given by its prefix, and every directory that a visit enters.
 pub fn walk<S: Send + Sync>(
     starts: Vec<(Vec<u8>, S)>,
@@ -57,33 +49,26 @@ pub fn walk<S: Send + Sync>(
 ) -> Result<Vec<Tree>> {
     let start_count = starts.len();
     let mut level = starts;
-    let mut nodes = Vec::<Visited>::new();
+    let mut nodes = Vec::<Visit<S>>::new();
     while !level.is_empty() {
         let workers = threads::workers_for(level.len(), DIRECTORIES_PER_THREAD);
         let visit = |(): &mut (), index: usize| {
             let (prefix, state) = &level[index];
             let names = ByteListBuilder::with_capacity(32, 512);
-            let (prefix, entered) = (prefix.clone(), Vec::new());
+            let (prefix, entered, children) = (prefix.clone(), Vec::new(), Vec::new());
             let mut visit =
-                Visit { prefix, holds_ours: false, names, keeps_itself: false, entered };
+                Visit { prefix, holds_ours: false, only_ours: true, names, entered, children };
             visitor(&mut visit, state).map(|()| visit)
         };
         let visits = threads::map(level.len(), workers, || (), visit)?;
         let next_level_start = nodes.len() + visits.len();
         level.clear();
-        for Visit { prefix, holds_ours, names, keeps_itself, entered } in visits {
-            let children = entered.into_iter().map(|(after, prefix, state)| {
+        for mut visit in visits {
+            for (after, prefix, state) in std::mem::take(&mut visit.entered) {
+                visit.children.push((after, next_level_start + level.len()));
                 level.push((prefix, state));
-                (after, next_level_start + level.len() - 1)
-            });
-            let only_ours = names.len() == usize::from(keeps_itself);
-            nodes.push(Visited {
-                prefix,
-                names,
-                children: children.collect(),
-                holds_ours,
-                only_ours,
-            });
+            }
+            nodes.push(visit);
         }
     }
     // Children come after their parents in `nodes`, so a pass in reverse sees each child first.
@@ -102,7 +87,7 @@ pub fn walk<S: Send + Sync>(
     Ok((0..start_count).map(tree).collect())
 }
 
-fn flatten(nodes: &[Visited], start: usize, is_only_start: bool) -> ByteList {
+fn flatten<S>(nodes: &[Visit<S>], start: usize, is_only_start: bool) -> ByteList {
     let expected = if is_only_start { nodes } else { &nodes[start..=start] };
     let bytes =
         expected.iter().map(|node| node.names.bytes() + node.names.len() * node.prefix.len()).sum();

@@ -8,11 +8,12 @@ use std::sync::atomic::{AtomicU64, Ordering::AcqRel};
 
 use sha1::Digest as _;
 
+use super::part::Fresh;
 use super::stat::{OnUnreadable, Scanner};
 use crate::error::{Error, Result};
 use crate::parallel::{Meter, threads};
 use crate::platform::{self, Cursor, FileKind, hooks};
-use crate::stamp::Style;
+use crate::stamp::{ByteList, Stamp, Style};
 use crate::value::pieces;
 
 /// The read buffer is small enough to stay in a core's cache between the read and the hash.
@@ -26,26 +27,20 @@ const COST_PER_THREAD: usize = 1 << 20;
 /// How far past its stated size a file is read. It may be growing, or be one of `/proc`'s.
 const MAX_OVERRUN: u64 = 64 << 20;
 
-pub struct Wanted<'a> {
-    pub path: &'a [u8],
-    pub size: u64,
+struct Wanted<'a> {
+    path: &'a [u8],
+    size: u64,
+    fresh: &'a mut Fresh,
 }
 
 #[derive(Clone, Copy)]
-pub enum ReadContent {
+enum ReadContent {
     Hashed([u8; 32]),
     /// The file did not have the size of its stat, so that stat cannot stand for this hash.
     Unsteady([u8; 32]),
     /// The file changed while it was read, and has no hash.
     Torn,
     Vanished,
-}
-
-#[derive(Clone, Copy)]
-pub enum Threads {
-    /// For a caller that is itself one of several workers.
-    One,
-    AsNeeded,
 }
 
 enum Job {
@@ -58,20 +53,22 @@ enum Job {
     },
 }
 
-/// Hashes `files`, which are absolute or relative to the base. The results are in the same order.
-pub fn hash_all(scanner: &Scanner, files: &[Wanted], threads: Threads) -> Result<Vec<ReadContent>> {
+/// Hashes those of `files` that need it. Each comes with the paths that its index refers to.
+pub fn hash_all<'f>(
+    scanner: &Scanner,
+    files: impl Iterator<Item = (&'f ByteList, &'f mut Fresh)>,
+    max_threads: usize,
+) -> Result<()> {
+    let files = Vec::from_iter(files.filter(|(_, it)| it.needs_hash).map(|(paths, fresh)| {
+        Wanted { path: paths.get(fresh.index), size: fresh.stamp.stat.size, fresh }
+    }));
     let Scanner { base, style, on_progress, .. } = *scanner;
     let meter = Meter::start(on_progress, files.iter().map(|file| file.size));
-    let jobs = plan(files, style);
-    let cost = files
-        .iter()
-        .fold(0u64, |cost, file| cost.saturating_add(file.size).saturating_add(OPEN_COST));
-    let workers = match threads {
-        Threads::One => 1,
-        Threads::AsNeeded => {
-            threads::workers_for(cost.try_into().unwrap_or(usize::MAX), COST_PER_THREAD)
-        }
-    };
+    let jobs = plan(&files, style);
+    let costs = files.iter().map(|file| file.size.saturating_add(OPEN_COST));
+    let cost = costs.fold(0, u64::saturating_add);
+    let amount = cost.try_into().unwrap_or(usize::MAX);
+    let workers = threads::workers_for(amount, COST_PER_THREAD).min(max_threads);
     let new_reader = || Reader {
         cursor: Cursor::new(base),
         buffer: vec![0; cost.min(BUFFER_BYTES) as usize],
@@ -90,19 +87,33 @@ pub fn hash_all(scanner: &Scanner, files: &[Wanted], threads: Threads) -> Result
     })?;
 
     let mut done = done.into_iter().flatten();
-    let content_of = |file: &Wanted| {
-        if !is_split(file, style) {
-            return done.next().unwrap_or(ReadContent::Torn);
+    for file in files {
+        let content = match is_split(&file, style) {
+            true => joined(done.by_ref().take(file.size.div_ceil(PIECE_BYTES) as usize).collect()),
+            false => done.next().unwrap_or(ReadContent::Torn),
+        };
+        let Fresh { stamp, needs_hash, .. } = file.fresh;
+        *needs_hash = false;
+        match content {
+            ReadContent::Hashed(hash) => stamp.hash = Some(hash),
+            ReadContent::Unsteady(hash) => (stamp.hash, stamp.young) = (Some(hash), true),
+            ReadContent::Torn => stamp.young = true,
+            ReadContent::Vanished => {
+                *stamp = Stamp { symlink_digest: stamp.symlink_digest, ..Stamp::default() }
+            }
         }
-        let pieces: Vec<_> = done.by_ref().take(file.size.div_ceil(PIECE_BYTES) as usize).collect();
-        let values = pieces.into_iter().map(|piece| {
-            if let ReadContent::Hashed(value) = piece { Ok(value) } else { Err(piece) }
-        });
-        values
-            .collect::<Result<Vec<_>, _>>()
-            .map_or_else(|failed| failed, |values| ReadContent::Hashed(pieces::join(&values)))
-    };
-    Ok(files.iter().map(content_of).collect())
+    }
+    Ok(())
+}
+
+/// The content of a whole file, from that of its pieces.
+fn joined(pieces: Vec<ReadContent>) -> ReadContent {
+    let mut values = Vec::new();
+    for piece in pieces {
+        let ReadContent::Hashed(value) = piece else { return piece };
+        values.push(value);
+    }
+    ReadContent::Hashed(pieces::join(&values))
 }
 
 fn is_split(file: &Wanted, style: Style) -> bool {
@@ -116,11 +127,9 @@ fn plan(files: &[Wanted], style: Style) -> Vec<Job> {
         if is_split(file, style) {
             let pieces = file.size.div_ceil(PIECE_BYTES);
             let unfinished = Arc::new(AtomicU64::new(pieces));
-            jobs.extend((0..pieces).map(|n| Job::Piece {
-                file: index,
-                offset: n * PIECE_BYTES,
-                unfinished: unfinished.clone(),
-            }));
+            for offset in (0..pieces).map(|n| n * PIECE_BYTES) {
+                jobs.push(Job::Piece { file: index, offset, unfinished: unfinished.clone() });
+            }
             continue;
         }
         batch_bytes = batch_bytes.saturating_add(file.size);
@@ -149,9 +158,8 @@ impl Reader<'_> {
         let mut unreported = files.iter().map(|file| file.size).sum();
         let contents = files.iter().enumerate().map(|(index, wanted)| {
             let next = files.get(index + 1).map_or(&[][..], |next| next.path);
-            let content = self
-                .open(wanted.path, next)
-                .and_then(|file| self.whole(&file, wanted.size, &mut unreported));
+            let file = self.open(wanted.path, next);
+            let content = file.and_then(|file| self.whole(&file, wanted.size, &mut unreported));
             content.or_else(|error| self.explain(wanted.path, error))
         });
         let contents = contents.collect::<Result<_>>()?;
@@ -195,10 +203,8 @@ impl Reader<'_> {
             consume(&self.buffer[..count]);
             offset += count as u64;
             // A short read that ends at the stated size spares the call that would find the end.
-            if count == 0
-                || (offset == size && count < self.buffer.len())
-                || offset > size + MAX_OVERRUN
-            {
+            let is_at_end = count == 0 || (offset == size && count < self.buffer.len());
+            if is_at_end || offset > size + MAX_OVERRUN {
                 return Ok(offset);
             }
             if size > PIECE_BYTES && offset < size {
@@ -228,13 +234,11 @@ impl Reader<'_> {
     /// A failed read is an error, unless the file was removed or replaced since its stat.
     fn explain(&self, path: &[u8], error: io::Error) -> Result<ReadContent> {
         let path = self.cursor.path_of(path);
-        match platform::stat(&path) {
-            _ if platform::is_absent(&error) => Ok(ReadContent::Vanished),
-            Ok(stat) if stat.kind != FileKind::File => Ok(ReadContent::Torn),
-            _ if self.scanner.on_unreadable == OnUnreadable::CountAsChanged => {
-                Ok(ReadContent::Torn)
-            }
-            _ => Err(Error::io("read", &path, error)),
+        if platform::is_absent(&error) {
+            return Ok(ReadContent::Vanished);
         }
+        let is_replaced = platform::stat(&path).is_ok_and(|stat| stat.kind != FileKind::File);
+        let is_borne = is_replaced || self.scanner.on_unreadable == OnUnreadable::CountAsChanged;
+        if is_borne { Ok(ReadContent::Torn) } else { Err(Error::io("read", &path, error)) }
     }
 }

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use super::hash::ReadContent;
 use super::stat::{FollowSymlinks, OnUnreadable, Scanner, stat_file};
 use crate::error::{Error, Result};
 use crate::platform::{Cursor, FileKind, Stat};
 use crate::stamp::{ByteList, Cause, Clock, Epoch, Snapshot, Stamp, Style, Table};
 
+#[derive(Default)]
 pub struct Part<'a> {
     pub paths: ByteList,
     old: Option<&'a Table>,
@@ -57,16 +57,7 @@ impl<'a> Part<'a> {
                 if new.is_some() { indices.push(old) } else { removed.extend(old) }
             }
         }
-        Part {
-            paths,
-            old,
-            old_indices,
-            removed,
-            is_found: false,
-            keeps_directory_stats: false,
-            epoch,
-            fresh: Vec::new(),
-        }
+        Part { paths, old, old_indices, removed, epoch, ..Part::default() }
     }
 
     /// Whether the part has the old paths, and every stat matches. Ask only after [`Part::stat`].
@@ -111,9 +102,8 @@ impl<'a> Part<'a> {
                 }
                 Err(error) => return Err(Error::io("stat", &cursor.path_of(path), error)),
             };
-            if stamp.stat.kind == FileKind::Dir
-                && !(self.keeps_directory_stats && stamp.stat.has_ctime())
-            {
+            let keeps_stat = self.keeps_directory_stats && stamp.stat.has_ctime();
+            if stamp.stat.kind == FileKind::Dir && !keeps_stat {
                 stamp.stat = Stat::of_kind(FileKind::Dir);
             }
             let old = self.old_stamp(index);
@@ -154,10 +144,8 @@ impl<'a> Part<'a> {
             } else if stamp.exists() || !self.is_found {
                 added.push(*index);
             }
-            if style == Style::LastModified
-                && stamp.stat.kind == FileKind::File
-                && !time_cannot_tell(stamp, clock)
-            {
+            let is_file = stamp.stat.kind == FileKind::File;
+            if style == Style::LastModified && is_file && !time_cannot_tell(stamp, clock) {
                 stamp.hash = None;
             }
             old != Some(*stamp)
@@ -186,21 +174,4 @@ impl<'a> Part<'a> {
 /// Whether the next edit might leave the mtime as it is, so that `LastModified` must keep a hash.
 fn time_cannot_tell(stamp: &Stamp, clock: Clock) -> bool {
     stamp.young || clock.mtime_may_recur(&stamp.stat)
-}
-
-impl Fresh {
-    pub fn set_content(&mut self, content: ReadContent) {
-        self.needs_hash = false;
-        match content {
-            ReadContent::Hashed(hash) => self.stamp.hash = Some(hash),
-            ReadContent::Unsteady(hash) => {
-                self.stamp.hash = Some(hash);
-                self.stamp.young = true;
-            }
-            ReadContent::Torn => self.stamp.young = true,
-            ReadContent::Vanished => {
-                self.stamp = Stamp { symlink_digest: self.stamp.symlink_digest, ..Stamp::default() }
-            }
-        }
-    }
 }

@@ -1,8 +1,8 @@
 //! Stamping a set of files against their last stamps: one pass of stats, then one of hashes.
 
 use super::below;
-use super::hash::{self, Threads, Wanted};
-use super::part::{Fresh, Part, Scan};
+use super::hash::hash_all;
+use super::part::{Part, Scan};
 use super::stat::Scanner;
 use crate::error::{Error, Result};
 use crate::parallel::threads;
@@ -50,7 +50,7 @@ impl<'a> Scanner<'a> {
             let paths = &*paths;
             fresh.iter_mut().map(move |fresh| (paths, fresh))
         });
-        self.hash(fresh, Threads::AsNeeded)?;
+        hash_all(self, fresh, usize::MAX)?;
 
         let listed = parts.remove(0).finish(self.style, clock);
         let below = parts.into_iter().map(|part| part.finish(self.style, clock));
@@ -82,30 +82,13 @@ impl<'a> Scanner<'a> {
             let mut fresh = parts[part].stat(range, cursor, self, clock)?;
             if hashes_at_once {
                 let small = fresh.iter_mut().filter(|it| it.stamp.stat.size <= MAX_BYTES_AT_ONCE);
-                self.hash(small.map(|fresh| (&parts[part].paths, fresh)), Threads::One)?;
+                hash_all(self, small.map(|fresh| (&parts[part].paths, fresh)), 1)?;
             }
             Ok::<_, Error>(fresh)
         };
         let workers = threads::workers_for(files, STATS_PER_THREAD);
         let done = threads::map(jobs.len(), workers, || self.cursor(), run_job)?;
         jobs.iter().zip(done).for_each(|((part, _), fresh)| parts[*part].fresh.extend(fresh));
-        Ok(())
-    }
-
-    /// Hashes those of `files` that need it. Each comes with the paths that its index refers to.
-    fn hash<'f>(
-        &self,
-        files: impl Iterator<Item = (&'f ByteList, &'f mut Fresh)>,
-        threads: Threads,
-    ) -> Result<()> {
-        let (wanted, waiting): (Vec<_>, Vec<_>) = files
-            .filter(|(_, fresh)| fresh.needs_hash)
-            .map(|(paths, fresh)| {
-                (Wanted { path: paths.get(fresh.index), size: fresh.stamp.stat.size }, fresh)
-            })
-            .unzip();
-        let contents = hash::hash_all(self, &wanted, threads)?;
-        waiting.into_iter().zip(contents).for_each(|(fresh, content)| fresh.set_content(content));
         Ok(())
     }
 }
@@ -142,10 +125,8 @@ fn directories_of(listed: &Part, old: Option<&Snapshot>) -> Vec<usize> {
     let fresh = listed.fresh.iter().filter(|fresh| fresh.stamp.stat.kind == FileKind::Dir);
     let mut directories: Vec<usize> = fresh.map(|fresh| fresh.index).collect();
     if let Some(old) = old {
-        let still_listed = old
-            .below
-            .iter()
-            .filter_map(|(index, _)| listed.paths.find(old.listed.paths.get(*index)));
+        let old_paths = old.below.iter().map(|(index, _)| old.listed.paths.get(*index));
+        let still_listed = old_paths.filter_map(|path| listed.paths.find(path));
         directories.extend(still_listed.filter(|index| {
             listed.fresh.binary_search_by_key(index, |fresh| fresh.index).is_err()
         }));

@@ -96,28 +96,20 @@ fn stat_of_target(path: &Path) -> io::Result<Stat> {
 
 #[cold]
 fn through_symlink(path: &Path, follow_symlinks: FollowSymlinks) -> io::Result<Stamp> {
+    let is_no_symlink = |error: &io::Error| error.kind() == io::ErrorKind::InvalidInput;
     let target = match platform::retry(|| path.read_link()) {
-        Ok(target) => target,
         // The symlink was removed or replaced since its `lstat`.
-        Err(error)
-            if platform::is_absent(&error) || error.kind() == io::ErrorKind::InvalidInput =>
-        {
+        Err(error) if platform::is_absent(&error) || is_no_symlink(&error) => {
             return Ok(Stamp::of_stat(stat_of_target(path)?));
         }
-        Err(error) => return Err(error),
+        target => target?,
     };
     let digest = blake3::hash(platform::as_bytes(&target));
-    let stat = if follow_symlinks == FollowSymlinks::Never {
-        Stat::default()
-    } else {
-        stat_of_target(path)?
-    };
+    let may_follow = follow_symlinks != FollowSymlinks::Never;
+    let stat = if may_follow { stat_of_target(path)? } else { Stat::default() };
     if follow_symlinks != FollowSymlinks::All && stat.kind != FileKind::File {
-        return Ok(Stamp {
-            symlink_digest: shorten(&digest),
-            hash: Some(digest.into()),
-            ..Stamp::of_kind(FileKind::Symlink)
-        });
+        let (symlink_digest, hash) = (shorten(&digest), Some(digest.into()));
+        return Ok(Stamp { symlink_digest, hash, ..Stamp::of_kind(FileKind::Symlink) });
     }
     let symlink_digest = digests_from(path, target).last().unwrap_or_default();
     Ok(Stamp { stat, symlink_digest, ..Stamp::default() })
