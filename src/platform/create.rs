@@ -2,6 +2,8 @@
 
 use std::fs::{self, File};
 use std::io;
+#[cfg(unix)]
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 /// Who may read a file, from the most people to the fewest. The numbers are stored.
@@ -42,7 +44,7 @@ pub fn create_file(path: &Path, executable: bool, privacy: Privacy) -> io::Resul
     let mut options = File::options();
     let mode = privacy.mask() & if executable { 0o777 } else { 0o666 };
     #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
+    options.mode(mode);
     let _ = mode;
     options.write(true).create_new(true).open(path)
 }
@@ -72,7 +74,6 @@ pub fn make_writable(dir: &Path) -> io::Result<()> {
 
 #[cfg(unix)]
 fn change_mode(path: &Path, change: impl FnOnce(u32) -> u32) -> io::Result<()> {
-    use std::os::unix::fs::PermissionsExt;
     let mode = fs::metadata(path)?.permissions().mode();
     fs::set_permissions(path, fs::Permissions::from_mode(change(mode)))
 }
@@ -119,7 +120,7 @@ pub fn open_to_touch(path: &Path) -> io::Result<File> {
 #[cfg_attr(not(unix), expect(unused_variables))]
 pub fn has_hard_links(file: &fs::Metadata) -> bool {
     #[cfg(unix)]
-    return std::os::unix::fs::MetadataExt::nlink(file) > 1;
+    return file.nlink() > 1;
     #[cfg(not(unix))]
     false
 }
@@ -127,10 +128,7 @@ pub fn has_hard_links(file: &fs::Metadata) -> bool {
 #[cfg_attr(not(unix), expect(unused_variables))]
 pub fn has_same_owner(a: &fs::Metadata, b: &fs::Metadata) -> bool {
     #[cfg(unix)]
-    {
-        use std::os::unix::fs::MetadataExt;
-        (a.uid(), a.gid()) == (b.uid(), b.gid())
-    }
+    return (a.uid(), a.gid()) == (b.uid(), b.gid());
     #[cfg(not(unix))]
     true
 }

@@ -1,7 +1,7 @@
 //! Hooks through which this repository's tests change the clock and inject faults.
 //!
 //! They exist only with the `_test-hooks` feature in a build with debug assertions. In any other
-//! build each is an empty inline function.
+//! build each is a trivial function that the compiler inlines.
 
 #[cfg(all(feature = "_test-hooks", debug_assertions))]
 pub use active::*;
@@ -12,12 +12,10 @@ pub(crate) use inert::*;
 mod inert {
     use std::{io, path::Path, time::SystemTime};
 
-    #[inline]
     pub fn step(_name: &'static str, _path: &Path) -> io::Result<()> {
         Ok(())
     }
 
-    #[inline]
     pub fn read_step(_path: &Path) -> io::Result<()> {
         Ok(())
     }
@@ -32,29 +30,24 @@ mod inert {
         stat
     }
 
-    #[inline]
     pub fn booted_at() -> Option<SystemTime> {
         None
     }
 
-    #[inline]
     pub fn no_boot_id() -> bool {
         false
     }
 
     #[cfg(unix)]
-    #[inline]
     pub fn portable() -> bool {
         false
     }
 
     #[cfg(feature = "watch")]
-    #[inline]
     pub fn recursive_watches() -> bool {
         false
     }
 
-    #[inline]
     pub fn inherit<T>(work: impl FnOnce() -> T) -> impl FnOnce() -> T {
         work
     }

@@ -40,12 +40,8 @@ const NANOS_PER_SECOND: i128 = 1_000_000_000;
 impl Time {
     pub fn to_system(self) -> Option<SystemTime> {
         let whole = Duration::from_secs(self.seconds.unsigned_abs());
-        let second = if self.seconds < 0 {
-            UNIX_EPOCH.checked_sub(whole)
-        } else {
-            UNIX_EPOCH.checked_add(whole)
-        };
-        second?.checked_add(Duration::from_nanos(self.nanos.into()))
+        let add = if self.seconds < 0 { SystemTime::checked_sub } else { SystemTime::checked_add };
+        add(&UNIX_EPOCH, whole)?.checked_add(Duration::from_nanos(self.nanos.into()))
     }
 }
 

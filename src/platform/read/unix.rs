@@ -24,6 +24,7 @@ pub fn open_to_search(dir: &Path) -> Option<OwnedFd> {
 }
 
 /// Open handles to some of the directories above the path that was last asked for.
+#[derive(Default)]
 pub struct Handles<'a> {
     base: &'a [u8],
     opened_base: Option<BorrowedFd<'a>>,
@@ -36,13 +37,7 @@ pub struct Handles<'a> {
 
 impl<'a> Handles<'a> {
     pub fn new(base: &'a Path, opened_base: Option<BorrowedFd<'a>>) -> Handles<'a> {
-        Handles {
-            base: as_bytes(base),
-            opened_base,
-            prefix: Vec::new(),
-            open: Vec::new(),
-            whole_path: Vec::new(),
-        }
+        Handles { base: as_bytes(base), opened_base, ..Handles::default() }
     }
 
     // This function and its callers are inlined, since a run with no change does little else.

@@ -75,48 +75,7 @@ impl Lock {
         let id = self.id.clone().filter(|_| self.unsupported.is_none())?;
         Some(IdleLock { path: self.path.clone(), file: self.file.clone(), id })
     }
-}
 
-/// The file of an exclusive lock, which stays open while the lock is not held.
-pub struct IdleLock {
-    path: PathBuf,
-    file: Arc<File>,
-    id: Identity,
-}
-
-impl IdleLock {
-    /// The caller must find out by other means that the file has not been deleted.
-    pub fn lock_if_free(&self) -> Option<Lock> {
-        let mut lock = Lock::of(&self.path, Sharing::Exclusive, self.file.clone());
-        (lock.try_lock().ok()? && lock.unsupported.is_none()).then(|| lock.with_id(self.id.clone()))
-    }
-}
-
-impl Drop for Lock {
-    fn drop(&mut self) {
-        let has_note = || self.file.metadata().is_ok_and(|file| file.len() > 0);
-        if self.is_transient && (self.drops_note.get() || !has_note()) {
-            let _ = std::fs::remove_file(&self.path);
-        } else if self.drops_note.get() {
-            let _ = self.file.set_len(0);
-        }
-        // Closing the file would not release the lock while a child process, forked by another
-        // thread, still has a copy of the descriptor.
-        if let Some(id) = &self.id {
-            let _ = self.file.unlock();
-            HELD_LOCKS.with_borrow_mut(|held| remove_one(held, id));
-        }
-        self.in_process.iter().for_each(|entry| remove_one(&mut lock(&IN_PROCESS), entry));
-    }
-}
-
-fn remove_one<T: PartialEq>(list: &mut Vec<T>, item: &T) {
-    if let Some(index) = list.iter().rposition(|other| other == item) {
-        list.remove(index);
-    }
-}
-
-impl Lock {
     /// Opens the lock's file, if it exists, and does not lock it yet.
     pub(super) fn open(path: &Path, sharing: Sharing) -> Result<Option<Lock>> {
         // NFS grants an exclusive lock only on a file that is open for writing. Other file systems
@@ -190,12 +149,8 @@ impl Lock {
     /// Waits for the lock without a limit.
     pub(super) fn lock(&self) -> Result<()> {
         let Lock { file, sharing, .. } = self;
-        loop {
-            match if *sharing == Sharing::Shared { file.lock_shared() } else { file.lock() } {
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                locked => return locked.cannot("lock", &self.path),
-            }
-        }
+        let lock = || if *sharing == Sharing::Shared { file.lock_shared() } else { file.lock() };
+        platform::retry(lock).cannot("lock", &self.path)
     }
 
     pub(super) fn is_held_by_this_thread(&self) -> Result<bool> {
@@ -220,5 +175,44 @@ impl Lock {
         HELD_LOCKS.with_borrow_mut(|held| held.push(id.clone()));
         self.id = Some(id);
         self
+    }
+}
+
+/// The file of an exclusive lock, which stays open while the lock is not held.
+pub struct IdleLock {
+    path: PathBuf,
+    file: Arc<File>,
+    id: Identity,
+}
+
+impl IdleLock {
+    /// The caller must find out by other means that the file has not been deleted.
+    pub fn lock_if_free(&self) -> Option<Lock> {
+        let mut lock = Lock::of(&self.path, Sharing::Exclusive, self.file.clone());
+        (lock.try_lock().ok()? && lock.unsupported.is_none()).then(|| lock.with_id(self.id.clone()))
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        let has_note = || self.file.metadata().is_ok_and(|file| file.len() > 0);
+        if self.is_transient && (self.drops_note.get() || !has_note()) {
+            let _ = std::fs::remove_file(&self.path);
+        } else if self.drops_note.get() {
+            let _ = self.file.set_len(0);
+        }
+        // Closing the file would not release the lock while a child process, forked by another
+        // thread, still has a copy of the descriptor.
+        if let Some(id) = &self.id {
+            let _ = self.file.unlock();
+            HELD_LOCKS.with_borrow_mut(|held| remove_one(held, id));
+        }
+        self.in_process.iter().for_each(|entry| remove_one(&mut lock(&IN_PROCESS), entry));
+    }
+}
+
+fn remove_one<T: PartialEq>(list: &mut Vec<T>, item: &T) {
+    if let Some(index) = list.iter().rposition(|other| other == item) {
+        list.remove(index);
     }
 }
