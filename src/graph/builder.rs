@@ -88,9 +88,8 @@ impl<'a> Graph<'a> {
         name: impl Into<String>,
         dependencies: impl IntoIterator<Item: Into<String>>,
     ) {
-        self.declared
-            .modules
-            .push((name.into(), dependencies.into_iter().map(Into::into).collect()));
+        let dependencies = dependencies.into_iter().map(Into::into).collect();
+        self.declared.modules.push((name.into(), dependencies));
     }
 
     /// The id of every task, in the order in which they were added.

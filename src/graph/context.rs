@@ -86,13 +86,9 @@ impl Context<'_> {
 
     fn typed<T: 'static>(&self, index: usize) -> Result<&T> {
         let (outcome, value) = self.result(index);
-        value.downcast_ref().ok_or_else(|| {
-            graph_error(format_args!(
-                "the value of `{}` is no `{}`",
-                outcome.id(),
-                type_name::<T>()
-            ))
-        })
+        let (id, wanted) = (outcome.id(), type_name::<T>());
+        let mismatch = || graph_error(format_args!("the value of `{id}` is no `{wanted}`"));
+        value.downcast_ref().ok_or_else(mismatch)
     }
 }
 

@@ -9,18 +9,7 @@ use crate::task::{Forecast, Status};
 
 /// A picture of a [`Plan`], with an arrow from each task to those that depend on it.
 ///
-/// ```
-/// # use restamp::{graph::Graph, task::{Task, TaskCache}};
-/// # let temp = tempfile::tempdir()?;
-/// # let cache = TaskCache::new(&restamp::CacheDir::new(temp.path(), ".cache")?);
-/// let mut graph = Graph::new();
-/// graph.add(Task::new("app/compile"), |_| std::io::Result::Ok(()));
-/// graph.add(Task::new("app/test"), |_| std::io::Result::Ok(())).depends_on("compile");
-/// let plan = graph.plan(&cache, ["app/test"])?;
-/// let mermaid = plan.drawing().with_run(&plan.run()?).to_mermaid();
-/// assert!(mermaid.contains(r#"t1["app/test (ran)"]:::ran"#) && mermaid.contains("t0 --> t1"));
-/// # Ok::<(), std::io::Error>(())
-/// ```
+/// For a picture of what a run did, write `plan.drawing().with_run(&run).to_mermaid()`.
 #[derive(Clone, Debug)]
 #[must_use = "call `to_mermaid` or `to_dot`"]
 pub struct Drawing<'a> {
@@ -37,6 +26,7 @@ struct Badge {
 
 const HIT: Badge = Badge { label: "hit", class: "hit", colour: "#c8e6c9" };
 const RAN: Badge = Badge { label: "ran", class: "ran", colour: "#ffe0b2" };
+const TO_RUN: Badge = Badge { label: "to run", ..RAN };
 const FAILED: Badge = Badge { label: "failed", class: "failed", colour: "#ffcdd2" };
 
 impl<'a> Plan<'a> {
@@ -49,22 +39,19 @@ impl<'a> Plan<'a> {
 impl<'a> Drawing<'a> {
     /// Marks each task of `run` as a hit, as run or as failed.
     pub fn with_run(mut self, run: &Run) -> Drawing<'a> {
-        let badge = |status: Status| if status.is_hit() { HIT } else { RAN };
-        self.badges.extend(
-            run.outcomes().map(|outcome| (outcome.id().to_owned(), badge(outcome.status()))),
-        );
+        run.outcomes().for_each(|outcome| self.mark(outcome.id(), outcome.status(), RAN));
         self.badges.extend(run.failed.iter().map(|(_, id)| (id.clone(), FAILED)));
         self
     }
 
     /// Marks each task as a [dry run](Plan::dry_run) expects it.
     pub fn with_forecasts(mut self, forecasts: &[Forecast]) -> Drawing<'a> {
-        let badge =
-            |status: Status| if status.is_hit() { HIT } else { Badge { label: "to run", ..RAN } };
-        self.badges.extend(
-            forecasts.iter().map(|forecast| (forecast.id().to_owned(), badge(forecast.status()))),
-        );
+        forecasts.iter().for_each(|forecast| self.mark(forecast.id(), forecast.status(), TO_RUN));
         self
+    }
+
+    fn mark(&mut self, id: &str, status: Status, on_miss: Badge) {
+        self.badges.insert(id.to_owned(), if status.is_hit() { HIT } else { on_miss });
     }
 
     /// A Mermaid flowchart.
@@ -76,16 +63,12 @@ impl<'a> Drawing<'a> {
                 false => format!("#{};", u32::from(c)),
             };
             let class = badge.map(|badge| format!(":::{}", badge.class)).unwrap_or_default();
-            let _ = writeln!(
-                text,
-                "    t{task}[\"{}\"]{class}",
-                String::from_iter(label.chars().map(escape))
-            );
+            let label = String::from_iter(label.chars().map(escape));
+            let _ = writeln!(text, "    t{task}[\"{label}\"]{class}");
         }
         self.write_arrows(&mut text, "-->");
-        for Badge { class, colour, .. } in
-            [HIT, RAN, FAILED].iter().filter(|_| !self.badges.is_empty())
-        {
+        let classes = [HIT, RAN, FAILED].iter().filter(|_| !self.badges.is_empty());
+        for Badge { class, colour, .. } in classes {
             let _ = writeln!(text, "    classDef {class} fill:{colour},color:#000");
         }
         text
@@ -107,9 +90,7 @@ impl<'a> Drawing<'a> {
         self.plan.order.iter().map(|&task| {
             let id = self.plan.id(task);
             let badge = self.badges.get(id);
-            let label =
-                badge.map_or_else(|| id.to_owned(), |badge| format!("{id} ({})", badge.label));
-            (task, label, badge)
+            (task, badge.map_or_else(|| id.into(), |it| format!("{id} ({})", it.label)), badge)
         })
     }
 

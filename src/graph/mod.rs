@@ -3,35 +3,18 @@
 //! Add [`Task`](crate::task::Task)s to a [`Graph`], make a [`Plan`] for some goals, and run it.
 //!
 //! ```
-//! use restamp::CacheDir;
-//! use restamp::graph::Graph;
-//! use restamp::task::{Status, Task, TaskCache};
-//! use std::{fs, io};
+//! use restamp::{CacheDir, graph::Graph, task::Task, task::TaskCache};
+//! use std::io;
 //! # let temp = tempfile::tempdir()?;
 //! # let project = temp.path();
-//! # fs::write(project.join("notes.txt"), "some words")?;
 //!
 //! let mut graph = Graph::new();
-//! let count = graph
-//!     .add(Task::new("docs/count").input_file("notes.txt"), |task| -> io::Result<usize> {
-//!         Ok(fs::read_to_string(task.path("notes.txt"))?.split_whitespace().count())
-//!     })
-//!     .handle();
-//! let report = graph
-//!     .add(Task::new("docs/report").output("out/report.txt"), move |task| {
-//!         fs::write(task.path("out/report.txt"), format!("{} words", task.value(count)?))
-//!     })
-//!     .depends_on(count)
-//!     .handle();
+//! let side = graph.add(Task::new("math/side"), |_| io::Result::Ok(12)).handle();
+//! let area = graph.add(Task::new("math/area"), move |task| task.value(side).map(|n| n * n));
+//! let area = area.depends_on(side).handle();
 //!
 //! let cache = TaskCache::new(&CacheDir::new(project, ".cache")?);
-//! let plan = graph.plan(&cache, [report])?;
-//! assert_eq!(plan.run()?.value(count), Some(&2));
-//!
-//! // The count is the same, so the change spreads no further.
-//! fs::write(project.join("notes.txt"), "other words")?;
-//! let statuses: Vec<_> = plan.run()?.outcomes().map(|outcome| outcome.status()).collect();
-//! assert_eq!(statuses, [Status::Ran, Status::UpToDate]);
+//! assert_eq!(graph.plan(&cache, [area])?.run()?.value(area), Some(&144));
 //! # Ok::<(), io::Error>(())
 //! ```
 

@@ -5,7 +5,6 @@ use std::collections::HashSet;
 use super::builder::Graph;
 use super::check::{CheckedGraph, Edges};
 use crate::error::Result;
-use crate::outputs::Remover;
 use crate::store::log::Compaction;
 use crate::task::define::Project;
 use crate::task::{TaskCache, outputs, upkeep};
@@ -64,9 +63,16 @@ impl Graph<'_> {
         let tasks = self.declared.check_each(&project)?;
         let graph = CheckedGraph::new(project, tasks, edges)?;
         let mut remover = outputs::remover(&graph.project, None);
-        spare_paths_in_use(&graph, &mut remover);
-        for id in cache.states().ids(|id| !ids.contains(id) && !may_forget(id))? {
-            spare_outputs(cache, &id, &mut remover);
+        // A glob or a named directory spares no file: it matched the file as an output, and a clean
+        // build would not have that.
+        for task in &graph.tasks {
+            remover.spared.add_entries(task.inputs.named().collect());
+        }
+        let others = cache.states().ids(|id| !ids.contains(id) && !may_forget(id))?;
+        for id in self.ids().chain(others.iter().map(String::as_str)) {
+            if let Ok(Some(last)) = cache.states().last_run(id) {
+                remover.spared.add_trees(last.state.outputs.listed.paths);
+            }
         }
         outputs::spare_running_tasks(&graph.project, &mut remover, stays);
         for id in &gone {
@@ -74,20 +80,5 @@ impl Graph<'_> {
         }
         cache.states().compact(Compaction::IfDue)?;
         Ok(gone)
-    }
-}
-
-/// Spares what the graph's tasks have written, or name as inputs. A glob or a named directory
-/// spares no file: it matched the file as an output, and a clean build would not have that.
-fn spare_paths_in_use(graph: &CheckedGraph, remover: &mut Remover) {
-    for task in &graph.tasks {
-        remover.spared.add_entries(task.inputs.named().collect());
-        spare_outputs(&graph.project.cache, task.id(), remover);
-    }
-}
-
-fn spare_outputs(cache: &TaskCache, id: &str, remover: &mut Remover) {
-    if let Ok(Some(last)) = cache.states().last_run(id) {
-        remover.spared.add_trees(last.state.outputs.listed.paths);
     }
 }

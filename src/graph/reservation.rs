@@ -60,7 +60,6 @@ impl Reservation {
         let dir = directory(cache);
         let start = Instant::now();
         let mut has_waited = false;
-        let is_cancelled = || Cancel::heeded().is_some_and(|cancel| cancel.is_on());
         let mut reserve = || loop {
             let other = match self.try_acquire(cache.locker(), &dir, &are_up_to_date)? {
                 Ok(lock) => return Ok(lock),
@@ -72,7 +71,7 @@ impl Reservation {
             cache.locker().acquire_since(start, &other, Sharing::Shared)?;
         };
         match unless_unwritable(reserve()) {
-            Err(_) if is_cancelled() => Ok(None),
+            Err(_) if Cancel::heeded().is_some_and(|cancel| cancel.is_on()) => Ok(None),
             reserved => Ok(reserved?
                 .inspect_err(|error| tracing::debug!(%error, "the plan runs unreserved"))
                 .ok()),

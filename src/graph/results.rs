@@ -20,7 +20,6 @@ pub struct Run {
     finished: Vec<usize>,
     indices: OnceLock<HashMap<String, usize>>,
     pub(super) failed: Vec<(usize, String)>,
-    skipped: Vec<String>,
 }
 
 impl Run {
@@ -38,25 +37,14 @@ impl Run {
         failed.iter().for_each(|(task, _)| has_failed[*task] = true);
         let (finished, others): (Vec<usize>, Vec<usize>) =
             plan.order.iter().partition(|&&task| results[task].is_some());
-        let skipped =
-            others.iter().filter(|&&task| !has_failed[task]).map(|&task| id(task)).collect();
-        let run = Run {
-            graph: plan.graph.declared.serial,
-            results,
-            finished,
-            indices: OnceLock::new(),
-            failed,
-            skipped,
-        };
+        let (graph, indices) = (plan.graph.declared.serial, OnceLock::new());
+        let run = Run { graph, results, finished, indices, failed };
         if others.is_empty() {
             return Ok(run);
         }
-        Err(RunError(Box::new(Unfinished {
-            run,
-            errors,
-            reserve_error,
-            is_cancelled: plan.is_cancelled(),
-        })))
+        let skipped = others.into_iter().filter(|&task| !has_failed[task]).map(id).collect();
+        let is_cancelled = plan.is_cancelled();
+        Err(RunError(Box::new(Unfinished { run, errors, skipped, reserve_error, is_cancelled })))
     }
 
     /// The value of a task, unless it was not planned or did not finish.
@@ -83,10 +71,8 @@ impl Run {
     }
 
     fn index_ids(&self) -> HashMap<String, usize> {
-        self.outcomes()
-            .map(|outcome| outcome.id().to_owned())
-            .zip(self.finished.iter().copied())
-            .collect()
+        let ids = self.outcomes().map(|outcome| outcome.id().to_owned());
+        ids.zip(self.finished.iter().copied()).collect()
     }
 
     #[cfg(feature = "watch")]
@@ -116,6 +102,7 @@ struct Unfinished {
     run: Run,
     /// The error of each task in `run.failed`.
     errors: Vec<AnyError>,
+    skipped: Vec<String>,
     /// Why the run could not start.
     reserve_error: Option<Error>,
     is_cancelled: bool,
@@ -132,7 +119,7 @@ impl RunError {
 
     /// The ids of the planned tasks that never started.
     pub fn skipped(&self) -> impl Iterator<Item = &str> {
-        self.0.run.skipped.iter().map(String::as_str)
+        self.0.skipped.iter().map(String::as_str)
     }
 
     /// Whether the run was [cancelled](Plan::cancel_on).
@@ -150,13 +137,13 @@ impl fmt::Display for RunError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let failures = self.failures().map(|(id, error)| {
             let causes = std::iter::successors(error.source(), |cause| cause.source());
-            causes.fold(format!("the task `{id}` failed: {error}"), |line, cause| {
-                format!("{line}: {cause}")
-            })
+            let causes = String::from_iter(causes.map(|cause| format!(": {cause}")));
+            format!("the task `{id}` failed: {error}{causes}")
         });
-        let others = (self.0.reserve_error.as_ref().map(Error::to_string).into_iter())
-            .chain(self.is_cancelled().then(|| "the run was cancelled".into()));
-        f.write_str(&failures.chain(others).collect::<Vec<_>>().join("\n"))
+        let mut lines = Vec::from_iter(failures);
+        lines.extend(self.0.reserve_error.as_ref().map(Error::to_string));
+        lines.extend(self.is_cancelled().then(|| "the run was cancelled".into()));
+        f.write_str(&lines.join("\n"))
     }
 }
 

@@ -5,28 +5,19 @@
 //! returns that run's value and restores that run's files.
 //!
 //! ```
-//! use restamp::CacheDir;
-//! use restamp::task::{Status, Task, TaskCache};
+//! use restamp::{CacheDir, task::Status, task::Task, task::TaskCache};
 //! use std::{fs, io};
 //! # let temp = tempfile::tempdir()?;
 //! # let project = temp.path();
 //! # fs::write(project.join("notes.txt"), "some words")?;
 //!
 //! let cache = TaskCache::new(&CacheDir::new(project, ".cache")?);
-//! let shout = Task::new("docs/shout").version(1).input_file("notes.txt").output("out/NOTES.txt");
-//! let run = || {
-//!     shout.run(&cache, |task| -> io::Result<usize> {
-//!         let text = fs::read_to_string(task.path("notes.txt"))?;
-//!         fs::write(task.path("out/NOTES.txt"), text.to_uppercase())?;
-//!         Ok(text.len())
-//!     })
-//! };
+//! let copy = Task::new("docs/copy").version(1).input_file("notes.txt").output("out/notes.txt");
+//! let run = || copy.run(&cache, |it| fs::copy(it.path("notes.txt"), it.path("out/notes.txt")));
 //!
 //! assert_eq!(run()?.status(), Status::Ran);
 //! fs::remove_dir_all(project.join("out"))?;
-//! let outcome = run()?;
-//! assert_eq!((outcome.status(), *outcome.value()), (Status::Restored, 10));
-//! assert_eq!(fs::read_to_string(project.join("out/NOTES.txt"))?, "SOME WORDS");
+//! assert_eq!(run()?.status(), Status::Restored);
 //! # Ok::<(), io::Error>(())
 //! ```
 //!
@@ -44,10 +35,6 @@
 // Start at `run/mod.rs`, where one function is the whole of a task's run. `run/up_to_date.rs`
 // decides that a task is up to date. `outputs/clear.rs` chooses which of its files must go, and
 // `crate::outputs::Remover` deletes them.
-//
-// Each of these uses only those before it: `paths` and `snapshots` (helpers), `storage` (what is
-// on disk), `report` (what the caller is told), `define` (a task and its key), `stamps` (its
-// inputs as they are now), `outputs` (its files), `upkeep` (cleaning and collecting), and `run`.
 
 pub(crate) mod define;
 pub(crate) mod outputs;

@@ -67,9 +67,8 @@ impl FileInputs {
         let in_task = |error: Error| {
             Error::new(error.kind(), format_args!("cannot run the task `{}`: {error}", task.id))
         };
-        if task.files.iter().any(|path| path.as_os_str().is_empty())
-            || task.globs.iter().any(String::is_empty)
-        {
+        let has_empty_file = task.files.iter().any(|path| path.as_os_str().is_empty());
+        if has_empty_file || task.globs.iter().any(String::is_empty) {
             return Err(in_task(Error::new(ErrorKind::Task, "one of its inputs is an empty path")));
         }
         let files =

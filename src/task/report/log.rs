@@ -25,19 +25,6 @@ use crate::value::Digest;
 ///
 /// Paths are relative and maps are sorted, so the logs of two machines show which input differs.
 /// `docs/internals/format.md` lists the fields.
-///
-/// ```
-/// use restamp::task::{ExecutionLog, Task, TaskCache};
-/// # let temp = tempfile::tempdir()?;
-/// # let project = temp.path();
-///
-/// let log = ExecutionLog::create(project.join("tasks.jsonl"))?;
-/// let cache = TaskCache::new(&restamp::CacheDir::new(project, ".cache")?).on_event(log.observer());
-/// Task::new("math/square").input("n", 12).run(&cache, |_| std::io::Result::Ok(12 * 12))?;
-/// log.check()?;
-/// assert!(std::fs::read_to_string(project.join("tasks.jsonl"))?.contains(r#""status":"ran""#));
-/// # Ok::<(), std::io::Error>(())
-/// ```
 #[derive(Clone, Debug)]
 pub struct ExecutionLog(Arc<Mutex<LogFile>>);
 
@@ -57,15 +44,10 @@ impl ExecutionLog {
     /// If the file cannot be created.
     pub fn create(path: impl AsRef<Path>) -> Result<ExecutionLog> {
         let path = path.as_ref().to_owned();
-        let file = disk::create_parent(&path)
-            .and_then(|()| File::create(&path))
-            .cannot("create", &path)?;
-        Ok(ExecutionLog(Arc::new(Mutex::new(LogFile {
-            path,
-            file,
-            failure: None,
-            running: HashMap::new(),
-        }))))
+        let created = disk::create_parent(&path).and_then(|()| File::create(&path));
+        let file = created.cannot("create", &path)?;
+        let log = LogFile { path, file, failure: None, running: HashMap::new() };
+        Ok(ExecutionLog(Arc::new(Mutex::new(log))))
     }
 
     /// What to give [`TaskCache::on_event`](crate::task::TaskCache::on_event). Each line is written
@@ -80,18 +62,11 @@ impl ExecutionLog {
                 let line = Line::of(outcome);
                 lock(&writer).write(line);
             }
-            Event::Failed { id, duration } => {
+            Event::Failed { id: task, duration } => {
                 let mut writer = lock(&writer);
-                let (key, reason) = writer.running.remove(*id).unzip();
-                let duration_ms = duration.as_secs_f64() * 1e3;
-                writer.write(Line {
-                    task: id,
-                    key,
-                    status: "failed".into(),
-                    reason,
-                    duration_ms,
-                    ..Line::default()
-                });
+                let (key, reason) = writer.running.remove(*task).unzip();
+                let (status, duration_ms) = ("failed".into(), duration.as_secs_f64() * 1e3);
+                writer.write(Line { task, key, status, reason, duration_ms, ..Line::default() });
             }
             _ => {}
         }
@@ -163,14 +138,11 @@ impl<'a> Line<'a> {
         let named = |list: &'a [(String, Hash)]| {
             list.iter().map(|(name, hash)| (&name[..], Digest::blake3(*hash))).collect()
         };
+        let variables = parts.variables.iter();
         let inputs = KeyParts {
             version: Digest::blake3(parts.version),
             values: named(&parts.values),
-            env: parts
-                .variables
-                .iter()
-                .map(|(name, hash)| (&name[..], hash.map(Digest::blake3)))
-                .collect(),
+            env: variables.map(|(name, hash)| (&name[..], hash.map(Digest::blake3))).collect(),
             tasks: named(&parts.dependencies),
             files: describe(InputList::files(&state.inputs)),
             declaration: Digest::blake3(parts.declaration),

@@ -93,15 +93,13 @@ impl fmt::Display for FirstFew<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let FirstFew(noun, paths) = self;
         write!(f, "the {noun}{}", if paths.len() == 1 { "" } else { "s" })?;
-        for (index, path) in paths.iter().take(3).enumerate() {
-            let separator = match index {
-                0 => " ",
-                _ if index + 1 == paths.len() => " and ",
-                _ => ", ",
-            };
-            write!(f, "{separator}{}", path.display())?;
+        let mut items = Vec::from_iter(paths.iter().take(3).map(|path| path.display().to_string()));
+        items.extend((paths.len() > 3).then(|| format!("{} more", paths.len() - 3)));
+        match &items[..] {
+            [] => Ok(()),
+            [only] => write!(f, " {only}"),
+            [others @ .., last] => write!(f, " {} and {last}", others.join(", ")),
         }
-        if paths.len() > 3 { write!(f, " and {} more", paths.len() - 3) } else { Ok(()) }
     }
 }
 

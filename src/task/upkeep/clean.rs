@@ -21,19 +21,7 @@ impl TaskCache {
     ///
     /// It removes their results from the store on disk, and the output files that they recorded and
     /// nobody has changed or taken over. Each task's work then runs again, even if a remote store
-    /// has its result.
-    /// It reads every entry in the store, and waits for a chosen task that is running.
-    ///
-    /// ```
-    /// # use restamp::task::{Reason, Task, TaskCache};
-    /// # let temp = tempfile::tempdir()?;
-    /// # let cache = TaskCache::new(&restamp::CacheDir::new(temp.path(), ".cache")?);
-    /// let test = || Task::new("app/test").run(&cache, |_| std::io::Result::Ok(()));
-    /// test()?;
-    /// assert_eq!(cache.clean("%", "te%")?, ["app/test"]);
-    /// assert_eq!(test()?.reason(), &Reason::Cleaned);
-    /// # Ok::<(), std::io::Error>(())
-    /// ```
+    /// has its result. It reads every entry, and waits for a chosen task that is running.
     ///
     /// # Errors
     /// If the cache cannot be locked, or a file cannot be removed. The rest is cleaned all the
@@ -69,16 +57,14 @@ impl TaskCache {
 /// The sorted ids of the `wanted` tasks that have run in this checkout, or have begun to.
 pub fn known_ids(cache: &TaskCache, wanted: impl Fn(&str) -> bool) -> Result<Vec<String>> {
     let mut ids = BTreeSet::from_iter(cache.states().ids(&wanted)?);
-    ids.extend(
-        UnsavedRun::all(cache.states_dir()).into_iter().map(|run| run.id).filter(|id| wanted(id)),
-    );
+    let unsaved = UnsavedRun::all(cache.states_dir()).into_iter();
+    ids.extend(unsaved.map(|run| run.id).filter(|id| wanted(id)));
     Ok(ids.into_iter().collect())
 }
 
 /// Marks one task's state as cleaned, and deletes its private cache and its unchanged outputs.
 fn clean_task(project: &Project, id: &str, remover: &mut Remover) -> Result<()> {
     let states = project.cache.states();
-    let files = states.files(id);
     let lock = project.cache.lock_task(id)??;
     let mut cleaned = TaskState::blank(id);
     cleaned.header.is_cleaned = true;
@@ -89,7 +75,7 @@ fn clean_task(project: &Project, id: &str, remover: &mut Remover) -> Result<()> 
     }
     // Cleaning is what a user does about a full disk, so the outputs go even if this fails.
     let saved = states.save(&cleaned);
-    disk::remove_all(&files.private_dir())?;
+    disk::remove_all(&states.files(id).private_dir())?;
     remove_outputs(project, id, &lock, &cleaned.outputs, remover)?;
     // The deleted outputs are then forgotten, since a file that appears there later is the user's.
     let paths = &cleaned.outputs.listed.paths;

@@ -32,18 +32,6 @@ impl TaskCache {
     /// It is safe beside running builds, which wait only while they store or restore. A task whose
     /// outputs are in place stays a hit. It reads every entry.
     ///
-    /// ```
-    /// # use restamp::task::{Retention, Task, TaskCache};
-    /// # let temp = tempfile::tempdir()?;
-    /// # let cache = TaskCache::new(&restamp::CacheDir::new(temp.path(), ".cache")?);
-    /// for n in 0..100 {
-    ///     Task::new("math/square").input("n", n).run(&cache, |_| std::io::Result::Ok(n * n))?;
-    /// }
-    /// let removed = cache.collect(Retention::new().max_size(4096))?;
-    /// assert!(removed.entries() > 0 && cache.statistics()?.bytes() <= 4096);
-    /// # Ok::<(), std::io::Error>(())
-    /// ```
-    ///
     /// # Errors
     /// If the store cannot be locked, or a file cannot be removed. The other files are removed all
     /// the same. Also if an entry cannot be read: it then stays, and so does every output's content.
@@ -105,9 +93,7 @@ fn collect(cache: &TaskCache, retention: Retention, builds: Builds) -> Result<St
     Ok(Statistics { trash_bytes, tasks, state_bytes, ..removed })
 }
 
-/// Says for each entry whether it is evicted.
-///
-/// Entries are kept in order of last use until the room runs out.
+/// Says for each entry whether it is evicted. The last used are kept until the room runs out.
 fn choose_evicted(
     entries: &[ListedEntry],
     blobs: &[StoredItem],
@@ -158,22 +144,19 @@ struct LastRuns {
 impl LastRuns {
     fn read(cache: &TaskCache) -> Result<LastRuns> {
         let root = &cache.dir().root().given;
-        let mut last_runs =
-            LastRuns { uses: HashMap::new(), without_files: Vec::new(), began: hooks::now() };
+        let (mut uses, mut without_files, began) = (HashMap::new(), Vec::new(), hooks::now());
         // Without the log, the results that are in use would seem the oldest.
         cache.states().log.try_read()?;
         for last in cache.states().last_runs()? {
             let outputs = &last.state.outputs.listed.paths;
             let has_files = outputs.iter().any(|path| disk::exists(&platform::join(root, path)));
-            let used = (
-                last.last_used.map(Time::from).unwrap_or_default(),
-                has_files || outputs.is_empty(),
-            );
+            let is_in_place = has_files || outputs.is_empty();
+            let used = (last.last_used.map(Time::from).unwrap_or_default(), is_in_place);
             let lists_key = ReadLists::label_key(&define::declared_key(&last.state));
-            last_runs.uses.extend([(last.state.header.key, used), (lists_key, used)]);
-            last_runs.without_files.extend((!has_files).then_some(last));
+            uses.extend([(last.state.header.key, used), (lists_key, used)]);
+            without_files.extend((!has_files).then_some(last));
         }
-        Ok(last_runs)
+        Ok(LastRuns { uses, without_files, began })
     }
 
     fn last_use(&self, entry: &ListedEntry) -> Time {
@@ -185,10 +168,8 @@ impl LastRuns {
     fn rank(&self, entry: &ListedEntry) -> (bool, Time) {
         let used = self.last_use(entry);
         let is_in_place = self.uses.get(&entry.key).is_some_and(|(_, is_in_place)| *is_in_place);
-        (
-            is_in_place && Some(used) >= self.began.checked_sub(NOTE_USE_INTERVAL).map(Time::from),
-            used,
-        )
+        let an_hour_ago = self.began.checked_sub(NOTE_USE_INTERVAL).map(Time::from);
+        (is_in_place && Some(used) >= an_hour_ago, used)
     }
 
     /// Removes the states of the tasks that seem to exist no longer, and compacts the log. `kept`

@@ -55,10 +55,8 @@ impl Statistics {
 impl fmt::Display for Statistics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Statistics { entries, blobs, bytes, trash_bytes, .. } = self;
-        write!(
-            f,
-            "results: {entries}, files: {blobs}, bytes: {bytes}, bytes in the trash: {trash_bytes}"
-        )
+        write!(f, "results: {entries}, files: {blobs}, bytes: {bytes}, ")?;
+        write!(f, "bytes in the trash: {trash_bytes}")
     }
 }
 

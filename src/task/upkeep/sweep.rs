@@ -56,7 +56,7 @@ pub fn list_entries(store: &DiskStore) -> Result<Vec<ListedEntry>> {
     Ok(store.list(StoreFolder::Entries)?.into_iter().map(read).collect())
 }
 
-/// Removes the entries for which `choose`, which is shown the blobs too, gives true, and then every blob that no other entry
+/// Removes the entries for which `choose` gives true, and then every blob that no other entry
 /// names. A file that cannot be removed does not stop the rest, and gives the error at the end.
 ///
 /// So does an entry that cannot be read. It may be sound and may name any blob, so it stays with
@@ -94,9 +94,8 @@ pub fn remove_entries(
     let mut released = HashSet::<Hash>::new();
     let mut packed = HashSet::new();
     // The entries go first, so that a kill leaves no entry without its blobs.
-    for (entry @ ListedEntry { item, .. }, is_chosen) in
-        entries.iter().zip(choose(&entries, &blobs))
-    {
+    for (entry, is_chosen) in entries.iter().zip(choose(&entries, &blobs)) {
+        let item = &entry.item;
         if is_chosen && (item.packed_at.is_some() || remove(&item.path)) {
             packed.extend(item.packed_at);
             removed.entries += 1;
@@ -119,10 +118,9 @@ pub fn remove_entries(
         removed.bytes += blob.size;
     }
     let temporary = files_below(&store.folder(StoreFolder::Temporary))?;
-    temporary
-        .iter()
-        .filter(|(_, stat)| is_settled(stat.mtime))
-        .for_each(|(path, _)| _ = remove(path));
+    for (path, _) in temporary.iter().filter(|(_, stat)| is_settled(stat.mtime)) {
+        remove(path);
+    }
     // On a full disk, there may be room to rewrite the packs only now.
     let failure = failure.or(unpacked.or_else(|_| store.packs.remove(&packed)).err());
     if builds == Builds::KeptOut {

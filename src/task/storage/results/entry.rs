@@ -225,9 +225,7 @@ fn why_invalid(node: &OutputNode, earlier: &[OutputNode]) -> Option<&'static str
 
 impl fmt::Debug for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Entry")
-            .field("task", &self.label.id)
-            .field("files", &self.nodes.len())
-            .finish_non_exhaustive()
+        let (task, files) = (&self.label.id, &self.nodes.len());
+        f.debug_struct("Entry").field("task", task).field("files", files).finish_non_exhaustive()
     }
 }

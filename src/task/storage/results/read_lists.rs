@@ -35,12 +35,10 @@ impl ReadLists {
         let is_sound = |list: &Vec<Query>| {
             !list.is_empty() && list.is_sorted_by(|a, b| a < b) && list.iter().all(Query::is_a_read)
         };
-        let lists = (entry.value.len() <= MAX_BYTES)
-            .then(|| record::unpack::<Vec<Vec<Query>>>(&entry.value));
-        match lists.flatten().filter(|lists| lists.len() <= MAX_LISTS && lists.iter().all(is_sound))
-        {
-            Some(lists) => Ok(Some(ReadLists(lists))),
-            None => Err(Error::new(ErrorKind::Value, "its list of discovered inputs is malformed")),
+        let value = Some(&entry.value).filter(|value| value.len() <= MAX_BYTES);
+        match value.and_then(|value| record::unpack(value)).map(ReadLists) {
+            Some(it) if it.0.len() <= MAX_LISTS && it.0.iter().all(is_sound) => Ok(Some(it)),
+            _ => Err(Error::new(ErrorKind::Value, "its list of discovered inputs is malformed")),
         }
     }
 

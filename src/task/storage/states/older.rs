@@ -77,10 +77,8 @@ fn decode_state(record: &Record) -> Option<TaskState> {
     let mut sections = &record.sections[..];
     let header = record::unpack(sections.split_off_first()?)?;
     let value = sections.split_off_first()?.clone();
-    let inputs = vec![InputList {
-        is_named: true,
-        ..InputList::of_snapshot(&Snapshot::read(&mut sections)?)
-    }];
+    let inputs = InputList::of_snapshot(&Snapshot::read(&mut sections)?);
+    let inputs = vec![InputList { is_named: true, ..inputs }];
     let outputs = Snapshot::read(&mut sections)?;
     let is_whole = sections.is_empty() && record.is(Kind::TaskState);
     is_whole.then(|| TaskState { header, value, inputs, outputs, ..TaskState::blank("") })
