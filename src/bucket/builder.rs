@@ -7,7 +7,7 @@ use super::location::{BucketUrl, Variables};
 use super::object::MacKey;
 use super::server::{BucketServer, BucketSettings};
 use crate::error::Result;
-use crate::network::{Breaker, Connect, NetworkOptions, NetworkStore, invalid, option_setters};
+use crate::network::{Breaker, NetworkOptions, NetworkStore, invalid, option_setters};
 use crate::task::{DiskStore, Entry, Store};
 use crate::value::Digest;
 
@@ -17,7 +17,7 @@ use crate::value::Digest;
 /// be deleted at any time. It connects when a task first misses on disk.
 ///
 /// Its calls block, and may be made from inside a tokio runtime. Clones share the connections.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 #[doc(alias = "s3", alias = "gcs", alias = "azure", alias = "webdav")]
 pub struct Bucket(Arc<NetworkStore>);
 
@@ -110,8 +110,7 @@ impl BucketBuilder {
             uses_proxy,
         });
         let for_calls = settings.clone();
-        let connect: Box<Connect> =
-            Box::new(move |options| Ok(Arc::new(BucketServer::new(&for_calls, options)?)));
+        let connect = move |options| BucketServer::new(&for_calls, options);
         let secrets = Vec::from_iter(settings.variables.secrets().chain(settings.url.password()));
         let breaker = Breaker::new(settings.url.to_string(), self.options, &secrets, connect);
         Ok(Bucket(NetworkStore::new(breaker)))
@@ -129,15 +128,6 @@ impl Store for Bucket {
 
     fn finish(&self) -> io::Result<()> {
         self.0.finish()
-    }
-}
-
-impl fmt::Debug for Bucket {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Bucket")
-            .field("url", &self.0.name())
-            .field("read_only", &self.0.is_read_only())
-            .finish_non_exhaustive()
     }
 }
 

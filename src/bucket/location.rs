@@ -44,7 +44,7 @@ pub struct BucketUrl {
 }
 
 impl BucketUrl {
-    pub fn parse(text: &str) -> std::result::Result<BucketUrl, &'static str> {
+    pub fn parse(text: &str) -> Result<BucketUrl, &'static str> {
         const FORM: &str = "its URL must be s3://BUCKET, gs://BUCKET, az://CONTAINER or https://HOST, and a prefix";
         let url = Url::parse(text).ok().filter(Url::has_host).ok_or(FORM)?;
         let cloud = match url.scheme() {
@@ -60,12 +60,9 @@ impl BucketUrl {
         if cloud.is_some() && !is_name(url.authority()) {
             return Err("its URL must name just a bucket: the endpoint and keys go in variables");
         }
-        let prefix = Path::from_url_path(url.path());
-        Ok(BucketUrl {
-            cloud,
-            prefix: prefix.map_err(|_| "its prefix has an empty or odd part")?,
-            url,
-        })
+        let prefix =
+            Path::from_url_path(url.path()).or(Err("its prefix has an empty or odd part"))?;
+        Ok(BucketUrl { cloud, url, prefix })
     }
 
     pub fn password(&self) -> Option<&str> {
@@ -171,16 +168,13 @@ impl Variables {
             let is_endpoint = name.contains("_ENDPOINT_URL")
                 || name.ends_with("_BASE_URL")
                 || (name.ends_with("_ENDPOINT") && !name.contains("_USE_"));
+            let is_in_host = name.ends_with("_REGION") || name.ends_with("_ACCOUNT_NAME");
+            let is_word = is_json(value) || value.bytes().all(|it| it.is_ascii_graphic());
             let rule = if is_endpoint && !is_url(value) {
                 "start with http:// or https://, and be a URL"
-            } else if (name.ends_with("_REGION") || name.ends_with("_ACCOUNT_NAME"))
-                && !is_name(value)
-            {
+            } else if is_in_host && !is_name(value) {
                 "be letters, digits and dashes"
-            } else if is_secret(name)
-                && !is_json(value)
-                && !value.bytes().all(|it| it.is_ascii_graphic())
-            {
+            } else if is_secret(name) && !is_word {
                 "be one word of ASCII"
             } else {
                 continue;

@@ -86,9 +86,9 @@ pub fn write(
     encoder.write_all(&header(upload.key, &entry, mac_key)).map_err(local_fault)?;
     encoder.write_all(&entry).map_err(local_fault)?;
     let mut buffer = buffer_for(&files);
-    for file in files {
+    for (path, blob) in files {
         check_wanted()?;
-        upload.copy(file, &mut encoder, &mut buffer)?;
+        upload.copy(path, blob, &mut encoder, &mut buffer)?;
     }
     encoder.finish().map(drop).map_err(local_fault)
 }

@@ -1,7 +1,7 @@
 //! Getting and putting the object of one result.
 
 use std::fs::File;
-use std::io::{self, Seek};
+use std::io::Seek;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -16,10 +16,9 @@ use super::object::{self, MacKey};
 use super::transport::{Connector, PIECE_BYTES, Transport};
 use crate::network::fault::{Fault, FaultKind, Result, innermost, local_fault};
 use crate::network::{
-    CheckWanted, Connection, NetworkOptions, Server, Upload, Verifier, read_download,
+    CheckWanted, Connection, NetworkOptions, Server, Upload, Verifier, read_at, read_download,
 };
 use crate::parallel::threads;
-use crate::platform;
 use crate::task::{DiskStore, Entry};
 use crate::value::Digest;
 
@@ -107,8 +106,8 @@ impl BucketServer {
         let Objects { settings, transport, .. } = &self.objects;
         self.connection.transfer(async || {
             let file = file.clone();
-            let pieces = stream::iter((0..size).step_by(PIECE_BYTES))
-                .map(move |offset| read_at(&file, offset, PIECE_BYTES as u64, size));
+            let read = move |at| read_at(&file, at, (size - at).min(PIECE_BYTES as u64) as usize);
+            let pieces = stream::iter((0..size).step_by(PIECE_BYTES)).map(read).map_ok(Bytes::from);
             let request = transport.client.put(settings.url.of(object));
             transport.send(transport.with_body(request, size, pieces)).await.map(drop)
         })
@@ -125,7 +124,8 @@ impl BucketServer {
         let part_bytes = PART_BYTES.max(size.div_ceil(MAX_PARTS));
         let read = |index: usize| {
             check_wanted()?;
-            read_at(file, index as u64 * part_bytes, part_bytes, size).map_err(local_fault)
+            let offset = index as u64 * part_bytes;
+            read_at(file, offset, part_bytes.min(size - offset) as usize).map_err(local_fault)
         };
         if size <= part_bytes {
             return connection
@@ -201,13 +201,6 @@ impl Server for BucketServer {
         let attempt = async || self.objects.clone().find_nothing().await;
         self.connection.block_on(self.connection.lookup(attempt))
     }
-}
-
-/// Reads up to `length` bytes of a file that has `size`.
-fn read_at(file: &File, offset: u64, length: u64, size: u64) -> io::Result<Bytes> {
-    let mut bytes = vec![0; length.min(size - offset) as usize];
-    let is_filled = platform::fill_at(file, &mut bytes, offset)? == bytes.len();
-    if is_filled { Ok(bytes.into()) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
 }
 
 /// Finds the fault that `transport.rs` gave, unless `object_store` itself objects to an answer.

@@ -179,7 +179,7 @@ struct CloudTransport(Option<Transport>);
 
 #[async_trait::async_trait]
 impl HttpService for CloudTransport {
-    async fn call(&self, request: HttpRequest) -> std::result::Result<HttpResponse, HttpError> {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let Some(transport) = &self.0 else {
             let cause = "its variables hold no credentials, and asking a metadata service is off";
             return Err(wrapped(FaultKind::Refused.because(cause)));

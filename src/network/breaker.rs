@@ -40,16 +40,12 @@ pub enum Direction {
     Upload,
 }
 
-/// Makes a [`Server`] anew. Nothing is sent until its first request.
-pub type Connect = dyn Fn(Arc<NetworkOptions>) -> Result<Arc<dyn Server>> + Send + Sync;
-
 pub struct Breaker {
-    /// What a warning calls the server.
     pub name: String,
     pub options: Arc<NetworkOptions>,
     /// The longest comes first, or hiding a part of a secret would leave the rest of it to be seen.
     secrets: Vec<String>,
-    connect: Box<Connect>,
+    connect: Box<dyn Fn() -> Result<Arc<dyn Server>> + Send + Sync>,
     state: Mutex<BreakerState>,
 }
 
@@ -98,13 +94,14 @@ impl BreakerState {
 }
 
 impl Breaker {
-    /// No warning shows one of `secrets`, a header's value, or the last word of either, which is
-    /// the token in `Bearer TOKEN`.
-    pub fn new(
+    /// Warnings call the server `name`. None shows one of `secrets`, a header's value, or the last
+    /// word of either, which is the token in `Bearer TOKEN`. `connect` makes the server anew, and
+    /// must send nothing.
+    pub fn new<S: Server + 'static>(
         name: String,
         options: NetworkOptions,
         secrets: &[&str],
-        connect: Box<Connect>,
+        connect: impl Fn(Arc<NetworkOptions>) -> Result<S> + Send + Sync + 'static,
     ) -> Breaker {
         let values =
             options.headers.iter().map(|(_, value)| &value[..]).chain(secrets.iter().copied());
@@ -114,7 +111,10 @@ impl Breaker {
             .map(String::from)
             .collect();
         secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
-        Breaker { name, options: Arc::new(options), secrets, connect, state: Mutex::default() }
+        let options = Arc::new(options);
+        let given = options.clone();
+        let connect = Box::new(move || Ok(Arc::new(connect(given.clone())?) as _));
+        Breaker { name, options, secrets, connect, state: Mutex::default() }
     }
 
     pub fn is_paused(&self, direction: Direction) -> bool {
@@ -132,12 +132,12 @@ impl Breaker {
         direction: Direction,
         subject: &str,
         work: impl FnOnce(&dyn Server) -> Result<T>,
-    ) -> std::result::Result<Option<T>, String> {
+    ) -> Result<Option<T>, String> {
         let mut state = lock(&self.state);
         if state.is_paused(direction) {
             return Ok(None);
         }
-        let server = match state.server.clone().map_or_else(|| self.new_server(), Ok) {
+        let server = match state.server.clone().map_or_else(&self.connect, Ok) {
             Ok(server) => state.server.insert(server).clone(),
             Err(fault) => {
                 return self.react(&mut state, WarningTopic::Pause(Scope::Everything), "", &fault);
@@ -173,22 +173,16 @@ impl Breaker {
         self.react(&mut state, topic, subject, &fault)
     }
 
-    fn new_server(&self) -> Result<Arc<dyn Server>> {
-        (self.connect)(self.options.clone())
-    }
-
     fn react<T>(
         self: &Arc<Self>,
         state: &mut BreakerState,
         topic: WarningTopic,
         subject: &str,
         fault: &Fault,
-    ) -> std::result::Result<Option<T>, String> {
+    ) -> Result<Option<T>, String> {
         let effect = match topic {
-            WarningTopic::Pause(Scope::Everything | Scope::Outage) => {
-                "is left alone for now".into()
-            }
             WarningTopic::Pause(Scope::Uploads) => "gets no uploads for now".into(),
+            WarningTopic::Pause(_) => "is left alone for now".into(),
             WarningTopic::Result(Direction::Download, _) => format!("did not give {subject}"),
             WarningTopic::Result(Direction::Upload, _) => format!("did not get {subject}"),
         };
@@ -238,7 +232,7 @@ fn resume_when_healthy(breaker: &Weak<Breaker>, mut delay: Duration, pause: &mps
     while pause.recv_timeout(delay) == Err(RecvTimeoutError::Timeout) {
         let Some(breaker) = breaker.upgrade() else { return };
         delay = (2 * delay).min(MAX_PAUSE_FACTOR * breaker.options.retry_after);
-        let Ok(server) = breaker.new_server() else { continue };
+        let Ok(server) = (breaker.connect)() else { continue };
         if server.look_up_nothing().is_err() {
             continue;
         }

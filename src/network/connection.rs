@@ -106,13 +106,19 @@ impl Connection {
     }
 
     /// Makes a small request with a small answer, within the time limit of a look-up.
-    pub async fn lookup<T>(&self, attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
+    pub async fn lookup<T>(&self, mut attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
+        let mut backoff = Backoff::within(self.options.timeout);
+        let retried = async {
+            loop {
+                match attempt().await {
+                    Err(fault) => sleep(backoff.pause_after(&fault).ok_or(fault)?).await,
+                    answer => return answer,
+                }
+            }
+        };
         let limit = self.options.lookup_timeout;
         let too_slow = |_| Err(FaultKind::Slow.because(format!("no answer within {limit:?}")));
-        self.while_alive(async {
-            timeout(limit, self.retry(attempt)).await.unwrap_or_else(too_slow)
-        })
-        .await
+        self.while_alive(async { timeout(limit, retried).await.unwrap_or_else(too_slow) }).await
     }
 
     /// Makes a request that moves data. It may take any time while transfers make progress.
@@ -129,17 +135,7 @@ impl Connection {
         }))
     }
 
-    async fn retry<T>(&self, mut attempt: impl AsyncFnMut() -> Result<T>) -> Result<T> {
-        let mut backoff = Backoff::within(self.options.timeout);
-        loop {
-            match attempt().await {
-                Err(fault) => sleep(backoff.pause_after(&fault).ok_or(fault)?).await,
-                answer => return answer,
-            }
-        }
-    }
-
-    /// Retries as `retry` does, and also copes with a connection that breaks every few megabytes.
+    /// Retries as `lookup` does, and also copes with a connection that breaks every few megabytes.
     ///
     /// Each break cuts all transfers short, so an unlucky one could use up its retries while others
     /// get through. Any transfer's success therefore resets the count. If none succeeds, because
@@ -265,8 +261,7 @@ async fn no_progress(limit: Duration, counter: impl Fn() -> u64) {
 }
 
 impl Drop for Connection {
-    /// Dropping a runtime would wait for a DNS query that hangs, and panic inside a caller's
-    /// runtime.
+    /// Dropping a runtime would wait for a hung DNS query, and panic inside a caller's runtime.
     fn drop(&mut self) {
         if let Some(runtime) = self.runtime.take() {
             runtime.shutdown_background();

@@ -77,7 +77,7 @@ pub struct Fault {
     pub retry_delay: Option<Duration>,
 }
 
-pub type Result<T> = std::result::Result<T, Fault>;
+pub type Result<T, E = Fault> = std::result::Result<T, E>;
 
 pub fn local_fault(error: impl Display) -> Fault {
     FaultKind::Local.because(error)

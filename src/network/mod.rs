@@ -14,11 +14,11 @@ mod server;
 mod store;
 mod tls;
 
-pub use breaker::{Breaker, Connect};
+pub use breaker::Breaker;
 pub use connection::{Connection, LivenessProbe, MIN_PROGRESS_BYTES, Traffic};
 pub(crate) use options::option_setters;
 pub use options::{MAX_WAIT, NetworkOptions, invalid};
-pub use server::{CheckWanted, MAX_ENTRY_BYTES, Server, Upload, read_download, unreadable};
+pub use server::{CheckWanted, MAX_ENTRY_BYTES, Server, Upload, read_at, read_download};
 pub use server::{check_entry_size, check_limit, check_size};
 pub use store::NetworkStore;
 pub use tls::{Verifier, crypto_provider};

@@ -39,17 +39,22 @@ pub struct Upload {
 }
 
 impl Upload {
-    pub fn open(&self, blob: Blob) -> Result<File> {
+    fn open(&self, blob: Blob) -> Result<File> {
         self.local.open_blob(Digest::blake3(blob.hash)).map_err(|error| unreadable(error.into()))
     }
 
+    /// Reads a part of one of the entry's files.
+    #[cfg(feature = "remote")]
+    pub fn read(&self, blob: Blob, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let packed = self.local.content_of(blob).packed;
+        match packed.as_ref().and_then(|it| it.get(offset as usize..)?.get(..length)) {
+            Some(part) => Ok(part.to_vec()),
+            None => read_at(&self.open(blob)?, offset, length).map_err(unreadable),
+        }
+    }
+
     /// Copies one of the entry's files, and checks it, so that damage on this disk does not spread.
-    pub fn copy(
-        &self,
-        (path, blob): (&[u8], Blob),
-        to: impl Write,
-        buffer: &mut [u8],
-    ) -> Result<()> {
+    pub fn copy(&self, path: &[u8], blob: Blob, to: impl Write, buffer: &mut [u8]) -> Result<()> {
         let copied = match self.local.content_of(blob).packed {
             Some(bytes) => blobs::copy_and_hash(&bytes[..], to, buffer, Some(blob.size)),
             None => blobs::copy_and_hash(self.open(blob)?, to, buffer, Some(blob.size)),
@@ -65,7 +70,13 @@ impl Upload {
     }
 }
 
-pub fn unreadable(error: io::Error) -> Fault {
+pub fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; length];
+    let is_filled = platform::fill_at(file, &mut bytes, offset)? == length;
+    if is_filled { Ok(bytes) } else { Err(io::Error::other("a stored file shrank")) }
+}
+
+fn unreadable(error: io::Error) -> Fault {
     // `collect` or `clean` may delete a blob before its upload, which deserves no warning.
     if platform::is_absent(&error) { FaultKind::Cancelled } else { FaultKind::Local }.because(error)
 }
@@ -81,11 +92,8 @@ pub fn check_entry_size(size: u64, limit: u64) -> Result<()> {
 }
 
 pub fn check_limit(subject: &str, size: u64, limit: u64) -> Result<()> {
-    if size <= limit {
-        return Ok(());
-    }
-    Err(FaultKind::Unshareable
-        .because(format_args!("{subject} {size} bytes, and the limit is {limit}")))
+    let cause = || format!("{subject} {size} bytes, and the limit is {limit}");
+    if size <= limit { Ok(()) } else { Err(FaultKind::Unshareable.because(cause())) }
 }
 
 /// Lets `consume` read a download. `receive` gives its next bytes, or `None` at its end. After a

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
-use std::{io, mem, thread};
+use std::{fmt, io, mem, thread};
 
 use super::breaker::{Breaker, Direction};
 use super::fault::FaultKind;
@@ -41,14 +41,6 @@ impl NetworkStore {
         Arc::new(NetworkStore { breaker, state: Mutex::default(), on_change: Condvar::new() })
     }
 
-    pub fn name(&self) -> &str {
-        &self.breaker.name
-    }
-
-    pub fn is_read_only(&self) -> bool {
-        self.breaker.options.is_read_only
-    }
-
     pub fn fetch(&self, key: Digest, local: &DiskStore) -> io::Result<Option<Entry>> {
         if self.breaker.is_paused(Direction::Download) {
             return Ok(None);
@@ -67,7 +59,7 @@ impl NetworkStore {
         entry: &Entry,
         local: &DiskStore,
     ) -> io::Result<()> {
-        if self.is_read_only() {
+        if self.breaker.options.is_read_only {
             return Ok(());
         }
         let upload = Upload { key, entry: entry.clone(), local: local.clone() };
@@ -124,9 +116,8 @@ impl NetworkStore {
         self.on_change.notify_all();
     }
 
-    /// Waits for the results published so far, but not for those that other runs publish
-    /// meanwhile. It does not wait for an outage to end, since the run has already waited for the
-    /// server once.
+    /// Waits for the results published so far, but not for those that other runs publish meanwhile.
+    /// It does not wait for an outage to end, since the run has already waited for the server once.
     pub fn finish(self: &Arc<Self>) -> io::Result<()> {
         let limit = self.breaker.options.finish_timeout;
         let mut state = lock(&self.state);
@@ -145,11 +136,19 @@ impl NetworkStore {
         state.waiting.retain(|(ticket, _)| *ticket >= end);
         let name = &self.breaker.name;
         let plural = if dropped == 1 { "" } else { "s" };
-        state
-            .warnings
-            .push(format!("{name} did not get {dropped} result{plural} within {limit:?}"));
+        let warning = format!("{name} did not get {dropped} result{plural} within {limit:?}");
+        state.warnings.push(warning);
         self.on_change.notify_all();
         state.take_warnings()
+    }
+}
+
+impl fmt::Debug for NetworkStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("NetworkStore")
+            .field("url", &self.breaker.name)
+            .field("read_only", &self.breaker.options.is_read_only)
+            .finish_non_exhaustive()
     }
 }
 

@@ -55,8 +55,7 @@ impl ServerCertVerifier for Verifier {
         match self.standard.verify_server_cert(certificate, intermediates, name, ocsp_response, now)
         {
             // The standard verifier reports this error after it has checked the dates, but before
-            // it has checked the name. The handshake still proves that the server has the private
-            // key.
+            // the name. The handshake still proves that the server has the private key.
             Err(error) if is_ca_used_as_server(&error) && self.trusted.contains(certificate) => {
                 verify_server_name(&ParsedCertificate::try_from(certificate)?, name)?;
                 Ok(ServerCertVerified::assertion())
@@ -90,12 +89,11 @@ impl ServerCertVerifier for Verifier {
 
 /// Says what to do about a TLS error, if it is one that no retry can mend.
 pub fn advice<'a>(
-    error: &(dyn std::error::Error + 'static),
+    mut error: &(dyn std::error::Error + 'static),
     if_not_tls: &'a str,
 ) -> Option<&'a str> {
     use CertificateError::{NotValidForName, NotValidForNameContext, UnknownIssuer};
     use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage};
-    let mut error = error;
     while let Some(inner) = error.downcast_ref().and_then(io::Error::get_ref) {
         error = inner;
     }

@@ -5,10 +5,10 @@ use std::{fmt, io};
 
 use tonic::transport::Identity;
 
-use super::client::{GrpcServer, random_id};
+use super::client::GrpcServer;
 use super::settings::{GrpcSettings, ServerUrl};
 use crate::error::Result;
-use crate::network::{Breaker, Connect, NetworkOptions, NetworkStore, option_setters};
+use crate::network::{Breaker, NetworkOptions, NetworkStore, option_setters};
 use crate::task::{DiskStore, Entry, Store};
 use crate::value::Digest;
 
@@ -19,11 +19,12 @@ use crate::value::Digest;
 /// files, and the files that the disk lacks, which are fetched up to 16 MiB at a time.
 ///
 /// Its calls block, and may be made from inside a tokio runtime. Clones share the connection.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 #[doc(alias = "bazel", alias = "reapi")]
 pub struct RemoteCache {
     store: Arc<NetworkStore>,
-    settings: Arc<GrpcSettings>,
+    #[expect(dead_code, reason = "`Debug` shows it")]
+    instance: String,
 }
 
 /// The settings of a [`RemoteCache`]. Its `Debug` form shows no header and no key.
@@ -56,8 +57,7 @@ impl RemoteCacheBuilder {
         self
     }
 
-    /// Identifies this client to the server by a certificate chain and its private key, both as
-    /// PEM.
+    /// Identifies this client to the server by a certificate chain and its private key, both PEM.
     pub fn client_certificate(
         mut self,
         chain_pem: impl AsRef<[u8]>,
@@ -77,13 +77,11 @@ impl RemoteCacheBuilder {
     /// [`instance`](Self::instance) name different instances.
     pub fn build(self) -> Result<RemoteCache> {
         let settings = GrpcSettings::new(self.url, &self.instance, self.identity, &self.options)?;
+        let (name, instance) = (settings.url.to_string(), settings.instance.clone());
         let settings = Arc::new(settings);
-        let (for_calls, invocation_id) = (settings.clone(), random_id());
-        let connect: Box<Connect> = Box::new(move |options| {
-            Ok(Arc::new(GrpcServer::new(for_calls.clone(), options, invocation_id)?))
-        });
-        let breaker = Breaker::new(settings.url.to_string(), self.options, &[], connect);
-        Ok(RemoteCache { store: NetworkStore::new(breaker), settings })
+        let connect = move |options| GrpcServer::new(settings.clone(), options);
+        let store = NetworkStore::new(Breaker::new(name, self.options, &[], connect));
+        Ok(RemoteCache { store, instance })
     }
 }
 
@@ -108,15 +106,5 @@ impl Store for RemoteCache {
 
     fn finish(&self) -> io::Result<()> {
         self.store.finish()
-    }
-}
-
-impl fmt::Debug for RemoteCache {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RemoteCache")
-            .field("url", &self.store.name())
-            .field("instance", &self.settings.instance)
-            .field("read_only", &self.store.is_read_only())
-            .finish_non_exhaustive()
     }
 }

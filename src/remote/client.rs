@@ -4,29 +4,25 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use prost::Message;
 use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
-use tonic::metadata::{MetadataMap, MetadataValue};
+use tonic::metadata::MetadataMap;
 use tonic::{Extensions, Request};
-use uuid::Uuid;
 
 use super::api::action_cache_client::ActionCacheClient;
 use super::api::capabilities_client::CapabilitiesClient;
 use super::api::content_addressable_storage_client::ContentAddressableStorageClient;
 use super::batch::{self, BLOB_FRAMING, Capabilities, SHA256, UPLOADS, framed_size};
-use super::channel::Channel;
+use super::channel::{self, Channel};
 use super::digest::Sha256;
 use super::layout::MANIFEST;
 use super::settings::GrpcSettings;
 use super::{api, status};
 use crate::network::fault::{Fault, FaultKind, Result, innermost};
 use crate::network::{Connection, LivenessProbe, NetworkOptions};
-use crate::platform;
 
 /// This is twice the largest batch, since the error for a blob may be longer than the blob.
 pub const MAX_ANSWER_BYTES: usize = 8 << 20;
 const MAX_DIGESTS_PER_QUERY: usize = 10_000;
-const REQUEST_METADATA: &str = "build.bazel.remote.execution.v2.requestmetadata-bin";
 
 /// What the calls for all results share: the connection, and what is known about the server.
 pub struct GrpcServer {
@@ -42,23 +38,18 @@ pub struct GrpcServer {
     max_answer_bytes: AtomicU64,
     /// It has a permit for each byte that the uploads of all results may have in flight.
     upload_budget: Semaphore,
-    invocation_id: Uuid,
 }
 
 impl GrpcServer {
-    /// Nothing is sent until the first call. The server groups calls by their `invocation_id`.
-    pub fn new(
-        settings: Arc<GrpcSettings>,
-        options: Arc<NetworkOptions>,
-        invocation_id: Uuid,
-    ) -> Result<GrpcServer> {
+    /// Nothing is sent until the first call.
+    pub fn new(settings: Arc<GrpcSettings>, options: Arc<NetworkOptions>) -> Result<GrpcServer> {
         let endpoint =
             settings.endpoint().map_err(|it| FaultKind::Refused.because(innermost(&it)))?;
         let ([lookups, transfers], connection) = Connection::new(options, |traffic| {
             let [lookups, transfers, probes] =
                 [&traffic.lookups, &traffic.transfers, &traffic.lookups]
-                    .map(|progress| Channel::new(&endpoint, progress.clone()));
-            Ok(([lookups, transfers], probe(&settings, invocation_id, probes)))
+                    .map(|progress| channel::open(&endpoint, progress.clone()));
+            Ok(([lookups, transfers], probe(&settings, probes)))
         })?;
         Ok(GrpcServer {
             connection,
@@ -69,7 +60,6 @@ impl GrpcServer {
             max_request_bytes: AtomicU64::new(u64::MAX),
             max_answer_bytes: AtomicU64::new(u64::MAX),
             upload_budget: Semaphore::new(UPLOADS.bytes_in_flight as usize),
-            invocation_id,
         })
     }
 
@@ -84,8 +74,8 @@ impl GrpcServer {
 /// The probe is a look-up on a channel of its own. A proxy answers an HTTP/2 ping, and may answer for
 /// capabilities, with a dead server behind it. gRPC servers also hang up on a client that pings this
 /// often.
-fn probe(settings: &GrpcSettings, invocation_id: Uuid, channel: Channel) -> LivenessProbe {
-    let headers = headers(settings, invocation_id, Sha256::of_no_action());
+fn probe(settings: &GrpcSettings, channel: Channel) -> LivenessProbe {
+    let headers = settings.headers(Sha256::of_no_action());
     let message = api::GetActionResultRequest {
         instance_name: settings.instance.clone(),
         action_digest: Some(Sha256::of_no_action().to_api()),
@@ -98,27 +88,6 @@ fn probe(settings: &GrpcSettings, invocation_id: Uuid, channel: Channel) -> Live
     })
 }
 
-/// The user's headers, and the `RequestMetadata` by which a server knows who calls and for what.
-fn headers(settings: &GrpcSettings, invocation_id: Uuid, action: Sha256) -> MetadataMap {
-    let metadata = api::RequestMetadata {
-        tool_details: Some(api::ToolDetails {
-            tool_name: "restamp".into(),
-            tool_version: env!("CARGO_PKG_VERSION").into(),
-        }),
-        action_id: action.to_api().hash,
-        tool_invocation_id: invocation_id.to_string(),
-        ..Default::default()
-    };
-    let mut headers = settings.headers.clone();
-    headers.insert_bin(REQUEST_METADATA, MetadataValue::from_bytes(&metadata.encode_to_vec()));
-    headers
-}
-
-pub fn random_id() -> Uuid {
-    let random = || u128::from(platform::unique_number());
-    uuid::Builder::from_random_bytes((random() << 64 | random()).to_le_bytes()).into_uuid()
-}
-
 /// Makes the calls for one action, that is, for the result of one task.
 pub struct Client<'a> {
     pub server: &'a GrpcServer,
@@ -128,7 +97,7 @@ pub struct Client<'a> {
 
 impl<'a> Client<'a> {
     pub fn new(server: &'a GrpcServer, action: Sha256) -> Client<'a> {
-        Client { server, action, headers: headers(&server.settings, server.invocation_id, action) }
+        Client { server, action, headers: server.settings.headers(action) }
     }
 
     pub fn connection(&self) -> &'a Connection {
@@ -216,20 +185,14 @@ impl<'a> Client<'a> {
             let answer = answer.map_err(status::of_batch)?.into_inner();
             Ok(answer.missing_blob_digests.iter().filter_map(Sha256::parse).collect())
         };
-        let mut missing = HashSet::new();
+        let (mut missing, max_bytes) = (HashSet::new(), &self.server.max_request_bytes);
         for digests in digests.chunks(MAX_DIGESTS_PER_QUERY) {
-            missing.extend(self.in_parts(
-                digests,
-                &self.server.max_request_bytes,
-                |_| BLOB_FRAMING,
-                find,
-            )?);
+            missing.extend(self.in_parts(digests, max_bytes, |_| BLOB_FRAMING, find)?);
         }
         Ok(missing)
     }
 
-    /// Returns the content of each of the distinct `digests`, in their order and checked against
-    /// them.
+    /// Returns the content of each of the distinct `digests`, in order and checked against them.
     pub fn read_batch(&self, digests: &[Sha256]) -> Result<Vec<Vec<u8>>> {
         let read = async |digests: &[Sha256]| {
             let request = self.request(api::BatchReadBlobsRequest {
@@ -240,9 +203,9 @@ impl<'a> Client<'a> {
             });
             let answers = self.storage().batch_read_blobs(request).await;
             let answers = answers.map_err(status::of_batch)?.into_inner().responses;
-            let mut answers = ByDigest::new(answers, |answer| &answer.digest);
+            let mut answer_for = by_digest(answers, |answer| &answer.digest);
             let content = |digest: &Sha256| {
-                let answer = answers.remove(*digest)?;
+                let answer = answer_for(*digest)?;
                 status::check(answer.status)?;
                 digest.verify(Sha256::of(&answer.data)).map(|()| answer.data)
             };
@@ -272,16 +235,11 @@ impl<'a> Client<'a> {
             });
             let answers = self.storage().batch_update_blobs(request).await;
             let answers = answers.map_err(status::of_batch)?.into_inner().responses;
-            let mut answers = ByDigest::new(answers, |answer| &answer.digest);
-            blobs.iter().map(|(digest, _)| status::check(answers.remove(*digest)?.status)).collect()
+            let mut answer_for = by_digest(answers, |answer| &answer.digest);
+            blobs.iter().map(|(digest, _)| status::check(answer_for(*digest)?.status)).collect()
         };
-        self.in_parts(
-            blobs,
-            &self.server.max_request_bytes,
-            |(digest, _)| framed_size(*digest),
-            write,
-        )
-        .map(drop)
+        let max_bytes = &self.server.max_request_bytes;
+        self.in_parts(blobs, max_bytes, |(digest, _)| framed_size(*digest), write).map(drop)
     }
 
     /// Calls `send` with all of `items` if that works, and otherwise with smaller parts of them in
@@ -331,18 +289,14 @@ impl<'a> Client<'a> {
     }
 }
 
-/// The answers to a batch, which a server may send in any order.
-struct ByDigest<A>(HashMap<Sha256, A>);
-
-impl<A> ByDigest<A> {
-    fn new(answers: Vec<A>, digest_of: impl Fn(&A) -> &Option<api::Digest>) -> ByDigest<A> {
-        let keyed = |answer| Some((Sha256::parse(digest_of(&answer).as_ref()?)?, answer));
-        ByDigest(answers.into_iter().filter_map(keyed).collect())
-    }
-
-    fn remove(&mut self, digest: Sha256) -> Result<A> {
-        let unanswered =
-            || FaultKind::Failed.because(format!("it said nothing of the blob {digest}"));
-        self.0.remove(&digest).ok_or_else(unanswered)
-    }
+/// Gives out the answers to a batch by their digests, since a server may send them in any order.
+fn by_digest<A>(
+    answers: Vec<A>,
+    digest_of: fn(&A) -> &Option<api::Digest>,
+) -> impl FnMut(Sha256) -> Result<A> {
+    let keyed = |answer| Some((Sha256::parse(digest_of(&answer).as_ref()?)?, answer));
+    let mut answers: HashMap<_, _> = answers.into_iter().filter_map(keyed).collect();
+    let unanswered =
+        |blob| FaultKind::Failed.because(format!("it said nothing of the blob {blob}"));
+    move |digest| answers.remove(&digest).ok_or_else(|| unanswered(digest))
 }

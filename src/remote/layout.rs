@@ -146,8 +146,7 @@ fn build_tree(entry: &Entry, digests: &[Sha256]) -> Result<api::Tree> {
     Ok(api::Tree { root: distinct.next(), children: distinct.collect() })
 }
 
-/// Lists every directory by its path, with its files and symlinks. The outputs' ancestors are
-/// included.
+/// Lists every directory by its path, with its files and symlinks. The outputs' ancestors count.
 fn list<'a>(entry: &'a Entry, digests: &[Sha256]) -> Result<BTreeMap<&'a str, api::Directory>> {
     let mut directories = BTreeMap::from([("", api::Directory::default())]);
     let mut digests = digests.iter();
@@ -160,9 +159,8 @@ fn list<'a>(entry: &'a Entry, digests: &[Sha256]) -> Result<BTreeMap<&'a str, ap
             ancestor = split(ancestor).0;
         }
         if directories.len() > MAX_NODES {
-            return Err(
-                FaultKind::Unshareable.because(format!("it has more than {MAX_NODES} directories"))
-            );
+            let cause = format!("it has more than {MAX_NODES} directories");
+            return Err(FaultKind::Unshareable.because(cause));
         }
         let directory = directories.entry(parent).or_default();
         let name = name.to_owned();
@@ -189,8 +187,6 @@ fn split(path: &str) -> (&str, &str) {
 }
 
 fn text(path: &[u8]) -> Result<&str> {
-    str::from_utf8(path).map_err(|_| {
-        FaultKind::Unshareable
-            .because(format_args!("the path {} is not UTF-8", path.escape_ascii()))
-    })
+    let cause = || format!("the path {} is not UTF-8", path.escape_ascii());
+    str::from_utf8(path).map_err(|_| FaultKind::Unshareable.because(cause()))
 }

@@ -6,13 +6,19 @@ use std::fmt;
 use std::sync::Arc;
 
 use http::Uri;
-use tonic::metadata::MetadataMap;
+use prost::Message;
+use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::transport::{ClientTlsConfig, Endpoint, Identity};
+use uuid::Uuid;
 
+use super::api;
+use super::digest::Sha256;
 use crate::error::Result;
 use crate::network::fault::innermost;
 use crate::network::{NetworkOptions, Verifier, invalid};
+use crate::platform;
 
+const REQUEST_METADATA: &str = "build.bazel.remote.execution.v2.requestmetadata-bin";
 const EXPECTED_FORM: &str = "its URL must be grpc://HOST:PORT, grpcs://HOST:PORT or HOST:PORT";
 /// The protocol forbids these in an instance name, which starts a blob's resource name.
 const RESERVED_WORDS: [&str; 7] = [
@@ -31,7 +37,9 @@ const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
 pub struct GrpcSettings {
     pub url: ServerUrl,
     pub instance: String,
-    pub headers: MetadataMap,
+    headers: MetadataMap,
+    /// The server groups calls by this.
+    invocation_id: Uuid,
     identity: Option<Identity>,
     verifier: Option<Verifier>,
 }
@@ -51,12 +59,27 @@ impl GrpcSettings {
         }
         let verifier = options.verifier()?;
         let headers = MetadataMap::from_headers(options.header_map()?);
-        let settings = GrpcSettings { url, instance, headers, identity, verifier };
+        let settings =
+            GrpcSettings { url, instance, headers, invocation_id: random_id(), identity, verifier };
         // This finds a bad client certificate now, without reading the system's certificates.
-        settings
-            .endpoint_with(ClientTlsConfig::new())
-            .map_err(|error| invalid(innermost(&error)))?;
+        settings.endpoint_with(ClientTlsConfig::new()).map_err(|it| invalid(innermost(&it)))?;
         Ok(settings)
+    }
+
+    /// The user's headers, and the `RequestMetadata` by which a server knows who calls and for what.
+    pub fn headers(&self, action: Sha256) -> MetadataMap {
+        let metadata = api::RequestMetadata {
+            tool_details: Some(api::ToolDetails {
+                tool_name: "restamp".into(),
+                tool_version: env!("CARGO_PKG_VERSION").into(),
+            }),
+            action_id: action.to_api().hash,
+            tool_invocation_id: self.invocation_id.to_string(),
+            ..Default::default()
+        };
+        let mut headers = self.headers.clone();
+        headers.insert_bin(REQUEST_METADATA, MetadataValue::from_bytes(&metadata.encode_to_vec()));
+        headers
     }
 
     /// Reads the system's certificates, unless the builder was given others.
@@ -85,21 +108,21 @@ impl GrpcSettings {
     }
 }
 
+pub fn random_id() -> Uuid {
+    let random = || u128::from(platform::unique_number());
+    uuid::Builder::from_random_bytes((random() << 64 | random()).to_le_bytes()).into_uuid()
+}
+
 fn instance_name(url: &ServerUrl, setting: &str) -> Result<String> {
+    let bad = |shown: &str, fault| invalid(format_args!("its instance name {shown} {fault}"));
     let (name, shown) = match (&url.path[..], setting) {
         ("", name) => (name, format!("`{name}`")),
         (path, name) if name.is_empty() || name == path => (path, "in the URL".into()),
-        (_, name) => {
-            return Err(invalid(format_args!(
-                "its instance name `{name}` is not the one in its URL"
-            )));
-        }
+        (_, name) => return Err(bad(&format!("`{name}`"), "is not the one in its URL")),
     };
     let is_forbidden = |part: &str| part.is_empty() || RESERVED_WORDS.contains(&part);
     if !name.is_empty() && name.split('/').any(is_forbidden) {
-        return Err(invalid(format_args!(
-            "its instance name {shown} has a part that is empty or reserved"
-        )));
+        return Err(bad(&shown, "has a part that is empty or reserved"));
     }
     Ok(name.into())
 }

@@ -52,10 +52,8 @@ impl From<Status> for Fault {
     fn from(status: Status) -> Fault {
         // A status has a source only if this side made it, because no gRPC answer came.
         if let Some(source) = status.source() {
-            return from_transport(
-                source,
-                "if the server does not use TLS, start its URL with grpc://",
-            );
+            let if_not_tls = "if the server does not use TLS, start its URL with grpc://";
+            return from_transport(source, if_not_tls);
         }
         let details = rpc::Status::decode(status.details()).unwrap_or_default().details;
         rpc::Status { code: status.code().into(), message: status.message().into(), details }.into()
@@ -79,9 +77,8 @@ impl From<StatusCode> for Fault {
 /// the protocol has it answer `INVALID_ARGUMENT` beyond that. gRPC libraries enforce a limit of their
 /// own with `OUT_OF_RANGE` or `RESOURCE_EXHAUSTED`, and only the words tell the last from a busy server.
 pub fn of_batch(status: Status) -> Fault {
-    let speaks_of_size = ["larger than", "too large", "exceeds maximum size"]
-        .iter()
-        .any(|words| status.message().contains(words));
+    const WORDS: [&str; 3] = ["larger than", "too large", "exceeds maximum size"];
+    let speaks_of_size = WORDS.iter().any(|words| status.message().contains(words));
     let is_too_large = matches!(status.code(), Code::InvalidArgument | Code::OutOfRange)
         || (status.code() == Code::ResourceExhausted && speaks_of_size);
     let fault = Fault::from(status);

@@ -8,8 +8,9 @@ use tokio::sync::mpsc;
 use tonic::Streaming;
 
 use super::channel::Channel;
-use super::client::{Client, MAX_ANSWER_BYTES, random_id};
+use super::client::{Client, MAX_ANSWER_BYTES};
 use super::digest::{Hasher, Sha256};
+use super::settings::random_id;
 use crate::network::fault::{FaultKind, Result};
 use crate::network::read_download;
 
@@ -69,12 +70,9 @@ pub fn write(
         }
     })?;
     let committed = answer.into_inner().committed_size;
-    if committed != digest.size as i64 {
-        return Err(
-            FaultKind::Failed.because(format!("it kept {committed} bytes of the blob {digest}"))
-        );
-    }
-    Ok(())
+    let cut_short =
+        || FaultKind::Failed.because(format!("it kept {committed} bytes of the blob {digest}"));
+    if committed == digest.size as i64 { Ok(()) } else { Err(cut_short()) }
 }
 
 async fn send_chunks(

@@ -9,9 +9,7 @@ use super::digest::{Hasher, Sha256};
 use super::layout::{Action, Manifest};
 use super::stream;
 use crate::network::fault::{Fault, FaultKind, Result, local_fault};
-use crate::network::{
-    CheckWanted, Connection, Server, Upload, check_limit, check_size, unreadable,
-};
+use crate::network::{CheckWanted, Connection, Server, Upload, check_limit, check_size};
 use crate::parallel::threads;
 use crate::platform;
 use crate::task::storage::BlobBatch;
@@ -77,7 +75,11 @@ impl Server for GrpcServer {
         blobs.retain(|(digest, _)| missing.contains(digest));
 
         let read = |source: &BlobSource, offset, length| {
-            check_wanted().and_then(|()| source.read(upload, offset, length))
+            check_wanted()?;
+            match source {
+                BlobSource::Memory(bytes) => Ok(bytes[offset as usize..][..length].to_vec()),
+                BlobSource::Disk(blob) => upload.read(*blob, offset, length),
+            }
         };
         let requests = UPLOADS.divide(capabilities, blobs);
         let send = |(): &mut (), index: usize| {
@@ -93,8 +95,7 @@ impl Server for GrpcServer {
         };
         threads::map(requests.len(), UPLOADS.concurrency(&requests), || (), send)?;
         check_wanted()?;
-        // The result must go last, or another machine could get a hit whose blobs are not there
-        // yet.
+        // The result must go last, or another machine could get a hit whose blobs are missing.
         client.put_result(result)
     }
 
@@ -146,14 +147,12 @@ fn check_accepted(entry: &Entry, capabilities: &Capabilities) -> Result<()> {
     if !capabilities.accepts_results {
         return Err(FaultKind::Refused.because("it takes no results from this client"));
     }
-    let is_refused = |content: &Content| {
-        matches!(content, Content::Symlink { target } if platform::is_absolute(target))
-            && !capabilities.accepts_absolute_symlinks
-    };
-    if let Some(node) = entry.nodes().iter().find(|node| is_refused(&node.content)) {
-        let path = platform::as_path(&node.path).display();
-        return Err(FaultKind::Unshareable
-            .because(format!("the server takes no absolute symlink, as {path} is")));
+    for node in entry.nodes().iter().filter(|_| !capabilities.accepts_absolute_symlinks) {
+        if matches!(&node.content, Content::Symlink { target } if platform::is_absolute(target)) {
+            let path = platform::as_path(&node.path).display();
+            let cause = format!("the server takes no absolute symlink, as {path} is");
+            return Err(FaultKind::Unshareable.because(cause));
+        }
     }
     Ok(())
 }
@@ -168,7 +167,7 @@ fn digests_of(upload: &Upload, check_wanted: &CheckWanted) -> Result<Vec<Sha256>
         }
         check_wanted()?;
         let mut hasher = Hasher::default();
-        upload.copy((path, blob), &mut hasher, &mut buffer)?;
+        upload.copy(path, blob, &mut hasher, &mut buffer)?;
         Ok(*known.entry(blob).or_insert(hasher.digest()))
     };
     upload.entry.files().map(digest_of).collect()
@@ -177,23 +176,4 @@ fn digests_of(upload: &Upload, check_wanted: &CheckWanted) -> Result<Vec<Sha256>
 enum BlobSource<'a> {
     Memory(&'a [u8]),
     Disk(Blob),
-}
-
-impl BlobSource<'_> {
-    fn read(&self, upload: &Upload, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let blob = match self {
-            BlobSource::Memory(bytes) => return Ok(bytes[offset as usize..][..length].to_vec()),
-            BlobSource::Disk(blob) => *blob,
-        };
-        let packed = upload.local.content_of(blob).packed;
-        if let Some(part) = packed.as_ref().and_then(|it| it.get(offset as usize..)?.get(..length))
-        {
-            return Ok(part.to_vec());
-        }
-        let mut bytes = vec![0; length];
-        match platform::fill_at(&upload.open(blob)?, &mut bytes, offset).map_err(unreadable)? {
-            filled if filled == length => Ok(bytes),
-            _ => Err(FaultKind::Local.because("a stored file shrank")),
-        }
-    }
 }
