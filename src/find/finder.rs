@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::globs::Globs;
 use super::known_listings::KnownListings;
-use super::options::WalkOptions;
+use super::rules::{WalkOptions, rule_files_above};
 use super::walker::Walker;
 use super::{FileSet, glob_syntax};
 use crate::error::{Error, IoContext, Result};
@@ -180,7 +180,7 @@ impl Files {
     /// The files and directories that decide, with all that is below them, what is found.
     pub(crate) fn deciding_paths(&self) -> Vec<PathBuf> {
         let options = self.filter.options;
-        let mut paths = options.rule_files_above(&self.start);
+        let mut paths = rule_files_above(&self.start, options);
         for top in self.globs().iter().flat_map(Globs::tops) {
             let above = top.ancestors().skip(1).filter(|_| options.obeys_git());
             paths.extend(above.map(|dir| self.start.join(dir).join(".gitignore")));
@@ -201,7 +201,6 @@ impl Files {
     pub(crate) fn matcher(&self) -> Result<super::Matcher> {
         let start =
             std::path::absolute(Path::new(".").join(&self.start)).cannot("watch", &self.start)?;
-        let globs = self.globs()?;
-        Ok(super::Matcher::new(start, globs, self.filter.options))
+        Ok(super::Matcher::new(start, self.globs()?, self.filter.options))
     }
 }

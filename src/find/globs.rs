@@ -56,12 +56,8 @@ impl Globs {
             pruned.push((given, glob));
         }
         let include = (!includes.is_empty()).then(|| Patterns::new(include)).transpose()?;
-        Ok(Globs {
-            include,
-            reaches,
-            exclude: Patterns::new(exclude)?,
-            pruned: Patterns::new(pruned)?,
-        })
+        let (exclude, pruned) = (Patterns::new(exclude)?, Patterns::new(pruned)?);
+        Ok(Globs { include, reaches, exclude, pruned })
     }
 
     /// The paths that every match is at or below. The empty one is the start.

@@ -4,9 +4,8 @@ use std::collections::{BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use super::gitignore::Ignores;
 use super::globs::Globs;
-use super::options::WalkOptions;
+use super::rules::{Ignores, WalkOptions, rule_files_above};
 use crate::parallel::threads::lock;
 use crate::platform;
 
@@ -47,7 +46,7 @@ impl Matcher {
     }
 
     /// Whether `path` is in a directory that a walk lists, and changes the rules there.
-    pub fn reloads_for(&self, path: &Path) -> bool {
+    pub fn changes_rules(&self, path: &Path) -> bool {
         let is_rule = (path.ends_with(".gitignore") && self.options.obeys_git())
             || (path.ends_with(".git") && self.has_rules());
         is_rule && path.parent().is_some_and(|dir| self.enters(dir))
@@ -58,7 +57,7 @@ impl Matcher {
     pub fn rule_files(&self) -> Vec<PathBuf> {
         let repositories = lock(&self.repositories);
         let starts = repositories.iter().chain([&self.start]);
-        starts.flat_map(|start| self.options.rule_files_above(start)).collect()
+        starts.flat_map(|start| rule_files_above(start, self.options)).collect()
     }
 
     /// Forgets the rules, so that they are read again.
@@ -78,25 +77,25 @@ impl Matcher {
         if !self.has_rules() {
             return false;
         }
-        let options = self.options;
+        let none = || Ignores::none(self.options);
         let mut known = lock(&self.rules);
         // Rules that cannot be read ignore nothing here. The walk itself reports them.
         let inside = |outer: &Ignores, prefix: &[u8]| {
             let dir = self.start.join(platform::as_path(prefix));
             let has = |name: &str| dir.join(name).symlink_metadata().is_ok();
-            let rules = options.rules_inside(outer, &dir, prefix.len(), prefix.is_empty(), has);
-            rules.unwrap_or_else(|_| Some(Ignores::default()))
+            let rules = outer.inside(&dir, prefix.len(), prefix.is_empty(), has);
+            rules.unwrap_or_else(|_| Some(none()))
         };
-        let top = || inside(&options.rules_above(&self.start, 0).unwrap_or_default(), b"");
-        let mut rules = known.entry(Vec::new()).or_insert_with(top).clone();
+        let above = || Ignores::above(&self.start, 0, self.options).unwrap_or_else(|_| none());
+        let mut rules = known.entry(Vec::new()).or_insert_with(|| inside(&above(), b"")).clone();
         for slash in memchr::memchr_iter(b'/', relative) {
             let dir = &relative[..slash];
             let enter = || {
-                let outer = rules.as_ref().filter(|outer| !options.leaves_out(outer, dir, true))?;
+                let outer = rules.as_ref().filter(|outer| !outer.leaves_out(dir, true))?;
                 inside(outer, &relative[..=slash])
             };
             rules = known.entry(dir.to_vec()).or_insert_with(enter).clone();
         }
-        rules.is_none_or(|rules| options.leaves_out(&rules, relative, is_dir))
+        rules.is_none_or(|rules| rules.leaves_out(relative, is_dir))
     }
 }

@@ -4,10 +4,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-use super::gitignore::Ignores;
 use super::globs::Globs;
 use super::known_listings::KnownListings;
-use super::options::WalkOptions;
+use super::rules::{Ignores, WalkOptions};
 use crate::error::{Error, IoContext, Result};
 use crate::platform::{self, FileKind, Identity};
 use crate::stamp::ByteList;
@@ -44,10 +43,9 @@ impl Walker<'_> {
     /// As [`Walker::walk`], but the globs are matched against each path less its first
     /// `start_length` bytes.
     pub fn walk_matching_from(&self, start_length: usize, prefix: Vec<u8>) -> Result<ByteList> {
-        let strip = prefix.len() - start_length;
-        let rules = self.options.rules_above(&self.directory(&prefix), strip)?;
-        let above = Above { depth: 0, rules, identities: Vec::new() };
         let start = self.directory(&prefix);
+        let rules = Ignores::above(&start, prefix.len() - start_length, self.options)?;
+        let above = Above { depth: 0, rules, identities: Vec::new() };
         let over_start = OnceLock::new();
         let climbs = |symlink: &Path| {
             let is_over = |it| over_start.get_or_init(|| identities_over(&start)).contains(&it);
@@ -92,7 +90,7 @@ impl Walker<'_> {
         };
         let Some(mut listing) = listing else { return Ok(()) };
         let has = |wanted: &str| listing.entries().any(|(name, _)| name == wanted.as_bytes());
-        let rules = self.options.rules_inside(&above.rules, &dir, parent_length, is_start, has)?;
+        let rules = above.rules.inside(&dir, parent_length, is_start, has)?;
         let Some(rules) = rules else { return Ok(()) };
 
         let matches_every_file = !self.options.obeys_git() && self.globs.matches_every_file();
@@ -103,7 +101,7 @@ impl Walker<'_> {
             path.truncate(parent_length);
             path.extend_from_slice(name);
             (if is_dir { self.globs.enters(&path) } else { self.globs.matches_file(&path) })
-                && !self.options.leaves_out(&rules, &path, is_dir)
+                && !rules.leaves_out(&path, is_dir)
         };
         let target_kind = |name: &[u8]| -> Result<FileKind> {
             let symlink = dir.join(platform::as_path(name));
@@ -151,13 +149,11 @@ impl Walker<'_> {
         action: &str,
         path: &Path,
     ) -> Result<Option<T>> {
+        // Any other failure may pass, and skipping would make the files seem removed.
+        let is_forbidden = |error: &io::Error| error.kind() == io::ErrorKind::PermissionDenied;
         match result {
             Err(error) if platform::is_absent(&error) => Ok(None),
-            // Any other failure may pass, and skipping would make the files seem removed.
-            Err(error)
-                if self.options.skips_unreadable
-                    && error.kind() == io::ErrorKind::PermissionDenied =>
-            {
+            Err(error) if self.options.skips_unreadable && is_forbidden(&error) => {
                 tracing::warn!(path = %path.display(), %error, "skipping what cannot be read");
                 Ok(None)
             }
