@@ -19,13 +19,16 @@ thread_local!(static HEEDED: RefCell<Option<Cancel>> = const { RefCell::new(None
 #[derive(Clone, Default)]
 pub struct Cancel(Arc<Switch>);
 
-pub type Waker = dyn Fn() + Send + Sync;
+/// A wait that a cancel must end.
+pub trait Waker: Send + Sync {
+    fn wake(&self);
+}
 
 #[derive(Default)]
 struct Switch {
     is_on: AtomicBool,
     was_seen: AtomicBool,
-    wakers: Mutex<Vec<Weak<Waker>>>,
+    wakers: Mutex<Vec<Weak<dyn Waker>>>,
 }
 
 impl Cancel {
@@ -37,7 +40,7 @@ impl Cancel {
     /// Asks every run and watch that has this switch to stop, and returns without waiting for them.
     pub fn cancel(&self) {
         self.0.is_on.store(true, SeqCst);
-        self.wakers().iter().filter_map(Weak::upgrade).for_each(|wake| wake());
+        self.wakers().iter().filter_map(Weak::upgrade).for_each(|waker| waker.wake());
     }
 
     /// Whether [`cancel`](Cancel::cancel) has been called.
@@ -71,7 +74,7 @@ impl Cancel {
         HEEDED.with_borrow(Clone::clone)
     }
 
-    fn wakers(&self) -> MutexGuard<'_, Vec<Weak<Waker>>> {
+    fn wakers(&self) -> MutexGuard<'_, Vec<Weak<dyn Waker>>> {
         self.0.wakers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -83,10 +86,10 @@ impl Cancel {
     /// Registers `waker` to be called by a later `cancel`, unless it has been dropped by then.
     /// Check `is_cancelled` after this call, or a cancel just before it would be missed.
     #[cfg(feature = "watch")]
-    pub(crate) fn wake(&self, waker: &Arc<Waker>) {
+    pub(crate) fn wake(&self, waker: Arc<dyn Waker>) {
         let mut wakers = self.wakers();
-        wakers.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&Arc::downgrade(waker)));
-        wakers.push(Arc::downgrade(waker));
+        wakers.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&Arc::downgrade(&waker)));
+        wakers.push(Arc::downgrade(&waker));
     }
 }
 

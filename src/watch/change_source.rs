@@ -8,11 +8,9 @@ use super::interest::Interests;
 use super::listener::Listener;
 use super::poll::PollSnapshot;
 use super::queue::Queue;
-use super::self_trigger::SelfTriggerCheck;
 use crate::error::{Error, Result};
-use crate::parallel::Waker;
 use crate::platform::hooks;
-use crate::stamp::Style;
+use crate::stamp::{FileInfo, Style};
 
 const DEBOUNCE: Duration = Duration::from_millis(20);
 /// A stream of changes delays the work by at most this many debounce times.
@@ -20,11 +18,11 @@ const MAX_DEBOUNCES: u32 = 25;
 const FALLBACK_POLL: Duration = Duration::from_millis(500);
 
 /// Where news of changes comes from.
+#[derive(Default)]
 pub struct ChangeSource {
-    pub debounce: Duration,
+    pub debounce: Option<Duration>,
     mode: Mode,
-    queue: Arc<Queue>,
-    pub waker: Arc<Waker>,
+    pub queue: Arc<Queue>,
     /// Why events failed and polling began. It is cleared when the caller has been told.
     pub fallback: Option<Error>,
     self_trigger: SelfTriggerCheck,
@@ -32,27 +30,15 @@ pub struct ChangeSource {
     has_repeated_for_guess: bool,
 }
 
+#[derive(Default)]
 enum Mode {
+    #[default]
     Unstarted,
     Events(Box<Listener>),
     Polling(Duration, PollSnapshot),
 }
 
 impl ChangeSource {
-    pub fn new() -> ChangeSource {
-        let queue = Arc::new(Queue::default());
-        let to_wake = queue.clone();
-        ChangeSource {
-            debounce: DEBOUNCE,
-            mode: Mode::Unstarted,
-            queue,
-            waker: Arc::new(move || to_wake.wake()),
-            fallback: None,
-            self_trigger: SelfTriggerCheck::default(),
-            has_repeated_for_guess: false,
-        }
-    }
-
     pub fn poll_every(&mut self, interval: Duration) {
         self.mode = Mode::Polling(interval, PollSnapshot::new(Style::LastModified));
     }
@@ -60,27 +46,20 @@ impl ChangeSource {
     /// Watches `interests` from now on. Returns the changes so far that no later wait would report.
     pub fn cover(&mut self, interests: &Interests) -> Vec<PathBuf> {
         match &mut self.mode {
-            Mode::Polling(_, snapshot) => snapshot.changes(interests).unwrap_or_default(),
-            Mode::Events(listener) => {
-                let covered = listener.cover(interests).map(|()| Vec::new());
-                covered.unwrap_or_else(|error| self.fall_back(error, interests))
-            }
-            Mode::Unstarted => {
-                self.listen(interests).unwrap_or_else(|error| _ = self.fall_back(error, interests));
-                Vec::new()
-            }
+            Mode::Polling(_, snapshot) => return snapshot.changes(interests).unwrap_or_default(),
+            Mode::Events(listener) => match listener.cover(interests) {
+                Ok(()) => {}
+                Err(error) => return self.fall_back(error, interests),
+            },
+            Mode::Unstarted => match Listener::start(self.queue.clone(), interests) {
+                Ok(listener) => self.mode = Mode::Events(Box::new(listener)),
+                Err(error) => _ = self.fall_back(error, interests),
+            },
         }
+        Vec::new()
     }
 
-    fn listen(&mut self, interests: &Interests) -> Result<()> {
-        let mut listener = Listener::new(self.queue.clone())?;
-        listener.cover(interests)?;
-        self.mode = Mode::Events(Box::new(listener));
-        Ok(())
-    }
-
-    /// Switches to polling. Returns every place as changed, since events that were on their way are
-    /// lost.
+    /// Switches to polling. Returns every place as changed, since events on their way are lost.
     fn fall_back(&mut self, error: Error, interests: &Interests) -> Vec<PathBuf> {
         tracing::warn!(%error, "polling for changes");
         self.fallback = Some(error);
@@ -92,7 +71,7 @@ impl ChangeSource {
     /// Waits for a change, and then for quiet.
     pub fn next(&mut self, interests: &Interests, is_cancelled: &dyn Fn() -> bool) -> Vec<PathBuf> {
         // The last events of the work may still be on their way.
-        let during_work = self.gather(interests, Some(self.debounce));
+        let during_work = self.gather(interests, Some(self.debounce.unwrap_or(DEBOUNCE)));
         if !during_work.is_empty() {
             let changed = self.until_quiet(during_work, interests, is_cancelled);
             let is_guess = changed.iter().all(|path| interests.is_guess(path));
@@ -119,9 +98,9 @@ impl ChangeSource {
         interests: &Interests,
         is_cancelled: &dyn Fn() -> bool,
     ) -> Vec<PathBuf> {
-        let start = Instant::now();
-        while !is_cancelled() && start.elapsed() < self.debounce.saturating_mul(MAX_DEBOUNCES) {
-            let more = self.gather(interests, Some(self.debounce));
+        let (start, debounce) = (Instant::now(), self.debounce.unwrap_or(DEBOUNCE));
+        while !is_cancelled() && start.elapsed() < debounce.saturating_mul(MAX_DEBOUNCES) {
+            let more = self.gather(interests, Some(debounce));
             if more.is_empty() {
                 break;
             }
@@ -132,8 +111,7 @@ impl ChangeSource {
         changed
     }
 
-    /// The next changes. The result is empty if `timeout` passes, on a cancel, or if a poll finds
-    /// nothing.
+    /// The next changes. There are none if `timeout` passes, on a cancel, or if a poll finds none.
     fn gather(&mut self, interests: &Interests, timeout: Option<Duration>) -> Vec<PathBuf> {
         let gathered = match &mut self.mode {
             Mode::Unstarted => Ok(self.cover(interests)),
@@ -174,5 +152,32 @@ fn receive(
         if !changed.is_empty() || batch.is_woken || batch.is_empty() || left.is_zero() {
             return Ok(changed);
         }
+    }
+}
+
+/// Notices work that only wakes itself, by rewriting watched files with the same content. It covers
+/// the latest rounds in a row during which a watched file was written.
+#[derive(Default)]
+struct SelfTriggerCheck {
+    /// The files written in the last round.
+    written: Option<Vec<FileInfo>>,
+    /// The hashes of all watched files, kept once a round has written just what the last one did.
+    everything: Option<PollSnapshot>,
+}
+
+impl SelfTriggerCheck {
+    /// Whether this round of work, during which `changed` were written, is the third in a row to
+    /// leave every file the same.
+    fn is_looping(&mut self, changed: &[PathBuf], interests: &Interests) -> bool {
+        let files = changed.iter().filter(|path| path.is_file());
+        let written = Vec::from_iter(files.filter_map(|it| FileInfo::new(it, Style::Hash).ok()));
+        // The written files are compared first, so that a user who keeps saving never causes the
+        // whole tree to be hashed.
+        if self.written.as_ref() != Some(&written) {
+            *self = SelfTriggerCheck { written: Some(written), everything: None };
+            return false;
+        }
+        let everything = self.everything.get_or_insert_with(|| PollSnapshot::new(Style::Hash));
+        everything.changes(interests).is_some_and(|changes| changes.is_empty())
     }
 }

@@ -25,7 +25,7 @@ pub trait Interest {
 
     /// Whether a symlink to a directory is entered wherever a directory of its name would be.
     fn follows_symlinks(&self) -> bool {
-        false
+        self.searches().iter().any(|search| search.options.follows_symlinks)
     }
 
     /// Whether `symlink` is entered even if it leads to a directory above the start of the walk.
@@ -33,17 +33,14 @@ pub trait Interest {
         true
     }
 
-    /// Reads again whatever decides what is of interest, since it may have changed unheard.
-    fn reload(&self) {}
-
-    /// Whether a change to `path` changes what is of interest.
-    fn reloads_for(&self, _path: &Path) -> bool {
-        false
+    /// The searches whose ignore rules decide what is of interest.
+    fn searches(&self) -> Vec<&Matcher> {
+        Vec::new()
     }
 
-    /// Further files that decide what is of interest, in directories that need not be entered.
-    fn rule_files(&self) -> Vec<PathBuf> {
-        Vec::new()
+    /// Whether a change to `path` changes what is of interest.
+    fn reloads_for(&self, path: &Path) -> bool {
+        self.searches().iter().any(|search| search.changes_rules(path))
     }
 
     /// Whether `path` would be of interest only because the work could not say what it read.
@@ -80,20 +77,8 @@ impl Interest for Matcher {
         self.matches(file)
     }
 
-    fn follows_symlinks(&self) -> bool {
-        self.options.follows_symlinks
-    }
-
-    fn reload(&self) {
-        self.reload();
-    }
-
-    fn reloads_for(&self, path: &Path) -> bool {
-        self.reloads_for(path)
-    }
-
-    fn rule_files(&self) -> Vec<PathBuf> {
-        self.rule_files()
+    fn searches(&self) -> Vec<&Matcher> {
+        vec![self]
     }
 }
 
@@ -133,16 +118,18 @@ impl Interests<'_> {
         })
     }
 
+    /// Has the rules read again, since they may have changed unheard.
     pub fn reload(&self) {
-        self.0.iter().for_each(|interest| interest.reload());
+        self.0.iter().flat_map(|interest| interest.searches()).for_each(Matcher::reload);
     }
 
     pub fn reloads_for(&self, path: &Path) -> bool {
         self.0.iter().any(|interest| interest.reloads_for(path))
     }
 
+    /// Further files that hold rules, in directories that need not be entered.
     pub fn rule_files(&self) -> BTreeSet<PathBuf> {
-        self.0.iter().flat_map(|interest| interest.rule_files()).collect()
+        self.0.iter().flat_map(|it| it.searches()).flat_map(Matcher::rule_files).collect()
     }
 
     pub fn is_guess(&self, path: &Path) -> bool {

@@ -8,11 +8,11 @@ use notify::EventKind;
 use notify::event::{ModifyKind, RemoveKind};
 
 use super::interest::{Interests, is_ours};
+use super::poll;
 use super::queue::Queue;
 use super::watches::{Extent, Watches};
-use super::{poll, symlink_chain};
 use crate::error::Result;
-use crate::platform::{self, FileKind};
+use crate::platform::{self, FileKind, Routes};
 
 pub struct Listener {
     watches: Watches,
@@ -20,21 +20,20 @@ pub struct Listener {
     places: BTreeMap<PathBuf, PathBuf>,
     tops: Vec<PathBuf>,
     rule_files: BTreeSet<PathBuf>,
-    /// For each step in the chain of a symlink, the symlinks of interest that lead through that
-    /// step.
+    /// For each step in the chain of a symlink, the symlinks of interest that lead through it.
     symlinks: HashMap<PathBuf, BTreeSet<PathBuf>>,
 }
 
 impl Listener {
-    pub fn new(queue: Arc<Queue>) -> Result<Listener> {
-        let watches = Watches::new(queue)?;
-        Ok(Listener {
-            watches,
+    pub fn start(queue: Arc<Queue>, interests: &Interests) -> Result<Listener> {
+        let mut listener = Listener {
+            watches: Watches::new(queue)?,
             places: BTreeMap::new(),
             tops: Vec::new(),
             rule_files: BTreeSet::new(),
             symlinks: HashMap::new(),
-        })
+        };
+        listener.cover(interests).map(|()| listener)
     }
 
     /// Watches what `interests` need now, and nothing else.
@@ -89,7 +88,7 @@ impl Listener {
         }
         for symlink in self.symlinks.get(path).cloned().unwrap_or_default() {
             // The symlink may no longer lead through `path`.
-            if symlink_chain::of(&symlink).iter().any(|step| step == path) {
+            if symlink_chain(&symlink).iter().any(|step| step == path) {
                 self.follow(&symlink, kind, interests)?;
                 changed.push(symlink);
             }
@@ -104,8 +103,7 @@ impl Listener {
         names.any(|name| self.rule_files.iter().any(|file| file.starts_with(name)))
     }
 
-    /// Updates the watches for an event at `path`, and returns whether it concerns a file of
-    /// interest.
+    /// Updates the watches for an event at `path`. Returns whether it concerns a file of interest.
     fn follow(&mut self, path: &Path, kind: EventKind, interests: &Interests) -> Result<bool> {
         let was_dir = self.watches.has(path);
         let now = platform::lstat(path).map_or(FileKind::Missing, |stat| stat.kind);
@@ -212,7 +210,7 @@ impl Listener {
         let mut covered = Vec::new();
         // A step that changed before its watch began caused no event, so this repeats until the
         // chain stays the same.
-        while let chain = symlink_chain::of(symlink)
+        while let chain = symlink_chain(symlink)
             && chain != covered
         {
             for step in &chain {
@@ -235,8 +233,27 @@ impl Listener {
     }
 }
 
-/// Whether the event is a write or a change of metadata, as opposed to a creation, removal or
-/// rename.
+/// Whether the event is a write or a change of metadata, and not a creation, removal or rename.
 fn is_in_place(kind: EventKind) -> bool {
     matches!(kind, EventKind::Modify(how) if !matches!(how, ModifyKind::Name(_)))
+}
+
+/// `symlink` itself, then the rest of its route, up to its target or to the first step that is
+/// missing. No step's path has a symlink above it. The chain is empty if `symlink` is no symlink.
+fn symlink_chain(symlink: &Path) -> Vec<PathBuf> {
+    let dir = symlink.parent().filter(|_| symlink.is_symlink());
+    let (Some(Ok(dir)), Some(name)) = (dir.map(platform::canonical), symlink.file_name()) else {
+        return Vec::new();
+    };
+    let start = dir.join(name);
+    let mut chain = Vec::new();
+    let mut has_ended = false;
+    Routes::default().follow(&start, &mut |step| {
+        if !has_ended && (step.path == start || !chain.is_empty()) {
+            chain.push(step.path.to_owned());
+            has_ended =
+                !step.found.as_ref().is_ok_and(|found| found.is_dir() || found.is_symlink());
+        }
+    });
+    chain
 }

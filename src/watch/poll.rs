@@ -9,8 +9,7 @@ use crate::stamp::listing::Listing;
 use crate::stamp::{ByteList, FollowSymlinks, Scanner, Snapshot, Style};
 
 /// Lists the directories of interest from `starts` on, a level at a time, and calls `found` for
-/// each entry that is not a directory. It calls `before_listing` with each level's directories
-/// first.
+/// each entry that is not a directory. `before_listing` first gets each level's directories.
 pub fn walk(
     interests: &Interests,
     starts: Vec<PathBuf>,
@@ -21,8 +20,7 @@ pub fn walk(
     while !level.is_empty() {
         before_listing(&level)?;
         for dir in std::mem::take(&mut level) {
-            // A directory that cannot be listed is skipped here. The work will meet it and report
-            // it.
+            // A directory that cannot be listed is skipped here, and left for the work to report.
             for (name, kind) in Listing::read(&dir).unwrap_or_default().entries() {
                 let path = || dir.join(platform::as_path(name));
                 match kind {
@@ -57,9 +55,8 @@ impl PollSnapshot {
         let (dirs, mut files): (Vec<_>, _) =
             interests.places().into_iter().partition(|place| place.is_dir());
         let found = |dir: &Path, name: &[u8], _| {
-            files.extend(
-                Some(dir.join(platform::as_path(name))).filter(|file| interests.matches(file)),
-            );
+            let file = dir.join(platform::as_path(name));
+            files.extend(interests.matches(&file).then_some(file));
         };
         walk(interests, dirs, |_| Ok(()), found).ok()?;
         let mut paths: Vec<_> = files.iter().map(|file| platform::slash_bytes(file)).collect();
@@ -72,10 +69,8 @@ impl PollSnapshot {
             ..Scanner::new(Path::new(""), self.style)
         };
         let last = self.last.take();
-        let scan = scanner
-            .scan(&paths, last.as_ref())
-            .inspect_err(|error| tracing::debug!(%error, "cannot stamp"));
-        let scan = scan.ok()?;
+        let scan = scanner.scan(&paths, last.as_ref());
+        let scan = scan.inspect_err(|error| tracing::debug!(%error, "cannot stamp")).ok()?;
         self.last = Some(scan.snapshot);
         let last = last?.listed.paths;
         // A file that was replaced by one of the same size and time is only touched. Where hashes

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use notify::EventKind;
 
+use crate::parallel::Waker;
 use crate::parallel::threads::lock;
 
 /// Beyond this many distinct events, looking at everything again is the cheaper way.
@@ -55,10 +56,6 @@ impl Queue {
         self.update(|batch| batch.has_lost_events = true);
     }
 
-    pub fn wake(&self) {
-        self.update(|batch| batch.is_woken = true);
-    }
-
     /// All that is waiting, as soon as there is something. It is empty if `timeout` passes first.
     pub fn take(&self, timeout: Duration) -> Batch {
         let waited =
@@ -69,5 +66,11 @@ impl Queue {
     fn update(&self, change: impl FnOnce(&mut Batch)) {
         change(&mut lock(&self.waiting));
         self.arrived.notify_one();
+    }
+}
+
+impl Waker for Queue {
+    fn wake(&self) {
+        self.update(|batch| batch.is_woken = true);
     }
 }

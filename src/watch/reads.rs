@@ -15,6 +15,7 @@ use crate::tracked_fs::reads::{
 use crate::tracked_fs::stored::StoredTracking;
 
 /// Its queries only grow. A file that is no longer read costs a run that finds nothing to do.
+#[derive(Default)]
 pub struct WatchedReads {
     root: PathBuf,
     queries: HashSet<Query>,
@@ -29,14 +30,7 @@ pub struct WatchedReads {
 
 impl WatchedReads {
     pub fn new(root: &Path) -> WatchedReads {
-        WatchedReads {
-            root: root.to_owned(),
-            queries: HashSet::new(),
-            read: HashSet::new(),
-            looked_for: HashSet::new(),
-            searches: Vec::new(),
-            guess: None,
-        }
+        WatchedReads { root: root.to_owned(), ..WatchedReads::default() }
     }
 
     /// Takes in all that the last run observed. Tells whether there is more to watch than before.
@@ -116,10 +110,8 @@ impl LastReads {
                 };
                 Observation::new(kind, sources.share(index), answer)
             });
-            Some(LastReads {
-                trace: observer.to_trace(read.cloned().chain(given).collect()),
-                observer,
-            })
+            let trace = observer.to_trace(read.cloned().chain(given).collect());
+            Some(LastReads { trace, observer })
         }))
     }
 
@@ -150,20 +142,8 @@ impl Interest for WatchedReads {
         self.was_asked_about(file) || self.guess.iter().any(|guess| guess.matches(file))
     }
 
-    fn follows_symlinks(&self) -> bool {
-        self.searches.iter().any(Interest::follows_symlinks)
-    }
-
-    fn reload(&self) {
-        self.matchers().for_each(Matcher::reload);
-    }
-
-    fn reloads_for(&self, path: &Path) -> bool {
-        self.matchers().any(|matcher| matcher.reloads_for(path))
-    }
-
-    fn rule_files(&self) -> Vec<PathBuf> {
-        self.matchers().flat_map(Matcher::rule_files).collect()
+    fn searches(&self) -> Vec<&Matcher> {
+        self.matchers().collect()
     }
 
     fn is_guess(&self, path: &Path) -> bool {

@@ -45,6 +45,7 @@ use crate::store::CacheStore;
 /// If a watched symlink, or a directory on the way to its target, is replaced, that is a change,
 /// and the watcher follows the symlink to its new target. If the system drops events, the watcher
 /// counts everything that it watches as changed.
+#[derive(Default)]
 #[must_use = "call `wait`"]
 pub struct Watcher {
     own: OwnInterests,
@@ -62,15 +63,7 @@ pub struct Watcher {
 impl Watcher {
     /// A watcher of nothing yet.
     pub fn new() -> Watcher {
-        Watcher {
-            own: OwnInterests::default(),
-            error: None,
-            cancel: None,
-            source: ChangeSource::new(),
-            is_started: false,
-            is_pending: false,
-            changed: Vec::new(),
-        }
+        Watcher::default()
     }
 
     /// Also watches the files that `files` finds, now or later.
@@ -123,7 +116,7 @@ impl Watcher {
     /// How long things must be quiet before a wait ends, so that a save in several steps is one
     /// change. It is 20 ms unless set.
     pub fn debounce(mut self, quiet: Duration) -> Watcher {
-        self.source.debounce = quiet;
+        self.source.debounce = Some(quiet);
         self
     }
 
@@ -166,7 +159,7 @@ impl Watcher {
         self.check()?;
         self.follow_stores(extra)?;
         let cancels: Vec<_> = self.cancel.iter().chain(cancel).collect();
-        cancels.iter().for_each(|cancel| cancel.wake(&self.source.waker));
+        cancels.iter().for_each(|cancel| cancel.wake(self.source.queue.clone()));
         let is_cancelled = || cancels.iter().any(|cancel| cancel.is_cancelled());
         let interests = self.own.and(extra);
         if is_cancelled() {
@@ -215,31 +208,22 @@ impl Watcher {
         Ok(())
     }
 
-    pub(crate) fn end_covering(&mut self) {
-        self.cover_also(None);
-    }
-
-    /// Watches what `extra` has come to need. Gives the changes that no later wait will report.
-    /// Under polling, the files that are new to the watch are among them.
-    pub(crate) fn cover_more(&mut self, extra: &dyn Interest) -> &[PathBuf] {
-        self.cover_also(Some(extra));
-        &self.changed
-    }
-
     /// Whether the watcher is cancelled, or one of its own files has changed.
     pub(crate) fn is_ending(&self) -> bool {
         self.is_pending || self.cancel.as_ref().is_some_and(Cancel::is_cancelled)
     }
 
     /// Watches the watcher's own interests and `extra`. The caller does a first run for `extra`
-    /// anyway, so only changes to the watcher's own files are kept for the next wait.
-    fn cover_also(&mut self, extra: Option<&dyn Interest>) {
+    /// anyway, so only changes to the watcher's own files are kept for the next wait. Gives the
+    /// changes that no wait for `extra` will report, which under polling include each new file.
+    pub(crate) fn cover_also(&mut self, extra: Option<&dyn Interest>) -> &[PathBuf] {
         let seen = self.source.cover(&self.own.and(extra));
         self.is_started = true;
         if !self.is_pending {
             self.changed = seen;
             self.keep_own_for_next_wait();
         }
+        &self.changed
     }
 
     /// Returns whether one of the watcher's own files has changed. If so, the next wait reports it
@@ -271,22 +255,14 @@ struct OwnInterests {
 impl OwnInterests {
     fn and<'a>(&'a self, extra: Option<&'a dyn Interest>) -> Interests<'a> {
         let given = self.given.iter().map(|interest| &**interest as &dyn Interest);
-        Interests(
-            given.chain(self.stores.iter().map(|(_, reads)| reads as _)).chain(extra).collect(),
-        )
-    }
-}
-
-impl Default for Watcher {
-    fn default() -> Watcher {
-        Watcher::new()
+        let read = self.stores.iter().map(|(_, reads)| reads as _);
+        Interests(given.chain(read).chain(extra).collect())
     }
 }
 
 impl fmt::Debug for Watcher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Watcher")
-            .field("places", &self.own.and(None).places())
-            .finish_non_exhaustive()
+        let places = self.own.and(None).places();
+        f.debug_struct("Watcher").field("places", &places).finish_non_exhaustive()
     }
 }

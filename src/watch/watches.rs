@@ -118,13 +118,11 @@ impl Watches {
     /// Whether a recursive watch reaches the directory `real`. None passes a mount point.
     fn inherits(&self, real: &Path) -> bool {
         let is_tree = |above: &&Path| self.own.get(*above) == Some(&Extent::Tree);
-        self.is_recursive
-            && real.ancestors().find(is_tree).is_some_and(|tree| {
-                matches!(
-                    [real, tree].map(Identity::of_target),
-                    [Ok(real), Ok(tree)] if real.has_device_of(&tree)
-                )
-            })
+        let shares_device = |tree| match [real, tree].map(Identity::of_target) {
+            [Ok(real), Ok(tree)] => real.has_device_of(&tree),
+            _ => false,
+        };
+        self.is_recursive && real.ancestors().find(is_tree).is_some_and(shares_device)
     }
 
     /// Ends the watches at and below `top`.
@@ -157,8 +155,7 @@ impl Watches {
             });
             drop(spellings);
             if !is_needed && self.own.remove(real).is_some() {
-                // This fails if the directory is gone, since the system has then dropped the watch
-                // itself.
+                // This fails if the directory is gone, since the system has then dropped the watch.
                 let _ = self.system.unwatch(real);
             }
         }
@@ -193,8 +190,7 @@ fn explain(error: notify::Error) -> Error {
              or exclude some"
         }
     };
-    // The message leaves out the directory at which the limit was reached, since that one is
-    // arbitrary.
+    // The directory at which the limit was reached is arbitrary, so the message leaves it out.
     let cause = error.set_paths(Vec::new()).to_string();
     let cause = cause.trim_end_matches('.');
     Error::new(ErrorKind::Io, format_args!("the system cannot watch the files: {cause}{advice}"))

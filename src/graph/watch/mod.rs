@@ -13,6 +13,7 @@ use super::plan_run::WatchHints;
 use super::results::{Run, RunError};
 use super::schedule;
 use crate::error::Result;
+use crate::find::Matcher;
 use crate::platform;
 use crate::stamp::ByteList;
 use crate::task::define::Overlap;
@@ -35,26 +36,7 @@ impl Plan<'_> {
     ///
     /// It returns when the plan or the watcher is cancelled, or when a file changes that you gave
     /// to `watcher` yourself. Give it the files that the graph is built from, and build the graph
-    /// again each time this returns:
-    ///
-    /// ```
-    /// use restamp::{Cancel, Watcher, graph::Graph, task::Task};
-    /// # let temp = tempfile::tempdir()?;
-    /// # let project = temp.path();
-    /// # let cache = restamp::task::TaskCache::new(&restamp::CacheDir::new(project, ".cache")?);
-    ///
-    /// let cancel = Cancel::new();
-    /// let mut watcher = Watcher::new().path(project.join("build.toml")).cancel_on(&cancel);
-    /// while watcher.wait()? {
-    ///     let mut graph = Graph::new();
-    ///     graph.add(Task::new("app/check").input_glob("src/**"), |_| std::io::Result::Ok(()));
-    ///     graph.plan(&cache, ["app/check"])?.watch(&mut watcher, |run| {
-    ///         println!("{}", if run.is_ok() { "all is well" } else { "it failed" });
-    ///         # cancel.cancel();
-    ///     })?;
-    /// }
-    /// # Ok::<(), std::io::Error>(())
-    /// ```
+    /// again each time this returns, in a loop of `while watcher.wait()?`.
     ///
     /// # Errors
     /// Those of [`Watcher::wait`].
@@ -73,9 +55,9 @@ impl Plan<'_> {
                 cache.warn(None, format_args!("polling for changes, since {error}"));
             }
             let result = schedule::run(self, std::mem::take(&mut is_forced), &mut hints);
-            hints.was_checked = result.as_ref().unwrap_or_else(RunError::finished).checked();
-            inputs.note_named_outputs();
             let finished = result.as_ref().unwrap_or_else(RunError::finished);
+            hints.was_checked = finished.checked();
+            inputs.note_named_outputs();
             let is_due = inputs.follow_discoveries(finished, &hints.was_checked, watcher);
             on_run(result);
             if is_due && !watcher.is_ending() && !self.is_cancelled() {
@@ -93,7 +75,7 @@ impl Plan<'_> {
             hints.affected = first_few.flat_map(|path| inputs.readers_of(path)).collect();
             hints.affected.sort_unstable();
         };
-        watcher.end_covering();
+        watcher.cover_also(None);
         ended.map(drop)
     }
 }
@@ -164,7 +146,7 @@ impl<'a> WatchedInputs<'a> {
             !self.discovered.matches(path)
                 || self.readers_of(&self.normalize(path)).next().is_some()
         };
-        watcher.cover_more(self).iter().any(is_declared) || {
+        watcher.cover_also(Some(self)).iter().any(is_declared) || {
             let observer = SharedStamps::new(project, true).observer;
             let mut findings = all.iter().flat_map(|it| observer.check(it.iter(), View::default()));
             findings.any(|finding| !finding.holds)
@@ -201,11 +183,8 @@ impl<'a> WatchedInputs<'a> {
 impl Interest for WatchedInputs<'_> {
     fn places(&self) -> Vec<PathBuf> {
         let top_paths = self.readers.keys().filter(|path| !self.is_written(path));
-        let discovered = self
-            .discovered
-            .places()
-            .into_iter()
-            .filter(|path| !self.is_written(&self.normalize(path)));
+        let mut discovered = self.discovered.places();
+        discovered.retain(|path| !self.is_written(&self.normalize(path)));
         top_paths.map(|path| self.plan.checked.project.absolute(path)).chain(discovered).collect()
     }
 
@@ -240,12 +219,8 @@ impl Interest for WatchedInputs<'_> {
         self.discovered.reloads_for(path) && !self.is_written(&self.normalize(path))
     }
 
-    fn reload(&self) {
-        self.discovered.reload();
-    }
-
-    fn rule_files(&self) -> Vec<PathBuf> {
-        self.discovered.rule_files()
+    fn searches(&self) -> Vec<&Matcher> {
+        self.discovered.searches()
     }
 
     fn is_guess(&self, path: &Path) -> bool {
