@@ -3,10 +3,10 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use serde::de::value::BorrowedStrDeserializer;
+use serde::de::value::{BorrowedStrDeserializer, MapDeserializer};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Error as _, IgnoredAny, Visitor};
 
-use super::format::{MAX_DEPTH, ValueError, tag};
+use super::format::{MAX_DEPTH, ValueError, tag, too_deep};
 
 type Result<T> = std::result::Result<T, ValueError>;
 
@@ -102,7 +102,7 @@ impl<'de> Decoder<'de> {
 
     fn nested<T>(&mut self, read: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if self.depth == MAX_DEPTH {
-            return Err(ValueError::too_deep());
+            return Err(too_deep());
         }
         self.depth += 1;
         let value = read(self);
@@ -123,18 +123,16 @@ impl<'de> Decoder<'de> {
             tag::SOME => self.nested(|decoder| visitor.visit_some(decoder)),
             tag::SEQ => self.container(|decoder| visitor.visit_seq(decoder)),
             tag::MAP => self.container(|decoder| visitor.visit_map(decoder)),
-            // Serde's buffer for `untagged` and `flatten` accepts a variant only as a map of one
-            // entry.
+            // Serde's buffer for `untagged` and `flatten` takes a variant only as a one-entry map.
             tag::VARIANT => {
-                let name = Some(self.text()?);
-                self.nested(|decoder| visitor.visit_map(VariantAsMap { name, decoder }))
+                let name = BorrowedStrDeserializer::new(self.text()?);
+                self.nested(|it| visitor.visit_map(MapDeserializer::new([(name, it)].into_iter())))
             }
             tag => self.scalar(tag, visitor),
         }
     }
 
-    /// This is a function apart from `item`, to keep the stack frames of the recursion
-    /// small.
+    /// This is a function apart from `item`, to keep the stack frames of the recursion small.
     fn scalar<V: Visitor<'de>>(&mut self, tag: u8, visitor: V) -> Result<V::Value> {
         match tag {
             tag::UNIT => visitor.visit_unit(),
@@ -243,6 +241,14 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     serde::forward_to_deserialize_any! { unit_struct tuple_struct identifier ignored_any }
 }
 
+impl<'de> de::IntoDeserializer<'de, ValueError> for &mut Decoder<'de> {
+    type Deserializer = Self;
+
+    fn into_deserializer(self) -> Self {
+        self
+    }
+}
+
 impl<'de> de::SeqAccess<'de> for Decoder<'de> {
     type Error = ValueError;
 
@@ -316,26 +322,6 @@ impl<'de> de::MapAccess<'de> for StructFields<'_, 'de> {
         let key = self.decoder.next_key_seed(seed);
         self.decoder.may_differ = may_differ;
         key
-    }
-
-    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value> {
-        seed.deserialize(&mut *self.decoder)
-    }
-}
-
-struct VariantAsMap<'a, 'de> {
-    name: Option<&'de str>,
-    decoder: &'a mut Decoder<'de>,
-}
-
-impl<'de> de::MapAccess<'de> for VariantAsMap<'_, 'de> {
-    type Error = ValueError;
-
-    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>> {
-        self.name
-            .take()
-            .map(|name| seed.deserialize(BorrowedStrDeserializer::new(name)))
-            .transpose()
     }
 
     fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value> {

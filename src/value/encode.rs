@@ -2,7 +2,7 @@
 
 use serde::ser::{self, Serialize};
 
-use super::format::{MAX_DEPTH, ValueError, tag};
+use super::format::{MAX_DEPTH, ValueError, tag, too_deep};
 
 type Encoded = Result<(), ValueError>;
 
@@ -26,8 +26,12 @@ impl Encoder {
         Ok(encoder.out)
     }
 
-    fn number(&mut self, tag: u8, mut number: u128) {
+    fn tag(&mut self, tag: u8) {
         self.out.push(tag);
+    }
+
+    fn number(&mut self, tag: u8, mut number: u128) {
+        self.tag(tag);
         while number >= 0x80 {
             self.out.push(number as u8 | 0x80);
             number >>= 7;
@@ -58,7 +62,7 @@ impl Encoder {
 
     fn descend(&mut self) -> Encoded {
         self.depth += 1;
-        if self.depth > MAX_DEPTH { Err(ValueError::too_deep()) } else { Ok(()) }
+        if self.depth > MAX_DEPTH { Err(too_deep()) } else { Ok(()) }
     }
 
     fn nested<T: Serialize + ?Sized>(&mut self, value: &T) -> Encoded {
@@ -69,13 +73,13 @@ impl Encoder {
     }
 
     fn open(&mut self, tag: u8) -> Result<&mut Encoder, ValueError> {
-        self.out.push(tag);
+        self.tag(tag);
         self.descend()?;
         Ok(self)
     }
 
     fn close(&mut self) -> Encoded {
-        self.out.push(tag::END);
+        self.tag(tag::END);
         self.depth -= 1;
         Ok(())
     }
@@ -109,16 +113,15 @@ impl Encoder {
 /// or `collect_seq`, where its type's name can be read. Only types known to be hashed are sorted,
 /// since sorting an ordered collection would make different keys equal.
 fn has_random_order(type_name: &str) -> bool {
-    let name = type_name.trim_start_matches('&');
-    ["std::collections::hash::", "hashbrown::map::", "hashbrown::set::"]
-        .iter()
-        .any(|module| name.starts_with(module))
+    const HASHED: [&str; 3] = ["std::collections::hash::", "hashbrown::map::", "hashbrown::set::"];
+    HASHED.iter().any(|module| type_name.trim_start_matches('&').starts_with(module))
 }
 
+/// Each row gives a method of `Serializer`, and the call of the encoder that writes its value.
 macro_rules! scalars {
-    ($($method:ident($type:ty) => $write:ident($tag:ident);)*) => {$(
-        fn $method(self, value: $type) -> Encoded {
-            self.$write(tag::$tag, value.into());
+    ($($method:ident($($value:ident: $type:ty)?) => $write:ident($($argument:expr),*);)*) => {$(
+        fn $method(self, $($value: $type)?) -> Encoded {
+            self.$write($($argument),*);
             Ok(())
         }
     )*};
@@ -138,53 +141,29 @@ impl ser::Serializer for &mut Encoder {
     type SerializeStructVariant = Self;
 
     scalars! {
-        serialize_u8(u8) => number(U8);
-        serialize_u16(u16) => number(U16);
-        serialize_u32(u32) => number(U32);
-        serialize_u64(u64) => number(U64);
-        serialize_u128(u128) => number(U128);
-        serialize_i8(i8) => signed(I8);
-        serialize_i16(i16) => signed(I16);
-        serialize_i32(i32) => signed(I32);
-        serialize_i64(i64) => signed(I64);
-        serialize_i128(i128) => signed(I128);
-        serialize_char(char) => number(CHAR);
-        serialize_bytes(&[u8]) => text(BYTES);
-    }
-
-    fn serialize_bool(self, value: bool) -> Encoded {
-        self.out.push(if value { tag::TRUE } else { tag::FALSE });
-        Ok(())
-    }
-
-    fn serialize_f32(self, value: f32) -> Encoded {
-        self.number(tag::F32, value.to_bits().into());
-        Ok(())
-    }
-
-    fn serialize_f64(self, value: f64) -> Encoded {
-        self.number(tag::F64, value.to_bits().into());
-        Ok(())
-    }
-
-    fn serialize_str(self, value: &str) -> Encoded {
-        self.text(tag::STR, value.as_bytes());
-        Ok(())
-    }
-
-    fn serialize_none(self) -> Encoded {
-        self.out.push(tag::NONE);
-        Ok(())
+        serialize_unit() => tag(tag::UNIT);
+        serialize_none() => tag(tag::NONE);
+        serialize_bool(value: bool) => tag(if value { tag::TRUE } else { tag::FALSE });
+        serialize_u8(value: u8) => number(tag::U8, value.into());
+        serialize_u16(value: u16) => number(tag::U16, value.into());
+        serialize_u32(value: u32) => number(tag::U32, value.into());
+        serialize_u64(value: u64) => number(tag::U64, value.into());
+        serialize_u128(value: u128) => number(tag::U128, value);
+        serialize_i8(value: i8) => signed(tag::I8, value.into());
+        serialize_i16(value: i16) => signed(tag::I16, value.into());
+        serialize_i32(value: i32) => signed(tag::I32, value.into());
+        serialize_i64(value: i64) => signed(tag::I64, value.into());
+        serialize_i128(value: i128) => signed(tag::I128, value);
+        serialize_f32(value: f32) => number(tag::F32, value.to_bits().into());
+        serialize_f64(value: f64) => number(tag::F64, value.to_bits().into());
+        serialize_char(value: char) => number(tag::CHAR, value.into());
+        serialize_str(value: &str) => text(tag::STR, value.as_bytes());
+        serialize_bytes(value: &[u8]) => text(tag::BYTES, value);
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Encoded {
-        self.out.push(tag::SOME);
+        self.tag(tag::SOME);
         self.nested(value)
-    }
-
-    fn serialize_unit(self) -> Encoded {
-        self.out.push(tag::UNIT);
-        Ok(())
     }
 
     fn serialize_unit_struct(self, name: &'static str) -> Encoded {

@@ -1,6 +1,6 @@
 //! What the encoder and the decoder share: the tags, the limit on nesting, and their error.
 
-use std::fmt;
+use serde::de::Error as _;
 
 /// How deep containers, enum variants and `Some`s may nest in a key or a value.
 pub const MAX_DEPTH: usize = 256;
@@ -36,24 +36,8 @@ pub mod tag {
 }
 
 /// Why a value does not encode or decode.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ValueError(pub(super) String);
+pub type ValueError = serde::de::value::Error;
 
-impl ValueError {
-    pub(super) fn too_deep() -> ValueError {
-        ValueError(format!("it is nested more than {MAX_DEPTH} levels deep"))
-    }
-}
-
-impl serde::ser::Error for ValueError {
-    fn custom<T: fmt::Display>(message: T) -> ValueError {
-        ValueError(message.to_string())
-    }
-}
-
-impl serde::de::Error for ValueError {
-    fn custom<T: fmt::Display>(message: T) -> ValueError {
-        ValueError(message.to_string())
-    }
+pub fn too_deep() -> ValueError {
+    ValueError::custom(format_args!("it is nested more than {MAX_DEPTH} levels deep"))
 }

@@ -14,7 +14,8 @@ mod format;
 pub mod path_bytes;
 pub mod pieces;
 
-use serde::{Serialize, de::DeserializeOwned};
+use serde::Serialize;
+use serde::de::{DeserializeOwned, Error as _};
 
 pub use byte_list::{ByteList, ByteListBuilder};
 use decode::Decoder;
@@ -44,7 +45,7 @@ pub fn decode_exact<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Result<T, 
         // A hashed collection that the encoder cannot recognise comes out in a new order.
         if again != bytes && Decoder::unordered_digest(&again)? != Decoder::unordered_digest(bytes)?
         {
-            return Err(ValueError("its type has other fields than it was stored with".into()));
+            return Err(ValueError::custom("its type has other fields than it was stored with"));
         }
     }
     Ok(value)

@@ -1,10 +1,10 @@
 //! For `#[serde(with)]`: serialises a path as a string if it is Unicode, and otherwise as bytes.
 //! Serde's own form refuses a path that is not Unicode.
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserializer, Serializer, de};
+use bytes::Bytes;
+use serde::{Deserialize, Deserializer, Serializer, de};
 
 use crate::platform;
 
@@ -15,39 +15,23 @@ pub fn serialize<S: Serializer>(path: &Path, serializer: S) -> Result<S::Ok, S::
     }
 }
 
-pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
-    if deserializer.is_human_readable() {
-        deserializer.deserialize_any(PathVisitor)
-    } else {
-        deserializer.deserialize_byte_buf(PathVisitor)
-    }
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a path, as a string or as bytes")]
+enum StoredPath {
+    Text(String),
+    Bytes(Bytes),
 }
 
-struct PathVisitor;
-
-impl<'de> de::Visitor<'de> for PathVisitor {
-    type Value = PathBuf;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a path, as a string or as bytes")
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<PathBuf, E> {
-        Ok(text.into())
-    }
-
-    fn visit_bytes<E: de::Error>(self, bytes: &[u8]) -> Result<PathBuf, E> {
-        if !platform::representable(bytes) {
-            return Err(E::invalid_value(de::Unexpected::Bytes(bytes), &self));
+pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
+    let stored = match deserializer.is_human_readable() {
+        true => StoredPath::deserialize(deserializer)?,
+        false => StoredPath::Bytes(Bytes::deserialize(deserializer)?),
+    };
+    match stored {
+        StoredPath::Text(text) => Ok(text.into()),
+        StoredPath::Bytes(it) if platform::representable(&it) => Ok(platform::as_path(&it).into()),
+        StoredPath::Bytes(it) => {
+            Err(de::Error::invalid_value(de::Unexpected::Bytes(&it), &"a path"))
         }
-        Ok(platform::as_path(bytes).to_owned())
-    }
-
-    fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<PathBuf, A::Error> {
-        let mut bytes = Vec::new();
-        while let Some(byte) = items.next_element()? {
-            bytes.push(byte);
-        }
-        self.visit_bytes(&bytes)
     }
 }
