@@ -1,8 +1,7 @@
 //! The one error type.
 
-use std::fmt;
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fmt, io};
 
 /// A result whose error is, unless named, restamp's [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;

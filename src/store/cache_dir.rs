@@ -1,11 +1,10 @@
 //! A directory of stores.
 
-use std::fmt;
 use std::fs::File;
-use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
+use std::{fmt, io};
 
 use super::disk::address::{Address, Folder};
 use super::lock::{self, Access, LockSet, Sharing};
@@ -90,8 +89,7 @@ impl CacheDir {
     ///
     /// ```
     /// # let temp = tempfile::tempdir()?;
-    /// # let project = temp.path();
-    /// let cache = restamp::CacheDir::new(project, ".cache")?;
+    /// let cache = restamp::CacheDir::new(temp.path(), ".cache")?;
     /// cache.store("answer").write(&42)?;
     /// assert_eq!(cache.version_by_executable()?.store("answer").read::<u32>()?, None);
     /// # Ok::<(), std::io::Error>(())
@@ -143,14 +141,6 @@ impl CacheDir {
     /// | Windows | marks and records, but not the work's writes: call `File::sync_all` on those |
     ///
     /// A flush that fails counts as a failure to write the cache.
-    ///
-    /// ```
-    /// # let temp = tempfile::tempdir()?;
-    /// # let project = temp.path();
-    /// let cache = restamp::CacheDir::new(project, ".cache")?.durable(true);
-    /// cache.store("release").write("1.2.0")?;
-    /// # Ok::<(), std::io::Error>(())
-    /// ```
     #[doc(alias = "fsync", alias = "sync")]
     #[must_use]
     pub fn durable(mut self, on: bool) -> CacheDir {
@@ -169,13 +159,6 @@ impl CacheDir {
     ///
     /// A remote store can make restamp hash any file below `dir`, and learn that hash. It can do so
     /// for no other path outside the root, so do not name a directory that holds secrets.
-    ///
-    /// ```
-    /// # let temp = tempfile::tempdir()?;
-    /// # let project = temp.path();
-    /// let cache = restamp::CacheDir::new(project, ".cache")?.external_dir("/usr");
-    /// # Ok::<(), std::io::Error>(())
-    /// ```
     #[must_use]
     pub fn external_dir(mut self, dir: impl AsRef<Path>) -> CacheDir {
         let dir = self.root().given.join(dir);
@@ -203,11 +186,8 @@ impl CacheDir {
     }
 
     fn store_at(&self, address: Address) -> CacheStore {
-        CacheStore {
-            settings: self.settings.clone(),
-            address,
-            transaction: self.transaction.clone(),
-        }
+        let (settings, transaction) = (self.settings.clone(), self.transaction.clone());
+        CacheStore { settings, address, transaction }
     }
 
     /// A directory of stores within this one, with the same root and options.
@@ -228,10 +208,8 @@ impl CacheDir {
     /// - Reads through the handle see its writes.
     /// - What a tracker had in flight stays changed after a rollback.
     /// - If one of the records is later damaged, lost or cleared on its own, all are misses.
-    /// - A record that cannot be read is an error here, and no miss, since the others might still
-    ///   hit.
-    /// - It locks this directory and every `sub` of it. Transactions on separate `sub`s run side by
-    ///   side.
+    /// - An unreadable record is an error here, and no miss, since the others might still hit.
+    /// - It locks this directory and its `sub`s. Transactions on separate `sub`s run side by side.
     /// - A transaction on the handle commits into the outer one, or rolls back alone.
     ///
     /// ```
@@ -263,11 +241,8 @@ impl CacheDir {
             }
         }
         let locks = self.lock_exclusively()?;
-        let open = EndOnDrop(Arc::new(Transaction::begin(
-            self.folder.clone(),
-            self.transaction.clone(),
-            &locks,
-        )));
+        let begun = Transaction::begin(self.folder.clone(), self.transaction.clone(), &locks);
+        let open = EndOnDrop(Arc::new(begun));
         let output = work(&CacheDir { transaction: Some(open.0.clone()), ..self.clone() })?;
         open.0.commit(&self.settings)?;
         Ok(output)
@@ -293,9 +268,8 @@ impl CacheDir {
             return self.settings.flush([&*self.folder.top]);
         };
         let mut ids = clear::stored_ids(&self.folder)?;
-        ids.extend(
-            transaction.written_ids()?.into_iter().filter(|id| id.starts_with(&self.folder.prefix)),
-        );
+        let written = transaction.written_ids()?.into_iter();
+        ids.extend(written.filter(|id| id.starts_with(&self.folder.prefix)));
         ids.iter().try_for_each(|id| self.store_at(self.folder.store_by_id(id)).clear())
     }
 
@@ -307,12 +281,12 @@ impl CacheDir {
         &self.settings
     }
 
-    pub(crate) fn path(&self) -> std::path::PathBuf {
+    pub(crate) fn path(&self) -> PathBuf {
         self.folder.path()
     }
 
     /// The directory that holds the trash of this cache's tasks.
-    pub(crate) fn trash_parent(&self) -> std::path::PathBuf {
+    pub(crate) fn trash_parent(&self) -> PathBuf {
         self.settings.outer_cache.clone().unwrap_or_else(|| self.path())
     }
 

@@ -1,9 +1,8 @@
 //! The place for one tracker's record.
 
-use std::fmt;
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fmt, io};
 
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -57,11 +56,8 @@ impl CacheStore {
             let cause = io::Error::new(io::ErrorKind::InvalidInput, "it is not a plain file");
             return Err(Error::io(ACTION, file, cause));
         }
-        Ok(CacheStore {
-            settings: Arc::default(),
-            address: Address::Standalone(absolute),
-            transaction: None,
-        })
+        let address = Address { stem: absolute, folder: None, id: String::new() };
+        Ok(CacheStore { settings: Arc::default(), address, transaction: None })
     }
 
     /// The value that [`write`](CacheStore::write) or [`last_output`](crate::last_output) stored.
@@ -81,7 +77,8 @@ impl CacheStore {
         locked.commit(vec![locked.encode(value)?])
     }
 
-    /// Forgets the record, or the results of a [`FileCache`](crate::FileCache), so that the next run is a first run.
+    /// Forgets the record, or the results of a [`FileCache`](crate::FileCache), so that the next
+    /// run is a first run.
     ///
     /// Outside a transaction, this also forgets the records that one committed together with it.
     ///
@@ -131,7 +128,7 @@ impl CacheStore {
 
     /// Creates and tags the cache directory if it can, before a file is put there without a lock.
     pub(crate) fn tag_directory(&self) {
-        self.address.folder().inspect(|folder| lock::create_top(folder, &self.settings));
+        self.address.folder.as_ref().inspect(|folder| lock::create_top(folder, &self.settings));
     }
 
     pub(crate) fn is_in_transaction(&self) -> bool {
@@ -152,10 +149,8 @@ impl CacheStore {
 
     /// The directory that holds this store's files, and perhaps a user's.
     pub(crate) fn directory(&self) -> &Path {
-        match &self.address {
-            Address::Inside { folder, .. } => &folder.top,
-            Address::Standalone(file) => file.parent().unwrap_or(file),
-        }
+        let Address { stem, folder, .. } = &self.address;
+        folder.as_ref().map_or_else(|| stem.parent().unwrap_or(stem), |folder| &folder.top)
     }
 
     /// The directory that holds the trash of this store's work.

@@ -17,8 +17,7 @@ use crate::platform;
 /// One of restamp's files or directories.
 struct Own {
     path: PathBuf,
-    /// The path below the top of the cache, less the suffix. For a store's file it is the store's
-    /// id.
+    /// The path below the top of the cache, less the suffix. For a store's file it is its id.
     id: String,
     suffix: &'static str,
 }
@@ -54,8 +53,7 @@ fn own_files(folder: &Folder) -> Result<Vec<Own>> {
 /// The ids of the stores in `folder` and below it that have anything on disk.
 pub fn stored_ids(folder: &Folder) -> Result<BTreeSet<String>> {
     let mut ids = BTreeSet::new();
-    let mut groups: Vec<_> =
-        folder.chain().map(|folder| GroupFile::of_folder(folder).path).collect();
+    let mut groups = Vec::from_iter(folder.chain().map(|it| GroupFile::of_folder(it).path));
     for own in own_files(folder)? {
         match own.suffix {
             names::RECORD | names::MARKS => _ = ids.insert(own.id),
@@ -94,31 +92,24 @@ pub fn remove_everything(folder: &Folder, settings: &Settings) -> Result<()> {
     let own_lock = folder.lock(0);
     // Records are removed before marks. After a kill in between, a record without its marks would
     // pass for finished work.
-    let locks: &[&str] = if platform::CAN_REMOVE_LOCKS { &[names::LOCK] } else { &[] };
-    for suffixes in [
-        &[names::RECORD, names::GROUP][..],
-        &[names::MARKS, names::JOURNAL, names::TEMP, names::DATA],
-        locks,
-    ] {
-        for own in files.iter().filter(|own| suffixes.contains(&own.suffix) && own.path != own_lock)
-        {
-            disk::remove_all(&own.path)?;
-        }
-    }
+    let with =
+        |suffixes: &'static [&str]| files.iter().filter(|own| suffixes.contains(&own.suffix));
+    let records = with(&[names::RECORD, names::GROUP]);
+    let others = with(&[names::MARKS, names::JOURNAL, names::TEMP, names::DATA]);
+    let locks =
+        with(&[names::LOCK]).filter(|own| platform::CAN_REMOVE_LOCKS && own.path != own_lock);
+    records.chain(others).chain(locks).try_for_each(|own| disk::remove_all(&own.path))?;
     // A `sub`'s directory stays if it still holds a user's files.
-    files
-        .iter()
-        .filter(|own| own.suffix == names::SUB)
-        .for_each(|own| drop(std::fs::remove_dir(&own.path)));
+    with(&[names::SUB]).for_each(|own| drop(std::fs::remove_dir(&own.path)));
     if !platform::CAN_REMOVE_LOCKS {
         return Ok(());
     }
     let dir = folder.path();
-    let keeps_trash = files.iter().any(|own| own.suffix == names::TRASH);
-    for (name, _) in
-        tags::TAGS.iter().filter(|(name, _)| !keeps_trash && tags::is_ours(&dir, name.as_bytes()))
-    {
-        disk::remove(&dir.join(name))?;
+    let keeps_trash = with(&[names::TRASH]).next().is_some();
+    for (name, _) in tags::TAGS {
+        if !keeps_trash && tags::is_ours(&dir, name.as_bytes()) {
+            disk::remove(&dir.join(name))?;
+        }
     }
     // The folder's own lock goes last, since others can get in as soon as its file is gone.
     disk::remove(&own_lock)

@@ -51,13 +51,13 @@ impl<'a> LockedRecord<'a> {
         access: Access,
     ) -> Result<LockedRecord<'a>> {
         let mut locks = LockSet::new(settings, access);
-        if let Some(folder) = address.folder() {
+        if let Some(folder) = &address.folder {
             lock_down_to(&mut locks, folder, transaction, Sharing::Shared)?;
         }
         let sharing = if access == Access::Read { Sharing::Shared } else { Sharing::Exclusive };
         locks.file(&address.lock(), sharing)?;
 
-        let written = transaction.map(|open| open.written(address.id())).transpose()?.flatten();
+        let written = transaction.map(|open| open.written(&address.id)).transpose()?.flatten();
         let mut reader = RecordReader::default();
         let found = match (&written, transaction) {
             (Some(write), _) => Ok(write.record.clone()),
@@ -66,28 +66,24 @@ impl<'a> LockedRecord<'a> {
         };
         let marks = marks::read(address);
         let tentative = written.is_some();
-        // A transaction's write supersedes marks that cannot be read, so they cause no miss after
-        // it.
-        let miss = found.as_ref().err().or(marks.as_ref().err()).copied().filter(|_| !tentative);
+        // A transaction's write supersedes unreadable marks, so they cause no miss after it.
+        let misses = [found.as_ref().err(), marks.as_ref().err()];
+        let miss = misses[0].or(misses[1]).copied().filter(|_| !tentative);
         // The next open may succeed. The other stores would then hit, and the commit would keep
         // them beside a record that was made from nothing.
-        let is_unreadable =
-            [found.as_ref().err(), marks.as_ref().err()].contains(&Some(&Miss::Unreadable));
+        let is_unreadable = misses.contains(&Some(&Miss::Unreadable));
         if is_unreadable && !tentative && transaction.is_some_and(|open| open.refusal.is_none()) {
             return Err(group::unreadable("use", &address.record()));
         }
         let record = found.unwrap_or_default();
         let marks = marks.unwrap_or_default();
-        let supersedes = written
-            .as_ref()
-            .map(|write| write.supersedes)
-            .or(record.as_ref().map(|record| record.supersedes));
+        let supersedes =
+            written.map(|it| it.supersedes).or(record.as_ref().map(|it| it.supersedes));
         let superseded =
             marks.iter().position(|mark| Some(mark.id) == supersedes).map_or(0, |index| index + 1);
 
         if access == Access::Write && locks.check_writable().is_ok() {
-            // A killed process may have left its temporary file, or marks that it had already
-            // superseded.
+            // A killed process may have left its temporary file, or marks that it had superseded.
             let _ = std::fs::remove_file(address.temp());
             if superseded > 0 && superseded == marks.len() && !tentative {
                 disk::tidy(&address.marks());
@@ -135,10 +131,7 @@ impl<'a> LockedRecord<'a> {
     /// The sections of an undamaged record of this kind, even if it is a miss. They cannot prove
     /// that a file is unchanged, but they still tell which files an earlier run had.
     pub fn sections_even_if_miss(&self) -> Option<&[Bytes]> {
-        self.record
-            .as_ref()
-            .filter(|record| record.is(self.kind))
-            .map(|record| &record.sections[..])
+        self.record.as_ref().filter(|it| it.is(self.kind)).map(|it| &it.sections[..])
     }
 
     /// Whether the record starts with `key`, and no run has begun since.
@@ -159,7 +152,7 @@ impl<'a> LockedRecord<'a> {
     }
 
     pub fn warn(&self, reason: impl Display) {
-        tracing::warn!(store = %self.path().display(), "cache miss: {reason}");
+        tracing::warn!(store = %self.address.record().display(), "cache miss: {reason}");
     }
 
     /// Decodes a section that holds a user's value. A failure makes the record a miss.
@@ -175,29 +168,22 @@ impl<'a> LockedRecord<'a> {
     pub fn encode<T: Serialize + ?Sized>(&self, value: &T) -> Result<Bytes> {
         value::encode(value)
             .map(Bytes::from)
-            .map_err(|cause| self.value_error("store the value in", cause))
+            .map_err(|it| self.value_error("store the value in", it))
     }
 
     pub fn digest<T: Serialize + ?Sized>(&self, key: &T) -> Result<Bytes> {
         let digest =
-            value::key_digest(key).map_err(|cause| self.value_error("use the key for", cause))?;
+            value::key_digest(key).map_err(|it| self.value_error("use the key for", it))?;
         Ok(Bytes::copy_from_slice(&digest))
     }
 
     pub fn value_error(&self, action: &str, cause: impl Display) -> Error {
-        Error::at(ErrorKind::Value, action, &self.path(), cause)
-    }
-
-    fn path(&self) -> PathBuf {
-        self.address.record()
+        Error::at(ErrorKind::Value, action, &self.address.record(), cause)
     }
 
     /// The notes of this tracker's runs that began and never succeeded.
     pub fn in_flight(&self) -> impl Iterator<Item = &Bytes> {
-        self.marks[self.superseded..]
-            .iter()
-            .filter(|mark| mark.is(self.kind))
-            .map(|mark| &mark.note)
+        self.marks[self.superseded..].iter().filter(|it| it.is(self.kind)).map(|it| &it.note)
     }
 
     pub fn is_unfinished(&self) -> bool {
@@ -213,8 +199,7 @@ impl<'a> LockedRecord<'a> {
             // The run that left this mark, and any journal, may never have flushed them.
             return self.flush();
         }
-        // A mark that only an open transaction has superseded is kept, since it counts again after
-        // a rollback.
+        // A mark that only an open transaction superseded stays, since a rollback revives it.
         let kept = &self.marks[..if self.tentative { self.superseded } else { 0 }];
         let mut marks: Vec<Mark> = kept.iter().filter(|mark| !repeats(mark)).cloned().collect();
         marks.push(Mark::new(self.kind, note));
@@ -258,10 +243,9 @@ impl<'a> LockedRecord<'a> {
         }
         self.record = None;
         if let Some(transaction) = self.transaction {
-            transaction.forget(address.id())?;
+            transaction.forget(&address.id)?;
         }
-        // Removing the record is the last resort, since that also drops every record committed with
-        // it.
+        // Removing the record is the last resort, since that drops every record committed with it.
         let invalidated = marks::invalidate(address, self.locks.check_writable().is_ok());
         invalidated.or_else(|_| location::remove(address, self.settings))
     }
@@ -271,22 +255,19 @@ impl<'a> LockedRecord<'a> {
         self.put(sections, Need::Required)
     }
 
-    /// As [`LockedRecord::commit`], for a record whose loss only repeats work. A failure is a
-    /// warning.
+    /// Commits with [`Need::Wanted`].
     pub fn commit_or_warn(&mut self, sections: Vec<Bytes>) -> Result<()> {
         self.put(sections, Need::Wanted)
     }
 
-    /// As [`LockedRecord::commit`], for a record whose loss only repeats a hash or a listing. A
-    /// failure is ignored.
+    /// Commits with [`Need::Refresh`].
     pub fn refresh(&mut self, sections: Vec<Bytes>) -> Result<()> {
         self.put(sections, Need::Refresh)
     }
 
     /// As [`LockedRecord::commit`], where `need` says what a failure means.
     pub fn put(&mut self, sections: Vec<Bytes>, need: Need) -> Result<()> {
-        let address = self.address;
-        let settings = self.settings;
+        let LockedRecord { address, settings, .. } = *self;
         let same = self.sections() == Some(&sections)
             && self.record.as_ref().is_some_and(|record| record.version == settings.version);
         if same && !self.is_unfinished() {
@@ -296,7 +277,7 @@ impl<'a> LockedRecord<'a> {
         if let Some(transaction) = self.transaction {
             let write =
                 PendingWrite { supersedes: record.supersedes, record: Some(record.clone()), need };
-            transaction.write(address.id(), write)?;
+            transaction.write(&address.id, write)?;
             self.tentative = true;
         } else {
             let settings = &need.settings(settings);
@@ -320,7 +301,7 @@ impl<'a> LockedRecord<'a> {
     }
 
     fn flush(&self) -> Result<()> {
-        self.settings.flush(self.path().parent())
+        self.settings.flush(self.address.record().parent())
     }
 
     fn last_mark(&self) -> MarkId {
@@ -338,7 +319,7 @@ impl<'a> LockedRecord<'a> {
         if let Some(transaction) = self.transaction {
             let write =
                 PendingWrite { record: None, supersedes: self.last_mark(), need: Need::Required };
-            return if is_empty { Ok(()) } else { transaction.write(address.id(), write) };
+            return if is_empty { Ok(()) } else { transaction.write(&address.id, write) };
         }
         if let Err(refusal) = self.locks.check_writable() {
             return if is_empty { Ok(()) } else { Err(refusal) };

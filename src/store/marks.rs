@@ -28,8 +28,7 @@ pub struct Mark {
 
 impl Mark {
     pub fn new(kind: Kind, note: Bytes) -> Mark {
-        let id = platform::unique_number();
-        Mark { id: id.max(1), kind: kind as u8, note }
+        Mark { id: platform::unique_number().max(1), kind: kind as u8, note }
     }
 
     pub fn is(&self, kind: Kind) -> bool {
@@ -45,11 +44,8 @@ pub fn read(address: &Address) -> Result<Vec<Mark>, Miss> {
     if !record.is(Kind::Marks) || index.len() != notes.len() {
         return Err(Miss::Damaged);
     }
-    Ok(index
-        .into_iter()
-        .zip(notes)
-        .map(|((id, kind), note)| Mark { id, kind, note: note.clone() })
-        .collect())
+    let mark = |((id, kind), note)| Mark { id, kind, note };
+    Ok(index.into_iter().zip(notes.iter().cloned()).map(mark).collect())
 }
 
 pub fn write(address: &Address, settings: &Settings, marks: &[Mark]) -> Result<()> {
@@ -69,6 +65,6 @@ pub fn invalidate(address: &Address, is_locked: bool) -> Result<()> {
     }
     // Without the lock, the temporary file and any existing marks may be another writer's, so
     // neither is replaced.
-    hooks::step("create", &path).and_then(|()| File::create_new(&path)).cannot("create", &path)?;
-    Ok(())
+    let created = hooks::step("create", &path).and_then(|()| File::create_new(&path));
+    created.map(drop).cannot("create", &path)
 }

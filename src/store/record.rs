@@ -62,8 +62,7 @@ pub type MarkId = u64;
 pub struct Record {
     head: Bytes,
     pub kind: u8,
-    /// The newest mark whose run this record completes. That mark and all older ones no longer
-    /// count.
+    /// The newest mark whose run this record completes. It and all older marks no longer count.
     pub supersedes: MarkId,
     pub version: [u8; 32],
     pub sections: Vec<Bytes>,
@@ -124,8 +123,7 @@ impl Record {
 
     /// Reads a file that is one record.
     pub fn read(path: &Path) -> Result<Option<Record>, Miss> {
-        let Some(file) = OpenFile::open(path)? else { return Ok(None) };
-        Record::read_whole(&file).map(Some)
+        OpenFile::open(path)?.as_ref().map(Record::read_whole).transpose()
     }
 
     pub fn read_whole(file: &OpenFile) -> Result<Record, Miss> {

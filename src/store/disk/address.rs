@@ -51,29 +51,30 @@ impl Folder {
 
     /// Every folder from the top down to this one.
     pub fn chain(&self) -> impl Iterator<Item = Folder> {
-        let ends =
-            std::iter::once(0).chain(self.prefix.match_indices('/').map(|(slash, _)| slash + 1));
+        let ends = [0].into_iter().chain(self.prefix.match_indices('/').map(|(at, _)| at + 1));
         ends.map(|end| Folder { top: self.top.clone(), prefix: self.prefix[..end].to_owned() })
     }
 
     pub fn store(&self, stem: &str) -> Address {
-        Address::Inside { folder: self.clone(), id: [&self.prefix, stem].concat() }
+        let id = [&self.prefix, stem].concat();
+        Address { stem: self.top.join(&id), folder: Some(self.clone()), id }
     }
 
     /// The address of the store with this id, anywhere under the same top.
     pub fn store_by_id(&self, id: &str) -> Address {
-        let stem_start = id.rfind('/').map_or(0, |slash| slash + 1);
-        Folder { top: self.top.clone(), prefix: id[..stem_start].to_owned() }
-            .store(&id[stem_start..])
+        let (prefix, stem) = id.split_at(id.rfind('/').map_or(0, |slash| slash + 1));
+        Folder { top: self.top.clone(), prefix: prefix.to_owned() }.store(stem)
     }
 }
 
 #[derive(Clone, Debug)]
-pub enum Address {
-    /// A store of a `CacheDir`. Its `id` is the folder's prefix followed by the store's stem.
-    Inside { folder: Folder, id: String },
-    /// A store from `CacheStore::new`, with the path of its record.
-    Standalone(PathBuf),
+pub struct Address {
+    /// What the path of each of the store's files starts with.
+    pub stem: PathBuf,
+    /// A store from `CacheStore::new` stands alone, and has none.
+    pub folder: Option<Folder>,
+    /// The path of `stem` below the top, by which groups and transactions know the store.
+    pub id: String,
 }
 
 impl Address {
@@ -97,42 +98,16 @@ impl Address {
         self.file(names::LOCK, names::STANDALONE_LOCK)
     }
 
-    /// The file that a new record is written to before it is renamed. Only the holder of the
-    /// store's lock writes, so one fixed name is enough, and the next run finds what a killed one
-    /// left.
+    /// The file that a new record is written to and renamed from. Only the holder of the store's
+    /// lock writes, so one fixed name is enough, and the next run finds what a killed one left.
     pub fn temp(&self) -> PathBuf {
         self.file(names::TEMP, names::STANDALONE_TEMP)
     }
 
-    /// The id by which a group or a transaction knows this store.
-    pub fn id(&self) -> &str {
-        match self {
-            Address::Inside { id, .. } => id,
-            Address::Standalone(_) => "",
-        }
-    }
-
-    pub fn folder(&self) -> Option<&Folder> {
-        match self {
-            Address::Inside { folder, .. } => Some(folder),
-            Address::Standalone(_) => None,
-        }
-    }
-
-    /// The folders whose groups may hold this store, outermost first.
-    pub fn folders(&self) -> impl Iterator<Item = Folder> {
-        self.folder().into_iter().flat_map(Folder::chain)
-    }
-
     fn file(&self, inside_suffix: &str, standalone_suffix: &str) -> PathBuf {
-        match self {
-            Address::Inside { folder, id } => folder.top.join([id, inside_suffix].concat()),
-            Address::Standalone(file) => {
-                let mut path = file.clone().into_os_string();
-                path.push(standalone_suffix);
-                path.into()
-            }
-        }
+        let mut path = self.stem.clone().into_os_string();
+        path.push(if self.folder.is_some() { inside_suffix } else { standalone_suffix });
+        path.into()
     }
 }
 

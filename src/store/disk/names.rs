@@ -21,21 +21,8 @@ pub const STANDALONE_JOURNAL: &str = ".restamp-file-journal";
 pub const STANDALONE_LOCK: &str = ".restamp-file-lock";
 pub const STANDALONE_TEMP: &str = ".restamp-file-temp";
 
-const ALL: [&str; 13] = [
-    RECORD,
-    GROUP,
-    MARKS,
-    JOURNAL,
-    LOCK,
-    TEMP,
-    SUB,
-    DATA,
-    TRASH,
-    STANDALONE_MARKS,
-    STANDALONE_JOURNAL,
-    STANDALONE_LOCK,
-    STANDALONE_TEMP,
-];
+const INSIDE: [&str; 9] = [RECORD, GROUP, MARKS, JOURNAL, LOCK, TEMP, SUB, DATA, TRASH];
+const ALONE: [&str; 4] = [STANDALONE_MARKS, STANDALONE_JOURNAL, STANDALONE_LOCK, STANDALONE_TEMP];
 
 /// Which of the suffixes above a file name has.
 pub fn suffix_of(name: &[u8]) -> Option<&'static str> {
@@ -43,7 +30,7 @@ pub fn suffix_of(name: &[u8]) -> Option<&'static str> {
     if !extension.starts_with(b".restamp-") {
         return None;
     }
-    ALL.into_iter().find(|suffix| suffix.as_bytes() == extension)
+    INSIDE.into_iter().chain(ALONE).find(|suffix| suffix.as_bytes() == extension)
 }
 
 /// The stem of a store's files: the start of `name` in safe characters, then 128 bits of its hash.

@@ -65,13 +65,10 @@ pub struct OpenFile {
 impl OpenFile {
     pub fn open(path: &Path) -> Result<Option<OpenFile>, Miss> {
         let file = hooks::read_step(path).and_then(|()| platform::open_to_read(path));
-        let opened = file.and_then(|file| Ok((file.metadata()?, file)));
-        match opened {
-            Ok((metadata, file)) if metadata.is_file() => Ok(Some(OpenFile {
-                file,
-                length: metadata.len(),
-                modified: metadata.modified().ok(),
-            })),
+        match file.and_then(|file| Ok((file.metadata()?, file))) {
+            Ok((found, file)) if found.is_file() => {
+                Ok(Some(OpenFile { file, length: found.len(), modified: found.modified().ok() }))
+            }
             Ok(_) => Err(Miss::Foreign),
             Err(error) if platform::is_absent(&error) => Ok(None),
             Err(error) => {
@@ -103,8 +100,7 @@ impl OpenFile {
         }
         let (head, rest) = bytes.split_at_mut(skipped);
         self.fill(head, offset)?;
-        // Each job is a run of adjacent pieces, so that two threads seldom fault on the same huge
-        // page.
+        // Each job is a run of adjacent pieces, so that two threads seldom fault on one huge page.
         let runs: Vec<_> = rest.chunks_mut(RUN_BYTES).map(Mutex::new).collect();
         let read_run = |(): &mut (), index: usize| {
             let starts = ((index * RUN_BYTES) as u64..).step_by(PIECE_BYTES);
@@ -112,11 +108,8 @@ impl OpenFile {
                 self.fill(piece, offset + skipped as u64 + start)?;
                 Ok(pieces::finish(pieces::hasher_at(start).update(piece)))
             };
-            threads::lock(&runs[index])
-                .chunks_mut(PIECE_BYTES)
-                .zip(starts)
-                .map(read_piece)
-                .collect()
+            let mut run = threads::lock(&runs[index]);
+            run.chunks_mut(PIECE_BYTES).zip(starts).map(read_piece).collect()
         };
         let hashes: Vec<Vec<_>> = threads::map(runs.len(), threads::cores(), || (), read_run)?;
         drop(runs);

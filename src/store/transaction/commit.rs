@@ -80,9 +80,8 @@ fn add_commit_sets(source: &GroupFile, folder: &Folder, updates: &mut Updates) -
     let chosen = |id: &str| updates.contains_key(id);
     for (id, record) in source.read_to_change(chosen)?.take_commit_sets(chosen) {
         if id.starts_with(&folder.prefix) {
-            updates
-                .entry(id)
-                .or_insert(Update { before: Some(record.clone()), after: Some(record) });
+            let unchanged = Update { before: Some(record.clone()), after: Some(record) };
+            updates.entry(id).or_insert(unchanged);
         }
     }
     Ok(())

@@ -92,8 +92,7 @@ impl RecordGroup {
         &mut self,
         records: impl IntoIterator<Item = (&'a str, Option<&'a Record>)>,
     ) {
-        let used: BTreeSet<CommitSet> =
-            self.members.values().map(|(commit_set, _)| *commit_set).collect();
+        let used = BTreeSet::from_iter(self.members.values().map(|(commit_set, _)| *commit_set));
         let unused = (0..).find(|commit_set| !used.contains(commit_set)).unwrap_or_default();
         let mut joined = BTreeSet::new();
         for (id, record) in records {
@@ -103,10 +102,9 @@ impl RecordGroup {
             };
             joined.extend(before.map(|(commit_set, _)| commit_set));
         }
-        self.members
-            .values_mut()
-            .filter(|(commit_set, _)| joined.contains(commit_set))
-            .for_each(|member| member.0 = unused);
+        for (commit_set, _) in self.members.values_mut().filter(|it| joined.contains(&it.0)) {
+            *commit_set = unused;
+        }
     }
 
     pub fn has_several_sets(&self) -> bool {
@@ -143,13 +141,12 @@ impl GroupFile {
     pub fn founded_by(founder: String, near: &Folder) -> GroupFile {
         GroupFile {
             path: near.top.join([&founder, names::GROUP].concat()),
-            folder: near.store_by_id(&founder).folder().unwrap_or(near).clone(),
+            folder: near.store_by_id(&founder).folder.unwrap_or_else(|| near.clone()),
             founder: Some(founder),
         }
     }
 
-    /// Whether the group holds a store whose id is `chosen`. If it cannot be read, the answer is
-    /// yes.
+    /// Whether the group holds a store whose id is `chosen`, or cannot be read.
     pub fn may_hold(&self, chosen: impl Fn(&str) -> bool) -> bool {
         GroupIndex::read(&self.path)
             .map_or(true, |index| index.is_some_and(|index| index.ids().any(chosen)))

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::group::{self, GroupFile, GroupIndex, OwnFile, RecordGroup};
 use crate::error::Result;
-use crate::store::disk::address::Address;
+use crate::store::disk::address::{Address, Folder};
 use crate::store::disk::{self, Miss};
 use crate::store::record::Record;
 use crate::store::settings::Settings;
@@ -23,20 +23,17 @@ pub struct RecordReader {
 impl RecordReader {
     pub fn find(&mut self, address: &Address) -> FoundRecord {
         let mut otherwise = Ok(None);
-        for folder in address.folders() {
-            match self.find_in(GroupFile::of_folder(folder), address.id()) {
+        for file in folder_groups(address) {
+            match self.find_in(file, &address.id) {
                 Ok(None) => {}
                 Err(miss) => otherwise = Err(miss),
                 found => return found,
             }
         }
         let Some(record) = Record::read(&address.record())? else { return otherwise };
-        match group::founder_in(&record).zip(address.folder()) {
-            Some((founder, near)) => {
-                self.find_in(GroupFile::founded_by(founder, near), address.id())
-            }
-            None => Ok(Some(record)),
-        }
+        let pointer = group::founder_in(&record).zip(address.folder.as_ref());
+        let Some((founder, near)) = pointer else { return Ok(Some(record)) };
+        self.find_in(GroupFile::founded_by(founder, near), &address.id)
     }
 
     /// Whether a group held, or may have held, one of the records that were looked for.
@@ -60,22 +57,27 @@ impl RecordReader {
     }
 }
 
+/// The groups of the folders above a store, outermost first.
+fn folder_groups(address: &Address) -> impl Iterator<Item = GroupFile> {
+    address.folder.iter().flat_map(Folder::chain).map(GroupFile::of_folder)
+}
+
 /// The group that a store's own file points to.
 pub fn pointed_group(address: &Address) -> Option<GroupFile> {
-    let near = address.folder()?;
+    let near = address.folder.as_ref()?;
     let Ok(OwnFile::Pointer(founder)) = group::peek(address) else { return None };
     Some(GroupFile::founded_by(founder, near))
 }
 
 /// The groups in which a store's record is looked for, in that order.
 pub fn groups_of(address: &Address) -> impl Iterator<Item = GroupFile> {
-    address.folders().map(GroupFile::of_folder).chain(pointed_group(address))
+    folder_groups(address).chain(pointed_group(address))
 }
 
 /// Replaces one record in its present location. Duplicates that a kill left are removed first, so
 /// that no old value can come back.
 pub fn write(address: &Address, settings: &Settings, record: &Record) -> Result<()> {
-    let id = address.id();
+    let id = address.id.as_str();
     let mut holder = None;
     for file in groups_of(address) {
         match GroupIndex::read(&file.path) {
@@ -96,13 +98,13 @@ pub fn write(address: &Address, settings: &Settings, record: &Record) -> Result<
 
 /// Removes one record, and those that a transaction committed with it.
 pub fn remove(address: &Address, settings: &Settings) -> Result<()> {
-    let chosen = |id: &str| id == address.id();
+    let chosen = |id: &str| id == address.id;
     for file in groups_of(address).filter(|file| file.may_hold(chosen)) {
         file.drop_commit_sets(settings, chosen)?;
     }
     let path = address.record();
     // A standalone store's path is the caller's choice, and may name a file that is not restamp's.
-    if address.folder().is_none() && matches!(Record::read(&path), Err(Miss::Foreign)) {
+    if address.folder.is_none() && matches!(Record::read(&path), Err(Miss::Foreign)) {
         return Ok(());
     }
     disk::remove(&path)

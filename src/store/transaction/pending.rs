@@ -50,6 +50,9 @@ pub struct PendingWrite {
     pub need: Need,
 }
 
+/// The latest write to each store, by its id.
+type Writes = BTreeMap<String, PendingWrite>;
+
 /// What the disk held, for each store that was opened. Nested transactions share it.
 #[derive(Default)]
 struct SeenOnDisk {
@@ -66,7 +69,7 @@ pub struct Transaction {
     outer: Option<Arc<Transaction>>,
     seen: Arc<Mutex<SeenOnDisk>>,
     /// `None` once the transaction has ended.
-    writes: Mutex<Option<BTreeMap<String, PendingWrite>>>,
+    writes: Mutex<Option<Writes>>,
 }
 
 impl Transaction {
@@ -81,14 +84,8 @@ impl Transaction {
         }
     }
 
-    pub fn ensure_open(&self) -> Result<()> {
-        self.with_writes(|_| ())
-    }
-
-    fn with_writes<T>(
-        &self,
-        act: impl FnOnce(&mut BTreeMap<String, PendingWrite>) -> T,
-    ) -> Result<T> {
+    /// Fails once the transaction has ended.
+    fn with_writes<T>(&self, act: impl FnOnce(&mut Writes) -> T) -> Result<T> {
         lock(&self.writes).as_mut().map(act).ok_or_else(|| {
             let cause = "this handle belongs to a transaction that has ended";
             Error::at(ErrorKind::Misuse, "use", &self.folder.path(), cause)
@@ -111,7 +108,7 @@ impl Transaction {
 
     pub fn on_disk(&self, address: &Address) -> FoundRecord {
         let SeenOnDisk { reader, stores } = &mut *lock(&self.seen);
-        stores.entry(address.id().to_owned()).or_insert_with(|| reader.find(address)).clone()
+        stores.entry(address.id.clone()).or_insert_with(|| reader.find(address)).clone()
     }
 
     pub fn write(&self, id: &str, mut write: PendingWrite) -> Result<()> {
@@ -125,17 +122,12 @@ impl Transaction {
     /// commit nor an inner rollback brings its record back.
     pub fn forget(&self, id: &str) -> Result<()> {
         self.with_writes(|writes| writes.remove(id))?;
-        match &self.outer {
-            Some(outer) => outer.forget(id),
-            None => {
-                lock(&self.seen).stores.insert(id.to_owned(), Ok(None));
-                Ok(())
-            }
-        }
+        lock(&self.seen).stores.insert(id.to_owned(), Ok(None));
+        self.outer.as_ref().map_or(Ok(()), |outer| outer.forget(id))
     }
 
     /// Ends the transaction, if it is still open, and returns its writes.
-    pub fn end(&self) -> BTreeMap<String, PendingWrite> {
+    pub fn end(&self) -> Writes {
         lock(&self.writes).take().unwrap_or_default()
     }
 
@@ -152,7 +144,7 @@ impl Transaction {
         need.check(self.store(&need.settings(settings), &writes))
     }
 
-    fn store(&self, settings: &Settings, writes: &BTreeMap<String, PendingWrite>) -> Result<()> {
+    fn store(&self, settings: &Settings, writes: &Writes) -> Result<()> {
         if let Some(refusal) = &self.refusal {
             return Err(refusal.duplicate());
         }
@@ -167,11 +159,9 @@ impl Transaction {
 
         for (id, write) in writes {
             let address = self.folder.store_by_id(id);
-            // If a later run in this transaction failed, its mark is newer than the record and must
-            // stay.
-            if marks::read(&address)
-                .map_or(true, |marks| marks.last().is_some_and(|last| last.id == write.supersedes))
-            {
+            // The mark of a later run that failed is newer than the record, and must stay.
+            let last = marks::read(&address).map(|marks| marks.last().map(|mark| mark.id));
+            if last.is_err() || last == Ok(Some(write.supersedes)) {
                 disk::tidy(&address.marks());
             }
         }
@@ -190,7 +180,7 @@ pub fn lock_down_to(
     let mut depth = 0;
     let mut first_level = 0;
     if let Some(transaction) = transaction {
-        transaction.ensure_open()?;
+        transaction.with_writes(|_| ())?;
         depth = transaction.depth;
         first_level = transaction.folder.level();
         if let Some(refusal) = &transaction.refusal {
