@@ -3,15 +3,15 @@
 use std::collections::{HashMap, HashSet};
 use std::io::Read;
 
+use tokio::sync::Semaphore;
+
 use super::batch::{Capabilities, DOWNLOADS, Request, UPLOADS};
 use super::client::{Client, GrpcServer};
 use super::digest::{Hasher, Sha256};
 use super::layout::{Action, Manifest};
 use super::stream;
 use crate::network::fault::{Fault, FaultKind, Result, local_fault};
-use crate::network::{
-    CheckWanted, Connection, Server, Upload, check_limit, check_size, unreadable,
-};
+use crate::network::{CheckWanted, Connection, Server, Upload, check_limit, check_size};
 use crate::parallel::threads;
 use crate::platform;
 use crate::task::storage::BlobBatch;
@@ -19,6 +19,9 @@ use crate::task::storage::blobs::BUFFER_BYTES;
 use crate::task::storage::entry::{Blob, Content};
 use crate::task::{DiskStore, Entry};
 use crate::value::Digest;
+
+/// Each may hold one more batch in memory than the limit on the bytes in flight allows.
+const SPARE_WORKERS: usize = 2;
 
 impl Server for GrpcServer {
     fn connection(&self) -> &Connection {
@@ -33,19 +36,7 @@ impl Server for GrpcServer {
 
         let batch = BlobBatch::new(local, &manifest.entry);
         let requests = DOWNLOADS.divide(client.capabilities()?, missing_blobs(&manifest, &batch)?);
-        let fetch = |buffer: &mut Vec<u8>, index: usize| match &requests[index] {
-            Request::Stream(digest, blob) => {
-                stream::read(&client, *digest, |content| store_blob(&batch, *blob, content, buffer))
-            }
-            Request::Batch(blobs) => {
-                let contents = client.read_batch(&Vec::from_iter(blobs.iter().map(|it| it.0)))?;
-                (blobs.iter().zip(contents)).try_for_each(|((_, blob), content)| {
-                    store_blob(&batch, *blob, &content[..], buffer)
-                })
-            }
-        };
-        let workers = DOWNLOADS.concurrency(&requests);
-        threads::map(requests.len(), workers, || vec![0; BUFFER_BYTES], fetch)?;
+        fetch_all(&client, &requests, &batch)?;
         batch.commit().map_err(local_fault)?;
         Ok(Some(manifest.entry))
     }
@@ -77,7 +68,11 @@ impl Server for GrpcServer {
         blobs.retain(|(digest, _)| missing.contains(digest));
 
         let read = |source: &BlobSource, offset, length| {
-            check_wanted().and_then(|()| source.read(upload, offset, length))
+            check_wanted()?;
+            match source {
+                BlobSource::Memory(bytes) => Ok(bytes[offset as usize..][..length].to_vec()),
+                BlobSource::Disk(blob) => upload.read(*blob, offset, length),
+            }
         };
         let requests = UPLOADS.divide(capabilities, blobs);
         let send = |(): &mut (), index: usize| {
@@ -93,14 +88,41 @@ impl Server for GrpcServer {
         };
         threads::map(requests.len(), UPLOADS.concurrency(&requests), || (), send)?;
         check_wanted()?;
-        // The result must go last, or another machine could get a hit whose blobs are not there
-        // yet.
+        // The result must go last, or another machine could get a hit whose blobs are missing.
         client.put_result(result)
     }
 
     fn look_up_nothing(&self) -> Result<()> {
         Client::new(self, Sha256::of_no_action()).get_result().map(drop)
     }
+}
+
+/// A request gives up its turn before its blobs are stored. A spare worker then sends the next one,
+/// so that the server is not idle meanwhile.
+fn fetch_all(client: &Client, requests: &[Request<Blob>], batch: &BlobBatch) -> Result<()> {
+    let in_flight = DOWNLOADS.concurrency(requests);
+    let turns = Semaphore::new(in_flight);
+    // After a failure no turn is given, or a dead server would be waited for twice.
+    let give_up = |_: &Fault| turns.close();
+    let fetch = |buffer: &mut Vec<u8>, index: usize| {
+        let turn = client.connection().block_on(async { Ok(turns.acquire().await) })?;
+        let Ok(turn) = turn else { return Ok(()) };
+        match &requests[index] {
+            Request::Stream(digest, blob) => {
+                stream::read(client, *digest, |content| store_blob(batch, *blob, content, buffer))
+                    .inspect_err(give_up)
+            }
+            Request::Batch(blobs) => {
+                let digests = Vec::from_iter(blobs.iter().map(|it| it.0));
+                let contents = client.read_batch(&digests).inspect_err(give_up)?;
+                drop(turn);
+                (blobs.iter().zip(contents))
+                    .try_for_each(|((_, blob), it)| store_blob(batch, *blob, &it[..], buffer))
+            }
+        }
+    };
+    let workers = in_flight + SPARE_WORKERS;
+    threads::map(requests.len(), workers, || vec![0; BUFFER_BYTES], fetch).map(drop)
 }
 
 /// Lists once each blob that must be fetched. The empty blob is stored here, without a request.
@@ -146,14 +168,12 @@ fn check_accepted(entry: &Entry, capabilities: &Capabilities) -> Result<()> {
     if !capabilities.accepts_results {
         return Err(FaultKind::Refused.because("it takes no results from this client"));
     }
-    let is_refused = |content: &Content| {
-        matches!(content, Content::Symlink { target } if platform::is_absolute(target))
-            && !capabilities.accepts_absolute_symlinks
-    };
-    if let Some(node) = entry.nodes().iter().find(|node| is_refused(&node.content)) {
-        let path = platform::as_path(&node.path).display();
-        return Err(FaultKind::Unshareable
-            .because(format!("the server takes no absolute symlink, as {path} is")));
+    for node in entry.nodes().iter().filter(|_| !capabilities.accepts_absolute_symlinks) {
+        if matches!(&node.content, Content::Symlink { target } if platform::is_absolute(target)) {
+            let path = platform::as_path(&node.path).display();
+            let cause = format!("the server takes no absolute symlink, as {path} is");
+            return Err(FaultKind::Unshareable.because(cause));
+        }
     }
     Ok(())
 }
@@ -168,7 +188,7 @@ fn digests_of(upload: &Upload, check_wanted: &CheckWanted) -> Result<Vec<Sha256>
         }
         check_wanted()?;
         let mut hasher = Hasher::default();
-        upload.copy((path, blob), &mut hasher, &mut buffer)?;
+        upload.copy(path, blob, &mut hasher, &mut buffer)?;
         Ok(*known.entry(blob).or_insert(hasher.digest()))
     };
     upload.entry.files().map(digest_of).collect()
@@ -177,23 +197,4 @@ fn digests_of(upload: &Upload, check_wanted: &CheckWanted) -> Result<Vec<Sha256>
 enum BlobSource<'a> {
     Memory(&'a [u8]),
     Disk(Blob),
-}
-
-impl BlobSource<'_> {
-    fn read(&self, upload: &Upload, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let blob = match self {
-            BlobSource::Memory(bytes) => return Ok(bytes[offset as usize..][..length].to_vec()),
-            BlobSource::Disk(blob) => *blob,
-        };
-        let packed = upload.local.content_of(blob).packed;
-        if let Some(part) = packed.as_ref().and_then(|it| it.get(offset as usize..)?.get(..length))
-        {
-            return Ok(part.to_vec());
-        }
-        let mut bytes = vec![0; length];
-        match platform::fill_at(&upload.open(blob)?, &mut bytes, offset).map_err(unreadable)? {
-            filled if filled == length => Ok(bytes),
-            _ => Err(FaultKind::Local.because("a stored file shrank")),
-        }
-    }
 }
