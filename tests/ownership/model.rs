@@ -16,7 +16,7 @@ use crate::work::{Moment, Tool, clean_content};
 
 const FIXED_SEEDS: Range<u64> = 0..12;
 /// Each of these histories reaches a case that the first ones do not.
-const RARE_SEEDS: [u64; 3] = [24, 63, 85];
+const RARE_SEEDS: [u64; 4] = [24, 63, 85, 201];
 
 /// Every path in it is a real one, with no symlink on the way.
 struct Model {

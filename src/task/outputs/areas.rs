@@ -22,7 +22,7 @@ pub struct Areas {
     project: Project,
     pub task: CheckedTask<'static>,
     rules: OutputRules,
-    journal: TaskJournal,
+    pub journal: TaskJournal,
     remover: Remover,
     /// The outputs that an incremental task resumes from.
     kept: ByteList,

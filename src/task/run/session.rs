@@ -161,7 +161,7 @@ impl<'a> Session<'a> {
         };
         // Until the state is written, the journal alone lists the new outputs in the areas.
         if !task.areas.is_empty() {
-            cache.task_files(id).journal().discard();
+            cache.task_files(id).journal().discard(&self.project.root);
         }
         let stored = self.is_for_plan.then(|| cache.states().just_saved(id, &bytes)).flatten();
         self.note_saved(state, stored.as_ref().map_or(bytes, |it| it.bytes.clone()));

@@ -233,8 +233,12 @@ impl OutputWriter for TaskWriter {
         self.announce(target, reads)?;
         // Outputs are cleared before the work, so most are new and need no temporary file.
         let written = match disk::exists(&target.absolute) {
-            true => Replacement::plan(&target.absolute, contents)
-                .map_or(Ok(()), |it| it.write(contents, HardLinks::Break)),
+            true => Replacement::plan(&target.absolute, contents).map_or(Ok(()), |new| {
+                if let (Some(areas), Ok(temp)) = (&self.areas, self.project.normalize(&new.temp)) {
+                    lock(areas).journal.add([&temp[..]]);
+                }
+                new.write(contents, HardLinks::Break)
+            }),
             false => platform::retry(|| std::fs::write(&target.absolute, contents)),
         };
         written.cannot("write", target.given)

@@ -124,7 +124,7 @@ fn remove_outputs(
         }
     }
     // A file that appears at these paths later is the user's.
-    project.cache.task_files(id).journal().discard();
+    project.cache.task_files(id).journal().discard(&project.root);
     Ok(lock.set_note(&[])?)
 }
 
@@ -132,7 +132,7 @@ fn remove_outputs(
 pub(super) fn remove_state(cache: &TaskCache, id: &str) -> Result<()> {
     let files = cache.task_files(id);
     disk::remove_all(&files.private_dir())?;
-    files.journal().discard();
+    files.journal().discard(&cache.dir().root().resolved);
     cache.states().remove(id)
 }
 

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::older;
+use crate::changes::is_outside_root;
 use crate::platform;
 use crate::stamp::ByteList;
 use crate::store::lock::Lock;
@@ -99,7 +100,8 @@ impl UnsavedRun {
 ///
 /// An area is never cleared as a whole, so without this list the files of a killed run would stay
 /// there for ever. A write to it may fail, since being listed never gets a file deleted. A listed
-/// file that no run recorded is moved to the trash.
+/// file that no run recorded is moved to the trash. The list also has the temporary files through
+/// which outputs were replaced, which are known by their suffix.
 pub struct TaskJournal {
     path: PathBuf,
     older: Option<PathBuf>,
@@ -108,11 +110,15 @@ pub struct TaskJournal {
 
 impl TaskJournal {
     pub fn read(&self) -> ByteList {
+        self.listed(|path| !is_temporary(path))
+    }
+
+    fn listed(&self, is_wanted: impl Fn(&[u8]) -> bool) -> ByteList {
         let mut notes = Journal::notes_at(self.path.clone());
         notes.extend(self.older.as_deref().and_then(older::read_marks));
         let pieces = notes.iter().flat_map(|note| note.split_inclusive(|&byte| byte == 0));
         let listed = pieces.filter_map(|piece| piece.strip_suffix(b"\0"));
-        paths::sorted(listed.filter(|path| !path.is_empty()))
+        paths::sorted(listed.filter(|path| !path.is_empty() && is_wanted(path)))
     }
 
     pub fn may_exist(&self) -> bool {
@@ -130,8 +136,16 @@ impl TaskJournal {
         }
     }
 
-    /// Deletes the journal. The caller has saved a state that records every path in it.
-    pub fn discard(&self) {
+    /// Deletes the journal, and any temporary file that a kill left below `root`. The caller has
+    /// saved a state that records every output in the journal.
+    pub fn discard(&self, root: &Path) {
+        for temporary in self.listed(|path| is_temporary(path) && !is_outside_root(path)).iter() {
+            let _ = disk::remove(&platform::join(root, temporary));
+        }
         self.older.iter().chain([&self.path]).for_each(|path| _ = disk::tidy(path));
     }
+}
+
+fn is_temporary(path: &[u8]) -> bool {
+    names::suffix_of(path) == Some(names::TEMP)
 }
