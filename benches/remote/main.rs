@@ -30,8 +30,9 @@ use restamp::remote::RemoteCache;
 use restamp::task::{Task, TaskCache};
 use servers::RealServer;
 
-/// Each with its group, its name, and the most round trips that a download may take.
-const CASES: [(&str, &str, f64); 2] = [("small", "10,000 files", 49.0), ("large", "200 MB", 4.0)];
+/// Each with its group, its name, the most round trips that a download may take, and its target.
+const CASES: [(&str, &str, f64, f64); 2] =
+    [("small", "10,000 files", 49.0, 1.7), ("large", "200 MB", 4.0, 2.0)];
 const MAX_MEMORY: Figure = Figure::Bytes(96e6);
 /// The time that the relay adds to each round trip.
 const LATENCY: Duration = Duration::from_millis(50);
@@ -42,7 +43,9 @@ fn main() {
     let server = RealServer::start("buildgrid");
     let root = bench.scratch("checkout");
     let url = server.url();
-    for (group, case, most_trips) in CASES.into_iter().filter(|(group, ..)| bench.wants(group)) {
+    for (group, case, most_trips, target) in
+        CASES.into_iter().filter(|(group, ..)| bench.wants(group))
+    {
         let in_new_checkout = |args: [&str; 3]| {
             let _ = fs::remove_dir_all(&root);
             fs::create_dir(&root).unwrap();
@@ -54,16 +57,16 @@ fn main() {
         let list = bench.scratch("list");
         floor::write_list(&root, files(group).map(|(name, _)| name), &list);
 
-        let compare = |url: &str, row: String| {
+        let compare = |url: &str, row: String, target: f64| {
             let mut download = || in_new_checkout(["downloaded", url, group]);
             let mut bare = || in_new_checkout(["floor", url, list.to_str().unwrap()]);
             let [ours, floor] = bench.in_turn([&mut download, &mut bare]);
-            bench.ratio(&row, ours.time, "bare client", floor.time, Some(2.0));
+            bench.ratio(&row, ours.time, "bare client", floor.time, Some(target));
             ours
         };
-        let ours = compare(url, format!("download {case}"));
+        let ours = compare(url, format!("download {case}"), target);
         let distant = Relay::to(url, Network { latency: LATENCY, ..Network::default() });
-        compare(&distant.url, format!("download {case}, 50 ms away"));
+        compare(&distant.url, format!("download {case}, 50 ms away"), 2.0);
 
         let relay = Relay::to(url, Network::default());
         in_new_checkout(["downloaded", &relay.url, group]);
