@@ -70,9 +70,9 @@ impl<'a> CheckedTask<'a> {
         let mut output_dirs = Vec::new();
         let mut areas = Vec::new();
         for (path, kind) in &task.outputs {
-            let path = project.normalize(path)?;
+            let path = project.normal(path)?;
             if *kind == OutputKind::Dir {
-                output_dirs.push(path.clone());
+                output_dirs.push(path.to_vec());
             }
             if *kind == OutputKind::Area { areas.push(path) } else { outputs.push(path) }
         }

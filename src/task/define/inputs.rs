@@ -72,7 +72,7 @@ impl FileInputs {
             return Err(in_task(Error::new(ErrorKind::Task, "one of its inputs is an empty path")));
         }
         let files =
-            task.files.iter().map(|path| project.normalize(path)).collect::<Result<Vec<_>>>()?;
+            task.files.iter().map(|path| project.normal(path)).collect::<Result<Vec<_>>>()?;
         let outputs = if task.globs.is_empty() { ByteList::default() } else { outputs.clone() };
         let inputs = FileInputs::of(project, files, &task.globs, &task.excluded_globs);
         Ok(FileInputs { outputs, ..inputs.map_err(in_task)? })
@@ -99,7 +99,7 @@ impl FileInputs {
     /// A glob outside the root that has no wildcard joins the named `files`.
     fn of(
         project: &Project,
-        mut files: Vec<Vec<u8>>,
+        mut files: Vec<Cow<[u8]>>,
         globs: &[String],
         excluded: &[String],
     ) -> Result<FileInputs> {
@@ -107,7 +107,7 @@ impl FileInputs {
         for glob in globs {
             let (start, rest) = split_start(project, glob)?;
             if rest.is_empty() && is_outside_root(&start) {
-                files.push(start);
+                files.push(start.into());
             } else if let Some(glob) = rebase_glob(project, glob, base_of(&start))? {
                 by_start.push((start, glob));
             }

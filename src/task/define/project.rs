@@ -1,5 +1,6 @@
 //! The project that tasks run in.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
@@ -104,11 +105,16 @@ impl Project {
 
     /// The normal form of a path that is absolute or relative to the root.
     pub fn normalize(&self, path: &Path) -> Result<Vec<u8>> {
+        self.normal(path).map(Cow::into_owned)
+    }
+
+    /// As `normalize`, but a path that is normal already is not copied.
+    pub fn normal<'p>(&self, path: &'p Path) -> Result<Cow<'p, [u8]>> {
         let bytes = platform::as_bytes(path);
         if platform::is_plain(bytes) && path.is_relative() && platform::representable(bytes) {
-            return Ok(bytes.to_vec());
+            return Ok(bytes.into());
         }
-        self.normalizer.normalize(&self.root.join(path))
+        self.normalizer.normalize(&self.root.join(path)).map(Cow::Owned)
     }
 
     /// Stamps files by content. It follows no symlink, since the target is not the task's to
