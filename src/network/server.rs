@@ -46,7 +46,7 @@ impl Upload {
     /// Reads a part of one of the entry's files.
     #[cfg(feature = "remote")]
     pub fn read(&self, blob: Blob, offset: u64, length: usize) -> Result<Vec<u8>> {
-        let packed = self.local.content_of(blob).packed;
+        let packed = self.local.content_of(blob, &Default::default()).packed;
         match packed.as_ref().and_then(|it| it.get(offset as usize..)?.get(..length)) {
             Some(part) => Ok(part.to_vec()),
             None => read_at(&self.open(blob)?, offset, length).map_err(unreadable),
@@ -55,7 +55,7 @@ impl Upload {
 
     /// Copies one of the entry's files, and checks it, so that damage on this disk does not spread.
     pub fn copy(&self, path: &[u8], blob: Blob, to: impl Write, buffer: &mut [u8]) -> Result<()> {
-        let copied = match self.local.content_of(blob).packed {
+        let copied = match self.local.content_of(blob, &Default::default()).packed {
             Some(bytes) => blobs::copy_and_hash(&bytes[..], to, buffer, Some(blob.size)),
             None => blobs::copy_and_hash(self.open(blob)?, to, buffer, Some(blob.size)),
         };

@@ -89,9 +89,9 @@ fn create(project: &Project, nodes: &[&OutputNode]) -> Result<(), RestoreError> 
             Content::Symlink { target } => symlinks.push((&node.path, target)),
         }
     }
-    let store = project.cache.store();
+    let (store, cursor) = (project.cache.store(), Default::default());
     blobs::for_each(&files, &store.no_reflinks, |copier, (node, is_executable), blob| {
-        let from = store.content_of(blob);
+        let from = store.content_of(blob, &cursor);
         let to = project.absolute(&node.path);
         copier.copy(&from, &to, blob, *is_executable, node.privacy).map_err(|error| match error {
             CopyError::Source(error) => {

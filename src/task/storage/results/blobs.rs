@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use bytes::Bytes;
 
 use super::entry::{Blob, Hash};
+use super::packs::PackCursor;
 use crate::error::Error;
 use crate::parallel::threads;
 use crate::platform::{self, FileKind, Privacy, Time, hooks};
@@ -216,6 +217,7 @@ pub fn has_content(path: &Path, blob: Blob) -> io::Result<bool> {
 /// Keep one for a single entry's blobs, since the epoch may change.
 #[derive(Default)]
 pub struct BlobCheck {
+    pub(super) packs: PackCursor,
     is_read_only: bool,
     /// The nanoseconds in the mtime of a blob that has passed in this epoch.
     passed_nanos: OnceLock<Option<u32>>,

@@ -13,7 +13,7 @@ use bytes::Bytes;
 
 use super::blobs::{self, BlobCheck, BlobContent, CopyError};
 use super::entry::{Blob, Entry, Hash};
-use super::packs::{self, MAX_PACKED_BYTES, Packs, Place};
+use super::packs::{self, MAX_PACKED_BYTES, PackCursor, Packs, Place};
 use crate::error::{Error, ErrorKind, IoContext, Result};
 use crate::platform::{self, FileKind, Privacy, Stat, Time, hooks};
 use crate::store::lock::Locker;
@@ -252,7 +252,8 @@ impl DiskStore {
     }
 
     fn read_packed(&self, kind: Kind, hash: &Hash) -> Result<Option<Bytes>, (PathBuf, Miss)> {
-        self.readable_packs().map_or(Ok(None), |packs| packs.read(&(kind as u8, *hash)))
+        self.readable_packs()
+            .map_or(Ok(None), |packs| packs.read(&(kind as u8, *hash), &PackCursor::default()))
     }
 
     pub(crate) fn has_entry(&self, key: &Hash) -> bool {
@@ -260,15 +261,16 @@ impl DiskStore {
             || self.find_packed(Kind::PackedEntry, key).is_some()
     }
 
-    pub(crate) fn content_of(&self, blob: Blob) -> BlobContent {
-        let read = || self.read_packed(Kind::PackedBlob, &blob.hash).ok()?;
+    pub(crate) fn content_of(&self, blob: Blob, cursor: &PackCursor) -> BlobContent {
+        let read =
+            || self.readable_packs()?.read(&(Kind::PackedBlob as u8, blob.hash), cursor).ok()?;
         let packed = (blob.size <= MAX_PACKED_BYTES).then(read).flatten();
         BlobContent { path: self.blob_path(&blob.hash), packed }
     }
 
     /// Whether the store has a sound `blob`.
     pub(crate) fn has(&self, blob: Blob, check: &BlobCheck) -> bool {
-        let BlobContent { path, packed } = self.content_of(blob);
+        let BlobContent { path, packed } = self.content_of(blob, &check.packs);
         packed.is_some_and(|bytes| bytes.len() as u64 == blob.size) || check.holds(&path, blob)
     }
 
@@ -304,7 +306,10 @@ impl DiskStore {
     /// The frame of an entry that `list` gave.
     pub(crate) fn read_listed(&self, item: &StoredItem) -> Result<Option<Record>, Miss> {
         let Some(key) = item.packed_at.and(item.hash) else { return Record::read(&item.path) };
-        let packed = self.packs.read(&(Kind::PackedEntry as u8, key)).map_err(|(_, miss)| miss)?;
+        let packed = self
+            .packs
+            .read(&(Kind::PackedEntry as u8, key), &PackCursor::default())
+            .map_err(|(_, miss)| miss)?;
         packed.map(Record::parse).transpose()
     }
 

@@ -8,7 +8,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::PathBuf;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
@@ -20,7 +20,7 @@ use crate::parallel::threads::lock;
 use crate::platform::{self, FileKind, hooks};
 use crate::store::disk::{self, Miss, OpenFile};
 use crate::store::lock::Locker;
-use crate::store::log::{Changes, Compaction, FrameLog, KeyedLog, LogLayout, LogUpdate, Map};
+use crate::store::log::{Changes, Compaction, FrameLog, KeyedLog, LogLayout, LogUpdate, Map, Maps};
 use crate::store::record::{self, Kind, Record};
 
 /// A larger blob stays a file, which a restore can clone.
@@ -60,6 +60,14 @@ pub struct Packs {
     open: Mutex<Option<(u32, FrameLog)>>,
 }
 
+/// Lets the reads of one entry's blobs share one look at the index, and an open pack. Keep it no
+/// longer, since it misses what is added or collected later.
+#[derive(Default)]
+pub struct PackCursor {
+    index: OnceLock<Arc<Maps>>,
+    last: Mutex<Option<(u32, Arc<OpenFile>)>>,
+}
+
 impl std::fmt::Debug for Packs {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.dir.fmt(f)
@@ -95,11 +103,15 @@ impl Packs {
     }
 
     /// The content of a frame. The error has the path of the pack.
-    pub fn read(&self, key: &PackKey) -> Result<Option<Bytes>, (PathBuf, Miss)> {
-        let mut found = self.find(key);
+    pub fn read(
+        &self,
+        key: &PackKey,
+        cursor: &PackCursor,
+    ) -> Result<Option<Bytes>, (PathBuf, Miss)> {
+        let mut found =
+            place_in(&cursor.index.get_or_init(|| self.index.read_for_few())[ROWS], key);
         while let Some(place) = found {
-            let file = OpenFile::open(&self.path(place.pack));
-            match file.and_then(|file| read_frame(&file.ok_or(Miss::Damaged)?, key, &place)) {
+            match self.open_for(&place, cursor).and_then(|file| read_frame(&file, key, &place)) {
                 Ok(mut frame) => return Ok(frame.sections.pop()),
                 // A collection may just have moved it.
                 Err(miss) => match self.find(key) {
@@ -109,6 +121,16 @@ impl Packs {
             }
         }
         Ok(None)
+    }
+
+    fn open_for(&self, place: &Place, cursor: &PackCursor) -> Result<Arc<OpenFile>, Miss> {
+        let mut last = lock(&cursor.last);
+        last.take_if(|(pack, file)| *pack != place.pack || file.length <= place.offset);
+        if let Some((_, file)) = &*last {
+            return Ok(file.clone());
+        }
+        let file = OpenFile::open(&self.path(place.pack))?.ok_or(Miss::Damaged)?;
+        Ok(last.insert((place.pack, file.into())).1.clone())
     }
 
     /// Adds `frames`, which a reader then finds all at once.

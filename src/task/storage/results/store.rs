@@ -108,6 +108,7 @@ impl Store for DiskStore {
 
 fn copy_blobs(from: &DiskStore, to: &DiskStore, entry: &Entry) -> crate::error::Result<()> {
     let batch = BlobBatch::new(to, entry);
-    batch.add_files(ExistingBlobs::Keep, |_, blob| from.content_of(blob))?;
+    let cursor = Default::default();
+    batch.add_files(ExistingBlobs::Keep, |_, blob| from.content_of(blob, &cursor))?;
     batch.commit()
 }
