@@ -53,11 +53,9 @@ impl Readers {
     ) -> Result<Readers> {
         let mut undecided = BTreeMap::<_, Vec<_>>::new();
         let mut aliases = Vec::new();
-        for SharedInput { readers, reads } in
-            shared_inputs(project, tasks, edges, writers, symlinks)
-        {
-            let readers = earliest(edges, &readers);
-            for read in reads {
+        for input in shared_inputs(project, tasks, edges, writers, symlinks) {
+            let readers = earliest(edges, &input.readers);
+            for read in input.reads {
                 let Read { writer, is_area, .. } = read;
                 if read.read != read.written {
                     aliases.push((read.read.clone(), Output { writer, is_area, declared: None }));
