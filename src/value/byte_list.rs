@@ -7,6 +7,9 @@ use bytes::Bytes;
 
 use crate::platform::Buffer;
 
+/// A longer item stays in its arena even if it is alone, as a tracker's large value is.
+const MAX_COPIED: usize = 4 << 10;
+
 /// A list of byte strings, most often paths. A clone shares the arena. [`ByteList::find`],
 /// [`ByteList::lower_bound`] and [`ByteList::pair_with`] need the list to be sorted.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -38,7 +41,9 @@ fn slice<'a>(ends: &[u8], arena: &'a [u8], index: usize) -> &'a [u8] {
 impl ByteList {
     /// Copies a slice, with no spare room.
     pub fn of(items: &[impl AsRef<[u8]>]) -> ByteList {
-        if let [only] = items {
+        if let [only] = items
+            && only.as_ref().len() <= MAX_COPIED
+        {
             return ByteList(Items::One(only.as_ref().into()));
         }
         let bytes = items.iter().map(|item| item.as_ref().len()).sum();
@@ -50,7 +55,7 @@ impl ByteList {
     fn of_arena(ends: Bytes, bytes: Bytes) -> ByteList {
         ByteList(match ends.len() / 8 {
             0 => Items::None,
-            1 => Items::One(bytes[..].into()),
+            1 if bytes.len() <= MAX_COPIED => Items::One(bytes[..].into()),
             _ => Items::Many(Arc::new(Arena { ends, bytes })),
         })
     }

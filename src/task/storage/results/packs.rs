@@ -125,7 +125,8 @@ impl Packs {
 
     fn open_for(&self, place: &Place, cursor: &PackCursor) -> Result<Arc<OpenFile>, Miss> {
         let mut last = lock(&cursor.last);
-        last.take_if(|(pack, file)| *pack != place.pack || file.length <= place.offset);
+        let end = place.offset.saturating_add(place.length);
+        last.take_if(|(pack, file)| *pack != place.pack || file.length < end);
         if let Some((_, file)) = &*last {
             return Ok(file.clone());
         }
