@@ -95,6 +95,21 @@ fn survives_kills(job: &str, has_made_new: bool) {
 }
 
 #[test]
+fn what_a_killed_run_named_is_not_the_tasks_once_it_has_run_without_its_area() {
+    kill_at_every_step(
+        "area",
+        || before_new(&in_area(), false),
+        |build| {
+            let without_area = Task::new(in_area().id()).input_file("plan");
+            without_area.run(&build.tasks, |_| io::Result::Ok(())).unwrap();
+            build.write("out/a", "mine");
+            build.tasks.clean("%", "%").unwrap();
+            assert_eq!(build.read("out/a"), "mine");
+        },
+    );
+}
+
+#[test]
 fn a_kill_while_running_and_storing_a_directory_does_no_harm() {
     survives_kills("dir", false);
 }

@@ -111,7 +111,7 @@ pub fn execute<T: Serialize + DeserializeOwned, E: From<Error>>(
         }
     }
     let value = finished.unwrap_or_else(|panic| panic::resume_unwind(panic))?;
-    let state = run.session.save(run.task, &state, lock).unwrap_or_else(|| state.into());
+    let state = run.session.save(&state, lock).unwrap_or_else(|| state.into());
     unchecked.into_iter().for_each(|result| run.session.defer(result));
     Ok(TaskResult { value, state, status: Status::Ran, reason: check.reason })
 }
@@ -157,5 +157,5 @@ fn save_failure(
     state.header.ending = Ending::Failed;
     // A cleaned task uses no stored result until its work has succeeded.
     state.header.is_cleaned = check.last.state.as_ref().is_some_and(|last| last.header.is_cleaned);
-    run.session.save(run.task, &state, lock);
+    run.session.save(&state, lock);
 }

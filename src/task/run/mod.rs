@@ -245,7 +245,7 @@ fn restore_or_execute<T: Serialize + DeserializeOwned, E: From<Error>>(
 ) -> Result<TaskResult<T>, E> {
     if let Some(hit) = lookup::restore_stored_result(run, &mut check)? {
         // Before a verification too, or a kill would leave restored outputs that no run recorded.
-        run.session.save(run.task, &hit.state, lock);
+        run.session.save(&hit.state, lock);
         if !run.verifies() {
             run.graph.check_reads(&check.inputs.stamped.symlinks(), &hit.state.discovered)?;
             return Ok(hit);

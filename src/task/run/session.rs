@@ -18,7 +18,7 @@ use crate::platform::{self, hooks};
 use crate::stamp::{FileTime, Snapshot, Table};
 use crate::store::lock::Lock;
 use crate::store::log::{Changes, Compaction, Maps};
-use crate::task::define::{self, CheckedTask, Project};
+use crate::task::define::{self, Project};
 use crate::task::stamps::{InputSets, SharedStamps};
 use crate::task::storage::{
     self, Ending, Entry, Hash, LazyState, NOTE_USE_INTERVAL, StoredState, TaskState, Topic,
@@ -142,12 +142,7 @@ impl<'a> Session<'a> {
     /// `task_lock` is the task's lock, or the reason why the cache cannot be written.
     ///
     /// For a plan it gives the state as the log holds it, which takes no memory of its own.
-    pub(super) fn save(
-        &self,
-        task: &CheckedTask,
-        state: &TaskState,
-        task_lock: &Result<Lock>,
-    ) -> Option<LazyState> {
+    pub(super) fn save(&self, state: &TaskState, task_lock: &Result<Lock>) -> Option<LazyState> {
         let cache = &self.project.cache;
         let id = &state.header.id;
         let saved = task_lock.as_ref().map_err(Error::duplicate);
@@ -160,9 +155,8 @@ impl<'a> Session<'a> {
             }
         };
         // Until the state is written, the journal alone lists the new outputs in the areas.
-        if !task.areas.is_empty() {
-            cache.task_files(id).journal().discard(&self.project.root);
-        }
+        // A task that has no area now may have had one when it was killed.
+        cache.task_files(id).journal().discard(&self.project.root);
         let stored = self.is_for_plan.then(|| cache.states().just_saved(id, &bytes)).flatten();
         self.note_saved(state, stored.as_ref().map_or(bytes, |it| it.bytes.clone()));
         stored.map(|it| {

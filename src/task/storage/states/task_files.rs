@@ -139,6 +139,9 @@ impl TaskJournal {
     /// Deletes the journal, and any temporary file that a kill left below `root`. The caller has
     /// saved a state that records every output in the journal.
     pub fn discard(&self, root: &Path) {
+        if !self.may_exist() {
+            return;
+        }
         for temporary in self.listed(|path| is_temporary(path) && !is_outside_root(path)).iter() {
             let _ = disk::remove(&platform::join(root, temporary));
         }
