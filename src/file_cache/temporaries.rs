@@ -30,7 +30,10 @@ impl Temporaries {
     pub fn remove_abandoned(&self) {
         for entry in self.dir.read_dir().into_iter().flatten().flatten() {
             let lock = self.locker.acquire_if_free(&entry.path(), Sharing::Exclusive);
-            let Ok(Some(lock)) = lock else { continue };
+            // Where the file system has no locks, another process's lock only seems to be free.
+            let Some(lock) = lock.ok().flatten().filter(Lock::keeps_processes_out) else {
+                continue;
+            };
             let temp = lock.note();
             if names::suffix_of(&temp) == Some(names::TEMP)
                 && disk::remove(platform::as_path(&temp)).is_ok()

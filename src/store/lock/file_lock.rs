@@ -70,6 +70,10 @@ impl Lock {
         note
     }
 
+    pub fn keeps_processes_out(&self) -> bool {
+        self.unsupported.is_none()
+    }
+
     /// This lock's open file, to lock it again later.
     pub fn to_idle(&self) -> Option<IdleLock> {
         let id = self.id.clone().filter(|_| self.unsupported.is_none())?;
