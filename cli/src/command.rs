@@ -68,9 +68,9 @@ impl CommandArgs {
         Ok(&self.env)
     }
 
-    /// Runs the probes, and gives each with a digest of what it printed on either stream.
-    pub fn run_probes(&self) -> Result<Vec<(&str, String)>> {
-        self.probe.iter().map(|line| Ok((&line[..], run_probe(line)?))).collect()
+    pub fn run_probes(&self) -> Result<Probed> {
+        let answers = self.probe.iter().map(|line| Ok((line.clone(), run_probe(line)?)));
+        answers.collect::<Result<_>>().map(Probed)
     }
 
     /// Finds the program, and makes its content an input of the work that `fs` belongs to.
@@ -94,6 +94,19 @@ impl CommandArgs {
 
     pub fn cannot_start(&self, cause: io::Error) -> CannotStart {
         CannotStart { word: self.words[0].clone(), cause }
+    }
+}
+
+/// Each probe, with a digest of what it printed on either stream.
+pub struct Probed(pub Vec<(String, String)>);
+
+impl Probed {
+    /// Runs the probes again, and gives one that now fails or prints something else. A command that
+    /// ran in between may have met either toolchain.
+    pub fn find_changed(&self) -> Option<&str> {
+        let differs =
+            |(line, printed): &&(String, String)| !run_probe(line).is_ok_and(|now| now == *printed);
+        self.0.iter().find(differs).map(|(line, _)| &line[..])
     }
 }
 
@@ -147,6 +160,10 @@ impl CannotStart {
 impl fmt::Display for CannotStart {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let cause = match self.cause.kind() {
+            // The program was found, so what the system lacks is named inside it.
+            io::ErrorKind::NotFound if self.cause.raw_os_error().is_some() => {
+                "its interpreter does not exist. Check its #! line, which must not end in CRLF"
+            }
             // The library's errors have no number, and would name the program a second time.
             _ if self.cause.raw_os_error().is_some() => &self.cause.to_string(),
             io::ErrorKind::NotFound => "there is no such program",

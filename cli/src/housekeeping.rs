@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use restamp::task::Retention;
+use restamp::task::{Event, Retention};
 use walkdir::WalkDir;
 
 use crate::console::{self, say};
@@ -38,7 +38,7 @@ pub struct GcArgs {
 
 impl CleanArgs {
     pub fn execute(&self, project: &Project) -> Result<ExitCode> {
-        let mut cleaned = project.tasks().on_event(warn).clean(&self.module, &self.task)?;
+        let mut cleaned = project.tasks().on_event(report).clean(&self.module, &self.task)?;
         let is_any = |pattern: &str| matches!(pattern, "%" | "*");
         let has_each = is_any(&self.task) && (is_any(&self.module) || self.module == EACH_MODULE);
         if has_each && bytes_of_each(project) > 0 {
@@ -55,7 +55,7 @@ impl CleanArgs {
 
 impl GcArgs {
     pub fn execute(&self, project: &Project) -> Result<ExitCode> {
-        let mut cache = project.tasks().on_event(warn);
+        let mut cache = project.tasks().on_event(report);
         let mut max_size = self.max_size;
         if let Some(dir) = &self.shared_dir {
             cache = cache.store_in(project.locate(dir));
@@ -82,9 +82,11 @@ pub fn stats(project: &Project) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn warn(event: &restamp::task::Event) {
-    if let restamp::task::Event::Warning { text, .. } = event {
-        console::warn(text);
+fn report(event: &Event) {
+    match event {
+        Event::Warning { text, .. } => console::warn(text),
+        Event::Waiting { .. } => console::warn_once("waiting", "waiting for a running command"),
+        _ => {}
     }
 }
 

@@ -13,7 +13,7 @@ use clap::Args;
 use restamp::task::{Context, Event, Reason, Status, Task, TaskCache};
 use restamp::{CacheDir, Files, TrackedFs};
 
-use crate::command::{CommandArgs, bytes_of, digest_of};
+use crate::command::{CommandArgs, Probed, bytes_of, digest_of};
 use crate::console::{self, Stream};
 use crate::inputs::{self, Found, Inputs};
 use crate::process::{self, Pipes};
@@ -71,6 +71,7 @@ struct Run<'a> {
 /// A task as it is declared at one moment.
 struct Declared {
     task: Task,
+    probed: Probed,
     /// The inputs, if they were found here since the library could not search for them.
     found: Option<Found>,
 }
@@ -118,7 +119,8 @@ impl Run<'_> {
             task = task.input(name, words);
         }
         task = command.variables()?.iter().fold(task, Task::env);
-        for (line, printed) in command.run_probes()? {
+        let probed = command.run_probes()?;
+        for (line, printed) in &probed.0 {
             task = task.input(format!("--probe {line}"), printed);
         }
         for output in outputs {
@@ -132,10 +134,11 @@ impl Run<'_> {
             task = task.input("--depfile", self.name_of(&path)).output(path);
         }
         if !gitignore && self.inputs.suit_a_task() {
-            return Ok(Declared { task: self.inputs.declare(task), found: None });
+            return Ok(Declared { task: self.inputs.declare(task), probed, found: None });
         }
         let found = inputs::find(self.searches(&self.inputs, *gitignore))?;
-        Ok(Declared { task: found.paths().iter().fold(task, Task::input_file), found: Some(found) })
+        let task = found.paths().iter().fold(task, Task::input_file);
+        Ok(Declared { task, probed, found: Some(found) })
     }
 
     /// The outputs identify the task, so that it still owns them when a flag changes. The command
@@ -173,7 +176,7 @@ impl Run<'_> {
     }
 
     fn bring_up_to_date(&self, declared: &Declared) -> Result<ExitStatus> {
-        match declared.task.run(&self.cache, |task| self.work(task, declared.found.as_ref())) {
+        match declared.task.run(&self.cache, |task| self.work(task, declared)) {
             Ok(outcome) if outcome.status().is_hit() => {
                 for message in outcome.messages() {
                     let printed = BASE64_STANDARD.decode(message);
@@ -189,8 +192,8 @@ impl Run<'_> {
 
     /// Runs the command. The value is what `--verify` compares beside the outputs: nothing, or for a
     /// command with no outputs a digest of its stdout, which is then its whole result.
-    fn work(&self, task: &Context, found: Option<&Found>) -> Result<Option<String>> {
-        let args = &self.args.command;
+    fn work(&self, task: &Context, declared: &Declared) -> Result<Option<String>> {
+        let (args, found) = (&self.args.command, declared.found.as_ref());
         let mut command = args.start_with(&args.find_program(self.project, task.fs())?);
         command.args(args.arguments());
         if found.is_some() {
@@ -222,6 +225,8 @@ impl Run<'_> {
         } else if let Some(path) = found.map(|it| self.new_input(it)).transpose()?.flatten() {
             let path = self.project.shorten(&path);
             return refuse(format_args!("the input {} appeared while it ran", path.display()));
+        } else if let Some(probe) = declared.probed.find_changed() {
+            return refuse(format_args!("the probe `{probe}` changed while the command ran"));
         }
         listed?;
 

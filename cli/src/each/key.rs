@@ -12,7 +12,7 @@ use bytes::Bytes;
 use restamp::{FileCache, FileInfo, Lookup, RerunCause, Style, TrackedFs};
 
 use super::Each;
-use crate::command::{bytes_of, digest_of};
+use crate::command::{Probed, bytes_of, digest_of};
 use crate::console;
 use crate::inputs::{self, Found};
 
@@ -20,6 +20,7 @@ pub struct SharedKey<'a> {
     each: &'a Each<'a>,
     /// It keeps the digest of the files, so that a large program is not hashed on every run.
     hashes: FileCache<String>,
+    pub probed: Probed,
     depends: Found,
     of_files: String,
     digest: String,
@@ -43,12 +44,14 @@ impl<'a> SharedKey<'a> {
             parts.push([name.clone().into()].into_iter().chain(value).collect());
         }
         parts.push(Vec::new());
-        for (line, printed) in command.run_probes()? {
-            parts.push(vec![line.to_owned().into(), printed.into()]);
+        let probed = command.run_probes()?;
+        for (line, printed) in &probed.0 {
+            parts.push(vec![line.clone().into(), printed.clone().into()]);
         }
         let mut key = SharedKey {
             each,
             hashes: each.open("program"),
+            probed,
             depends: inputs::find(each.remembering("depends", each.searches_of_depends()))?,
             of_files: String::new(),
             digest: String::new(),

@@ -23,7 +23,7 @@ use crate::command::CommandArgs;
 use crate::inputs::{self, Inputs};
 use crate::project::{CACHE, EACH_DIR, Project};
 use crate::watch::{self, Round};
-use crate::{console, recording};
+use crate::{console, recording, signals};
 use key::SharedKey;
 
 const EXAMPLES: &str = "\
@@ -117,9 +117,20 @@ impl Each<'_> {
         if command.explain {
             due.iter().for_each(|file| console::note(self.explain(file, "runs", &key)));
         }
-        let has_failed = !due.is_empty() && !batches::run(self, &key, due)?;
+        if due.is_empty() {
+            return Ok(Some(ExitCode::SUCCESS));
+        }
+        let succeeded = batches::run(self, &key, due);
         // The results are saved as the cache is dropped, and it warns of any trouble.
-        Ok(Some(ExitCode::from(u8::from(has_failed))))
+        drop(results);
+        // Probing after each command could cost as much as the command. A signal fails any probe.
+        if let Some(probe) = key.probed.find_changed().filter(|_| signals::received().is_none()) {
+            self.store("results").clear()?;
+            console::warn(format_args!(
+                "results are not cached: the probe `{probe}` changed meanwhile"
+            ));
+        }
+        Ok(Some(ExitCode::from(u8::from(!succeeded?))))
     }
 
     /// Each program has stores of its own. With one for all, a linter would read a formatter's

@@ -84,6 +84,30 @@ fn the_words_the_program_the_variables_and_the_probes_are_in_the_key() {
 }
 
 #[test]
+fn nothing_is_remembered_of_a_command_during_which_a_probe_changed() {
+    for name in ["run", "each"] {
+        let project = project(&[("a", "1"), ("version", "1")]);
+        project.tool("upgrade", "echo 2 >version");
+        let run = || {
+            let probe = if cfg!(windows) { "type version" } else { "cat version" };
+            let words = [name, "-i", "a", "--probe", probe, "--", "upgrade"];
+            project.finish(project.command(RESTAMP).args(words)).calls.len()
+        };
+        assert_eq!([run(), run(), run()], [1, 1, 0]);
+        project.write("version", "1");
+        assert_eq!(run(), 1, "{name}");
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_script_with_windows_line_ends_is_not_called_missing() {
+    let project = project(&[("a", ""), ("draft", "#!/bin/sh\r\ntrue\r\n")]);
+    let line = "cp draft script && chmod +x script && restamp run -i a -- ./script";
+    project.sh(line).said(127, "its interpreter does not exist");
+}
+
+#[test]
 fn a_changed_flag_is_the_same_task_and_owns_the_earlier_outputs() {
     let project = copied();
     copy(&project, "run -i src/** -o ./out/ -- copy-file src/a out/b").called(&["src/a out/b"]);
