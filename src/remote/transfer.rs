@@ -3,8 +3,6 @@
 use std::collections::{HashMap, HashSet};
 use std::io::Read;
 
-use tokio::sync::Semaphore;
-
 use super::batch::{Capabilities, DOWNLOADS, Request, UPLOADS};
 use super::client::{Client, GrpcServer};
 use super::digest::{Hasher, Sha256};
@@ -20,9 +18,6 @@ use crate::task::storage::entry::{Blob, Content};
 use crate::task::{DiskStore, Entry};
 use crate::value::Digest;
 
-/// Each may hold one more batch in memory than the limit on the bytes in flight allows.
-const SPARE_WORKERS: usize = 2;
-
 impl Server for GrpcServer {
     fn connection(&self) -> &Connection {
         &self.connection
@@ -36,7 +31,19 @@ impl Server for GrpcServer {
 
         let batch = BlobBatch::new(local, &manifest.entry);
         let requests = DOWNLOADS.divide(client.capabilities()?, missing_blobs(&manifest, &batch)?);
-        fetch_all(&client, &requests, &batch)?;
+        let fetch = |buffer: &mut Vec<u8>, index: usize| match &requests[index] {
+            Request::Stream(digest, blob) => {
+                stream::read(&client, *digest, |content| store_blob(&batch, *blob, content, buffer))
+            }
+            Request::Batch(blobs) => {
+                let contents = client.read_batch(&Vec::from_iter(blobs.iter().map(|it| it.0)))?;
+                (blobs.iter().zip(contents)).try_for_each(|((_, blob), content)| {
+                    store_blob(&batch, *blob, &content[..], buffer)
+                })
+            }
+        };
+        let workers = DOWNLOADS.concurrency(&requests);
+        threads::map(requests.len(), workers, || vec![0; BUFFER_BYTES], fetch)?;
         batch.commit().map_err(local_fault)?;
         Ok(Some(manifest.entry))
     }
@@ -95,34 +102,6 @@ impl Server for GrpcServer {
     fn look_up_nothing(&self) -> Result<()> {
         Client::new(self, Sha256::of_no_action()).get_result().map(drop)
     }
-}
-
-/// A request gives up its turn before its blobs are stored. A spare worker then sends the next one,
-/// so that the server is not idle meanwhile.
-fn fetch_all(client: &Client, requests: &[Request<Blob>], batch: &BlobBatch) -> Result<()> {
-    let in_flight = DOWNLOADS.concurrency(requests);
-    let turns = Semaphore::new(in_flight);
-    // After a failure no turn is given, or a dead server would be waited for twice.
-    let give_up = |_: &Fault| turns.close();
-    let fetch = |buffer: &mut Vec<u8>, index: usize| {
-        let turn = client.connection().block_on(async { Ok(turns.acquire().await) })?;
-        let Ok(turn) = turn else { return Ok(()) };
-        match &requests[index] {
-            Request::Stream(digest, blob) => {
-                stream::read(client, *digest, |content| store_blob(batch, *blob, content, buffer))
-                    .inspect_err(give_up)
-            }
-            Request::Batch(blobs) => {
-                let digests = Vec::from_iter(blobs.iter().map(|it| it.0));
-                let contents = client.read_batch(&digests).inspect_err(give_up)?;
-                drop(turn);
-                (blobs.iter().zip(contents))
-                    .try_for_each(|((_, blob), it)| store_blob(batch, *blob, &it[..], buffer))
-            }
-        }
-    };
-    let workers = in_flight + SPARE_WORKERS;
-    threads::map(requests.len(), workers, || vec![0; BUFFER_BYTES], fetch).map(drop)
 }
 
 /// Lists once each blob that must be fetched. The empty blob is stored here, without a request.
