@@ -98,8 +98,8 @@ pub fn diff_outputs<O, E: From<Error>>(
     store: &CacheStore,
     style: Style,
     files: impl IntoIterator<Item: AsRef<Path>>,
-    work: impl FnOnce(&ChangeReport) -> Result<O, E>,
-) -> Result<O, E> {
+    work: impl FnOnce(&ChangeReport) -> std::result::Result<O, E>,
+) -> std::result::Result<O, E> {
     let differ = Differ::new(store)?;
     let mut locked = store.open(Kind::DiffOutputs, Access::Write)?;
     let mut diff = in_flight::load_and_diff(&mut locked, &differ, style, files)?;

@@ -130,8 +130,8 @@ impl PerFile {
 pub fn tracked<O, E>(
     store: &CacheStore,
     key: impl Serialize,
-    work: impl FnOnce(&TrackedFs) -> Result<O, E>,
-) -> Result<O, E>
+    work: impl FnOnce(&TrackedFs) -> std::result::Result<O, E>,
+) -> std::result::Result<O, E>
 where
     O: Serialize + DeserializeOwned,
     E: From<Error>,
