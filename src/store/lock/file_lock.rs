@@ -76,7 +76,7 @@ impl Lock {
 
     /// This lock's open file, to lock it again later.
     pub fn to_idle(&self) -> Option<IdleLock> {
-        let id = self.id.clone().filter(|_| self.unsupported.is_none())?;
+        let id = self.id.clone().filter(|_| self.keeps_processes_out())?;
         Some(IdleLock { path: self.path.clone(), file: self.file.clone(), id })
     }
 
@@ -193,7 +193,7 @@ impl IdleLock {
     /// The caller must find out by other means that the file has not been deleted.
     pub fn lock_if_free(&self) -> Option<Lock> {
         let mut lock = Lock::of(&self.path, Sharing::Exclusive, self.file.clone());
-        (lock.try_lock().ok()? && lock.unsupported.is_none()).then(|| lock.with_id(self.id.clone()))
+        (lock.try_lock().ok()? && lock.keeps_processes_out()).then(|| lock.with_id(self.id.clone()))
     }
 }
 

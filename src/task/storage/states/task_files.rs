@@ -99,7 +99,7 @@ impl UnsavedRun {
 /// byte follows each path.
 ///
 /// An area is never cleared as a whole, so without this list the files of a killed run would stay
-/// there for ever. A write to it may fail, since being listed never gets a file deleted. A listed
+/// there for ever. A write to it may fail, since being listed never gets an output deleted. A listed
 /// file that no run recorded is moved to the trash. The list also has the temporary files through
 /// which outputs were replaced, which are known by their suffix.
 pub struct TaskJournal {
